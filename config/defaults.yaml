@@ -1,0 +1,53 @@
+# Every key of outboxd.yaml, with its default. This file is compiled in as the source of the defaults.
+# ${NAME} and ${NAME:-default} read the environment; $${ is a literal ${.
+
+database:
+  url: ${DATABASE_URL}
+  # A direct connection for LISTEN, when url is a pooler.
+  # listen_url: postgres://...
+
+worker:
+  # A dead worker's dispatches are taken back within this time. A live one renews its leases.
+  lease: 30s
+  # How often an idle worker looks for work that no notification announced.
+  poll_interval: 5s
+  # The most time between SIGTERM and exit.
+  shutdown_grace: 25s
+
+# Attempts in flight, per worker. These three pools always exist; add your own.
+pools:
+  events_inbound: {concurrency: 1024}
+  events_change: {concurrency: 1024}
+  events_outbound: {concurrency: 1024}
+
+# After failed attempt n, wait initial * multiplier^(n-1), give or take jitter, and never more than max.
+retry: {max_attempts: 10, initial: 5s, multiplier: 4, max: 24h, jitter: 0.2}
+
+# Dispatches per event. Past it, those of the newest subscriptions are held, not dropped.
+max_fanout: 8
+
+# Wake workers with NOTIFY. Turn it off if you publish in two-phase transactions.
+notify: true
+
+endpoints: {}
+#  billing:
+#    url: https://billing.example.com/hooks   # required; may hold a user name and password
+#    secret: ${BILLING_SECRET}                # required; whsec_..., or a list while rotating
+#    timeout: 15s                             # the whole request
+#    concurrency: 64                          # per worker and pool
+#    format: standard                         # or cloudevents
+#    headers: {}
+#    ca_file:                                 # a PEM file, trusted in place of the system's authorities
+#    retry: {}                                # any keys of retry
+
+subscriptions: []
+#  - name: big-orders                         # required
+#    events: order.*                          # required; a glob or a list of them
+#    webhook: billing                         # or task: NAME
+#    enabled: true
+#    tenant:                                  # only this tenant's events
+#    filter:                                  # PostgreSQL jsonpath over the payload
+#    map:                                     # the JSON to send in place of the payload
+#    delay: 0s
+#    retry: {}                                # any keys of retry
+#    pool:                                    # one of your own; or direction: inbound, change or outbound

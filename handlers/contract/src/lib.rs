@@ -1,0 +1,86 @@
+//! The interface between the outboxd runtime and its handlers.
+//!
+//! A [`Handler`] makes one attempt at a [`Dispatch`] and returns a [`Verdict`]. It never sleeps or loops:
+//! the runtime owns retries, limits and leases.
+
+mod event;
+mod text;
+
+use std::future::Future;
+use std::pin::Pin;
+use std::time::Duration;
+
+pub use event::Event;
+pub use text::one_line;
+use uuid::Uuid;
+
+/// One attempt's input.
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct Dispatch {
+    /// `outbox_dispatches.id`.
+    pub id: i64,
+    /// Globally unique and the same on every attempt: the key by which a receiver drops repeats.
+    pub uid: Uuid,
+    /// Counts from 1.
+    pub attempt: u32,
+    /// The dispatch's `target`, as JSON text.
+    pub target: String,
+    /// The event to deliver.
+    pub event: Event,
+    mapped: Option<String>,
+}
+
+impl Dispatch {
+    /// A dispatch whose data is its event's payload.
+    pub fn new(id: i64, uid: Uuid, attempt: u32, target: String, event: Event) -> Self {
+        Self { id, uid, attempt, target, event, mapped: None }
+    }
+
+    /// Replaces the data with the JSON text that a `map` produced.
+    pub fn set_data(&mut self, json: String) {
+        self.mapped = Some(json);
+    }
+
+    /// What to send, as JSON text: the payload, or the result of the subscription's `map`.
+    pub fn data(&self) -> &str {
+        self.mapped.as_deref().unwrap_or(&self.event.payload)
+    }
+}
+
+/// What became of one attempt. Reasons are stored in `last_error`, so they must hold no secret.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Verdict {
+    /// The destination has it.
+    Delivered {
+        /// JSON text for the dispatch's `result` column.
+        result: Option<String>,
+    },
+    /// It may work later.
+    Retry {
+        /// What went wrong.
+        reason: String,
+        /// The least time to wait, if the destination named one.
+        after: Option<Duration>,
+    },
+    /// It can never work as it stands. The dispatch ends `dead`.
+    Rejected {
+        /// What went wrong.
+        reason: String,
+    },
+    /// The destination wants no more. It is disabled, and its backlog is kept.
+    Gone {
+        /// What it said.
+        reason: String,
+    },
+}
+
+/// An attempt in progress. The runtime drops it when the worker must exit.
+pub type Attempt<'a> = Pin<Box<dyn Future<Output = Verdict> + Send + 'a>>;
+
+/// Delivers to one destination. It is called for many dispatches at once.
+pub trait Handler: Send + Sync + 'static {
+    /// Makes one attempt. A panic counts as a failed attempt of this dispatch alone.
+    fn attempt<'a>(&'a self, dispatch: &'a Dispatch) -> Attempt<'a>;
+}

@@ -1,0 +1,201 @@
+//! Templates for outboxd's handlers: JSON shapes whose strings are minijinja over `event` and `payload`.
+
+mod path;
+mod values;
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use minijinja::{AutoEscape, Environment, ErrorKind, UndefinedBehavior, Value};
+use outboxd_contract::Event;
+use path::Path;
+use serde_json::value::RawValue;
+use values::{Digits, Members};
+
+/// Instructions that one template may run.
+const FUEL: u64 = 1_000_000;
+/// The most that a shape may produce.
+const MAX_OUTPUT: usize = 8 << 20;
+/// The deepest JSON that is taken apart. A plain path copies deeper values whole.
+const MAX_DEPTH: usize = 128;
+
+/// Why a shape cannot be compiled or filled. It quotes the template, never the event's data.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Error(String);
+
+impl Error {
+    fn in_template(source: &str, error: &minijinja::Error) -> Self {
+        Self(match (error.kind(), error.detail()) {
+            (ErrorKind::UndefinedError, _) => format!("`{source}` uses a value that the event does not have"),
+            (ErrorKind::SyntaxError | ErrorKind::UnknownFilter | ErrorKind::UnknownTest, Some(detail)) => {
+                format!("`{source}`: {detail}")
+            }
+            (kind, _) => format!("`{source}`: {kind}"),
+        })
+    }
+}
+
+impl From<serde_json::Error> for Error {
+    fn from(error: serde_json::Error) -> Self {
+        Self(format!("invalid JSON: {error}"))
+    }
+}
+
+/// A piece of a shape's output.
+enum Part {
+    Json(String),
+    /// A lone `{{ a.path }}`: copied out of the event's text, so nothing is rounded.
+    Copy(Path),
+    /// Any other lone `{{ expression }}`: its value, with its type.
+    Value(String),
+    /// A template that yields a string.
+    Text(String),
+}
+
+/// A compiled JSON shape, such as a subscription's `map`.
+pub struct Shape {
+    parts: Vec<Part>,
+    /// Holds each text template under its own source.
+    templates: Environment<'static>,
+}
+
+impl Shape {
+    /// Compiles a shape from JSON text.
+    pub fn compile(json: &str) -> Result<Self, Error> {
+        let mut shape = Self { parts: Vec::new(), templates: environment() };
+        shape.add(serde_json::from_str(json)?, 0)?;
+        Ok(shape)
+    }
+
+    /// The JSON text that this shape yields for `event`.
+    pub fn render(&self, event: &Event) -> Result<String, Error> {
+        let event = serde_json::value::to_raw_value(event)?;
+        let mut scope = None;
+        let mut output = String::new();
+        for part in &self.parts {
+            match part {
+                Part::Json(json) => output.push_str(json),
+                Part::Copy(path) => output.push_str(path.find(&event)?.get()),
+                Part::Value(source) | Part::Text(source) => {
+                    let (context, digits) = match &mut scope {
+                        Some(scope) => scope,
+                        None => scope.insert(values::scope(&event)?),
+                    };
+                    self.evaluate(part, source, context.clone())
+                        .and_then(|value| digits.write_json(&value, &mut output, 0))
+                        .map_err(|error| Error::in_template(source, &error))?;
+                }
+            }
+            if output.len() > MAX_OUTPUT {
+                return Err(Error("the result is over 8 MiB".to_owned()));
+            }
+        }
+        Ok(output)
+    }
+
+    fn evaluate(&self, part: &Part, source: &str, context: Value) -> Result<Value, minijinja::Error> {
+        match (part, lone_expression(source)) {
+            (Part::Value(_), Some(expression)) => self.templates.compile_expression(expression)?.eval(context),
+            _ => self.templates.get_template(source)?.render(context).map(Value::from),
+        }
+    }
+
+    fn add(&mut self, json: &RawValue, depth: usize) -> Result<(), Error> {
+        if depth > MAX_DEPTH {
+            return Err(Error(format!("the shape is nested more than {MAX_DEPTH} deep")));
+        }
+        let text = json.get();
+        match text.as_bytes().first() {
+            Some(b'{') => {
+                self.add_json("{");
+                for (index, (key, value)) in serde_json::from_str::<Members>(text)?.0.into_iter().enumerate() {
+                    self.add_json(&format!("{}{}:", if index == 0 { "" } else { "," }, serde_json::to_string(&key)?));
+                    self.add(value, depth + 1)?;
+                }
+                self.add_json("}");
+            }
+            Some(b'[') => {
+                self.add_json("[");
+                for (index, item) in serde_json::from_str::<Vec<&RawValue>>(text)?.into_iter().enumerate() {
+                    self.add_json(if index == 0 { "" } else { "," });
+                    self.add(item, depth + 1)?;
+                }
+                self.add_json("]");
+            }
+            Some(b'"') if ["{{", "{%", "{#"].iter().any(|mark| text.contains(mark)) => {
+                self.add_template(serde_json::from_str(text)?)?;
+            }
+            _ => self.add_json(text),
+        }
+        Ok(())
+    }
+
+    fn add_json(&mut self, json: &str) {
+        match self.parts.last_mut() {
+            Some(Part::Json(last)) => last.push_str(json),
+            _ => self.parts.push(Part::Json(json.to_owned())),
+        }
+    }
+
+    fn add_template(&mut self, source: String) -> Result<(), Error> {
+        self.templates
+            .add_template_owned(source.clone(), source.clone())
+            .map_err(|error| Error::in_template(&source, &error))?;
+        self.parts.push(match lone_expression(&source).map(Path::parse) {
+            Some(Some(path)) => Part::Copy(path),
+            Some(None) => Part::Value(source),
+            None => Part::Text(source),
+        });
+        Ok(())
+    }
+}
+
+/// The variables that a template reads, as dotted paths, or why it does not compile.
+pub fn variables(source: &str) -> Result<BTreeSet<String>, Error> {
+    let environment = environment();
+    let template = environment.template_from_str(source).map_err(|error| Error::in_template(source, &error))?;
+    let built_in = |path: &str| environment.globals().any(|(name, _)| path.split('.').next() == Some(name));
+    Ok(template.undeclared_variables(true).into_iter().filter(|path| !built_in(path)).collect())
+}
+
+/// The fields that templates see under `event`.
+pub fn event_fields() -> Vec<String> {
+    let event = serde_json::to_string(&Event::default()).unwrap_or_default();
+    serde_json::from_str::<Members>(&event)
+        .map(|members| members.0.into_iter().map(|(key, _)| key).collect())
+        .unwrap_or_default()
+}
+
+/// What is inside `{{ }}`, if that is all of the template.
+fn lone_expression(source: &str) -> Option<&str> {
+    let inside = source.strip_prefix("{{")?.strip_suffix("}}")?;
+    let has_control_mark = inside.starts_with(['-', '+']) || inside.ends_with(['-', '+']);
+    (!inside.contains("{{") && !inside.contains("}}") && !has_control_mark).then(|| inside.trim())
+}
+
+fn environment() -> Environment<'static> {
+    static BASE: std::sync::LazyLock<Environment<'static>> = std::sync::LazyLock::new(|| {
+        let mut environment = Environment::new();
+        environment.set_undefined_behavior(UndefinedBehavior::SemiStrict);
+        environment.set_fuel(Some(FUEL));
+        environment.set_debug(false);
+        // Escaping would follow a template's name. The result goes through the JSON writer instead.
+        environment.set_auto_escape_callback(|_| AutoEscape::None);
+        environment.set_formatter(|output, state, value| {
+            if let Some(text) = value.as_str() {
+                return Ok(output.write_str(text)?);
+            }
+            let digits: Arc<Digits> =
+                state.lookup(values::DIGITS).and_then(|digits| digits.downcast_object()).unwrap_or_default();
+            let mut json = String::new();
+            digits.write_json(value, &mut json, 0)?;
+            Ok(output.write_str(&json)?)
+        });
+        environment
+    });
+    BASE.clone()
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,101 @@
+//! Where a webhook goes, and with which credentials.
+
+use std::time::Duration;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use outboxd_http::Url;
+use outboxd_http::header::{self, HeaderMap, HeaderName, HeaderValue};
+use percent_encoding::percent_decode_str;
+
+use crate::{Format, Secret};
+
+/// Shorter texts are no credentials, and striking them would only garble an error.
+const MIN_REDACTED: usize = 6;
+
+/// A checked endpoint. It has no `Debug`: most of it is secret.
+#[derive(Clone)]
+pub struct Endpoint {
+    pub(crate) url: Url,
+    pub(crate) headers: HeaderMap,
+    pub(crate) secrets: Vec<Secret>,
+    pub(crate) format: Format,
+    pub(crate) timeout: Duration,
+    /// What must not reach `last_error`, should the receiver echo the request.
+    confidential: Vec<String>,
+}
+
+/// Why a URL or a header is refused. It never quotes either.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum EndpointError {
+    /// Not an absolute HTTP URL.
+    #[error("it must be a whole http:// or https:// URL")]
+    Url,
+    /// Not a header name.
+    #[error("a header's name holds only letters, digits and -")]
+    HeaderName,
+    /// Not a header value.
+    #[error("a header's value cannot hold a line break or another control character")]
+    HeaderValue,
+    /// A header that the signature or the protocol owns.
+    #[error("outboxd sets this header itself")]
+    Reserved,
+}
+
+impl Endpoint {
+    /// An endpoint at `url`. A user name and password in it are sent as basic authentication.
+    pub fn new(url: &str, secrets: Vec<Secret>, format: Format, timeout: Duration) -> Result<Self, EndpointError> {
+        let mut url =
+            Url::parse(url).ok().filter(|url| matches!(url.scheme(), "http" | "https")).ok_or(EndpointError::Url)?;
+        let decoded = |text: &str| percent_decode_str(text).decode_utf8_lossy().into_owned();
+        let (user, password) = (decoded(url.username()), decoded(url.password().unwrap_or_default()));
+        url.set_username("").and(url.set_password(None)).map_err(|()| EndpointError::Url)?;
+
+        let mut confidential: Vec<String> = secrets.iter().map(|secret| secret.encoded.clone()).collect();
+        confidential.extend([url.path(), url.query().unwrap_or_default(), &user, &password].map(str::to_owned));
+        confidential.extend(url.query_pairs().map(|(_, value)| value.into_owned()));
+        // A long segment is likely a token, and a receiver may quote it without the rest of the path.
+        confidential.extend(url.path().split('/').filter(|segment| segment.len() >= 16).map(str::to_owned));
+
+        let mut endpoint = Self { url, headers: HeaderMap::new(), secrets, format, timeout, confidential };
+        if !(user.is_empty() && password.is_empty()) {
+            endpoint
+                .set_header("authorization", &format!("Basic {}", STANDARD.encode(format!("{user}:{password}"))))?;
+        }
+        Ok(endpoint)
+    }
+
+    /// Adds a header to every request.
+    pub fn set_header(&mut self, name: &str, value: &str) -> Result<(), EndpointError> {
+        let (name, header) = Self::check_header(name, value)?;
+        self.headers.insert(name, header);
+        // The last word too: the token of "Bearer TOKEN".
+        self.confidential.extend([value.trim()].into_iter().chain(value.split_whitespace().last()).map(str::to_owned));
+        Ok(())
+    }
+
+    /// The header that [`Self::set_header`] would add, or why it would refuse.
+    pub fn check_header(name: &str, value: &str) -> Result<(HeaderName, HeaderValue), EndpointError> {
+        let name = HeaderName::try_from(name).map_err(|_| EndpointError::HeaderName)?;
+        let protocol = [header::CONTENT_LENGTH, header::TRANSFER_ENCODING, header::CONNECTION];
+        if protocol.contains(&name) || [crate::ID, crate::TIMESTAMP, crate::SIGNATURE].contains(&name) {
+            return Err(EndpointError::Reserved);
+        }
+        let mut value = HeaderValue::try_from(value.trim()).map_err(|_| EndpointError::HeaderValue)?;
+        value.set_sensitive(true);
+        Ok((name, value))
+    }
+
+    /// Scheme, host and port: all of the URL that may be shown.
+    pub fn origin(&self) -> String {
+        self.url.origin().ascii_serialization()
+    }
+
+    pub(crate) fn redact(&self, text: &str) -> String {
+        let mut secrets: Vec<&String> =
+            self.confidential.iter().filter(|secret| secret.len() >= MIN_REDACTED).collect();
+        secrets.sort_by_key(|secret| std::cmp::Reverse(secret.len()));
+        secrets.into_iter().fold(text.to_owned(), |text, secret| text.replace(secret, "[redacted]"))
+    }
+}

@@ -1,0 +1,78 @@
+//! The webhook handler of outboxd: a POST signed per Standard Webhooks.
+
+mod body;
+mod endpoint;
+mod signature;
+
+use std::time::{SystemTime, UNIX_EPOCH};
+
+pub use body::Format;
+pub use endpoint::{Endpoint, EndpointError};
+use outboxd_contract::{Attempt, Dispatch, Handler, Verdict, one_line};
+use outboxd_http::header::{CONTENT_TYPE, HeaderName, HeaderValue};
+use outboxd_http::{Client, Response, StatusCode};
+pub use signature::{Secret, SecretError};
+
+const ID: HeaderName = HeaderName::from_static("webhook-id");
+const TIMESTAMP: HeaderName = HeaderName::from_static("webhook-timestamp");
+const SIGNATURE: HeaderName = HeaderName::from_static("webhook-signature");
+
+/// How much of an error response is kept, in characters.
+const EXCERPT: usize = 300;
+
+/// Delivers to one endpoint.
+pub struct Webhook {
+    endpoint: Endpoint,
+    client: Client,
+}
+
+impl Webhook {
+    /// A handler that sends to `endpoint` through `client`.
+    pub fn new(endpoint: Endpoint, client: Client) -> Self {
+        Self { endpoint, client }
+    }
+
+    async fn send(&self, dispatch: &Dispatch) -> Verdict {
+        let endpoint = &self.endpoint;
+        let body = match endpoint.format.body(dispatch) {
+            Ok(body) => body,
+            Err(error) => return Verdict::Rejected { reason: format!("the body could not be written: {error}") },
+        };
+        let id = format!("msg_{}", dispatch.uid.simple());
+        let timestamp = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs().to_string();
+        let signature = signature::sign(&endpoint.secrets, &id, &timestamp, &body);
+
+        let mut headers = endpoint.headers.clone();
+        headers.entry(CONTENT_TYPE).or_insert(HeaderValue::from_static(endpoint.format.content_type()));
+        for (name, value) in [(ID, id), (TIMESTAMP, timestamp), (SIGNATURE, signature)] {
+            headers.insert(name, HeaderValue::try_from(value).expect("hex, digits and base64 fit a header"));
+        }
+        match self.client.post(endpoint.url.clone(), headers, body, endpoint.timeout).await {
+            Ok(response) => self.classify(&response),
+            Err(error) => Verdict::Retry { reason: format!("{}: {error}", endpoint.origin()), after: None },
+        }
+    }
+
+    fn classify(&self, response: &Response) -> Verdict {
+        let status = response.status;
+        if status.is_success() {
+            return Verdict::Delivered { result: Some(format!(r#"{{"status":{}}}"#, status.as_u16())) };
+        }
+        let excerpt = one_line(&self.endpoint.redact(&String::from_utf8_lossy(&response.body)), EXCERPT);
+        let reason = match excerpt.as_str() {
+            _ if status.is_redirection() => format!("HTTP {}: redirects are not followed", status.as_u16()),
+            "" => format!("HTTP {}", status.as_u16()),
+            _ => format!("HTTP {}: {excerpt}", status.as_u16()),
+        };
+        match status {
+            StatusCode::GONE => Verdict::Gone { reason },
+            _ => Verdict::Retry { reason, after: response.retry_after },
+        }
+    }
+}
+
+impl Handler for Webhook {
+    fn attempt<'a>(&'a self, dispatch: &'a Dispatch) -> Attempt<'a> {
+        Box::pin(self.send(dispatch))
+    }
+}

@@ -1,0 +1,177 @@
+-- Dispatches: a small hot table of unfinished rows, an append-only history, and one view over both.
+
+CREATE TABLE outboxd.dispatch_queue (
+    id              bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
+    event_id        bigint NOT NULL,
+    subscription_id bigint,
+    created_at      timestamptz NOT NULL DEFAULT now(),
+    next_attempt_at timestamptz NOT NULL,
+    locked_at       timestamptz,
+    -- Both are set exactly while the status is 'processing'. The token is the fence.
+    lease_until     timestamptz,
+    lease_token     bigint,
+    -- Becomes the webhook-id. It is random because a restored database hands out ids again.
+    uid             uuid NOT NULL DEFAULT gen_random_uuid(),
+    attempts        integer NOT NULL DEFAULT 0,
+    max_attempts    integer NOT NULL,
+    size_bytes      integer NOT NULL,
+    -- queued, processing, dead or held.
+    status          text COLLATE "C" NOT NULL,
+    -- These three are the row's lane. The tenant is '' for a system event.
+    pool            text COLLATE "C" NOT NULL,
+    destination     text COLLATE "C" NOT NULL,
+    tenant          text COLLATE "C" NOT NULL,
+    dispatch_type   text NOT NULL,
+    target          jsonb NOT NULL,
+    ordering_key    text COLLATE "C",
+    locked_by       text,
+    last_error      text
+) WITH (
+    -- Vacuum by the churn, not by the size of the backlog. Truncation would lock publishers out.
+    autovacuum_vacuum_scale_factor = 0.01, autovacuum_vacuum_threshold = 10000,
+    vacuum_index_cleanup = on, vacuum_truncate = off
+);
+
+-- Holds only rows that may be claimed once they are due, lane by lane.
+CREATE INDEX dispatch_queue_claim ON outboxd.dispatch_queue (pool, destination, tenant, next_attempt_at, id)
+    WHERE status = 'queued';
+CREATE INDEX dispatch_queue_leases ON outboxd.dispatch_queue (lease_until) WHERE status = 'processing';
+CREATE INDEX dispatch_queue_stopped ON outboxd.dispatch_queue (status, id) WHERE status IN ('dead', 'held');
+CREATE INDEX dispatch_queue_event ON outboxd.dispatch_queue (event_id);
+
+CREATE TABLE outboxd.dispatch_history (
+    id              bigint NOT NULL,
+    event_id        bigint NOT NULL,
+    subscription_id bigint,
+    created_at      timestamptz NOT NULL,
+    finished_at     timestamptz NOT NULL,
+    next_attempt_at timestamptz NOT NULL,
+    uid             uuid NOT NULL,
+    attempts        integer NOT NULL,
+    max_attempts    integer NOT NULL,
+    -- sent or cancelled.
+    status          text COLLATE "C" NOT NULL,
+    pool            text COLLATE "C" NOT NULL,
+    destination     text COLLATE "C" NOT NULL,
+    tenant          text COLLATE "C" NOT NULL,
+    dispatch_type   text NOT NULL,
+    target          jsonb NOT NULL,
+    ordering_key    text COLLATE "C",
+    last_error      text,
+    result          jsonb
+) PARTITION BY RANGE (finished_at);
+CREATE INDEX ON outboxd.dispatch_history (id);
+CREATE INDEX ON outboxd.dispatch_history (event_id);
+
+-- Makes the history's partitions, one per UTC day, through the day after tomorrow.
+-- ATTACH, unlike CREATE ... PARTITION OF, blocks no reader or writer.
+CREATE FUNCTION outboxd.extend_history() RETURNS void
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET lock_timeout = '2s' AS $$
+DECLARE
+    day  date;
+    part text;
+BEGIN
+    FOR ahead IN 0..2 LOOP
+        day := (now() AT TIME ZONE 'UTC')::date + ahead;
+        part := 'dispatch_history_' || to_char(day, 'YYYYMMDD');
+        CONTINUE WHEN to_regclass('outboxd.' || part) IS NOT NULL;
+        LOCK TABLE ONLY outboxd.dispatch_history IN SHARE UPDATE EXCLUSIVE MODE;
+        CONTINUE WHEN to_regclass('outboxd.' || part) IS NOT NULL;
+        EXECUTE format('CREATE TABLE outboxd.%I (LIKE outboxd.dispatch_history)', part);
+        EXECUTE format('ALTER TABLE outboxd.dispatch_history ATTACH PARTITION outboxd.%I FOR VALUES FROM (%L) TO (%L)',
+                       part, to_char(day, 'YYYY-MM-DD "00:00+00"'), to_char(day + 1, 'YYYY-MM-DD "00:00+00"'));
+    END LOOP;
+END $$;
+SELECT outboxd.extend_history();
+
+CREATE TABLE outboxd.dispatch_attempts (
+    dispatch_id bigint NOT NULL,
+    attempt     integer NOT NULL,
+    worker      text NOT NULL,
+    claimed_at  timestamptz NOT NULL,
+    failed_at   timestamptz NOT NULL DEFAULT now(),
+    error       text NOT NULL,
+    PRIMARY KEY (dispatch_id, claimed_at, attempt)
+);
+
+CREATE VIEW outboxd.outbox_dispatches AS
+SELECT id, event_id, dispatch_type, target, pool, status, attempts, max_attempts, next_attempt_at,
+       locked_by, locked_at, last_error, NULL::jsonb AS result, ordering_key,
+       uid, destination, nullif(tenant, '') AS tenant_id, subscription_id, created_at, NULL::timestamptz AS finished_at
+FROM outboxd.dispatch_queue
+UNION ALL
+SELECT id, event_id, dispatch_type, target, pool, status, attempts, max_attempts, next_attempt_at,
+       NULL, NULL, last_error, result, ordering_key,
+       uid, destination, nullif(tenant, ''), subscription_id, created_at, finished_at
+FROM outboxd.dispatch_history;
+
+CREATE FUNCTION outboxd.insert_dispatch() RETURNS trigger
+LANGUAGE plpgsql SECURITY DEFINER
+SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
+DECLARE
+    event record;
+BEGIN
+    SELECT e.pool, e.tenant_id, e.size_bytes INTO event FROM outboxd.events e WHERE e.event_id = NEW.event_id;
+    IF NOT FOUND THEN
+        PERFORM outboxd.refuse('invalid_dispatch', format('event_id %s is not in outboxd.events', coalesce(NEW.event_id::text, 'NULL')));
+    ELSIF event.pool IS NULL THEN
+        PERFORM outboxd.refuse('audit_event', format('event_id %s is an audit event, which is never dispatched', NEW.event_id));
+    ELSIF num_nonnulls(NEW.id, NEW.pool, NEW.status, NEW.attempts, NEW.locked_by, NEW.locked_at, NEW.last_error,
+                       NEW.result, NEW.uid, NEW.destination, NEW.tenant_id, NEW.subscription_id, NEW.created_at,
+                       NEW.finished_at) > 0 THEN
+        PERFORM outboxd.refuse('invalid_dispatch',
+            'an insert may set only event_id, dispatch_type, target, next_attempt_at, max_attempts and ordering_key');
+    ELSIF NEW.max_attempts < 1 THEN
+        PERFORM outboxd.refuse('invalid_dispatch', 'max_attempts must be 1 or more');
+    ELSIF NEW.next_attempt_at NOT BETWEEN '0001-01-01 00:00+00' AND '9999-12-31 23:59:59+00' THEN
+        PERFORM outboxd.refuse('invalid_dispatch', 'next_attempt_at must be in the years 1 to 9999');
+    ELSIF octet_length(NEW.ordering_key) NOT BETWEEN 1 AND 1024 THEN
+        PERFORM outboxd.refuse('invalid_dispatch', 'ordering_key must be 1 to 1024 bytes');
+    END IF;
+
+    NEW.destination := outboxd.destination_of(NEW.dispatch_type, NEW.target);
+    NEW.tenant_id := event.tenant_id;
+    INSERT INTO outboxd.dispatch_queue AS q (
+        event_id, dispatch_type, target, destination, ordering_key, status, pool, tenant, size_bytes,
+        next_attempt_at, max_attempts)
+    VALUES (
+        NEW.event_id, NEW.dispatch_type, NEW.target, NEW.destination, NEW.ordering_key, 'queued',
+        outboxd.default_pool(NEW.destination, event.pool), coalesce(event.tenant_id, ''),
+        event.size_bytes + octet_length(NEW.target::text),
+        coalesce(NEW.next_attempt_at, clock_timestamp()),
+        coalesce(NEW.max_attempts,
+                 (SELECT d.max_attempts FROM outboxd.destinations d WHERE d.destination = NEW.destination),
+                 (SELECT s.max_attempts FROM outboxd.settings s WHERE s.only_row)))
+    RETURNING q.id, q.uid, q.pool, q.status, q.attempts, q.max_attempts, q.next_attempt_at, q.created_at
+    INTO NEW.id, NEW.uid, NEW.pool, NEW.status, NEW.attempts, NEW.max_attempts, NEW.next_attempt_at, NEW.created_at;
+    RETURN NEW;
+END $$;
+
+CREATE TRIGGER insert_dispatch INSTEAD OF INSERT ON outboxd.outbox_dispatches
+    FOR EACH ROW EXECUTE FUNCTION outboxd.insert_dispatch();
+
+-- Hints at new work. NOTIFY takes a global lock at commit, so of the transactions that commit together only
+-- the one that wins a try-lock sends it; workers look again shortly after any hint, and so find the others.
+-- The key changes every second, so a transaction that takes it early and stays open mutes nobody for long.
+CREATE FUNCTION outboxd.announce(dispatch_type text) RETURNS void
+LANGUAGE plpgsql AS $$
+BEGIN
+    IF pg_try_advisory_xact_lock(hashtext('outbox_new ' || dispatch_type),
+                                 (date_part('epoch', clock_timestamp())::bigint % 86400)::integer) THEN
+        PERFORM pg_notify('outbox_new', dispatch_type) FROM outboxd.settings s WHERE s.only_row AND s.notify;
+    END IF;
+END $$;
+
+CREATE FUNCTION outboxd.announce_dispatch() RETURNS trigger
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    PERFORM outboxd.announce(NEW.dispatch_type);
+    RETURN NULL;
+END $$;
+
+-- Deferred, so that the try-lock is held only while committing, however long the transaction was open.
+CREATE CONSTRAINT TRIGGER announce AFTER INSERT ON outboxd.dispatch_queue
+    DEFERRABLE INITIALLY DEFERRED
+    FOR EACH ROW EXECUTE FUNCTION outboxd.announce_dispatch();
+
+REVOKE ALL ON ALL FUNCTIONS IN SCHEMA outboxd FROM PUBLIC;

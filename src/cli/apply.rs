@@ -1,0 +1,81 @@
+//! `outboxd apply`.
+
+use serde::Serialize;
+
+use super::output::{Format, count};
+use super::{Source, Usage, connect};
+use crate::config::{Config, ConfigError};
+use crate::store::definitions::{self, Action, Change, FieldChange, Options};
+use crate::store::{Connection, schema};
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// Print the difference, and change nothing
+    #[arg(long)]
+    dry_run: bool,
+    /// Also remove what came from a configuration and is no longer in it
+    #[arg(long)]
+    prune: bool,
+    #[command(flatten)]
+    format: Format,
+}
+
+#[derive(Serialize)]
+struct Report {
+    dry_run: bool,
+    changes: Vec<Change>,
+}
+
+pub(super) async fn run(source: &Source, args: Args) -> anyhow::Result<()> {
+    if source.0.is_none() {
+        return Err(Usage("there is no ./outboxd.yaml to apply; name a file with --config".to_owned()).into());
+    }
+    let config = source.load()?;
+    let mut connection = connect(config.database.url()?).await?;
+    let changes = apply(&mut connection, &config, Options { dry_run: args.dry_run, prune: args.prune }).await?;
+    args.format.print(&Report { dry_run: args.dry_run, changes }, describe)
+}
+
+/// Migrates and applies, as `run --setup` and `dev` do.
+pub(super) async fn set_up(connection: &mut Connection, config: &Config, options: Options) -> anyhow::Result<()> {
+    schema::migrate(config.database.url()?).await?;
+    let changes = apply(connection, config, options).await?;
+    for change in changes.iter().filter(|change| change.action != Action::Keep) {
+        tracing::info!("applied: {}", heading(change));
+    }
+    Ok(())
+}
+
+async fn apply(connection: &mut Connection, config: &Config, options: Options) -> anyhow::Result<Vec<Change>> {
+    ConfigError::check(definitions::check_filters(connection, config).await?)?;
+    Ok(definitions::apply(connection, config, options).await?)
+}
+
+fn describe(report: &Report) -> String {
+    let mut lines = Vec::new();
+    for change in &report.changes {
+        lines.push(heading(change));
+        lines.extend(change.fields.iter().map(|FieldChange { field, from, to }| match (from, to) {
+            (None, Some(to)) => format!("    {field}: {to}"),
+            _ => {
+                format!("    {field}: {} -> {}", from.as_deref().unwrap_or("(none)"), to.as_deref().unwrap_or("(none)"))
+            }
+        }));
+    }
+    lines.push(match (report.changes.iter().filter(|change| change.action != Action::Keep).count(), report.dry_run) {
+        (0, _) => "Nothing to change.".to_owned(),
+        (changes, true) => format!("Would make {}; this was a dry run.", count(changes, "change")),
+        (changes, false) => format!("Made {}.", count(changes, "change")),
+    });
+    lines.join("\n")
+}
+
+fn heading(change: &Change) -> String {
+    let subject = format!("{} {}", change.kind, change.name);
+    match change.action {
+        Action::Add => format!("+ {subject}"),
+        Action::Update => format!("~ {}", subject.trim_end()),
+        Action::Remove => format!("- {subject}"),
+        Action::Keep => format!("  {subject} is not in the configuration; --prune would remove it"),
+    }
+}

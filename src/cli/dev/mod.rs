@@ -1,0 +1,96 @@
+//! `outboxd dev`: a database, the schema, a worker and a live feed, in one process.
+
+mod binaries;
+mod cluster;
+mod home;
+mod shop;
+
+use std::path::PathBuf;
+
+use cluster::Cluster;
+use home::Home;
+use shop::Shop;
+
+use super::output::{self, Format};
+use super::signals::Signals;
+use super::{Source, apply, run, tail};
+use crate::config::{Config, DatabaseUrl};
+use crate::ledger::feed::Feed;
+use crate::runtime::Worker;
+use crate::store::definitions::Options;
+use crate::store::{self, events};
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// Where the private PostgreSQL keeps its data [default: a folder per project, in your data directory]
+    #[arg(long, env = "OUTBOXD_DATA_DIR", value_name = "DIR")]
+    data_dir: Option<PathBuf>,
+}
+
+pub(super) async fn run(source: &Source, args: Args) -> anyhow::Result<()> {
+    let signals = Signals::listen()?;
+    let (mut config, shop) = match source.0 {
+        Some(_) => (source.load()?, None),
+        None => Shop::open().await.map(|(config, shop)| (config, Some(shop)))?,
+    };
+    let is_configured = match &config.database.url {
+        Err(problem) if problem.is_about_environment => false,
+        _ => config.database.url().map(|_| true)?,
+    };
+    if is_configured {
+        return serve(config, shop, None, &signals).await;
+    }
+
+    let home = Home::open(args.data_dir, source.0.as_deref())?;
+    let binaries = tokio::select! {
+        binaries = binaries::find_or_fetch(&home) => binaries?,
+        () = signals.nth(1) => return Ok(()),
+    };
+    let cluster = Cluster::start(&home, &binaries).await?;
+    let outcome = async {
+        output::line(format_args!("PostgreSQL is running, with its data in {}", home.folder().display()))?;
+        config.database.url = Ok(DatabaseUrl::parse(cluster.url()).map_err(anyhow::Error::msg)?);
+        serve(config, shop, Some(cluster.url()), &signals).await
+    };
+    let outcome = outcome.await;
+    cluster.stop().await;
+    outcome
+}
+
+/// `private_url` is that of the private database, whose throwaway password may be shown.
+async fn serve(config: Config, shop: Option<Shop>, private_url: Option<&str>, signals: &Signals) -> anyhow::Result<()> {
+    let url = config.database.url()?.clone();
+    let start = async {
+        let mut connection = store::connect(&url, "dev").await?;
+        if shop.is_some() && private_url.is_none() {
+            Shop::refuse_a_database_in_use(&mut connection, &config).await?;
+        }
+        // A private database follows the file; a shared one may hold other files' definitions.
+        apply::set_up(&mut connection, &config, Options { prune: private_url.is_some(), dry_run: false }).await?;
+        let feed = Feed::open(&mut connection, events::Filter::default(), 0).await?;
+        output::line(instructions(private_url))?;
+        if let Some(shop) = &shop {
+            shop.place_orders(&mut connection).await?;
+        }
+        anyhow::Ok(feed)
+    };
+    let feed = tokio::select! {
+        feed = start => feed?,
+        () = signals.nth(1) => return Ok(()),
+    };
+    tokio::select! {
+        outcome = run::work(Worker::new(config), signals) => outcome,
+        outcome = tail::follow(&url, feed, Format::default()) => outcome,
+    }
+}
+
+fn instructions(private_url: Option<&str>) -> String {
+    let url = private_url.unwrap_or("\"$DATABASE_URL\"");
+    let publish = "SELECT outboxd.publish('order.created', 'order', '42', jsonb_build_object('total_cents', 1200))";
+    let export = private_url
+        .map(|url| format!("and point other commands, or your application, at it:\n\n  export DATABASE_URL={url}\n\n"));
+    format!(
+        "\nPublish an event from another terminal:\n\n  psql {url} -c \"{publish}\"\n\n{}Ctrl-C stops everything.\n",
+        export.unwrap_or_default()
+    )
+}

@@ -1,0 +1,99 @@
+//! The example that runs when there is no configuration: a shop, and a receiver for its webhooks.
+
+use std::net::Ipv4Addr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use anyhow::bail;
+use axum::Router;
+use axum::extract::{DefaultBodyLimit, Path, State};
+use axum::http::{HeaderMap, StatusCode};
+use axum::routing::post;
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use outboxd_contract::one_line;
+use serde_json::json;
+use tokio::net::TcpListener;
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::cli::output;
+use crate::config::{self, Config};
+use crate::store::definitions::{self, Action, Options};
+use crate::store::{self, Connection};
+
+const CONFIG: &str = include_str!("../../../config/examples/shop.yaml");
+
+pub(super) struct Shop {
+    secret: String,
+    _receiver: AbortOnDropHandle<std::io::Result<()>>,
+}
+
+impl Shop {
+    /// Starts the receiver, and returns the configuration that sends to it.
+    pub(super) async fn open() -> anyhow::Result<(Config, Self)> {
+        let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
+        let url = format!("http://{}", listener.local_addr()?);
+        let key = [uuid::Uuid::new_v4().into_bytes(), uuid::Uuid::new_v4().into_bytes()].concat();
+        let secret = format!("whsec_{}", STANDARD.encode(key));
+        let environment = |name: &str| match name {
+            "SHOP_URL" => Some(url.clone()),
+            "SHOP_SECRET" => Some(secret.clone()),
+            _ => config::process_environment(name),
+        };
+        let config = config::parse("shop.yaml", CONFIG, &environment)?;
+        let routes = Router::new().route("/{endpoint}", post(receive)).layer(DefaultBodyLimit::max(16 << 20));
+        let receiver = axum::serve(listener, routes.with_state(Arc::default())).into_future();
+        Ok((config, Self { secret, _receiver: AbortOnDropHandle::new(tokio::spawn(receiver)) }))
+    }
+
+    /// The example's events can never be deleted, and real subscriptions would deliver them.
+    pub(super) async fn refuse_a_database_in_use(connection: &mut Connection, config: &Config) -> anyhow::Result<()> {
+        if store::schema::version(connection).await? == 0 {
+            return Ok(());
+        }
+        let changes = definitions::apply(connection, config, Options { dry_run: true, prune: false }).await?;
+        if changes.iter().any(|change| change.action == Action::Keep) {
+            bail!(
+                "DATABASE_URL has definitions of its own, so the example stays out of it; name a --config, or unset DATABASE_URL"
+            );
+        }
+        Ok(())
+    }
+
+    pub(super) async fn place_orders(&self, connection: &mut Connection) -> anyhow::Result<()> {
+        output::line(format_args!(
+            "There is no outboxd.yaml here, so this is the shop example. The warehouse gets every order; billing gets\n\
+             the big ones, and fails once to show a retry. This run signs with {}\n",
+            self.secret
+        ))?;
+        let order = |event_type: &str, id: u32, payload| json!({"event_type": event_type, "aggregate_type": "order", "aggregate_id": id, "payload": payload});
+        let events = json!([
+            order("order.created", 1001, json!({"item": "teapot", "total_cents": 2400})),
+            order("order.created", 1002, json!({"item": "espresso machine", "total_cents": 64900})),
+            order("order.shipped", 1001, json!({"carrier": "post"})),
+        ]);
+        store::events::publish_many(connection, &events.to_string()).await?;
+        Ok(())
+    }
+}
+
+async fn receive(
+    State(has_failed): State<Arc<AtomicBool>>,
+    Path(endpoint): Path<String>,
+    headers: HeaderMap,
+    body: String,
+) -> (StatusCode, &'static str) {
+    let answer = match endpoint == "billing" && !has_failed.swap(true, Ordering::Relaxed) {
+        true => (StatusCode::SERVICE_UNAVAILABLE, "billing is restarting"),
+        false => (StatusCode::OK, ""),
+    };
+    let mut text =
+        format!("{} received  POST /{endpoint}, answered {}", chrono::Utc::now().format("%H:%M:%SZ"), answer.0);
+    for name in ["webhook-id", "webhook-timestamp", "webhook-signature"] {
+        let value = headers.get(name).and_then(|value| value.to_str().ok()).unwrap_or_default();
+        text.push_str(&format!("\n{:20}{name}: {value}", ""));
+    }
+    // The feed notices a closed standard output.
+    let _ = output::line(format_args!("{text}\n{:20}{}", "", one_line(&body, 2000)));
+    answer
+}

@@ -1,0 +1,199 @@
+//! `outboxd dispatches`.
+
+use anyhow::{Context, bail};
+use outboxd_contract::one_line;
+use serde::Serialize;
+use serde_json::json;
+
+use super::output::{self, Format, count, table, time};
+use super::{Source, Usage};
+use crate::store::Connection;
+use crate::store::dispatches::{self, Acted, Action, FailedAttempt, Filter, Row};
+
+const STATUSES: [&str; 6] = ["queued", "processing", "sent", "dead", "held", "cancelled"];
+
+#[derive(clap::Subcommand)]
+pub(super) enum Command {
+    /// List dispatches, newest first
+    List {
+        #[command(flatten)]
+        filters: Filters,
+        /// The most to list
+        #[arg(long, default_value_t = 50, value_parser = clap::value_parser!(i64).range(1..=100_000))]
+        limit: i64,
+        /// Continue below this id
+        #[arg(long, value_name = "ID")]
+        before: Option<i64>,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Show one dispatch, with its failed attempts
+    Show {
+        /// The dispatch's id
+        id: i64,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Make dead, held or waiting dispatches due now; a dead one starts its attempts again
+    Retry(Selection),
+    /// Give up on dead, held or waiting dispatches
+    Cancel(Selection),
+}
+
+#[derive(clap::Args)]
+pub(super) struct Selection {
+    /// Dispatch ids; or use the filters
+    #[arg(value_name = "ID")]
+    ids: Vec<i64>,
+    #[command(flatten)]
+    filters: Filters,
+    #[command(flatten)]
+    format: Format,
+}
+
+#[derive(clap::Args, Default, PartialEq)]
+pub(super) struct Filters {
+    /// Only with this status; separate several with commas
+    #[arg(long, value_delimiter = ',', ignore_case = true, value_parser = STATUSES)]
+    status: Vec<String>,
+    /// Only in this pool
+    #[arg(long)]
+    pool: Option<String>,
+    /// Only to this destination, as `billing` or `webhook:billing`
+    #[arg(long, visible_alias = "endpoint")]
+    destination: Option<String>,
+    /// Only of this tenant's events
+    #[arg(long)]
+    tenant: Option<String>,
+    /// Only of this event
+    #[arg(long, visible_alias = "event", value_name = "ID")]
+    event_id: Option<i64>,
+}
+
+impl Filters {
+    fn with_ids(self, ids: Vec<i64>) -> Filter {
+        let statuses: Vec<String> = self.status.iter().map(|status| status.to_lowercase()).collect();
+        Filter {
+            ids: Some(ids).filter(|ids| !ids.is_empty()),
+            event_ids: self.event_id.map(|id| vec![id]),
+            statuses: Some(statuses).filter(|statuses| !statuses.is_empty()),
+            pool: self.pool,
+            destination: self.destination,
+            tenant: self.tenant,
+        }
+    }
+}
+
+#[derive(Serialize)]
+struct Shown {
+    #[serde(flatten)]
+    row: Row,
+    failed_attempts: Vec<FailedAttempt>,
+}
+
+pub(super) async fn run(source: &Source, command: Command) -> anyhow::Result<()> {
+    match command {
+        Command::List { filters, limit, before, format } => {
+            let mut rows =
+                dispatches::list(&mut source.connect().await?, &filters.with_ids(Vec::new()), before, limit + 1)
+                    .await?;
+            let has_more = rows.len() as i64 > limit;
+            rows.truncate(limit as usize);
+            format.print(&rows, |rows| describe_list(rows))?;
+            if let Some(last) = rows.last().filter(|_| has_more) {
+                output::note(format_args!("There are more: add --before {}", last.id));
+            }
+            Ok(())
+        }
+        Command::Show { id, format } => {
+            let mut connection = source.connect().await?;
+            let row = find(&mut connection, id).await?;
+            let failed_attempts = dispatches::failed_attempts(&mut connection, row.id).await?;
+            format.print(&Shown { row, failed_attempts }, describe_one)
+        }
+        Command::Retry(selection) => act(source, Action::Retry, "retried", selection).await,
+        Command::Cancel(selection) => act(source, Action::Cancel, "cancelled", selection).await,
+    }
+}
+
+async fn find(connection: &mut Connection, id: i64) -> anyhow::Result<Row> {
+    let rows = dispatches::list(connection, &Filters::default().with_ids(vec![id]), None, 1).await?;
+    rows.into_iter().next().with_context(|| format!("there is no dispatch {id}"))
+}
+
+async fn act(source: &Source, action: Action, done: &str, selection: Selection) -> anyhow::Result<()> {
+    if selection.ids.is_empty() && selection.filters == Filters::default() {
+        return Err(Usage("name dispatch ids, or a filter such as --status dead".to_owned()).into());
+    }
+    let filter = selection.filters.with_ids(selection.ids);
+    let can_change = |status: &str| matches!(status, "queued" | "dead" | "held");
+    if let Some(status) = filter.statuses.iter().flatten().find(|status| !can_change(status)) {
+        return Err(Usage(format!("a {status} dispatch cannot be {done}; only a queued, dead or held one")).into());
+    }
+    let mut connection = source.connect().await?;
+    match dispatches::act(&mut connection, action, &filter).await? {
+        Acted::On(rows) => {
+            selection.format.print(&json!({ done: rows }), |_| format!("{} {done}.", count(rows, "dispatch")))
+        }
+        Acted::Refused(ids) => {
+            let row = find(&mut connection, ids[0]).await.context("nothing was changed")?;
+            let cause =
+                if can_change(&row.status) { "the filters do not match it" } else { "it must be queued, dead or held" };
+            bail!("nothing was changed: dispatch {} is {}; {cause}", row.id, row.status)
+        }
+    }
+}
+
+fn describe_list(rows: &[Row]) -> String {
+    let cells = |row: &Row| {
+        [
+            row.id.to_string(),
+            row.event_id.to_string(),
+            row.event_type.clone().unwrap_or_default(),
+            row.destination.clone(),
+            row.status.clone(),
+            format!("{}/{}", row.attempts, row.max_attempts),
+            time(row.created_at),
+            one_line(row.last_error.as_deref().unwrap_or_default(), 70),
+        ]
+    };
+    match rows {
+        [] => "No dispatch matches.".to_owned(),
+        _ => table(
+            [">ID", ">EVENT", "TYPE", "DESTINATION", "STATUS", ">ATTEMPTS", "CREATED", "LAST ERROR"],
+            rows.iter().map(cells),
+        ),
+    }
+}
+
+fn describe_one(Shown { row, failed_attempts }: &Shown) -> String {
+    let fields = [
+        ("dispatch", Some(row.id.to_string())),
+        ("status", Some(row.status.clone())),
+        ("event", Some(format!("{} {}", row.event_id, row.event_type.as_deref().unwrap_or_default()))),
+        ("tenant", row.tenant_id.clone()),
+        ("subscription", row.subscription.clone()),
+        ("destination", Some(row.destination.clone())),
+        ("pool", Some(row.pool.clone())),
+        ("webhook-id", (row.dispatch_type == "webhook_delivery").then(|| format!("msg_{}", row.uid.simple()))),
+        ("ordering key", row.ordering_key.clone()),
+        ("attempts", Some(format!("{} of {}", row.attempts, row.max_attempts))),
+        ("created", Some(time(row.created_at))),
+        ("next attempt", (row.status == "queued").then(|| time(row.next_attempt_at))),
+        ("locked by", row.locked_by.clone()),
+        ("finished", row.finished_at.map(time)),
+        ("last error", row.last_error.clone()),
+        ("result", row.result.as_ref().map(|result| result.get().to_owned())),
+    ];
+    let field = |(name, value): (&str, Option<String>)| Some(format!("{name:<13} {}", one_line(&value?, 1000)));
+    let text = fields.into_iter().filter_map(field).collect::<Vec<_>>().join("\n");
+    let cells = |failed: &FailedAttempt| {
+        [failed.attempt.to_string(), time(failed.failed_at), failed.worker.clone(), failed.error.clone()]
+    };
+    match failed_attempts.as_slice() {
+        [] => text,
+        attempts => {
+            format!("{text}\n\n{}", table([">ATTEMPT", "FAILED AT", "WORKER", "ERROR"], attempts.iter().map(cells)))
+        }
+    }
+}

@@ -1,0 +1,28 @@
+//! Requests to stop.
+
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::watch;
+
+/// Counts SIGTERM, SIGINT and SIGHUP.
+#[derive(Clone)]
+pub(super) struct Signals(watch::Receiver<u32>);
+
+impl Signals {
+    pub(super) fn listen() -> std::io::Result<Self> {
+        let (sender, receiver) = watch::channel(0);
+        for kind in [SignalKind::terminate(), SignalKind::interrupt(), SignalKind::hangup()] {
+            let (mut stream, sender) = (signal(kind)?, sender.clone());
+            tokio::spawn(async move {
+                while stream.recv().await.is_some() {
+                    sender.send_modify(|count| *count += 1);
+                }
+            });
+        }
+        Ok(Self(receiver))
+    }
+
+    /// Completes once `count` signals have come.
+    pub(super) async fn nth(&self, count: u32) {
+        let _ = self.0.clone().wait_for(|seen| *seen >= count).await;
+    }
+}

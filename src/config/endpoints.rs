@@ -1,0 +1,78 @@
+//! `endpoints`.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use outboxd_http::Client;
+use outboxd_webhook::{Endpoint, Format, Secret};
+
+use super::model::{Config, EndpointSettings, Limits};
+use super::reader::{Field, Section};
+use super::settings::{self, MAX_CONCURRENCY};
+use super::values::{self, DAY};
+use crate::policy::names::{Destination, Kind};
+
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(15);
+const KEYS: &[&str] = &["url", "secret", "timeout", "format", "headers", "ca_file"];
+const LIMIT_KEYS: &[&str] = &["concurrency", "retry"];
+const FORMATS: &[(&str, Format)] = &[("standard", Format::Standard), ("cloudevents", Format::CloudEvents)];
+const MAKE_A_SECRET: &str = "make one with: echo whsec_$(openssl rand -base64 32)";
+
+/// Adds the endpoints that are right to `config`. Returns every name, so that one mistake is not two.
+pub(super) fn read(config: &mut Config, field: &Field<'_>) -> BTreeSet<String> {
+    let mut names = BTreeSet::new();
+    for (name, field) in field.entries() {
+        if let Err(cause) = values::name(name) {
+            field.report_key(cause);
+        }
+        names.insert(name.to_owned());
+        if let Some(settings) = endpoint(&field.section(&[KEYS, LIMIT_KEYS].concat())) {
+            config.endpoints.insert(Destination::new(Kind::Webhook, name), settings);
+        }
+    }
+    names
+}
+
+fn endpoint(section: &Section<'_>) -> Option<EndpointSettings> {
+    let secrets = section.require("secret", MAKE_A_SECRET).map(secrets).unwrap_or_default();
+    let format = section.parse("format", |text| values::keyword(text, FORMATS)).unwrap_or(Format::Standard);
+    let timeout = section.parse("timeout", |text| values::duration(text, Duration::from_millis(1)..=DAY));
+    let mut endpoint = section.require("url", "it is where to POST").and_then(|url| {
+        let timeout = timeout.unwrap_or(DEFAULT_TIMEOUT);
+        url.parse_secret(|url| Endpoint::new(url, secrets, format, timeout).map_err(|error| error.to_string()))
+    });
+    for (name, header) in section.get("headers").map(Field::entries).unwrap_or_default() {
+        header.parse_secret(|value| {
+            let outcome = match &mut endpoint {
+                Some(endpoint) => endpoint.set_header(name, value),
+                None => Endpoint::check_header(name, value).map(drop),
+            };
+            outcome.map_err(|error| error.to_string())
+        });
+    }
+    let private_ca = section.get("ca_file").and_then(|field| {
+        let pem = field.file()?;
+        Client::with_private_ca(&pem).map_err(|error| field.report(error)).ok().map(|_| pem)
+    });
+    let limits = limits(section);
+    Some(EndpointSettings { endpoint: endpoint?, private_ca, limits })
+}
+
+/// An empty item is passed over, so that `["${NEW}", "${OLD:-}"]` serves before, during and after a rotation.
+fn secrets(field: &Field<'_>) -> Vec<Secret> {
+    let parse = |text: &str| match text {
+        "" => Ok(None),
+        _ => text.parse().map(Some).map_err(|error| format!("{error}; {MAKE_A_SECRET}")),
+    };
+    let items: Vec<Option<Option<Secret>>> = field.items().iter().map(|item| item.parse_secret(parse)).collect();
+    if items.iter().all(|item| matches!(item, Some(None))) {
+        field.report(format!("it is empty; {MAKE_A_SECRET}"));
+    }
+    items.into_iter().flatten().flatten().collect()
+}
+
+fn limits(section: &Section<'_>) -> Limits {
+    let mut limits = Limits { retry: settings::retry(section.get("retry")), ..Limits::default() };
+    section.set("concurrency", &mut limits.concurrency, |text| values::whole(text, 1..=MAX_CONCURRENCY));
+    limits
+}

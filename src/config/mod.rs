@@ -1,0 +1,81 @@
+//! Loads and validates the configuration, and reports every mistake in it at once.
+
+pub(crate) mod encoding;
+mod endpoints;
+mod model;
+mod problem;
+mod reader;
+mod settings;
+mod shape;
+mod subscriptions;
+pub(crate) mod values;
+mod variables;
+mod yaml;
+
+use std::path::{Path, PathBuf};
+
+pub(crate) use model::{Config, Database, DatabaseUrl, Limits, Subscription, WorkerSettings};
+pub use problem::ConfigError;
+pub(crate) use problem::{Problem, nearest};
+use reader::Reader;
+
+const DEFAULTS: &str = include_str!("../../config/defaults.yaml");
+const DEFAULT_FILE: &str = "outboxd.yaml";
+const MAX_FILE_BYTES: u64 = 16 << 20;
+
+/// Looks up an environment variable.
+pub(crate) type Environment<'a> = &'a dyn Fn(&str) -> Option<String>;
+
+/// The process's environment.
+pub(crate) fn process_environment(name: &str) -> Option<String> {
+    std::env::var(name).ok()
+}
+
+/// The file that was named, else `./outboxd.yaml` if it exists.
+pub(crate) fn locate(named: Option<&Path>) -> Option<PathBuf> {
+    named.or_else(|| Some(Path::new(DEFAULT_FILE)).filter(|path| path.exists())).map(Path::to_owned)
+}
+
+/// The whole configuration; the defaults if there is no file.
+pub(crate) fn load(file: Option<&Path>) -> Result<Config, ConfigError> {
+    let (config, problems) = read_file(file)?;
+    ConfigError::check(problems).map(|()| config)
+}
+
+/// For commands that only talk to the database, and should not need every endpoint's secret at hand.
+pub(crate) fn load_database(file: Option<&Path>) -> Result<Database, ConfigError> {
+    let (config, mut problems) = read_file(file)?;
+    problems.retain(|problem| !problem.is_about_environment);
+    ConfigError::check(problems).map(|()| config.database)
+}
+
+/// A configuration that is already in memory.
+pub(crate) fn parse(name: &str, text: &str, environment: Environment<'_>) -> Result<Config, ConfigError> {
+    let (config, problems) = read(Path::new(name), text, environment);
+    ConfigError::check(problems).map(|()| config)
+}
+
+fn read_file(file: Option<&Path>) -> Result<(Config, Vec<Problem>), ConfigError> {
+    let text = match file {
+        Some(file) => encoding::read_to_string(file, MAX_FILE_BYTES)?,
+        None => String::new(),
+    };
+    Ok(read(file.unwrap_or(Path::new(DEFAULT_FILE)), &text, &process_environment))
+}
+
+fn read(file: &Path, text: &str, environment: Environment<'_>) -> (Config, Vec<Problem>) {
+    let mut config = Config::default();
+    let mut problems = Vec::new();
+    for (file, text) in [(None, DEFAULTS), (Some(file), text)] {
+        let reader = Reader::new(file, environment);
+        match yaml::parse(text) {
+            Ok(root) => settings::overlay(&mut config, &reader.root(&root)),
+            Err(error) => reader.report(error.at, error.message),
+        }
+        problems.extend(reader.into_problems());
+    }
+    (config, problems)
+}
+
+#[cfg(test)]
+mod tests;

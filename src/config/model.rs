@@ -1,0 +1,120 @@
+//! The configuration, once it is known to be right.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::time::Duration;
+
+use outboxd_webhook::Endpoint;
+
+use super::problem::{ConfigError, Place, Problem};
+use crate::policy::names::{Destination, PoolName};
+use crate::policy::retry::{RetryOverride, RetryPolicy};
+
+#[derive(Default)]
+pub(crate) struct Config {
+    pub(crate) database: Database,
+    pub(crate) worker: WorkerSettings,
+    /// Each pool's concurrency.
+    pub(crate) pools: BTreeMap<PoolName, usize>,
+    pub(crate) retry: RetryPolicy,
+    pub(crate) max_fanout: i32,
+    pub(crate) notify: bool,
+    pub(crate) endpoints: BTreeMap<Destination, EndpointSettings>,
+    /// In the order of the file, which is the order of their age when they are first applied.
+    pub(crate) subscriptions: Vec<Subscription>,
+}
+
+impl Config {
+    /// The retry policy of a destination, before any subscription's override.
+    pub(crate) fn retry_for(&self, destination: &Destination) -> RetryPolicy {
+        self.endpoints.get(destination).map_or(self.retry, |endpoint| self.retry.with(&endpoint.limits.retry))
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct Database {
+    /// An unset variable here is a mistake only once a command needs to connect.
+    pub(crate) url: Result<DatabaseUrl, Problem>,
+    pub(crate) listen_url: Option<DatabaseUrl>,
+}
+
+impl Default for Database {
+    fn default() -> Self {
+        Self { url: Err(Problem::general("no database is configured")), listen_url: None }
+    }
+}
+
+impl Database {
+    pub(crate) fn url(&self) -> Result<&DatabaseUrl, ConfigError> {
+        self.url.as_ref().map_err(|problem| problem.clone().into())
+    }
+}
+
+/// It may hold a password, so it prints as its host alone.
+#[derive(Clone)]
+pub(crate) struct DatabaseUrl(url::Url);
+
+impl DatabaseUrl {
+    pub(crate) fn parse(text: &str) -> Result<Self, String> {
+        let url = url::Url::parse(text.trim()).ok().filter(|url| matches!(url.scheme(), "postgres" | "postgresql"));
+        url.map(Self).ok_or_else(|| {
+            "expected postgres://USER:PASSWORD@HOST:PORT/DATABASE, with any of / ? # @ in the password percent-encoded"
+                .to_owned()
+        })
+    }
+
+    pub(crate) fn expose(&self) -> &url::Url {
+        &self.0
+    }
+}
+
+impl fmt::Display for DatabaseUrl {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.0.host_str() {
+            Some(host) => write!(formatter, "{host}:{}", self.0.port().unwrap_or(5432)),
+            None => formatter.write_str("the local socket"),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct WorkerSettings {
+    pub(crate) lease: Duration,
+    pub(crate) poll_interval: Duration,
+    pub(crate) shutdown_grace: Duration,
+}
+
+/// The keys that fit any destination.
+#[derive(Clone)]
+pub(crate) struct Limits {
+    pub(crate) concurrency: usize,
+    pub(crate) retry: RetryOverride,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self { concurrency: 64, retry: RetryOverride::default() }
+    }
+}
+
+pub(crate) struct EndpointSettings {
+    pub(crate) endpoint: Endpoint,
+    /// The PEM text of `ca_file`.
+    pub(crate) private_ca: Option<Vec<u8>>,
+    pub(crate) limits: Limits,
+}
+
+pub(crate) struct Subscription {
+    pub(crate) name: String,
+    pub(crate) enabled: bool,
+    pub(crate) events: Vec<String>,
+    pub(crate) tenant: Option<String>,
+    /// With its place in the file: only PostgreSQL can judge it.
+    pub(crate) filter: Option<(String, Place)>,
+    /// JSON text.
+    pub(crate) map: Option<String>,
+    pub(crate) destination: Destination,
+    pub(crate) pool: Option<PoolName>,
+    pub(crate) delay: Duration,
+    pub(crate) retry: RetryOverride,
+}

@@ -1,0 +1,95 @@
+//! The top of the file: its sections, and the settings that belong to no destination.
+
+use std::time::Duration;
+
+use super::model::{Config, Database, DatabaseUrl, WorkerSettings};
+use super::reader::Field;
+use super::values::{self, DAY, YEAR};
+use super::{endpoints, nearest, subscriptions};
+use crate::policy::names::PoolName;
+use crate::policy::retry::{RetryOverride, RetryPolicy};
+
+pub(super) const MAX_CONCURRENCY: i64 = 100_000;
+const KEYS: &[&str] = &["database", "worker", "pools", "retry", "max_fanout", "notify", "endpoints", "subscriptions"];
+
+/// Lays a file over what `config` already holds.
+pub(super) fn overlay(config: &mut Config, root: &Field<'_>) {
+    let root = root.section(KEYS);
+    root.set("max_fanout", &mut config.max_fanout, |text| values::whole(text, 1..=1_000_000));
+    root.set("notify", &mut config.notify, values::boolean);
+    if let Some(field) = root.get("database") {
+        database(&mut config.database, field);
+    }
+    if let Some(field) = root.get("worker") {
+        worker(&mut config.worker, field);
+    }
+    if let Some(field) = root.get("pools") {
+        pools(config, field);
+    }
+    config.retry = config.retry.with(&retry(root.get("retry")));
+    let endpoints = root.get("endpoints").map(|field| endpoints::read(config, field)).unwrap_or_default();
+    if let Some(field) = root.get("subscriptions") {
+        config.subscriptions = subscriptions::read(config, &endpoints, field);
+    }
+}
+
+fn database(database: &mut Database, field: &Field<'_>) {
+    let section = field.section(&["url", "listen_url"]);
+    if let Some(url) = section.get("url") {
+        match url.try_text() {
+            Err(mut problem) if problem.is_about_environment => {
+                problem.message.push_str("; it names the database, as in postgres://USER:PASSWORD@HOST/DATABASE");
+                database.url = Err(problem);
+            }
+            Err(problem) => url.add(problem),
+            Ok(text) => {
+                database.url = DatabaseUrl::parse(&text)
+                    .map_err(|cause| super::Problem::new(url.place(), format!("database.url: {cause}")));
+                // A wrong DATABASE_URL is no mistake of a file that names another database.
+                if let (Err(problem), Some(_)) = (&database.url, url.place().file) {
+                    url.add(problem.clone());
+                }
+            }
+        }
+    }
+    let optional_url = |text: &str| (!text.is_empty()).then(|| DatabaseUrl::parse(text)).transpose();
+    database.listen_url = section.get("listen_url").and_then(|url| url.parse_secret(optional_url)).flatten();
+}
+
+fn worker(worker: &mut WorkerSettings, field: &Field<'_>) {
+    let section = field.section(&["lease", "poll_interval", "shutdown_grace"]);
+    let at_least = |millis| move |text: &str| values::duration(text, Duration::from_millis(millis)..=DAY);
+    section.set("lease", &mut worker.lease, at_least(500));
+    section.set("poll_interval", &mut worker.poll_interval, at_least(10));
+    section.set("shutdown_grace", &mut worker.shutdown_grace, at_least(0));
+}
+
+fn pools(config: &mut Config, field: &Field<'_>) {
+    const DEFAULT_CONCURRENCY: usize = 1024;
+    for (name, pool) in field.entries() {
+        if let Err(cause) = values::name(name) {
+            pool.report_key(cause);
+        } else if PoolName::is_reserved(name) && !PoolName::BUILT_IN.contains(&name.to_lowercase().as_str()) {
+            pool.report_key(format!(
+                "names that start with events_ are reserved; {}",
+                nearest(name, PoolName::BUILT_IN)
+            ));
+        }
+        let name = if PoolName::is_reserved(name) { name.to_lowercase() } else { name.to_owned() };
+        let concurrency = config.pools.entry(PoolName::new(&name)).or_insert(DEFAULT_CONCURRENCY);
+        pool.section(&["concurrency"]).set("concurrency", concurrency, |text| values::whole(text, 1..=MAX_CONCURRENCY));
+    }
+}
+
+pub(super) fn retry(field: Option<&Field<'_>>) -> RetryOverride {
+    let Some(field) = field else { return RetryOverride::default() };
+    let section = field.section(&["max_attempts", "initial", "multiplier", "max", "jitter"]);
+    let wait = |text: &str| values::duration(text, Duration::from_millis(1)..=YEAR);
+    RetryOverride {
+        max_attempts: section.parse("max_attempts", |text| values::whole(text, 1..=i32::MAX.into())),
+        initial: section.parse("initial", wait),
+        multiplier: section.parse("multiplier", |text| values::decimal(text, 1.0..=RetryPolicy::MAX_MULTIPLIER)),
+        max: section.parse("max", wait),
+        jitter: section.parse("jitter", |text| values::decimal(text, 0.0..=1.0)),
+    }
+}

@@ -1,0 +1,58 @@
+//! A JSON shape such as `map`: YAML to JSON text, with each template checked where it stands.
+
+use serde_json::Value;
+use serde_json::value::RawValue;
+
+use super::nearest;
+use super::reader::Field;
+use super::yaml::Kind;
+
+pub(super) fn read(field: &Field<'_>) -> String {
+    match field.kind() {
+        Kind::Null => "null".to_owned(),
+        Kind::List(_) => format!("[{}]", field.items().iter().map(read).collect::<Vec<_>>().join(",")),
+        Kind::Map(_) => {
+            let members =
+                field.entries().into_iter().map(|(key, value)| format!("{}:{}", Value::from(key), read(&value)));
+            format!("{{{}}}", members.collect::<Vec<_>>().join(","))
+        }
+        Kind::Scalar { text, is_quoted } => {
+            let literal = if *is_quoted { None } else { literal(field, text) };
+            literal.unwrap_or_else(|| template(field))
+        }
+    }
+}
+
+/// An unquoted number or boolean, digit for digit.
+fn literal(field: &Field<'_>, text: &str) -> Option<String> {
+    let word = text.to_lowercase();
+    if word == "true" || word == "false" {
+        return Some(word);
+    }
+    let is_numeric = text.contains(|c: char| c.is_ascii_digit()) && text.parse::<f64>().is_ok();
+    if is_numeric && serde_json::from_str::<&RawValue>(text).is_err() {
+        field.report(format!("`{text}` is ambiguous (a number or text); put it in quotes, or write it as JSON does"));
+    }
+    is_numeric.then(|| text.to_owned())
+}
+
+fn template(field: &Field<'_>) -> String {
+    let source = field.text().unwrap_or_default();
+    let variables = outboxd_template::variables(&source).map_err(|error| field.report(error)).unwrap_or_default();
+    for variable in &variables {
+        let mut path = variable.split('.');
+        match (path.next().unwrap_or_default(), path.next()) {
+            ("payload", _) | ("event", None) => {}
+            ("event", Some(name)) => {
+                let fields = outboxd_template::event_fields();
+                if !fields.iter().any(|known| known == name) {
+                    field.report(format!("an event has no field `{name}`; {}", nearest(name, fields)));
+                }
+            }
+            (root, _) => {
+                field.report(format!("a template cannot see `{root}`; {}", nearest(root, ["event", "payload"])))
+            }
+        }
+    }
+    Value::from(source).to_string()
+}

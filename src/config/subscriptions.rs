@@ -1,0 +1,105 @@
+//! `subscriptions`.
+
+use std::collections::{BTreeSet, HashMap};
+use std::time::Duration;
+
+use super::model::{Config, Subscription};
+use super::reader::{Field, Section};
+use super::values::{self, YEAR};
+use super::{nearest, settings, shape};
+use crate::policy::names::{Destination, Kind, PoolName};
+
+const KEYS: &[&str] =
+    &["name", "events", "webhook", "task", "enabled", "tenant", "filter", "map", "delay", "retry", "direction", "pool"];
+const DIRECTIONS: &[(&str, &str)] =
+    &[("inbound", PoolName::BUILT_IN[0]), ("change", PoolName::BUILT_IN[1]), ("outbound", PoolName::BUILT_IN[2])];
+
+pub(super) fn read(config: &Config, endpoints: &BTreeSet<String>, field: &Field<'_>) -> Vec<Subscription> {
+    if !matches!(field.kind(), super::yaml::Kind::List(_)) {
+        field.report("expected a list, with `- name: NAME` starting each subscription");
+        return Vec::new();
+    }
+    let mut lines = HashMap::new();
+    let subscription = |item: &Field<'_>| {
+        let section = item.section(KEYS);
+        let name = section.require("name", "it identifies the subscription").and_then(|field| {
+            let name = field.parse(values::name)?;
+            if let Some(line) = lines.insert(name.clone(), field.place().at.unwrap_or_default().line) {
+                field.report(format!("`{name}` is already the name of the subscription on line {line}"));
+            }
+            Some(name)
+        });
+        let events = section.require("events", "it is a glob such as order.*, or a list of them").map(globs);
+        let destination = destination(item, &section, endpoints);
+        let filter = section.get("filter").and_then(|field| Some((field.text()?.trim().to_owned(), field.place())));
+        let (enabled, tenant) = (section.parse("enabled", values::boolean), section.parse("tenant", tenant));
+        let delay = section.parse("delay", |text| values::duration(text, Duration::ZERO..=YEAR));
+        let (map, pool) = (section.get("map").map(shape::read), pool(config, &section));
+        let retry = settings::retry(section.get("retry"));
+        Some(Subscription {
+            name: name?,
+            events: events?,
+            destination: destination?,
+            enabled: enabled.unwrap_or(true),
+            delay: delay.unwrap_or_default(),
+            tenant,
+            filter,
+            map,
+            pool,
+            retry,
+        })
+    };
+    field.items().iter().filter_map(subscription).collect()
+}
+
+fn globs(field: &Field<'_>) -> Vec<String> {
+    let glob = |text: &str| match text {
+        _ if text.is_empty() || text.len() > 255 => Err("a glob is 1 to 255 bytes".to_owned()),
+        _ if text.contains(|c: char| c == ',' || c.is_whitespace() || c.is_control()) => {
+            Err("a glob holds no comma or space; write several as a list, [a.*, b.*]".to_owned())
+        }
+        _ => Ok(text.to_owned()),
+    };
+    let items = field.items();
+    if items.is_empty() {
+        field.report("the list is empty; to stop a subscription, write `enabled: false`");
+    }
+    items.iter().filter_map(|item| item.parse(glob)).collect()
+}
+
+fn tenant(text: &str) -> Result<String, String> {
+    let is_tenant = (1..=255).contains(&text.len()) && !text.contains('\0');
+    is_tenant.then(|| text.to_owned()).ok_or_else(|| "a tenant is 1 to 255 bytes".to_owned())
+}
+
+fn destination(item: &Field<'_>, section: &Section<'_>, endpoints: &BTreeSet<String>) -> Option<Destination> {
+    let endpoint = |name: &str| match endpoints.contains(name) {
+        true => Ok(Destination::new(Kind::Webhook, name)),
+        false => Err(format!("no such endpoint; {}", nearest(name, endpoints))),
+    };
+    match (section.get("webhook"), section.get("task")) {
+        (Some(webhook), None) => return webhook.parse(endpoint),
+        (None, Some(task)) => return task.parse(values::name).map(|name| Destination::new(Kind::Task, &name)),
+        (Some(_), Some(task)) => task.report_key("a subscription has one destination, and this one has `webhook` too"),
+        (None, None) => item.report_key("a destination is missing; add `webhook: ENDPOINT` or `task: NAME`"),
+    }
+    None
+}
+
+fn pool(config: &Config, section: &Section<'_>) -> Option<PoolName> {
+    let own_pool = |name: &str| match config.pools.get_key_value(name) {
+        _ if PoolName::is_reserved(name) => {
+            Err("names that start with events_ are reserved; choose one of those pools with `direction`".to_owned())
+        }
+        Some((pool, _)) => Ok(pool.clone()),
+        None => {
+            let own = config.pools.keys().filter(|pool| !PoolName::is_reserved(pool.as_ref()));
+            Err(format!("no such pool under `pools`; {}", nearest(name, own)))
+        }
+    };
+    if let (Some(_), Some(pool)) = (section.get("direction"), section.get("pool")) {
+        pool.report_key("`direction` chooses the pool too; keep one of them");
+    }
+    let direction = section.parse("direction", |text| values::keyword(text, DIRECTIONS)).map(PoolName::new);
+    section.parse("pool", own_pool).or(direction)
+}

@@ -1,0 +1,120 @@
+//! Single values as people write them. An error says what is accepted; an ambiguous value is never guessed.
+
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use humantime::format_duration;
+
+use super::problem::nearest;
+
+pub(crate) const DAY: Duration = Duration::from_secs(86_400);
+pub(crate) const YEAR: Duration = Duration::from_secs(365 * 86_400);
+
+/// `30s`, `30 s`, `1h30m`, `1.5 hours`.
+pub(crate) fn duration(text: &str, range: RangeInclusive<Duration>) -> Result<Duration, String> {
+    let text = text.replace(['\u{a0}', '\u{202f}'], " ");
+    let units = || text.split(|c: char| !c.is_alphabetic()).filter(|unit| !unit.is_empty());
+    if text != "0" && text.parse::<f64>().is_ok_and(f64::is_finite) {
+        return Err(format!("it has no unit; write {text}s, {text}ms, {text}m or {text}h"));
+    } else if units().any(|unit| unit == "M") {
+        return Err("M is ambiguous (minutes or months); write m for minutes, or a number of days".to_owned());
+    } else if units().any(|unit| unit.to_lowercase().starts_with("mo")) {
+        return Err("months differ in length; write a number of days, such as 30d".to_owned());
+    } else if text.contains(':') {
+        return Err("a time with a colon is ambiguous (hours or minutes first); write it as 1h30m or 1m30s".to_owned());
+    }
+    refuse_separators(&text)?;
+    let duration = humantime::parse_duration(&text.to_lowercase())
+        .map_err(|_| "expected a duration such as 500ms, 30s, 5m, 1h30m or 7d".to_owned())?;
+    let shown = |limit: &Duration| match limit.as_secs() / DAY.as_secs() {
+        0 => format_duration(*limit).to_string(),
+        days => format!("{days}d"),
+    };
+    match range.contains(&duration) {
+        true => Ok(duration),
+        false => Err(format!("expected a duration from {} to {}", shown(range.start()), shown(range.end()))),
+    }
+}
+
+pub(crate) fn whole<T: TryFrom<i64>>(text: &str, range: RangeInclusive<i64>) -> Result<T, String> {
+    refuse_separators(text)?;
+    if text.len() > 1 && text.starts_with('0') && text.bytes().all(|byte| byte.is_ascii_digit()) {
+        return Err("a leading zero is ambiguous (octal or decimal); leave it out".to_owned());
+    }
+    let number = text.strip_suffix(".0").unwrap_or(text).replace('_', "").parse::<i64>().ok();
+    let number = number.filter(|number| range.contains(number)).and_then(|number| T::try_from(number).ok());
+    number.ok_or_else(|| format!("expected a whole number from {} to {}", range.start(), range.end()))
+}
+
+/// `0.2`, or `20%`.
+pub(crate) fn decimal(text: &str, range: RangeInclusive<f64>) -> Result<f64, String> {
+    if text.contains(',') {
+        return Err("a comma is ambiguous (decimals or thousands); write decimals with a point".to_owned());
+    }
+    let (digits, scale) = text.strip_suffix('%').map_or((text, 1.0), |digits| (digits.trim_end(), 100.0));
+    let number = digits.parse::<f64>().ok().map(|number| number / scale).filter(|number| range.contains(number));
+    number.ok_or_else(|| format!("expected a number from {} to {}", range.start(), range.end()))
+}
+
+fn refuse_separators(text: &str) -> Result<(), String> {
+    let groups_thousands = text.split_once('.').is_some_and(|(whole, rest)| {
+        whole.parse::<u16>().is_ok_and(|whole| (1..1000).contains(&whole))
+            && rest.bytes().take_while(u8::is_ascii_digit).count() == 3
+    });
+    match text.contains(',') || groups_thousands {
+        true => Err("its separator is ambiguous (decimals or thousands); write 1500 or 1.5".to_owned()),
+        false => Ok(()),
+    }
+}
+
+pub(crate) fn boolean(text: &str) -> Result<bool, String> {
+    match text.to_lowercase().as_str() {
+        "true" | "yes" | "on" | "1" => Ok(true),
+        "false" | "no" | "off" | "0" => Ok(false),
+        _ => Err("expected true or false".to_owned()),
+    }
+}
+
+/// One of a few words, in any case.
+pub(crate) fn keyword<T: Copy>(text: &str, choices: &[(&str, T)]) -> Result<T, String> {
+    let choice = choices.iter().find(|(word, _)| word.eq_ignore_ascii_case(text));
+    choice.map(|(_, value)| *value).ok_or_else(|| nearest(text, choices.iter().map(|(word, _)| word)))
+}
+
+/// The name of a pool, a destination or a subscription.
+pub(crate) fn name(text: &str) -> Result<String, String> {
+    let is_name = (1..=128).contains(&text.len()) && text.chars().all(|c| c.is_alphanumeric() || "_-./".contains(c));
+    is_name
+        .then(|| text.to_owned())
+        .ok_or_else(|| "a name is 1 to 128 bytes of letters, digits, _ - . and /".to_owned())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn millis(text: &str) -> Result<u128, String> {
+        duration(text, Duration::ZERO..=YEAR).map(|duration| duration.as_millis())
+    }
+
+    #[test]
+    fn durations_are_read_as_people_write_them() {
+        let cases = [("30s", 30_000), ("30 s", 30_000), ("30S", 30_000), ("30\u{a0}Seconds", 30_000), ("0", 0)];
+        let more = [("1h30m", 5_400_000), ("1 h 30 min", 5_400_000), ("1.5h", 5_400_000), ("250MS", 250)];
+        for (text, expected) in cases.into_iter().chain(more) {
+            assert_eq!(millis(text), Ok(expected), "{text}");
+        }
+    }
+
+    #[test]
+    fn an_ambiguous_value_is_refused_with_its_cause() {
+        let cases = [("30", "no unit"), ("5M", "minutes or months"), ("1 month", "differ"), ("1:30", "colon")];
+        let more = [("1,5s", "separator"), ("1.500s", "separator"), ("-5s", "such as"), ("9999y", "to 365d")];
+        for (text, cause) in cases.into_iter().chain(more) {
+            assert!(millis(text).unwrap_err().contains(cause), "{text}: {:?}", millis(text));
+        }
+        for (text, cause) in [("1,000", "separator"), ("1.000", "separator"), ("010", "octal"), ("0", "from 1")] {
+            assert!(whole::<i32>(text, 1..=9999).unwrap_err().contains(cause), "{text}");
+        }
+    }
+}

@@ -1,0 +1,166 @@
+//! YAML as a tree of texts with their positions. What a text means is left to the key that it belongs to,
+//! so `no` stays a name, and `19.90` keeps its zero.
+
+use std::collections::HashMap;
+
+use saphyr_parser::{Event, Marker, Parser, ScalarStyle, ScanError};
+
+use super::problem::Position;
+
+const MAX_DEPTH: usize = 64;
+/// Aliases can multiply a small file.
+const MAX_ALIASED_NODES: usize = 1_000_000;
+
+#[derive(Clone)]
+pub(super) struct Node {
+    pub(super) at: Position,
+    pub(super) kind: Kind,
+}
+
+#[derive(Clone)]
+pub(super) enum Kind {
+    Null,
+    Scalar { text: String, is_quoted: bool },
+    List(Vec<Node>),
+    Map(Vec<Entry>),
+}
+
+#[derive(Clone)]
+pub(super) struct Entry {
+    pub(super) key: String,
+    pub(super) at: Position,
+    pub(super) value: Node,
+}
+
+pub(super) struct SyntaxError {
+    pub(super) at: Position,
+    pub(super) message: String,
+}
+
+pub(super) fn parse(text: &str) -> Result<Node, SyntaxError> {
+    let mut events = Vec::new();
+    for item in Parser::new_from_str(text) {
+        let (event, span) = item.map_err(|error| explain(&error, text))?;
+        events.push((event, position(span.start)));
+    }
+    let mut builder = Builder { events: events.into_iter(), anchors: HashMap::new(), nodes: 0, aliased: 0 };
+    let mut root = Node { at: Position::default(), kind: Kind::Null };
+    while let Some((event, _)) = builder.events.next() {
+        if !matches!(event, Event::DocumentStart(_)) {
+            continue;
+        }
+        match builder.node(0)? {
+            None | Some(Node { kind: Kind::Null, .. }) => {}
+            Some(document) if matches!(root.kind, Kind::Null) => root = document,
+            Some(document) => return Err(error(document.at, "a second YAML document starts here; remove the `---`")),
+        }
+    }
+    Ok(root)
+}
+
+struct Builder<'a> {
+    events: std::vec::IntoIter<(Event<'a>, Position)>,
+    /// Each anchored node, with how many nodes it holds.
+    anchors: HashMap<usize, (Node, usize)>,
+    nodes: usize,
+    aliased: usize,
+}
+
+impl Builder<'_> {
+    /// The next node, or `None` at the end of the collection that holds it.
+    fn node(&mut self, depth: usize) -> Result<Option<Node>, SyntaxError> {
+        let Some((event, at)) = self.events.next() else { return Ok(None) };
+        if depth > MAX_DEPTH {
+            return Err(error(at, "this is nested more than 64 deep"));
+        }
+        let nodes_before = self.nodes;
+        self.nodes += 1;
+        let (kind, anchor) = match event {
+            Event::Alias(anchor) => return self.alias(anchor, at).map(Some),
+            Event::Scalar(text, style, anchor, tag) => {
+                let is_quoted = style != ScalarStyle::Plain || tag.is_some_and(|tag| tag.suffix == "str");
+                let is_null = !is_quoted && matches!(&*text, "" | "~" | "null" | "Null" | "NULL");
+                (if is_null { Kind::Null } else { Kind::Scalar { text: text.into_owned(), is_quoted } }, anchor)
+            }
+            Event::SequenceStart(anchor, _) => {
+                let items = std::iter::from_fn(|| self.node(depth + 1).transpose());
+                (Kind::List(items.collect::<Result<_, _>>()?), anchor)
+            }
+            Event::MappingStart(anchor, _) => (Kind::Map(self.entries(depth + 1)?), anchor),
+            _ => return Ok(None),
+        };
+        let node = Node { at, kind };
+        if anchor != 0 {
+            self.anchors.insert(anchor, (node.clone(), self.nodes - nodes_before));
+        }
+        Ok(Some(node))
+    }
+
+    fn alias(&mut self, anchor: usize, at: Position) -> Result<Node, SyntaxError> {
+        let (node, size) =
+            self.anchors.get(&anchor).ok_or_else(|| error(at, "an alias cannot be inside its own anchor"))?;
+        self.nodes += size;
+        self.aliased += size;
+        if self.aliased > MAX_ALIASED_NODES {
+            return Err(error(at, "aliases expand to more than a million values"));
+        }
+        Ok(node.clone())
+    }
+
+    fn entries(&mut self, depth: usize) -> Result<Vec<Entry>, SyntaxError> {
+        let (mut entries, mut merged) = (Vec::new(), Vec::new());
+        while let Some(Node { at, kind }) = self.node(depth)? {
+            let mut value = self.node(depth)?.unwrap_or(Node { at, kind: Kind::Null });
+            if matches!(value.kind, Kind::Null) {
+                value.at = at;
+            }
+            match (kind, value.kind) {
+                (Kind::Scalar { text, is_quoted: false }, Kind::List(maps)) if text == "<<" => merged.extend(maps),
+                (Kind::Scalar { text, is_quoted: false }, kind) if text == "<<" => merged.push(Node { at, kind }),
+                (Kind::Scalar { text, .. }, kind) => {
+                    entries.push(Entry { key: text, at, value: Node { at: value.at, kind } })
+                }
+                (Kind::Map(_), _) => return Err(error(at, "a value that starts with {{ must be in quotes")),
+                _ => return Err(error(at, "a key must be a word; put it in quotes")),
+            }
+        }
+        for node in merged {
+            let Kind::Map(inherited) = node.kind else { return Err(error(node.at, "`<<` merges only maps")) };
+            for entry in inherited {
+                if !entries.iter().any(|own| own.key.eq_ignore_ascii_case(&entry.key)) {
+                    entries.push(entry);
+                }
+            }
+        }
+        Ok(entries)
+    }
+}
+
+fn position(marker: Marker) -> Position {
+    Position { line: marker.line(), column: marker.col() + 1 }
+}
+
+fn error(at: Position, message: &str) -> SyntaxError {
+    SyntaxError { at, message: message.to_owned() }
+}
+
+/// The parser's complaint, with the likely cause where the line shows one.
+fn explain(error: &ScanError, text: &str) -> SyntaxError {
+    let at = position(*error.marker());
+    let line = text.lines().nth(at.line.saturating_sub(1)).unwrap_or_default();
+    let rest: String = line.chars().skip(at.column - 1).collect();
+    let hint = if line.trim_start_matches(' ').starts_with('\t') {
+        "; indent with spaces, not tabs"
+    } else if line.contains('\u{a0}') {
+        "; this line holds a no-break space, which YAML does not read as a space"
+    } else if rest.starts_with('*') {
+        "; a glob that starts with * must be in quotes"
+    } else if line.contains("{{") {
+        "; a template must be in quotes"
+    } else if line.contains("${") {
+        "; inside { } or [ ], put ${NAME} in quotes"
+    } else {
+        ""
+    };
+    SyntaxError { at, message: format!("not valid YAML: {}{hint}", error.info()) }
+}

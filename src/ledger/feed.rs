@@ -1,0 +1,87 @@
+//! Follows new events, and what becomes of their dispatches.
+
+use std::collections::{BTreeMap, HashMap};
+
+use serde::Serialize;
+
+use crate::store::{self, Connection, Id, dispatches, events};
+
+/// Small, as each event comes with its payload.
+const PAGE: i32 = 100;
+/// Past this many events with unfinished dispatches, the oldest are no longer watched.
+const MAX_WATCHED: usize = 5000;
+
+#[derive(Serialize)]
+#[serde(tag = "kind", rename_all = "snake_case")]
+pub(crate) enum Entry {
+    Event(events::Row),
+    Dispatch(Box<dispatches::Row>),
+}
+
+pub(crate) struct Feed {
+    filter: events::Filter,
+    cursor: Id,
+    /// By event: the status and attempts last shown for each of its dispatches.
+    watched: BTreeMap<Id, HashMap<Id, (String, i32)>>,
+    is_behind: bool,
+}
+
+impl Feed {
+    /// Starts with the `last` matching events that are already there.
+    pub(crate) async fn open(connection: &mut Connection, filter: events::Filter, last: u32) -> store::Result<Self> {
+        let cursor = events::cursor_before_last(connection, last, &filter).await?;
+        Ok(Self { filter, cursor, watched: BTreeMap::new(), is_behind: true })
+    }
+
+    /// Whether more events were waiting at the last call of `next`.
+    pub(crate) fn is_behind(&self) -> bool {
+        self.is_behind
+    }
+
+    /// What has happened since the last call. After an error, nothing is skipped.
+    pub(crate) async fn next(&mut self, connection: &mut Connection) -> store::Result<Vec<Entry>> {
+        let events = events::read(connection, self.cursor, PAGE, &self.filter).await?;
+        let event_ids: Vec<Id> =
+            self.watched.keys().copied().chain(events.iter().map(|event| event.event_id)).collect();
+        let filter =
+            dispatches::Filter { event_ids: Some(event_ids.iter().map(|id| id.0).collect()), ..Default::default() };
+        let rows = if event_ids.is_empty() {
+            Vec::new()
+        } else {
+            dispatches::list(connection, &filter, None, i64::MAX).await?
+        };
+
+        self.is_behind = events.len() == PAGE as usize;
+        self.cursor = events.last().map_or(self.cursor, |event| event.event_id);
+        let mut by_event: BTreeMap<Id, Vec<dispatches::Row>> = BTreeMap::new();
+        rows.into_iter().rev().for_each(|row| by_event.entry(row.event_id).or_default().push(row));
+        let mut events = events.into_iter().peekable();
+        let mut entries = Vec::new();
+        for event_id in event_ids {
+            entries.extend(events.next_if(|event| event.event_id == event_id).map(Entry::Event));
+            entries.extend(self.news(event_id, by_event.remove(&event_id).unwrap_or_default()));
+        }
+        while self.watched.len() > MAX_WATCHED {
+            self.watched.pop_first();
+        }
+        Ok(entries)
+    }
+
+    /// The rows that have an outcome not yet shown.
+    fn news(&mut self, event_id: Id, rows: Vec<dispatches::Row>) -> Vec<Entry> {
+        let mut shown = self.watched.remove(&event_id).unwrap_or_default();
+        let is_unfinished = rows.iter().any(|row| row.finished_at.is_none());
+        let has_outcome =
+            |row: &dispatches::Row| row.status != "processing" && (row.status != "queued" || row.attempts > 0);
+        let is_new = |row: &dispatches::Row| {
+            let state = (row.status.clone(), row.attempts);
+            shown.insert(row.id, state.clone()) != Some(state)
+        };
+        let news =
+            rows.into_iter().filter(has_outcome).filter(is_new).map(|row| Entry::Dispatch(Box::new(row))).collect();
+        if is_unfinished {
+            self.watched.insert(event_id, shown);
+        }
+        news
+    }
+}

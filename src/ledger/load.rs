@@ -1,0 +1,99 @@
+//! Publishes a stream of events in one transaction, so that it is loaded whole or not at all.
+
+use sqlx::Connection as _;
+
+use super::input::{BadLine, Item};
+use crate::store::{self, Connection, Id};
+
+const BATCH_EVENTS: usize = 1000;
+const BATCH_BYTES: usize = 4 << 20;
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Error {
+    #[error(transparent)]
+    Input(#[from] BadLine),
+    #[error(transparent)]
+    Database(store::Error),
+    /// The commit was sent, and no answer came.
+    #[error("{0}")]
+    Unconfirmed(store::Error),
+}
+
+#[derive(Default)]
+pub(crate) struct Loaded {
+    pub(crate) count: usize,
+    pub(crate) first_event_id: Option<Id>,
+    pub(crate) last_event_id: Option<Id>,
+}
+
+/// `items` may block: the caller has nothing else to do meanwhile.
+pub(crate) async fn load(
+    connection: &mut Connection,
+    mut items: impl Iterator<Item = Result<Item, BadLine>>,
+) -> Result<Loaded, Error> {
+    let database = |error: sqlx::Error| Error::Database(error.into());
+    let mut transaction = connection.begin().await.map_err(database)?;
+    let mut loaded = Loaded::default();
+    loop {
+        let (batch, bad_line) = next_batch(&mut items);
+        let array = format!("[{}]", batch.iter().map(|item| item.json.as_str()).collect::<Vec<_>>().join(","));
+        // Even with a bad line in hand: an earlier one, which only the database can see, is named first.
+        let ids = match store::events::publish_many(&mut transaction, &array).await {
+            Ok(ids) => ids,
+            Err(error) => {
+                drop(transaction);
+                return Err(blame(connection, &batch, error).await);
+            }
+        };
+        if let Some(bad_line) = bad_line {
+            return Err(bad_line.into());
+        }
+        let Some(last) = ids.last() else { break };
+        loaded.count += ids.len();
+        loaded.first_event_id = loaded.first_event_id.or(ids.first().copied());
+        loaded.last_event_id = Some(*last);
+    }
+    transaction.commit().await.map_err(|error| match store::Error::from(error) {
+        refused @ store::Error::Refused { .. } => Error::Database(refused),
+        lost => Error::Unconfirmed(lost),
+    })?;
+    Ok(loaded)
+}
+
+fn next_batch(items: &mut impl Iterator<Item = Result<Item, BadLine>>) -> (Vec<Item>, Option<BadLine>) {
+    let (mut batch, mut bytes) = (Vec::new(), 0);
+    while batch.len() < BATCH_EVENTS && bytes < BATCH_BYTES {
+        match items.next() {
+            Some(Ok(item)) => {
+                bytes += item.json.len();
+                batch.push(item);
+            }
+            Some(Err(bad_line)) => return (batch, Some(bad_line)),
+            None => break,
+        }
+    }
+    (batch, None)
+}
+
+/// Finds the line that a refused batch was refused for.
+async fn blame(connection: &mut Connection, batch: &[Item], error: store::Error) -> Error {
+    let message = error.to_string();
+    let by_index = message.split_once(": events[").and_then(|(code, rest)| {
+        let (index, cause) = rest.split_once("]: ")?;
+        Some(BadLine { line: batch.get(index.parse::<usize>().ok()?)?.line, cause: format!("{code}: {cause}") })
+    });
+    if let Some(bad_line) = by_index {
+        return bad_line.into();
+    }
+    // Valid JSON that jsonb cannot hold, such as \u0000, fails the whole array without saying where.
+    if error.is_about_data() {
+        for item in batch {
+            if let Err(cause) = store::events::check_json(connection, &item.json).await {
+                let hint = if item.json.contains("\\u0000") { " (\\u0000)" } else { "" };
+                return BadLine { line: item.line, cause: format!("PostgreSQL cannot store this JSON: {cause}{hint}") }
+                    .into();
+            }
+        }
+    }
+    Error::Database(error)
+}

@@ -1,0 +1,5 @@
+//! Getting events into the ledger and out of it.
+
+pub(crate) mod feed;
+pub(crate) mod input;
+pub(crate) mod load;

@@ -1,0 +1,5 @@
+//! The `outboxd` command.
+
+fn main() -> std::process::ExitCode {
+    outboxd::main()
+}

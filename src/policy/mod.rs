@@ -1,0 +1,7 @@
+//! Pure decisions, and the names that they are about. Nothing here reads a clock or does I/O.
+
+pub(crate) mod names;
+pub(crate) mod polling;
+pub(crate) mod prefetch;
+pub(crate) mod restart;
+pub(crate) mod retry;

@@ -1,0 +1,78 @@
+//! The names of pools and destinations.
+
+use std::borrow::Borrow;
+use std::fmt;
+use std::sync::Arc;
+
+/// A name that is cheap to clone, and can be looked up by its text.
+macro_rules! name_type {
+    ($(#[$doc:meta])* $name:ident) => {
+        $(#[$doc])*
+        #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        pub(crate) struct $name(Arc<str>);
+
+        impl AsRef<str> for $name {
+            fn as_ref(&self) -> &str {
+                &self.0
+            }
+        }
+
+        impl Borrow<str> for $name {
+            fn borrow(&self) -> &str {
+                &self.0
+            }
+        }
+
+        impl fmt::Display for $name {
+            fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+                formatter.write_str(&self.0)
+            }
+        }
+    };
+}
+
+name_type! {
+    /// One of the three `events_*` pools, or a user's own.
+    PoolName
+}
+
+name_type! {
+    /// A kind and a name, as the database spells them: `webhook:billing`.
+    Destination
+}
+
+impl PoolName {
+    pub(crate) const BUILT_IN: [&str; 3] = ["events_inbound", "events_change", "events_outbound"];
+
+    pub(crate) fn new(name: &str) -> Self {
+        Self(name.into())
+    }
+
+    pub(crate) fn is_reserved(name: &str) -> bool {
+        name.to_lowercase().starts_with("events_")
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Kind {
+    Webhook,
+    Task,
+}
+
+impl Destination {
+    pub(crate) fn new(kind: Kind, name: &str) -> Self {
+        let kind = match kind {
+            Kind::Webhook => "webhook",
+            Kind::Task => "task",
+        };
+        Self(format!("{kind}:{name}").into())
+    }
+
+    /// The `dispatch_type` and `target` of a dispatch to this destination.
+    pub(crate) fn target(&self) -> (&'static str, serde_json::Value) {
+        match self.0.split_once(':').unwrap_or_default() {
+            ("webhook", name) => ("webhook_delivery", serde_json::json!({ "endpoint": name })),
+            (_, name) => ("task", serde_json::json!({ "task_name": name })),
+        }
+    }
+}

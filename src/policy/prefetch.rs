@@ -1,0 +1,39 @@
+//! How many rows to claim ahead of a destination's free slots.
+//!
+//! Enough to keep its slots busy during the next claim, and no more: a slow destination gets none, so its
+//! waiting work stays in the database for any worker to take.
+
+use std::time::Duration;
+
+/// Claim what the slots will finish in this time.
+const HORIZON: Duration = Duration::from_millis(40);
+/// The most rows that one pool holds unstarted.
+pub(crate) const MAX_PREFETCH: usize = 1024;
+
+/// A moving average of how long a destination's attempts take.
+#[derive(Default)]
+pub(crate) struct Pace(Option<Duration>);
+
+impl Pace {
+    pub(crate) fn observe(&mut self, took: Duration) {
+        self.0 = Some(self.0.map_or(took, |average| (average * 15 + took) / 16));
+    }
+
+    pub(crate) fn prefetch(&self, slots: usize) -> usize {
+        let Some(average) = self.0 else { return 0 };
+        let rows = HORIZON.as_micros() * slots as u128 / average.as_micros().max(1);
+        usize::try_from(rows).unwrap_or(usize::MAX).min(MAX_PREFETCH)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_destination_that_has_proved_fast_gets_rows_ahead() {
+        let prefetch = |millis| Pace(Some(Duration::from_millis(millis))).prefetch(64);
+        assert_eq!(Pace::default().prefetch(64), 0);
+        assert_eq!([15_000, 100, 10, 0].map(prefetch), [0, 25, 256, MAX_PREFETCH]);
+    }
+}

@@ -1,0 +1,25 @@
+//! How long to wait before trying again what keeps failing: an actor, or a statement.
+
+use std::time::Duration;
+
+const FIRST: Duration = Duration::from_millis(50);
+const LONGEST: Duration = Duration::from_secs(2);
+
+/// An actor that lived this long starts its count of failures again.
+pub(crate) const STABLE_AFTER: Duration = Duration::from_secs(30);
+
+/// The wait after `failures` in a row. It is capped, and there is no giving up.
+pub(crate) fn delay(failures: u32) -> Duration {
+    FIRST.saturating_mul(2_u32.saturating_pow(failures.saturating_sub(1))).min(LONGEST)
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_wait_doubles_up_to_a_cap() {
+        assert_eq!(
+            [1, 2, 3, 7, u32::MAX].map(|failures| super::delay(failures).as_millis()),
+            [50, 100, 200, 2000, 2000]
+        );
+    }
+}

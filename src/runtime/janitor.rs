@@ -1,0 +1,100 @@
+//! Takes back expired leases, keeps the history's partitions ahead, and shows this worker as alive.
+//! It holds no work, so its death loses nothing.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use ractor::{Actor, ActorProcessingErr, ActorRef};
+
+use super::{Context, seconds, supervisor};
+use crate::store::upkeep::{self, Presence};
+use crate::store::{self, Link};
+
+const RECOVERY_BATCH: i32 = 1000;
+const LONGEST_PAUSE: Duration = Duration::from_secs(5);
+const HISTORY_INTERVAL: Duration = Duration::from_secs(600);
+
+pub(super) struct Janitor;
+
+pub(super) enum Message {
+    Sweep,
+    SignOff,
+}
+
+pub(super) struct State {
+    supervisor: ActorRef<supervisor::Message>,
+    link: Link,
+    presence: Presence,
+    /// Shorter than a lease, so that every lease is seen before it runs out.
+    pause: Duration,
+    history_due: Instant,
+}
+
+impl Actor for Janitor {
+    type Msg = Message;
+    type State = State;
+    type Arguments = (Arc<Context>, ActorRef<supervisor::Message>);
+
+    async fn pre_start(
+        &self,
+        myself: ActorRef<Message>,
+        (context, supervisor): Self::Arguments,
+    ) -> Result<State, ActorProcessingErr> {
+        myself.cast(Message::Sweep)?;
+        let presence = Presence {
+            name: context.name.clone(),
+            pools: context.pools.iter().map(|(pool, _)| pool.to_string()).collect(),
+            destinations: context.routes.keys().map(ToString::to_string).collect(),
+        };
+        let link = Link::new(&context.url, "janitor".to_owned());
+        let pause = (context.settings.lease / 2).min(LONGEST_PAUSE);
+        Ok(State { supervisor, link, presence, pause, history_due: Instant::now() })
+    }
+
+    async fn handle(
+        &self,
+        myself: ActorRef<Message>,
+        message: Message,
+        state: &mut State,
+    ) -> Result<(), ActorProcessingErr> {
+        match message {
+            Message::Sweep => {
+                let pause = state.sweep().await.unwrap_or_else(|_| state.link.retry_delay());
+                myself.send_after(pause, || Message::Sweep);
+            }
+            Message::SignOff => {
+                // If this fails, the row lapses by itself.
+                let name = &state.presence.name;
+                let _ = state.link.run(async |db| upkeep::remove_worker(db, name).await).await;
+                myself.stop(None);
+            }
+        }
+        Ok(())
+    }
+}
+
+impl State {
+    /// Returns the time until the next sweep.
+    async fn sweep(&mut self) -> store::Result<Duration> {
+        let (presence, valid_for) = (&self.presence, self.pause * 3);
+        let recovery = self
+            .link
+            .run(async |db| {
+                upkeep::announce_worker(db, presence, valid_for).await?;
+                upkeep::recover_leases(db, RECOVERY_BATCH).await
+            })
+            .await?;
+        if recovery.recovered > 0 {
+            tracing::warn!("took back {} dispatch(es) whose lease had expired", recovery.recovered);
+            let _ = self.supervisor.cast(supervisor::Message::Hint);
+        }
+        if Instant::now() >= self.history_due {
+            self.link.run(async |db| upkeep::extend_history(db).await).await?;
+            self.history_due = Instant::now() + HISTORY_INTERVAL;
+        }
+        Ok(match recovery.recovered == i64::from(RECOVERY_BATCH) {
+            true => Duration::ZERO,
+            false => recovery.next_in_seconds.map_or(self.pause, seconds).min(self.pause),
+        })
+    }
+}

@@ -1,0 +1,32 @@
+//! The worker: a tree of actors, drawn in docs/architecture.md.
+
+mod janitor;
+mod listener;
+mod pool;
+mod routes;
+mod supervisor;
+mod worker;
+
+use std::time::Duration;
+
+pub(crate) use worker::wait_for_database;
+pub use worker::{Worker, WorkerError};
+
+use crate::config::{DatabaseUrl, WorkerSettings};
+
+/// What every actor of one worker knows. It never changes.
+struct Context {
+    /// Stands in `locked_by`.
+    name: String,
+    url: DatabaseUrl,
+    listen_url: Option<DatabaseUrl>,
+    settings: WorkerSettings,
+    /// The pools that this worker runs, with their concurrency.
+    pools: Vec<(crate::policy::names::PoolName, usize)>,
+    routes: routes::Routes,
+}
+
+/// A span of time that the database measured; what is past is no wait at all.
+fn seconds(seconds: f64) -> Duration {
+    Duration::try_from_secs_f64(seconds.min(crate::config::values::YEAR.as_secs_f64())).unwrap_or_default()
+}

@@ -1,0 +1,53 @@
+//! A claimed dispatch on its way to a handler, and what its verdict means for its row.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use outboxd_contract::{Dispatch, Verdict, one_line};
+
+use super::rules::Map;
+use crate::policy::retry::RetryPolicy;
+use crate::runtime::routes::Route;
+use crate::store::claims::{Lease, Position};
+use crate::store::outcomes::Outcome;
+
+/// In characters.
+const MAX_ERROR: usize = 1000;
+
+pub(in crate::runtime) struct Job {
+    /// Which ask of its claim it answers, and where in that lane it stood.
+    pub(super) ask: usize,
+    pub(super) position: Position,
+    pub(super) ticket: Ticket,
+    /// Or why it cannot be understood.
+    pub(super) dispatch: Result<Box<Dispatch>, String>,
+    pub(super) map: Option<Arc<Map>>,
+}
+
+/// What the pool keeps while a handler has the dispatch: enough to settle it if the handler dies.
+pub(super) struct Ticket {
+    pub(super) lease: Lease,
+    pub(super) route: Arc<Route>,
+    pub(super) retry: RetryPolicy,
+    pub(super) attempt: u32,
+    pub(super) is_last_attempt: bool,
+    pub(super) bytes: usize,
+    /// A job that is still waiting then goes back, for another worker to take. This is well inside its first
+    /// lease, so a process that was frozen starts nothing that it may have lost meanwhile.
+    pub(super) start_by: Instant,
+}
+
+impl Ticket {
+    pub(super) fn outcome(&self, verdict: Verdict, random: f64) -> Outcome {
+        let clean = |reason: String| one_line(&reason, MAX_ERROR);
+        match verdict {
+            Verdict::Delivered { result } => Outcome::Sent { result },
+            Verdict::Gone { reason } => Outcome::Gone { error: clean(reason) },
+            Verdict::Retry { reason, after } if !self.is_last_attempt => {
+                Outcome::Retry { error: clean(reason), delay: self.retry.delay(self.attempt, after, random) }
+            }
+            Verdict::Retry { reason, .. } | Verdict::Rejected { reason } => Outcome::Dead { error: clean(reason) },
+            _ => Outcome::Dead { error: "the handler gave a verdict that this worker does not know".to_owned() },
+        }
+    }
+}

@@ -1,0 +1,172 @@
+//! Finding due work and leasing it.
+
+use std::time::Duration;
+
+use chrono::{DateTime, Utc};
+use futures_util::TryStreamExt;
+use outboxd_contract::{Dispatch, Event};
+use sqlx::Row;
+use sqlx::postgres::PgRow;
+
+use super::{Connection, Result};
+use crate::policy::names::{Destination, PoolName};
+
+/// The right to settle one dispatch.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) struct Lease {
+    pub(crate) id: i64,
+    pub(crate) token: i64,
+}
+
+/// A place in a lane's order.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, sqlx::FromRow)]
+pub(crate) struct Position {
+    pub(crate) next_attempt_at: DateTime<Utc>,
+    pub(crate) id: i64,
+}
+
+/// The first queued row of a lane: the rows of one pool, destination and tenant.
+#[derive(sqlx::FromRow)]
+pub(crate) struct LaneHead {
+    pub(crate) destination: String,
+    pub(crate) tenant: String,
+    #[sqlx(flatten)]
+    pub(crate) position: Position,
+    /// By the database's clock; negative once it is due.
+    pub(crate) due_in_seconds: f64,
+    pub(crate) disabled: bool,
+    /// Of the subscriptions.
+    pub(crate) revision: i64,
+}
+
+/// Up to `max_lanes` heads, in order of destination and tenant, starting after the given pair.
+pub(crate) async fn survey(
+    connection: &mut Connection,
+    pool: &PoolName,
+    after: &(String, String),
+    max_lanes: usize,
+) -> Result<Vec<LaneHead>> {
+    let query = sqlx::query_as(sql!("survey")).bind(pool.as_ref()).bind(&after.0).bind(&after.1).bind(max_lanes as i32);
+    Ok(query.fetch_all(connection).await?)
+}
+
+/// What a claim wants of one lane.
+pub(crate) struct Ask {
+    pub(crate) destination: Destination,
+    pub(crate) tenant: String,
+    pub(crate) from: Position,
+    pub(crate) count: usize,
+}
+
+pub(crate) struct Claim<'a> {
+    pub(crate) pool: &'a PoolName,
+    pub(crate) worker: &'a str,
+    pub(crate) lease: Duration,
+    pub(crate) revision: i64,
+    pub(crate) max_bytes: usize,
+    pub(crate) asks: &'a [Ask],
+}
+
+pub(crate) struct Claimed {
+    /// Which of the asks it answers.
+    pub(crate) ask: usize,
+    pub(crate) lease: Lease,
+    pub(crate) position: Position,
+    pub(crate) bytes: usize,
+    pub(crate) is_last_attempt: bool,
+    pub(crate) subscription_id: Option<i64>,
+    /// Or why its row cannot be understood.
+    pub(crate) dispatch: std::result::Result<Box<Dispatch>, String>,
+}
+
+pub(crate) async fn claim(connection: &mut Connection, claim: &Claim<'_>) -> Result<Vec<Claimed>> {
+    let (token, asks) = (fastrand::i64(..), claim.asks.iter());
+    let rows = sqlx::query(sql!("claim"))
+        .bind(claim.pool.as_ref())
+        .bind(claim.worker)
+        .bind(token)
+        .bind(claim.lease.as_secs_f64())
+        .bind(claim.revision)
+        .bind(claim.max_bytes as i64)
+        .bind(asks.clone().map(|ask| ask.destination.as_ref()).collect::<Vec<_>>())
+        .bind(asks.clone().map(|ask| ask.tenant.as_str()).collect::<Vec<_>>())
+        .bind(asks.clone().map(|ask| ask.from.next_attempt_at).collect::<Vec<_>>())
+        .bind(asks.clone().map(|ask| ask.from.id).collect::<Vec<_>>())
+        .bind(asks.map(|ask| ask.count as i32).collect::<Vec<_>>())
+        .try_map(|row: PgRow| claimed(Columns { row: &row, next: 0 }, token));
+    // The stream ends only once the statement has committed.
+    Ok(rows.fetch(connection).try_collect().await?)
+}
+
+/// Reads a row left to right. A lookup by name for each column of each row shows in a profile.
+struct Columns<'r> {
+    row: &'r PgRow,
+    next: usize,
+}
+
+impl<'r> Columns<'r> {
+    fn take<T: sqlx::Decode<'r, sqlx::Postgres>>(&mut self) -> sqlx::Result<T> {
+        self.next += 1;
+        self.row.try_get_unchecked(self.next - 1)
+    }
+}
+
+fn claimed(mut columns: Columns<'_>, token: i64) -> sqlx::Result<Claimed> {
+    let (ask, id): (i32, i64) = (columns.take()?, columns.take()?);
+    let position = Position { next_attempt_at: columns.take()?, id };
+    let (bytes, attempts, max_attempts): (i32, i32, i32) = (columns.take()?, columns.take()?, columns.take()?);
+    let subscription_id = columns.take()?;
+    let mut dispatch = || -> sqlx::Result<Box<Dispatch>> {
+        let (uid, target) = (columns.take()?, columns.take()?);
+        Ok(Box::new(Dispatch::new(id, uid, attempts.unsigned_abs(), target, event(&mut columns)?)))
+    };
+    Ok(Claimed {
+        ask: ask as usize,
+        lease: Lease { id, token },
+        position,
+        bytes: bytes as usize,
+        is_last_attempt: attempts >= max_attempts,
+        subscription_id,
+        dispatch: dispatch().map_err(|error| match error {
+            sqlx::Error::RowNotFound => "its event is not in outboxd.events".to_owned(),
+            other => format!("its row cannot be read: {other}"),
+        }),
+    })
+}
+
+fn event(columns: &mut Columns<'_>) -> sqlx::Result<Event> {
+    let mut event = Event::default();
+    event.event_id = columns.take::<Option<i64>>()?.ok_or(sqlx::Error::RowNotFound)?;
+    macro_rules! take {
+        ($($field:ident),*) => { $(event.$field = columns.take()?;)* };
+    }
+    take!(
+        uid,
+        event_type,
+        event_version,
+        aggregate_type,
+        aggregate_id,
+        aggregate_seq,
+        tenant_id,
+        tier,
+        direction,
+        pool
+    );
+    take!(actor_type, actor_id, actor_name, actor_metadata, source, request_id, idempotency_key, correlation_id);
+    take!(causation_id, traceparent, payload, metadata, occurred_at, recorded_at);
+    Ok(event)
+}
+
+/// The parts of a subscription that a worker applies.
+#[derive(sqlx::FromRow)]
+pub(crate) struct Rules {
+    pub(crate) id: i64,
+    pub(crate) name: String,
+    pub(crate) map: Option<String>,
+    pub(crate) retry: Option<String>,
+}
+
+/// Of every subscription that has any, removed ones included.
+pub(crate) async fn rules(connection: &mut Connection) -> Result<Vec<Rules>> {
+    Ok(sqlx::query_as(sql!("subscription_rules")).fetch_all(connection).await?)
+}

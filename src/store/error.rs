@@ -1,0 +1,54 @@
+//! What can go wrong with the database.
+
+use std::time::Duration;
+
+pub(crate) type Result<T> = std::result::Result<T, Error>;
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Error {
+    #[error("cannot connect to PostgreSQL at {address}: {cause}")]
+    Connect { address: String, cause: Box<Error> },
+    /// The server answered, with an error.
+    #[error("{message}")]
+    Refused { sqlstate: String, message: String },
+    #[error("the database did not answer within {0:?}")]
+    Deadline(Duration),
+    /// The schema, or the server, is not one that this program can use.
+    #[error("{0}")]
+    Schema(String),
+    #[error("{0}")]
+    Driver(String),
+}
+
+impl Error {
+    pub(crate) fn sqlstate(&self) -> &str {
+        match self {
+            Self::Refused { sqlstate, .. } => sqlstate,
+            Self::Connect { cause, .. } => cause.sqlstate(),
+            _ => "",
+        }
+    }
+
+    /// The values sent are at fault, so sending them again cannot help.
+    pub(crate) fn is_about_data(&self) -> bool {
+        ["22", "54"].iter().any(|class| self.sqlstate().starts_with(class))
+    }
+
+    /// A wrong login, database name, grant or schema: waiting will not mend it.
+    pub(crate) fn is_misconfiguration(&self) -> bool {
+        matches!(self, Self::Schema(_)) || ["28", "3D", "42"].iter().any(|class| self.sqlstate().starts_with(class))
+    }
+}
+
+impl From<sqlx::Error> for Error {
+    fn from(error: sqlx::Error) -> Self {
+        match error {
+            sqlx::Error::Database(error) => Self::Refused {
+                sqlstate: error.code().unwrap_or_default().into_owned(),
+                message: error.message().to_owned(),
+            },
+            sqlx::Error::Io(error) => Self::Driver(error.to_string()),
+            other => Self::Driver(other.to_string()),
+        }
+    }
+}

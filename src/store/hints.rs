@@ -1,0 +1,38 @@
+//! `LISTEN outbox_new`.
+
+use std::time::Duration;
+
+use sqlx::postgres::{PgListener, PgPoolOptions};
+use tokio::time::timeout;
+
+use super::connection::{DEADLINE, options, within};
+use super::{Error, Result};
+use crate::config::DatabaseUrl;
+
+/// After this much silence, the connection is asked to prove that it is alive.
+const HEARTBEAT: Duration = Duration::from_secs(5);
+
+pub(crate) struct Hints(PgListener);
+
+impl Hints {
+    pub(crate) async fn listen(url: &DatabaseUrl) -> Result<Self> {
+        let pool = PgPoolOptions::new().max_connections(1).max_lifetime(None).idle_timeout(None);
+        let pool = pool.connect_lazy_with(options(url, "listener")?);
+        let mut listener = within(DEADLINE, PgListener::connect_with(&pool)).await?;
+        listener.eager_reconnect(false);
+        within(DEADLINE, listener.listen("outbox_new")).await?;
+        Ok(Self(listener))
+    }
+
+    /// Waits for a hint. After an error, hints may have been missed, and this listener is spent.
+    pub(crate) async fn next(&mut self) -> Result<()> {
+        loop {
+            match timeout(HEARTBEAT, self.0.try_recv()).await {
+                Ok(received) => {
+                    return received?.map(drop).ok_or_else(|| Error::Driver("the connection closed".to_owned()));
+                }
+                Err(_) => within(HEARTBEAT, sqlx::raw_sql("SELECT 1").execute(&mut self.0)).await?,
+            };
+        }
+    }
+}

@@ -1,0 +1,46 @@
+//! All SQL against the `outboxd` schema. Statements are in `sql/`; the hot ones call functions of the
+//! schema, which pin their plans.
+
+/// The text of `sql/NAME.sql`.
+macro_rules! sql {
+    ($name:literal) => {
+        include_str!(concat!("sql/", $name, ".sql"))
+    };
+}
+
+pub(crate) mod claims;
+mod connection;
+pub(crate) mod definitions;
+pub(crate) mod dispatches;
+mod error;
+pub(crate) mod events;
+pub(crate) mod hints;
+pub(crate) mod outcomes;
+pub(crate) mod schema;
+pub(crate) mod status;
+pub(crate) mod upkeep;
+
+pub(crate) use connection::{Link, connect};
+pub(crate) use error::{Error, Result};
+use serde::{Serialize, Serializer};
+pub(crate) use sqlx::PgConnection as Connection;
+
+/// A 64-bit id. In JSON it is a string, as many readers round numbers past 2^53.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, sqlx::Type)]
+#[sqlx(transparent)]
+pub(crate) struct Id(pub(crate) i64);
+
+impl Serialize for Id {
+    fn serialize<S: Serializer>(&self, serializer: S) -> std::result::Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+impl std::fmt::Display for Id {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.0.fmt(formatter)
+    }
+}
+
+/// A JSON column, kept as the text that PostgreSQL printed.
+pub(crate) type Json = sqlx::types::Json<Box<serde_json::value::RawValue>>;

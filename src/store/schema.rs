@@ -1,0 +1,90 @@
+//! Migrations, recorded in `outboxd.migrations`, apart from any that the application runs with sqlx.
+
+use sqlx::SqlStr;
+use sqlx::migrate::{MigrateError, Migration, MigrationType, Migrator};
+
+use super::{Connection, Error, Result, connect};
+use crate::config::DatabaseUrl;
+
+macro_rules! migrations {
+    ($($file:literal),* $(,)?) => {
+        &[$(($file, include_str!(concat!("../../migrations/", $file, ".sql")))),*]
+    };
+}
+
+/// In order; a migration's version is its position, from 1.
+const MIGRATIONS: &[(&str, &str)] = migrations![
+    "0001_ledger",
+    "0002_definitions",
+    "0003_dispatches",
+    "0004_publish",
+    "0005_publish_many",
+    "0006_workers"
+];
+
+pub(crate) const VERSION: i64 = MIGRATIONS.len() as i64;
+const OLDEST_SERVER: i32 = 150_000;
+
+/// Brings the schema up to date, and returns the version that it had.
+///
+/// It uses a connection of its own, because a failed migration keeps its lock until that closes.
+pub(crate) async fn migrate(url: &DatabaseUrl) -> Result<i64> {
+    let mut connection = connect(url, "migrate").await?;
+    let (server, has_schema, _) = inspect(&mut connection).await?;
+    if server < OLDEST_SERVER {
+        return Err(Error::Schema(format!("this is PostgreSQL {}; outboxd needs 15 or later", server / 10_000)));
+    }
+    // Our own lock, not the migrator's: it covers the reading of the version too.
+    sqlx::query(sql!("lock_migrations")).execute(&mut connection).await?;
+    let before = version(&mut connection).await?;
+
+    let migration = |(&(name, sql), version): (&(&'static str, &'static str), i64)| {
+        Migration::new(version, name.into(), MigrationType::Simple, SqlStr::from_static(sql), false)
+    };
+    let mut migrator = Migrator::with_migrations(MIGRATIONS.iter().zip(1..).map(migration).collect());
+    migrator.set_locking(false).set_ignore_missing(true).dangerous_set_table_name("outboxd.migrations");
+    // CREATE SCHEMA IF NOT EXISTS needs a right on the database, which the owner of a ready schema may lack.
+    if !has_schema {
+        migrator.create_schema("outboxd");
+    }
+    migrator.run_direct(None, &mut connection, false).await.map_err(|error| match error {
+        MigrateError::Execute(error) | MigrateError::ExecuteMigration(error, _) => error.into(),
+        other => Error::Schema(other.to_string()),
+    })?;
+    Ok(before)
+}
+
+/// Fails unless the schema has every migration of this program.
+pub(crate) async fn require(connection: &mut Connection) -> Result<()> {
+    match version(connection).await? {
+        0 => Err(Error::Schema("this database has no outboxd schema; run `outboxd migrate`".to_owned())),
+        old @ ..VERSION => {
+            Err(Error::Schema(format!("the schema is version {old}, not {VERSION}; run `outboxd migrate`")))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// 0 if there is no schema.
+pub(crate) async fn version(connection: &mut Connection) -> Result<i64> {
+    match inspect(connection).await? {
+        (_, _, true) => Ok(sqlx::query_scalar(sql!("schema_version")).fetch_one(connection).await?),
+        _ => Ok(0),
+    }
+}
+
+/// The server's version, and whether the schema and its table of migrations exist.
+async fn inspect(connection: &mut Connection) -> Result<(i32, bool, bool)> {
+    Ok(sqlx::query_as(sql!("inspect_database")).fetch_one(connection).await?)
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn every_file_in_the_folder_is_compiled_in() {
+        let folder = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/migrations")).unwrap();
+        let mut files: Vec<String> = folder.map(|file| file.unwrap().file_name().into_string().unwrap()).collect();
+        files.sort();
+        assert_eq!(files, super::MIGRATIONS.iter().map(|(name, _)| format!("{name}.sql")).collect::<Vec<_>>());
+    }
+}

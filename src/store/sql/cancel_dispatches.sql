@@ -1,0 +1,9 @@
+, cancelled AS (
+    DELETE FROM outboxd.dispatch_queue WHERE id IN (SELECT id FROM chosen) RETURNING *
+), kept AS (
+    INSERT INTO outboxd.dispatch_history
+    SELECT id, event_id, subscription_id, created_at, now(), next_attempt_at, uid, attempts, max_attempts, 'cancelled',
+           pool, destination, tenant, dispatch_type, target, ordering_key, last_error, NULL
+    FROM cancelled
+)
+SELECT (SELECT count(*) FROM chosen), ARRAY(SELECT id FROM missed ORDER BY id)

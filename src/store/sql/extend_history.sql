@@ -1,0 +1,1 @@
+SELECT outboxd.extend_history()

@@ -1,0 +1,7 @@
+-- The built-in pools, those with work ($1), and those that a subscription or a live worker names.
+WITH live AS (SELECT unnest(pools) AS pool FROM outboxd.workers WHERE alive_until > now())
+SELECT pool, (SELECT count(*) FROM live WHERE live.pool = known.pool) AS workers
+FROM (SELECT unnest('{events_inbound,events_change,events_outbound}' || $1::text[])
+      UNION SELECT pool FROM outboxd.event_subscriptions WHERE pool IS NOT NULL
+      UNION SELECT pool FROM live) known (pool)
+ORDER BY array_position('{events_inbound,events_change,events_outbound}', pool), pool

@@ -1,0 +1,1 @@
+SELECT outboxd.parse_filter($1)::text

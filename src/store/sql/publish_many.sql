@@ -1,0 +1,1 @@
+SELECT * FROM outboxd.publish_many($1::text::jsonb)

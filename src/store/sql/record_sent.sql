@@ -1,0 +1,1 @@
+SELECT outboxd.record_sent($1, $2, $3)

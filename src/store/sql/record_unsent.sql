@@ -1,0 +1,1 @@
+SELECT outboxd.record_unsent($1, $2, $3, $4, $5)

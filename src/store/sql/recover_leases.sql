@@ -1,0 +1,1 @@
+SELECT * FROM outboxd.recover_leases($1)

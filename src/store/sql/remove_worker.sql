@@ -1,0 +1,1 @@
+DELETE FROM outboxd.workers WHERE name = $1

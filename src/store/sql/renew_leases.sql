@@ -1,0 +1,1 @@
+SELECT outboxd.renew_leases($1, $2, $3)

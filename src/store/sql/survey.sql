@@ -1,0 +1,1 @@
+SELECT * FROM outboxd.survey($1, $2, $3, $4)

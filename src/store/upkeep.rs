@@ -1,0 +1,44 @@
+//! The janitor's statements. Every worker runs them; none needs to lead.
+
+use std::time::Duration;
+
+use super::{Connection, Result};
+
+#[derive(sqlx::FromRow)]
+pub(crate) struct Recovery {
+    pub(crate) recovered: i64,
+    /// Until the next lease of any worker runs out.
+    pub(crate) next_in_seconds: Option<f64>,
+}
+
+pub(crate) async fn recover_leases(connection: &mut Connection, max_rows: i32) -> Result<Recovery> {
+    Ok(sqlx::query_as(sql!("recover_leases")).bind(max_rows).fetch_one(connection).await?)
+}
+
+pub(crate) async fn extend_history(connection: &mut Connection) -> Result<()> {
+    sqlx::query(sql!("extend_history")).execute(connection).await?;
+    Ok(())
+}
+
+/// What a worker tells `status` about itself.
+pub(crate) struct Presence {
+    pub(crate) name: String,
+    pub(crate) pools: Vec<String>,
+    pub(crate) destinations: Vec<String>,
+}
+
+/// Shows the worker as alive for `valid_for`.
+pub(crate) async fn announce_worker(connection: &mut Connection, worker: &Presence, valid_for: Duration) -> Result<()> {
+    let seconds = valid_for.as_secs_f64();
+    let touched = sqlx::query(sql!("touch_worker")).bind(&worker.name).bind(seconds).execute(&mut *connection).await?;
+    if touched.rows_affected() == 0 {
+        let insert = sqlx::query(sql!("add_worker")).bind(&worker.name).bind(seconds);
+        insert.bind(&worker.pools).bind(&worker.destinations).execute(connection).await?;
+    }
+    Ok(())
+}
+
+pub(crate) async fn remove_worker(connection: &mut Connection, name: &str) -> Result<()> {
+    sqlx::query(sql!("remove_worker")).bind(name).execute(connection).await?;
+    Ok(())
+}
