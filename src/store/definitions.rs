@@ -59,7 +59,7 @@ pub(crate) async fn check_filters(connection: &mut Connection, config: &Config) 
                     format!("subscription {}: {error}; {example}", subscription.name),
                 ));
             }
-            other => drop(other?),
+            other => _ = other?,
         }
     }
     Ok(problems)
