@@ -1,0 +1,1 @@
+"""A black-box benchmark of PostgreSQL queues that deliver signed webhooks."""

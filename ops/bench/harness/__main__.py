@@ -1,0 +1,115 @@
+"""A black-box benchmark of PostgreSQL queues that deliver signed webhooks. See README.md."""
+
+import argparse
+import contextlib
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import psycopg
+
+from .build import BENCH, CONTENDERS, prepare
+from .postgres import Postgres, scalar
+from .processes import Failed
+from .report import print_table, show, summary
+from .run import Run
+from .scenarios import SCENARIOS, Metrics
+from .sink import Sink
+
+
+def log(*words: str) -> None:
+    print(*words, file=sys.stderr, flush=True)
+
+
+def parse_arguments() -> argparse.Namespace:
+    def positive(text: str) -> int:
+        if int(text) < 1:
+            raise ValueError
+        return int(text)
+
+    parser = argparse.ArgumentParser(prog="ops/bench/run", description=__doc__)
+    add = parser.add_argument
+    add("contenders", nargs="*", help=f"of {', '.join(CONTENDERS)}; default: all. An --adapter always runs")
+    add("--adapter", action="append", default=[], metavar="NAME=PATH", help="add a contender")
+    add("--scenarios", default=",".join(SCENARIOS), help="default: %(default)s")
+    add("--rounds", type=positive, default=3, help="default: %(default)s")
+    add("--messages", type=positive, default=100_000, help="backlog of drain; default: %(default)s")
+    add("--slow-messages", type=positive, default=20_000, help="backlog of slow; default: %(default)s")
+    add("--seconds", type=positive, default=10, help="length of latency and enqueue; default: %(default)s")
+    add("--limit", type=positive, default=20, help="seconds allowed for a backlog; default: %(default)s")
+    add("--json", type=Path, metavar="FILE", help="write the JSON here instead of after the tables")
+    add("--prepare", action="store_true", help="install and build, then stop")
+    args = parser.parse_args()
+
+    added = {}
+    for text in args.adapter:
+        name, _, path = text.partition("=")
+        if not (name and os.path.isfile(path) and os.access(path, os.X_OK)):
+            parser.error(f"--adapter {text}: expected NAME=PATH of an executable file")
+        added[name] = Path(path).resolve()
+    args.scenarios = args.scenarios.split(",")
+    for name in set(args.contenders) - {*CONTENDERS, *added} | set(args.scenarios) - set(SCENARIOS):
+        parser.error(f"unknown contender or scenario: {name}")
+    args.adapters = {name: BENCH / "adapters" / name for name in args.contenders or CONTENDERS} | added
+    return args
+
+
+def main() -> int:
+    args = parse_arguments()
+    prepare(name for name in args.adapters if name in CONTENDERS)
+    if args.prepare:
+        return 0
+
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
+    results: dict[str, dict[str, list[Metrics]]] = {scenario: {} for scenario in args.scenarios}
+    failures, names = [], list(args.adapters)
+    with contextlib.ExitStack() as stack:
+        scratch = Path(tempfile.mkdtemp(prefix="outboxd-bench-"))
+        stack.callback(shutil.rmtree, scratch)
+        pg, sink = Postgres(stack, scratch), Sink(stack)
+        version = scalar(pg.admin, "SHOW server_version")
+        for turn in range(args.rounds):
+            first = turn % len(names)
+            for scenario in args.scenarios:
+                for name in names[first:] + names[:first]:
+                    label = f"round {turn + 1} {scenario} {name}:"
+                    try:
+                        with pg.fresh_database() as db:
+                            run = Run(args.adapters[name], scenario, pg, db, sink, scratch)
+                            metrics = SCENARIOS[scenario](run, args)
+                    except (Failed, psycopg.Error, subprocess.TimeoutExpired) as error:
+                        failures.append(f"{label} FAILED: {str(error)[:1200]}")
+                        log(failures[-1])
+                        continue
+                    if metrics:
+                        log(label, ", ".join(f"{show(value)} {key}" for key, value in metrics.items()))
+                        results[scenario].setdefault(name, []).append(metrics)
+
+    report = {
+        scenario: {
+            name: {key: summary([metrics[key] for metrics in runs]) for key in runs[0]} for name, runs in rows.items()
+        }
+        for scenario, rows in results.items()
+        if rows
+    }
+    print(f"PostgreSQL {version}, {os.cpu_count()} cores; median (min-max) of {args.rounds} round(s)\n")
+    for scenario, rows in report.items():
+        print_table(scenario, rows)
+    for failure in failures:
+        print(failure)
+    settings = {key: getattr(args, key) for key in ("rounds", "messages", "slow_messages", "seconds", "limit")}
+    document = {"postgres": version, "cores": os.cpu_count(), **settings, "results": report, "failures": failures}
+    if args.json:
+        args.json.write_text(json.dumps(document, indent=1) + "\n")
+    else:
+        print(json.dumps(document))
+    return 1 if failures else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,115 @@
+"""The scenarios that every contender runs. Each gives {metric: number}, or None where it does not apply."""
+
+import re
+import subprocess
+import time
+from argparse import Namespace
+from pathlib import Path
+
+from .postgres import PG_BIN
+from .processes import Failed, cpu_seconds, peak_rss_mb
+from .run import SLOW_CONCURRENCY, Run
+from .sink import Stats
+
+LATENCY_RATE = 200
+SLOW_SECONDS = 0.1
+Metrics = dict[str, float]
+
+
+def check_distinct(stats: Stats, count: int) -> None:
+    if stats["distinct"] != count:
+        raise Failed(f"{stats['distinct']} distinct messages arrived, not {count}")
+
+
+def span(stats: Stats) -> float:
+    return float(stats["last_us"] - stats["first_us"]) / 1e6
+
+
+def drain(run: Run, args: Namespace) -> Metrics | None:
+    count, wal_empty = args.messages, run.pg.wal_bytes()
+    run.preload(count)
+    wal_loaded, pg_before = run.pg.wal_bytes(), cpu_seconds(run.pg.process)
+    with run.worker() as worker:
+        finished = run.delivered(count, args.limit)
+        asking = run.wait_until_recorded() if finished else 0
+        stats = run.sink.stats()
+        worker_cpu, rss = cpu_seconds(worker), peak_rss_mb(worker)
+        pg_cpu, wal_end = cpu_seconds(run.pg.process) - pg_before - asking, run.pg.wal_bytes()
+    if finished:
+        check_distinct(stats, count)
+    done = stats["distinct"]
+    return {
+        "deliveries/s": done / span(stats),
+        "worker cpu-s/100k": worker_cpu * 1e5 / done,
+        "postgres cpu-s/100k": pg_cpu * 1e5 / done,
+        "peak rss MB": rss,
+        "enqueue wal B/msg": (wal_loaded - wal_empty) / count,
+        "deliver wal B/msg": (wal_end - wal_loaded) / done,
+        "duplicates": stats["requests"] - done,
+        "undelivered": count - done,
+    }
+
+
+def latency(run: Run, args: Namespace) -> Metrics | None:
+    if not run.sql:
+        return None
+    count = LATENCY_RATE * args.seconds
+    run.db.execute(f"PREPARE enqueue AS {run.enqueue_sql(1)}")
+    with run.worker():
+        run.warm_up()
+        start = time.monotonic()
+        for n in range(count):
+            time.sleep(max(0, start + n / LATENCY_RATE - time.monotonic()))
+            run.db.execute("EXECUTE enqueue", prepare=False)
+        rate = count / (time.monotonic() - start)
+        run.delivered(count, args.limit)
+        stats = run.sink.stats()
+    check_distinct(stats, count)
+    if stats["latency_samples"] != count:
+        raise Failed("some bodies had no sent_us")
+    return {"p50 ms": stats["p50_us"] / 1000, "p99 ms": stats["p99_us"] / 1000, "commits/s": rate}
+
+
+def slow(run: Run, args: Namespace) -> Metrics | None:
+    count = args.slow_messages
+    run.preload(count)
+    with run.worker():
+        finished = run.delivered(count, args.limit)
+        if finished:
+            run.wait_until_recorded()
+        stats = run.sink.stats()
+    time.sleep(2 * SLOW_SECONDS)  # let the sink finish the requests that it still holds
+    if finished:
+        check_distinct(stats, count)
+    if stats["peak_slow_in_flight"] > SLOW_CONCURRENCY:
+        raise Failed(f"{stats['peak_slow_in_flight']} requests in flight, over the limit of {SLOW_CONCURRENCY}")
+    return {
+        "deliveries/s": stats["distinct"] / (span(stats) + SLOW_SECONDS),
+        "peak in flight": stats["peak_slow_in_flight"],
+        "undelivered": count - stats["distinct"],
+    }
+
+
+def enqueue(run: Run, args: Namespace) -> Metrics | None:
+    if not run.sql:
+        return None
+    # Prepared by hand: pgbench's own prepared mode would take a ":word" inside a string for a variable.
+    script = run.scratch / "enqueue.sql"
+    script.write_text(
+        f"\\if :unprepared\nPREPARE enqueue AS {run.enqueue_sql(1)};\n\\set unprepared 0\n\\endif\n"
+        "BEGIN;\nEXECUTE enqueue;\nCOMMIT;\n"
+    )
+    options = f"-n -c 8 -j 1 -T {args.seconds} -D unprepared=1".split()
+    with run.worker():
+        run.warm_up()
+        command: list[str | Path] = [PG_BIN / "pgbench", *options, "-f", script, run.env["DATABASE_URL"]]
+        done = subprocess.run(command, capture_output=True, text=True, timeout=args.seconds + 60, check=False)
+        run.delivered(0, 0)  # fails if the worker has died
+        stats = run.sink.stats()
+    if done.returncode:
+        raise Failed(f"pgbench: {done.stderr[-1000:]}")
+    tps = float(re.findall(r"tps = ([\d.]+)", done.stdout)[0])
+    return {"tps": tps, "deliveries/s meanwhile": stats["distinct"] / args.seconds}
+
+
+SCENARIOS = {scenario.__name__: scenario for scenario in (drain, latency, slow, enqueue)}
