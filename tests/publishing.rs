@@ -1,0 +1,248 @@
+//! An event is appended whole, once and in sequence, or refused with its cause.
+
+use sqlx::Executor;
+
+use crate::support::{Sandbox, assert_has};
+
+const TASK: &str = "subscriptions: [{name: all, events: '*', task: work}]";
+
+fn many(events: &str) -> String {
+    format!("SELECT * FROM outboxd.publish_many('[{events}]')")
+}
+
+fn event(id: &str, more: &str) -> String {
+    format!(r#"{{"event_type": "a.b", "aggregate_type": "t", "aggregate_id": "{id}", "payload": {{}}{more}}}"#)
+}
+
+#[tokio::test]
+async fn an_event_and_its_dispatches_commit_with_the_transaction_or_not_at_all() {
+    let sandbox = Sandbox::new(TASK).await;
+    sandbox.execute("BEGIN; SELECT outboxd.publish('a.lost', 't', '1', '{}'); ROLLBACK").await;
+    sandbox.execute("BEGIN; SELECT outboxd.publish('a.kept', 't', '1', '{}'); COMMIT").await;
+    let all = "SELECT event_type, aggregate_seq, status FROM outboxd.events FULL JOIN outboxd.outbox_dispatches USING (event_id)";
+    assert_eq!(sandbox.text(all).await, "a.kept|1|queued");
+}
+
+#[tokio::test]
+async fn left_out_arguments_get_their_defaults() {
+    let sandbox = Sandbox::new("").await;
+    sandbox.publish("order.created", "{}").await;
+    let columns = "event_version, tenant_id, tier, direction, pool, actor_type, actor_id, metadata, length(request_id),
+                   substr(uid::text, 15, 1), occurred_at = recorded_at,
+                   abs(('x' || left(replace(uid::text, '-', ''), 12))::bit(48)::bigint / 1e3 - extract(epoch FROM recorded_at)) < 0.002";
+    let row = sandbox.text(&format!("SELECT {columns} FROM outboxd.events")).await;
+    assert_eq!(row, "1||domain|change|events_change|system|system|{}|36|7|t|t");
+}
+
+#[tokio::test]
+async fn both_functions_store_every_argument_in_its_column() {
+    let sandbox = Sandbox::new("").await;
+    let trace = "00-0af7651916cd43dd8448eb211c80319c-b7ad6b7169203331-01";
+    let arguments = [
+        ("tenant_id", "acme"),
+        ("event_version", "3"),
+        ("direction", "inbound"),
+        ("actor_type", "user"),
+        ("actor_id", "u7"),
+        ("actor_name", "Zoë"),
+        ("source", "api"),
+        ("request_id", "r1"),
+        ("idempotency_key", "k1"),
+        ("correlation_id", "c1"),
+        ("causation_id", "9007199254740993"),
+        ("traceparent", trace),
+    ];
+    let named: String = arguments.iter().map(|(name, value)| format!(", {name} => '{value}'")).collect();
+    let keyed: String = arguments.iter().map(|(name, value)| format!(r#", "{name}": "{value}""#)).collect();
+    let rest = r#"metadata => '{"m": 1}', actor_metadata => '{"a": 2}', occurred_at => '2020-01-02 03:04+01'"#;
+    sandbox.execute(&format!("SELECT outboxd.publish('a.b', 't', '1', '{{}}'{named}, {rest})")).await;
+    let rest = r#""metadata": {"m": 1}, "actor_metadata": {"a": 2}, "occurred_at": "2020-01-02T03:04:00+01:00""#;
+    sandbox.execute(&many(&event("1", &format!("{keyed}, {rest}")))).await;
+
+    let (names, values) = (arguments.map(|pair| pair.0).join(", "), arguments.map(|pair| pair.1).join("|"));
+    let rows =
+        sandbox.text(&format!("SELECT {names}, metadata, actor_metadata, occurred_at, pool FROM outboxd.events")).await;
+    let row = format!(r#"{values}|{{"m": 1}}|{{"a": 2}}|2020-01-02 02:04:00+00|events_inbound"#);
+    assert_eq!(rows, format!("{row}\n{row}"));
+}
+
+#[tokio::test]
+async fn trace_context_comes_from_the_setting_and_a_bad_one_is_dropped() {
+    let sandbox = Sandbox::new("").await;
+    let trace = "00-0af7651916cd43dd8448eb211c80319c-b7ad6b7169203331-01";
+    let publish = "SELECT outboxd.publish('a.b', 't', '1', '{}'";
+    sandbox.execute(&format!("BEGIN; SET LOCAL outboxd.traceparent = '{trace}'; {publish}); COMMIT; {publish}); {publish}, traceparent => 'junk')")).await;
+    assert_eq!(
+        sandbox.text("SELECT coalesce(traceparent, '-') FROM outboxd.events ORDER BY event_id").await,
+        format!("{trace}\n-\n-")
+    );
+}
+
+#[tokio::test]
+async fn a_bad_argument_is_refused_by_name() {
+    let sandbox = Sandbox::new("").await;
+    let cases = [
+        ("'', 't', '1', '{}'", "OB001 invalid_argument: event_type is missing or empty"),
+        ("NULL, 't', '1', '{}'", "OB001 invalid_argument: event_type is missing or empty"),
+        ("E'a\\nb', 't', '1', '{}'", "OB001 invalid_argument: event_type cannot hold"),
+        ("'a', ' ', '1', '{}'", "OB001 invalid_argument: aggregate_type"),
+        ("'a', 't', repeat('x', 1025), '{}'", "OB001 invalid_argument: aggregate_id is over"),
+        ("'a', 't', '1', '[]'", "OB001 invalid_argument: payload must be a JSON object; it is a JSON array"),
+        ("'a', 't', '1', NULL", "OB001 invalid_argument: payload must be a JSON object; it is missing"),
+        (
+            "'a', 't', '1', jsonb_build_object('x', repeat('x', 4194296))",
+            "OB002 payload_too_large: payload is 4194305 bytes",
+        ),
+        ("'a', 't', '1', '{}', expected_seq => 3", "OB003 wrong_expected_seq: expected_seq is 3, but"),
+        ("'a', 't', '1', '{}', tenant_id => ''", "OB001 invalid_argument: tenant_id"),
+        ("'a', 't', '1', '{}', uid => 'nope'", "OB001 invalid_argument: uid must be a UUID or a ULID"),
+        ("'a', 't', '1', '{}', tier => 'gold'", "OB001 invalid_argument: tier"),
+        ("'a', 't', '1', '{}', direction => 'up'", "OB001 invalid_argument: direction"),
+        (
+            "'a', 't', '1', '{}', tier => 'audit', direction => 'change'",
+            "OB001 invalid_argument: direction must be left out",
+        ),
+        ("'a', 't', '1', '{}', event_version => 0", "OB001 invalid_argument: event_version"),
+        ("'a', 't', '1', '{}', metadata => '1'", "OB001 invalid_argument: metadata"),
+        ("'a', 't', '1', '{}', occurred_at => 'infinity'", "OB001 invalid_argument: occurred_at"),
+    ];
+    for (arguments, expected) in cases {
+        assert_has(&sandbox.refusal(&format!("SELECT outboxd.publish({arguments})")).await, expected);
+    }
+    sandbox.execute("SELECT outboxd.publish('a', 't', '1', jsonb_build_object('x', repeat('x', 4194295)))").await;
+    assert_eq!(sandbox.text("SELECT octet_length(payload::text) FROM outboxd.events").await, "4194304");
+}
+
+#[tokio::test]
+async fn a_bad_element_is_refused_by_index_and_nothing_is_added() {
+    let sandbox = Sandbox::new("").await;
+    let cases = [
+        ("7".to_owned(), "events[1]: an event must be a JSON object"),
+        (event("1", r#", "tenant": "a""#), r#"events[1]: "tenant" is no argument"#),
+        (event("1", r#", "tenant_id": {}"#), "events[1]: tenant_id must be a string"),
+        (event("1", r#", "event_version": 1.5"#), "events[1]: event_version must be a whole number"),
+        (event("1", r#", "event_version": 3000000000"#), "events[1]: event_version is too large"),
+        (event("1", r#", "occurred_at": "01/02/2024""#), "ambiguous"),
+        (event("1", r#", "occurred_at": "2024-02-30T00:00:00Z""#), "events[1]: occurred_at is no real date"),
+        (event("1", r#", "expected_seq": 0"#), "OB003 wrong_expected_seq: events[1]: expected_seq is 0"),
+    ];
+    for (bad, expected) in cases {
+        assert_has(&sandbox.refusal(&many(&format!("{}, {bad}", event("1", "")))).await, expected);
+    }
+    assert_has(&sandbox.refusal("SELECT outboxd.publish_many('{}')").await, "events must be a JSON array");
+    assert_eq!(sandbox.text(&many("")).await, "");
+    assert_eq!(sandbox.text("SELECT count(*) FROM outboxd.events").await, "0");
+}
+
+#[tokio::test]
+async fn events_cannot_be_changed_even_by_their_owner() {
+    let sandbox = Sandbox::new("").await;
+    sandbox.publish("order.created", "{}").await;
+    for sql in ["UPDATE outboxd.events SET payload = '{}'", "DELETE FROM outboxd.events", "TRUNCATE outboxd.events"] {
+        assert_has(&sandbox.refusal(sql).await, "OB005 append_only");
+    }
+}
+
+#[tokio::test]
+async fn a_repeated_uid_adds_nothing_and_fails_if_the_content_differs() {
+    let sandbox = Sandbox::new(TASK).await;
+    let (ulid, uuid) = ("01ARZ3NDEKTSV4RRFFQ69G5FAV", "01563e3a-b5d3-d676-4c61-efb99302bd5b");
+    let publish = |payload: &str, uid: &str| {
+        format!("SELECT outboxd.publish('a.b', 't', '1', '{payload}', uid => {uid}, expected_seq => 0)")
+    };
+    for uid in [format!("'{ulid}'"), format!("lower('{ulid}')"), format!("'{uuid}'::uuid")] {
+        assert_eq!(sandbox.text(&publish("{}", &uid)).await, "1");
+    }
+    assert_has(&sandbox.refusal(&publish(r#"{"x": 1}"#, &format!("'{uuid}'"))).await, "OB004 uid_reuse: uid 01563e3a");
+
+    let (old, new) =
+        (event("1", &format!(r#", "uid": "{uuid}""#)), event("1", r#", "uid": "01BX5ZZKBKACTAV9WEVGEMMVRZ""#));
+    assert_eq!(sandbox.text(&many(&format!("{new}, {old}, {new}, {}", event("1", "")))).await, "2\n1\n2\n3");
+    assert_has(&sandbox.refusal(&many(&old.replace("a.b", "a.c"))).await, "another event_type");
+    assert_eq!(sandbox.text("SELECT aggregate_seq FROM outboxd.events ORDER BY event_id").await, "1\n2\n3");
+    assert_eq!(sandbox.dispatches("event_id").await, "1\n2\n3");
+}
+
+#[tokio::test]
+async fn publish_many_keeps_the_order_of_its_array() {
+    let sandbox = Sandbox::new(TASK).await;
+    let events = [event("z", ""), event("a", ""), event("z", r#", "expected_seq": 1"#)].join(",");
+    assert_eq!(sandbox.text(&many(&events)).await, "1\n2\n3");
+    assert_eq!(
+        sandbox.text("SELECT aggregate_id, aggregate_seq FROM outboxd.events ORDER BY event_id").await,
+        "z|1\na|1\nz|2"
+    );
+    assert_eq!(sandbox.dispatches("event_id").await, "1\n2\n3");
+}
+
+#[tokio::test]
+async fn sequences_have_no_gaps_and_rise_with_event_id_under_contention() {
+    let sandbox = Sandbox::new("").await;
+    let publisher = async |seed: u64| {
+        let mut random = fastrand::Rng::with_seed(seed);
+        for round in 0..50 {
+            let mut ids = ["1", "2", "3"];
+            random.shuffle(&mut ids);
+            let publish = match random.bool() {
+                true => many(&ids.map(|id| event(id, "")).join(",")),
+                false => format!("SELECT outboxd.publish('a.b', 't', '{}', '{{}}')", ids[0]),
+            };
+            sandbox.execute(&format!("BEGIN; {publish}; {}", if round % 5 == 0 { "ROLLBACK" } else { "COMMIT" })).await;
+        }
+    };
+    futures_util::future::join_all((0..8).map(publisher)).await;
+    let out_of_place = "SELECT count(*) >= 320, count(*) FILTER (WHERE aggregate_seq <> place) FROM (
+        SELECT aggregate_seq, row_number() OVER (PARTITION BY aggregate_id ORDER BY event_id) AS place FROM outboxd.events) e";
+    assert_eq!(sandbox.text(out_of_place).await, "t|0");
+}
+
+#[tokio::test]
+async fn a_stale_snapshot_gets_a_serialization_failure() {
+    let sandbox = Sandbox::new("").await;
+    sandbox.publish("order.created", "{}").await;
+    let publishes = [
+        "SELECT outboxd.publish('a', 'order', '1', '{}')",
+        "SELECT outboxd.publish('a', 'order', '1', '{}', expected_seq => 2)",
+        r#"SELECT outboxd.publish_many('[{"event_type": "a", "aggregate_type": "order", "aggregate_id": 1, "payload": {}}]')"#,
+    ];
+    for publish in publishes {
+        let mut stale = sandbox.connection().await;
+        stale.execute("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1").await.unwrap();
+        sandbox.publish("order.created", "{}").await;
+        let error = stale.execute(publish).await.unwrap_err().into_database_error().unwrap();
+        assert_eq!(error.code().unwrap(), "40001", "{publish}");
+    }
+}
+
+#[tokio::test]
+async fn one_transaction_can_publish_100_000_events_on_as_many_aggregates() {
+    let sandbox = Sandbox::new(TASK).await;
+    sandbox.publish("order.created", "{}").await;
+    sandbox.execute("ANALYZE").await;
+    sandbox.publish_orders(100_000).await;
+    sandbox
+        .execute("SELECT count(outboxd.publish('a.b', 'one-by-one', n::text, '{}')) FROM generate_series(1, 100000) n")
+        .await;
+    assert_eq!(sandbox.text("SELECT count(DISTINCT event_id) FROM outboxd.outbox_dispatches").await, "200001");
+}
+
+#[tokio::test]
+async fn an_application_needs_only_the_documented_grants() {
+    let sandbox = Sandbox::new(TASK).await;
+    let (app, owner) = (format!("{}_app", sandbox.name), &sandbox.name);
+    sandbox
+        .administer(&format!("CREATE ROLE {app}; GRANT {app} TO {owner}; GRANT USAGE ON SCHEMA outboxd TO {app}"))
+        .await;
+    let as_app = |sql: &str| format!("SET LOCAL ROLE {app}; {sql}");
+    let publish = as_app("SELECT outboxd.publish('a.b', 't', '1', '{}')");
+    assert_has(&sandbox.refusal(&publish).await, "42501");
+    let open_to_all = "SELECT proname FROM pg_proc WHERE pronamespace = 'outboxd'::regnamespace AND has_function_privilege('public', oid, 'EXECUTE')";
+    assert_eq!(sandbox.text(open_to_all).await, "");
+
+    sandbox.execute(&format!("GRANT EXECUTE ON FUNCTION outboxd.publish, outboxd.publish_many TO {app}; GRANT SELECT, INSERT ON outboxd.outbox_dispatches TO {app}")).await;
+    sandbox.execute(&publish).await;
+    sandbox.execute(&as_app(&many(&event("1", "")))).await;
+    let insert = r#"INSERT INTO outboxd.outbox_dispatches (event_id, dispatch_type, target) VALUES (1, 'task', '{"task_name": "x"}') RETURNING id"#;
+    assert_eq!(sandbox.text(&as_app(insert)).await, "3");
+    assert_has(&sandbox.refusal(&as_app("DELETE FROM outboxd.dispatch_queue")).await, "42501");
+}

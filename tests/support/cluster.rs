@@ -1,0 +1,91 @@
+//! A throwaway PostgreSQL on loopback.
+
+use std::net::TcpListener;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::sync::LazyLock;
+
+use nix::unistd::{User, geteuid};
+
+/// For every test that leaves the server running.
+pub static SHARED: LazyLock<Cluster> = LazyLock::new(Cluster::start);
+
+pub struct Cluster {
+    pub port: u16,
+    folder: PathBuf,
+    /// Stops the server and removes its files when its standard input closes, however this process ends.
+    watchdog: Child,
+}
+
+/// `PG_BIN`, else Debian's newest, else wherever `initdb` is on the path.
+pub fn binaries() -> PathBuf {
+    let debian = (15..40).rev().map(|version| PathBuf::from(format!("/usr/lib/postgresql/{version}/bin")));
+    let path = std::env::var_os("PATH").unwrap_or_default();
+    let mut folders =
+        std::env::var_os("PG_BIN").map(PathBuf::from).into_iter().chain(debian).chain(std::env::split_paths(&path));
+    folders.find(|folder| folder.join("initdb").exists()).expect("PostgreSQL is installed; ops/test installs it")
+}
+
+/// PostgreSQL refuses to run as root.
+fn unprivileged(program: impl AsRef<Path>) -> Command {
+    let mut command = Command::new(program.as_ref());
+    command.current_dir("/").process_group(0);
+    if geteuid().is_root() {
+        let nobody = User::from_name("nobody").unwrap().unwrap();
+        command.uid(nobody.uid.as_raw()).gid(nobody.gid.as_raw());
+    }
+    command
+}
+
+fn complete(command: &mut Command) {
+    let output = command.output().unwrap();
+    assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
+}
+
+impl Cluster {
+    pub fn start() -> Self {
+        let folder = std::env::temp_dir().join(format!("outboxd-test-{:016x}", fastrand::u64(..)));
+        let mut watchdog = unprivileged("/bin/sh");
+        watchdog.args(["-c", r#"read -r _; "$0" stop -D "$1" -m immediate; rm -rf "$1""#]);
+        watchdog
+            .arg(binaries().join("pg_ctl"))
+            .arg(&folder)
+            .stdin(Stdio::piped())
+            .stdout(Stdio::null())
+            .stderr(Stdio::null());
+        let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+        let cluster = Self { port, watchdog: watchdog.spawn().unwrap(), folder };
+
+        let options = ["-U", "admin", "-A", "trust", "-E", "UTF8", "--locale", "C", "--no-sync", "-D"];
+        complete(unprivileged(binaries().join("initdb")).args(options).arg(&cluster.folder));
+        cluster.up();
+        cluster
+    }
+
+    pub fn up(&self) {
+        // No test cuts the machine's power, so none needs fsync.
+        let options = format!("-h 127.0.0.1 -p {} -k '' -N 400 -c fsync=off -c max_prepared_transactions=4", self.port);
+        complete(self.pg_ctl("start").args(["-o", &options, "-l"]).arg(self.folder.join("log")));
+    }
+
+    pub fn down(&self) {
+        complete(self.pg_ctl("stop").args(["-m", "fast"]));
+    }
+
+    pub fn url(&self, user: &str, database: &str) -> String {
+        format!("postgres://{user}@127.0.0.1:{}/{database}", self.port)
+    }
+
+    fn pg_ctl(&self, verb: &str) -> Command {
+        let mut command = unprivileged(binaries().join("pg_ctl"));
+        command.args([verb, "-D"]).arg(&self.folder);
+        command
+    }
+}
+
+impl Drop for Cluster {
+    fn drop(&mut self) {
+        let _ = self.watchdog.wait();
+    }
+}

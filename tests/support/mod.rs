@@ -1,0 +1,62 @@
+//! Real parts for tests: PostgreSQL, the binary, receivers, and independent verifiers.
+
+pub mod cluster;
+mod process;
+pub mod receiver;
+mod sandbox;
+pub mod tls;
+
+use std::io::Write;
+use std::process::{Command, Stdio};
+use std::time::{Duration, Instant};
+
+pub use process::{Finished, Running};
+pub use receiver::{Manual, Receiver};
+pub use sandbox::{Sandbox, outboxd};
+use serde_json::{Value, json};
+
+pub const SECRET: &str = "whsec_MDEyMzQ1Njc4OWFiY2RlZjAxMjM0NTY3ODlhYmNkZWY=";
+
+/// Only a failing test waits this long.
+pub const DEADLINE: Duration = Duration::from_secs(90);
+
+/// Settings under which only a notification or a timer, never a poll, can explain a delivery.
+pub const NO_POLLING: &str = "worker: {poll_interval: 1h}\n";
+
+pub async fn eventually(what: &str, mut condition: impl AsyncFnMut() -> bool) {
+    let started = Instant::now();
+    while !condition().await {
+        assert!(started.elapsed() < DEADLINE, "never happened: {what}");
+        tokio::time::sleep((started.elapsed() / 10).clamp(Duration::from_millis(10), Duration::from_millis(250))).await;
+    }
+}
+
+/// A configuration that sends `order.*` to one endpoint, `hook`, with more keys for each if wanted.
+pub fn hook(url: &str, endpoint: &str, subscription: &str) -> String {
+    format!(
+        "endpoints:\n  hook: {{url: '{url}', secret: '{SECRET}', {endpoint}}}\n\
+         subscriptions:\n  - {{name: orders, events: order.*, webhook: hook, {subscription}}}\n"
+    )
+}
+
+#[track_caller]
+pub fn assert_has(text: &str, part: &str) {
+    assert!(text.contains(part), "`{part}` is not in:\n{text}");
+}
+
+/// Runs a script of `tests/peers` on JSON, and gives the JSON that it prints.
+pub fn peer(script: &str, input: &Value) -> Value {
+    let root = env!("CARGO_MANIFEST_DIR");
+    let mut python = Command::new(format!("{root}/ops/tool"));
+    python.args(["python", &format!("{root}/tests/peers/{script}.py")]).stdin(Stdio::piped()).stdout(Stdio::piped());
+    let mut child = python.spawn().unwrap();
+    child.stdin.take().unwrap().write_all(input.to_string().as_bytes()).unwrap();
+    let output = child.wait_with_output().unwrap();
+    assert!(output.status.success(), "{script}.py failed");
+    serde_json::from_slice(&output.stdout).unwrap()
+}
+
+/// Whether the `standardwebhooks` package accepts the request under `secret`.
+pub fn verifies(request: &receiver::Request, secret: &str) -> bool {
+    peer("verify_webhook", &json!({"secret": secret, "headers": request.headers, "body": request.body})) == true
+}

@@ -1,0 +1,108 @@
+//! The binary as a child process. It is killed when its handle is dropped.
+
+use std::process::Stdio;
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use serde_json::Value;
+use tempfile::NamedTempFile;
+use tokio::io::AsyncWriteExt;
+use tokio::process::{Child, Command};
+
+use super::{DEADLINE, eventually};
+
+pub struct Running {
+    child: Child,
+    stdout: NamedTempFile,
+    stderr: NamedTempFile,
+}
+
+#[derive(Debug)]
+pub struct Finished {
+    pub code: Option<i32>,
+    pub stdout: String,
+    pub stderr: String,
+}
+
+impl Running {
+    pub fn start(command: &mut Command) -> Self {
+        let (stdout, stderr) = (NamedTempFile::new().unwrap(), NamedTempFile::new().unwrap());
+        command
+            .stdin(Stdio::piped())
+            .stdout(stdout.reopen().unwrap())
+            .stderr(stderr.reopen().unwrap())
+            .kill_on_drop(true);
+        Self { child: command.spawn().unwrap(), stdout, stderr }
+    }
+
+    pub fn pid(&self) -> Pid {
+        Pid::from_raw(self.child.id().unwrap() as i32)
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill(self.pid(), signal).unwrap();
+    }
+
+    pub fn stdout(&self) -> String {
+        String::from_utf8_lossy(&std::fs::read(&self.stdout).unwrap()).into_owned()
+    }
+
+    pub fn stderr(&self) -> String {
+        String::from_utf8_lossy(&std::fs::read(&self.stderr).unwrap()).into_owned()
+    }
+
+    /// Waits until either stream holds `text`.
+    pub async fn says(&mut self, text: &str) {
+        eventually(text, async || {
+            let exit = self.child.try_wait().unwrap();
+            let has_said = self.stdout().contains(text) || self.stderr().contains(text);
+            assert!(has_said || exit.is_none(), "it exited before saying `{text}`");
+            has_said
+        })
+        .await;
+    }
+
+    pub async fn with_input(mut self, input: &[u8]) -> Finished {
+        self.child.stdin.take().unwrap().write_all(input).await.unwrap();
+        self.finished().await
+    }
+
+    pub async fn finished(mut self) -> Finished {
+        let status = tokio::time::timeout(DEADLINE, self.child.wait()).await.expect("the process exits").unwrap();
+        Finished { code: status.code(), stdout: self.stdout(), stderr: self.stderr() }
+    }
+
+    pub async fn end(self, signal: Signal) -> Finished {
+        self.signal(signal);
+        self.finished().await
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("--- the process said:\n{}{}", self.stdout(), self.stderr());
+        }
+    }
+}
+
+impl Finished {
+    /// Standard output, after checking that the command worked.
+    #[track_caller]
+    pub fn ok(self) -> String {
+        assert_eq!(self.code, Some(0), "{}{}", self.stdout, self.stderr);
+        self.stdout
+    }
+
+    #[track_caller]
+    pub fn json(self) -> Value {
+        serde_json::from_str(&self.ok()).unwrap()
+    }
+
+    /// Standard error, after checking the exit status.
+    #[track_caller]
+    pub fn failed(self, code: i32) -> String {
+        assert_eq!(self.code, Some(code), "{}{}", self.stdout, self.stderr);
+        self.stderr
+    }
+}

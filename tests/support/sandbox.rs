@@ -1,0 +1,162 @@
+//! One test's database, owned by an ordinary role, and its folder with `outboxd.yaml`.
+
+use std::path::{Path, PathBuf};
+
+use sqlx::postgres::{PgPoolOptions, PgRow};
+use sqlx::{AssertSqlSafe, Connection, FromRow, PgConnection, PgPool};
+use tempfile::TempDir;
+use tokio::process::Command;
+
+use super::cluster::{Cluster, SHARED};
+use super::{Finished, Running, eventually};
+
+pub struct Sandbox {
+    pub db: PgPool,
+    pub url: String,
+    /// Of the database and of its owner.
+    pub name: String,
+    admin_url: String,
+    folder: TempDir,
+}
+
+/// The binary, in `folder`, with nothing of this process's environment but its path.
+pub fn outboxd(folder: &Path) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_outboxd"));
+    command.current_dir(folder).env_clear().env("PATH", std::env::var_os("PATH").unwrap());
+    command
+}
+
+impl Sandbox {
+    /// Migrated, with `config` applied.
+    pub async fn new(config: &str) -> Self {
+        let sandbox = Self::empty().await;
+        sandbox.run("migrate").await.ok();
+        sandbox.apply(config).await;
+        sandbox
+    }
+
+    pub async fn empty() -> Self {
+        Self::empty_on(&SHARED).await
+    }
+
+    pub async fn empty_on(cluster: &Cluster) -> Self {
+        let name = format!("test_{:016x}", fastrand::u64(..));
+        let mut admin = PgConnection::connect(&cluster.url("admin", "postgres")).await.unwrap();
+        for sql in [format!("CREATE ROLE {name} LOGIN"), format!("CREATE DATABASE {name} OWNER {name}")] {
+            sqlx::raw_sql(AssertSqlSafe(sql)).execute(&mut admin).await.unwrap();
+        }
+        let url = cluster.url(&name, &name);
+        let db = PgPoolOptions::new().max_connections(16).connect_lazy(&url).unwrap();
+        Self { db, url, admin_url: cluster.url("admin", &name), name, folder: TempDir::new().unwrap() }
+    }
+
+    pub fn write(&self, file: &str, contents: impl AsRef<[u8]>) -> PathBuf {
+        let path = self.folder.path().join(file);
+        std::fs::write(&path, contents).unwrap();
+        path
+    }
+
+    pub async fn apply(&self, config: &str) -> String {
+        self.write("outboxd.yaml", config);
+        self.run("apply").await.ok()
+    }
+
+    /// `arguments` are split at spaces.
+    pub fn command(&self, arguments: &str) -> Command {
+        let mut command = outboxd(self.folder.path());
+        command.args(arguments.split(' ')).env("DATABASE_URL", &self.url);
+        command
+    }
+
+    pub fn start(&self, arguments: &str) -> Running {
+        Running::start(&mut self.command(arguments))
+    }
+
+    pub async fn run(&self, arguments: &str) -> Finished {
+        self.start(arguments).finished().await
+    }
+
+    /// A worker that has started.
+    pub async fn worker(&self) -> Running {
+        let mut worker = self.start("run");
+        worker.says("is running").await;
+        worker
+    }
+
+    /// A connection of its own, for a transaction that stays open.
+    pub async fn connection(&self) -> PgConnection {
+        PgConnection::connect(&self.url).await.unwrap()
+    }
+
+    /// Runs statements as a superuser, for what only an administrator does.
+    pub async fn administer(&self, sql: &str) {
+        let mut admin = PgConnection::connect(&self.admin_url).await.unwrap();
+        sqlx::raw_sql(AssertSqlSafe(sql)).execute(&mut admin).await.unwrap();
+    }
+
+    pub async fn execute(&self, sql: &str) {
+        sqlx::raw_sql(AssertSqlSafe(sql)).execute(&self.db).await.unwrap();
+    }
+
+    /// The SQLSTATE and message that a statement fails with.
+    pub async fn refusal(&self, sql: &str) -> String {
+        let error =
+            sqlx::raw_sql(AssertSqlSafe(sql)).execute(&self.db).await.expect_err(sql).into_database_error().unwrap();
+        format!("{} {}", error.code().unwrap(), error.message())
+    }
+
+    pub async fn rows<T: for<'r> FromRow<'r, PgRow> + Send + Unpin>(&self, sql: &str) -> Vec<T> {
+        sqlx::query_as(AssertSqlSafe(sql)).fetch_all(&self.db).await.unwrap()
+    }
+
+    /// The result as psql would show it unaligned: `|` between columns, and a line per row.
+    pub async fn text(&self, sql: &str) -> String {
+        use sqlx::Row;
+        let rows = sqlx::raw_sql(AssertSqlSafe(sql)).fetch_all(&self.db).await.unwrap();
+        let cell = |row: &PgRow, index| row.get_unchecked::<Option<String>, _>(index).unwrap_or_default();
+        let line = |row: &PgRow| (0..row.len()).map(|index| cell(row, index)).collect::<Vec<_>>().join("|");
+        rows.iter().map(line).collect::<Vec<_>>().join("\n")
+    }
+
+    pub async fn wait_for(&self, sql: &str, expected: &str) {
+        let mut shown = String::new();
+        eventually(&format!("{sql} gives {expected}"), async || {
+            let now = self.text(sql).await;
+            if now != shown {
+                println!("{sql}: {now}");
+            }
+            shown = now;
+            shown == expected
+        })
+        .await;
+    }
+
+    /// These columns of every dispatch, by id.
+    pub async fn dispatches(&self, columns: &str) -> String {
+        self.text(&format!("SELECT {columns} FROM outboxd.outbox_dispatches ORDER BY id")).await
+    }
+
+    pub async fn wait_for_dispatches(&self, columns: &str, expected: &str) {
+        self.wait_for(&format!("SELECT {columns} FROM outboxd.outbox_dispatches ORDER BY id"), expected).await;
+    }
+
+    pub async fn wait_until_all_sent(&self) {
+        self.wait_for("SELECT count(*) FROM outboxd.outbox_dispatches WHERE status <> 'sent'", "0").await;
+    }
+
+    pub async fn publish(&self, event_type: &str, payload: &str) {
+        let publish = sqlx::query("SELECT outboxd.publish($1, 'order', '1', $2::jsonb)").bind(event_type).bind(payload);
+        publish.execute(&self.db).await.unwrap();
+    }
+
+    /// `order.created` on aggregates 1 to `count`, each with its number as `n`.
+    pub async fn publish_orders(&self, count: usize) {
+        self.execute(&format!(
+            "SELECT count(*) FROM outboxd.publish_many((
+                 SELECT jsonb_agg(jsonb_build_object('event_type', 'order.created', 'aggregate_type', 'order',
+                                                     'aggregate_id', n, 'payload', jsonb_build_object('n', n)))
+                 FROM generate_series(1, {count}) n))"
+        ))
+        .await;
+    }
+}
