@@ -29,16 +29,26 @@ max_fanout: 8
 # Wake workers with NOTIFY. Turn it off if you publish in two-phase transactions.
 notify: true
 
+# How long sent and cancelled dispatches are kept. Events, and dead and held dispatches, stay.
+retention: 7d
+
 endpoints: {}
 #  billing:
 #    url: https://billing.example.com/hooks   # required; may hold a user name and password
 #    secret: ${BILLING_SECRET}                # required; whsec_..., or a list while rotating
 #    timeout: 15s                             # the whole request
-#    concurrency: 64                          # per worker and pool
 #    format: standard                         # or cloudevents
 #    headers: {}
 #    ca_file:                                 # a PEM file, trusted in place of the system's authorities
+#    concurrency: 64                          # per worker; this key and those below fit any destination
+#    fleet_concurrency:                       # across all workers
+#    rate:                                    # across all workers, such as 50/s
+#    breaker: {failures: 20, probe_interval: 10s}    # or false
 #    retry: {}                                # any keys of retry
+
+# Limits for tasks, which are handlers written in Rust.
+tasks: {}
+#  reindex: {concurrency: 64}
 
 subscriptions: []
 #  - name: big-orders                         # required
@@ -49,5 +59,7 @@ subscriptions: []
 #    filter:                                  # PostgreSQL jsonpath over the payload
 #    map:                                     # the JSON to send in place of the payload
 #    delay: 0s
+#    ordered: false                           # one at a time per aggregate, in aggregate_seq order
+#    on_dead: block                           # or skip: a dead row does not hold up its key
 #    retry: {}                                # any keys of retry
 #    pool:                                    # one of your own; or direction: inbound, change or outbound

@@ -5,10 +5,11 @@ CREATE TABLE outboxd.settings (
     max_fanout   integer NOT NULL,
     max_attempts integer NOT NULL,
     notify       boolean NOT NULL,
+    retention    interval NOT NULL,
     -- Rises with every change to a subscription. A worker claims only with the current one in hand.
     revision     bigint NOT NULL DEFAULT 1
 );
-INSERT INTO outboxd.settings (max_fanout, max_attempts, notify) VALUES (8, 10, true);
+INSERT INTO outboxd.settings (max_fanout, max_attempts, notify, retention) VALUES (8, 10, true, '168 hours');
 
 CREATE TABLE outboxd.destinations (
     -- The kind and the name: webhook:billing.
@@ -17,7 +18,15 @@ CREATE TABLE outboxd.destinations (
     -- False for a row that only carries state, such as that of an endpoint that was never applied.
     from_config     boolean NOT NULL DEFAULT false,
     disabled_at     timestamptz,
-    disabled_reason text
+    disabled_reason text,
+    paused_at       timestamptz,
+    -- The destination asked for a break.
+    throttled_until timestamptz
+);
+
+CREATE TABLE outboxd.paused_pools (
+    pool      text COLLATE "C" PRIMARY KEY,
+    paused_at timestamptz NOT NULL DEFAULT now()
 );
 
 CREATE TABLE outboxd.subscriptions (
@@ -35,6 +44,9 @@ CREATE TABLE outboxd.subscriptions (
     map           json,
     delay         interval NOT NULL,
     retry         jsonb,
+    ordered       boolean NOT NULL,
+    -- block or skip.
+    on_dead       text NOT NULL,
     max_attempts  integer NOT NULL,
     from_config   boolean NOT NULL,
     created_at    timestamptz NOT NULL DEFAULT now(),
@@ -47,7 +59,7 @@ CREATE TABLE outboxd.subscriptions (
 
 CREATE VIEW outboxd.event_subscriptions AS
 SELECT id, name, enabled, events, tenant_id, filter, dispatch_type, target, pool, map, delay, retry,
-       max_attempts, created_at
+       max_attempts, ordered, on_dead, created_at
 FROM outboxd.subscriptions
 WHERE removed_at IS NULL;
 

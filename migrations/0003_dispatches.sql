@@ -10,12 +10,14 @@ CREATE TABLE outboxd.dispatch_queue (
     -- Both are set exactly while the status is 'processing'. The token is the fence.
     lease_until     timestamptz,
     lease_token     bigint,
+    -- Its place in the line of its destination and ordering key: 0 for the head, NULL if it is in no line.
+    order_position  bigint,
     -- Becomes the webhook-id. It is random because a restored database hands out ids again.
     uid             uuid NOT NULL DEFAULT gen_random_uuid(),
     attempts        integer NOT NULL DEFAULT 0,
     max_attempts    integer NOT NULL,
     size_bytes      integer NOT NULL,
-    -- queued, processing, dead or held.
+    -- queued, processing, dead, held, or blocked: behind its key's head, which users see as queued.
     status          text COLLATE "C" NOT NULL,
     -- These three are the row's lane. The tenant is '' for a system event.
     pool            text COLLATE "C" NOT NULL,
@@ -38,6 +40,19 @@ CREATE INDEX dispatch_queue_claim ON outboxd.dispatch_queue (pool, destination, 
 CREATE INDEX dispatch_queue_leases ON outboxd.dispatch_queue (lease_until) WHERE status = 'processing';
 CREATE INDEX dispatch_queue_stopped ON outboxd.dispatch_queue (status, id) WHERE status IN ('dead', 'held');
 CREATE INDEX dispatch_queue_event ON outboxd.dispatch_queue (event_id);
+CREATE INDEX dispatch_queue_lines ON outboxd.dispatch_queue (destination, ordering_key, order_position)
+    WHERE order_position IS NOT NULL;
+
+CREATE SEQUENCE outboxd.order_positions AS bigint CACHE 1;
+
+-- Whoever adds a row to a key's line, or takes its head away, leaves a note here in the same transaction.
+-- outboxd.advance_keys reads the notes, and alone makes heads.
+CREATE TABLE outboxd.key_changes (
+    destination  text COLLATE "C" NOT NULL,
+    tenant       text COLLATE "C" NOT NULL,
+    ordering_key text COLLATE "C" NOT NULL
+) WITH (autovacuum_vacuum_scale_factor = 0.01, autovacuum_vacuum_threshold = 10000, vacuum_truncate = off);
+CREATE INDEX ON outboxd.key_changes (destination, tenant);
 
 CREATE TABLE outboxd.dispatch_history (
     id              bigint NOT NULL,
@@ -58,7 +73,9 @@ CREATE TABLE outboxd.dispatch_history (
     target          jsonb NOT NULL,
     ordering_key    text COLLATE "C",
     last_error      text,
-    result          jsonb
+    result          jsonb,
+    -- Its rows of dispatch_failures, so that they go when it does.
+    failures        jsonb
 ) PARTITION BY RANGE (finished_at);
 CREATE INDEX ON outboxd.dispatch_history (id);
 CREATE INDEX ON outboxd.dispatch_history (event_id);
@@ -84,7 +101,8 @@ BEGIN
 END $$;
 SELECT outboxd.extend_history();
 
-CREATE TABLE outboxd.dispatch_attempts (
+-- The failed attempts of unfinished dispatches.
+CREATE TABLE outboxd.dispatch_failures (
     dispatch_id bigint NOT NULL,
     attempt     integer NOT NULL,
     worker      text NOT NULL,
@@ -94,15 +112,38 @@ CREATE TABLE outboxd.dispatch_attempts (
     PRIMARY KEY (dispatch_id, claimed_at, attempt)
 );
 
+-- Removes a finished dispatch's failures, and gives them in the form that the history keeps.
+CREATE FUNCTION outboxd.take_failures(finished_id bigint) RETURNS jsonb
+LANGUAGE plpgsql SET enable_seqscan = off SET timezone = 'UTC' AS $$
+DECLARE
+    failures jsonb;
+BEGIN
+    WITH taken AS (
+        DELETE FROM outboxd.dispatch_failures WHERE dispatch_id = finished_id
+        RETURNING attempt, worker, claimed_at, failed_at, error
+    )
+    SELECT jsonb_agg(taken) INTO failures FROM taken;
+    RETURN failures;
+END $$;
+
+CREATE VIEW outboxd.dispatch_attempts AS
+SELECT dispatch_id, attempt, worker, claimed_at, failed_at, error FROM outboxd.dispatch_failures
+UNION ALL
+SELECT h.id, f.*
+FROM outboxd.dispatch_history h,
+     jsonb_to_recordset(h.failures) f (attempt integer, worker text, claimed_at timestamptz, failed_at timestamptz, error text)
+WHERE h.failures IS NOT NULL;
+
 CREATE VIEW outboxd.outbox_dispatches AS
-SELECT id, event_id, dispatch_type, target, pool, status, attempts, max_attempts, next_attempt_at,
-       locked_by, locked_at, last_error, NULL::jsonb AS result, ordering_key,
-       uid, destination, nullif(tenant, '') AS tenant_id, subscription_id, created_at, NULL::timestamptz AS finished_at
+SELECT id, event_id, dispatch_type, target, pool, CASE status WHEN 'blocked' THEN 'queued' ELSE status END AS status,
+       attempts, max_attempts, next_attempt_at, locked_by, locked_at, last_error, NULL::jsonb AS result, ordering_key,
+       uid, destination, nullif(tenant, '') AS tenant_id, subscription_id, created_at, NULL::timestamptz AS finished_at,
+       status = 'blocked' AS blocked
 FROM outboxd.dispatch_queue
 UNION ALL
 SELECT id, event_id, dispatch_type, target, pool, status, attempts, max_attempts, next_attempt_at,
        NULL, NULL, last_error, result, ordering_key,
-       uid, destination, nullif(tenant, ''), subscription_id, created_at, finished_at
+       uid, destination, nullif(tenant, ''), subscription_id, created_at, finished_at, false
 FROM outboxd.dispatch_history;
 
 CREATE FUNCTION outboxd.insert_dispatch() RETURNS trigger
@@ -118,7 +159,7 @@ BEGIN
         PERFORM outboxd.refuse('audit_event', format('event_id %s is an audit event, which is never dispatched', NEW.event_id));
     ELSIF num_nonnulls(NEW.id, NEW.pool, NEW.status, NEW.attempts, NEW.locked_by, NEW.locked_at, NEW.last_error,
                        NEW.result, NEW.uid, NEW.destination, NEW.tenant_id, NEW.subscription_id, NEW.created_at,
-                       NEW.finished_at) > 0 THEN
+                       NEW.finished_at, NEW.blocked) > 0 THEN
         PERFORM outboxd.refuse('invalid_dispatch',
             'an insert may set only event_id, dispatch_type, target, next_attempt_at, max_attempts and ordering_key');
     ELSIF NEW.max_attempts < 1 THEN
@@ -131,19 +172,23 @@ BEGIN
 
     NEW.destination := outboxd.destination_of(NEW.dispatch_type, NEW.target);
     NEW.tenant_id := event.tenant_id;
+    NEW.status := 'queued';
+    NEW.blocked := NEW.ordering_key IS NOT NULL;
     INSERT INTO outboxd.dispatch_queue AS q (
-        event_id, dispatch_type, target, destination, ordering_key, status, pool, tenant, size_bytes,
+        event_id, dispatch_type, target, destination, ordering_key, order_position, status, pool, tenant, size_bytes,
         next_attempt_at, max_attempts)
     VALUES (
-        NEW.event_id, NEW.dispatch_type, NEW.target, NEW.destination, NEW.ordering_key, 'queued',
+        NEW.event_id, NEW.dispatch_type, NEW.target, NEW.destination, NEW.ordering_key,
+        CASE WHEN NEW.blocked THEN nextval('outboxd.order_positions') END,
+        CASE WHEN NEW.blocked THEN 'blocked' ELSE 'queued' END,
         outboxd.default_pool(NEW.destination, event.pool), coalesce(event.tenant_id, ''),
         event.size_bytes + octet_length(NEW.target::text),
         coalesce(NEW.next_attempt_at, clock_timestamp()),
         coalesce(NEW.max_attempts,
                  (SELECT d.max_attempts FROM outboxd.destinations d WHERE d.destination = NEW.destination),
                  (SELECT s.max_attempts FROM outboxd.settings s WHERE s.only_row)))
-    RETURNING q.id, q.uid, q.pool, q.status, q.attempts, q.max_attempts, q.next_attempt_at, q.created_at
-    INTO NEW.id, NEW.uid, NEW.pool, NEW.status, NEW.attempts, NEW.max_attempts, NEW.next_attempt_at, NEW.created_at;
+    RETURNING q.id, q.uid, q.pool, q.attempts, q.max_attempts, q.next_attempt_at, q.created_at
+    INTO NEW.id, NEW.uid, NEW.pool, NEW.attempts, NEW.max_attempts, NEW.next_attempt_at, NEW.created_at;
     RETURN NEW;
 END $$;
 
@@ -165,6 +210,9 @@ END $$;
 CREATE FUNCTION outboxd.announce_dispatch() RETURNS trigger
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
+    IF NEW.order_position IS NOT NULL THEN
+        INSERT INTO outboxd.key_changes VALUES (NEW.destination, NEW.tenant, NEW.ordering_key);
+    END IF;
     PERFORM outboxd.announce(NEW.dispatch_type);
     RETURN NULL;
 END $$;

@@ -155,10 +155,14 @@ LANGUAGE plpgsql AS $$
 BEGIN
     INSERT INTO outboxd.dispatch_queue (
         event_id, subscription_id, dispatch_type, target, destination, pool, tenant, size_bytes, max_attempts,
-        next_attempt_at, status, last_error)
+        next_attempt_at, last_error, status, ordering_key, order_position)
     SELECT e.event_id, m.id, m.dispatch_type, m.target, m.destination,
            coalesce(m.pool, outboxd.default_pool(m.destination, e.pool)), coalesce(e.tenant_id, ''), e.size_bytes,
-           m.max_attempts, clock_timestamp() + m.delay, CASE WHEN m.hold IS NULL THEN 'queued' ELSE 'held' END, m.hold
+           m.max_attempts, clock_timestamp() + m.delay, m.hold,
+           CASE WHEN m.hold IS NOT NULL THEN 'held' WHEN m.ordered THEN 'blocked' ELSE 'queued' END,
+           CASE WHEN m.ordered THEN e.aggregate_type || '/' || e.aggregate_id END,
+           -- Drawn while the aggregate is held, so it rises with aggregate_seq.
+           CASE WHEN m.ordered THEN nextval('outboxd.order_positions') END
     FROM unnest(batch) e
     CROSS JOIN LATERAL (
         SELECT s.*, CASE
@@ -167,7 +171,7 @@ BEGIN
                 THEN 'the event matched more subscriptions than max_fanout allows'
         END AS hold
         FROM (
-            SELECT s.id, s.dispatch_type, s.target, s.destination, s.pool, s.max_attempts, s.delay,
+            SELECT s.id, s.dispatch_type, s.target, s.destination, s.pool, s.max_attempts, s.delay, s.ordered,
                    outboxd.apply_filter(s.filter, e.payload) AS verdict
             FROM outboxd.subscriptions s
             WHERE s.id = ANY (ARRAY(

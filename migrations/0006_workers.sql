@@ -15,7 +15,7 @@ CREATE TABLE outboxd.workers (
 -- The first queued row of each lane of a pool, at one index descent per lane, a page at a time.
 CREATE FUNCTION outboxd.survey(in_pool text, after_destination text, after_tenant text, max_lanes integer)
 RETURNS TABLE (destination text, tenant text, next_attempt_at timestamptz, id bigint,
-               due_in_seconds float8, disabled boolean, revision bigint)
+               due_in_seconds float8, is_stopped boolean, is_throttled boolean, revision bigint)
 LANGUAGE plpgsql STABLE
 SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bitmapscan = off
 SET enable_sort = off SET jit = off AS $$
@@ -31,22 +31,27 @@ BEGIN
             LIMIT 1
         ) head
     )
-    SELECT l.*, date_part('epoch', l.next_attempt_at - now()),
-           (SELECT d.disabled_at FROM outboxd.destinations d WHERE d.destination = l.destination) IS NOT NULL,
+    SELECT l.*, date_part('epoch', greatest(l.next_attempt_at, d.throttled_until) - now()),
+           coalesce(d.disabled_at, d.paused_at, (SELECT p.paused_at FROM outboxd.paused_pools p WHERE p.pool = in_pool))
+               IS NOT NULL,
+           (d.throttled_until > now()) IS TRUE,
            (SELECT s.revision FROM outboxd.settings s WHERE s.only_row)
     FROM lane l
+    LEFT JOIN LATERAL (SELECT * FROM outboxd.destinations x WHERE x.destination = l.destination OFFSET 0) d ON true
     WHERE l.id IS NOT NULL
     LIMIT max_lanes;
 END $$;
 
--- Leases up to counts[i] due rows of each lane, from a remembered position onwards, and stops after the row
--- that reaches max_bytes. It takes nothing if the caller's subscriptions are not the current revision.
+-- Leases up to counts[i] due rows of each lane, from a remembered position onwards. It stops after the row
+-- that reaches max_bytes, and passes over rows above max_row_bytes. It takes nothing that is paused, disabled
+-- or throttled, and nothing at all if the caller's subscriptions are not the current revision.
 CREATE FUNCTION outboxd.claim(
     in_pool text, worker text, token bigint, lease_seconds float8, known_revision bigint, max_bytes bigint,
+    max_row_bytes integer,
     destinations text[], tenants text[], from_times timestamptz[], from_ids bigint[], counts integer[]
 ) RETURNS TABLE (
     lane integer, id bigint, next_attempt_at timestamptz, size_bytes integer, attempts integer, max_attempts integer,
-    subscription_id bigint, dispatch_uid uuid, target text,
+    subscription_id bigint, is_ordered boolean, dispatch_uid uuid, target text,
     event_id bigint, uid uuid, event_type text, event_version integer, aggregate_type text, aggregate_id text,
     aggregate_seq bigint, tenant_id text, tier text, direction text, pool text, actor_type text, actor_id text,
     actor_name text, actor_metadata text, source text, request_id text, idempotency_key text, correlation_id text,
@@ -71,7 +76,10 @@ BEGIN
             FOR UPDATE SKIP LOCKED
         ) due
         WHERE known_revision = (SELECT s.revision FROM outboxd.settings s WHERE s.only_row)
-          AND (SELECT d.disabled_at FROM outboxd.destinations d WHERE d.destination = l.destination) IS NULL
+          AND due.size_bytes <= max_row_bytes
+          AND NOT EXISTS (SELECT FROM outboxd.paused_pools p WHERE p.pool = in_pool)
+          AND (SELECT coalesce(d.disabled_at, d.paused_at) IS NOT NULL OR d.throttled_until > now()
+               FROM outboxd.destinations d WHERE d.destination = l.destination) IS NOT TRUE
     ), leased AS (
         UPDATE outboxd.dispatch_queue q
         SET status = 'processing', attempts = q.attempts + 1, locked_by = worker, locked_at = now(),
@@ -79,10 +87,10 @@ BEGIN
         FROM picked p
         WHERE q.ctid = p.address AND p.bytes_before < max_bytes
         RETURNING p.n, q.id, q.next_attempt_at, q.size_bytes, q.attempts, q.max_attempts, q.subscription_id, q.uid,
-                  q.target, q.event_id
+                  q.target, q.event_id, q.order_position
     )
     SELECT (q.n - 1)::integer, q.id, q.next_attempt_at, q.size_bytes, q.attempts, q.max_attempts,
-           q.subscription_id, q.uid, q.target::text,
+           q.subscription_id, q.order_position IS NOT NULL, q.uid, q.target::text,
            e.event_id, e.uid, e.event_type, e.event_version, e.aggregate_type, e.aggregate_id,
            e.aggregate_seq, e.tenant_id, e.tier, e.direction, e.pool, e.actor_type, e.actor_id,
            e.actor_name, e.actor_metadata::text, e.source, e.request_id, e.idempotency_key, e.correlation_id,
@@ -98,25 +106,32 @@ SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bit
 SET enable_hashjoin = off SET enable_mergejoin = off SET enable_memoize = off SET jit = off AS $$
 DECLARE
     written bigint;
+    types   text[];
 BEGIN
     WITH sent AS (
         DELETE FROM outboxd.dispatch_queue q
         USING unnest(ids, tokens, results) o (id, token, result)
         WHERE q.id BETWEEN o.id AND o.id AND q.lease_token = o.token
         RETURNING q.*, o.result
+    ), kept AS (
+        INSERT INTO outboxd.dispatch_history
+        SELECT id, event_id, subscription_id, created_at, now(), next_attempt_at, uid, attempts, max_attempts, 'sent',
+               pool, destination, tenant, dispatch_type, target, ordering_key, last_error, result::jsonb,
+               CASE WHEN last_error IS NOT NULL THEN outboxd.take_failures(id) END
+        FROM sent
+    ), noted AS (
+        INSERT INTO outboxd.key_changes SELECT destination, tenant, ordering_key FROM sent WHERE order_position = 0
     )
-    INSERT INTO outboxd.dispatch_history
-    SELECT id, event_id, subscription_id, created_at, now(), next_attempt_at, uid, attempts, max_attempts, 'sent',
-           pool, destination, tenant, dispatch_type, target, ordering_key, last_error, result::jsonb
-    FROM sent;
-    GET DIAGNOSTICS written = ROW_COUNT;
+    SELECT count(*), array_agg(DISTINCT dispatch_type) FILTER (WHERE order_position = 0) INTO written, types FROM sent;
+    PERFORM outboxd.announce(t) FROM unnest(types) t;
     RETURN written;
 END $$;
 
 -- Ends leases without a delivery. Each outcome is one of:
 --   retry     back to the queue, after its delay; with no delay it keeps its place
---   dead      stopped until an operator acts
+--   dead      stopped until an operator acts; it blocks its ordering key, unless its subscription skips
 --   released  back to its place, with the attempt returned
+--   probed    to the back of its lane, with the attempt returned
 --   gone      as released, and the destination is disabled
 CREATE FUNCTION outboxd.record_unsent(ids bigint[], tokens bigint[], outcomes text[], errors text[], delays float8[])
 RETURNS bigint
@@ -128,7 +143,9 @@ DECLARE
     types   text[];
 BEGIN
     WITH held AS MATERIALIZED (
-        SELECT o.*, q.attempts, q.locked_by, q.locked_at, q.destination, q.dispatch_type
+        SELECT o.*, q.attempts, q.locked_by, q.locked_at, q.destination, q.dispatch_type, q.tenant, q.ordering_key,
+               o.outcome = 'dead' AND q.order_position = 0
+                   AND (SELECT s.on_dead FROM outboxd.subscriptions s WHERE s.id = q.subscription_id) = 'skip' AS is_skipped
         FROM unnest(ids, tokens, outcomes, errors, delays) o (id, token, outcome, error, delay)
         CROSS JOIN LATERAL (
             SELECT * FROM outboxd.dispatch_queue x WHERE x.id = o.id AND x.lease_token = o.token FOR UPDATE
@@ -136,16 +153,20 @@ BEGIN
     ), settled AS (
         UPDATE outboxd.dispatch_queue q
         SET status = CASE h.outcome WHEN 'dead' THEN 'dead' ELSE 'queued' END,
-            attempts = q.attempts - (h.outcome IN ('released', 'gone'))::integer,
+            attempts = q.attempts - (h.outcome IN ('released', 'probed', 'gone'))::integer,
+            order_position = CASE WHEN h.is_skipped THEN NULL ELSE q.order_position END,
             next_attempt_at = coalesce(now() + h.delay * interval '1 second', q.next_attempt_at),
             last_error = coalesce(h.error, q.last_error),
             locked_by = NULL, locked_at = NULL, lease_token = NULL, lease_until = NULL
         FROM held h
         WHERE q.id BETWEEN h.id AND h.id
     ), logged AS (
-        INSERT INTO outboxd.dispatch_attempts (dispatch_id, attempt, worker, claimed_at, error)
-        SELECT h.id, h.attempts, h.locked_by, h.locked_at, h.error FROM held h WHERE h.error IS NOT NULL
+        INSERT INTO outboxd.dispatch_failures (dispatch_id, attempt, worker, claimed_at, error)
+        SELECT h.id, h.attempts, h.locked_by, h.locked_at, h.error FROM held h
+        WHERE h.outcome IN ('retry', 'dead', 'gone')
         ON CONFLICT DO NOTHING
+    ), noted AS (
+        INSERT INTO outboxd.key_changes SELECT h.destination, h.tenant, h.ordering_key FROM held h WHERE h.is_skipped
     ), disabled AS (
         INSERT INTO outboxd.destinations AS d (destination, disabled_at, disabled_reason)
         SELECT h.destination, now(), min(h.error) FROM held h WHERE h.outcome = 'gone' GROUP BY 1 ORDER BY 1
@@ -153,24 +174,28 @@ BEGIN
         SET disabled_at = excluded.disabled_at, disabled_reason = excluded.disabled_reason
         WHERE d.disabled_at IS NULL
     )
-    SELECT count(*), array_agg(DISTINCT h.dispatch_type) FILTER (WHERE h.outcome IN ('retry', 'released'))
+    SELECT count(*), array_agg(DISTINCT h.dispatch_type) FILTER (WHERE h.outcome IN ('retry', 'released') OR h.is_skipped)
     INTO written, types
     FROM held h;
     PERFORM outboxd.announce(t) FROM unnest(types) t;
     RETURN written;
 END $$;
 
--- Never waits: a row that is locked is being settled, or is renewed next time.
-CREATE FUNCTION outboxd.renew_leases(ids bigint[], tokens bigint[], lease_seconds float8) RETURNS void
+-- Returns the leases that it renewed. It never waits: a row that is locked is being settled, or is renewed
+-- next time.
+CREATE FUNCTION outboxd.renew_leases(ids bigint[], tokens bigint[], lease_seconds float8)
+RETURNS TABLE (renewed_id bigint, renewed_token bigint)
 LANGUAGE plpgsql
 SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
 BEGIN
+    RETURN QUERY
     UPDATE outboxd.dispatch_queue SET lease_until = now() + lease_seconds * interval '1 second'
     WHERE id = ANY (ARRAY(
         SELECT q.id FROM unnest(ids, tokens) l (id, token)
         CROSS JOIN LATERAL (
             SELECT x.id FROM outboxd.dispatch_queue x WHERE x.id = l.id AND x.lease_token = l.token FOR UPDATE SKIP LOCKED
-        ) q));
+        ) q))
+    RETURNING id, lease_token;
 END $$;
 
 -- Takes back up to max_rows rows whose lease ran out, and says when the next lease does.

@@ -121,8 +121,8 @@ async fn hot_statements_stay_cheap_and_within_their_limit_after_statistics_of_on
     let leased = "ARRAY(SELECT id FROM outboxd.dispatch_queue WHERE status = 'processing' AND lease_until > '2000-01-01' ORDER BY lease_until LIMIT 5)";
     let statements = [
         "SELECT * FROM outboxd.survey('events_change', '', '', 100)".to_owned(),
-        "SELECT * FROM outboxd.claim('events_change', 'w', 7, 30, 2, 1000000, '{task:t}', '{\"\"}', '{2000-01-01}', '{0}', '{10}')".to_owned(),
-        format!("SELECT outboxd.renew_leases({leased}, '{{7,7,7,7,7}}', 30)"),
+        "SELECT * FROM outboxd.claim('events_change', 'w', 7, 30, 2, 1000000, 1000000, '{task:t}', '{\"\"}', '{2000-01-01}', '{0}', '{10}')".to_owned(),
+        format!("SELECT * FROM outboxd.renew_leases({leased}, '{{7,7,7,7,7}}', 30)"),
         "SELECT outboxd.recover_leases(10)".to_owned(),
         format!("SELECT outboxd.record_unsent({leased}, '{{7,7,7,7,7}}', array_fill('released'::text, '{{5}}'), NULL, NULL)"),
         format!("SELECT outboxd.record_sent({leased}, '{{7,7,7,7,7}}', NULL)"),

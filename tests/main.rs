@@ -5,6 +5,7 @@
 mod support;
 
 mod apply;
+mod breaker;
 mod claims;
 mod commands;
 mod configuration;
@@ -13,10 +14,16 @@ mod cursors;
 mod dev;
 mod fan_out;
 mod handlers;
+mod isolation;
 mod leases;
+mod limits;
 mod loading;
 mod migrations;
+mod order;
+mod order_under_faults;
+mod pausing;
 mod publishing;
+mod retention;
 mod retries;
 mod shutdown;
 mod webhook_requests;

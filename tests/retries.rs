@@ -11,7 +11,7 @@ const WAITS: &str = "status, (SELECT round(extract(epoch FROM next_attempt_at - 
 
 #[tokio::test]
 async fn waits_grow_until_it_is_dead_and_a_retry_by_hand_revives_it() {
-    let receiver = Receiver::with_statuses(&[500, 404, 429, 503, 200]).await;
+    let receiver = Receiver::with_statuses(&[500, 404, 401, 503, 200]).await;
     let retry = "retry: {max_attempts: 4, initial: 100ms, multiplier: 3, jitter: 0}";
     let sandbox = Sandbox::new(&(hook(&receiver.url(), "retry: {initial: 1h}", retry) + NO_POLLING)).await;
     let _worker = sandbox.worker().await;
@@ -19,7 +19,7 @@ async fn waits_grow_until_it_is_dead_and_a_retry_by_hand_revives_it() {
     sandbox.wait_for_dispatches("status, attempts, last_error", "dead|4|HTTP 503").await;
     let attempts = "SELECT attempt, error, claimed_at - lag(failed_at) OVER (ORDER BY attempt) >= interval '100 ms' * 3 ^ (attempt - 2)
                     FROM outboxd.dispatch_attempts ORDER BY attempt";
-    assert_eq!(sandbox.text(attempts).await, "1|HTTP 500|\n2|HTTP 404|t\n3|HTTP 429|t\n4|HTTP 503|t");
+    assert_eq!(sandbox.text(attempts).await, "1|HTTP 500|\n2|HTTP 404|t\n3|HTTP 401|t\n4|HTTP 503|t");
 
     assert_eq!(sandbox.run("dispatches retry --status dead").await.ok(), "1 dispatch retried.\n");
     sandbox.wait_for_dispatches("status, attempts", "sent|1").await;

@@ -75,6 +75,10 @@ fn heading(change: &Change) -> String {
     match change.action {
         Action::Add => format!("+ {subject}"),
         Action::Update => format!("~ {}", subject.trim_end()),
+        Action::Remove if change.backlog > 0 => format!(
+            "- {subject}; its backlog of {} is kept, for a worker that knows it or for `outboxd dispatches cancel`",
+            count(change.backlog, "dispatch")
+        ),
         Action::Remove => format!("- {subject}"),
         Action::Keep => format!("  {subject} is not in the configuration; --prune would remove it"),
     }

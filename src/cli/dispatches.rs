@@ -179,7 +179,12 @@ fn describe_one(Shown { row, failed_attempts }: &Shown) -> String {
         ("ordering key", row.ordering_key.clone()),
         ("attempts", Some(format!("{} of {}", row.attempts, row.max_attempts))),
         ("created", Some(time(row.created_at))),
-        ("next attempt", (row.status == "queued").then(|| time(row.next_attempt_at))),
+        (
+            "next attempt",
+            (row.status == "queued").then(|| {
+                if row.blocked { "after the earlier rows of its key".to_owned() } else { time(row.next_attempt_at) }
+            }),
+        ),
         ("locked by", row.locked_by.clone()),
         ("finished", row.finished_at.map(time)),
         ("last error", row.last_error.clone()),

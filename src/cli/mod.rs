@@ -6,8 +6,9 @@ mod dev;
 mod dispatches;
 mod migrate;
 mod output;
+mod pause;
 mod publish;
-mod resume;
+
 mod run;
 mod signals;
 mod status;
@@ -49,15 +50,17 @@ enum Command {
     Run(run::Args),
     /// Publish one event, or a JSON or JSON Lines file of them
     Publish(Box<publish::Args>),
-    /// Show each pool's backlog, and what is waiting for someone
+    /// Show the backlog of each pool and destination, and what holds it up
     Status(output::Format),
     /// Follow new events and what becomes of their dispatches
     Tail(tail::Args),
     /// List, show, retry or cancel dispatches
     #[command(subcommand)]
     Dispatches(dispatches::Command),
-    /// Enable a destination that was disabled
-    Resume(resume::Args),
+    /// Stop delivering for a pool or a destination, on every worker
+    Pause(pause::Args),
+    /// Undo a pause, or enable a destination that is disabled or throttled
+    Resume(pause::Args),
 }
 
 /// Wrong usage that the argument parser cannot see.
@@ -122,6 +125,7 @@ async fn execute(cli: Cli) -> anyhow::Result<()> {
         Command::Status(format) => status::run(&source, format).await,
         Command::Tail(args) => tail::run(&source, args).await,
         Command::Dispatches(command) => dispatches::run(&source, command).await,
-        Command::Resume(args) => resume::run(&source, args).await,
+        Command::Pause(args) => pause::run(&source, args, true).await,
+        Command::Resume(args) => pause::run(&source, args, false).await,
     }
 }

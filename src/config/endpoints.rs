@@ -3,18 +3,18 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use outboxd_http::Client;
+use outboxd_http::Trust;
 use outboxd_webhook::{Endpoint, Format, Secret};
 
-use super::model::{Config, EndpointSettings, Limits};
+use super::limits;
+use super::model::{Config, EndpointSettings};
 use super::reader::{Field, Section};
-use super::settings::{self, MAX_CONCURRENCY};
 use super::values::{self, DAY};
 use crate::policy::names::{Destination, Kind};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(15);
 const KEYS: &[&str] = &["url", "secret", "timeout", "format", "headers", "ca_file"];
-const LIMIT_KEYS: &[&str] = &["concurrency", "retry"];
+
 const FORMATS: &[(&str, Format)] = &[("standard", Format::Standard), ("cloudevents", Format::CloudEvents)];
 const MAKE_A_SECRET: &str = "make one with: echo whsec_$(openssl rand -base64 32)";
 
@@ -26,9 +26,10 @@ pub(super) fn read(config: &mut Config, field: &Field<'_>) -> BTreeSet<String> {
             field.report_key(cause);
         }
         names.insert(name.to_owned());
-        if let Some(settings) = endpoint(&field.section(&[KEYS, LIMIT_KEYS].concat())) {
-            config.endpoints.insert(Destination::new(Kind::Webhook, name), settings);
-        }
+        let (destination, section) =
+            (Destination::new(Kind::Webhook, name), field.section(&[KEYS, limits::KEYS].concat()));
+        config.limits.insert(destination.clone(), limits::read(&section));
+        config.endpoints.extend(endpoint(&section).map(|settings| (destination, settings)));
     }
     names
 }
@@ -50,12 +51,10 @@ fn endpoint(section: &Section<'_>) -> Option<EndpointSettings> {
             outcome.map_err(|error| error.to_string())
         });
     }
-    let private_ca = section.get("ca_file").and_then(|field| {
-        let pem = field.file()?;
-        Client::with_private_ca(&pem).map_err(|error| field.report(error)).ok().map(|_| pem)
-    });
-    let limits = limits(section);
-    Some(EndpointSettings { endpoint: endpoint?, private_ca, limits })
+    let trust = section
+        .get("ca_file")
+        .and_then(|field| Trust::private(&field.file()?).map_err(|error| field.report(error)).ok());
+    Some(EndpointSettings { endpoint: endpoint?, trust: trust.unwrap_or_default() })
 }
 
 /// An empty item is passed over, so that `["${NEW}", "${OLD:-}"]` serves before, during and after a rotation.
@@ -69,10 +68,4 @@ fn secrets(field: &Field<'_>) -> Vec<Secret> {
         field.report(format!("it is empty; {MAKE_A_SECRET}"));
     }
     items.into_iter().flatten().flatten().collect()
-}
-
-fn limits(section: &Section<'_>) -> Limits {
-    let mut limits = Limits { retry: settings::retry(section.get("retry")), ..Limits::default() };
-    section.set("concurrency", &mut limits.concurrency, |text| values::whole(text, 1..=MAX_CONCURRENCY));
-    limits
 }

@@ -2,6 +2,7 @@
 
 pub(crate) mod encoding;
 mod endpoints;
+mod limits;
 mod model;
 mod problem;
 mod reader;
@@ -14,7 +15,7 @@ mod yaml;
 
 use std::path::{Path, PathBuf};
 
-pub(crate) use model::{Config, Database, DatabaseUrl, Limits, Subscription, WorkerSettings};
+pub(crate) use model::{Config, Database, DatabaseUrl, Subscription, WorkerSettings};
 pub use problem::ConfigError;
 pub(crate) use problem::{Problem, nearest};
 use reader::Reader;

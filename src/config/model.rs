@@ -7,6 +7,7 @@ use std::time::Duration;
 use outboxd_webhook::Endpoint;
 
 use super::problem::{ConfigError, Place, Problem};
+use crate::policy::limits::Limits;
 use crate::policy::names::{Destination, PoolName};
 use crate::policy::retry::{RetryOverride, RetryPolicy};
 
@@ -19,7 +20,10 @@ pub(crate) struct Config {
     pub(crate) retry: RetryPolicy,
     pub(crate) max_fanout: i32,
     pub(crate) notify: bool,
+    pub(crate) retention: Duration,
     pub(crate) endpoints: BTreeMap<Destination, EndpointSettings>,
+    /// Of every endpoint, and of each task that has any.
+    pub(crate) limits: BTreeMap<Destination, Limits>,
     /// In the order of the file, which is the order of their age when they are first applied.
     pub(crate) subscriptions: Vec<Subscription>,
 }
@@ -27,7 +31,7 @@ pub(crate) struct Config {
 impl Config {
     /// The retry policy of a destination, before any subscription's override.
     pub(crate) fn retry_for(&self, destination: &Destination) -> RetryPolicy {
-        self.endpoints.get(destination).map_or(self.retry, |endpoint| self.retry.with(&endpoint.limits.retry))
+        self.limits.get(destination).map_or(self.retry, |limits| self.retry.with(&limits.retry))
     }
 }
 
@@ -84,24 +88,9 @@ pub(crate) struct WorkerSettings {
     pub(crate) shutdown_grace: Duration,
 }
 
-/// The keys that fit any destination.
-#[derive(Clone)]
-pub(crate) struct Limits {
-    pub(crate) concurrency: usize,
-    pub(crate) retry: RetryOverride,
-}
-
-impl Default for Limits {
-    fn default() -> Self {
-        Self { concurrency: 64, retry: RetryOverride::default() }
-    }
-}
-
 pub(crate) struct EndpointSettings {
     pub(crate) endpoint: Endpoint,
-    /// The PEM text of `ca_file`.
-    pub(crate) private_ca: Option<Vec<u8>>,
-    pub(crate) limits: Limits,
+    pub(crate) trust: outboxd_http::Trust,
 }
 
 pub(crate) struct Subscription {
@@ -116,5 +105,8 @@ pub(crate) struct Subscription {
     pub(crate) destination: Destination,
     pub(crate) pool: Option<PoolName>,
     pub(crate) delay: Duration,
+    pub(crate) ordered: bool,
+    /// `block` or `skip`.
+    pub(crate) on_dead: &'static str,
     pub(crate) retry: RetryOverride,
 }

@@ -5,18 +5,30 @@ use std::time::Duration;
 use super::model::{Config, Database, DatabaseUrl, WorkerSettings};
 use super::reader::Field;
 use super::values::{self, DAY, YEAR};
-use super::{endpoints, nearest, subscriptions};
+use super::{endpoints, limits, nearest, subscriptions};
 use crate::policy::names::PoolName;
 use crate::policy::retry::{RetryOverride, RetryPolicy};
 
 pub(super) const MAX_CONCURRENCY: i64 = 100_000;
-const KEYS: &[&str] = &["database", "worker", "pools", "retry", "max_fanout", "notify", "endpoints", "subscriptions"];
+const KEYS: &[&str] = &[
+    "database",
+    "worker",
+    "pools",
+    "retry",
+    "max_fanout",
+    "notify",
+    "retention",
+    "endpoints",
+    "tasks",
+    "subscriptions",
+];
 
 /// Lays a file over what `config` already holds.
 pub(super) fn overlay(config: &mut Config, root: &Field<'_>) {
     let root = root.section(KEYS);
     root.set("max_fanout", &mut config.max_fanout, |text| values::whole(text, 1..=1_000_000));
     root.set("notify", &mut config.notify, values::boolean);
+    root.set("retention", &mut config.retention, |text| values::duration(text, Duration::from_secs(1)..=YEAR * 100));
     if let Some(field) = root.get("database") {
         database(&mut config.database, field);
     }
@@ -28,6 +40,9 @@ pub(super) fn overlay(config: &mut Config, root: &Field<'_>) {
     }
     config.retry = config.retry.with(&retry(root.get("retry")));
     let endpoints = root.get("endpoints").map(|field| endpoints::read(config, field)).unwrap_or_default();
+    if let Some(field) = root.get("tasks") {
+        limits::read_tasks(config, field);
+    }
     if let Some(field) = root.get("subscriptions") {
         config.subscriptions = subscriptions::read(config, &endpoints, field);
     }

@@ -9,8 +9,22 @@ use super::values::{self, YEAR};
 use super::{nearest, settings, shape};
 use crate::policy::names::{Destination, Kind, PoolName};
 
-const KEYS: &[&str] =
-    &["name", "events", "webhook", "task", "enabled", "tenant", "filter", "map", "delay", "retry", "direction", "pool"];
+const KEYS: &[&str] = &[
+    "name",
+    "events",
+    "webhook",
+    "task",
+    "enabled",
+    "tenant",
+    "filter",
+    "map",
+    "delay",
+    "retry",
+    "direction",
+    "pool",
+    "ordered",
+    "on_dead",
+];
 const DIRECTIONS: &[(&str, &str)] =
     &[("inbound", PoolName::BUILT_IN[0]), ("change", PoolName::BUILT_IN[1]), ("outbound", PoolName::BUILT_IN[2])];
 
@@ -36,6 +50,7 @@ pub(super) fn read(config: &Config, endpoints: &BTreeSet<String>, field: &Field<
         let delay = section.parse("delay", |text| values::duration(text, Duration::ZERO..=YEAR));
         let (map, pool) = (section.get("map").map(shape::read), pool(config, &section));
         let retry = settings::retry(section.get("retry"));
+        let (ordered, on_dead) = order(&section);
         Some(Subscription {
             name: name?,
             events: events?,
@@ -47,6 +62,8 @@ pub(super) fn read(config: &Config, endpoints: &BTreeSet<String>, field: &Field<
             map,
             pool,
             retry,
+            ordered,
+            on_dead,
         })
     };
     field.items().iter().filter_map(subscription).collect()
@@ -65,6 +82,14 @@ fn globs(field: &Field<'_>) -> Vec<String> {
         field.report("the list is empty; to stop a subscription, write `enabled: false`");
     }
     items.iter().filter_map(|item| item.parse(glob)).collect()
+}
+
+fn order(section: &Section<'_>) -> (bool, &'static str) {
+    let on_dead = section.parse("on_dead", |text| values::keyword(text, &[("block", "block"), ("skip", "skip")]));
+    if let (Some(field), None) = (section.get("on_dead"), section.get("ordered")) {
+        field.report_key("it means nothing without `ordered: true`");
+    }
+    (section.parse("ordered", values::boolean).unwrap_or(false), on_dead.unwrap_or("block"))
 }
 
 fn tenant(text: &str) -> Result<String, String> {

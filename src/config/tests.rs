@@ -29,9 +29,15 @@ fn an_empty_file_gives_the_defaults() {
 
 #[test]
 fn the_commented_examples_in_the_defaults_are_right() {
-    let examples = DEFAULTS.replace("endpoints: {}", "endpoints:").replace("subscriptions: []", "subscriptions:");
+    let examples = DEFAULTS
+        .replace("endpoints: {}", "endpoints:")
+        .replace("tasks: {}", "tasks:")
+        .replace("subscriptions: []", "subscriptions:");
     let config = parsed(&examples.replace("\n#  ", "\n  ")).unwrap();
-    assert_eq!(config.endpoints.values().next().unwrap().limits.concurrency, model::Limits::default().concurrency);
+    assert_eq!(
+        config.limits.values().next().unwrap().concurrency,
+        crate::policy::limits::Limits::default().concurrency
+    );
     assert_eq!(config.subscriptions.len(), 1);
 }
 

@@ -6,6 +6,7 @@ use std::time::Duration;
 use humantime::format_duration;
 
 use super::problem::nearest;
+use crate::policy::limits::Rate;
 
 pub(crate) const DAY: Duration = Duration::from_secs(86_400);
 pub(crate) const YEAR: Duration = Duration::from_secs(365 * 86_400);
@@ -56,6 +57,26 @@ pub(crate) fn decimal(text: &str, range: RangeInclusive<f64>) -> Result<f64, Str
     number.ok_or_else(|| format!("expected a number from {} to {}", range.start(), range.end()))
 }
 
+/// `50/s`, `600 per minute`, `10/5s`.
+pub(crate) fn rate(text: &str) -> Result<Rate, String> {
+    const EXPECTED: &str = "expected a count above 0 per a time, such as 50/s, 600/min or 10/5s";
+    let Some((count, period)) = text.split_once('/').or_else(|| text.split_once(" per ")) else {
+        let is_count = text.parse::<f64>().is_ok_and(|count| count > 0.0);
+        return Err(if is_count {
+            format!("it has no time; write {text}/s or {text}/min")
+        } else {
+            EXPECTED.to_owned()
+        });
+    };
+    refuse_separators(count.trim())?;
+    let count = count.trim().replace('_', "").parse::<f64>().ok().filter(|count| *count > 0.0).ok_or(EXPECTED)?;
+    let period = period.trim();
+    let period = if period.starts_with(char::is_alphabetic) { format!("1{period}") } else { period.to_owned() };
+    let gap = Duration::try_from_secs_f64(duration(&period, Duration::from_millis(1)..=YEAR)?.as_secs_f64() / count);
+    let gap = gap.ok().filter(|gap| (Duration::from_micros(1)..=DAY).contains(gap));
+    gap.map(|gap| Rate { gap }).ok_or_else(|| "expected a rate from 1/d to 1000000/s".to_owned())
+}
+
 fn refuse_separators(text: &str) -> Result<(), String> {
     let groups_thousands = text.split_once('.').is_some_and(|(whole, rest)| {
         whole.parse::<u16>().is_ok_and(|whole| (1..1000).contains(&whole))
@@ -103,6 +124,34 @@ mod tests {
         let more = [("1h30m", 5_400_000), ("1 h 30 min", 5_400_000), ("1.5h", 5_400_000), ("250MS", 250)];
         for (text, expected) in cases.into_iter().chain(more) {
             assert_eq!(millis(text), Ok(expected), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_rate_is_a_count_per_a_time() {
+        let micros = |text| rate(text).map(|rate| rate.gap.as_micros());
+        for (text, gap) in [
+            ("50/s", 20_000),
+            ("50 / S", 20_000),
+            ("600 per minute", 100_000),
+            ("10/5s", 500_000),
+            ("0.5/s", 2_000_000),
+        ] {
+            assert_eq!(micros(text), Ok(gap), "{text}");
+        }
+        let refused = [
+            ("50", "no time"),
+            ("0/s", "above 0"),
+            ("-1/s", "above 0"),
+            ("fast", "such as"),
+            ("5/M", "ambiguous"),
+            ("1,000/s", "ambiguous"),
+            ("5/0s", "from 1ms"),
+            ("inf/s", "from 1/d"),
+            ("5/", "such as"),
+        ];
+        for (text, cause) in refused {
+            assert!(micros(text).unwrap_err().contains(cause), "{text}: {:?}", micros(text));
         }
     }
 

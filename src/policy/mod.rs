@@ -1,7 +1,10 @@
 //! Pure decisions, and the names that they are about. Nothing here reads a clock or does I/O.
 
+pub(crate) mod health;
+pub(crate) mod limits;
 pub(crate) mod names;
 pub(crate) mod polling;
 pub(crate) mod prefetch;
 pub(crate) mod restart;
 pub(crate) mod retry;
+pub(crate) mod slots;

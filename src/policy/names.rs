@@ -68,6 +68,14 @@ impl Destination {
         Self(format!("{kind}:{name}").into())
     }
 
+    /// Whether its dispatches can land in `pool` without a subscription that says so.
+    pub(crate) fn may_default_to(&self, pool: &PoolName) -> bool {
+        match self.0.starts_with("task:") {
+            true => PoolName::is_reserved(pool.as_ref()),
+            false => pool.as_ref() == "events_outbound",
+        }
+    }
+
     /// The `dispatch_type` and `target` of a dispatch to this destination.
     pub(crate) fn target(&self) -> (&'static str, serde_json::Value) {
         match self.0.split_once(':').unwrap_or_default() {

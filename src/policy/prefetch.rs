@@ -19,6 +19,11 @@ impl Pace {
         self.0 = Some(self.0.map_or(took, |average| (average * 15 + took) / 16));
     }
 
+    /// A destination that has finished nothing for this long is taken to hang.
+    pub(crate) fn patience(&self) -> Duration {
+        (self.0.unwrap_or_default() * 4).max(Duration::from_secs(1))
+    }
+
     pub(crate) fn prefetch(&self, slots: usize) -> usize {
         let Some(average) = self.0 else { return 0 };
         let rows = HORIZON.as_micros() * slots as u128 / average.as_micros().max(1);

@@ -1,4 +1,4 @@
-//! Takes back expired leases, keeps the history's partitions ahead, and shows this worker as alive.
+//! Takes back expired leases, makes history partitions and expires old ones, and shows this worker as alive.
 //! It holds no work, so its death loses nothing.
 
 use std::sync::Arc;
@@ -13,6 +13,7 @@ use crate::store::{self, Link};
 const RECOVERY_BATCH: i32 = 1000;
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 const HISTORY_INTERVAL: Duration = Duration::from_secs(600);
+const RETENTION_INTERVAL: Duration = Duration::from_secs(30);
 
 pub(super) struct Janitor;
 
@@ -28,6 +29,9 @@ pub(super) struct State {
     /// Shorter than a lease, so that every lease is seen before it runs out.
     pause: Duration,
     history_due: Instant,
+    retention_due: Instant,
+    /// Where the pass of retention that is under way goes on.
+    expired_to: i64,
 }
 
 impl Actor for Janitor {
@@ -43,12 +47,20 @@ impl Actor for Janitor {
         myself.cast(Message::Sweep)?;
         let presence = Presence {
             name: context.name.clone(),
-            pools: context.pools.iter().map(|(pool, _)| pool.to_string()).collect(),
+            pools: context.pools.iter().map(|pool| pool.name.to_string()).collect(),
             destinations: context.routes.keys().map(ToString::to_string).collect(),
         };
         let link = Link::new(&context.url, "janitor".to_owned());
         let pause = (context.settings.lease / 2).min(LONGEST_PAUSE);
-        Ok(State { supervisor, link, presence, pause, history_due: Instant::now() })
+        Ok(State {
+            supervisor,
+            link,
+            presence,
+            pause,
+            history_due: Instant::now(),
+            retention_due: Instant::now(),
+            expired_to: 0,
+        })
     }
 
     async fn handle(
@@ -92,9 +104,27 @@ impl State {
             self.link.run(async |db| upkeep::extend_history(db).await).await?;
             self.history_due = Instant::now() + HISTORY_INTERVAL;
         }
+        let next_sweep = Instant::now() + recovery.next_in_seconds.map_or(self.pause, seconds).min(self.pause);
+        if Instant::now() >= self.retention_due {
+            self.expire_history().await?;
+        }
         Ok(match recovery.recovered == i64::from(RECOVERY_BATCH) {
             true => Duration::ZERO,
-            false => recovery.next_in_seconds.map_or(self.pause, seconds).min(self.pause),
+            false => next_sweep.min(self.retention_due).saturating_duration_since(Instant::now()),
         })
+    }
+
+    /// One step. While there is more, steps follow each other with rests three times their length.
+    async fn expire_history(&mut self) -> store::Result<()> {
+        let (started, after_id) = (Instant::now(), self.expired_to);
+        self.retention_due = started + RETENTION_INTERVAL;
+        let expiry = self.link.run(async |db| upkeep::expire_history(db, after_id).await).await?;
+        self.expired_to = expiry.continue_after_id.unwrap_or(0);
+        self.retention_due = Instant::now()
+            + match expiry.continue_after_id {
+                Some(_) => started.elapsed() * 3,
+                None => seconds(expiry.retention_seconds / 2.0).min(RETENTION_INTERVAL),
+            };
+        Ok(())
     }
 }

@@ -1,9 +1,13 @@
 //! The worker: a tree of actors, drawn in docs/architecture.md.
 
+mod alarm;
+mod capacity;
 mod janitor;
 mod listener;
 mod pool;
 mod routes;
+mod seats;
+mod sequencer;
 mod supervisor;
 mod worker;
 
@@ -21,8 +25,8 @@ struct Context {
     url: DatabaseUrl,
     listen_url: Option<DatabaseUrl>,
     settings: WorkerSettings,
-    /// The pools that this worker runs, with their concurrency.
-    pools: Vec<(crate::policy::names::PoolName, usize)>,
+    /// The pools that this worker runs.
+    pools: Vec<capacity::PoolSettings>,
     routes: routes::Routes,
 }
 

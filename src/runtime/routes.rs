@@ -1,51 +1,50 @@
 //! The destinations that this worker can deliver to. Rows for any other wait for a worker that can.
 
 use std::collections::HashMap;
+use std::collections::hash_map::Entry;
 use std::sync::Arc;
 
 use outboxd_contract::Handler;
-use outboxd_http::Client;
+use outboxd_http::{Client, KeepAlive, Trust};
 use outboxd_webhook::Webhook;
 
-use crate::config::{Config, Limits};
+use super::seats::Seats;
+use crate::config::Config;
+use crate::policy::limits::Limits;
 use crate::policy::names::Destination;
 use crate::policy::retry::RetryPolicy;
 
 pub(super) struct Route {
+    /// From 0, without gaps.
+    pub(super) number: usize,
     pub(super) destination: Destination,
     pub(super) handler: Arc<dyn Handler>,
-    pub(super) concurrency: usize,
+    pub(super) limits: Limits,
     pub(super) retry: RetryPolicy,
+    pub(super) seats: Seats,
 }
 
 pub(super) type Routes = HashMap<Destination, Arc<Route>>;
+pub(super) type Handlers = HashMap<Destination, Arc<dyn Handler>>;
 
 pub(super) fn build(
     config: &Config,
-    tasks: Vec<(Destination, Arc<dyn Handler>)>,
+    mut handlers: Handlers,
+    keep_alive: &KeepAlive,
 ) -> Result<Routes, outboxd_http::Error> {
-    let mut routes = Routes::new();
-    let mut add = |destination: Destination, handler: Arc<dyn Handler>, limits: &Limits| {
-        let retry = config.retry.with(&limits.retry);
-        routes.insert(
-            destination.clone(),
-            Arc::new(Route { destination, handler, concurrency: limits.concurrency, retry }),
-        );
-    };
-
     // Endpoints that trust the same authorities share a client, and so their connections.
-    let mut clients: HashMap<Option<&[u8]>, Client> = HashMap::new();
+    let mut clients: HashMap<&Trust, Client> = HashMap::new();
     for (destination, settings) in &config.endpoints {
-        let authority = settings.private_ca.as_deref();
-        let client = match clients.get(&authority) {
-            Some(client) => client.clone(),
-            None => authority.map_or_else(Client::new, Client::with_private_ca)?,
+        let client = match clients.entry(&settings.trust) {
+            Entry::Occupied(known) => known.into_mut(),
+            Entry::Vacant(new) => new.insert(Client::new(&settings.trust, keep_alive)?),
         };
-        clients.insert(authority, client.clone());
-        add(destination.clone(), Arc::new(Webhook::new(settings.endpoint.clone(), client)), &settings.limits);
+        handlers.insert(destination.clone(), Arc::new(Webhook::new(settings.endpoint.clone(), client)));
     }
-    for (destination, handler) in tasks {
-        add(destination, handler, &Limits::default());
-    }
-    Ok(routes)
+    let route = |(number, (destination, handler)): (usize, (Destination, Arc<dyn Handler>))| {
+        let limits = config.limits.get(&destination).copied().unwrap_or_default();
+        let (retry, seats) = (config.retry_for(&destination), Seats::new(limits.concurrency));
+        (destination.clone(), Arc::new(Route { number, destination, handler, limits, retry, seats }))
+    };
+    Ok(handlers.into_iter().enumerate().map(route).collect())
 }

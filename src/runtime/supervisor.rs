@@ -12,6 +12,7 @@ use super::Context;
 use super::janitor::{self, Janitor};
 use super::listener::Listener;
 use super::pool::{self, Pool};
+use super::sequencer::{self, Sequencer};
 use crate::policy::restart;
 
 pub(super) struct Supervisor;
@@ -23,6 +24,8 @@ pub(super) enum Message {
     },
     /// There may be new work.
     Hint,
+    /// A pool has settled the head of an ordering key.
+    HeadFinished,
     /// Stop claiming, and stop once all that is held is settled.
     Drain,
     /// Stop the attempts in flight too, and release their rows.
@@ -33,6 +36,7 @@ pub(super) enum Message {
 pub(super) enum Role {
     Listener,
     Janitor,
+    Sequencer,
     /// An index into the context's pools.
     Pool(usize),
 }
@@ -57,7 +61,7 @@ impl Actor for Supervisor {
 
     async fn pre_start(&self, myself: ActorRef<Message>, context: Arc<Context>) -> Result<State, ActorProcessingErr> {
         let pools = (0..context.pools.len()).map(Role::Pool);
-        for role in [Role::Janitor, Role::Listener].into_iter().chain(pools) {
+        for role in [Role::Janitor, Role::Sequencer, Role::Listener].into_iter().chain(pools) {
             myself.cast(Message::Start { role, failures: 0 })?;
         }
         Ok(State { context, children: HashMap::new(), is_draining: false })
@@ -72,7 +76,11 @@ impl Actor for Supervisor {
         match message {
             Message::Start { .. } if state.is_draining => {}
             Message::Start { role, failures } => state.start(&myself, role, failures).await,
-            Message::Hint => state.tell_pools(|| pool::Message::Hint),
+            Message::Hint => {
+                state.tell_pools(|| pool::Message::Hint);
+                state.tell(Role::Sequencer, sequencer::Message::Hint);
+            }
+            Message::HeadFinished => _ = state.tell(Role::Sequencer, sequencer::Message::HeadFinished),
             Message::Abandon => state.tell_pools(|| pool::Message::Abandon),
             Message::Drain => {
                 state.is_draining = true;
@@ -120,7 +128,8 @@ impl State {
         Ok(match role {
             Role::Listener => myself.spawn_linked(None, Listener, (context, myself.clone())).await?.0.get_cell(),
             Role::Janitor => myself.spawn_linked(None, Janitor, (context, myself.clone())).await?.0.get_cell(),
-            Role::Pool(index) => myself.spawn_linked(None, Pool, (context, index)).await?.0.get_cell(),
+            Role::Sequencer => myself.spawn_linked(None, Sequencer, (context, myself.clone())).await?.0.get_cell(),
+            Role::Pool(index) => myself.spawn_linked(None, Pool, (context, myself.clone(), index)).await?.0.get_cell(),
         })
     }
 
@@ -129,7 +138,8 @@ impl State {
         let name = match role {
             Role::Listener => "the listener",
             Role::Janitor => "the janitor",
-            Role::Pool(index) => self.context.pools[index].0.as_ref(),
+            Role::Sequencer => "the sequencer",
+            Role::Pool(index) => self.context.pools[index].name.as_ref(),
         };
         tracing::error!("{name} stopped ({cause}); restarting it");
         myself.send_after(restart::delay(failures), move || Message::Start { role, failures });
@@ -146,13 +156,17 @@ impl State {
         }
     }
 
+    /// Says whether that child is there to be told.
+    fn tell(&self, role: Role, message: impl ractor::Message) -> bool {
+        self.children
+            .values()
+            .find(|child| child.role == role)
+            .is_some_and(|child| child.actor.send_message(message).is_ok())
+    }
+
     fn continue_shutdown(&self, myself: &ActorRef<Message>) {
-        if self.pools().next().is_some() {
-            return;
-        }
-        match self.children.values().find(|child| child.role == Role::Janitor) {
-            Some(janitor) => drop(janitor.actor.send_message(janitor::Message::SignOff)),
-            None => myself.stop(None),
+        if self.pools().next().is_none() && !self.tell(Role::Janitor, janitor::Message::SignOff) {
+            myself.stop(None);
         }
     }
 }

@@ -9,6 +9,7 @@ use outboxd_contract::Handler;
 use ractor::{Actor, ActorRef};
 use tokio::time::{sleep, timeout};
 
+use super::capacity::{self, PoolSettings};
 use super::supervisor::{Message, Supervisor};
 use super::{Context, routes};
 use crate::config::{self, Config, ConfigError, DatabaseUrl, Problem};
@@ -40,7 +41,7 @@ use crate::store::{self, Connection};
 pub struct Worker {
     config: Config,
     pools: Vec<String>,
-    tasks: Vec<(Destination, Arc<dyn Handler>)>,
+    tasks: routes::Handlers,
 }
 
 /// Why a worker could not start. Once it has, it outlasts every failure.
@@ -62,7 +63,7 @@ impl Worker {
     }
 
     pub(crate) fn new(config: Config) -> Self {
-        Self { config, pools: Vec::new(), tasks: Vec::new() }
+        Self { config, pools: Vec::new(), tasks: routes::Handlers::new() }
     }
 
     /// Runs this pool, and any others named so, in place of all.
@@ -75,7 +76,7 @@ impl Worker {
     /// Delivers the dispatches of the task `task_name` to `handler`.
     #[must_use]
     pub fn handler(mut self, task_name: &str, handler: impl Handler) -> Self {
-        self.tasks.push((Destination::new(Kind::Task, task_name), Arc::new(handler)));
+        self.tasks.insert(Destination::new(Kind::Task, task_name), Arc::new(handler));
         self
     }
 
@@ -115,7 +116,7 @@ impl Worker {
         let (supervisor, mut stopped) =
             Actor::spawn(None, Supervisor, Arc::clone(&context)).await.map_err(start_error)?;
         let supervisor = KillOnDrop(supervisor);
-        let pools: Vec<&str> = context.pools.iter().map(|(pool, _)| pool.as_ref()).collect();
+        let pools: Vec<&str> = context.pools.iter().map(|pool| pool.name.as_ref()).collect();
         tracing::info!("worker {} is running {}", context.name, pools.join(", "));
         tokio::select! {
             () = stop => {}
@@ -143,6 +144,10 @@ impl Worker {
         self.check()?;
         let Self { config, pools, tasks } = self;
         let is_chosen = |pool: &str| pools.is_empty() || pools.iter().any(|chosen| chosen == pool);
+        let settings = |name| PoolSettings::new(&config, name, config.endpoints.keys().chain(tasks.keys()));
+        let mut pools: Vec<PoolSettings> =
+            config.pools.keys().filter(|pool| is_chosen(pool.as_ref())).map(settings).collect();
+        let keep_alive = outboxd_http::KeepAlive::new(capacity::fit_to_file_limit(&mut pools));
         let host = nix::unistd::gethostname().unwrap_or_default();
         Ok(Context {
             // In containers, host name and process id repeat.
@@ -150,13 +155,9 @@ impl Worker {
             url: config.database.url()?.clone(),
             listen_url: config.database.listen_url.clone(),
             settings: config.worker,
-            pools: config
-                .pools
-                .iter()
-                .filter(|(pool, _)| is_chosen(pool.as_ref()))
-                .map(|(pool, slots)| (pool.clone(), *slots))
-                .collect(),
-            routes: routes::build(&config, tasks).map_err(|error| start_error(format!("no HTTP client: {error}")))?,
+            pools,
+            routes: routes::build(&config, tasks, &keep_alive)
+                .map_err(|error| start_error(format!("no HTTP client: {error}")))?,
         })
     }
 }

@@ -8,11 +8,11 @@ use outboxd_contract::{Dispatch, Event};
 use sqlx::Row;
 use sqlx::postgres::PgRow;
 
-use super::{Connection, Result};
+use super::{Connection, Result, column};
 use crate::policy::names::{Destination, PoolName};
 
 /// The right to settle one dispatch.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, sqlx::FromRow)]
 pub(crate) struct Lease {
     pub(crate) id: i64,
     pub(crate) token: i64,
@@ -32,9 +32,11 @@ pub(crate) struct LaneHead {
     pub(crate) tenant: String,
     #[sqlx(flatten)]
     pub(crate) position: Position,
-    /// By the database's clock; negative once it is due.
+    /// By the database's clock, and counting any break that the destination asked for; negative once it is due.
     pub(crate) due_in_seconds: f64,
-    pub(crate) disabled: bool,
+    /// Paused or disabled.
+    pub(crate) is_stopped: bool,
+    pub(crate) is_throttled: bool,
     /// Of the subscriptions.
     pub(crate) revision: i64,
 }
@@ -64,6 +66,7 @@ pub(crate) struct Claim<'a> {
     pub(crate) lease: Duration,
     pub(crate) revision: i64,
     pub(crate) max_bytes: usize,
+    pub(crate) max_row_bytes: Option<usize>,
     pub(crate) asks: &'a [Ask],
 }
 
@@ -75,12 +78,13 @@ pub(crate) struct Claimed {
     pub(crate) bytes: usize,
     pub(crate) is_last_attempt: bool,
     pub(crate) subscription_id: Option<i64>,
+    pub(crate) is_ordered: bool,
     /// Or why its row cannot be understood.
     pub(crate) dispatch: std::result::Result<Box<Dispatch>, String>,
 }
 
 pub(crate) async fn claim(connection: &mut Connection, claim: &Claim<'_>) -> Result<Vec<Claimed>> {
-    let (token, asks) = (fastrand::i64(..), claim.asks.iter());
+    let (token, asks) = (fastrand::i64(..), claim.asks);
     let rows = sqlx::query(sql!("claim"))
         .bind(claim.pool.as_ref())
         .bind(claim.worker)
@@ -88,14 +92,25 @@ pub(crate) async fn claim(connection: &mut Connection, claim: &Claim<'_>) -> Res
         .bind(claim.lease.as_secs_f64())
         .bind(claim.revision)
         .bind(claim.max_bytes as i64)
-        .bind(asks.clone().map(|ask| ask.destination.as_ref()).collect::<Vec<_>>())
-        .bind(asks.clone().map(|ask| ask.tenant.as_str()).collect::<Vec<_>>())
-        .bind(asks.clone().map(|ask| ask.from.next_attempt_at).collect::<Vec<_>>())
-        .bind(asks.clone().map(|ask| ask.from.id).collect::<Vec<_>>())
-        .bind(asks.map(|ask| ask.count as i32).collect::<Vec<_>>())
+        .bind(claim.max_row_bytes.map_or(i32::MAX, |bytes| bytes as i32))
+        .bind(column(asks, |ask| ask.destination.as_ref()))
+        .bind(column(asks, |ask| ask.tenant.as_str()))
+        .bind(column(asks, |ask| ask.from.next_attempt_at))
+        .bind(column(asks, |ask| ask.from.id))
+        .bind(column(asks, |ask| ask.count as i32))
         .try_map(|row: PgRow| claimed(Columns { row: &row, next: 0 }, token));
     // The stream ends only once the statement has committed.
     Ok(rows.fetch(connection).try_collect().await?)
+}
+
+/// The place of a row near the end of a lane that has never been tried.
+pub(crate) async fn newest_untried(
+    connection: &mut Connection,
+    pool: &PoolName,
+    ask: &Ask,
+) -> Result<Option<Position>> {
+    let query = sqlx::query_as(sql!("newest_untried")).persistent(false).bind(pool.as_ref());
+    Ok(query.bind(ask.destination.as_ref()).bind(&ask.tenant).fetch_optional(connection).await?)
 }
 
 /// Reads a row left to right. A lookup by name for each column of each row shows in a profile.
@@ -115,7 +130,7 @@ fn claimed(mut columns: Columns<'_>, token: i64) -> sqlx::Result<Claimed> {
     let (ask, id): (i32, i64) = (columns.take()?, columns.take()?);
     let position = Position { next_attempt_at: columns.take()?, id };
     let (bytes, attempts, max_attempts): (i32, i32, i32) = (columns.take()?, columns.take()?, columns.take()?);
-    let subscription_id = columns.take()?;
+    let (subscription_id, is_ordered) = (columns.take()?, columns.take()?);
     let mut dispatch = || -> sqlx::Result<Box<Dispatch>> {
         let (uid, target) = (columns.take()?, columns.take()?);
         Ok(Box::new(Dispatch::new(id, uid, attempts.unsigned_abs(), target, event(&mut columns)?)))
@@ -127,6 +142,7 @@ fn claimed(mut columns: Columns<'_>, token: i64) -> sqlx::Result<Claimed> {
         bytes: bytes as usize,
         is_last_attempt: attempts >= max_attempts,
         subscription_id,
+        is_ordered,
         dispatch: dispatch().map_err(|error| match error {
             sqlx::Error::RowNotFound => "its event is not in outboxd.events".to_owned(),
             other => format!("its row cannot be read: {other}"),

@@ -33,6 +33,8 @@ pub(crate) struct Change {
     pub(crate) kind: String,
     pub(crate) name: String,
     pub(crate) fields: Vec<FieldChange>,
+    /// The unfinished dispatches of a destination that is no longer in the configuration. They are kept.
+    pub(crate) backlog: i64,
 }
 
 #[derive(Serialize)]
@@ -72,20 +74,31 @@ pub(crate) async fn apply(connection: &mut Connection, config: &Config, options:
     let before = snapshot(&mut transaction).await?;
 
     let (destinations, max_attempts): (Vec<&str>, Vec<Option<i32>>) =
-        config.endpoints.iter().map(|(name, endpoint)| (name.as_ref(), endpoint.limits.retry.max_attempts)).unzip();
+        config.limits.iter().map(|(name, limits)| (name.as_ref(), limits.retry.max_attempts)).unzip();
     let names: Vec<&str> = config.subscriptions.iter().map(|subscription| subscription.name.as_str()).collect();
     let subscriptions: Vec<_> = config.subscriptions.iter().map(|subscription| row(config, subscription)).collect();
     sqlx::query(sql!("apply_destinations")).bind(&destinations).bind(max_attempts).execute(&mut *transaction).await?;
     let upsert = sqlx::query_scalar(sql!("apply_subscriptions")).bind(Json(subscriptions));
     let has_new_revision: bool = upsert.fetch_one(&mut *transaction).await?;
     let settings = sqlx::query(sql!("apply_settings")).bind(config.max_fanout).bind(config.retry.max_attempts);
-    settings.bind(config.notify).bind(has_new_revision).execute(&mut *transaction).await?;
+    settings
+        .bind(config.notify)
+        .bind(config.retention.as_secs_f64())
+        .bind(has_new_revision)
+        .execute(&mut *transaction)
+        .await?;
     let leftovers = sqlx::query_as(sql!("prune_definitions")).bind(names).bind(&destinations).bind(options.prune);
-    let leftovers: Vec<(String, String)> = leftovers.fetch_all(&mut *transaction).await?;
+    let leftovers: Vec<(String, String, i64)> = leftovers.fetch_all(&mut *transaction).await?;
 
     let mut changes = difference(&before, snapshot(&mut transaction).await?);
     let action = if options.prune { Action::Remove } else { Action::Keep };
-    changes.extend(leftovers.into_iter().map(|(kind, name)| Change { action, kind, name, fields: Vec::new() }));
+    changes.extend(leftovers.into_iter().map(|(kind, name, backlog)| Change {
+        action,
+        kind,
+        name,
+        fields: Vec::new(),
+        backlog,
+    }));
     match options.dry_run {
         true => transaction.rollback().await?,
         false => transaction.commit().await?,
@@ -105,6 +118,8 @@ fn row(config: &Config, subscription: &Subscription) -> serde_json::Value {
         "target": target,
         "pool": subscription.pool.as_ref().map(ToString::to_string),
         "map": subscription.map,
+        "ordered": subscription.ordered,
+        "on_dead": subscription.on_dead,
         "delay_seconds": subscription.delay.as_secs_f64(),
         "retry": Some(subscription.retry).filter(|retry| *retry != RetryOverride::default()),
         "max_attempts": config.retry_for(&subscription.destination).with(&subscription.retry).max_attempts,
@@ -129,15 +144,9 @@ fn difference(before: &Snapshot, after: Snapshot) -> Vec<Change> {
         };
         let fields: Vec<_> = names.into_iter().map(field).filter(|field| field.from != field.to).collect();
         let action = if old.is_some() { Action::Update } else { Action::Add };
-        (old.is_none() || !fields.is_empty()).then_some(Change { action, kind: key.0, name: key.1, fields })
+        (old.is_none() || !fields.is_empty()).then_some(Change { action, kind: key.0, name: key.1, fields, backlog: 0 })
     };
     after.into_iter().filter_map(change).collect()
-}
-
-/// Enables the disabled destinations with this name, and returns every destination that has it, with
-/// whether it was disabled.
-pub(crate) async fn resume(connection: &mut Connection, destination: &str) -> Result<Vec<(String, bool)>> {
-    Ok(sqlx::query_as(sql!("resume_destination")).bind(destination).fetch_all(connection).await?)
 }
 
 /// Those of `names` that were never applied.

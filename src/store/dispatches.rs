@@ -36,6 +36,8 @@ pub(crate) struct Row {
     pub(crate) attempts: i32,
     pub(crate) max_attempts: i32,
     pub(crate) ordering_key: Option<String>,
+    /// It waits behind an earlier row of its ordering key.
+    pub(crate) blocked: bool,
     pub(crate) created_at: DateTime<Utc>,
     pub(crate) next_attempt_at: DateTime<Utc>,
     pub(crate) finished_at: Option<DateTime<Utc>>,
@@ -92,10 +94,10 @@ pub(crate) enum Acted {
 /// Retries or cancels the matching rows that no worker holds. Named ids are changed all or none.
 pub(crate) async fn act(connection: &mut Connection, action: Action, filter: &Filter) -> Result<Acted> {
     let sql = match action {
-        Action::Retry => concat!(sql!("choose_dispatches"), sql!("retry_dispatches")),
+        Action::Retry => concat!(sql!("choose_dispatches"), sql!("retry_dispatches"), sql!("count_chosen")),
         Action::Cancel => {
             upkeep::extend_history(connection).await?;
-            concat!(sql!("choose_dispatches"), sql!("cancel_dispatches"))
+            concat!(sql!("choose_dispatches"), sql!("cancel_dispatches"), sql!("count_chosen"))
         }
     };
     let mut transaction = connection.begin().await?;

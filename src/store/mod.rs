@@ -10,11 +10,14 @@ macro_rules! sql {
 
 pub(crate) mod claims;
 mod connection;
+pub(crate) mod controls;
 pub(crate) mod definitions;
 pub(crate) mod dispatches;
 mod error;
 pub(crate) mod events;
 pub(crate) mod hints;
+pub(crate) mod limits;
+pub(crate) mod order;
 pub(crate) mod outcomes;
 pub(crate) mod schema;
 pub(crate) mod status;
@@ -44,3 +47,8 @@ impl std::fmt::Display for Id {
 
 /// A JSON column, kept as the text that PostgreSQL printed.
 pub(crate) type Json = sqlx::types::Json<Box<serde_json::value::RawValue>>;
+
+/// One field of every row, to bind as an array.
+fn column<'a, R, T>(rows: &'a [R], field: impl FnMut(&'a R) -> T) -> Vec<T> {
+    rows.iter().map(field).collect()
+}

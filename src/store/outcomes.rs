@@ -18,6 +18,10 @@ pub(crate) enum Outcome {
     Dead {
         error: String,
     },
+    /// A failed probe: to the back of its lane, with its attempt returned.
+    Probed {
+        error: String,
+    },
     /// Back to the queue with its attempt returned; its destination is disabled.
     Gone {
         error: String,
@@ -40,6 +44,7 @@ pub(crate) async fn record(connection: &mut Connection, batch: &[(Lease, Outcome
             Outcome::Retry { error, delay } => ("retry", Some(error.as_str()), Some(delay.as_secs_f64())),
             Outcome::Dead { error } => ("dead", Some(error.as_str()), None),
             Outcome::Gone { error } => ("gone", Some(error.as_str()), None),
+            Outcome::Probed { error } => ("probed", Some(error.as_str()), Some(0.0)),
             Outcome::Released => ("released", None, None),
         };
         unsent.push(*lease);
@@ -67,10 +72,15 @@ pub(crate) async fn record(connection: &mut Connection, batch: &[(Lease, Outcome
     Ok(written as usize)
 }
 
-pub(crate) async fn renew(connection: &mut Connection, leases: &[Lease], lease: Duration) -> Result<()> {
+/// Returns the leases that it renewed.
+pub(crate) async fn renew(connection: &mut Connection, leases: &[Lease], lease: Duration) -> Result<Vec<Lease>> {
     let (ids, tokens) = columns(leases);
-    sqlx::query(sql!("renew_leases")).bind(ids).bind(tokens).bind(lease.as_secs_f64()).execute(connection).await?;
-    Ok(())
+    Ok(sqlx::query_as(sql!("renew_leases"))
+        .bind(ids)
+        .bind(tokens)
+        .bind(lease.as_secs_f64())
+        .fetch_all(connection)
+        .await?)
 }
 
 fn columns(leases: &[Lease]) -> (Vec<i64>, Vec<i64>) {

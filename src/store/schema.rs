@@ -19,7 +19,10 @@ const MIGRATIONS: &[(&str, &str)] = migrations![
     "0003_dispatches",
     "0004_publish",
     "0005_publish_many",
-    "0006_workers"
+    "0006_workers",
+    "0007_order",
+    "0008_limits",
+    "0009_retention"
 ];
 
 pub(crate) const VERSION: i64 = MIGRATIONS.len() as i64;

@@ -2,13 +2,15 @@
 
 use serde::Serialize;
 
-use super::{Connection, Result};
+use super::{Connection, Id, Result};
 
 #[derive(Default, Serialize, sqlx::FromRow)]
 pub(crate) struct Counts {
     pub(crate) due: i64,
     /// Delays and retries that are not yet due.
     pub(crate) scheduled: i64,
+    /// Behind an earlier row of their ordering key.
+    pub(crate) blocked: i64,
     pub(crate) in_flight: i64,
     pub(crate) dead: i64,
     pub(crate) held: i64,
@@ -20,6 +22,7 @@ impl Counts {
     fn add(&mut self, other: &Self) {
         self.due += other.due;
         self.scheduled += other.scheduled;
+        self.blocked += other.blocked;
         self.in_flight += other.in_flight;
         self.dead += other.dead;
         self.held += other.held;
@@ -31,21 +34,46 @@ impl Counts {
 pub(crate) struct Pool {
     pub(crate) pool: String,
     pub(crate) workers: i64,
+    pub(crate) paused: bool,
     #[serde(flatten)]
     #[sqlx(skip)]
     pub(crate) counts: Counts,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, sqlx::Type)]
+#[serde(rename_all = "snake_case")]
+#[sqlx(type_name = "text", rename_all = "snake_case")]
+pub(crate) enum State {
+    Ok,
+    Disabled,
+    Paused,
+    PoolPaused,
+    /// Its pool has live workers, and none of them has a handler for it.
+    Unknown,
+    NoWorker,
+    BreakerOpen,
+    /// It asked for a break, or is at its rate.
+    Throttled,
+    Recovering,
+}
+
 /// The unfinished rows of one destination in one pool.
 #[derive(Serialize, sqlx::FromRow)]
 pub(crate) struct Backlog {
-    pub(crate) pool: String,
     pub(crate) destination: String,
+    /// `None` for a paused or disabled destination that has no rows.
+    pub(crate) pool: Option<String>,
+    pub(crate) state: State,
     #[serde(flatten)]
     #[sqlx(flatten)]
     pub(crate) counts: Counts,
-    /// Why none of its rows can be claimed.
-    pub(crate) waiting: Option<String>,
+    /// Ordering keys whose head is dead or held.
+    pub(crate) stuck_keys: i64,
+    pub(crate) first_stuck_id: Option<Id>,
+    pub(crate) first_stuck_key: Option<String>,
+    pub(crate) disabled_reason: Option<String>,
+    /// What is left of the break that it asked for.
+    pub(crate) throttled_seconds: Option<f64>,
 }
 
 #[derive(Serialize)]
@@ -55,18 +83,14 @@ pub(crate) struct Status {
 }
 
 pub(crate) async fn read(connection: &mut Connection) -> Result<Status> {
-    let destinations = backlogs(connection, None).await?;
-    let with_work: Vec<&str> = destinations.iter().map(|backlog| backlog.pool.as_str()).collect();
+    let destinations: Vec<Backlog> = sqlx::query_as(sql!("list_backlogs")).fetch_all(&mut *connection).await?;
+    let with_work: Vec<&str> = destinations.iter().filter_map(|backlog| backlog.pool.as_deref()).collect();
     let mut pools: Vec<Pool> = sqlx::query_as(sql!("list_pools")).bind(with_work).fetch_all(connection).await?;
     for pool in &mut pools {
         destinations
             .iter()
-            .filter(|backlog| backlog.pool == pool.pool)
+            .filter(|backlog| backlog.pool.as_ref() == Some(&pool.pool))
             .for_each(|backlog| pool.counts.add(&backlog.counts));
     }
     Ok(Status { pools, destinations })
-}
-
-pub(crate) async fn backlogs(connection: &mut Connection, destination: Option<&str>) -> Result<Vec<Backlog>> {
-    Ok(sqlx::query_as(sql!("list_backlogs")).bind(destination).fetch_all(connection).await?)
 }

@@ -20,6 +20,18 @@ pub(crate) async fn extend_history(connection: &mut Connection) -> Result<()> {
     Ok(())
 }
 
+#[derive(sqlx::FromRow)]
+pub(crate) struct Expiry {
+    /// `None` when there is no more to do for now.
+    pub(crate) continue_after_id: Option<i64>,
+    pub(crate) retention_seconds: f64,
+}
+
+/// One bounded step of retention.
+pub(crate) async fn expire_history(connection: &mut Connection, after_id: i64) -> Result<Expiry> {
+    Ok(sqlx::query_as(sql!("expire_history")).bind(after_id).fetch_one(connection).await?)
+}
+
 /// What a worker tells `status` about itself.
 pub(crate) struct Presence {
     pub(crate) name: String,

@@ -4,6 +4,7 @@ pub mod cluster;
 mod process;
 pub mod receiver;
 mod sandbox;
+mod scripted;
 pub mod tls;
 
 use std::io::Write;
@@ -13,6 +14,7 @@ use std::time::{Duration, Instant};
 pub use process::{Finished, Running};
 pub use receiver::{Manual, Receiver};
 pub use sandbox::{Sandbox, outboxd};
+pub use scripted::{Gauge, Scripted};
 use serde_json::{Value, json};
 
 pub const SECRET: &str = "whsec_MDEyMzQ1Njc4OWFiY2RlZjAxMjM0NTY3ODlhYmNkZWY=";
@@ -37,6 +39,16 @@ pub fn hook(url: &str, endpoint: &str, subscription: &str) -> String {
         "endpoints:\n  hook: {{url: '{url}', secret: '{SECRET}', {endpoint}}}\n\
          subscriptions:\n  - {{name: orders, events: order.*, webhook: hook, {subscription}}}\n"
     )
+}
+
+/// A configuration with an endpoint per entry (name, URL, more keys), each subscribed to the event type of its name.
+pub fn endpoints<N: std::fmt::Display>(entries: impl IntoIterator<Item = (N, String, &'static str)>) -> String {
+    let (mut endpoints, mut subscriptions) = ("endpoints:\n".to_owned(), "subscriptions:\n".to_owned());
+    for (name, url, keys) in entries {
+        endpoints += &format!("  {name}: {{url: '{url}', secret: '{SECRET}', {keys}}}\n");
+        subscriptions += &format!("  - {{name: {name}, events: {name}, webhook: {name}}}\n");
+    }
+    endpoints + &subscriptions
 }
 
 #[track_caller]

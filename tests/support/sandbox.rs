@@ -50,8 +50,12 @@ impl Sandbox {
         Self { db, url, admin_url: cluster.url("admin", &name), name, folder: TempDir::new().unwrap() }
     }
 
+    pub fn path(&self, file: &str) -> PathBuf {
+        self.folder.path().join(file)
+    }
+
     pub fn write(&self, file: &str, contents: impl AsRef<[u8]>) -> PathBuf {
-        let path = self.folder.path().join(file);
+        let path = self.path(file);
         std::fs::write(&path, contents).unwrap();
         path
     }
@@ -151,12 +155,31 @@ impl Sandbox {
 
     /// `order.created` on aggregates 1 to `count`, each with its number as `n`.
     pub async fn publish_orders(&self, count: usize) {
+        self.publish_series(count, "'order.created'", "n", "NULL").await;
+    }
+
+    /// The type, aggregate id and tenant are SQL expressions over `n`, which is in the payload too.
+    pub async fn publish_series(&self, count: usize, event_type: &str, aggregate_id: &str, tenant: &str) {
         self.execute(&format!(
             "SELECT count(*) FROM outboxd.publish_many((
-                 SELECT jsonb_agg(jsonb_build_object('event_type', 'order.created', 'aggregate_type', 'order',
-                                                     'aggregate_id', n, 'payload', jsonb_build_object('n', n)))
+                 SELECT jsonb_agg(jsonb_build_object(
+                     'event_type', {event_type}, 'aggregate_type', 'order', 'aggregate_id', {aggregate_id},
+                     'tenant_id', {tenant}, 'payload', jsonb_build_object('n', n)))
                  FROM generate_series(1, {count}) n))"
         ))
+        .await;
+    }
+
+    /// The state that `outboxd status` shows for a destination.
+    pub async fn wait_for_state(&self, destination: &str, state: &str) {
+        eventually(&format!("{destination} is {state}"), async || {
+            let status = self.run("status --json").await.json();
+            status["destinations"]
+                .as_array()
+                .unwrap()
+                .iter()
+                .any(|row| row["destination"] == destination && row["state"] == state)
+        })
         .await;
     }
 }

@@ -61,7 +61,14 @@ pub enum Verdict {
     Retry {
         /// What went wrong.
         reason: String,
-        /// The least time to wait, if the destination named one.
+        /// The least time that this dispatch should wait.
+        after: Option<Duration>,
+    },
+    /// The destination wants less traffic. This is a failed attempt, and all of the destination takes a break.
+    Throttled {
+        /// What it said.
+        reason: String,
+        /// How long a break it asked for.
         after: Option<Duration>,
     },
     /// It can never work as it stands. The dispatch ends `dead`.

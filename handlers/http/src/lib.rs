@@ -3,11 +3,16 @@
 //! It follows no redirect, uses no proxy, never repeats a request, bounds each exchange in time and bytes,
 //! and keeps URLs out of its errors.
 
+mod keep_alive;
+mod resolver;
 mod retry_after;
 
 use std::error::Error as _;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, SystemTime};
 
+pub use keep_alive::KeepAlive;
 pub use reqwest::{StatusCode, Url, header};
 use tokio::time::{Instant, timeout_at};
 
@@ -51,54 +56,88 @@ pub struct Response {
     pub body: Vec<u8>,
 }
 
+/// The certificate authorities that a client trusts.
+#[derive(Clone, Default, PartialEq, Eq, Hash)]
+pub struct Trust(Option<Arc<[u8]>>);
+
+impl Trust {
+    /// Only the authorities in a PEM bundle. The default is the system's.
+    pub fn private(pem: &[u8]) -> Result<Self, Error> {
+        let trust = Self(Some(pem.into()));
+        trust.builder()?.build()?;
+        Ok(trust)
+    }
+
+    fn builder(&self) -> Result<reqwest::ClientBuilder, Error> {
+        let builder = reqwest::Client::builder()
+            .redirect(reqwest::redirect::Policy::none())
+            .retry(reqwest::retry::never())
+            .no_proxy()
+            // For a connection that is still being made when its request has taken another.
+            .connect_timeout(Duration::from_secs(30))
+            .pool_idle_timeout(keep_alive::IDLE_TIMEOUT)
+            .user_agent(concat!("outboxd/", env!("CARGO_PKG_VERSION")));
+        let Some(pem) = &self.0 else { return Ok(builder) };
+        match reqwest::Certificate::from_pem_bundle(pem) {
+            Ok(authorities) if !authorities.is_empty() => Ok(builder.tls_certs_only(authorities)),
+            _ => Err(Error::NoCertificate),
+        }
+    }
+}
+
 /// A pool of connections. Clones share it.
 #[derive(Clone)]
-pub struct Client(reqwest::Client);
+pub struct Client {
+    pooled: reqwest::Client,
+    unpooled: reqwest::Client,
+    keep_alive: KeepAlive,
+    number: usize,
+}
 
 impl Client {
-    /// A client that trusts the system's certificate authorities.
-    pub fn new() -> Result<Self, Error> {
-        Ok(Self(builder().build()?))
+    /// A client whose idle connections count against `keep_alive`.
+    pub fn new(trust: &Trust, keep_alive: &KeepAlive) -> Result<Self, Error> {
+        static CLIENTS: AtomicUsize = AtomicUsize::new(0);
+        let resolver = resolver::Resolver::system();
+        Ok(Self {
+            pooled: trust.builder()?.dns_resolver(resolver.clone()).build()?,
+            unpooled: trust.builder()?.dns_resolver(resolver).pool_max_idle_per_host(0).build()?,
+            keep_alive: keep_alive.clone(),
+            number: CLIENTS.fetch_add(1, Ordering::Relaxed),
+        })
     }
 
-    /// A client that trusts only the authorities in a PEM bundle.
-    pub fn with_private_ca(pem: &[u8]) -> Result<Self, Error> {
-        let authorities = reqwest::Certificate::from_pem_bundle(pem).unwrap_or_default();
-        if authorities.is_empty() {
-            return Err(Error::NoCertificate);
-        }
-        Ok(Self(builder().tls_certs_only(authorities).build()?))
+    /// The way to one URL.
+    pub fn to(&self, url: Url) -> Target {
+        let host = self.keep_alive.register(format!("{} {}", self.number, url.origin().ascii_serialization()));
+        Target { client: self.clone(), host, url }
     }
+}
 
+/// A URL, and the client that reaches it.
+pub struct Target {
+    client: Client,
+    host: usize,
+    url: Url,
+}
+
+impl Target {
     /// Sends one POST. `limit` covers everything from the name lookup to the last byte.
-    pub async fn post(
-        &self,
-        url: Url,
-        headers: header::HeaderMap,
-        body: Vec<u8>,
-        limit: Duration,
-    ) -> Result<Response, Error> {
-        let deadline = Instant::now() + limit;
-        let mut request = reqwest::Request::new(reqwest::Method::POST, url);
+    pub async fn post(&self, headers: header::HeaderMap, body: Vec<u8>, limit: Duration) -> Result<Response, Error> {
+        let now = Instant::now();
+        let (deadline, permit) = (now + limit, self.client.keep_alive.permit(self.host, now.into_std()));
+        let client = if permit.is_some() { &self.client.pooled } else { &self.client.unpooled };
+        let mut request = reqwest::Request::new(reqwest::Method::POST, self.url.clone());
         *request.headers_mut() = headers;
         *request.body_mut() = Some(body.into());
         let mut response =
-            timeout_at(deadline, self.0.execute(request)).await.map_err(|_| Error::Deadline(limit))??;
+            timeout_at(deadline, client.execute(request)).await.map_err(|_| Error::Deadline(limit))??;
 
         let retry_after = response.headers().get(header::RETRY_AFTER).and_then(|value| value.to_str().ok());
         let retry_after = retry_after.and_then(|value| retry_after::parse(value, SystemTime::now()));
         let body = read_body(&mut response, deadline.min(Instant::now() + BODY_WAIT)).await;
         Ok(Response { status: response.status(), retry_after, body })
     }
-}
-
-fn builder() -> reqwest::ClientBuilder {
-    reqwest::Client::builder()
-        .redirect(reqwest::redirect::Policy::none())
-        .retry(reqwest::retry::never())
-        .no_proxy()
-        .pool_idle_timeout(Duration::from_secs(30))
-        .user_agent(concat!("outboxd/", env!("CARGO_PKG_VERSION")))
 }
 
 async fn read_body(response: &mut reqwest::Response, deadline: Instant) -> Vec<u8> {

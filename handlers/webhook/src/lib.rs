@@ -10,7 +10,7 @@ pub use body::Format;
 pub use endpoint::{Endpoint, EndpointError};
 use outboxd_contract::{Attempt, Dispatch, Handler, Verdict, one_line};
 use outboxd_http::header::{CONTENT_TYPE, HeaderName, HeaderValue};
-use outboxd_http::{Client, Response, StatusCode};
+use outboxd_http::{Client, Response, StatusCode, Target};
 pub use signature::{Secret, SecretError};
 
 const ID: HeaderName = HeaderName::from_static("webhook-id");
@@ -23,13 +23,13 @@ const EXCERPT: usize = 300;
 /// Delivers to one endpoint.
 pub struct Webhook {
     endpoint: Endpoint,
-    client: Client,
+    target: Target,
 }
 
 impl Webhook {
     /// A handler that sends to `endpoint` through `client`.
-    pub fn new(endpoint: Endpoint, client: Client) -> Self {
-        Self { endpoint, client }
+    pub fn new(endpoint: Endpoint, client: &Client) -> Self {
+        Self { target: client.to(endpoint.url.clone()), endpoint }
     }
 
     async fn send(&self, dispatch: &Dispatch) -> Verdict {
@@ -47,7 +47,7 @@ impl Webhook {
         for (name, value) in [(ID, id), (TIMESTAMP, timestamp), (SIGNATURE, signature)] {
             headers.insert(name, HeaderValue::try_from(value).expect("hex, digits and base64 fit a header"));
         }
-        match self.client.post(endpoint.url.clone(), headers, body, endpoint.timeout).await {
+        match self.target.post(headers, body, endpoint.timeout).await {
             Ok(response) => self.classify(&response),
             Err(error) => Verdict::Retry { reason: format!("{}: {error}", endpoint.origin()), after: None },
         }
@@ -64,9 +64,10 @@ impl Webhook {
             "" => format!("HTTP {}", status.as_u16()),
             _ => format!("HTTP {}: {excerpt}", status.as_u16()),
         };
-        match status {
-            StatusCode::GONE => Verdict::Gone { reason },
-            _ => Verdict::Retry { reason, after: response.retry_after },
+        match (status, response.retry_after.filter(|wait| !wait.is_zero())) {
+            (StatusCode::GONE, _) => Verdict::Gone { reason },
+            (StatusCode::TOO_MANY_REQUESTS, after) | (_, after @ Some(_)) => Verdict::Throttled { reason, after },
+            _ => Verdict::Retry { reason, after: None },
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Runs a pool's surveys and claims, on a connection of its own. Rows whose claim was never answered come
+//! Runs a pool's errands to the database, on a connection of its own. Rows whose claim was never answered come
 //! back when their leases expire.
 
 use std::sync::Arc;
@@ -6,40 +6,47 @@ use std::time::{Duration, Instant};
 
 use ractor::{Actor, ActorProcessingErr, ActorRef};
 
+use super::bookings::Bookings;
 use super::job::{Job, Ticket};
 use super::rules::Rules;
+use super::survey::Pass;
 use super::{Family, Message, Step};
-use crate::runtime::seconds;
-use crate::store::claims::{self, Ask, Claim, Claimed, LaneHead};
+use crate::runtime::routes::Route;
+use crate::store::claims::{self, Ask, Claim, Claimed};
+use crate::store::limits::{self, Report};
 use crate::store::{self, Link};
 
 /// A claim stops after the row that brings it to this size.
 pub(super) const MAX_CLAIM_BYTES: usize = 4 << 20;
-const SURVEY_PAGE: usize = 1000;
-const LONGEST_WAIT_FOR_A_SLOT: Duration = Duration::from_secs(5);
+/// Short, because a pause stops only claims, and must take effect within a second.
+const LONGEST_WAIT_FOR_A_SLOT: Duration = Duration::from_millis(750);
 
 pub(super) struct Claimer;
 
 pub(super) enum Request {
     Survey,
-    Claim(Vec<Ask>),
+    Claim(Plan),
+    Report(Vec<Report>),
 }
 
-pub(in crate::runtime) struct Survey {
-    pub(super) due: Vec<LaneHead>,
-    /// When another survey will find something.
-    pub(super) next_due: Option<Instant>,
-    pub(super) took: Duration,
+/// What to claim.
+#[derive(Default)]
+pub(in crate::runtime) struct Plan {
+    pub(super) asks: Vec<Ask>,
+    /// The route of each ask. Those of one destination stand together.
+    pub(super) routes: Vec<Arc<Route>>,
+    /// Asks that should take a new row, not the lane's first.
+    pub(super) new_rows: Vec<usize>,
+    pub(super) max_row_bytes: Option<usize>,
+    /// In the answer: destinations whose rate is used up, and when to ask again. Their asks were cut to nothing.
+    pub(super) postponed: Vec<(usize, Instant)>,
 }
 
 pub(super) struct State {
     family: Family,
     link: Link,
     rules: Rules,
-    /// The last lane of the previous page, while a pass over the lanes is under way.
-    after: (String, String),
-    /// The earliest time seen in this pass at which a row falls due.
-    next_due: Option<Instant>,
+    pass: Pass,
 }
 
 impl Actor for Claimer {
@@ -48,37 +55,34 @@ impl Actor for Claimer {
     type Arguments = Family;
 
     async fn pre_start(&self, _: ActorRef<Request>, family: Family) -> Result<State, ActorProcessingErr> {
-        Ok(State {
-            link: family.link("claimer"),
-            family,
-            rules: Rules::default(),
-            after: Default::default(),
-            next_due: None,
-        })
+        Ok(State { link: family.link("claimer"), family, rules: Rules::default(), pass: Pass::default() })
     }
 
     async fn handle(&self, _: ActorRef<Request>, request: Request, state: &mut State) -> Step {
+        let mut bookings = Bookings::default();
         let answer = match request {
-            Request::Survey => state.survey().await.map(Message::Surveyed),
-            Request::Claim(asks) => state.claim(&asks).await.map(|jobs| Message::Claimed { asks, jobs }),
+            Request::Survey => state.survey().await,
+            Request::Claim(plan) => state.claim(plan, &mut bookings).await,
+            Request::Report(reports) => state.report(reports).await,
         };
         let has_failed = answer.is_err();
         state.family.pool.cast(answer.unwrap_or(Message::Unanswered))?;
-        if has_failed {
-            tokio::time::sleep(state.link.retry_delay()).await;
+        match has_failed {
+            true => tokio::time::sleep(state.link.retry_delay()).await,
+            false => bookings.give_back_unused(&mut state.link).await,
         }
         Ok(())
     }
 }
 
 impl State {
-    async fn survey(&mut self) -> store::Result<Survey> {
-        let (pool, after) = (&self.family.name, &self.after);
-        let (mut heads, took) = self
+    async fn survey(&mut self) -> store::Result<Message> {
+        let (pool, after) = (&self.family.name, self.pass.after());
+        let (heads, took) = self
             .link
             .run(async |db| {
                 let started = Instant::now();
-                Ok((claims::survey(db, pool, after, SURVEY_PAGE).await?, started.elapsed()))
+                Ok((claims::survey(db, pool, after, Pass::PAGE).await?, started.elapsed()))
             })
             .await?;
         let now = Instant::now();
@@ -90,46 +94,60 @@ impl State {
         {
             self.rules = Rules::new(revision, self.link.run(async |db| claims::rules(db).await).await?);
         }
-
-        let last = heads.get(SURVEY_PAGE - 1).map(|head| (head.destination.clone(), head.tenant.clone()));
-        heads.retain(|head| !head.disabled);
-        let later =
-            heads.extract_if(.., |head| head.due_in_seconds > 0.0).map(|head| now + seconds(head.due_in_seconds));
-        self.next_due = later.chain(self.next_due).min();
-        let next_due = if last.is_some() { Some(now) } else { self.next_due.take() };
-        self.after = last.unwrap_or_default();
-        Ok(Survey { due: heads, next_due, took })
+        Ok(Message::Surveyed(self.pass.read(heads, now, took)))
     }
 
-    async fn claim(&mut self, asks: &[Ask]) -> store::Result<Vec<Job>> {
-        let context = &self.family.context;
+    async fn claim(&mut self, mut plan: Plan, bookings: &mut Bookings) -> store::Result<Message> {
+        let Family { name: pool, context, held, .. } = &self.family;
+        *bookings = Bookings::make(&mut self.link, &mut plan).await?;
+        for index in &plan.new_rows {
+            let ask = &mut plan.asks[*index];
+            ask.from = self.link.run(async |db| claims::newest_untried(db, pool, ask).await).await?.unwrap_or(ask.from);
+        }
+        if plan.asks.iter().all(|ask| ask.count == 0) {
+            return Ok(Message::Claimed { plan, jobs: Vec::new() });
+        }
+
         let lease = context.settings.lease;
         let claim = Claim {
-            pool: &self.family.name,
+            pool,
             worker: &context.name,
             lease,
             revision: self.rules.revision,
             max_bytes: MAX_CLAIM_BYTES,
-            asks,
+            max_row_bytes: plan.max_row_bytes,
+            asks: &plan.asks,
         };
         let (sent, rows) = self.link.run(async |db| Ok((Instant::now(), claims::claim(db, &claim).await?))).await?;
-        self.family.held.add(rows.iter().map(|row| row.lease));
+        held.add(rows.iter().map(|row| row.lease), sent + lease);
 
         let start_by = (sent + lease / 2).min(Instant::now() + LONGEST_WAIT_FOR_A_SLOT);
         let job = |row: Claimed| {
-            let route = Arc::clone(&context.routes[&asks[row.ask].destination]);
-            let rule = self.rules.of(row.subscription_id);
+            let (route, rule) = (Arc::clone(&plan.routes[row.ask]), self.rules.of(row.subscription_id));
+            let not_before = bookings.next_turn(&route);
             let ticket = Ticket {
                 lease: row.lease,
                 retry: route.retry.with(&rule.retry),
                 route,
                 attempt: row.dispatch.as_ref().map_or(1, |dispatch| dispatch.attempt),
                 is_last_attempt: row.is_last_attempt,
+                is_ordered: row.is_ordered,
+                is_probe: false,
+                seat: None,
                 bytes: row.bytes,
                 start_by,
             };
-            Job { ask: row.ask, position: row.position, ticket, dispatch: row.dispatch, map: rule.map }
+            Job { ask: row.ask, position: row.position, not_before, ticket, dispatch: row.dispatch, map: rule.map }
         };
-        Ok(rows.into_iter().map(job).collect())
+        let jobs = rows.into_iter().map(job).collect();
+        Ok(Message::Claimed { plan, jobs })
+    }
+
+    async fn report(&mut self, reports: Vec<Report>) -> store::Result<Message> {
+        let Family { name, context, .. } = &self.family;
+        let (lease, sent) = (context.settings.lease, Instant::now());
+        let granted =
+            self.link.run(async |db| limits::share_slots(db, &context.name, name, lease, &reports).await).await?;
+        Ok(Message::Granted { slots: reports.into_iter().zip(granted).collect(), until: sent + lease / 2 })
     }
 }

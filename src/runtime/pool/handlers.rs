@@ -85,12 +85,16 @@ impl Handlers {
         self.busy.remove(&id).map(|(_, ticket, started)| (ticket, started))
     }
 
-    /// Stops every attempt in flight.
-    pub(super) fn kill_all(&mut self) -> Vec<Ticket> {
+    /// Stops the chosen attempts in flight.
+    pub(super) fn kill(&mut self, is_chosen: impl Fn(&Ticket) -> bool) -> Vec<Ticket> {
         let kill = |(_, (actor, ticket, _)): (ActorId, (ActorRef<Work>, Ticket, Instant))| {
             actor.kill();
             ticket
         };
-        self.busy.drain().map(kill).collect()
+        self.busy.extract_if(|_, (_, ticket, _)| is_chosen(ticket)).map(kill).collect()
+    }
+
+    pub(super) fn is_any_ordered(&self) -> bool {
+        self.busy.values().any(|(_, ticket, _)| ticket.is_ordered)
     }
 }

@@ -8,6 +8,7 @@ use outboxd_contract::{Dispatch, Verdict, one_line};
 use super::rules::Map;
 use crate::policy::retry::RetryPolicy;
 use crate::runtime::routes::Route;
+use crate::runtime::seats::Seat;
 use crate::store::claims::{Lease, Position};
 use crate::store::outcomes::Outcome;
 
@@ -18,6 +19,8 @@ pub(in crate::runtime) struct Job {
     /// Which ask of its claim it answers, and where in that lane it stood.
     pub(super) ask: usize,
     pub(super) position: Position,
+    /// Its turn under the destination's rate.
+    pub(super) not_before: Option<Instant>,
     pub(super) ticket: Ticket,
     /// Or why it cannot be understood.
     pub(super) dispatch: Result<Box<Dispatch>, String>,
@@ -31,6 +34,10 @@ pub(super) struct Ticket {
     pub(super) retry: RetryPolicy,
     pub(super) attempt: u32,
     pub(super) is_last_attempt: bool,
+    pub(super) is_ordered: bool,
+    /// Set when it starts. A probe of an open breaker spends no attempt.
+    pub(super) is_probe: bool,
+    pub(super) seat: Option<Seat>,
     pub(super) bytes: usize,
     /// A job that is still waiting then goes back, for another worker to take. This is well inside its first
     /// lease, so a process that was frozen starts nothing that it may have lost meanwhile.
@@ -43,10 +50,15 @@ impl Ticket {
         match verdict {
             Verdict::Delivered { result } => Outcome::Sent { result },
             Verdict::Gone { reason } => Outcome::Gone { error: clean(reason) },
-            Verdict::Retry { reason, after } if !self.is_last_attempt => {
+            Verdict::Retry { reason, .. } | Verdict::Throttled { reason, .. } if self.is_probe => {
+                Outcome::Probed { error: clean(reason) }
+            }
+            Verdict::Retry { reason, after } | Verdict::Throttled { reason, after } if !self.is_last_attempt => {
                 Outcome::Retry { error: clean(reason), delay: self.retry.delay(self.attempt, after, random) }
             }
-            Verdict::Retry { reason, .. } | Verdict::Rejected { reason } => Outcome::Dead { error: clean(reason) },
+            Verdict::Retry { reason, .. } | Verdict::Throttled { reason, .. } | Verdict::Rejected { reason } => {
+                Outcome::Dead { error: clean(reason) }
+            }
             _ => Outcome::Dead { error: "the handler gave a verdict that this worker does not know".to_owned() },
         }
     }

@@ -1,6 +1,6 @@
 //! Renews a pool's leases, on a connection that nothing else can block.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
@@ -10,13 +10,17 @@ use super::{Family, Step};
 use crate::store::claims::Lease;
 use crate::store::{Link, outcomes};
 
-/// Every lease from its claim until its outcome is written.
+/// Every lease from its claim until its outcome is written, with a time until which it is sure to hold.
 #[derive(Clone, Default)]
-pub(super) struct Held(Arc<Mutex<HashSet<Lease>>>);
+pub(super) struct Held(Arc<Mutex<HashMap<Lease, Instant>>>);
 
 impl Held {
-    pub(super) fn add(&self, leases: impl Iterator<Item = Lease>) {
-        self.lock().extend(leases);
+    pub(super) fn add(&self, leases: impl Iterator<Item = Lease>, until: Instant) {
+        self.lock().extend(leases.map(|lease| (lease, until)));
+    }
+
+    pub(super) fn is_sure_until(&self, lease: &Lease, time: Instant) -> bool {
+        self.lock().get(lease).is_some_and(|until| *until >= time)
     }
 
     pub(super) fn remove(&self, leases: impl Iterator<Item = Lease>) {
@@ -24,7 +28,7 @@ impl Held {
         leases.for_each(|lease| _ = held.remove(&lease));
     }
 
-    fn lock(&self) -> MutexGuard<'_, HashSet<Lease>> {
+    fn lock(&self) -> MutexGuard<'_, HashMap<Lease, Instant>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
@@ -47,11 +51,22 @@ impl Actor for Renewer {
 
     async fn handle(&self, myself: ActorRef<Renew>, _: Renew, (family, link): &mut Self::State) -> Step {
         let (lease, started) = (family.context.settings.lease, Instant::now());
-        let leases: Vec<Lease> = family.held.lock().iter().copied().collect();
-        let is_renewed =
-            leases.is_empty() || link.run(async |db| outcomes::renew(db, &leases, lease).await).await.is_ok();
-        let pause =
-            if is_renewed { (lease / 3).saturating_sub(started.elapsed()) } else { link.retry_delay().min(lease / 10) };
+        let leases: Vec<Lease> = family.held.lock().keys().copied().collect();
+        let renewed = match leases.is_empty() {
+            true => Vec::new(),
+            false => link.run(async |db| outcomes::renew(db, &leases, lease).await).await.unwrap_or_default(),
+        };
+        let mut held = family.held.lock();
+        for renewed in &renewed {
+            held.entry(*renewed).and_modify(|until| *until = started + lease);
+        }
+        // One that was missed, and is not settled meanwhile, is tried again before it is in danger.
+        let is_any_missed = held.values().any(|until| *until < started + lease * 3 / 4);
+        let pause = if is_any_missed {
+            link.retry_delay().max(lease / 30).min(lease / 10)
+        } else {
+            (lease / 3).saturating_sub(started.elapsed())
+        };
         myself.send_after(pause, || Renew);
         Ok(())
     }

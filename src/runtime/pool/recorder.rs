@@ -7,24 +7,39 @@ use ractor::{Actor, ActorProcessingErr, ActorRef};
 
 use super::{Family, Step};
 use crate::policy::names::Destination;
+use crate::runtime::alarm::Alarm;
 use crate::store::claims::Lease;
 use crate::store::outcomes::{self, Outcome};
-use crate::store::{self, Link};
+use crate::store::{self, Link, limits};
 
 /// Writes start at least this far apart, which fills batches under load. An idle recorder writes at once.
 const WRITE_INTERVAL: Duration = Duration::from_millis(15);
+/// The next row of an ordering key waits for the write, so for those it is shorter.
+const ORDERED_WRITE_INTERVAL: Duration = Duration::from_millis(2);
 const LOG_INTERVAL: Duration = Duration::from_secs(10);
 
 pub(super) struct Recorder;
 
 pub(super) enum Message {
-    Record(Lease, Outcome, Destination),
+    Record(Entry),
+    /// The destination asked for a break of this length.
+    Throttle(Destination, Duration),
     Write,
+}
+
+pub(super) struct Entry {
+    pub(super) lease: Lease,
+    pub(super) outcome: Outcome,
+    pub(super) destination: Destination,
+    pub(super) is_ordered: bool,
+    /// Nothing else is in flight whose outcome could join it.
+    pub(super) is_last: bool,
 }
 
 pub(in crate::runtime) struct Recorded {
     pub(super) count: usize,
     pub(super) has_requeued: bool,
+    pub(super) has_ordered: bool,
     /// A destination for each `Gone` that was written.
     pub(super) disabled: Vec<Destination>,
 }
@@ -34,7 +49,11 @@ pub(super) struct State {
     link: Link,
     batch: Vec<(Lease, Outcome)>,
     disabled: Vec<Destination>,
-    next_write: Instant,
+    breaks: Vec<(Destination, Duration)>,
+    has_ordered: bool,
+    /// When the batch will be written.
+    alarm: Alarm,
+    last_write: Instant,
     next_log: Instant,
     unlogged_failures: usize,
 }
@@ -51,7 +70,10 @@ impl Actor for Recorder {
             link,
             batch: Vec::new(),
             disabled: Vec::new(),
-            next_write: now,
+            breaks: Vec::new(),
+            has_ordered: false,
+            alarm: Alarm::default(),
+            last_write: now.checked_sub(WRITE_INTERVAL).unwrap_or(now),
             next_log: now,
             unlogged_failures: 0,
         })
@@ -59,20 +81,27 @@ impl Actor for Recorder {
 
     async fn handle(&self, myself: ActorRef<Message>, message: Message, state: &mut State) -> Step {
         match message {
-            Message::Record(lease, outcome, destination) => {
-                if state.batch.is_empty() {
-                    // Either way it goes to the back of the mailbox, behind the outcomes that are waiting.
-                    match state.next_write.checked_duration_since(Instant::now()) {
-                        Some(wait) => drop(myself.send_after(wait, || Message::Write)),
-                        None => myself.cast(Message::Write)?,
-                    }
-                }
-                state.note(lease, &outcome, destination);
-                state.batch.push((lease, outcome));
-                Ok(())
+            Message::Record(entry) => {
+                let interval = match (entry.is_ordered, entry.is_last) {
+                    (true, true) => Duration::ZERO,
+                    (true, false) => ORDERED_WRITE_INTERVAL,
+                    (false, _) => WRITE_INTERVAL,
+                };
+                state.has_ordered |= entry.is_ordered;
+                state.note(entry.lease, &entry.outcome, entry.destination);
+                state.batch.push((entry.lease, entry.outcome));
+                state.alarm.set(state.last_write + interval, &myself, Message::Write);
             }
-            Message::Write => Box::pin(state.write_batch()).await,
+            // Its outcome follows, and sets the alarm.
+            Message::Throttle(destination, length) => state.breaks.push((destination, length)),
+            Message::Write => {
+                state.alarm.clear();
+                if !state.batch.is_empty() {
+                    Box::pin(state.write_batch()).await?;
+                }
+            }
         }
+        Ok(())
     }
 }
 
@@ -80,7 +109,7 @@ impl State {
     /// Logs a failure, unless one was logged lately: an outage must not flood the log.
     fn note(&mut self, lease: Lease, outcome: &Outcome, destination: Destination) {
         let (fate, error) = match outcome {
-            Outcome::Sent { .. } | Outcome::Released => return,
+            Outcome::Sent { .. } | Outcome::Probed { .. } | Outcome::Released => return,
             Outcome::Retry { error, .. } => ("will be retried", error),
             Outcome::Dead { error } => ("is dead", error),
             Outcome::Gone { error } => {
@@ -104,7 +133,12 @@ impl State {
     }
 
     async fn write_batch(&mut self) -> Step {
-        self.next_write = Instant::now() + WRITE_INTERVAL;
+        self.last_write = Instant::now();
+        let breaks = std::mem::take(&mut self.breaks);
+        // If this fails, the next such answer asks again.
+        if !breaks.is_empty() {
+            let _ = self.link.run(async |db| limits::throttle(db, &breaks).await).await;
+        }
         let mut batch = std::mem::take(&mut self.batch);
         if self.write(&batch).await.is_err() {
             for entry in batch.chunks_mut(1) {
@@ -112,9 +146,15 @@ impl State {
             }
         }
         self.family.held.remove(batch.iter().map(|(lease, _)| *lease));
-        let has_requeued =
-            batch.iter().any(|(_, outcome)| matches!(outcome, Outcome::Retry { .. } | Outcome::Released));
-        let recorded = Recorded { count: batch.len(), has_requeued, disabled: std::mem::take(&mut self.disabled) };
+        let has_requeued = batch
+            .iter()
+            .any(|(_, outcome)| matches!(outcome, Outcome::Retry { .. } | Outcome::Probed { .. } | Outcome::Released));
+        let recorded = Recorded {
+            count: batch.len(),
+            has_requeued,
+            has_ordered: std::mem::take(&mut self.has_ordered),
+            disabled: std::mem::take(&mut self.disabled),
+        };
         Ok(self.family.pool.cast(super::Message::Recorded(recorded))?)
     }
 
@@ -129,9 +169,10 @@ impl State {
         );
         match outcome {
             Outcome::Sent { result } => *result = None,
-            Outcome::Retry { error, .. } | Outcome::Dead { error } | Outcome::Gone { error } => {
-                error.retain(|c| c.is_ascii())
-            }
+            Outcome::Retry { error, .. }
+            | Outcome::Dead { error }
+            | Outcome::Probed { error }
+            | Outcome::Gone { error } => error.retain(|c| c.is_ascii()),
             Outcome::Released => {}
         }
         // If even this is refused, the lease expires.

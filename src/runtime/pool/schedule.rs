@@ -1,45 +1,47 @@
-//! A pool's bookkeeping: which lanes have work, how much to claim of each, and which job starts next.
-//! Destinations take turns at both.
+//! A pool's bookkeeping: how much to claim for each destination, and whose job starts next.
+//!
+//! Destinations take turns at claiming. A free slot goes to the one that has the fewest, so they share the pool
+//! evenly however long their attempts take. Nothing here is proportional to the number of destinations.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::claimer::MAX_CLAIM_BYTES;
+use outboxd_contract::Verdict;
+
+use super::claimer::{MAX_CLAIM_BYTES, Plan};
 use super::job::{Job, Ticket};
-use super::lanes::Lanes;
-use crate::policy::names::Destination;
+use super::queue::{Blocked, Queue};
 use crate::policy::prefetch::{MAX_PREFETCH, Pace};
+use crate::policy::slots::Load;
+use crate::runtime::capacity::PoolSettings;
 use crate::runtime::routes::Route;
 use crate::store::claims::{Ask, Position};
+use crate::store::limits::Report;
 
 const MAX_CLAIM_ROWS: usize = 1024;
 const MAX_CLAIM_LANES: usize = 256;
-/// Claiming stops while a pool, or one destination in it, holds this much event data.
+/// In a large pool, a destination's turn at claiming is worth at least this many rows: each lane has its cost.
+const TURN_ROWS: usize = 16;
+/// While a pool holds this much event data it claims only small rows, so large ones that hang stop no others.
 const MAX_POOL_BYTES: usize = 16 << 20;
-const MAX_DESTINATION_BYTES: usize = 8 << 20;
+const SMALL_ROW_BYTES: usize = 16 << 10;
 /// A hint sends a claim straight to the few lanes that last gave rows, ahead of a survey.
 const WARM_LANES: usize = 8;
 const WARM_FOR: Duration = Duration::from_secs(1);
 
-/// One destination's share of the pool.
-struct Queue {
-    route: Arc<Route>,
-    lanes: Lanes,
-    /// Claimed, and not yet started.
-    waiting: VecDeque<Job>,
-    running: usize,
-    bytes: usize,
-    pace: Pace,
-    /// `Gone` verdicts that are not yet written.
-    closures: usize,
-    /// Whether it stands in `Schedule::to_claim`, and in `Schedule::to_start`.
+/// Attempts in flight, then arrival, then the route's number.
+type StartKey = (usize, u64, usize);
+
+/// A queue, and where it stands in the schedule's lines.
+struct Entry {
+    queue: Queue,
     is_to_claim: bool,
-    is_to_start: bool,
+    start_key: Option<StartKey>,
 }
 
 struct WarmLane {
-    destination: Destination,
+    number: usize,
     tenant: String,
     from: Position,
     fed: Instant,
@@ -47,10 +49,22 @@ struct WarmLane {
 
 #[derive(Default)]
 pub(super) struct Schedule {
+    pool: usize,
     concurrency: usize,
-    queues: HashMap<Destination, Queue>,
-    to_claim: VecDeque<Destination>,
-    to_start: VecDeque<Destination>,
+    expected_destinations: usize,
+    /// By route number; made when a destination is first found.
+    entries: Vec<Option<Box<Entry>>>,
+    found_destinations: usize,
+    busy_destinations: usize,
+    to_claim: VecDeque<usize>,
+    to_start: BTreeSet<StartKey>,
+    arrivals: u64,
+    /// Queues that are out of the lines until a time.
+    sleeping: BTreeSet<(Instant, usize)>,
+    /// Queues with jobs waiting, and those that the database should hear from.
+    with_waiting: BTreeSet<usize>,
+    to_report: BTreeSet<usize>,
+    has_unreported: bool,
     warm: VecDeque<WarmLane>,
     running: usize,
     waiting: usize,
@@ -59,61 +73,78 @@ pub(super) struct Schedule {
     next_stale: Option<Instant>,
 }
 
+/// Finding work.
 impl Schedule {
-    pub(super) fn new(concurrency: usize) -> Self {
-        Self { concurrency, ..Self::default() }
+    pub(super) fn new(pool: usize, settings: &PoolSettings) -> Self {
+        Self {
+            pool,
+            concurrency: settings.concurrency,
+            expected_destinations: settings.destinations,
+            ..Self::default()
+        }
     }
 
-    /// A survey found a lane whose first row, at `head`, is due.
-    pub(super) fn found(&mut self, route: &Arc<Route>, tenant: String, head: Position) {
-        let queue = self.queues.entry(route.destination.clone()).or_insert_with(|| Queue::new(route));
-        queue.lanes.set(tenant, head);
-        queue.line_up(&mut self.to_claim, &mut self.to_start);
+    /// Changes a destination's queue, and puts it in the lines that it then belongs in.
+    pub(super) fn update<T>(&mut self, route: &Arc<Route>, now: Instant, change: impl FnOnce(&mut Queue) -> T) -> T {
+        if self.entries.len() <= route.number {
+            self.entries.resize_with(route.number + 1, || None);
+        }
+        let entry = self.entries[route.number].get_or_insert_with(|| {
+            self.found_destinations += 1;
+            Box::new(Entry { queue: Queue::new(route), is_to_claim: false, start_key: None })
+        });
+        let outcome = change(&mut entry.queue);
+        self.line_up(route.number, now);
+        outcome
     }
 
     pub(super) fn hinted(&mut self, now: Instant) {
-        self.warm.retain(|lane| now < lane.fed + WARM_FOR);
-        for lane in &self.warm {
-            if let Some(queue) = self.queues.get_mut(&lane.destination) {
-                queue.lanes.offer(&lane.tenant, lane.from);
-                queue.line_up(&mut self.to_claim, &mut self.to_start);
-            }
+        let mut warm = std::mem::take(&mut self.warm);
+        warm.retain(|lane| now < lane.fed + WARM_FOR);
+        for lane in &warm {
+            self.entry(lane.number).queue.lanes.offer(&lane.tenant, lane.from);
+            self.line_up(lane.number, now);
         }
+        self.warm = warm;
     }
 
     /// What to claim now; often nothing.
-    pub(super) fn plan(&mut self) -> Vec<Ask> {
-        let mut asks = Vec::new();
-        let mut free_slots = self.concurrency.saturating_sub(self.running + self.waiting);
-        let mut room =
-            (self.concurrency - self.running + MAX_PREFETCH).saturating_sub(self.waiting).min(MAX_CLAIM_ROWS);
-        if self.bytes >= MAX_POOL_BYTES {
-            return asks;
-        }
-        for contenders in (1..=self.to_claim.len().min(MAX_CLAIM_LANES)).rev() {
-            if room == 0 || asks.len() >= MAX_CLAIM_LANES {
+    pub(super) fn plan(&mut self, now: Instant) -> Plan {
+        let mut plan = Plan { max_row_bytes: self.is_full_of_bytes().then_some(SMALL_ROW_BYTES), ..Plan::default() };
+        let mut load = self.load(self.running + self.waiting);
+        let mut rows_left = (self.concurrency + MAX_PREFETCH).saturating_sub(load.taken).min(MAX_CLAIM_ROWS);
+        let turn_rows = TURN_ROWS.min(self.concurrency / 64);
+        for contenders in (1..=self.to_claim.len()).rev() {
+            if rows_left == 0 || plan.asks.len() >= MAX_CLAIM_LANES {
                 break;
             }
-            let Some(queue) = self.to_claim.pop_front().and_then(|next| self.queues.get_mut(&next)) else { break };
-            let wanted = queue.wanted(self.concurrency, free_slots.div_ceil(contenders)).min(room.div_ceil(contenders));
-            free_slots = free_slots.saturating_sub(wanted);
-            room -= wanted;
-            let destination = &queue.route.destination;
-            let shares = queue.lanes.share(wanted, MAX_CLAIM_LANES - asks.len()).into_iter();
-            asks.extend(shares.map(|(tenant, from, count)| Ask {
-                destination: destination.clone(),
-                tenant,
-                from,
-                count,
-            }));
-            queue.is_to_claim = false;
-            queue.line_up(&mut self.to_claim, &mut self.to_start);
+            let Some(number) = self.to_claim.pop_front() else { break };
+            let entry = self.entry(number);
+            let queue = &mut entry.queue;
+            let held = queue.running + queue.waiting.len();
+            let share = |total: usize| total.div_ceil(contenders).max(turn_rows).min(total);
+            // In a full pool, a destination needs one job in line to get its turn at the next free slot.
+            let is_owed =
+                queue.waiting.is_empty() && held < load.fair_share() && (held == 0 || queue.is_answering(now));
+            let offered = share(load.room(held, queue.is_answering(now))).max(usize::from(is_owed));
+            match queue.wanted(now, load.concurrency, offered) {
+                Ok(wanted) if !queue.lanes.is_empty() => {
+                    let wanted = wanted.min(share(rows_left));
+                    plan.add(queue, wanted);
+                    (rows_left, load.taken) = (rows_left - wanted, load.taken + wanted.min(offered));
+                    self.to_claim.push_back(number);
+                }
+                other => {
+                    entry.is_to_claim = false;
+                    self.sleep(number, other.err());
+                }
+            }
         }
-        asks
+        plan
     }
 
-    pub(super) fn claimed(&mut self, asks: &[Ask], jobs: Vec<Job>, now: Instant) {
-        let mut answers: Vec<(usize, Position)> = asks.iter().map(|ask| (0, ask.from)).collect();
+    pub(super) fn claimed(&mut self, plan: &Plan, jobs: Vec<Job>, now: Instant) {
+        let mut answers: Vec<(usize, Position)> = plan.asks.iter().map(|ask| (0, ask.from)).collect();
         let bytes: usize = jobs.iter().map(|job| job.ticket.bytes).sum();
         self.bytes += bytes;
         self.waiting += jobs.len();
@@ -121,24 +152,24 @@ impl Schedule {
             let (count, last) = &mut answers[job.ask];
             (*count, *last) = (*count + 1, job.position.max(*last));
             self.next_stale.get_or_insert(job.ticket.start_by);
-            let queue = self.queue(&job.ticket.route.destination);
+            let queue = &mut self.entry(job.ticket.route.number).queue;
             queue.bytes += job.ticket.bytes;
-            // It was closed while the claim was under way.
-            let start_by = if queue.closures > 0 { now } else { job.ticket.start_by };
-            queue.waiting.push_back(Job { ticket: Ticket { start_by, ..job.ticket }, ..job });
+            queue.waiting.push_back(job);
         }
-        for (ask, (count, last)) in asks.iter().zip(answers) {
-            let Some(queue) = self.queues.get_mut(&ask.destination) else { continue };
-            match count == ask.count || bytes >= MAX_CLAIM_BYTES {
+        for (number, until) in &plan.postponed {
+            self.entry(*number).queue.postponed_until = Some(*until);
+        }
+        for ((ask, route), (count, last)) in plan.asks.iter().zip(&plan.routes).zip(answers) {
+            self.update(route, now, |queue| match count == ask.count || bytes >= MAX_CLAIM_BYTES {
                 true => queue.lanes.set(ask.tenant.clone(), last),
                 false => queue.lanes.remove(&ask.tenant),
-            }
-            queue.line_up(&mut self.to_claim, &mut self.to_start);
+            });
             if count > 0 {
-                self.warm.retain(|lane| lane.destination != ask.destination || lane.tenant != ask.tenant);
+                self.with_waiting.insert(route.number);
+                self.warm.retain(|lane| lane.number != route.number || lane.tenant != ask.tenant);
                 self.warm.truncate(WARM_LANES - 1);
                 self.warm.push_front(WarmLane {
-                    destination: ask.destination.clone(),
+                    number: route.number,
                     tenant: ask.tenant.clone(),
                     from: last,
                     fed: now,
@@ -147,106 +178,167 @@ impl Schedule {
         }
     }
 
+    /// While it is, claims pass over large rows, and only a survey finds those again.
+    pub(super) fn is_full_of_bytes(&self) -> bool {
+        self.bytes >= MAX_POOL_BYTES
+    }
+}
+
+/// Starting and finishing.
+impl Schedule {
     /// Takes a slot for the next job, if there is a slot and a job.
-    pub(super) fn start_next(&mut self) -> Option<Job> {
+    pub(super) fn start_next(&mut self, now: Instant) -> Option<Job> {
+        let (load, pool) = (self.load(self.running), self.pool);
         while self.running < self.concurrency {
-            let queue = self.queues.get_mut(&self.to_start.pop_front()?)?;
-            queue.is_to_start = false;
-            let Some(job) = queue.waiting.pop_front() else { continue };
-            queue.running += 1;
-            queue.line_up(&mut self.to_claim, &mut self.to_start);
-            self.running += 1;
-            self.waiting -= 1;
-            return Some(job);
+            let has_room = |queue: &Queue| load.room(queue.running, queue.is_answering(now)) > 0;
+            let key = *self
+                .to_start
+                .iter()
+                .find(|key| self.entries[key.2].as_ref().is_some_and(|entry| has_room(&entry.queue)))?;
+            self.to_start.remove(&key);
+            let entry = self.entry(key.2);
+            entry.start_key = None;
+            match entry.queue.start(now, pool) {
+                Ok(job) => {
+                    self.busy_destinations += usize::from(key.0 == 0);
+                    (self.running, self.waiting) = (self.running + 1, self.waiting - 1);
+                    self.line_up(key.2, now);
+                    return Some(job);
+                }
+                Err(blocked) => self.sleep(key.2, Some(blocked)),
+            }
         }
         None
     }
 
-    /// Gives a slot back. `took` is `None` if no attempt was made in it.
-    pub(super) fn finished(&mut self, ticket: &Ticket, took: Option<Duration>) {
-        self.running -= 1;
-        self.bytes -= ticket.bytes;
-        let Some(queue) = self.queues.get_mut(&ticket.route.destination) else { return };
-        queue.running -= 1;
-        queue.bytes -= ticket.bytes;
-        took.into_iter().for_each(|took| queue.pace.observe(took));
-        queue.line_up(&mut self.to_claim, &mut self.to_start);
+    /// Gives a slot back, with the attempt's verdict and length if one was made. Returns the jobs of the same
+    /// destination that should now go back to the database.
+    pub(super) fn finished(
+        &mut self,
+        ticket: &Ticket,
+        attempt: Option<(&Verdict, Duration)>,
+        now: Instant,
+    ) -> Vec<Ticket> {
+        (self.running, self.bytes) = (self.running - 1, self.bytes - ticket.bytes);
+        let (is_idle, must_withdraw) = self.update(&ticket.route, now, |queue| {
+            (queue.running, queue.bytes) = (queue.running - 1, queue.bytes - ticket.bytes);
+            (queue.running == 0, attempt.is_some_and(|(verdict, took)| queue.observe(ticket, verdict, now, took)))
+        });
+        self.busy_destinations -= usize::from(is_idle);
+        if must_withdraw { self.withdraw_from(ticket.route.number, now, &|_| true) } else { Vec::new() }
     }
 
-    pub(super) fn next_stale(&self) -> Option<Instant> {
-        self.next_stale.filter(|_| self.waiting > 0)
-    }
-
-    /// Takes out the chosen waiting jobs. Their destinations must prove their pace again.
-    pub(super) fn withdraw(&mut self, is_chosen: impl Fn(&Ticket) -> bool) -> Vec<Ticket> {
+    /// Takes out the chosen waiting jobs.
+    pub(super) fn withdraw(&mut self, now: Instant, is_chosen: impl Fn(&Ticket) -> bool) -> Vec<Ticket> {
         let mut withdrawn = Vec::new();
-        for queue in self.queues.values_mut().filter(|queue| !queue.waiting.is_empty()) {
-            let (chosen, kept): (VecDeque<Job>, _) = queue.waiting.drain(..).partition(|job| is_chosen(&job.ticket));
-            queue.waiting = kept;
-            for Job { ticket, .. } in chosen {
-                queue.pace = Pace::default();
-                queue.bytes -= ticket.bytes;
-                self.bytes -= ticket.bytes;
-                self.waiting -= 1;
-                withdrawn.push(ticket);
+        self.next_stale = None;
+        for number in std::mem::take(&mut self.with_waiting) {
+            withdrawn.extend(self.withdraw_from(number, now, &is_chosen));
+            if let Some(start_by) = self.entry(number).queue.waiting.front().map(|job| job.ticket.start_by) {
+                self.with_waiting.insert(number);
+                self.next_stale = self.next_stale.into_iter().chain([start_by]).min();
             }
         }
-        self.next_stale = self.queues.values().filter_map(|queue| Some(queue.waiting.front()?.ticket.start_by)).min();
         withdrawn
     }
 
-    /// Claims nothing for a destination until `reopen` has been called as often.
-    pub(super) fn close(&mut self, destination: &Destination) {
-        self.queue(destination).closures += 1;
-    }
-
-    pub(super) fn reopen(&mut self, destination: &Destination) {
-        let queue = self.queue(destination);
-        queue.closures -= 1;
-        queue.lanes.clear();
-    }
-
-    fn queue(&mut self, destination: &Destination) -> &mut Queue {
-        self.queues.get_mut(destination).expect("a destination is found before it is claimed for")
+    fn withdraw_from(&mut self, number: usize, now: Instant, is_chosen: &impl Fn(&Ticket) -> bool) -> Vec<Ticket> {
+        let queue = &mut self.entry(number).queue;
+        let (chosen, kept): (VecDeque<Job>, _) = queue.waiting.drain(..).partition(|job| is_chosen(&job.ticket));
+        let bytes: usize = chosen.iter().map(|job| job.ticket.bytes).sum();
+        (queue.waiting, queue.bytes) = (kept, queue.bytes - bytes);
+        if !chosen.is_empty() {
+            // It was given more than it could start, so it must prove its pace again.
+            queue.pace = Pace::default();
+        }
+        (self.waiting, self.bytes) = (self.waiting - chosen.len(), self.bytes - bytes);
+        self.line_up(number, now);
+        chosen.into_iter().map(|job| job.ticket).collect()
     }
 }
 
-impl Queue {
-    fn new(route: &Arc<Route>) -> Self {
-        Self {
-            route: Arc::clone(route),
-            lanes: Lanes::default(),
-            waiting: VecDeque::new(),
-            running: 0,
-            bytes: 0,
-            pace: Pace::default(),
-            closures: 0,
-            is_to_claim: false,
-            is_to_start: false,
+/// Timers and reports.
+impl Schedule {
+    pub(super) fn next_alarm(&self) -> Option<Instant> {
+        self.next_stale.into_iter().chain(self.sleeping.first().map(|(until, _)| *until)).min()
+    }
+
+    /// Wakes the queues whose time has come, and takes out the jobs that have waited too long.
+    pub(super) fn tick(&mut self, now: Instant) -> Vec<Ticket> {
+        while let Some((_, number)) = self.sleeping.first().copied().filter(|(until, _)| *until <= now) {
+            self.sleeping.pop_first();
+            self.line_up(number, now);
+        }
+        match self.next_stale.is_some_and(|stale| stale <= now) {
+            true => self.withdraw(now, |ticket| ticket.start_by <= now),
+            false => Vec::new(),
         }
     }
 
-    /// Joins the back of each line that it now belongs in.
-    fn line_up(&mut self, to_claim: &mut VecDeque<Destination>, to_start: &mut VecDeque<Destination>) {
-        if !self.is_to_claim && !self.lanes.is_empty() {
-            self.is_to_claim = true;
-            to_claim.push_back(self.route.destination.clone());
+    /// `None` if there is nothing to report; else whether some destination has never been reported.
+    pub(super) fn report_urgency(&self) -> Option<bool> {
+        (!self.to_report.is_empty()).then_some(self.has_unreported)
+    }
+
+    /// A pool that is draining wants no slots.
+    pub(super) fn reports(&mut self, now: Instant, is_draining: bool) -> Vec<Report> {
+        self.has_unreported = false;
+        let most_wanted = if is_draining { 0 } else { self.concurrency };
+        self.to_report
+            .clone()
+            .into_iter()
+            .filter_map(|number| self.entry(number).queue.report(now, most_wanted))
+            .collect()
+    }
+
+    pub(super) fn granted(&mut self, route: &Arc<Route>, report: &Report, share: (usize, Instant), now: Instant) {
+        if report.wanted == 0 && report.holding == 0 && report.health.is_none() {
+            self.to_report.remove(&route.number);
         }
-        if !self.is_to_start && !self.waiting.is_empty() && self.running < self.route.concurrency {
-            self.is_to_start = true;
-            to_start.push_back(self.route.destination.clone());
+        self.update(route, now, |queue| queue.granted(report, share));
+    }
+
+    /// Joins the back of each line that the queue now belongs in.
+    fn line_up(&mut self, number: usize, now: Instant) {
+        let Some(entry) = self.entries[number].as_mut() else { return };
+        if !entry.is_to_claim && !entry.queue.lanes.is_empty() {
+            entry.is_to_claim = true;
+            self.to_claim.push_back(number);
+        }
+        let running = (!entry.queue.waiting.is_empty()).then_some(entry.queue.running);
+        if running != entry.start_key.map(|key| key.0) {
+            entry.start_key.take().map(|key| self.to_start.remove(&key));
+            self.arrivals += 1;
+            entry.start_key = running.map(|running| (running, self.arrivals, number));
+            self.to_start.extend(entry.start_key);
+        }
+        if entry.queue.has_news(now) {
+            self.has_unreported |= self.to_report.insert(number);
         }
     }
 
-    /// How many rows to claim, given its share of the pool's free slots.
-    fn wanted(&self, pool_concurrency: usize, free_slots: usize) -> usize {
-        let prefetch = self.pace.prefetch(self.route.concurrency.min(pool_concurrency));
-        // Waiting until half of the prefetch is used keeps the claims large.
-        if self.closures > 0 || self.bytes >= MAX_DESTINATION_BYTES || self.waiting.len() > prefetch / 2 {
-            return 0;
+    fn sleep(&mut self, number: usize, blocked: Option<Blocked>) {
+        self.sleeping.extend(blocked.and_then(|Blocked(until)| until).map(|until| (until, number)));
+    }
+
+    fn load(&self, taken: usize) -> Load {
+        let destinations = self.expected_destinations.max(self.found_destinations);
+        Load { concurrency: self.concurrency, taken, destinations, busy_destinations: self.busy_destinations }
+    }
+
+    fn entry(&mut self, number: usize) -> &mut Entry {
+        self.entries[number].as_mut().expect("a destination is found before it is in any line")
+    }
+}
+
+impl Plan {
+    fn add(&mut self, queue: &mut Queue, rows: usize) {
+        for (tenant, from, count) in queue.lanes.share(rows, MAX_CLAIM_LANES - self.asks.len()) {
+            if queue.health.wants_new_row() {
+                self.new_rows.push(self.asks.len());
+            }
+            self.asks.push(Ask { destination: queue.route.destination.clone(), tenant, from, count });
+            self.routes.push(Arc::clone(&queue.route));
         }
-        let slots = (self.route.concurrency - self.running).min(free_slots);
-        // In a full pool, a destination needs one job in line to get its turn at the next free slot.
-        (slots + prefetch - self.waiting.len()).max(usize::from(self.running + self.waiting.len() == 0))
     }
 }

@@ -1,28 +1,30 @@
 -- Says whether anything changed. New subscriptions get their ids in the order of the file.
 WITH wanted AS (
     SELECT name, enabled, events, tenant_id, outboxd.parse_filter(filter) AS filter, dispatch_type, target, pool,
-           map::json, delay_seconds * interval '1 second' AS delay, retry, max_attempts, ordinality
+           map::json, delay_seconds * interval '1 second' AS delay, retry, max_attempts, ordered, on_dead, ordinality
     FROM ROWS FROM (jsonb_to_recordset($1) AS (
         name text, enabled boolean, events text[], tenant_id text, filter text, dispatch_type text, target jsonb,
-        pool text, map text, delay_seconds float8, retry jsonb, max_attempts integer)) WITH ORDINALITY
+        pool text, map text, delay_seconds float8, retry jsonb, max_attempts integer, ordered boolean, on_dead text
+    )) WITH ORDINALITY
 ), updated AS (
     UPDATE outboxd.subscriptions s
-    SET (enabled, events, tenant_id, filter, dispatch_type, target, pool, map, delay, retry, max_attempts) =
-        (w.enabled, w.events, w.tenant_id, w.filter, w.dispatch_type, w.target, w.pool, w.map, w.delay, w.retry,
-         w.max_attempts),
-        from_config = true, removed_at = NULL
+    SET enabled = w.enabled, events = w.events, tenant_id = w.tenant_id, filter = w.filter,
+        dispatch_type = w.dispatch_type, target = w.target, pool = w.pool, map = w.map, delay = w.delay, retry = w.retry,
+        max_attempts = w.max_attempts, ordered = w.ordered, on_dead = w.on_dead, from_config = true, removed_at = NULL
     FROM wanted w
     WHERE s.name = w.name
       AND (s.enabled, s.events, s.tenant_id, s.filter::text, s.dispatch_type, s.target, s.pool, s.map::text, s.delay,
-           s.retry, s.max_attempts, s.from_config, s.removed_at IS NULL)
+           s.retry, s.max_attempts, s.ordered, s.on_dead, s.from_config, s.removed_at IS NULL)
           IS DISTINCT FROM
           (w.enabled, w.events, w.tenant_id, w.filter::text, w.dispatch_type, w.target, w.pool, w.map::text, w.delay,
-           w.retry, w.max_attempts, true, true)
+           w.retry, w.max_attempts, w.ordered, w.on_dead, true, true)
     RETURNING 1
 ), added AS (
     INSERT INTO outboxd.subscriptions (
-        name, enabled, events, tenant_id, filter, dispatch_type, target, pool, map, delay, retry, max_attempts, from_config)
-    SELECT name, enabled, events, tenant_id, filter, dispatch_type, target, pool, map, delay, retry, max_attempts, true
+        name, enabled, events, tenant_id, filter, dispatch_type, target, pool, map, delay, retry, max_attempts,
+        ordered, on_dead, from_config)
+    SELECT name, enabled, events, tenant_id, filter, dispatch_type, target, pool, map, delay, retry, max_attempts,
+           ordered, on_dead, true
     FROM wanted w
     WHERE NOT EXISTS (SELECT FROM outboxd.subscriptions s WHERE s.name = w.name)
     ORDER BY ordinality

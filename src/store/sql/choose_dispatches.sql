@@ -1,10 +1,10 @@
 -- The start of retry_dispatches and cancel_dispatches: the filter's rows that no worker holds.
 WITH chosen AS MATERIALIZED (
-    SELECT id, dispatch_type FROM outboxd.dispatch_queue
+    SELECT id, dispatch_type, status, destination, tenant, ordering_key, order_position FROM outboxd.dispatch_queue
     WHERE status <> 'processing'
       AND ($1::bigint[] IS NULL OR id = ANY ($1))
       AND ($2::bigint[] IS NULL OR event_id = ANY ($2))
-      AND ($3::text[] IS NULL OR status = ANY ($3))
+      AND ($3::text[] IS NULL OR status = ANY ($3) OR status = 'blocked' AND 'queued' = ANY ($3))
       AND ($4::text IS NULL OR pool = $4)
       AND ($5::text IS NULL OR $5 IN (destination, substr(destination, strpos(destination, ':') + 1)))
       AND ($6::text IS NULL OR tenant = $6)

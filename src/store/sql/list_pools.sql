@@ -1,7 +1,9 @@
--- The built-in pools, those with work ($1), and those that a subscription or a live worker names.
+-- The built-in pools, those with work ($1), and those that are paused, or that a subscription or a live worker names.
 WITH live AS (SELECT unnest(pools) AS pool FROM outboxd.workers WHERE alive_until > now())
-SELECT pool, (SELECT count(*) FROM live WHERE live.pool = known.pool) AS workers
+SELECT pool, (SELECT count(*) FROM live WHERE live.pool = known.pool) AS workers,
+       pool IN (SELECT pool FROM outboxd.paused_pools) AS paused
 FROM (SELECT unnest('{events_inbound,events_change,events_outbound}' || $1::text[])
       UNION SELECT pool FROM outboxd.event_subscriptions WHERE pool IS NOT NULL
+      UNION SELECT pool FROM outboxd.paused_pools
       UNION SELECT pool FROM live) known (pool)
 ORDER BY array_position('{events_inbound,events_change,events_outbound}', pool), pool

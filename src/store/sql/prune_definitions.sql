@@ -1,4 +1,5 @@
--- Lists what came from a config and is no longer in it ($1, $2), and removes it if $3.
+-- Lists what came from a config and is no longer in it ($1, $2), with each destination's backlog, and
+-- removes it if $3. A removed destination's row stays, so that its backlog stays paused or disabled.
 WITH subscriptions AS (
     SELECT name FROM outboxd.subscriptions WHERE from_config AND removed_at IS NULL
     EXCEPT SELECT unnest($1::text[])
@@ -8,9 +9,12 @@ WITH subscriptions AS (
 ), removed_subscriptions AS (
     UPDATE outboxd.subscriptions SET removed_at = now() WHERE $3 AND name IN (SELECT name FROM subscriptions)
 ), removed_destinations AS (
-    DELETE FROM outboxd.destinations WHERE $3 AND destination IN (SELECT destination FROM destinations)
+    UPDATE outboxd.destinations SET from_config = false, max_attempts = NULL
+    WHERE $3 AND destination IN (SELECT destination FROM destinations)
 )
-SELECT 'subscription', name FROM subscriptions
+SELECT 'subscription', name, 0 FROM subscriptions
 UNION ALL
-SELECT 'destination', destination FROM destinations
+SELECT 'destination', destination, count(q.id)
+FROM destinations LEFT JOIN outboxd.dispatch_queue q USING (destination)
+GROUP BY destination
 ORDER BY 1, 2

@@ -1,8 +1,2 @@
-WITH named AS (
-    SELECT destination, disabled_at IS NOT NULL AS was_disabled FROM outboxd.destinations
-    WHERE $1 IN (destination, substr(destination, strpos(destination, ':') + 1))
-), resumed AS (
-    UPDATE outboxd.destinations SET disabled_at = NULL, disabled_reason = NULL
-    WHERE destination IN (SELECT destination FROM named WHERE was_disabled)
-)
-SELECT destination, was_disabled FROM named, outboxd.announce('webhook_delivery') ORDER BY 1
+UPDATE outboxd.destinations SET paused_at = NULL, disabled_at = NULL, disabled_reason = NULL, throttled_until = NULL
+WHERE destination = $1 AND (coalesce(paused_at, disabled_at) IS NOT NULL OR throttled_until > now())

@@ -1,11 +1,17 @@
 -- A dead row starts its attempts again; a queued one keeps its count, and its place if it is due already.
-, retried AS (
-    UPDATE outboxd.dispatch_queue
-    SET status = 'queued',
-        attempts = CASE status WHEN 'dead' THEN 0 ELSE attempts END,
-        last_error = CASE status WHEN 'held' THEN NULL ELSE last_error END,
-        next_attempt_at = CASE status WHEN 'queued' THEN least(next_attempt_at, now()) ELSE now() END
-    WHERE id IN (SELECT id FROM chosen)
+-- An ordered row keeps its place in its key's line. One that was skipped joins the line again, at the back.
+, rejoining AS MATERIALIZED (
+    SELECT id, destination, tenant, ordering_key, nextval('outboxd.order_positions') AS position
+    FROM chosen WHERE ordering_key IS NOT NULL AND order_position IS NULL
+), retried AS (
+    UPDATE outboxd.dispatch_queue q
+    SET status = CASE WHEN coalesce(r.position, q.order_position) > 0 THEN 'blocked' ELSE 'queued' END,
+        order_position = coalesce(r.position, q.order_position),
+        attempts = CASE q.status WHEN 'dead' THEN 0 ELSE q.attempts END,
+        last_error = CASE q.status WHEN 'held' THEN NULL ELSE q.last_error END,
+        next_attempt_at = CASE q.status WHEN 'queued' THEN least(q.next_attempt_at, now()) ELSE now() END
+    FROM chosen c LEFT JOIN rejoining r USING (id)
+    WHERE q.id = c.id
+), noted AS (
+    INSERT INTO outboxd.key_changes SELECT DISTINCT destination, tenant, ordering_key FROM rejoining
 )
-SELECT (SELECT count(*) FROM chosen), ARRAY(SELECT id FROM missed ORDER BY id),
-       (SELECT count(outboxd.announce(dispatch_type)) FROM (SELECT DISTINCT dispatch_type FROM chosen) types)

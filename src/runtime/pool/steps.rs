@@ -1,0 +1,199 @@
+//! What a pool does with each message.
+
+use std::time::{Duration, Instant};
+
+use outboxd_contract::Verdict;
+
+use super::claimer::{Plan, Request};
+use super::job::{Job, Ticket};
+use super::recorder::{self, Entry, Recorded};
+use super::survey::Survey;
+use super::{Errand, Message, State, Step};
+use crate::policy::health::break_length;
+use crate::runtime::supervisor;
+use crate::store::limits::Report;
+use crate::store::outcomes::Outcome;
+
+/// Claiming pauses while this many outcomes wait to be written.
+const MAX_UNRECORDED: usize = 4096;
+/// How often shares of `fleet_concurrency` are renewed and rebalanced, and how soon a new one may be asked for.
+const REPORT_INTERVAL: Duration = Duration::from_millis(200);
+const URGENT_REPORT_INTERVAL: Duration = Duration::from_millis(10);
+
+impl State {
+    /// Runs after every message: starts what can start, and asks for what is missing.
+    pub(super) async fn advance(&mut self, now: Instant) -> Step {
+        if self.is_draining {
+            let waiting = self.schedule.withdraw(now, |_| true);
+            self.release(waiting)?;
+            if self.handlers.is_idle() && self.unrecorded == 0 && self.errand != Some(Errand::Claim) {
+                self.family.pool.stop(None);
+                return Ok(());
+            }
+        }
+        while let Some(job) = self.schedule.start_next(now) {
+            if now >= job.ticket.start_by {
+                self.give_up(job.ticket, now)?;
+                continue;
+            }
+            if job.ticket.is_ordered {
+                self.lease_check.get_or_insert(now + self.lease_margin() / 2);
+            }
+            self.handlers.start(job, now).await?;
+        }
+        if self.errand.is_none()
+            && let Some((errand, request)) = self.next_errand(now)
+        {
+            (self.errand, self.last_errand) = (Some(errand), errand);
+            self.claimer.cast(request)?;
+        }
+
+        // During an errand, its answer is the wake-up for the next.
+        let errands = [self.next_report(), (!self.is_draining).then(|| self.polling.next())]
+            .map(|at| at.filter(|_| self.errand.is_none()));
+        if let Some(at) = errands.into_iter().chain([self.schedule.next_alarm(), self.lease_check]).flatten().min() {
+            self.alarm.set(at, &self.family.pool, Message::Tick);
+        }
+        Ok(())
+    }
+
+    /// Claims go first, for latency, but a survey that is due gets every other turn.
+    fn next_errand(&mut self, now: Instant) -> Option<(Errand, Request)> {
+        let is_hinted = std::mem::take(&mut self.is_hinted);
+        if is_hinted {
+            self.schedule.hinted(now);
+            self.polling.stir(now);
+        }
+        if self.next_report().is_some_and(|due| due <= now) {
+            let reports = self.schedule.reports(now, self.is_draining);
+            if !reports.is_empty() {
+                return Some((Errand::Report, Request::Report(reports)));
+            }
+            self.last_report = now;
+        }
+        if self.is_draining {
+            return None;
+        }
+        let is_survey_due = now >= self.polling.next();
+        let is_surveys_turn =
+            is_survey_due && self.last_errand != Errand::Survey && (!is_hinted || self.polling.is_overdue(now));
+        let plan = if is_surveys_turn || self.unrecorded >= MAX_UNRECORDED {
+            Plan::default()
+        } else {
+            self.schedule.plan(now)
+        };
+        match plan.asks.is_empty() {
+            false => Some((Errand::Claim, Request::Claim(plan))),
+            true => is_survey_due.then_some((Errand::Survey, Request::Survey)),
+        }
+    }
+
+    fn next_report(&self) -> Option<Instant> {
+        let interval = REPORT_INTERVAL.min(self.family.context.settings.lease / 5);
+        self.schedule
+            .report_urgency()
+            .map(|is_urgent| self.last_report + if is_urgent { URGENT_REPORT_INTERVAL } else { interval })
+    }
+
+    pub(super) fn tick(&mut self, now: Instant) -> Step {
+        self.alarm.clear();
+        let stale = self.schedule.tick(now);
+        self.release(stale)?;
+        if self.lease_check.is_some_and(|due| due <= now) {
+            // Once its lease ends, another worker sends the same row and moves on, so this attempt must be over.
+            let (held, margin) = (self.family.held.clone(), self.lease_margin());
+            self.abandon(now, |ticket| ticket.is_ordered && !held.is_sure_until(&ticket.lease, now + margin))?;
+            self.lease_check = self.handlers.is_any_ordered().then_some(now + margin / 2);
+        }
+        Ok(())
+    }
+
+    fn lease_margin(&self) -> Duration {
+        self.family.context.settings.lease / 6
+    }
+
+    pub(super) fn surveyed(&mut self, survey: Survey, now: Instant) {
+        self.errand = None;
+        self.polling.surveyed(now, survey.took);
+        if let Some(due) = survey.next_due {
+            self.polling.expect(due);
+        }
+        let routes = &self.family.context.routes;
+        for head in survey.due {
+            if let Some(route) = routes.get(head.destination.as_str()) {
+                self.schedule.update(route, now, |queue| queue.lanes.set(head.tenant, head.position));
+            }
+        }
+        for route in survey.throttled.iter().filter_map(|destination| routes.get(destination.as_str())) {
+            self.schedule.update(route, now, |queue| queue.health.throttled(now));
+        }
+    }
+
+    pub(super) fn claimed(&mut self, plan: &Plan, jobs: Vec<Job>, now: Instant) {
+        self.errand = None;
+        if !jobs.is_empty() {
+            self.polling.stir(now);
+        }
+        self.schedule.claimed(plan, jobs, now);
+    }
+
+    pub(super) fn granted(&mut self, slots: &[(Report, usize)], until: Instant, now: Instant) {
+        (self.errand, self.last_report) = (None, now);
+        for (report, slots) in slots {
+            self.schedule.granted(&self.family.context.routes[&report.destination], report, (*slots, until), now);
+        }
+    }
+
+    pub(super) fn settle(&mut self, ticket: Ticket, verdict: Verdict, now: Instant, took: Duration) -> Step {
+        let was_full = self.schedule.is_full_of_bytes();
+        let withdrawn = self.schedule.finished(&ticket, Some((&verdict, took)), now);
+        self.is_hinted |= was_full && !self.schedule.is_full_of_bytes();
+        if let Verdict::Throttled { after, .. } = verdict {
+            self.recorder.cast(recorder::Message::Throttle(ticket.route.destination.clone(), break_length(after)))?;
+        }
+        let outcome = ticket.outcome(verdict, fastrand::f64());
+        self.record(ticket, outcome)?;
+        self.release(withdrawn)
+    }
+
+    pub(super) fn recorded(&mut self, recorded: &Recorded, now: Instant) {
+        self.unrecorded -= recorded.count;
+        self.is_hinted |= recorded.has_requeued;
+        if recorded.has_ordered {
+            let _ = self.supervisor.cast(supervisor::Message::HeadFinished);
+        }
+        for destination in &recorded.disabled {
+            self.schedule.update(&self.family.context.routes[destination], now, |queue| {
+                queue.closures -= 1;
+                queue.lanes.clear();
+            });
+        }
+    }
+
+    /// Stops the chosen attempts in flight, and gives their rows back.
+    pub(super) fn abandon(&mut self, now: Instant, is_chosen: impl Fn(&Ticket) -> bool) -> Step {
+        self.handlers.kill(is_chosen).into_iter().try_for_each(|ticket| self.give_up(ticket, now))
+    }
+
+    fn give_up(&mut self, ticket: Ticket, now: Instant) -> Step {
+        self.schedule.finished(&ticket, None, now);
+        self.record(ticket, Outcome::Released)
+    }
+
+    fn release(&mut self, tickets: Vec<Ticket>) -> Step {
+        tickets.into_iter().try_for_each(|ticket| self.record(ticket, Outcome::Released))
+    }
+
+    fn record(&mut self, ticket: Ticket, outcome: Outcome) -> Step {
+        self.unrecorded += 1;
+        let Ticket { lease, is_ordered, route, .. } = ticket;
+        let entry = Entry {
+            lease,
+            outcome,
+            destination: route.destination.clone(),
+            is_ordered,
+            is_last: self.handlers.is_idle(),
+        };
+        Ok(self.recorder.cast(recorder::Message::Record(entry))?)
+    }
+}

@@ -1,0 +1,82 @@
+//! Limits that the whole fleet shares: slots, rates, and the breaks that a destination asks for.
+
+use std::time::Duration;
+
+use chrono::{DateTime, Utc};
+
+use super::{Connection, Result, column};
+use crate::policy::names::{Destination, PoolName};
+
+/// One pool's use of one destination.
+pub(crate) struct Report {
+    pub(crate) destination: Destination,
+    /// Its `fleet_concurrency`; 0 if it has none.
+    pub(crate) limit: usize,
+    pub(crate) wanted: usize,
+    /// The most that may be in flight until the answer is read.
+    pub(crate) holding: usize,
+    pub(crate) health: Option<&'static str>,
+}
+
+/// The slots granted for each report, good for `valid_for`.
+pub(crate) async fn share_slots(
+    connection: &mut Connection,
+    worker: &str,
+    pool: &PoolName,
+    valid_for: Duration,
+    reports: &[Report],
+) -> Result<Vec<usize>> {
+    let query = sqlx::query_scalar(sql!("share_slots"))
+        .bind(worker)
+        .bind(pool.as_ref())
+        .bind(valid_for.as_secs_f64())
+        .bind(column(reports, |report| report.destination.as_ref()))
+        .bind(column(reports, |report| report.limit as i32))
+        .bind(column(reports, |report| report.wanted as i32))
+        .bind(column(reports, |report| report.holding as i32))
+        .bind(column(reports, |report| report.health));
+    Ok(query.fetch_all(connection).await?.into_iter().map(|granted: i32| granted as usize).collect())
+}
+
+/// A stretch of a destination's timeline: `count` attempts, `gap` apart.
+pub(crate) struct Stretch {
+    pub(crate) destination: Destination,
+    pub(crate) gap: Duration,
+    pub(crate) count: usize,
+}
+
+#[derive(sqlx::FromRow)]
+pub(crate) struct Booking {
+    pub(crate) is_booked: bool,
+    /// The end of this stretch, or if it was not booked, of the last one that was.
+    pub(crate) booked_until: DateTime<Utc>,
+    pub(crate) ends_in_seconds: f64,
+}
+
+/// Books each stretch whose timeline is free within `ahead`.
+pub(crate) async fn book(connection: &mut Connection, stretches: &[Stretch], ahead: Duration) -> Result<Vec<Booking>> {
+    let query = sqlx::query_as(sql!("book_rates"))
+        .bind(column(stretches, |stretch| stretch.destination.as_ref()))
+        .bind(column(stretches, |stretch| stretch.gap.as_secs_f64()))
+        .bind(column(stretches, |stretch| stretch.count as i32));
+    Ok(query.bind(ahead.as_secs_f64()).fetch_all(connection).await?)
+}
+
+/// Gives back the last `count` attempts of bookings that ended at these times.
+pub(crate) async fn give_back(connection: &mut Connection, unused: &[(Stretch, DateTime<Utc>)]) -> Result<()> {
+    let query = sqlx::query(sql!("return_bookings"))
+        .bind(column(unused, |(stretch, _)| stretch.destination.as_ref()))
+        .bind(column(unused, |(_, booked_until)| *booked_until))
+        .bind(column(unused, |(stretch, _)| stretch.count as i32));
+    query.execute(connection).await?;
+    Ok(())
+}
+
+/// Keeps every worker from claiming for these destinations for a while.
+pub(crate) async fn throttle(connection: &mut Connection, breaks: &[(Destination, Duration)]) -> Result<()> {
+    let query = sqlx::query(sql!("throttle_destinations"))
+        .bind(column(breaks, |(destination, _)| destination.as_ref()))
+        .bind(column(breaks, |(_, length)| length.as_secs_f64()));
+    query.execute(connection).await?;
+    Ok(())
+}

@@ -1,0 +1,18 @@
+//! Giving ordering keys their heads.
+
+use super::{Connection, Result};
+
+#[derive(sqlx::FromRow)]
+pub(crate) struct Advanced {
+    /// Where the next call starts; both are empty at the end of a pass.
+    pub(crate) last_destination: String,
+    pub(crate) last_tenant: String,
+    /// Keys whose notes were dealt with.
+    pub(crate) settled: i64,
+    pub(crate) promoted: i64,
+    pub(crate) is_pending: bool,
+}
+
+pub(crate) async fn advance_keys(connection: &mut Connection, after: &(String, String)) -> Result<Advanced> {
+    Ok(sqlx::query_as(sql!("advance_keys")).bind(&after.0).bind(&after.1).fetch_one(connection).await?)
+}

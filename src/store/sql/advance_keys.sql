@@ -1,0 +1,1 @@
+SELECT * FROM outboxd.advance_keys($1, $2)

@@ -1,0 +1,1 @@
+SELECT * FROM outboxd.expire_history($1)

@@ -1,0 +1,1 @@
+DELETE FROM outboxd.paused_pools WHERE pool = $1

@@ -1,0 +1,160 @@
+//! A destination's limits hold, across pools and workers, and waiting for one spends no attempt.
+
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use nix::sys::signal::Signal;
+use outboxd::{Attempt, Dispatch, Handler, Verdict, Worker};
+
+use crate::support::{Gauge, Manual, NO_POLLING, Receiver, Sandbox, Scripted, assert_has, hook};
+
+const SPENT: &str =
+    "SELECT max(attempts), (SELECT count(*) FROM outboxd.dispatch_attempts) FROM outboxd.outbox_dispatches";
+
+/// How often workers that have since exited called a function of the schema.
+async fn calls(sandbox: &Sandbox, function: &str) -> usize {
+    sandbox.wait_for("SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() AND application_name LIKE 'outboxd%'", "0").await;
+    sandbox
+        .text(&format!("SELECT calls FROM pg_stat_user_functions WHERE funcname = '{function}'"))
+        .await
+        .parse()
+        .unwrap()
+}
+
+async fn with_three_workers(config: &str, events: usize) -> Sandbox {
+    let sandbox = Sandbox::new(&format!("{config}{NO_POLLING}")).await;
+    sandbox.administer(&format!("ALTER DATABASE {} SET track_functions = pl", sandbox.name)).await;
+    let workers = [sandbox.worker().await, sandbox.worker().await, sandbox.worker().await];
+    sandbox.publish_orders(events).await;
+    sandbox.wait_until_all_sent().await;
+    for worker in workers {
+        worker.end(Signal::SIGTERM).await.ok();
+    }
+    assert_eq!(sandbox.text(SPENT).await, "1|0");
+    sandbox
+}
+
+#[tokio::test]
+async fn concurrency_is_per_worker_even_across_pools_and_neither_pool_starves() {
+    for limit in [1, 6] {
+        let (receiver, gauge) = Scripted::gauged(10).await;
+        let second = "  - {name: few, events: few, webhook: hook, direction: inbound}";
+        let sandbox = Sandbox::new(&(hook(&receiver.url, &format!("concurrency: {limit}"), "") + second)).await;
+        sandbox.publish_orders(20_000).await;
+        let _worker = sandbox.worker().await;
+        crate::support::eventually("the limit is reached", async || gauge.peak() >= limit).await;
+        sandbox.publish_series(30, "'few'", "-n", "NULL").await;
+        let sent = "SELECT count(*) FILTER (WHERE pool = 'events_inbound'), count(*) < 10000 FROM outboxd.outbox_dispatches WHERE status = 'sent'";
+        sandbox.wait_for(sent, "30|t").await;
+        assert_eq!(gauge.peak(), limit);
+    }
+}
+
+#[tokio::test]
+async fn fleet_concurrency_holds_across_workers_without_a_round_trip_per_delivery() {
+    for (limit, events) in [(1, 300), (7, 2000)] {
+        let (receiver, gauge) = Scripted::gauged(5).await;
+        let sandbox =
+            with_three_workers(&hook(&receiver.url, &format!("fleet_concurrency: {limit}"), ""), events).await;
+        assert_eq!(gauge.peak(), limit);
+        assert!(calls(&sandbox, "share_slots").await < events / 2);
+        assert_eq!(sandbox.text("SELECT count(*) FROM outboxd.destination_shares").await, "0");
+    }
+}
+
+#[tokio::test]
+async fn a_dead_workers_share_comes_back() {
+    let receiver = Manual::start().await;
+    let sandbox =
+        Sandbox::new(&(hook(&receiver.url(), "fleet_concurrency: 2, timeout: 1h", "") + "worker: {lease: 3s}")).await;
+    sandbox.publish_orders(10).await;
+    let doomed = sandbox.worker().await;
+    let _its_calls = (receiver.next().await, receiver.next().await);
+    let _heir = sandbox.worker().await;
+    sandbox.wait_for("SELECT slots FROM outboxd.destination_shares ORDER BY slots", "0\n2").await;
+    assert!(!receiver.has_caller());
+    doomed.end(Signal::SIGKILL).await;
+    let _both_at_once = (receiver.next().await, receiver.next().await);
+}
+
+#[tokio::test]
+async fn a_rate_is_never_exceeded_by_the_fleet_and_takes_no_round_trip_per_delivery() {
+    let arrivals: Arc<Mutex<Vec<Instant>>> = Arc::default();
+    let (log, start) = (Arc::clone(&arrivals), Instant::now());
+    let receiver = Scripted::start(move |_| {
+        log.lock().unwrap().push(Instant::now());
+        async { 200 }
+    })
+    .await;
+    let sandbox = with_three_workers(&hook(&receiver.url, "rate: 200/s", ""), 800).await;
+    assert!(calls(&sandbox, "book_rates").await < 400);
+    // A slow machine can only make arrivals later.
+    let arrivals = arrivals.lock().unwrap();
+    for (before, arrival) in arrivals.iter().enumerate() {
+        assert!(*arrival - start >= Duration::from_millis(5) * before as u32, "arrival {before} came too soon");
+    }
+    assert!(arrivals[799] - arrivals[0] > Duration::from_secs(3));
+}
+
+#[tokio::test]
+async fn a_slow_rate_shows_as_throttled_and_a_turn_that_finds_no_row_is_given_back() {
+    let receiver = Receiver::accepting().await;
+    let sandbox = Sandbox::new(&(hook(&receiver.url(), "rate: 1/h", "") + NO_POLLING)).await;
+    let _worker = sandbox.worker().await;
+    sandbox.publish_orders(1).await;
+    sandbox.wait_until_all_sent().await;
+
+    // An hour passes. The worker books the next turn, and finds its lane empty.
+    sandbox.execute("UPDATE outboxd.rate_bookings SET booked_until = '2000-01-01'").await;
+    sandbox.wait_for("SELECT booked_until BETWEEN '2001-01-01' AND now() FROM outboxd.rate_bookings", "t").await;
+    sandbox.publish_orders(2).await;
+    sandbox.wait_for_dispatches("status, attempts", "sent|1\nsent|1\nqueued|0").await;
+    sandbox.wait_for_state("webhook:hook", "throttled").await;
+}
+
+struct Gauged(Arc<Gauge>);
+
+impl Handler for Gauged {
+    fn attempt<'a>(&'a self, _: &'a Dispatch) -> Attempt<'a> {
+        Box::pin(async {
+            let _visit = self.0.enter();
+            tokio::time::sleep(Duration::from_millis(20)).await;
+            Verdict::Delivered { result: None }
+        })
+    }
+}
+
+#[tokio::test]
+async fn limits_fit_tasks_too() {
+    let config = "tasks: {work: {fleet_concurrency: 3}}\nsubscriptions: [{name: all, events: '*', task: work}]";
+    let (sandbox, gauge) = (Sandbox::new(config).await, Arc::new(Gauge::default()));
+    sandbox.publish_orders(100).await;
+    let file = sandbox.write("library.yaml", format!("{config}\ndatabase: {{url: '{}'}}", sandbox.url));
+    let run = || {
+        Worker::from_file(&file).unwrap().handler("work", Gauged(Arc::clone(&gauge))).run(sandbox.wait_until_all_sent())
+    };
+    tokio::try_join!(run(), run()).unwrap();
+    assert_eq!(gauge.peak(), 3);
+}
+
+#[tokio::test]
+async fn a_zero_negative_or_unreadable_limit_is_refused() {
+    let sandbox = Sandbox::empty().await;
+    for keys in [
+        "concurrency: 0",
+        "concurrency: -1",
+        "fleet_concurrency: 0",
+        "fleet_concurrency: many",
+        "rate: 0/s",
+        "rate: -5/s",
+        "rate: 50",
+        "rate: fast",
+        "breaker: {failures: 0}",
+    ] {
+        sandbox.write("outboxd.yaml", hook("http://127.0.0.1:1", keys, ""));
+        assert_has(
+            &sandbox.run("check").await.failed(2),
+            &format!("endpoints.hook.{}", keys.split(':').next().unwrap()),
+        );
+    }
+}
