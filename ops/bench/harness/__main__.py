@@ -14,12 +14,15 @@ from pathlib import Path
 import psycopg
 
 from .build import BENCH, CONTENDERS, prepare
+from .isolation import OWN_SCENARIOS
 from .postgres import Postgres, scalar
 from .processes import Failed
 from .report import print_table, show, summary
 from .run import Run
-from .scenarios import SCENARIOS, Metrics
+from .scenarios import PEER_SCENARIOS, Metrics
 from .sink import Sink
+
+SCENARIOS = {**PEER_SCENARIOS, **OWN_SCENARIOS}
 
 
 def log(*words: str) -> None:
@@ -77,6 +80,8 @@ def main() -> int:
             first = turn % len(names)
             for scenario in args.scenarios:
                 for name in names[first:] + names[:first]:
+                    if scenario in OWN_SCENARIOS and name != "outboxd":
+                        continue
                     label = f"round {turn + 1} {scenario} {name}:"
                     try:
                         with pg.fresh_database() as db:

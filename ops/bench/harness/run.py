@@ -26,7 +26,7 @@ class Run:
 
     def __init__(self, adapter: Path, scenario: str, pg: Postgres, db: Database, sink: Sink, scratch: Path) -> None:
         self.adapter, self.pg, self.db, self.sink, self.scratch = adapter, pg, db, sink, scratch
-        self.env = {k: v for k, v in os.environ.items() if k != "CONCURRENCY"} | {
+        self.env = {k: v for k, v in os.environ.items() if k not in ("CONCURRENCY", "OUTBOXD_CONFIG")} | {
             "DATABASE_URL": f"{pg.url}/bench",
             "SINK_URL": sink.url + ("/slow" if scenario == "slow" else "/hook"),
             "WEBHOOK_SECRET": "whsec_" + base64.b64encode(SIGNING_KEY).decode(),
@@ -57,7 +57,10 @@ class Run:
             return
         for done in range(0, count, PRELOAD_BATCH):
             self.db.execute(self.enqueue_sql(min(PRELOAD_BATCH, count - done)))
-        # What autovacuum would have done while a real backlog built up.
+        self.analyze()
+
+    def analyze(self) -> None:
+        """What autovacuum would have done while a real backlog built up."""
         filled = "SELECT relid::regclass::text FROM pg_stat_user_tables WHERE pg_relation_size(relid) > 65536"
         for (table,) in self.db.execute(filled).fetchall():
             self.db.execute(f"ANALYZE {table}")

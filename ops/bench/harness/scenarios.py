@@ -50,24 +50,31 @@ def drain(run: Run, args: Namespace) -> Metrics | None:
     }
 
 
-def latency(run: Run, args: Namespace) -> Metrics | None:
-    if not run.sql:
-        return None
+def commit_steadily(run: Run, statement: str, args: Namespace) -> Metrics:
+    """Runs a statement that enqueues one message, LATENCY_RATE times a second, and times the arrivals."""
     count = LATENCY_RATE * args.seconds
-    run.db.execute(f"PREPARE enqueue AS {run.enqueue_sql(1)}")
-    with run.worker():
-        run.warm_up()
-        start = time.monotonic()
-        for n in range(count):
-            time.sleep(max(0, start + n / LATENCY_RATE - time.monotonic()))
-            run.db.execute("EXECUTE enqueue", prepare=False)
-        rate = count / (time.monotonic() - start)
-        run.delivered(count, args.limit)
-        stats = run.sink.stats()
+    run.sink.reset()
+    run.db.execute(f"PREPARE enqueue AS {statement}", prepare=False)
+    start = time.monotonic()
+    for n in range(count):
+        time.sleep(max(0, start + n / LATENCY_RATE - time.monotonic()))
+        run.db.execute("EXECUTE enqueue", prepare=False)
+    rate = count / (time.monotonic() - start)
+    run.db.execute("DEALLOCATE enqueue", prepare=False)
+    run.delivered(count, args.limit)
+    stats = run.sink.stats()
     check_distinct(stats, count)
     if stats["latency_samples"] != count:
         raise Failed("some bodies had no sent_us")
     return {"p50 ms": stats["p50_us"] / 1000, "p99 ms": stats["p99_us"] / 1000, "commits/s": rate}
+
+
+def latency(run: Run, args: Namespace) -> Metrics | None:
+    if not run.sql:
+        return None
+    with run.worker():
+        run.warm_up()
+        return commit_steadily(run, run.enqueue_sql(1), args)
 
 
 def slow(run: Run, args: Namespace) -> Metrics | None:
@@ -112,4 +119,4 @@ def enqueue(run: Run, args: Namespace) -> Metrics | None:
     return {"tps": tps, "deliveries/s meanwhile": stats["distinct"] / args.seconds}
 
 
-SCENARIOS = {scenario.__name__: scenario for scenario in (drain, latency, slow, enqueue)}
+PEER_SCENARIOS = {scenario.__name__: scenario for scenario in (drain, latency, slow, enqueue)}
