@@ -32,6 +32,7 @@ notify: true
 # How long sent and cancelled dispatches are kept. Events, and dead and held dispatches, stay.
 retention: 7d
 
+# In the examples below, a value is the default, unless its line is marked "required" or commented out twice.
 endpoints: {}
 #  billing:
 #    url: https://billing.example.com/hooks   # required; may hold a user name and password
@@ -39,10 +40,10 @@ endpoints: {}
 #    timeout: 15s                             # the whole request
 #    format: standard                         # or cloudevents
 #    headers: {}
-#    ca_file:                                 # a PEM file, trusted in place of the system's authorities
+#    # ca_file: ca.pem                        # trusted in place of the system's authorities
 #    concurrency: 64                          # per worker; this key and those below fit any destination
-#    fleet_concurrency:                       # across all workers
-#    rate:                                    # across all workers, such as 50/s
+#    # fleet_concurrency: 100                 # across all workers
+#    # rate: 50/s                             # across all workers
 #    breaker: {failures: 20, probe_interval: 10s}    # or false
 #    retry: {}                                # any keys of retry
 
@@ -53,13 +54,13 @@ tasks: {}
 subscriptions: []
 #  - name: big-orders                         # required
 #    events: order.*                          # required; a glob or a list of them
-#    webhook: billing                         # or task: NAME
+#    webhook: billing                         # required; or task: NAME
 #    enabled: true
-#    tenant:                                  # only this tenant's events
-#    filter:                                  # PostgreSQL jsonpath over the payload
-#    map:                                     # the JSON to send in place of the payload
+#    # tenant: acme                           # only this tenant's events
+#    # filter: $.total_cents > 1000           # PostgreSQL jsonpath over the payload
+#    # map: {id: "{{ event.aggregate_id }}"}  # the JSON to send in place of the payload
 #    delay: 0s
-#    ordered: false                           # one at a time per aggregate, in aggregate_seq order
+#    ordered: false                           # true: one at a time per aggregate, in aggregate_seq order
 #    on_dead: block                           # or skip: a dead row does not hold up its key
 #    retry: {}                                # any keys of retry
-#    pool:                                    # one of your own; or direction: inbound, change or outbound
+#    # pool: bulk                             # one of your own; or direction: inbound, change or outbound

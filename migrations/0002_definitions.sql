@@ -110,6 +110,7 @@ CREATE FUNCTION outboxd.parse_filter(filter text) RETURNS jsonpath
 LANGUAGE plpgsql STRICT AS $$
 DECLARE
     parsed jsonpath;
+    bare   text;
 BEGIN
     BEGIN
         parsed := filter::jsonpath;
@@ -117,8 +118,11 @@ BEGIN
         PERFORM outboxd.refuse('invalid_filter', SQLERRM);
     END;
     -- PostgreSQL prints a variable as $"name". Strings are emptied first, as they may hold anything.
-    IF regexp_replace(parsed::text, E'"(\\\\.|[^"\\\\])*"', '""', 'g') LIKE '%$""%' THEN
+    bare := regexp_replace(parsed::text, E'"(\\\\.|[^"\\\\])*"', '""', 'g');
+    IF bare LIKE '%$""%' THEN
         PERFORM outboxd.refuse('invalid_filter', 'a filter has no variables; write $.name for a field of the payload');
+    ELSIF bare NOT LIKE '%$%' THEN
+        PERFORM outboxd.refuse('invalid_filter', 'it never looks at the payload; write $.name for a field of it');
     END IF;
     RETURN parsed;
 END $$;

@@ -17,6 +17,7 @@ CREATE TABLE outboxd.dispatch_queue (
     attempts        integer NOT NULL DEFAULT 0,
     max_attempts    integer NOT NULL,
     size_bytes      integer NOT NULL,
+    expired_leases  integer NOT NULL DEFAULT 0,
     -- queued, processing, dead, held, or blocked: behind its key's head, which users see as queued.
     status          text COLLATE "C" NOT NULL,
     -- These three are the row's lane. The tenant is '' for a system event.

@@ -131,10 +131,12 @@ END $$;
 --   retry     back to the queue, after its delay; with no delay it keeps its place
 --   dead      stopped until an operator acts; it blocks its ordering key, unless its subscription skips
 --   released  back to its place, with the attempt returned
+--   spared    as released, and the failure is logged
 --   probed    to the back of its lane, with the attempt returned
 --   gone      as released, and the destination is disabled
-CREATE FUNCTION outboxd.record_unsent(ids bigint[], tokens bigint[], outcomes text[], errors text[], delays float8[])
-RETURNS bigint
+CREATE FUNCTION outboxd.record_unsent(
+    ids bigint[], tokens bigint[], outcomes text[], errors text[], delays float8[], is_recovery boolean DEFAULT false
+) RETURNS bigint
 LANGUAGE plpgsql
 SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bitmapscan = off
 SET enable_hashjoin = off SET enable_mergejoin = off SET enable_memoize = off SET jit = off AS $$
@@ -153,17 +155,18 @@ BEGIN
     ), settled AS (
         UPDATE outboxd.dispatch_queue q
         SET status = CASE h.outcome WHEN 'dead' THEN 'dead' ELSE 'queued' END,
-            attempts = q.attempts - (h.outcome IN ('released', 'probed', 'gone'))::integer,
+            attempts = q.attempts - (h.outcome IN ('released', 'spared', 'probed', 'gone'))::integer,
             order_position = CASE WHEN h.is_skipped THEN NULL ELSE q.order_position END,
             next_attempt_at = coalesce(now() + h.delay * interval '1 second', q.next_attempt_at),
             last_error = coalesce(h.error, q.last_error),
+            expired_leases = q.expired_leases + is_recovery::integer,
             locked_by = NULL, locked_at = NULL, lease_token = NULL, lease_until = NULL
         FROM held h
         WHERE q.id BETWEEN h.id AND h.id
     ), logged AS (
         INSERT INTO outboxd.dispatch_failures (dispatch_id, attempt, worker, claimed_at, error)
         SELECT h.id, h.attempts, h.locked_by, h.locked_at, h.error FROM held h
-        WHERE h.outcome IN ('retry', 'dead', 'gone')
+        WHERE h.outcome IN ('retry', 'dead', 'spared', 'gone')
         ON CONFLICT DO NOTHING
     ), noted AS (
         INSERT INTO outboxd.key_changes SELECT h.destination, h.tenant, h.ordering_key FROM held h WHERE h.is_skipped
@@ -174,7 +177,7 @@ BEGIN
         SET disabled_at = excluded.disabled_at, disabled_reason = excluded.disabled_reason
         WHERE d.disabled_at IS NULL
     )
-    SELECT count(*), array_agg(DISTINCT h.dispatch_type) FILTER (WHERE h.outcome IN ('retry', 'released') OR h.is_skipped)
+    SELECT count(*), array_agg(DISTINCT h.dispatch_type) FILTER (WHERE h.outcome IN ('retry', 'released', 'spared') OR h.is_skipped)
     INTO written, types
     FROM held h;
     PERFORM outboxd.announce(t) FROM unnest(types) t;
@@ -198,7 +201,8 @@ BEGIN
     RETURNING id, lease_token;
 END $$;
 
--- Takes back up to max_rows rows whose lease ran out, and says when the next lease does.
+-- Takes back up to max_rows rows whose lease ran out, and says when the next lease does. Such a row may
+-- never have been started, so it is not dead before its third expiry.
 CREATE FUNCTION outboxd.recover_leases(max_rows integer, OUT recovered bigint, OUT next_in_seconds float8)
 LANGUAGE plpgsql
 SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
@@ -206,13 +210,13 @@ DECLARE
     expired record;
 BEGIN
     SELECT array_agg(q.id) AS ids, array_agg(q.lease_token) AS tokens,
-           array_agg(CASE WHEN q.attempts >= q.max_attempts THEN 'dead' ELSE 'retry' END) AS outcomes,
+           array_agg(CASE WHEN q.attempts < q.max_attempts THEN 'retry' WHEN q.expired_leases < 2 THEN 'spared' ELSE 'dead' END) AS outcomes,
            array_agg(format('the lease of worker %s expired; the outcome is unknown', q.locked_by)) AS errors
     INTO expired
     FROM (SELECT * FROM outboxd.dispatch_queue x WHERE x.status = 'processing' AND x.lease_until <= now()
           ORDER BY x.lease_until LIMIT max_rows FOR UPDATE SKIP LOCKED) q;
     recovered := CASE WHEN expired.ids IS NULL THEN 0
-                      ELSE outboxd.record_unsent(expired.ids, expired.tokens, expired.outcomes, expired.errors, NULL) END;
+                      ELSE outboxd.record_unsent(expired.ids, expired.tokens, expired.outcomes, expired.errors, NULL, true) END;
 
     SELECT date_part('epoch', x.lease_until - clock_timestamp()) INTO next_in_seconds
     FROM outboxd.dispatch_queue x WHERE x.status = 'processing' AND x.lease_until > now()

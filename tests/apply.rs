@@ -50,11 +50,13 @@ async fn every_broken_filter_is_refused_with_its_line_and_nothing_changes() {
         subscription("fine", r#"$.a == "$x""#),
         subscription("syntax", "$.a >"),
         subscription("variable", "$.a > $min"),
+        subscription("constant", r#""a" > 1"#),
     ];
     sandbox.write("outboxd.yaml", format!("subscriptions:\n{}", subscriptions.concat()));
     let errors = sandbox.run("apply").await.failed(2);
-    assert_has(&errors, "has 2 mistakes\noutboxd.yaml:3:48: subscription syntax: invalid_filter: syntax error");
+    assert_has(&errors, "has 3 mistakes\noutboxd.yaml:3:48: subscription syntax: invalid_filter: syntax error");
     assert_has(&errors, "outboxd.yaml:4:50: subscription variable: invalid_filter: a filter has no variables");
+    assert_has(&errors, "subscription constant: invalid_filter: it never looks at the payload");
     assert_eq!(sandbox.text(NAMES).await, "");
 }
 

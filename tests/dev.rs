@@ -57,9 +57,9 @@ async fn the_shop_example_delivers_retries_and_keeps_its_data() {
     let machine = Machine::new();
     let mut dev = Running::start(&mut machine.dev());
     dev.says("POST /billing, answered 503").await;
-    dev.says("to webhook:billing, on attempt 2").await;
+    dev.says("to webhook:shop-billing, on attempt 2").await;
     run_printed_psql_line(&dev).await;
-    dev.says("of event 4 to webhook:warehouse").await;
+    dev.says("of event 4 to webhook:shop-warehouse").await;
 
     let shown = dev.stdout();
     let header = |name: &str| (name.to_owned(), after(&shown, &format!("{name}: ")).to_owned());
@@ -94,6 +94,9 @@ async fn it_uses_database_url_but_keeps_the_example_out_of_a_database_in_use() {
     let mut dev = Running::start(machine.dev().env("DATABASE_URL", &fresh.url));
     dev.says("psql \"$DATABASE_URL\"").await;
     fresh.wait_for_dispatches("status", "sent\nsent\nsent\nsent").await;
+    dev.end(Signal::SIGINT).await.ok();
+    fresh.publish("order.created", "{}").await;
+    assert_eq!(fresh.text("SELECT count(*) FROM outboxd.outbox_dispatches").await, "4", "the example has let go");
 
     let used = Sandbox::new("subscriptions: [{name: real, events: '*', task: t}]").await;
     assert_has(

@@ -61,19 +61,29 @@ async fn busy_destinations_share_the_slots_evenly_however_slow_they_are() {
 }
 
 #[tokio::test]
-async fn large_payloads_that_hang_do_not_stop_small_ones() {
-    let (hanging, healthy) = (Manual::start().await, Receiver::accepting().await);
-    let stuck = (0..8).map(|n| (format!("stuck{n}"), hanging.url(), "timeout: 1h"));
-    let sandbox = Sandbox::new(&endpoints(stuck.chain([("healthy".to_owned(), healthy.url(), "")]))).await;
-    sandbox.execute("SELECT outboxd.publish('stuck' || n % 8, 't', '1', jsonb_build_object('x', repeat('x', 3000000))) FROM generate_series(1, 24) n").await;
-    let _worker = sandbox.worker().await;
-    sandbox.wait_for(&format!("SELECT count(*) >= 6 {IN_FLIGHT}"), "t").await;
-    sandbox.publish_series(100, "'healthy'", "n", "NULL").await;
-    healthy.wait_for(100).await;
-    assert_eq!(
-        sandbox.text(&format!("SELECT count(*) <= 8 {IN_FLIGHT} AND destination <> 'webhook:healthy'")).await,
-        "t"
-    );
+async fn large_payloads_that_hang_neither_fill_the_memory_nor_stop_others() {
+    // Behind a few hanging destinations any event gets through; behind many, small ones still do.
+    for (destinations, stuck_bytes, healthy_bytes, held_at_least) in
+        [(2, 200_000, 1_000_000, 60), (15, 3_000_000, 100, 10)]
+    {
+        let (hanging, healthy) = (Manual::start().await, Receiver::accepting().await);
+        let stuck = (0..destinations).map(|n| (format!("stuck{n}"), hanging.url(), "timeout: 1h"));
+        let sandbox = Sandbox::new(&endpoints(stuck.chain([("healthy".to_owned(), healthy.url(), "")]))).await;
+        let publish = |event_type: &str, bytes: usize, count: usize| {
+            format!(
+                "SELECT outboxd.publish({event_type}, 't', '1', jsonb_build_object('x', repeat('x', {bytes}))) FROM generate_series(1, {count}) n"
+            )
+        };
+        sandbox
+            .execute(&publish(&format!("'stuck' || n % {destinations}"), stuck_bytes, 60_000_000 / stuck_bytes))
+            .await;
+        let _worker = sandbox.worker().await;
+        sandbox.wait_for(&format!("SELECT count(*) >= {held_at_least} {IN_FLIGHT}"), "t").await;
+        sandbox.execute(&publish("'healthy'", healthy_bytes, 20)).await;
+        healthy.wait_for(20).await;
+        let held = format!("SELECT count(*) * {stuck_bytes} < 34e6 {IN_FLIGHT} AND destination <> 'webhook:healthy'");
+        assert_eq!(sandbox.text(&held).await, "t");
+    }
 }
 
 #[tokio::test]

@@ -73,23 +73,22 @@ async fn a_frozen_workers_late_outcome_changes_nothing() {
 }
 
 #[tokio::test]
-async fn a_killed_workers_rows_come_back_as_their_lease_ends() {
+async fn a_killed_workers_rows_come_back_as_their_lease_ends_and_die_only_at_the_third() {
     let receiver = Manual::start().await;
     let config =
-        hook(&receiver.url(), "timeout: 1h, retry: {max_attempts: 2}", "") + "worker: {lease: 4s, poll_interval: 1h}";
+        hook(&receiver.url(), "timeout: 1h, retry: {max_attempts: 2}", "") + "worker: {lease: 3s, poll_interval: 1h}";
     let sandbox = Sandbox::new(&config).await;
     sandbox.publish("order.created", "{}").await;
     let mut worker = sandbox.worker().await;
-    for (attempt, status) in [(1, "processing|2"), (2, "dead|2")] {
+    for (kills, status) in [(1, "processing|2"), (2, "processing|2"), (3, "dead|2")] {
         let _call = receiver.next().await;
         let successor = sandbox.worker().await;
         std::mem::replace(&mut worker, successor).end(Signal::SIGKILL).await;
         let lease_end = sandbox.text("SELECT lease_until FROM outboxd.dispatch_queue").await;
+        let failures = format!("SELECT count(*), max(failed_at) >= '{lease_end}' FROM outboxd.dispatch_attempts");
+        sandbox.wait_for(&failures, &format!("{kills}|t")).await;
         sandbox.wait_for_dispatches("status, attempts", status).await;
-        let failure = format!(
-            "SELECT failed_at >= '{lease_end}', error FROM outboxd.dispatch_attempts WHERE attempt = {attempt}"
-        );
-        assert_has(&sandbox.text(&failure).await, "t|the lease of worker");
+        assert_has(&sandbox.dispatches("last_error").await, "the lease of worker");
     }
 }
 
@@ -122,4 +121,34 @@ async fn a_worker_started_while_the_database_is_down_waits_and_then_drains() {
     worker.says("waiting for it").await;
     cluster.up();
     receiver.wait_for(10).await;
+}
+
+#[tokio::test]
+async fn a_claim_that_is_stuck_behind_a_lock_is_cancelled_and_spends_no_attempt() {
+    let receiver = Receiver::accepting().await;
+    let sandbox = Sandbox::new(&hook(&receiver.url(), "", "")).await;
+    sandbox.publish("order.created", "{}").await;
+    let mut blocker = sandbox.connection().await;
+    sqlx::raw_sql("BEGIN; LOCK outboxd.events").execute(&mut blocker).await.unwrap();
+    let _worker = sandbox.worker().await;
+    let stuck = "FROM pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock'";
+    sandbox.wait_for(&format!("SELECT count(*) {stuck}"), "1").await;
+    let first = sandbox.text(&format!("SELECT pid {stuck}")).await;
+    sandbox.wait_for(&format!("SELECT pid <> {first} {stuck}"), "t").await;
+    sqlx::raw_sql("COMMIT").execute(&mut blocker).await.unwrap();
+    sandbox.wait_for_dispatches("status, attempts", "sent|1").await;
+}
+
+#[tokio::test]
+async fn a_database_that_defaults_to_serializable_changes_nothing() {
+    let receiver = Receiver::accepting().await;
+    let sandbox = Sandbox::new(&hook(&receiver.url(), "", "")).await;
+    sandbox
+        .administer(&format!("ALTER DATABASE {} SET default_transaction_isolation = serializable", sandbox.name))
+        .await;
+    let (_worker, mut tail) = (sandbox.worker().await, sandbox.start("tail"));
+    for _ in 0..500 {
+        sandbox.publish("order.created", "{}").await;
+    }
+    tail.says("dispatch 500 of event 500").await;
 }

@@ -1,10 +1,10 @@
 # The example that `outboxd dev` runs when there is no config. It sets both variables itself.
 
 endpoints:
-  warehouse:
+  shop-warehouse:
     url: ${SHOP_URL}/warehouse
     secret: ${SHOP_SECRET}
-  billing:
+  shop-billing:
     url: ${SHOP_URL}/billing
     secret: ${SHOP_SECRET}
     retry: {initial: 1s}
@@ -12,10 +12,10 @@ endpoints:
 subscriptions:
   - name: shop-all-orders
     events: order.*
-    webhook: warehouse
+    webhook: shop-warehouse
 
   - name: shop-big-orders
     events: order.created
     filter: $.total_cents > 10000
     map: {order: "{{ event.aggregate_id }}", total_cents: "{{ payload.total_cents }}"}
-    webhook: billing
+    webhook: shop-billing

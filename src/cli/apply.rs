@@ -40,8 +40,13 @@ pub(super) async fn run(source: &Source, args: Args) -> anyhow::Result<()> {
 pub(super) async fn set_up(connection: &mut Connection, config: &Config, options: Options) -> anyhow::Result<()> {
     schema::migrate(config.database.url()?).await?;
     let changes = apply(connection, config, options).await?;
-    for change in changes.iter().filter(|change| change.action != Action::Keep) {
-        tracing::info!("applied: {}", heading(change));
+    for change in &changes {
+        match change.action {
+            Action::Keep => {
+                tracing::warn!("{} {} is in the database and not in this configuration", change.kind, change.name)
+            }
+            _ => tracing::info!("applied: {}", heading(change)),
+        }
     }
     Ok(())
 }

@@ -163,7 +163,7 @@ async fn many(source: &Source, file: &Path) -> anyhow::Result<Loaded> {
 fn progress_bar(size: Option<u64>) -> anyhow::Result<ProgressBar> {
     Ok(match size {
         Some(size) => ProgressBar::new(size)
-            .with_style(ProgressStyle::with_template("publishing {bar:40} {bytes}/{total_bytes}, {eta} left")?),
+            .with_style(ProgressStyle::with_template("publishing {wide_bar} {bytes}/{total_bytes}, {eta} left")?),
         None => ProgressBar::new_spinner().with_style(ProgressStyle::with_template("publishing {spinner} {bytes}")?),
     })
 }
@@ -171,6 +171,9 @@ fn progress_bar(size: Option<u64>) -> anyhow::Result<ProgressBar> {
 fn explain(error: load::Error, name: &str) -> anyhow::Error {
     match error {
         load::Error::Input(bad_line) => anyhow!("{name}, {bad_line}\nNothing was published."),
+        load::Error::Database(error) if error.sqlstate().starts_with("40") => anyhow!(
+            "{error}: another transaction was publishing on the same aggregates\nNothing was published; run it again."
+        ),
         load::Error::Database(error) => anyhow!("{error}\nNothing was published."),
         load::Error::Unconfirmed(error) => {
             anyhow!("{error}\nThe commit was not confirmed: all was published, or nothing.")

@@ -22,13 +22,16 @@ pub(super) async fn run(source: &Source, args: Args) -> anyhow::Result<()> {
     let signals = Signals::listen()?;
     let worker = args.pools.iter().fold(Worker::new(source.load()?), |worker, pool| worker.pool(pool));
     worker.check()?;
+    if source.0.is_none() {
+        tracing::warn!("there is no ./outboxd.yaml and no --config, so this worker knows no destination");
+    }
     if args.setup {
         tokio::select! {
             outcome = set_up(source, &worker) => outcome?,
             () = signals.nth(1) => return Ok(()),
         }
     }
-    work(worker, &signals).await
+    work(worker, signals.nth(1), &signals).await
 }
 
 async fn set_up(source: &Source, worker: &Worker) -> anyhow::Result<()> {
@@ -41,10 +44,10 @@ async fn set_up(source: &Source, worker: &Worker) -> anyhow::Result<()> {
     }
 }
 
-/// Works until a signal. A second one gives up on the attempts in flight.
-pub(super) async fn work(worker: Worker, signals: &Signals) -> anyhow::Result<()> {
+/// Works until `stop`. A second signal gives up on the attempts in flight.
+pub(super) async fn work(worker: Worker, stop: impl Future<Output = ()>, signals: &Signals) -> anyhow::Result<()> {
     raise_file_limit();
-    Ok(worker.run_until(signals.nth(1), signals.nth(2)).await?)
+    Ok(worker.run_until(stop, signals.nth(2)).await?)
 }
 
 /// Each attempt in flight needs a socket, and the usual soft limit is 1,024.

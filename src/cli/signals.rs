@@ -3,14 +3,14 @@
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
 
-/// Counts SIGTERM, SIGINT and SIGHUP.
+/// Counts SIGTERM and SIGINT. SIGHUP is left alone, so that `nohup` works.
 #[derive(Clone)]
 pub(super) struct Signals(watch::Receiver<u32>);
 
 impl Signals {
     pub(super) fn listen() -> std::io::Result<Self> {
         let (sender, receiver) = watch::channel(0);
-        for kind in [SignalKind::terminate(), SignalKind::interrupt(), SignalKind::hangup()] {
+        for kind in [SignalKind::terminate(), SignalKind::interrupt()] {
             let (mut stream, sender) = (signal(kind)?, sender.clone());
             tokio::spawn(async move {
                 while stream.recv().await.is_some() {

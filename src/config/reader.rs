@@ -88,7 +88,7 @@ impl<'a> Field<'a> {
                     Failure::Malformed => wrong("expected ${NAME} or ${NAME:-default}; write $${ for a literal ${"),
                 })
             }
-            Kind::Null => Err(wrong("a value is missing")),
+            Kind::Null => Err(wrong("a value is missing; give one, or remove the key")),
             Kind::List(_) => Err(wrong("expected one value, not a list")),
             Kind::Map(_) => Err(wrong("expected one value, not a map")),
         }
@@ -191,9 +191,9 @@ pub(super) struct Section<'a> {
 }
 
 impl<'a> Section<'a> {
-    /// A key with no value counts as left out.
+    /// A key with no value is not left out: a blank `tenant` must not mean every tenant.
     pub(super) fn get(&self, key: &str) -> Option<&Field<'a>> {
-        self.fields.get(key).filter(|field| !matches!(field.kind(), Kind::Null))
+        self.fields.get(key)
     }
 
     pub(super) fn require(&self, key: &str, example: &str) -> Option<&Field<'a>> {

@@ -29,7 +29,7 @@ const DIRECTIONS: &[(&str, &str)] =
     &[("inbound", PoolName::BUILT_IN[0]), ("change", PoolName::BUILT_IN[1]), ("outbound", PoolName::BUILT_IN[2])];
 
 pub(super) fn read(config: &Config, endpoints: &BTreeSet<String>, field: &Field<'_>) -> Vec<Subscription> {
-    if !matches!(field.kind(), super::yaml::Kind::List(_)) {
+    if !matches!(field.kind(), super::yaml::Kind::List(_) | super::yaml::Kind::Null) {
         field.report("expected a list, with `- name: NAME` starting each subscription");
         return Vec::new();
     }
@@ -48,7 +48,7 @@ pub(super) fn read(config: &Config, endpoints: &BTreeSet<String>, field: &Field<
         let filter = section.get("filter").and_then(|field| Some((field.text()?.trim().to_owned(), field.place())));
         let (enabled, tenant) = (section.parse("enabled", values::boolean), section.parse("tenant", tenant));
         let delay = section.parse("delay", |text| values::duration(text, Duration::ZERO..=YEAR));
-        let (map, pool) = (section.get("map").map(shape::read), pool(config, &section));
+        let (map, pool) = (section.get("map").and_then(map), pool(config, &section));
         let retry = settings::retry(section.get("retry"));
         let (ordered, on_dead) = order(&section);
         Some(Subscription {
@@ -82,6 +82,13 @@ fn globs(field: &Field<'_>) -> Vec<String> {
         field.report("the list is empty; to stop a subscription, write `enabled: false`");
     }
     items.iter().filter_map(|item| item.parse(glob)).collect()
+}
+
+fn map(field: &Field<'_>) -> Option<String> {
+    match field.kind() {
+        super::yaml::Kind::Null => field.text(),
+        _ => Some(shape::read(field)),
+    }
 }
 
 fn order(section: &Section<'_>) -> (bool, &'static str) {

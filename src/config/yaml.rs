@@ -151,8 +151,8 @@ fn explain(error: &ScanError, text: &str) -> SyntaxError {
     let rest: String = line.chars().skip(at.column - 1).collect();
     let hint = if line.trim_start_matches(' ').starts_with('\t') {
         "; indent with spaces, not tabs"
-    } else if line.contains('\u{a0}') {
-        "; this line holds a no-break space, which YAML does not read as a space"
+    } else if text.lines().take(at.line).skip(at.line.saturating_sub(2)).any(|line| line.contains('\u{a0}')) {
+        "; this line or the one before holds a no-break space, which YAML does not read as a space"
     } else if rest.starts_with('*') {
         "; a glob that starts with * must be in quotes"
     } else if line.contains("{{") {

@@ -90,6 +90,11 @@ fn explain(error: serde_json::Error, line: usize, is_over_limit: bool) -> BadLin
     } else {
         let text = error.to_string();
         let reason = text.rsplit_once(" at line ").map_or(text.as_str(), |(reason, _)| reason);
+        let reason = match reason {
+            "key must be a string" => "expected a key in double quotes (a trailing comma?)",
+            "expected value" => "expected a value (a trailing comma, NaN, or text without double quotes?)",
+            other => other,
+        };
         let place = if found_on > line { format!(", on line {found_on}") } else { String::new() };
         format!("the event that starts here is not valid JSON: {reason}{place}")
     };

@@ -2,6 +2,7 @@
 
 pub(crate) mod health;
 pub(crate) mod limits;
+pub(crate) mod memory;
 pub(crate) mod names;
 pub(crate) mod polling;
 pub(crate) mod prefetch;

@@ -23,7 +23,17 @@ pub(super) fn options(url: &DatabaseUrl, purpose: &str) -> Result<PgConnectOptio
 
 /// Opens a connection. `purpose` shows in `pg_stat_activity`.
 pub(crate) async fn connect(url: &DatabaseUrl, purpose: &str) -> Result<Connection> {
-    let connecting = async { within(DEADLINE, options(url, purpose)?.connect()).await };
+    open(url, purpose, None).await
+}
+
+async fn open(url: &DatabaseUrl, purpose: &str, deadline: Option<Duration>) -> Result<Connection> {
+    let connecting = async {
+        let mut connection = within(DEADLINE, options(url, purpose)?.connect()).await?;
+        // The server gives up first: a statement that we stopped waiting for must not commit later.
+        let millis = deadline.map(|deadline| (deadline * 9 / 10).as_millis().to_string());
+        within(DEADLINE, sqlx::query(sql!("prepare_session")).bind(millis).execute(&mut connection)).await?;
+        Ok(connection)
+    };
     connecting.await.map_err(|cause| Error::Connect { address: url.to_string(), cause: Box::new(cause) })
 }
 
@@ -67,7 +77,7 @@ impl Link {
     async fn try_run<T>(&mut self, work: impl AsyncFnOnce(&mut Connection) -> Result<T>) -> Result<T> {
         let mut connection = match self.connection.take() {
             Some(connection) => connection,
-            None => connect(&self.url, &self.purpose).await?,
+            None => open(&self.url, &self.purpose, Some(self.deadline)).await?,
         };
         let value =
             timeout(self.deadline, work(&mut connection)).await.map_err(|_| Error::Deadline(self.deadline))??;

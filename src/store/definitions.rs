@@ -55,7 +55,7 @@ pub(crate) async fn check_filters(connection: &mut Connection, config: &Config) 
         let Some((filter, place)) = &subscription.filter else { continue };
         match sqlx::query(sql!("parse_filter")).bind(filter).execute(&mut *connection).await.map_err(Error::from) {
             Err(error) if error.sqlstate() == "OB009" || error.is_about_data() => {
-                let example = r#"expected PostgreSQL jsonpath, such as $.total > 100 && $.status == "paid""#;
+                let example = r#"expected PostgreSQL jsonpath, such as $.total > 100 && $.status == "paid" (double quotes, ==, && and ||)"#;
                 problems.push(Problem::new(
                     place.clone(),
                     format!("subscription {}: {error}; {example}", subscription.name),
@@ -152,4 +152,9 @@ fn difference(before: &Snapshot, after: Snapshot) -> Vec<Change> {
 /// Those of `names` that were never applied.
 pub(crate) async fn missing_subscriptions(connection: &mut Connection, names: &[String]) -> Result<Vec<String>> {
     Ok(sqlx::query_scalar(sql!("missing_subscriptions")).bind(names).fetch_all(connection).await?)
+}
+
+pub(crate) async fn remove_subscriptions(connection: &mut Connection, names: &[String]) -> Result<()> {
+    sqlx::query(sql!("remove_subscriptions")).bind(names).execute(connection).await?;
+    Ok(())
 }

@@ -6,7 +6,7 @@ mod values;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use minijinja::{AutoEscape, Environment, ErrorKind, UndefinedBehavior, Value};
+use minijinja::{AutoEscape, Environment, ErrorKind, State, UndefinedBehavior, Value};
 use outboxd_contract::Event;
 use path::Path;
 use serde_json::value::RawValue;
@@ -155,6 +155,9 @@ impl Shape {
 pub fn variables(source: &str) -> Result<BTreeSet<String>, Error> {
     let environment = environment();
     let template = environment.template_from_str(source).map_err(|error| Error::in_template(source, &error))?;
+    if let Some(name) = unknown_filter(&environment, source) {
+        return Err(Error(format!("`{source}`: there is no filter `{name}`")));
+    }
     let built_in = |path: &str| environment.globals().any(|(name, _)| path.split('.').next() == Some(name));
     Ok(template.undeclared_variables(true).into_iter().filter(|path| !built_in(path)).collect())
 }
@@ -174,6 +177,31 @@ fn lone_expression(source: &str) -> Option<&str> {
     (!inside.contains("{{") && !inside.contains("}}") && !has_control_mark).then(|| inside.trim())
 }
 
+fn to_json(state: &State<'_, '_>, value: &Value) -> Result<String, minijinja::Error> {
+    let digits: Arc<Digits> =
+        state.lookup(values::DIGITS).and_then(|digits| digits.downcast_object()).unwrap_or_default();
+    let mut json = String::new();
+    digits.write_json(value, &mut json, 0).map(|()| json)
+}
+
+/// The first filter in a template that does not exist. The engine itself would notice only when it runs.
+fn unknown_filter<'a>(environment: &Environment<'_>, source: &'a str) -> Option<&'a str> {
+    let tags = [("{{", "}}"), ("{%", "%}")].into_iter();
+    let insides = tags
+        .flat_map(|(open, close)| source.split(open).skip(1).filter_map(move |rest| Some(rest.split_once(close)?.0)));
+    // With escapes or both kinds of quotes, splitting cannot tell code from strings, so that is left to the engine.
+    let plain = insides.filter(|inside| !(inside.contains('\\') || inside.contains('"') && inside.contains('\'')));
+    let code = plain.flat_map(|inside| inside.split(['"', '\'']).step_by(2));
+    let mut names =
+        code.flat_map(|code| code.split('|').skip(1)).filter_map(|rest| Some(path::split_name(rest.trim_start())?.0));
+    let is_unknown = |name: &&str| {
+        environment
+            .render_str(&format!("{{{{ 1 | {name} }}}}"), ())
+            .is_err_and(|error| error.kind() == ErrorKind::UnknownFilter)
+    };
+    names.find(is_unknown).filter(|_| !source.contains("endraw"))
+}
+
 fn environment() -> Environment<'static> {
     static BASE: std::sync::LazyLock<Environment<'static>> = std::sync::LazyLock::new(|| {
         let mut environment = Environment::new();
@@ -182,16 +210,11 @@ fn environment() -> Environment<'static> {
         environment.set_debug(false);
         // Escaping would follow a template's name. The result goes through the JSON writer instead.
         environment.set_auto_escape_callback(|_| AutoEscape::None);
-        environment.set_formatter(|output, state, value| {
-            if let Some(text) = value.as_str() {
-                return Ok(output.write_str(text)?);
-            }
-            let digits: Arc<Digits> =
-                state.lookup(values::DIGITS).and_then(|digits| digits.downcast_object()).unwrap_or_default();
-            let mut json = String::new();
-            digits.write_json(value, &mut json, 0)?;
-            Ok(output.write_str(&json)?)
+        environment.set_formatter(|output, state, value| match value.as_str() {
+            Some(text) => Ok(output.write_str(text)?),
+            None => Ok(output.write_str(&to_json(state, value)?)?),
         });
+        environment.add_filter("tojson", to_json);
         environment
     });
     BASE.clone()

@@ -56,3 +56,9 @@ fn a_runaway_template_is_stopped() {
     let shape = r#""{% for a in range(9999) %}{% for b in range(9999) %}{% endfor %}{% endfor %}""#;
     assert!(render(shape, "{}").unwrap_err().contains("fuel"));
 }
+
+#[test]
+fn tojson_keeps_every_digit() {
+    let payload = r#"{"a":19.90,"b":1234567890123456789012345678901234567890123}"#;
+    assert_eq!(render(r#""{{ payload | tojson }}""#, payload).unwrap(), serde_json::to_string(payload).unwrap());
+}

@@ -96,6 +96,32 @@ impl Endpoint {
         let mut secrets: Vec<&String> =
             self.confidential.iter().filter(|secret| secret.len() >= MIN_REDACTED).collect();
         secrets.sort_by_key(|secret| std::cmp::Reverse(secret.len()));
-        secrets.into_iter().fold(text.to_owned(), |text, secret| text.replace(secret, "[redacted]"))
+        // An echo is often escaped for JSON, HTML or a URL, and these are the characters of tokens that get escaped.
+        let mut text = percent_decode_str(text).decode_utf8_lossy().replace("\\/", "/").replace("&amp;", "&");
+        for character in ['/', '+', '=', '&'] {
+            let code = u32::from(character);
+            for escape in
+                [format!("\\u{code:04x}"), format!("\\u{code:04X}"), format!("&#{code};"), format!("&#x{code:X};")]
+            {
+                text = text.replace(&escape, character.encode_utf8(&mut [0; 1]));
+            }
+        }
+        secrets
+            .into_iter()
+            .fold(text, |text, secret| text.replace(&*percent_decode_str(secret).decode_utf8_lossy(), "[redacted]"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_secret_is_struck_out_however_it_is_escaped() {
+        let mut endpoint =
+            Endpoint::new("http://h/hooks/T1/t%C3%B6k", Vec::new(), Format::Standard, Duration::ZERO).unwrap();
+        endpoint.set_header("authorization", "Bearer ab/cd+ef=").unwrap();
+        let echoes = [r"\/hooks\/T1\/t%C3%B6k", r"ab\/cd\u002Bef\u003d", "ab%2Fcd%2Bef%3D", "ab&#x2F;cd&#43;ef&#61;"];
+        assert_eq!(echoes.map(|echo| endpoint.redact(echo)), ["[redacted]"; 4]);
     }
 }

@@ -7,6 +7,7 @@ mod shop;
 
 use std::path::PathBuf;
 
+use anyhow::Context;
 use cluster::Cluster;
 use home::Home;
 use shop::Shop;
@@ -61,7 +62,9 @@ pub(super) async fn run(source: &Source, args: Args) -> anyhow::Result<()> {
 async fn serve(config: Config, shop: Option<Shop>, private_url: Option<&str>, signals: &Signals) -> anyhow::Result<()> {
     let url = config.database.url()?.clone();
     let start = async {
-        let mut connection = store::connect(&url, "dev").await?;
+        let mut connection = store::connect(&url, "dev")
+            .await
+            .context("cannot use that database (without DATABASE_URL or database.url, `dev` starts its own)")?;
         if shop.is_some() && private_url.is_none() {
             Shop::refuse_a_database_in_use(&mut connection, &config).await?;
         }
@@ -78,10 +81,21 @@ async fn serve(config: Config, shop: Option<Shop>, private_url: Option<&str>, si
         feed = start => feed?,
         () = signals.nth(1) => return Ok(()),
     };
-    tokio::select! {
-        outcome = run::work(Worker::new(config), signals) => outcome,
-        outcome = tail::follow(&url, feed, Format::default()) => outcome,
+    let mut feed_ended = Ok(());
+    let stop = async {
+        tokio::select! {
+            () = signals.nth(1) => {}
+            outcome = tail::follow(&url, feed, Format::default()) => feed_ended = outcome,
+        }
+    };
+    let subscriptions: Vec<String> =
+        config.subscriptions.iter().map(|subscription| subscription.name.clone()).collect();
+    run::work(Worker::new(config), stop, signals).await?;
+    if shop.is_some() && private_url.is_none() {
+        // Or the user's own events would pile up for a receiver that is gone.
+        store::definitions::remove_subscriptions(&mut store::connect(&url, "dev").await?, &subscriptions).await?;
     }
+    feed_ended
 }
 
 fn instructions(private_url: Option<&str>) -> String {

@@ -11,13 +11,12 @@ use super::job::{Job, Ticket};
 use super::rules::Rules;
 use super::survey::Pass;
 use super::{Family, Message, Step};
+use crate::policy::memory::Terms;
 use crate::runtime::routes::Route;
 use crate::store::claims::{self, Ask, Claim, Claimed};
 use crate::store::limits::{self, Report};
 use crate::store::{self, Link};
 
-/// A claim stops after the row that brings it to this size.
-pub(super) const MAX_CLAIM_BYTES: usize = 4 << 20;
 /// Short, because a pause stops only claims, and must take effect within a second.
 const LONGEST_WAIT_FOR_A_SLOT: Duration = Duration::from_millis(750);
 
@@ -37,7 +36,7 @@ pub(in crate::runtime) struct Plan {
     pub(super) routes: Vec<Arc<Route>>,
     /// Asks that should take a new row, not the lane's first.
     pub(super) new_rows: Vec<usize>,
-    pub(super) max_row_bytes: Option<usize>,
+    pub(super) terms: Terms,
     /// In the answer: destinations whose rate is used up, and when to ask again. Their asks were cut to nothing.
     pub(super) postponed: Vec<(usize, Instant)>,
 }
@@ -114,8 +113,8 @@ impl State {
             worker: &context.name,
             lease,
             revision: self.rules.revision,
-            max_bytes: MAX_CLAIM_BYTES,
-            max_row_bytes: plan.max_row_bytes,
+            max_bytes: plan.terms.claim_bytes,
+            max_row_bytes: plan.terms.row_bytes,
             asks: &plan.asks,
         };
         let (sent, rows) = self.link.run(async |db| Ok((Instant::now(), claims::claim(db, &claim).await?))).await?;

@@ -15,8 +15,6 @@ use crate::runtime::routes::Route;
 use crate::runtime::seats::ASK_AGAIN;
 use crate::store::limits::Report;
 
-/// Claiming for a destination stops while it holds this much event data.
-const MAX_BYTES: usize = 8 << 20;
 /// A share of `fleet_concurrency` is kept this long after its last use, so that a trickle needs no new one.
 const SHARE_LINGERS: Duration = Duration::from_secs(1);
 /// A break that a destination asked for is kept here only until the database has it, where `resume` can end it.
@@ -94,7 +92,7 @@ impl Queue {
         let free = limit.saturating_sub(self.running);
         // Waiting until half of what is in hand has started keeps the claims large.
         let low_water = if batch < usize::MAX { batch.min(free + prefetch) / 2 } else { prefetch / 2 };
-        if self.bytes >= MAX_BYTES || self.waiting.len() > low_water || free + prefetch == 0 {
+        if self.waiting.len() > low_water || free + prefetch == 0 {
             return Err(Blocked(None));
         }
         // Where another pool has all the seats, one row in hand stakes this pool's claim to the next.

@@ -9,9 +9,10 @@ use std::time::{Duration, Instant};
 
 use outboxd_contract::Verdict;
 
-use super::claimer::{MAX_CLAIM_BYTES, Plan};
+use super::claimer::Plan;
 use super::job::{Job, Ticket};
 use super::queue::{Blocked, Queue};
+use crate::policy::memory::Terms;
 use crate::policy::prefetch::{MAX_PREFETCH, Pace};
 use crate::policy::slots::Load;
 use crate::runtime::capacity::PoolSettings;
@@ -23,9 +24,6 @@ const MAX_CLAIM_ROWS: usize = 1024;
 const MAX_CLAIM_LANES: usize = 256;
 /// In a large pool, a destination's turn at claiming is worth at least this many rows: each lane has its cost.
 const TURN_ROWS: usize = 16;
-/// While a pool holds this much event data it claims only small rows, so large ones that hang stop no others.
-const MAX_POOL_BYTES: usize = 16 << 20;
-const SMALL_ROW_BYTES: usize = 16 << 10;
 /// A hint sends a claim straight to the few lanes that last gave rows, ahead of a survey.
 const WARM_LANES: usize = 8;
 const WARM_FOR: Duration = Duration::from_secs(1);
@@ -110,7 +108,7 @@ impl Schedule {
 
     /// What to claim now; often nothing.
     pub(super) fn plan(&mut self, now: Instant) -> Plan {
-        let mut plan = Plan { max_row_bytes: self.is_full_of_bytes().then_some(SMALL_ROW_BYTES), ..Plan::default() };
+        let mut plan = Plan { terms: Terms::new(self.bytes), ..Plan::default() };
         let mut load = self.load(self.running + self.waiting);
         let mut rows_left = (self.concurrency + MAX_PREFETCH).saturating_sub(load.taken).min(MAX_CLAIM_ROWS);
         let turn_rows = TURN_ROWS.min(self.concurrency / 64);
@@ -129,7 +127,8 @@ impl Schedule {
             let offered = share(load.room(held, queue.is_answering(now))).max(usize::from(is_owed));
             match queue.wanted(now, load.concurrency, offered) {
                 Ok(wanted) if !queue.lanes.is_empty() => {
-                    let wanted = wanted.min(share(rows_left));
+                    let is_admitted = plan.terms.admit(queue.bytes, queue.is_answering(now));
+                    let wanted = if is_admitted { wanted.min(share(rows_left)) } else { 0 };
                     plan.add(queue, wanted);
                     (rows_left, load.taken) = (rows_left - wanted, load.taken + wanted.min(offered));
                     self.to_claim.push_back(number);
@@ -160,7 +159,7 @@ impl Schedule {
             self.entry(*number).queue.postponed_until = Some(*until);
         }
         for ((ask, route), (count, last)) in plan.asks.iter().zip(&plan.routes).zip(answers) {
-            self.update(route, now, |queue| match count == ask.count || bytes >= MAX_CLAIM_BYTES {
+            self.update(route, now, |queue| match count == ask.count || bytes >= plan.terms.claim_bytes {
                 true => queue.lanes.set(ask.tenant.clone(), last),
                 false => queue.lanes.remove(&ask.tenant),
             });
@@ -180,7 +179,7 @@ impl Schedule {
 
     /// While it is, claims pass over large rows, and only a survey finds those again.
     pub(super) fn is_full_of_bytes(&self) -> bool {
-        self.bytes >= MAX_POOL_BYTES
+        Terms::new(self.bytes).row_bytes.is_some()
     }
 }
 

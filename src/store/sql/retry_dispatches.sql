@@ -8,6 +8,7 @@
     SET status = CASE WHEN coalesce(r.position, q.order_position) > 0 THEN 'blocked' ELSE 'queued' END,
         order_position = coalesce(r.position, q.order_position),
         attempts = CASE q.status WHEN 'dead' THEN 0 ELSE q.attempts END,
+        expired_leases = 0,
         last_error = CASE q.status WHEN 'held' THEN NULL ELSE q.last_error END,
         next_attempt_at = CASE q.status WHEN 'queued' THEN least(q.next_attempt_at, now()) ELSE now() END
     FROM chosen c LEFT JOIN rejoining r USING (id)

@@ -1,0 +1,1 @@
+UPDATE outboxd.subscriptions SET removed_at = now() WHERE name = ANY ($1)
