@@ -68,6 +68,8 @@ def hanging(run: Run, args: Namespace) -> Metrics:
         return commit_steadily(run, publish, args)["p99 ms"]
 
     with run.worker():
+        run.db.execute(events(1, 200, "'other'"))
+        run.delivered(200, args.limit)
         calm = p99("other")
         load(run, 50_000, "'stuck' || i % 50")
         # Together these span the first timeouts, at 15 s, and the refilling of the slots.
