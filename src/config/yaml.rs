@@ -3,7 +3,7 @@
 
 use std::collections::HashMap;
 
-use saphyr_parser::{Event, Marker, Parser, ScalarStyle, ScanError};
+use saphyr_parser::{Event, Marker, Parser, ScalarStyle, ScanError, StrInput};
 
 use super::problem::Position;
 
@@ -38,14 +38,10 @@ pub(super) struct SyntaxError {
 }
 
 pub(super) fn parse(text: &str) -> Result<Node, SyntaxError> {
-    let mut events = Vec::new();
-    for item in Parser::new_from_str(text) {
-        let (event, span) = item.map_err(|error| explain(&error, text))?;
-        events.push((event, position(span.start)));
-    }
-    let mut builder = Builder { events: events.into_iter(), anchors: HashMap::new(), nodes: 0, aliased: 0 };
+    let mut builder =
+        Builder { text, parser: Parser::new_from_str(text), anchors: HashMap::new(), nodes: 0, aliased: 0 };
     let mut root = Node { at: Position::default(), kind: Kind::Null };
-    while let Some((event, _)) = builder.events.next() {
+    while let Some((event, _)) = builder.event()? {
         if !matches!(event, Event::DocumentStart(_)) {
             continue;
         }
@@ -59,17 +55,23 @@ pub(super) fn parse(text: &str) -> Result<Node, SyntaxError> {
 }
 
 struct Builder<'a> {
-    events: std::vec::IntoIter<(Event<'a>, Position)>,
+    text: &'a str,
+    parser: Parser<'a, StrInput<'a>>,
     /// Each anchored node, with how many nodes it holds.
     anchors: HashMap<usize, (Node, usize)>,
     nodes: usize,
     aliased: usize,
 }
 
-impl Builder<'_> {
+impl<'a> Builder<'a> {
+    fn event(&mut self) -> Result<Option<(Event<'a>, Position)>, SyntaxError> {
+        let event = self.parser.next().transpose().map_err(|error| explain(&error, self.text))?;
+        Ok(event.map(|(event, span)| (event, position(span.start))))
+    }
+
     /// The next node, or `None` at the end of the collection that holds it.
     fn node(&mut self, depth: usize) -> Result<Option<Node>, SyntaxError> {
-        let Some((event, at)) = self.events.next() else { return Ok(None) };
+        let Some((event, at)) = self.event()? else { return Ok(None) };
         if depth > MAX_DEPTH {
             return Err(error(at, "this is nested more than 64 deep"));
         }

@@ -77,7 +77,7 @@ def main() -> int:
         pg, sink = Postgres(stack, scratch), Sink(stack)
         version = scalar(pg.admin, "SHOW server_version")
         for turn in range(args.rounds):
-            first = turn % len(names)
+            args.turn, first = turn, turn % len(names)
             for scenario in args.scenarios:
                 for name in names[first:] + names[:first]:
                     if scenario in OWN_SCENARIOS and name != "outboxd":

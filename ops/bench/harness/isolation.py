@@ -1,8 +1,10 @@
 """Scenarios for outboxd alone: what hanging destinations, large tenants, order and limits cost other work.
 
-Where a figure is a ratio, both of its sides are measured in the same scenario, one after the other.
+Where a figure is a ratio, both of its sides are measured in the same scenario, one after the other. The side
+that goes first changes each round.
 """
 
+import itertools
 import json
 import time
 from argparse import Namespace
@@ -58,6 +60,10 @@ def drain_rate(run: Run, count: int, args: Namespace) -> tuple[float, float]:
     return count / span(stats), memory
 
 
+def sides(usual: int, burdened: int, args: Namespace) -> tuple[int, int]:
+    return (usual, burdened) if args.turn % 2 else (burdened, usual)
+
+
 def hanging(run: Run, args: Namespace) -> Metrics:
     """The latency of two healthy endpoints, one in another pool, before and while 50 endpoints hang."""
     paths = {"same": "/hook", "other": "/hook"} | {f"stuck{n}": "/hang" for n in range(50)}
@@ -100,33 +106,33 @@ def tenants(run: Run, args: Namespace) -> Metrics:
 
 def stuck_keys(run: Run, args: Namespace) -> Metrics:
     """The drain of other work, alone and with 100,000 rows behind two failing keys in the same pool."""
-    rates = []
-    for stuck in 0, 100_000:
+    rates = {}
+    for stuck in sides(0, 100_000, args):
         configure(run, {"stuck": "/fail", "other": "/hook"}, {"concurrency": 128}, stuck={"ordered": True})
         load(run, stuck, "'stuck'", "i % 2")
         load(run, args.messages, "'other'")
-        rates.append(drain_rate(run, args.messages, args)[0])
-    return {"alone/s": rates[0], "beside stuck keys/s": rates[1], "%": 100 * rates[1] / rates[0]}
+        rates[stuck] = drain_rate(run, args.messages, args)[0]
+    return {"alone/s": rates[0], "beside stuck keys/s": rates[100_000], "%": 100 * rates[100_000] / rates[0]}
 
 
 def destinations(run: Run, args: Namespace) -> Metrics:
     """The drain to one destination, and to 10,000."""
-    results = []
-    for count in 1, 10_000:
+    results = {}
+    for count in sides(1, 10_000, args):
         configure(run, {f"d{n}": "/hook" for n in range(count)}, {"concurrency": 128})
         load(run, args.messages, f"'d' || i % {count}")
-        results.append(drain_rate(run, args.messages, args))
-    (one, _), (many, memory) = results
+        results[count] = drain_rate(run, args.messages, args)
+    (one, _), (many, memory) = results[1], results[10_000]
     return {"one/s": one, "10,000/s": many, "%": 100 * many / one, "peak rss MB": memory}
 
 
 def ordered(run: Run, args: Namespace) -> Metrics:
     """The drain of messages on 10,000 aggregates, unordered and ordered."""
-    rates = []
-    for is_ordered in False, True:
+    rates = {}
+    for is_ordered in sides(False, True, args):
         configure(run, {"orders": "/hook"}, {"concurrency": 128}, orders={"ordered": is_ordered})
         load(run, args.messages, "'orders'", "i % 10000")
-        rates.append(drain_rate(run, args.messages, args)[0])
+        rates[is_ordered] = drain_rate(run, args.messages, args)[0]
     return {"unordered/s": rates[0], "ordered/s": rates[1], "%": 100 * rates[1] / rates[0]}
 
 
@@ -141,7 +147,7 @@ def rate(run: Run, args: Namespace) -> Metrics:
             time.sleep(max(0, start + second - time.monotonic()))
             counts.append(run.sink.count())
         stats = run.sink.stats()
-    each = [after - before for before, after in zip(counts, counts[1:], strict=False)]
+    each = [after - before for before, after in itertools.pairwise(counts)]
     return {"average/s": (stats["requests"] - 1) / span(stats), "least in a second": min(each), "most": max(each)}
 
 

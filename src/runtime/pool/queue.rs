@@ -110,6 +110,10 @@ impl Queue {
         }
         let seat = self.route.seats.take(pool, self.running, now).ok_or(Blocked(Some(now + ASK_AGAIN)))?;
         let mut job = self.waiting.pop_front().ok_or(Blocked(None))?;
+        if self.waiting.is_empty() && self.lanes.is_empty() {
+            // Or each of thousands of idle destinations would keep the room of its largest claim.
+            (self.waiting, self.lanes) = Default::default();
+        }
         (job.ticket.seat, job.ticket.is_probe) = (Some(seat), self.health.is_open());
         if self.running == 0 {
             self.answer_by = self.answer_by.map(|_| now + self.pace.patience());
