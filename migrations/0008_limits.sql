@@ -66,7 +66,7 @@ CREATE TABLE outboxd.rate_bookings (
 
 -- Books counts[i] attempts, unless the timeline is already taken for more than ahead_seconds.
 CREATE FUNCTION outboxd.book_rates(destinations text[], gaps float8[], counts integer[], ahead_seconds float8)
-RETURNS TABLE (is_booked boolean, booked_until timestamptz, ends_in_seconds float8)
+RETURNS TABLE (is_booked boolean, ends_in_seconds float8)
 LANGUAGE plpgsql SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET jit = off AS $$
 DECLARE
     booked text[];
@@ -86,7 +86,7 @@ BEGIN
     SELECT array_agg(destination) INTO booked FROM made;
 
     RETURN QUERY
-    SELECT (a.destination = ANY (booked)) IS TRUE, b.booked_until, date_part('epoch', b.booked_until - clock_timestamp())
+    SELECT (a.destination = ANY (booked)) IS TRUE, date_part('epoch', b.booked_until - clock_timestamp())
     FROM unnest(destinations) WITH ORDINALITY a (destination, n)
     CROSS JOIN LATERAL (SELECT * FROM outboxd.rate_bookings x WHERE x.destination = a.destination OFFSET 0) b
     ORDER BY a.n;

@@ -134,3 +134,16 @@ async fn a_bare_429_makes_a_short_break_that_ends_by_itself() {
         )
         .await;
 }
+
+#[tokio::test]
+async fn an_outage_that_says_retry_after_opens_it_too() {
+    let receiver = Receiver::answering(|_, _| ResponseTemplate::new(503).insert_header("retry-after", "1")).await;
+    let sandbox =
+        Sandbox::new(&hook(&receiver.url(), &format!("{QUICK_PROBES}, retry: {{max_attempts: 2, initial: 10ms}}"), ""))
+            .await;
+    sandbox.publish_orders(25).await;
+    let mut worker = sandbox.worker().await;
+    worker.says("its breaker is open").await;
+    receiver.wait_for(28).await;
+    sandbox.wait_for("SELECT DISTINCT status, attempts FROM outboxd.outbox_dispatches", "queued|1").await;
+}

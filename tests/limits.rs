@@ -112,6 +112,20 @@ async fn a_slow_rate_shows_as_throttled_and_a_turn_that_finds_no_row_is_given_ba
     sandbox.wait_for_state("webhook:hook", "throttled").await;
 }
 
+#[tokio::test]
+async fn a_turn_that_found_no_free_slot_is_not_lost() {
+    let (busy, rated) = (Manual::start().await, Receiver::accepting().await);
+    let config = crate::support::endpoints([("busy", busy.url(), "timeout: 1h"), ("rated", rated.url(), "rate: 1/h")]);
+    let sandbox = Sandbox::new(&(config + "pools: {events_outbound: {concurrency: 1}}")).await;
+    sandbox.publish("busy", "{}").await;
+    let _worker = sandbox.worker().await;
+    let call = busy.next().await;
+    sandbox.publish("rated", "{}").await;
+    sandbox.wait_for("SELECT locked_at > created_at + '1 s' FROM outboxd.outbox_dispatches WHERE id = 2", "t").await;
+    call.answer(200).await;
+    rated.wait_for(1).await;
+}
+
 struct Gauged(Arc<Gauge>);
 
 impl Handler for Gauged {

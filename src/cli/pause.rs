@@ -55,6 +55,7 @@ pub(super) async fn run(source: &Source, args: Args, is_paused: bool) -> anyhow:
         (true, true) => format!("Paused {name}. Attempts in flight will finish."),
         (true, false) => format!("Resumed {name}."),
         (false, true) => format!("{name} was already paused."),
-        (false, false) => format!("{name} was not paused."),
+        (false, false) if subject.is_pool => format!("{name} was not paused."),
+        (false, false) => format!("{name} was not paused, disabled or on a break. An open breaker closes by itself."),
     })
 }

@@ -56,8 +56,8 @@ enum Phase {
 #[derive(Default)]
 pub(crate) struct Health {
     phase: Phase,
-    /// Failed dispatches that no success has outweighed.
-    failed: Vec<i64>,
+    /// Failed first attempts that no success has outweighed.
+    failed: usize,
     credit: usize,
     last_success: Option<Instant>,
 }
@@ -78,9 +78,9 @@ impl Health {
         matches!(self.phase, Phase::Open { .. })
     }
 
-    /// Every other probe takes a new row, in case the old ones are themselves the trouble.
+    /// Three probes in four take a new row, in case the old ones are themselves the trouble.
     pub(crate) fn wants_new_row(&self) -> bool {
-        matches!(self.phase, Phase::Open { failed_probes, .. } if failed_probes % 2 == 0)
+        matches!(self.phase, Phase::Open { failed_probes, .. } if failed_probes % 4 != 3)
     }
 
     /// As `status` shows it.
@@ -94,8 +94,8 @@ impl Health {
 
     /// Recovery is over once the window reaches `concurrency`.
     pub(crate) fn succeeded(&mut self, now: Instant, concurrency: usize) {
-        let outweighed = self.failed.len().min(FAILURES_PER_SUCCESS);
-        self.failed.drain(..outweighed);
+        let outweighed = self.failed.min(FAILURES_PER_SUCCESS);
+        self.failed -= outweighed;
         self.credit = self.credit_at(now).saturating_add(FAILURES_PER_SUCCESS - outweighed);
         self.last_success = Some(now);
         self.phase = match self.phase_at(now) {
@@ -108,17 +108,14 @@ impl Health {
         };
     }
 
-    /// A failed retry says little about the destination, as bad messages are the ones that get retried. It
-    /// adds to the count only during a recovery.
-    pub(crate) fn failed(&mut self, policy: &BreakerPolicy, now: Instant, dispatch: i64, is_first_attempt: bool) {
+    /// A failed retry adds nothing to the count, as bad messages are the ones that get retried.
+    pub(crate) fn failed(&mut self, policy: &BreakerPolicy, now: Instant, is_first_attempt: bool) {
         if self.is_open() {
             return;
         }
-        if (is_first_attempt || self.phase_at(now) != Phase::Healthy) && !self.failed.contains(&dispatch) {
-            self.failed.push(dispatch);
-        }
-        if self.failed.len() >= policy.failures + self.credit_at(now).min(policy.failures * 5 / 4) {
-            (self.failed, self.credit) = (Vec::new(), 0);
+        self.failed += usize::from(is_first_attempt);
+        if self.failed >= policy.failures + self.credit_at(now).min(policy.failures * 5 / 4) {
+            (self.failed, self.credit) = (0, 0);
             self.phase = Phase::Open { next_probe: now + FIRST_PROBE.min(policy.probe_interval), failed_probes: 0 };
         }
     }
@@ -163,7 +160,7 @@ mod tests {
         let (mut health, now) = (Health::default(), Instant::now());
         (1..=10_000).find(|&id| {
             if fails(id) {
-                health.failed(&POLICY, now, id, true)
+                health.failed(&POLICY, now, true)
             } else {
                 health.succeeded(now, 64)
             }
@@ -183,18 +180,27 @@ mod tests {
     #[test]
     fn bad_messages_do_not_open_it_however_often_they_are_retried() {
         let (mut health, start) = (Health::default(), Instant::now());
-        for id in 0..100 {
-            health.failed(&POLICY, start, id, true);
+        for _ in 0..100 {
+            health.failed(&POLICY, start, true);
             health.succeeded(start, 64);
         }
-        (0..1000).for_each(|n| health.failed(&POLICY, start + Duration::from_secs(60), n % 100, false));
+        (0..1000).for_each(|_| health.failed(&POLICY, start + Duration::from_secs(60), false));
+        assert!(!health.is_open());
+    }
+
+    #[test]
+    fn retries_of_the_messages_that_opened_it_do_not_open_it_again() {
+        let (mut health, now) = (Health::default(), Instant::now());
+        (0..25).for_each(|_| health.failed(&POLICY, now, true));
+        health.succeeded(now, 64);
+        (0..100).for_each(|_| health.failed(&POLICY, now, false));
         assert!(!health.is_open());
     }
 
     #[test]
     fn probes_slow_down_to_the_interval_and_recovery_doubles_the_window() {
         let (mut health, mut now) = (Health::default(), Instant::now());
-        (0..20).for_each(|id| health.failed(&POLICY, now, id, true));
+        (0..20).for_each(|_| health.failed(&POLICY, now, true));
         let waits = [(); 6].map(|()| {
             let due = health.window(now).unwrap_err();
             let wait = due - std::mem::replace(&mut now, due);

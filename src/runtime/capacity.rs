@@ -51,10 +51,11 @@ pub(super) fn fit_to_file_limit(pools: &mut [PoolSettings]) -> usize {
         let extra = (pool.concurrency - own).min(spare);
         spare -= extra;
         let fitted = (own * (files / 2).min(wanted) / wanted).max(1) + extra;
-        if fitted < own {
+        if fitted < own && pool.destinations > 0 {
             tracing::warn!(
-                "{} runs {fitted} attempts at once, not {own}, as only {limit} files may be open; raise `ulimit -n`",
-                pool.name
+                "the concurrency of {} is {fitted}, not {}, as only {limit} files may be open; raise `ulimit -n`",
+                pool.name,
+                pool.concurrency
             );
         }
         pool.concurrency = fitted;

@@ -2,8 +2,6 @@
 
 use std::time::Duration;
 
-use chrono::{DateTime, Utc};
-
 use super::{Connection, Result, column};
 use crate::policy::names::{Destination, PoolName};
 
@@ -49,7 +47,6 @@ pub(crate) struct Stretch {
 pub(crate) struct Booking {
     pub(crate) is_booked: bool,
     /// The end of this stretch, or if it was not booked, of the last one that was.
-    pub(crate) booked_until: DateTime<Utc>,
     pub(crate) ends_in_seconds: f64,
 }
 
@@ -62,12 +59,11 @@ pub(crate) async fn book(connection: &mut Connection, stretches: &[Stretch], ahe
     Ok(query.bind(ahead.as_secs_f64()).fetch_all(connection).await?)
 }
 
-/// Gives back the last `count` attempts of bookings that ended at these times.
-pub(crate) async fn give_back(connection: &mut Connection, unused: &[(Stretch, DateTime<Utc>)]) -> Result<()> {
+/// Gives back turns that were booked and not used.
+pub(crate) async fn give_back(connection: &mut Connection, unused: &[(Destination, usize)]) -> Result<()> {
     let query = sqlx::query(sql!("return_bookings"))
-        .bind(column(unused, |(stretch, _)| stretch.destination.as_ref()))
-        .bind(column(unused, |(_, booked_until)| *booked_until))
-        .bind(column(unused, |(stretch, _)| stretch.count as i32));
+        .bind(column(unused, |(destination, _)| destination.as_ref()))
+        .bind(column(unused, |(_, count)| *count as i32));
     query.execute(connection).await?;
     Ok(())
 }

@@ -3,10 +3,9 @@
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
-use chrono::{DateTime, Utc};
-
 use super::claimer::Plan;
 use crate::policy::limits::Rate;
+use crate::policy::names::Destination;
 use crate::runtime::routes::Route;
 use crate::runtime::seconds;
 use crate::store::limits::{self, Stretch};
@@ -19,7 +18,6 @@ struct Booked {
     /// Its count is the turns that are not yet handed out.
     rest: Stretch,
     next_turn: Instant,
-    until: DateTime<Utc>,
 }
 
 /// By route number.
@@ -50,7 +48,7 @@ impl Bookings {
             let ends_in = seconds(answer.ends_in_seconds);
             if answer.is_booked {
                 let next_turn = now + ends_in.saturating_sub(rest.gap * rest.count as u32);
-                booked.insert(number, Booked { rest, next_turn, until: answer.booked_until });
+                booked.insert(number, Booked { rest, next_turn });
             } else {
                 plan.postponed.push((number, now + ends_in.saturating_sub(Rate::BOOK_AHEAD).min(LONGEST_POSTPONEMENT)));
             }
@@ -72,16 +70,11 @@ impl Bookings {
         Some(turn)
     }
 
-    /// If this fails, the turns pass unused.
-    pub(super) async fn give_back_unused(self, link: &mut Link) {
-        let unused: Vec<_> = self
-            .0
+    pub(super) fn unused(self) -> Vec<(Destination, usize)> {
+        self.0
             .into_values()
             .filter(|booked| booked.rest.count > 0)
-            .map(|booked| (booked.rest, booked.until))
-            .collect();
-        if !unused.is_empty() {
-            let _ = link.run(async |db| limits::give_back(db, &unused).await).await;
-        }
+            .map(|booked| (booked.rest.destination, booked.rest.count))
+            .collect()
     }
 }

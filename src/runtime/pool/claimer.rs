@@ -12,6 +12,7 @@ use super::rules::Rules;
 use super::survey::Pass;
 use super::{Family, Message, Step};
 use crate::policy::memory::Terms;
+use crate::policy::names::Destination;
 use crate::runtime::routes::Route;
 use crate::store::claims::{self, Ask, Claim, Claimed};
 use crate::store::limits::{self, Report};
@@ -26,6 +27,8 @@ pub(super) enum Request {
     Survey,
     Claim(Plan),
     Report(Vec<Report>),
+    /// Turns of a rate whose jobs never started. It gets no answer.
+    GiveBack(Vec<(Destination, usize)>),
 }
 
 /// What to claim.
@@ -63,12 +66,16 @@ impl Actor for Claimer {
             Request::Survey => state.survey().await,
             Request::Claim(plan) => state.claim(plan, &mut bookings).await,
             Request::Report(reports) => state.report(reports).await,
+            Request::GiveBack(turns) => {
+                state.give_back(&turns).await;
+                return Ok(());
+            }
         };
         let has_failed = answer.is_err();
         state.family.pool.cast(answer.unwrap_or(Message::Unanswered))?;
         match has_failed {
             true => tokio::time::sleep(state.link.retry_delay()).await,
-            false => bookings.give_back_unused(&mut state.link).await,
+            false => state.give_back(&bookings.unused()).await,
         }
         Ok(())
     }
@@ -140,6 +147,13 @@ impl State {
         };
         let jobs = rows.into_iter().map(job).collect();
         Ok(Message::Claimed { plan, jobs })
+    }
+
+    /// If this fails, the turns pass unused.
+    async fn give_back(&mut self, turns: &[(Destination, usize)]) {
+        if !turns.is_empty() {
+            let _ = self.link.run(async |db| limits::give_back(db, turns).await).await;
+        }
     }
 
     async fn report(&mut self, reports: Vec<Report>) -> store::Result<Message> {

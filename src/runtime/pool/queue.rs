@@ -132,9 +132,11 @@ impl Queue {
             (Verdict::Delivered { .. }, _) => self.health.succeeded(now, limits.concurrency),
             (Verdict::Gone { .. }, _) => self.closures += 1,
             (_, Some(breaker)) if ticket.is_probe => self.health.probe_failed(breaker, now),
-            (Verdict::Throttled { after, .. }, _) => self.health.throttled(now + break_length(*after).min(LOCAL_BREAK)),
-            (_, Some(breaker)) => self.health.failed(breaker, now, ticket.lease.id, ticket.attempt == 1),
+            (_, Some(breaker)) => self.health.failed(breaker, now, ticket.attempt == 1),
             (_, None) => {}
+        }
+        if let Verdict::Throttled { after, .. } = verdict {
+            self.health.throttled(now + break_length(*after).min(LOCAL_BREAK));
         }
         self.pace.observe(took);
         self.answer_by = matches!(verdict, Verdict::Delivered { .. }).then(|| now + self.pace.patience());

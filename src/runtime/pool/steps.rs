@@ -180,7 +180,14 @@ impl State {
         self.record(ticket, Outcome::Released)
     }
 
+    /// Gives back jobs that never started.
     fn release(&mut self, tickets: Vec<Ticket>) -> Step {
+        let rated = tickets.iter().filter(|ticket| ticket.route.limits.rate.is_some());
+        let turns: Vec<_> = rated.map(|ticket| (ticket.route.destination.clone(), 1)).collect();
+        if !turns.is_empty() {
+            self.claimer.cast(Request::GiveBack(turns))?;
+        }
+
         tickets.into_iter().try_for_each(|ticket| self.record(ticket, Outcome::Released))
     }
 

@@ -34,8 +34,9 @@ SELECT b.*, (SELECT ordering_key FROM outboxd.dispatch_queue q WHERE q.id = b.fi
            WHEN b.pool IN (SELECT pool FROM outboxd.paused_pools) THEN 'pool_paused'
            WHEN b.due + b.scheduled + b.blocked > 0 AND s.pool IS NULL THEN
                CASE WHEN b.pool IN (SELECT unnest(pools) FROM live) THEN 'unknown' ELSE 'no_worker' END
+           WHEN d.throttled_until > now() THEN 'throttled'
            WHEN h.health = 'breaker_open' THEN 'breaker_open'
-           WHEN d.throttled_until > now() OR b.due > 0 AND r.booked_until > now() THEN 'throttled'
+           WHEN b.due + b.blocked > 0 AND r.booked_until > now() THEN 'throttled'
            ELSE coalesce(h.health, 'ok')
        END AS state
 FROM listed b
