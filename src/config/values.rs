@@ -104,7 +104,9 @@ pub(crate) fn keyword<T: Copy>(text: &str, choices: &[(&str, T)]) -> Result<T, S
 
 /// The name of a pool, a destination or a subscription.
 pub(crate) fn name(text: &str) -> Result<String, String> {
-    let is_name = (1..=128).contains(&text.len()) && text.chars().all(|c| c.is_alphanumeric() || "_-./".contains(c));
+    // macOS writes an accent as a mark of its own, after its letter.
+    let is_letter = |c: char| c.is_alphanumeric() || ('\u{300}'..='\u{36f}').contains(&c);
+    let is_name = (1..=128).contains(&text.len()) && text.chars().all(|c| is_letter(c) || "_-./".contains(c));
     is_name
         .then(|| text.to_owned())
         .ok_or_else(|| "a name is 1 to 128 bytes of letters, digits, _ - . and /".to_owned())
@@ -125,6 +127,11 @@ mod tests {
         for (text, expected) in cases.into_iter().chain(more) {
             assert_eq!(millis(text), Ok(expected), "{text}");
         }
+    }
+
+    #[test]
+    fn a_name_may_have_accents_in_either_form() {
+        assert!(name("caf\u{e9}").is_ok() && name("cafe\u{301}").is_ok() && name("a b").is_err());
     }
 
     #[test]
