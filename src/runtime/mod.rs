@@ -13,6 +13,7 @@ mod worker;
 
 use std::time::Duration;
 
+use ractor::{ActorCell, SupervisionEvent};
 pub(crate) use worker::wait_for_database;
 pub use worker::{Worker, WorkerError};
 
@@ -33,4 +34,13 @@ struct Context {
 /// A span of time that the database measured; what is past is no wait at all.
 fn seconds(seconds: f64) -> Duration {
     Duration::try_from_secs_f64(seconds.min(crate::config::values::YEAR.as_secs_f64())).unwrap_or_default()
+}
+
+/// The child that has stopped, and why, if that is what the event tells.
+fn exit_of(event: SupervisionEvent) -> Option<(ActorCell, String)> {
+    match event {
+        SupervisionEvent::ActorFailed(actor, error) => Some((actor, error.to_string())),
+        SupervisionEvent::ActorTerminated(actor, _, reason) => Some((actor, reason.unwrap_or_default())),
+        _ => None,
+    }
 }

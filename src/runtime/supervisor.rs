@@ -97,11 +97,7 @@ impl Actor for Supervisor {
         event: SupervisionEvent,
         state: &mut State,
     ) -> Result<(), ActorProcessingErr> {
-        let (actor, cause) = match event {
-            SupervisionEvent::ActorFailed(actor, error) => (actor, error.to_string()),
-            SupervisionEvent::ActorTerminated(actor, _, reason) => (actor, reason.unwrap_or_default()),
-            _ => return Ok(()),
-        };
+        let Some((actor, cause)) = super::exit_of(event) else { return Ok(()) };
         let Some(child) = state.children.remove(&actor.get_id()) else { return Ok(()) };
         if state.is_draining {
             state.continue_shutdown(&myself);

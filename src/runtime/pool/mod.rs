@@ -156,11 +156,7 @@ impl Actor for Pool {
     }
 
     async fn handle_supervisor_evt(&self, _: ActorRef<Message>, event: SupervisionEvent, state: &mut State) -> Step {
-        let (actor, cause) = match event {
-            SupervisionEvent::ActorFailed(actor, error) => (actor, error.to_string()),
-            SupervisionEvent::ActorTerminated(actor, _, reason) => (actor, reason.unwrap_or_default()),
-            _ => return Ok(()),
-        };
+        let Some((actor, cause)) = super::exit_of(event) else { return Ok(()) };
         if !Handlers::is_handler(&actor) {
             return Err(cause.into());
         }

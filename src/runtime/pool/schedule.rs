@@ -1,7 +1,7 @@
 //! A pool's bookkeeping: how much to claim for each destination, and whose job starts next.
 //!
 //! Destinations take turns at claiming. A free slot goes to the one that has the fewest, so they share the pool
-//! evenly however long their attempts take. Nothing here is proportional to the number of destinations.
+//! evenly however long their attempts take. A destination without work is in no line, and costs nothing.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
@@ -119,15 +119,14 @@ impl Schedule {
             let Some(number) = self.to_claim.pop_front() else { break };
             let entry = self.entry(number);
             let queue = &mut entry.queue;
-            let held = queue.running + queue.waiting.len();
+            let (held, is_answering) = (queue.running + queue.waiting.len(), queue.is_answering(now));
             let share = |total: usize| total.div_ceil(contenders).max(turn_rows).min(total);
             // In a full pool, a destination needs one job in line to get its turn at the next free slot.
-            let is_owed =
-                queue.waiting.is_empty() && held < load.fair_share() && (held == 0 || queue.is_answering(now));
-            let offered = share(load.room(held, queue.is_answering(now))).max(usize::from(is_owed));
+            let is_owed = queue.waiting.is_empty() && held < load.fair_share() && (held == 0 || is_answering);
+            let offered = share(load.room(held, is_answering)).max(usize::from(is_owed));
             match queue.wanted(now, load.concurrency, offered) {
                 Ok(wanted) if !queue.lanes.is_empty() => {
-                    let is_admitted = plan.terms.admit(queue.bytes, queue.is_answering(now));
+                    let is_admitted = plan.terms.admit(queue.bytes, is_answering);
                     let wanted = if is_admitted { wanted.min(share(rows_left)) } else { 0 };
                     plan.add(queue, wanted);
                     (rows_left, load.taken) = (rows_left - wanted, load.taken + wanted.min(offered));
