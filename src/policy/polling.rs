@@ -6,6 +6,8 @@
 use std::time::{Duration, Instant};
 
 const SHORTEST_GAP: Duration = Duration::from_millis(10);
+/// While claims find all that they ask for, hints alone call for more surveys than this.
+const BACKLOG_GAP: Duration = Duration::from_millis(100);
 /// A survey is followed by a rest this many times its length, which bounds its share of the database.
 const REST_FACTOR: u32 = 15;
 const LONGEST_REST: Duration = Duration::from_millis(500);
@@ -35,6 +37,12 @@ impl Polling {
     pub(crate) fn stir(&mut self, now: Instant) {
         self.gap = SHORTEST_GAP;
         self.expect(now);
+    }
+
+    /// A claim has left rows behind it.
+    pub(crate) fn keep_up(&mut self, now: Instant) {
+        self.gap = self.gap.min(BACKLOG_GAP);
+        self.expect(now + BACKLOG_GAP);
     }
 
     /// A row falls due at `due`.

@@ -14,6 +14,9 @@ use crate::store::{self, Link, limits};
 
 /// Writes start at least this far apart, which fills batches under load. An idle recorder writes at once.
 const WRITE_INTERVAL: Duration = Duration::from_millis(15);
+/// Successes wait this long while more are on their way, unless the batch is already worth its commit.
+const SMALL_WRITE_INTERVAL: Duration = Duration::from_millis(50);
+const SMALL_BATCH: usize = 128;
 /// The next row of an ordering key waits for the write, so for those it is shorter.
 const ORDERED_WRITE_INTERVAL: Duration = Duration::from_millis(2);
 const LOG_INTERVAL: Duration = Duration::from_secs(10);
@@ -76,7 +79,7 @@ impl Actor for Recorder {
             breaks: Vec::new(),
             has_ordered: false,
             alarm: Alarm::default(),
-            last_write: now.checked_sub(WRITE_INTERVAL).unwrap_or(now),
+            last_write: now.checked_sub(SMALL_WRITE_INTERVAL).unwrap_or(now),
             next_log: now,
             unlogged_failures: 0,
             unavailable: HashMap::new(),
@@ -86,9 +89,11 @@ impl Actor for Recorder {
     async fn handle(&self, myself: ActorRef<Message>, message: Message, state: &mut State) -> Step {
         match message {
             Message::Record(entry) => {
+                let is_success = matches!(entry.settled.outcome, Outcome::Sent { .. });
                 let interval = match (entry.is_ordered, entry.is_last) {
                     (true, true) => Duration::ZERO,
                     (true, false) => ORDERED_WRITE_INTERVAL,
+                    (false, false) if is_success && state.batch.len() < SMALL_BATCH => SMALL_WRITE_INTERVAL,
                     (false, _) => WRITE_INTERVAL,
                 };
                 state.has_ordered |= entry.is_ordered;

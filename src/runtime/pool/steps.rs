@@ -132,8 +132,10 @@ impl State {
 
     pub(super) fn claimed(&mut self, plan: &Plan, jobs: Vec<Job>, now: Instant) {
         self.errand = None;
-        if !jobs.is_empty() {
-            self.polling.stir(now);
+        match jobs.len() {
+            0 => {}
+            count if count == plan.asks.iter().map(|ask| ask.count).sum::<usize>() => self.polling.keep_up(now),
+            _ => self.polling.stir(now),
         }
         self.schedule.claimed(plan, jobs, now);
     }
