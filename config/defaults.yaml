@@ -43,6 +43,15 @@ notify: true
 # How long sent and cancelled dispatches are kept. Events, and dead and held dispatches, stay.
 retention: 7d
 
+# What publish holds every event to, once it is applied. Event types are declared in events/*.yaml.
+ledger:
+  require_declared: false
+  require_tenant: false
+  # Keys that no payload or metadata may hold, at any depth and in any case, such as [password].
+  forbidden_keys: []
+  # How long an idempotency_key is remembered; 24h or more.
+  idempotency_window: 24h
+
 # In the examples below, a value is the default, unless its line is marked "required" or commented out twice.
 endpoints: {}
 #  billing:
@@ -94,5 +103,6 @@ subscriptions: []
 #    delay: 0s
 #    ordered: false                           # true: one at a time per aggregate, in aggregate_seq order
 #    on_dead: block                           # or skip: a dead row does not hold up its key
+#    dedupe: false                            # true: act once per payload.idempotency_key
 #    retry: {}                                # any keys of retry
 #    # pool: bulk                             # one of your own; or direction: inbound, change or outbound

@@ -1,4 +1,4 @@
--- The ledger: append-only events, and the cursor that reads them without skipping one.
+-- The ledger: append-only events.
 
 -- Raises one of the documented refusals (docs/sql.md). The message starts with the code.
 CREATE FUNCTION outboxd.refuse(code text, message text) RETURNS void
@@ -14,6 +14,11 @@ BEGIN
         WHEN 'audit_event' THEN 'OB007'
         WHEN 'unsafe_read' THEN 'OB008'
         WHEN 'invalid_filter' THEN 'OB009'
+        WHEN 'idempotency_key_reuse' THEN 'OB010'
+        WHEN 'invalid_payload' THEN 'OB011'
+        WHEN 'undeclared_event' THEN 'OB012'
+        WHEN 'tenant_required' THEN 'OB013'
+        WHEN 'forbidden_key' THEN 'OB014'
     END;
 END $$;
 
@@ -39,12 +44,13 @@ CREATE TABLE outboxd.events (
     source          text,
     request_id      text NOT NULL,
     idempotency_key text,
-    correlation_id  text,
+    correlation_id  text COLLATE "C",
     causation_id    bigint,
     traceparent     text,
     payload         jsonb NOT NULL,
     metadata        jsonb NOT NULL,
     occurred_at     timestamptz NOT NULL,
+    -- Read as the id is drawn, so the two rise together but for scheduling and changes to the clock.
     recorded_at     timestamptz NOT NULL,
     -- The three JSON columns as text. Workers bound their memory by it.
     size_bytes      integer NOT NULL,
@@ -56,6 +62,11 @@ CREATE TABLE outboxd.events (
             ELSE false
         END)
 );
+
+CREATE INDEX events_by_type ON outboxd.events (event_type, event_id);
+CREATE INDEX events_by_tenant ON outboxd.events (tenant_id, event_id) WHERE tenant_id IS NOT NULL;
+CREATE INDEX events_by_correlation ON outboxd.events (correlation_id, event_id) WHERE correlation_id IS NOT NULL;
+CREATE INDEX events_by_cause ON outboxd.events (causation_id, event_id) WHERE causation_id IS NOT NULL;
 
 CREATE FUNCTION outboxd.refuse_change() RETURNS trigger
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
@@ -77,6 +88,18 @@ CREATE TABLE outboxd.aggregates (
     PRIMARY KEY (aggregate_type, aggregate_id)
 );
 
+-- The event that first had an idempotency key, until the janitor forgets it.
+CREATE TABLE outboxd.idempotency_keys (
+    digest     bytea PRIMARY KEY,
+    uid        uuid NOT NULL,
+    created_at timestamptz NOT NULL DEFAULT clock_timestamp()
+) WITH (vacuum_truncate = off);
+CREATE INDEX ON outboxd.idempotency_keys (created_at);
+
+CREATE FUNCTION outboxd.idempotency_digest(e outboxd.events) RETURNS bytea
+LANGUAGE sql STABLE
+RETURN sha256(convert_to(jsonb_build_array(e.tenant_id, e.actor_type, e.actor_id, e.event_type, e.idempotency_key)::text, 'UTF8'));
+
 -- In a glob, * matches any characters and everything else is literal.
 CREATE FUNCTION outboxd.glob_to_like(glob text) RETURNS text
 LANGUAGE sql IMMUTABLE
@@ -86,62 +109,5 @@ RETURN replace(replace(replace(replace(glob, E'\\', E'\\\\'), '%', E'\\%'), '_',
 CREATE FUNCTION outboxd.writer_key_base() RETURNS bigint
 LANGUAGE sql IMMUTABLE
 RETURN -8031453518570157056;
-
--- Called before an event id is drawn. The lock tells readers that ids above its key may still commit.
--- A rolled-back savepoint undoes the lock and the setting together.
-CREATE FUNCTION outboxd.begin_append() RETURNS void
-LANGUAGE plpgsql AS $$
-BEGIN
-    IF current_setting('outboxd.appending', true) IS DISTINCT FROM 'on' THEN
-        PERFORM pg_advisory_xact_lock_shared(
-                    outboxd.writer_key_base() + coalesce(pg_sequence_last_value('outboxd.event_ids'), 0)),
-                set_config('outboxd.appending', 'on', true);
-    END IF;
-END $$;
-
-CREATE FUNCTION outboxd.read_events(
-    after_event_id bigint,
-    max_count      integer,
-    event_types    text DEFAULT NULL,
-    tenant_id      text DEFAULT NULL,
-    aggregate_type text DEFAULT NULL,
-    aggregate_id   text DEFAULT NULL,
-    metadata       jsonb DEFAULT NULL
-) RETURNS SETOF outboxd.events
-LANGUAGE plpgsql SECURITY DEFINER
-SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_custom_plan SET jit = off AS $$
-#variable_conflict use_variable
-DECLARE
-    settled bigint;
-BEGIN
-    IF max_count IS NULL OR max_count < 1 THEN
-        PERFORM outboxd.refuse('invalid_argument', 'max_count must be 1 or more');
-    ELSIF current_setting('transaction_isolation') IN ('repeatable read', 'serializable') THEN
-        PERFORM outboxd.refuse('unsafe_read', 'read_events needs READ COMMITTED; an older snapshot would skip events');
-    ELSIF pg_is_in_recovery() THEN
-        PERFORM outboxd.refuse('unsafe_read', 'read_events needs the primary; a standby cannot see open publishers');
-    END IF;
-
-    -- Three statements, in this order: the last id drawn, the writers still open, then a new snapshot.
-    SELECT s.last_value - (NOT s.is_called)::integer INTO settled FROM outboxd.event_ids s;
-
-    SELECT least(settled, min(l.key) - outboxd.writer_key_base()) INTO settled
-    FROM (SELECT (classid::bigint << 32) | objid::bigint AS key
-          FROM pg_locks
-          WHERE locktype = 'advisory' AND objsubid = 1 AND mode = 'ShareLock'
-            AND database = (SELECT oid FROM pg_database WHERE datname = current_database())) l
-    WHERE l.key BETWEEN outboxd.writer_key_base() AND outboxd.writer_key_base() + settled;
-
-    RETURN QUERY
-    SELECT * FROM outboxd.events e
-    WHERE e.event_id > coalesce(after_event_id, 0) AND e.event_id <= settled
-      AND (event_types IS NULL OR e.event_type LIKE outboxd.glob_to_like(event_types))
-      AND (tenant_id IS NULL OR e.tenant_id = tenant_id)
-      AND (aggregate_type IS NULL OR e.aggregate_type = aggregate_type)
-      AND (aggregate_id IS NULL OR e.aggregate_id = aggregate_id)
-      AND (metadata IS NULL OR e.metadata @> metadata)
-    ORDER BY e.event_id
-    LIMIT max_count;
-END $$;
 
 REVOKE ALL ON ALL FUNCTIONS IN SCHEMA outboxd FROM PUBLIC;

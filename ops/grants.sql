@@ -7,7 +7,7 @@ DO $$
 DECLARE
     access text;
 BEGIN
-    FOREACH access IN ARRAY ARRAY['publisher', 'reader', 'worker', 'scaler'] LOOP
+    FOREACH access IN ARRAY ARRAY['publisher', 'reader', 'consumer', 'worker', 'scaler'] LOOP
         IF to_regrole('outboxd_' || access) IS NULL THEN
             EXECUTE format('CREATE ROLE %I', 'outboxd_' || access);
         END IF;

@@ -2,7 +2,7 @@
 //!
 //! An application commits an event with its own data, by [`publish`] or by `outboxd.publish` in SQL, and workers
 //! deliver it. The `outboxd` binary is a worker. So is any program that runs a [`Worker`], which can bring
-//! [`Task`] handlers of its own.
+//! [`Task`] handlers and [`Consumer`]s of its own. A [`Bus`] lets the code that publishes be tested without a database.
 //!
 //! The feature `kafka` adds the Kafka connector.
 
@@ -20,10 +20,13 @@ mod worker;
 #[doc(hidden)]
 pub use cli::main;
 pub use config::ConfigError;
+pub use ledger::bus::{Bus, Routed, Subscriber};
+pub use ledger::consumer::{Consumer, ConsumerResult, wait_for_consumer};
 pub use ledger::publish::{NewEvent, publish};
+pub use ledger::transaction::Transaction;
 pub use outboxd_contract::Event;
 /// The version of sqlx whose types this library takes.
 pub use sqlx;
 pub use task::verdict::Verdict;
-pub use task::{Cancellation, Task, TaskResult, Transaction};
+pub use task::{Cancellation, Task, TaskResult};
 pub use worker::{Worker, WorkerError};

@@ -10,10 +10,14 @@ use tokio_util::sync::CancellationToken;
 
 use crate::api;
 use crate::config::{self, Config, ConfigError, Problem};
+use crate::ledger::consumer::Consumer;
+use crate::ledger::transaction::Transaction;
 use crate::policy::names::{Destination, Kind, PoolName};
 use crate::runtime::{Handlers, Tree, wait_for_database};
-use crate::store::{self, definitions};
-use crate::task::{InTransaction, Plain, Task, TaskResult, Terms, Transaction};
+use crate::store;
+use crate::store::changes::{Action, Change};
+use crate::store::definitions::{self, Options};
+use crate::task::{InTransaction, Plain, Task, TaskResult, Terms};
 use crate::telemetry::metrics;
 
 /// Claims dispatches and delivers them, as `outboxd run` does. Of all tasks, it claims only those that it was given.
@@ -41,6 +45,7 @@ pub struct Worker {
     config: Config,
     pools: Vec<String>,
     tasks: Handlers,
+    consumers: Vec<Consumer>,
     sets_up: bool,
     stopping: CancellationToken,
     /// In the calls so far. They are reported together, at the start.
@@ -75,6 +80,7 @@ impl Worker {
             config,
             pools: Vec::new(),
             tasks: Handlers::new(),
+            consumers: Vec::new(),
             sets_up: false,
             stopping: CancellationToken::new(),
             mistakes: Vec::new(),
@@ -150,6 +156,16 @@ impl Worker {
         self
     }
 
+    /// Runs this consumer or projection, whenever no other worker does. It takes one more connection.
+    pub fn consumer(mut self, consumer: Consumer) -> Self {
+        self.mistakes.extend(consumer.mistake());
+        if self.consumers.iter().any(|other| other.name == consumer.name) {
+            self.mistakes.push(format!("there are two consumers named `{}`", consumer.name));
+        }
+        self.consumers.push(consumer);
+        self
+    }
+
     /// Works until `stop` completes, then finishes or releases what it holds within `worker.shutdown_grace`.
     /// If the database is down, it waits for it.
     ///
@@ -160,7 +176,7 @@ impl Worker {
         let worker = self.open(&[]).await?;
         if sets_up {
             tokio::select! {
-            outcome = set_up(&worker.config) => outcome?,
+            outcome = set_up(&worker.config, Options::default()) => outcome?,
             () = &mut stop => return Ok(()),
             }
         }
@@ -174,7 +190,7 @@ impl Worker {
     /// Does all that needs no database, so that probes are answered while the worker waits for one.
     /// Without `http.listen`, it listens on the first of `fallbacks` that is free.
     pub(crate) async fn open(self, fallbacks: &[std::net::SocketAddr]) -> Result<Opened, WorkerError> {
-        let Self { config, pools, tasks, mut mistakes, .. } = self;
+        let Self { config, pools, tasks, consumers, mut mistakes, .. } = self;
         let unknown = pools.iter().filter(|name| !config.pools.contains_key(name.as_str()));
         mistakes.extend(
             unknown.map(|name| format!("there is no pool `{name}`; {}", config::nearest(name, config.pools.keys()))),
@@ -190,7 +206,7 @@ impl Worker {
         let addresses = config.listen.as_ref().map_or(fallbacks, std::slice::from_ref);
         let pushed_every = metrics::start(!addresses.is_empty());
         let pushed_every = pushed_every.map_err(|error| ConfigError::from(Problem::general(error.to_string())))?;
-        let tree = Tree::new(&config, url, &pools, tasks).map_err(WorkerError::Start)?;
+        let tree = Tree::new(&config, url, &pools, tasks, consumers).map_err(WorkerError::Start)?;
 
         let mut services = JoinSet::new();
         if let Some(wanted) = addresses.first() {
@@ -206,12 +222,22 @@ impl Worker {
     }
 }
 
-async fn set_up(config: &Config) -> Result<(), WorkerError> {
+/// Migrates and applies, as `run --setup` and `dev` do.
+pub(crate) async fn set_up(config: &Config, options: Options) -> Result<(), WorkerError> {
     let (url, failure) = (config.database.url()?, |error: store::Error| WorkerError::Start(error.to_string()));
     let mut session = wait_for_database(url).await.map_err(failure)?;
     store::schema::migrate(url).await.map_err(failure)?;
-    ConfigError::check(definitions::check_filters(&mut session, config).await.map_err(failure)?)?;
-    definitions::apply(&mut session, config, definitions::Options::default()).await.map(drop).map_err(failure)
+    for Change { action, kind, name, .. } in
+        definitions::apply(&mut session, config, options).await.map_err(failure)??
+    {
+        match action {
+            Action::Keep => tracing::warn!("{kind} {name} is in the database and not in this configuration"),
+            Action::Add => tracing::info!("applied: + {kind} {name}"),
+            Action::Update => tracing::info!("applied: ~ {kind} {name}"),
+            Action::Remove => tracing::info!("applied: - {kind} {name}"),
+        }
+    }
+    Ok(())
 }
 
 /// A worker that listens, and has yet to work.

@@ -1,8 +1,11 @@
 //! `read_events` never skips an event.
 
-use sqlx::Executor;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
-use crate::support::{Sandbox, assert_has};
+use futures_util::future::join_all;
+use sqlx::{AssertSqlSafe, Executor};
+
+use crate::support::{Sandbox, assert_has, eventually};
 
 const READ: &str = "SELECT event_id FROM outboxd.read_events(0, 100)";
 
@@ -21,9 +24,7 @@ async fn a_cursor_waits_for_an_open_publisher_and_for_nobody_else() {
 
     // The savepoint takes the first lock with it, so the second publish must lock again.
     let publish = "SELECT outboxd.publish('a', 'slow', '1', '{}')";
-    slow.execute(sqlx::AssertSqlSafe(format!("BEGIN; SAVEPOINT s; {publish}; ROLLBACK TO s; {publish}")))
-        .await
-        .unwrap();
+    slow.execute(AssertSqlSafe(format!("BEGIN; SAVEPOINT s; {publish}; ROLLBACK TO s; {publish}"))).await.unwrap();
     sandbox.publish("a", "{}").await;
     assert_eq!(sandbox.text(READ).await, "1\n3");
     slow.execute("COMMIT").await.unwrap();
@@ -53,4 +54,96 @@ async fn a_read_that_could_skip_is_refused() {
         &sandbox.refusal(&format!("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ; {READ}")).await,
         "OB008 unsafe_read",
     );
+}
+
+#[tokio::test]
+async fn with_slow_commits_and_rollbacks_every_reader_sees_every_event_once_and_in_order() {
+    const ROUNDS: usize = 120;
+    let (sandbox, finished) = (Sandbox::new("").await, AtomicUsize::new(0));
+    let write = async |writer: u64| {
+        let (mut db, mut random) = (sandbox.connection().await, fastrand::Rng::with_seed(writer));
+        for _ in 0..ROUNDS {
+            let one = format!("SELECT outboxd.publish('t.{}', 'a', '{writer}', '{{}}')", random.u8(..3));
+            let two = format!(
+                r#"SELECT outboxd.publish_many('[{0}, {0}]')"#,
+                serde_json::json!({"event_type": "t.0", "aggregate_type": "a", "aggregate_id": writer, "payload": {}})
+            );
+            let pause = if random.u8(..10) == 0 { 0.04 } else { 0.001 } * random.f64();
+            let (publish, end) =
+                ([one, two][random.usize(..2)].clone(), if random.u8(..5) == 0 { "ROLLBACK" } else { "COMMIT" });
+            db.execute(AssertSqlSafe(format!("BEGIN; {publish}; SELECT pg_sleep({pause}); {end}"))).await.unwrap();
+        }
+        finished.fetch_add(1, Ordering::SeqCst);
+    };
+    let read = async |query: &str| {
+        let mut seen: Vec<i64> = Vec::new();
+        loop {
+            let is_over = finished.load(Ordering::SeqCst) == 8;
+            let page: Vec<(i64,)> =
+                sandbox.rows(&query.replace("CURSOR", &seen.last().unwrap_or(&0).to_string())).await;
+            seen.extend(page.iter().map(|(id,)| id));
+            if is_over && page.is_empty() {
+                return seen;
+            }
+        }
+    };
+    let readers = [
+        "SELECT event_id FROM outboxd.read_events(CURSOR, 100)",
+        "SELECT event_id FROM outboxd.read_events(CURSOR, 100, event_types => 't.*')",
+        "SELECT event_id FROM (SELECT event_id, outboxd.consumer_advance('c', event_id) FROM outboxd.consumer_read('c', 100)) e",
+        "SELECT event_id FROM outboxd.events WHERE event_id > CURSOR ORDER BY 1 LIMIT 100",
+    ];
+    let (_, mut seen) = tokio::join!(join_all((0..8).map(write)), join_all(readers.map(read)));
+    let all: Vec<i64> =
+        sandbox.rows("SELECT event_id FROM outboxd.events ORDER BY 1").await.into_iter().map(|(id,)| id).collect();
+    assert!(seen.pop().unwrap().len() < all.len(), "the plain query skipped nothing, so this load shows nothing");
+    assert_eq!(seen, [all.clone(), all.clone(), all]);
+}
+
+#[tokio::test]
+async fn an_event_that_commits_long_after_later_ones_is_delivered_and_read() {
+    let receiver = crate::support::Receiver::accepting().await;
+    let sandbox = Sandbox::new(&(crate::support::hook(&receiver.url(), "", "") + crate::support::NO_POLLING)).await;
+    let (_worker, mut slow) = (sandbox.worker().await, sandbox.connection().await);
+    slow.execute("BEGIN; SELECT outboxd.publish('order.late', 'slow', '1', '{}')").await.unwrap();
+    sandbox.publish_orders(300).await;
+    // No timer decides anything here, so a few seconds stand for a minute: every worker has long gone quiet.
+    sandbox
+        .wait_for("SELECT now() - max(finished_at) > '3 s' AND count(*) = 300 FROM outboxd.outbox_dispatches", "t")
+        .await;
+    assert_eq!(sandbox.text(READ).await, "");
+    slow.execute("COMMIT").await.unwrap();
+    assert_eq!(receiver.wait_for(301).await[300].json()["type"], "order.late");
+    assert_eq!(sandbox.text("SELECT min(event_id), count(*) FROM outboxd.read_events(0, 1000)").await, "1|301");
+}
+
+#[tokio::test]
+async fn a_named_cursor_in_sql_has_one_reader_and_moves_with_its_transaction() {
+    let sandbox = Sandbox::new("").await;
+    sandbox.publish_series(9, "CASE WHEN n IN (3, 4, 6) THEN 'mine' ELSE 'other' END", "n", "NULL").await;
+    let read = "SELECT event_id FROM outboxd.consumer_read('c', 2, 'mine')";
+    let mut own = <sqlx::PgConnection as sqlx::Connection>::connect(&sandbox.role("consumer").await).await.unwrap();
+    for (end, next) in [("ROLLBACK", "3\n4"), ("COMMIT", "6")] {
+        own.execute(AssertSqlSafe(format!("BEGIN; {read}; SELECT outboxd.consumer_advance('c', 4)"))).await.unwrap();
+        assert_eq!(sandbox.text(read).await, "");
+        own.execute(end).await.unwrap();
+        assert_eq!(sandbox.text(read).await, next);
+    }
+    own.execute("SELECT outboxd.consumer_fail('c', 6, 'no such customer')").await.unwrap();
+    assert_has(&sandbox.run("consumers").await.ok(), "c has failed 1 time on event 6: no such customer");
+    assert_eq!(sandbox.text("SELECT outboxd.consumer_wait('c', 6, '20 ms')").await, "f");
+    let advance = async {
+        let sleeping =
+            "SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() AND wait_event = 'PgSleep'";
+        eventually("it waits", async || sandbox.text(sleeping).await == "1").await;
+        own.execute("SELECT outboxd.consumer_advance('c', 6), outboxd.consumer_advance('c', 2)").await.unwrap();
+    };
+    assert_eq!(tokio::join!(sandbox.text("SELECT outboxd.consumer_wait('c', 6, '1 min')"), advance).0, "t");
+    assert_eq!(sandbox.text(read).await, "");
+    assert_eq!(sandbox.text("SELECT last_event_id, last_error FROM outboxd.event_drain_state").await, "9|");
+    for (call, cause) in
+        [("advance('c', 99)", "that was read"), ("reset('c', 99)", "from 0 to 9"), ("reset('d')", "no consumer 'd'")]
+    {
+        assert_has(&sandbox.refusal(&format!("SELECT outboxd.consumer_{call}")).await, cause);
+    }
 }

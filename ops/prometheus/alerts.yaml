@@ -44,6 +44,12 @@ groups:
         annotations:
           summary: "Dispatches in {{ $labels.pool }} have been paused or on a break for six hours"
           description: "outboxd status says which; outboxd resume ends a pause. See docs/operations.md#an-event-is-late"
+      - alert: OutboxdConsumerStalled
+        expr: max by (consumer) (outboxd_consumer_stalled_seconds) > 3600
+        labels: {severity: warning}
+        annotations:
+          summary: "The consumer {{ $labels.consumer }} has had events to read for an hour, and has not moved"
+          description: "outboxd consumers says why. See docs/operations.md#a-consumer-is-stalled"
       - alert: OutboxdOldSnapshot
         expr: max(outboxd_database_oldest_snapshot_age_seconds) > 1800
         for: 5m

@@ -113,3 +113,16 @@ tests:
             exp_annotations:
               summary: "Dispatches in bulk have been paused or on a break for six hours"
               description: "outboxd status says which; outboxd resume ends a pause. See docs/operations.md#an-event-is-late"
+  - interval: 1m
+    input_series:
+      - {series: 'outboxd_consumer_stalled_seconds{instance="a", consumer="health"}', values: 0+60x70 0x10}
+    alert_rule_test:
+      - {eval_time: 59m, alertname: OutboxdConsumerStalled, exp_alerts: []}
+      - eval_time: 62m
+        alertname: OutboxdConsumerStalled
+        exp_alerts:
+          - exp_labels: {severity: warning, consumer: health}
+            exp_annotations:
+              summary: "The consumer health has had events to read for an hour, and has not moved"
+              description: "outboxd consumers says why. See docs/operations.md#a-consumer-is-stalled"
+      - {eval_time: 75m, alertname: OutboxdConsumerStalled, exp_alerts: []}

@@ -4,9 +4,8 @@ use serde::Serialize;
 
 use super::output::{Format, count};
 use super::{Source, Usage, connect};
-use crate::config::{Config, ConfigError};
-use crate::store::definitions::{self, Action, Change, FieldChange, Options};
-use crate::store::{Session, schema};
+use crate::store::changes::{Action, Change, FieldChange};
+use crate::store::definitions::{self, Options};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -32,28 +31,9 @@ pub(super) async fn run(source: &Source, args: Args) -> anyhow::Result<()> {
     }
     let config = source.load()?;
     let mut session = connect(config.database.url()?).await?;
-    let changes = apply(&mut session, &config, Options { dry_run: args.dry_run, prune: args.prune }).await?;
+    let options = Options { dry_run: args.dry_run, prune: args.prune, is_disposable: false };
+    let changes = definitions::apply(&mut session, &config, options).await??;
     args.format.print(&Report { dry_run: args.dry_run, changes }, describe)
-}
-
-/// Migrates and applies, as `run --setup` and `dev` do.
-pub(super) async fn set_up(session: &mut Session, config: &Config, options: Options) -> anyhow::Result<()> {
-    schema::migrate(config.database.url()?).await?;
-    let changes = apply(session, config, options).await?;
-    for change in &changes {
-        match change.action {
-            Action::Keep => {
-                tracing::warn!("{} {} is in the database and not in this configuration", change.kind, change.name)
-            }
-            _ => tracing::info!("applied: {}", heading(change)),
-        }
-    }
-    Ok(())
-}
-
-pub(super) async fn apply(session: &mut Session, config: &Config, options: Options) -> anyhow::Result<Vec<Change>> {
-    ConfigError::check(definitions::check_filters(session, config).await?)?;
-    Ok(definitions::apply(session, config, options).await?)
 }
 
 fn describe(report: &Report) -> String {

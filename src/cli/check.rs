@@ -15,10 +15,12 @@ pub(super) fn run(source: &Source, format: Format) -> anyhow::Result<()> {
         ("endpoint", config.endpoints.len()),
         ("connector", config.connectors.len()),
         ("template", config.email.templates.len()),
+        ("event type", config.event_types.len()),
+        ("schedule", config.event_types.values().filter_map(|declared| declared.schedule()).count()),
         ("subscription", config.subscriptions.len()),
     ];
     let mut summary = json!({"file": file.to_string_lossy()});
-    counts.iter().for_each(|(kind, number)| summary[format!("{kind}s")] = json!(number));
+    counts.iter().for_each(|(kind, number)| summary[format!("{}s", kind.replace(' ', "_"))] = json!(number));
     format.print(&summary, |_| {
         let counts: Vec<String> =
             counts.iter().filter(|(_, number)| *number > 0).map(|(kind, number)| count(*number, kind)).collect();

@@ -209,8 +209,7 @@ fn describe_one(Shown { row, destination_state, failed_attempts }: &Shown) -> St
         ("last error", row.last_error.clone()),
         ("result", row.result.as_ref().map(|result| result.get().to_owned())),
     ];
-    let field = |(name, value): (&str, Option<String>)| Some(format!("{name:<13} {}", one_line(&value?, 1000)));
-    let text = fields.into_iter().filter_map(field).collect::<Vec<_>>().join("\n");
+    let text = output::fields(fields);
     let cells = |failed: &FailedAttempt| {
         [failed.attempt.to_string(), time(failed.failed_at), failed.worker.clone(), failed.error.clone()]
     };

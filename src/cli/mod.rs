@@ -2,13 +2,17 @@
 
 mod apply;
 mod check;
+mod codegen;
+mod consumers;
 mod dev;
 mod dispatches;
 mod doctor;
+mod events;
 mod migrate;
 mod output;
 mod pause;
 mod publish;
+mod replay;
 mod run;
 mod signals;
 mod status;
@@ -58,7 +62,7 @@ enum Command {
     Doctor(doctor::Args),
     /// Create or upgrade the schema
     Migrate(output::Format),
-    /// Write the configuration's subscriptions and settings to the database
+    /// Write the configuration's subscriptions, event types and settings to the database
     Apply(apply::Args),
     /// Run a worker
     Run(run::Args),
@@ -71,6 +75,14 @@ enum Command {
     /// List, show, retry or cancel dispatches
     #[command(subcommand)]
     Dispatches(dispatches::Command),
+    /// Search the ledger, or show one event, an aggregate's timeline or a tree of causes and effects
+    Events(events::Args),
+    /// Show how far behind each consumer is and why, or reset or remove one
+    Consumers(consumers::Args),
+    /// Send a window of past events to one subscription
+    Replay(replay::Args),
+    /// Generate types and a typed publish from events/*.yaml
+    Codegen(codegen::Args),
     /// Stop delivering for a pool or a destination, on every worker
     Pause(pause::Args),
     /// Undo a pause, or enable a destination that is disabled or throttled
@@ -81,6 +93,21 @@ enum Command {
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 struct Usage(String);
+
+/// A time as it was typed, and what that meant.
+#[derive(Clone)]
+struct Moment {
+    text: String,
+    time: chrono::DateTime<chrono::Utc>,
+}
+
+impl std::str::FromStr for Moment {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        Ok(Self { text: text.to_owned(), time: config::values::moment(text, chrono::Utc::now())? })
+    }
+}
 
 /// The configuration file, if there is one.
 struct Source(Option<PathBuf>);
@@ -150,6 +177,10 @@ async fn execute(cli: Cli) -> anyhow::Result<()> {
         Command::Status(format) => status::run(&source, format).await,
         Command::Tail(args) => tail::run(&source, args).await,
         Command::Dispatches(command) => dispatches::run(&source, command).await,
+        Command::Events(args) => events::run(&source, args).await,
+        Command::Consumers(args) => consumers::run(&source, args).await,
+        Command::Replay(args) => replay::run(&source, args).await,
+        Command::Codegen(args) => codegen::run(&source, args),
         Command::Pause(args) => pause::run(&source, args, true).await,
         Command::Resume(args) => pause::run(&source, args, false).await,
     }

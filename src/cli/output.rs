@@ -63,6 +63,15 @@ pub(super) fn table<const N: usize>(headings: [&str; N], rows: impl IntoIterator
     table.trim_fmt()
 }
 
+/// A line for each field that has a value.
+pub(super) fn fields<const N: usize>(fields: [(&str, Option<String>); N]) -> String {
+    let width = fields.iter().map(|(name, _)| name.len() + 1).max().unwrap_or(0);
+    let line = |(name, value): (&str, Option<String>)| {
+        Some(format!("{name:<width$} {}", outboxd_contract::one_line(&value?, 1000)))
+    };
+    fields.into_iter().filter_map(line).collect::<Vec<_>>().join("\n")
+}
+
 pub(super) fn time(time: DateTime<Utc>) -> String {
     time.to_rfc3339_opts(SecondsFormat::Secs, true)
 }

@@ -4,13 +4,13 @@ use std::net::SocketAddr;
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
+use super::Source;
 use super::signals::Signals;
-use super::{Source, apply};
 use crate::config::{Config, values};
 use crate::runtime::wait_for_database;
 use crate::store::definitions::Options;
 use crate::store::schema;
-use crate::worker::{Opened, Worker};
+use crate::worker::{self, Opened, Worker};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -44,13 +44,13 @@ pub(super) async fn run(source: &Source, args: Args) -> anyhow::Result<()> {
 }
 
 async fn set_up(source: &Source, config: &Config) -> anyhow::Result<()> {
-    let url = config.database.url()?;
-    let mut session = wait_for_database(url).await?;
-    match source.0 {
-        Some(_) => apply::set_up(&mut session, config, Options::default()).await,
-        // Applying the defaults would undo the settings that someone's file made.
-        None => Ok(schema::migrate(url).await.map(drop)?),
+    if source.0.is_some() {
+        return Ok(worker::set_up(config, Options::default()).await?);
     }
+    // Applying the defaults would undo the settings that someone's file made.
+    let url = config.database.url()?;
+    wait_for_database(url).await?;
+    Ok(schema::migrate(url).await.map(drop)?)
 }
 
 pub(super) async fn open(worker: Worker, fallbacks: &[SocketAddr]) -> anyhow::Result<Opened> {

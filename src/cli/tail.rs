@@ -31,7 +31,7 @@ pub(super) struct Args {
 
 pub(super) async fn run(source: &Source, args: Args) -> anyhow::Result<()> {
     let (url, signals) = (source.database_url()?, Signals::listen()?);
-    let filter = events::Filter { event_types: args.event_types, tenant: args.tenant };
+    let filter = events::Filter { event_types: args.event_types, tenant: args.tenant, ..Default::default() };
     let tail = async {
         let feed = connect(&url).await?.run(async |db| Feed::open(db, filter, args.last).await).await?;
         follow(&url, feed, args.format).await

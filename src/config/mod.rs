@@ -4,11 +4,15 @@ mod connectors;
 mod email;
 pub(crate) mod encoding;
 mod endpoints;
+mod event_types;
+mod folder;
+mod json_schema;
 mod limits;
 mod mail;
 mod model;
 mod problem;
 mod reader;
+mod schedule;
 mod settings;
 mod shape;
 mod subscriptions;
@@ -17,10 +21,11 @@ pub(crate) mod values;
 mod variables;
 mod yaml;
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 pub(crate) use limits::task_name;
-pub(crate) use model::{Config, ConnectorSettings, DatabaseUrl, Subscription, WorkerSettings};
+pub(crate) use model::{Config, ConnectorSettings, DatabaseUrl, EventType, LedgerRules, Subscription, WorkerSettings};
 pub use problem::ConfigError;
 pub(crate) use problem::{Problem, nearest};
 use reader::Reader;
@@ -52,12 +57,28 @@ pub(crate) fn load(file: Option<&Path>) -> Result<Config, ConfigError> {
 /// For commands that only talk to the database, and should not need every endpoint's secret at hand.
 /// What needs a variable or a file that this machine lacks is left out, and listed.
 pub(crate) fn load_without_secrets(file: Option<&Path>) -> Result<(Config, Vec<Problem>), ConfigError> {
-    let (config, problems) = read_file(file)?;
+    without_secrets(read_file(file)?)
+}
+
+/// The same, for a configuration in memory.
+pub(crate) fn parse_without_secrets(text: &str) -> Result<(Config, Vec<Problem>), ConfigError> {
+    without_secrets(read(Path::new("the configuration"), text, &process_environment, Config::default()))
+}
+
+fn without_secrets((config, problems): (Config, Vec<Problem>)) -> Result<(Config, Vec<Problem>), ConfigError> {
     let (lacking, mistakes) = problems.into_iter().partition(|problem| problem.is_about_environment);
     ConfigError::check(mistakes).map(|()| (config, lacking))
 }
 
-/// A configuration that is already in memory, and so has no templates beside it.
+/// The event types alone, which need no configuration file beside them.
+pub(crate) fn load_event_types(file: Option<&Path>) -> Result<BTreeMap<String, EventType>, ConfigError> {
+    let mut problems = Vec::new();
+    let types = event_types::read(&file.unwrap_or(Path::new(DEFAULT_FILE)).with_file_name("events"), &mut problems);
+    problems.retain(|problem| !problem.is_about_environment);
+    ConfigError::check(problems).map(|()| types)
+}
+
+/// A configuration that is already in memory, and so has no folders beside it.
 pub(crate) fn parse(name: &str, text: &str, environment: Environment<'_>) -> Result<Config, ConfigError> {
     let (config, problems) = read(Path::new(name), text, environment, Config::default());
     ConfigError::check(problems).map(|()| config)
@@ -68,12 +89,13 @@ fn read_file(file: Option<&Path>) -> Result<(Config, Vec<Problem>), ConfigError>
         Some(file) => encoding::read_to_string(file, MAX_FILE_BYTES)?,
         None => String::new(),
     };
-    let (mut config, mut in_templates) = (Config::default(), Vec::new());
+    let (mut config, mut in_folders) = (Config::default(), Vec::new());
     if let Some(file) = file {
-        config.email.templates = templates::read(&file.with_file_name("templates"), &mut in_templates);
+        config.email.templates = templates::read(&file.with_file_name("templates"), &mut in_folders);
+        config.event_types = event_types::read(&file.with_file_name("events"), &mut in_folders);
     }
     let (config, problems) = read(file.unwrap_or(Path::new(DEFAULT_FILE)), &text, &process_environment, config);
-    Ok((config, [problems, in_templates].concat()))
+    Ok((config, [problems, in_folders].concat()))
 }
 
 fn read(file: &Path, text: &str, environment: Environment<'_>, mut config: Config) -> (Config, Vec<Problem>) {

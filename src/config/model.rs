@@ -13,6 +13,7 @@ use super::problem::{ConfigError, Place, Problem};
 use crate::policy::limits::Limits;
 use crate::policy::names::{Destination, PoolName};
 use crate::policy::retry::{RetryOverride, RetryPolicy};
+use crate::policy::schedule::Schedule;
 use crate::telemetry::attempt::Kinship;
 
 #[derive(Default)]
@@ -27,6 +28,8 @@ pub(crate) struct Config {
     pub(crate) max_fanout: i32,
     pub(crate) notify: bool,
     pub(crate) retention: Duration,
+    pub(crate) ledger: LedgerRules,
+    pub(crate) event_types: BTreeMap<String, EventType>,
     pub(crate) endpoints: BTreeMap<Destination, EndpointSettings>,
     /// Each with its timeout.
     pub(crate) connectors: BTreeMap<Destination, (ConnectorSettings, Duration)>,
@@ -119,6 +122,41 @@ pub(crate) struct WorkerSettings {
     pub(crate) shutdown_grace: Duration,
 }
 
+/// What `publish` holds every event to.
+#[derive(Default)]
+pub(crate) struct LedgerRules {
+    pub(crate) require_declared: bool,
+    pub(crate) require_tenant: bool,
+    /// In lower case.
+    pub(crate) forbidden_keys: Vec<String>,
+    pub(crate) idempotency_window: Duration,
+}
+
+pub(crate) struct EventType {
+    /// `None` for an audit event.
+    pub(crate) direction: Option<&'static str>,
+    pub(crate) aggregate_type: Option<String>,
+    /// Never empty.
+    pub(crate) versions: BTreeMap<i32, EventVersion>,
+}
+
+impl EventType {
+    pub(crate) fn tier(&self) -> &'static str {
+        if self.direction.is_some() { "domain" } else { "audit" }
+    }
+
+    pub(crate) fn schedule(&self) -> Option<&Schedule> {
+        self.versions.values().next_back()?.schedule.as_ref()
+    }
+}
+
+pub(crate) struct EventVersion {
+    pub(crate) schema: serde_json::Value,
+    pub(crate) description: Option<String>,
+    pub(crate) schedule: Option<Schedule>,
+    pub(crate) place: Place,
+}
+
 pub(crate) struct EndpointSettings {
     pub(crate) endpoint: Endpoint,
     pub(crate) trust: outboxd_http::Trust,
@@ -146,5 +184,6 @@ pub(crate) struct Subscription {
     pub(crate) ordered: bool,
     /// `block` or `skip`.
     pub(crate) on_dead: &'static str,
+    pub(crate) dedupe: bool,
     pub(crate) retry: RetryOverride,
 }

@@ -34,12 +34,20 @@ impl Problem {
     }
 }
 
+impl fmt::Display for Place {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match (&self.file, self.at) {
+            (Some(file), Some(at)) => write!(formatter, "{}:{}:{}", file.display(), at.line, at.column),
+            (Some(file), None) => file.display().fmt(formatter),
+            (None, _) => Ok(()),
+        }
+    }
+}
+
 impl fmt::Display for Problem {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match (&self.place.file, self.place.at) {
-            (Some(file), Some(at)) => write!(formatter, "{}:{}:{}: ", file.display(), at.line, at.column)?,
-            (Some(file), None) => write!(formatter, "{}: ", file.display())?,
-            (None, _) => {}
+        if self.place.file.is_some() {
+            write!(formatter, "{}: ", self.place)?;
         }
         formatter.write_str(&outboxd_contract::one_line(&self.message, 2000))
     }

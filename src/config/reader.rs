@@ -99,6 +99,17 @@ impl<'a> Field<'a> {
         }
     }
 
+    /// A single value, with no variable expanded. Nothing is reported.
+    pub(super) fn written(&self) -> Option<String> {
+        let Kind::Scalar { text, .. } = self.kind() else { return None };
+        Some(text.clone())
+    }
+
+    /// What it holds under a key or an index.
+    pub(super) fn step(&self, step: &str) -> Option<Self> {
+        self.peek(step).or_else(|| self.items().into_iter().nth(step.parse().ok()?))
+    }
+
     pub(super) fn text(&self) -> Option<String> {
         self.try_text().map_err(|problem| self.add(problem)).ok()
     }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::model::{Config, Database, DatabaseUrl, WorkerSettings};
+use super::model::{Config, Database, DatabaseUrl, LedgerRules, WorkerSettings};
 use super::reader::Field;
 use super::values::{self, DAY, YEAR};
 use super::{connectors, email, endpoints, limits, nearest, subscriptions};
@@ -22,6 +22,7 @@ const KEYS: &[&str] = &[
     "max_fanout",
     "notify",
     "retention",
+    "ledger",
     "endpoints",
     "email",
     "connectors",
@@ -40,6 +41,9 @@ pub(super) fn overlay(config: &mut Config, root: &Field<'_>) {
     }
     if let Some(field) = root.get("worker") {
         worker(&mut config.worker, field);
+    }
+    if let Some(field) = root.get("ledger") {
+        ledger(&mut config.ledger, field);
     }
     if let Some(field) = root.get("http") {
         let optional = |text: &str| (!text.is_empty()).then(|| values::address(text)).transpose();
@@ -98,6 +102,20 @@ fn worker(worker: &mut WorkerSettings, field: &Field<'_>) {
     section.set("lease", &mut worker.lease, at_least(500));
     section.set("poll_interval", &mut worker.poll_interval, at_least(10));
     section.set("shutdown_grace", &mut worker.shutdown_grace, at_least(0));
+}
+
+fn ledger(rules: &mut LedgerRules, field: &Field<'_>) {
+    let section = field.section(&["require_declared", "require_tenant", "forbidden_keys", "idempotency_window"]);
+    section.set("require_declared", &mut rules.require_declared, values::boolean);
+    section.set("require_tenant", &mut rules.require_tenant, values::boolean);
+    section.set("idempotency_window", &mut rules.idempotency_window, |text| values::duration(text, DAY..=YEAR * 100));
+    if let Some(keys) = section.get("forbidden_keys") {
+        let key = |text: &str| match text.contains(',') {
+            true => Err("write several keys as a list, [password, card_number]".to_owned()),
+            false => values::label(&text.to_lowercase()),
+        };
+        rules.forbidden_keys = keys.items().iter().filter_map(|item| item.parse(key)).collect();
+    }
 }
 
 fn pools(config: &mut Config, field: &Field<'_>) {

@@ -9,17 +9,30 @@ use super::reader::Field;
 use super::yaml::Kind;
 
 pub(super) fn read(field: &Field<'_>) -> String {
+    json(field, template)
+}
+
+/// The same, with each string as it is written: no template, and no variable.
+pub(super) fn verbatim(field: &Field<'_>) -> String {
+    json(field, |field| Value::from(field.written()).to_string())
+}
+
+fn json(field: &Field<'_>, string: fn(&Field<'_>) -> String) -> String {
     match field.kind() {
         Kind::Null => "null".to_owned(),
-        Kind::List(_) => format!("[{}]", field.items().iter().map(read).collect::<Vec<_>>().join(",")),
+        Kind::List(_) => {
+            format!("[{}]", field.items().iter().map(|item| json(item, string)).collect::<Vec<_>>().join(","))
+        }
         Kind::Map(_) => {
-            let members =
-                field.entries().into_iter().map(|(key, value)| format!("{}:{}", Value::from(key), read(&value)));
+            let members = field
+                .entries()
+                .into_iter()
+                .map(|(key, value)| format!("{}:{}", Value::from(key), json(&value, string)));
             format!("{{{}}}", members.collect::<Vec<_>>().join(","))
         }
         Kind::Scalar { text, is_quoted } => {
             let literal = if *is_quoted { None } else { literal(field, text) };
-            literal.unwrap_or_else(|| template(field))
+            literal.unwrap_or_else(|| string(field))
         }
     }
 }

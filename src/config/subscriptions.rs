@@ -26,6 +26,7 @@ const KEYS: &[&str] = &[
     "pool",
     "ordered",
     "on_dead",
+    "dedupe",
 ];
 const DIRECTIONS: &[(&str, &str)] =
     &[("inbound", PoolName::BUILT_IN[0]), ("change", PoolName::BUILT_IN[1]), ("outbound", PoolName::BUILT_IN[2])];
@@ -51,14 +52,16 @@ pub(super) fn read(config: &Config, names: &Names, field: &Field<'_>) -> Vec<Sub
             }
             Some(name)
         });
-        let events = section.require("events", "it is a glob such as order.*, or a list of them").map(globs);
+        let events = section
+            .require("events", "it is a glob such as order.*, or a list of them")
+            .map(|field| globs(config, field));
         let destination = destination(item, &section, names);
         let mail = section.get("email").map(|field| mail::read(config, field));
         if let (Some(_), Some(map)) = (&mail, section.get("map")) {
             map.report_key("a mail's templates read the event itself; remove `map`");
         }
         let filter = section.get("filter").and_then(|field| Some((field.text()?.trim().to_owned(), field.place())));
-        let (enabled, tenant) = (section.parse("enabled", values::boolean), section.parse("tenant", tenant));
+        let (enabled, tenant) = (section.parse("enabled", values::boolean), section.parse("tenant", values::label));
         let delay = section.parse("delay", |text| values::duration(text, Duration::ZERO..=YEAR));
         let (map, pool) = (section.get("map").and_then(map), pool(config, &section));
         if let (Some(field), Some(destination)) = (section.get("map"), &destination) {
@@ -66,6 +69,7 @@ pub(super) fn read(config: &Config, names: &Names, field: &Field<'_>) -> Vec<Sub
         }
         let retry = settings::retry(section.get("retry"));
         let (ordered, on_dead) = order(&section);
+        let dedupe = section.parse("dedupe", values::boolean).unwrap_or(false);
         Some(Subscription {
             name: name?,
             events: events?,
@@ -80,16 +84,20 @@ pub(super) fn read(config: &Config, names: &Names, field: &Field<'_>) -> Vec<Sub
             retry,
             ordered,
             on_dead,
+            dedupe,
         })
     };
     field.items().iter().filter_map(subscription).collect()
 }
 
-fn globs(field: &Field<'_>) -> Vec<String> {
+fn globs(config: &Config, field: &Field<'_>) -> Vec<String> {
     let glob = |text: &str| match text {
         _ if text.is_empty() || text.len() > 255 => Err("a glob is 1 to 255 bytes".to_owned()),
         _ if text.contains(|c: char| c == ',' || c.is_whitespace() || c.is_control()) => {
             Err("a glob holds no comma or space; write several as a list, [a.*, b.*]".to_owned())
+        }
+        _ if config.event_types.get(text).is_some_and(|declared| declared.direction.is_none()) => {
+            Err("it is an audit event, which is never dispatched; read it with a consumer".to_owned())
         }
         _ => Ok(text.to_owned()),
     };
@@ -122,11 +130,6 @@ fn order(section: &Section<'_>) -> (bool, &'static str) {
         field.report_key("it means nothing without `ordered: true`");
     }
     (section.parse("ordered", values::boolean).unwrap_or(false), on_dead.unwrap_or("block"))
-}
-
-fn tenant(text: &str) -> Result<String, String> {
-    let is_tenant = (1..=255).contains(&text.len()) && !text.contains('\0');
-    is_tenant.then(|| text.to_owned()).ok_or_else(|| "a tenant is 1 to 255 bytes".to_owned())
 }
 
 fn destination(item: &Field<'_>, section: &Section<'_>, names: &Names) -> Option<Destination> {

@@ -1,12 +1,13 @@
 //! The folder `templates/`. A folder in it with no `subject.txt` is not ours: web frameworks use the name too.
 
 use std::collections::HashMap;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use outboxd_email::{Attachment, Template};
 use outboxd_template::{Escape, Text};
 
-use super::problem::{Place, Problem};
+use super::folder::{list, problem};
+use super::problem::Problem;
 use super::{encoding, shape};
 
 const MAX_TEMPLATE_BYTES: u64 = 1 << 20;
@@ -43,24 +44,4 @@ fn part(file: &Path, escape: Escape, problems: &mut Vec<Problem>) -> Option<Text
     let source = source.map_err(|problem| problems.push(problem)).ok()?;
     problems.extend(shape::mistakes(&source).into_iter().map(|mistake| problem(file, mistake)));
     Text::compile(&source, escape).ok()
-}
-
-/// Sorted, and without hidden files. A folder that is not there is empty.
-fn list(folder: &Path, problems: &mut Vec<Problem>) -> Vec<(String, PathBuf)> {
-    let entries = folder.is_dir().then(|| folder.read_dir());
-    let entries = entries.and_then(|entries| {
-        entries.map_err(|error| problems.push(problem(folder, format!("cannot be read: {error}")))).ok()
-    });
-    let named = entries
-        .into_iter()
-        .flatten()
-        .flatten()
-        .map(|entry| (entry.file_name().to_string_lossy().into_owned(), entry.path()));
-    let mut named: Vec<_> = named.filter(|(name, _)| !name.starts_with('.') && name != "Thumbs.db").collect();
-    named.sort();
-    named
-}
-
-fn problem(file: &Path, message: impl Into<String>) -> Problem {
-    Problem::new(Place { file: Some(file.to_owned()), at: None }, message)
 }

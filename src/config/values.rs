@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use chrono::{DateTime, Datelike, NaiveDate, NaiveTime, Utc};
 use humantime::format_duration;
 
 use super::problem::nearest;
@@ -128,6 +129,25 @@ pub(crate) fn name(text: &str) -> Result<String, String> {
         .ok_or_else(|| "a name is 1 to 128 bytes of letters, digits, _ - . and /".to_owned())
 }
 
+/// A tenant, or the type of an event or an aggregate.
+pub(crate) fn label(text: &str) -> Result<String, String> {
+    let is_label = (1..=255).contains(&text.len()) && !text.contains('\0');
+    is_label.then(|| text.to_owned()).ok_or_else(|| "expected 1 to 255 bytes".to_owned())
+}
+
+/// `2026-01-31T09:30:00Z`, `2026-01-31` for its start in UTC, or `2h` for that long before `now`.
+pub(crate) fn moment(text: &str, now: DateTime<Utc>) -> Result<DateTime<Utc>, String> {
+    let text = text.trim();
+    let by_minute = || DateTime::parse_from_str(&text.replacen(' ', "T", 1), "%Y-%m-%dT%H:%M%#z");
+    let day = || NaiveDate::parse_from_str(text, "%Y-%m-%d").ok().map(|day| day.and_time(NaiveTime::MIN).and_utc());
+    let ago = || duration(text.trim_end_matches(" ago"), Duration::ZERO..=YEAR * 100).ok().map(|span| now - span);
+    let moment = text.parse().ok().or_else(|| Some(by_minute().ok()?.to_utc())).or_else(day).or_else(ago);
+    moment.filter(|moment| (1000..=9999).contains(&moment.year())).ok_or_else(|| {
+        "expected a time with its offset (2026-01-31T09:30:00Z), a day in UTC (2026-01-31), or how long ago (2h)"
+            .to_owned()
+    })
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -142,6 +162,24 @@ mod tests {
         let more = [("1h30m", 5_400_000), ("1 h 30 min", 5_400_000), ("1.5h", 5_400_000), ("250MS", 250)];
         for (text, expected) in cases.into_iter().chain(more) {
             assert_eq!(millis(text), Ok(expected), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_moment_needs_its_offset_unless_it_is_a_day_or_a_span() {
+        let now = "2026-01-31T02:00:00Z".parse().unwrap();
+        for text in [
+            "2026-01-31T00:00:00Z",
+            "2026-01-31 01:00:00+01:00",
+            "2026-01-31T00:00Z",
+            "2026-01-31",
+            "2h",
+            "2 hours ago",
+        ] {
+            assert_eq!(moment(text, now).unwrap().to_string(), "2026-01-31 00:00:00 UTC", "{text}");
+        }
+        for text in ["2026-01-31T09:30:00", "01/02/2026", "26-01-31", "2", ""] {
+            assert!(moment(text, now).is_err(), "{text}");
         }
     }
 

@@ -14,7 +14,7 @@ const MAX_WATCHED: usize = 5000;
 #[derive(Serialize)]
 #[serde(tag = "kind", rename_all = "snake_case")]
 pub(crate) enum Entry {
-    Event(events::Row),
+    Event(Box<events::Row>),
     Dispatch(Box<dispatches::Row>),
 }
 
@@ -41,7 +41,7 @@ impl Feed {
     /// What has happened since the last call. After an error, nothing is skipped.
     pub(crate) async fn next(&mut self, link: &mut Link) -> store::Result<Vec<Entry>> {
         let read = async |db: &mut Connection| {
-            let events = events::read(db, self.cursor, PAGE, &self.filter).await?;
+            let events = events::find(db, &self.filter, events::Page::After(self.cursor.0), PAGE).await?;
             let ids: Vec<Id> = self.watched.keys().copied().chain(events.iter().map(|event| event.event_id)).collect();
             let filter =
                 dispatches::Filter { event_ids: Some(ids.iter().map(|id| id.0).collect()), ..Default::default() };
@@ -57,7 +57,7 @@ impl Feed {
         let mut events = events.into_iter().peekable();
         let mut entries = Vec::new();
         for event_id in event_ids {
-            entries.extend(events.next_if(|event| event.event_id == event_id).map(Entry::Event));
+            entries.extend(events.next_if(|event| event.event_id == event_id).map(Box::new).map(Entry::Event));
             entries.extend(self.news(event_id, by_event.remove(&event_id).unwrap_or_default()));
         }
         while self.watched.len() > MAX_WATCHED {

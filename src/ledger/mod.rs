@@ -1,6 +1,12 @@
 //! Getting events into the ledger and out of it.
 
+pub(crate) mod bus;
+pub(crate) mod causation;
+pub(crate) mod codegen;
+pub(crate) mod consumer;
 pub(crate) mod feed;
 pub(crate) mod input;
 pub(crate) mod load;
 pub(crate) mod publish;
+mod refusal;
+pub(crate) mod transaction;

@@ -1,20 +1,25 @@
 //! Publishing from Rust.
 
+use std::collections::BTreeMap;
+use std::sync::{Arc, PoisonError, RwLock};
 use std::time::Instant;
 
 use chrono::{DateTime, Utc};
-use outboxd_contract::Dispatch;
+use outboxd_contract::Event;
 use serde::Serialize;
 use sqlx::PgConnection;
+use uuid::Uuid;
 
-use crate::store::events::{self, Arguments};
+use super::refusal::INVALID_PAYLOAD;
+use crate::policy::schema::Schemas;
+use crate::store::publish::{self, Arguments, Checked};
 use crate::telemetry::{attempt, metrics};
 
 tokio::task_local! {
     static CAUSE: Cause;
 }
 
-/// What an event inherits from the one whose task publishes it.
+/// What an event inherits from the one whose handler publishes it.
 #[derive(Clone)]
 struct Cause {
     event_id: i64,
@@ -22,10 +27,17 @@ struct Cause {
     traceparent: Option<String>,
 }
 
-pub(crate) fn caused_by<F: Future>(dispatch: &Dispatch, task: F) -> impl Future<Output = F::Output> + use<F> {
-    let (event, traceparent) = (&dispatch.event, dispatch.traceparent.clone());
-    CAUSE.scope(Cause { event_id: event.event_id, correlation_id: event.correlation_id.clone(), traceparent }, task)
+/// Runs a handler of `event`, whose own span is at `traceparent`.
+pub(crate) fn caused_by<F: Future>(
+    event: &Event,
+    traceparent: Option<String>,
+    handler: F,
+) -> impl Future<Output = F::Output> + use<F> {
+    CAUSE.scope(Cause { event_id: event.event_id, correlation_id: event.correlation_id.clone(), traceparent }, handler)
 }
+
+/// By event type: the schemas last seen, and their revision. Each publish has the database confirm it.
+static DECLARED: RwLock<BTreeMap<String, Arc<(Uuid, Schemas)>>> = RwLock::new(BTreeMap::new());
 
 /// An event to [`publish`]. Each method sets the argument of that name of the SQL function `outboxd.publish`.
 #[must_use]
@@ -67,7 +79,7 @@ impl NewEvent {
         tenant_id: String,
         /// A UUID or a ULID of your own. Publishing it again adds nothing.
         uid: String,
-        /// The version of the payload's form, from 1.
+        /// The version of the payload's form. Without it: 1, or the newest declared version that fits.
         event_version: i32,
         /// `domain`, or `audit` for an event that is never dispatched.
         tier: String,
@@ -85,9 +97,9 @@ impl NewEvent {
         request_id: String,
         /// Publishing with the same key again adds nothing.
         idempotency_key: String,
-        /// Shared by events that belong together. Inside a task, it is inherited.
+        /// Shared by events that belong together. Inside a task or a consumer, it is inherited.
         correlation_id: String,
-        /// The `event_id` that caused it. Inside a task, it is the task's event.
+        /// The `event_id` that caused it. Inside a task or a consumer, it is the event in hand.
         causation_id: i64,
         /// A W3C trace context, in place of the current span's.
         traceparent: String,
@@ -95,6 +107,10 @@ impl NewEvent {
         occurred_at: DateTime<Utc>,
         /// Fails unless the aggregate's last `aggregate_seq` is this; 0 for a new aggregate.
         expected_seq: i64,
+        /// A task to queue with the event, beside what its subscriptions queue.
+        start_task: String,
+        /// A flow to start with the event.
+        start_flow: String,
     }
 
     /// A JSON object of your own.
@@ -107,6 +123,19 @@ impl NewEvent {
     pub fn actor_metadata(mut self, actor_metadata: impl Serialize) -> Self {
         self.arguments.actor_metadata = self.json(actor_metadata);
         self
+    }
+
+    /// With what it inherits from the current span and handler.
+    pub(super) fn into_arguments(self) -> sqlx::Result<Arguments> {
+        let Self { mut arguments, error } = self;
+        error.map_or(Ok(()), |error| Err(sqlx::Error::Encode(error.into())))?;
+        arguments.traceparent = arguments.traceparent.or_else(attempt::current_traceparent);
+        if let Ok(cause) = CAUSE.try_with(Cause::clone) {
+            arguments.causation_id.get_or_insert(cause.event_id);
+            arguments.correlation_id = arguments.correlation_id.or(cause.correlation_id);
+            arguments.traceparent = arguments.traceparent.or(cause.traceparent);
+        }
+        Ok(arguments)
     }
 
     fn json(&mut self, value: impl Serialize) -> Option<String> {
@@ -129,19 +158,33 @@ impl NewEvent {
 ///
 /// # Errors
 ///
-/// A refusal is a [`sqlx::Error::Database`] with the SQLSTATE of the SQL function. A value that does not serialize
-/// is a [`sqlx::Error::Encode`], and leaves the transaction as it was.
+/// A refusal is a [`sqlx::Error::Database`] whose `code()` is the SQLSTATE of the SQL function. A payload that does not
+/// fit its declared schema is refused so too. That, and a value that does not serialize, which is a
+/// [`sqlx::Error::Encode`], leave the transaction as it was.
 pub async fn publish(transaction: &mut PgConnection, event: NewEvent) -> sqlx::Result<i64> {
-    let NewEvent { mut arguments, error } = event;
-    error.map_or(Ok(()), |error| Err(sqlx::Error::Encode(error.into())))?;
-    arguments.traceparent = arguments.traceparent.or_else(attempt::current_traceparent);
-    if let Ok(cause) = CAUSE.try_with(Cause::clone) {
-        arguments.causation_id.get_or_insert(cause.event_id);
-        arguments.correlation_id = arguments.correlation_id.or(cause.correlation_id);
-        arguments.traceparent = arguments.traceparent.or(cause.traceparent);
+    let (event, started) = (event.into_arguments()?, Instant::now());
+    let mut known = DECLARED.read().unwrap_or_else(PoisonError::into_inner).get(&event.event_type).cloned();
+    loop {
+        let (revision, asked) = (known.as_ref().map(|known| known.0), event.event_version);
+        let version = known.as_ref().map_or(Ok(None), |known| known.1.check(asked, &event.payload));
+        let checked =
+            Checked { revision, fits: version.is_ok(), event_version: version.clone().unwrap_or_default().or(asked) };
+        let answer = publish::publish(transaction, &event, checked).await?;
+        match (answer.event_id, version) {
+            (Some(event_id), _) => {
+                metrics::appended(started.elapsed());
+                return Ok(event_id);
+            }
+            (None, Err(faults)) if answer.revision == revision => return Err(INVALID_PAYLOAD.because(faults)),
+            _ => {}
+        }
+        let schemas = Schemas::new(&event.event_type, answer.schemas.iter().flat_map(|versions| versions.iter()));
+        let schemas = schemas.map_err(|cause| sqlx::Error::Decode(cause.into()))?;
+        known = answer.revision.map(|revision| Arc::new((revision, schemas)));
+        let mut declared = DECLARED.write().unwrap_or_else(PoisonError::into_inner);
+        match &known {
+            Some(known) => declared.insert(event.event_type.clone(), Arc::clone(known)),
+            None => declared.remove(&event.event_type),
+        };
     }
-    let started = Instant::now();
-    let event_id = events::publish(transaction, arguments).await?;
-    metrics::appended(started.elapsed());
-    Ok(event_id)
 }

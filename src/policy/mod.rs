@@ -1,5 +1,6 @@
 //! Pure decisions, and the names that they are about. Nothing here reads a clock or does I/O.
 
+pub(crate) mod compatibility;
 pub(crate) mod health;
 pub(crate) mod limits;
 pub(crate) mod memory;
@@ -8,4 +9,6 @@ pub(crate) mod polling;
 pub(crate) mod prefetch;
 pub(crate) mod restart;
 pub(crate) mod retry;
+pub(crate) mod schedule;
+pub(crate) mod schema;
 pub(crate) mod slots;

@@ -58,6 +58,7 @@ pub(crate) enum Kind {
     Webhook,
     Connector,
     Task,
+    Flow,
 }
 
 impl Destination {
@@ -77,13 +78,19 @@ impl Destination {
             Kind::Webhook => "webhook",
             Kind::Connector => "connector",
             Kind::Task => "task",
+            Kind::Flow => "flow",
         };
         Self(format!("{kind}:{name}").into())
     }
 
+    /// Whether its default pool is its event's, and not `events_outbound`.
+    pub(crate) fn follows_its_event(&self) -> bool {
+        self.0.starts_with("flow:") || self.0.starts_with("task:") && !self.is_email()
+    }
+
     /// Whether its dispatches can land in `pool` without a subscription that says so.
     pub(crate) fn may_default_to(&self, pool: &PoolName) -> bool {
-        match self.0.starts_with("task:") && !self.is_email() {
+        match self.follows_its_event() {
             true => PoolName::is_reserved(pool.as_ref()),
             false => pool.as_ref() == "events_outbound",
         }
@@ -94,7 +101,16 @@ impl Destination {
         match self.0.split_once(':').unwrap_or_default() {
             ("webhook", name) => ("webhook_delivery", serde_json::json!({ "endpoint": name })),
             ("connector", name) => ("connector_push", serde_json::json!({ "connector": name })),
+            ("flow", name) => ("flow_run", serde_json::json!({ "flow": name })),
             (_, name) => ("task", serde_json::json!({ "task_name": name })),
         }
     }
+}
+
+/// As in SQL: `*` matches any characters, and all else is literal.
+pub(crate) fn matches_glob(glob: &str, text: &str) -> bool {
+    let Some((first, rest)) = glob.split_once('*') else { return glob == text };
+    let (middle, last) = rest.rsplit_once('*').unwrap_or(("", rest));
+    let between = text.strip_prefix(first).and_then(|text| text.strip_suffix(last));
+    between.and_then(|text| middle.split('*').try_fold(text, |text, part| Some(text.split_once(part)?.1))).is_some()
 }

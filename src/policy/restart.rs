@@ -15,6 +15,13 @@ pub(crate) fn delay(failures: u32) -> Duration {
     FIRST.saturating_mul(2_u32.saturating_pow(failures.saturating_sub(1))).min(LONGEST)
 }
 
+/// The same for a consumer that fails on an event, which may take a new release to mend.
+pub(crate) fn consumer_delay(failures: u32) -> Duration {
+    Duration::from_millis(250)
+        .saturating_mul(2_u32.saturating_pow(failures.saturating_sub(1)))
+        .min(Duration::from_secs(60))
+}
+
 #[cfg(test)]
 mod tests {
     #[test]

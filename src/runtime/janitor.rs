@@ -1,5 +1,5 @@
-//! Takes back expired leases, makes history partitions and expires old ones, and shows this worker as alive.
-//! It holds no work, so its death loses nothing.
+//! Takes back expired leases, makes history partitions, expires history and idempotency keys, and shows this
+//! worker as alive. It holds no work, so its death loses nothing.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -122,10 +122,11 @@ impl State {
         self.retention_due = started + RETENTION_INTERVAL;
         let expiry = self.link.run(async |db| upkeep::expire_history(db, after_id).await).await?;
         self.expired_to = expiry.continue_after_id.unwrap_or(0);
+        let has_more_keys = self.link.run(async |db| upkeep::expire_idempotency_keys(db).await).await?;
         self.retention_due = Instant::now()
-            + match expiry.continue_after_id {
-                Some(_) => started.elapsed() * 3,
-                None => seconds(expiry.retention_seconds / 2.0).min(RETENTION_INTERVAL),
+            + match expiry.continue_after_id.is_some() || has_more_keys {
+                true => started.elapsed() * 3,
+                false => seconds(expiry.retention_seconds / 2.0).min(RETENTION_INTERVAL),
             };
         Ok(())
     }

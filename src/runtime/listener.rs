@@ -75,12 +75,20 @@ async fn listen((context, supervisor): &State, was_down: bool) -> Result<(), Err
         }
     }
     let mut hints = Hints::listen(context.listen_url.as_ref().unwrap_or(&context.url), Hints::CHANNEL).await?;
+    if context.consumers.iter().any(|consumer| consumer.interval.is_none()) {
+        hints.also_for_events().await?;
+    }
     if was_down {
         tracing::info!("listener: listening again");
     }
+    // For whatever was committed while nobody listened.
+    context.appended.send_replace(());
+    let mut is_about_events = false;
     loop {
-        // First for whatever was committed while nobody listened.
-        let _ = supervisor.cast(supervisor::Message::Hint);
-        hints.next().await?;
+        match is_about_events {
+            true => context.appended.send_replace(()),
+            false => _ = supervisor.cast(supervisor::Message::Hint),
+        }
+        is_about_events = hints.next().await?;
     }
 }

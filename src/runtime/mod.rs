@@ -2,10 +2,13 @@
 
 mod alarm;
 mod capacity;
+mod consumer;
 mod janitor;
 mod listener;
+mod panics;
 mod pool;
 mod routes;
+mod scheduler;
 mod seats;
 mod sequencer;
 mod supervisor;
@@ -20,9 +23,10 @@ pub(crate) use tree::{Tree, wait_for_database};
 pub(crate) use vitals::Vitals;
 
 use crate::config::{DatabaseUrl, WorkerSettings};
+use crate::ledger::consumer::Consumer;
 use crate::telemetry::attempt::Kinship;
 
-/// What every actor of one worker knows. It never changes.
+/// What every actor of one worker knows. Only its two signals change.
 struct Context {
     /// Stands in `locked_by`.
     name: String,
@@ -33,6 +37,10 @@ struct Context {
     /// The pools that this worker runs.
     pools: Vec<capacity::PoolSettings>,
     routes: routes::Routes,
+    consumers: Vec<Consumer>,
+    /// A hint at new events. It is no message, as those would pile up behind a consumer's slow batch.
+    appended: tokio::sync::watch::Sender<()>,
+    draining: tokio_util::sync::CancellationToken,
 }
 
 /// A span of time that the database measured; what is past is no wait at all.

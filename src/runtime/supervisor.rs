@@ -1,6 +1,6 @@
 //! The root of the tree. It restarts each child alone, after a capped wait, and never gives up.
 //!
-//! Shutdown goes in order: the pools drain, then the janitor signs the worker off, then the rest is killed.
+//! Shutdown goes in order: the pools and consumers drain, then the janitor signs the worker off, then the rest is killed.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -9,9 +9,11 @@ use std::time::Instant;
 use ractor::{Actor, ActorCell, ActorId, ActorProcessingErr, ActorRef, RpcReplyPort, SpawnErr, SupervisionEvent};
 
 use super::Context;
+use super::consumer::Reader;
 use super::janitor::{self, Janitor};
 use super::listener::Listener;
 use super::pool::{self, Pool};
+use super::scheduler::Scheduler;
 use super::sequencer::{self, Sequencer};
 use crate::policy::restart;
 use crate::telemetry::metrics;
@@ -39,6 +41,9 @@ pub(super) enum Role {
     Listener,
     Janitor,
     Sequencer,
+    Scheduler,
+    /// An index into the context's consumers.
+    Consumer(usize),
     /// An index into the context's pools.
     Pool(usize),
 }
@@ -64,9 +69,9 @@ impl Actor for Supervisor {
     type Arguments = Arc<Context>;
 
     async fn pre_start(&self, myself: ActorRef<Message>, context: Arc<Context>) -> Result<State, ActorProcessingErr> {
-        let pools = (0..context.pools.len()).map(Role::Pool);
+        let numbered = (0..context.pools.len()).map(Role::Pool).chain((0..context.consumers.len()).map(Role::Consumer));
         let state = State { context, children: HashMap::new(), crash_loops: HashMap::new(), is_draining: false };
-        for role in [Role::Janitor, Role::Sequencer, Role::Listener].into_iter().chain(pools) {
+        for role in [Role::Janitor, Role::Sequencer, Role::Listener, Role::Scheduler].into_iter().chain(numbered) {
             let (actor, pool) = state.labels(role);
             metrics::restarted(actor, pool, 0);
             myself.cast(Message::Start { role, failures: 0 })?;
@@ -89,9 +94,13 @@ impl Actor for Supervisor {
             }
             Message::HeadFinished => _ = state.tell(Role::Sequencer, sequencer::Message::HeadFinished),
             Message::Health(reply) => _ = reply.send(state.health()),
-            Message::Abandon => state.tell_pools(|| pool::Message::Abandon),
+            Message::Abandon => {
+                state.tell_pools(|| pool::Message::Abandon);
+                state.consumers().for_each(|consumer| consumer.actor.kill());
+            }
             Message::Drain => {
                 state.is_draining = true;
+                state.context.draining.cancel();
                 state.tell_pools(|| pool::Message::Drain);
                 state.continue_shutdown(&myself);
             }
@@ -133,6 +142,8 @@ impl State {
             Role::Listener => myself.spawn_linked(None, Listener, (context, myself.clone())).await?.0.get_cell(),
             Role::Janitor => myself.spawn_linked(None, Janitor, (context, myself.clone())).await?.0.get_cell(),
             Role::Sequencer => myself.spawn_linked(None, Sequencer, (context, myself.clone())).await?.0.get_cell(),
+            Role::Scheduler => myself.spawn_linked(None, Scheduler, (context, myself.clone())).await?.0.get_cell(),
+            Role::Consumer(index) => myself.spawn_linked(None, Reader, (context, index)).await?.0.get_cell(),
             Role::Pool(index) => myself.spawn_linked(None, Pool, (context, myself.clone(), index)).await?.0.get_cell(),
         })
     }
@@ -143,6 +154,8 @@ impl State {
             Role::Listener => ("listener", ""),
             Role::Janitor => ("janitor", ""),
             Role::Sequencer => ("sequencer", ""),
+            Role::Scheduler => ("scheduler", ""),
+            Role::Consumer(_) => ("consumer", ""),
             Role::Pool(index) => ("pool", self.context.pools[index].name.as_ref()),
         }
     }
@@ -172,6 +185,10 @@ impl State {
         self.children.values().filter(|child| matches!(child.role, Role::Pool(_)))
     }
 
+    fn consumers(&self) -> impl Iterator<Item = &Child> {
+        self.children.values().filter(|child| matches!(child.role, Role::Consumer(_)))
+    }
+
     fn tell_pools(&self, message: impl Fn() -> pool::Message) {
         for pool in self.pools() {
             // A pool that has just died needs no message: its successor starts with a survey.
@@ -188,7 +205,8 @@ impl State {
     }
 
     fn continue_shutdown(&self, myself: &ActorRef<Message>) {
-        if self.pools().next().is_none() && !self.tell(Role::Janitor, janitor::Message::SignOff) {
+        if self.pools().chain(self.consumers()).next().is_none() && !self.tell(Role::Janitor, janitor::Message::SignOff)
+        {
             myself.stop(None);
         }
     }
@@ -211,6 +229,9 @@ mod tests {
             attempt_span: config.attempt_span,
             pools: Vec::new(),
             routes: Default::default(),
+            consumers: Vec::new(),
+            appended: Default::default(),
+            draining: Default::default(),
         };
         let (supervisor, _) = Actor::spawn(None, Supervisor, Arc::new(context)).await.unwrap();
         let health = async || supervisor.call(Message::Health, None).await.unwrap().unwrap();

@@ -12,6 +12,7 @@ use super::supervisor::{Message, Supervisor};
 use super::vitals::{self, Vitals};
 use super::{Context, routes};
 use crate::config::{Config, DatabaseUrl};
+use crate::ledger::consumer::Consumer;
 use crate::policy::names::{Destination, PoolName};
 use crate::policy::restart;
 use crate::store::{self, Session};
@@ -35,6 +36,7 @@ impl Tree {
         url: DatabaseUrl,
         chosen: &[String],
         tasks: routes::Handlers,
+        consumers: Vec<Consumer>,
     ) -> Result<Self, String> {
         let is_chosen = |pool: &str| chosen.is_empty() || chosen.iter().any(|chosen| chosen == pool);
         let email = config.relay.as_ref().map(|_| Destination::email());
@@ -54,6 +56,9 @@ impl Tree {
             settings: config.worker,
             attempt_span: config.attempt_span,
             pools,
+            consumers,
+            appended: Default::default(),
+            draining: Default::default(),
             routes: routes::build(config, tasks, &keep_alive).map_err(|error| format!("no HTTP client: {error}"))?,
         };
         Ok(Self { context: Arc::new(context), vitals, pins })

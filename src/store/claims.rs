@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use chrono::{DateTime, Utc};
 use futures_util::TryStreamExt;
-use outboxd_contract::{Dispatch, Event};
-use sqlx::Row;
+use outboxd_contract::Dispatch;
 use sqlx::postgres::PgRow;
 
+use super::columns::{Columns, event};
 use super::{Connection, Result, column};
 use crate::policy::names::{Destination, PoolName};
 
@@ -100,9 +100,16 @@ pub(crate) async fn claim(connection: &mut Connection, claim: &Claim<'_>) -> Res
         .bind(column(asks, |ask| ask.from.next_attempt_at))
         .bind(column(asks, |ask| ask.from.id))
         .bind(column(asks, |ask| ask.count as i32))
-        .try_map(|row: PgRow| claimed(Columns { row: &row, next: 0 }, token));
+        .try_map(|row: PgRow| claimed(Columns::of(&row), token));
     // No row is used before the statement has ended: until then it may yet fail.
     Ok(rows.fetch(connection).try_collect().await?)
+}
+
+/// Of these leases of one claim, cancels those whose `payload.idempotency_key` another dispatch has, and gives their ids.
+pub(crate) async fn drop_duplicates(connection: &mut Connection, leases: &[Lease]) -> Result<Vec<i64>> {
+    let Some(first) = leases.first() else { return Ok(Vec::new()) };
+    let query = sqlx::query_scalar(sql!("drop_duplicates")).bind(column(leases, |lease| lease.id)).bind(first.token);
+    Ok(query.fetch_one(connection).await?)
 }
 
 /// The place of a row near the end of a lane that has never been tried.
@@ -113,19 +120,6 @@ pub(crate) async fn newest_untried(
 ) -> Result<Option<Position>> {
     let query = sqlx::query_as(sql!("newest_untried")).persistent(false).bind(pool.as_ref());
     Ok(query.bind(ask.destination.as_ref()).bind(&ask.tenant).fetch_optional(connection).await?)
-}
-
-/// Reads a row left to right. A lookup by name for each column of each row shows in a profile.
-struct Columns<'r> {
-    row: &'r PgRow,
-    next: usize,
-}
-
-impl<'r> Columns<'r> {
-    fn take<T: sqlx::Decode<'r, sqlx::Postgres>>(&mut self) -> sqlx::Result<T> {
-        self.next += 1;
-        self.row.try_get_unchecked(self.next - 1)
-    }
 }
 
 fn claimed(mut columns: Columns<'_>, token: i64) -> sqlx::Result<Claimed> {
@@ -155,29 +149,6 @@ fn claimed(mut columns: Columns<'_>, token: i64) -> sqlx::Result<Claimed> {
     })
 }
 
-fn event(columns: &mut Columns<'_>) -> sqlx::Result<Event> {
-    let mut event = Event::default();
-    event.event_id = columns.take::<Option<i64>>()?.ok_or(sqlx::Error::RowNotFound)?;
-    macro_rules! take {
-        ($($field:ident),*) => { $(event.$field = columns.take()?;)* };
-    }
-    take!(
-        uid,
-        event_type,
-        event_version,
-        aggregate_type,
-        aggregate_id,
-        aggregate_seq,
-        tenant_id,
-        tier,
-        direction,
-        pool
-    );
-    take!(actor_type, actor_id, actor_name, actor_metadata, source, request_id, idempotency_key, correlation_id);
-    take!(causation_id, traceparent, payload, metadata, occurred_at, recorded_at);
-    Ok(event)
-}
-
 /// The parts of a subscription that a worker applies.
 #[derive(sqlx::FromRow)]
 pub(crate) struct Rules {
@@ -187,6 +158,7 @@ pub(crate) struct Rules {
     pub(crate) retry: Option<String>,
     /// The target, if it is a mail.
     pub(crate) mail: Option<String>,
+    pub(crate) dedupe: bool,
 }
 
 /// Of every subscription that has any, removed ones included.

@@ -1,13 +1,14 @@
 //! `apply`: the configuration's definitions, written to the database in one transaction.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
-use serde::Serialize;
 use serde_json::json;
 use sqlx::types::Json;
 
-use super::{Connection, Result, Session};
-use crate::config::{Config, Problem, Subscription};
+use super::changes::{self, Action, Change, Fields};
+use super::{Connection, Result, Session, event_types};
+use crate::config::{Config, ConfigError, Problem, Subscription};
 use crate::policy::names::{Destination, PoolName};
 use crate::policy::retry::RetryOverride;
 
@@ -15,41 +16,15 @@ use crate::policy::retry::RetryOverride;
 pub(crate) struct Options {
     pub(crate) dry_run: bool,
     pub(crate) prune: bool,
+    /// Nobody else uses the database, so a schema may change in any way.
+    pub(crate) is_disposable: bool,
 }
 
-#[derive(Serialize, Clone, Copy, PartialEq, Eq)]
-#[serde(rename_all = "snake_case")]
-pub(crate) enum Action {
-    Add,
-    Update,
-    Remove,
-    /// It is no longer in the configuration, and stays because nothing is pruned.
-    Keep,
-}
-
-#[derive(Serialize)]
-pub(crate) struct Change {
-    pub(crate) action: Action,
-    pub(crate) kind: String,
-    pub(crate) name: String,
-    pub(crate) fields: Vec<FieldChange>,
-    /// The unfinished dispatches of a destination that is no longer in the configuration. They are kept.
-    pub(crate) backlog: i64,
-}
-
-#[derive(Serialize)]
-pub(crate) struct FieldChange {
-    pub(crate) field: String,
-    pub(crate) from: Option<String>,
-    pub(crate) to: Option<String>,
-}
-
-type Fields = BTreeMap<String, String>;
 /// By kind and name.
 type Snapshot = BTreeMap<(String, String), Fields>;
 
 /// The filters that PostgreSQL refuses, each with its place in the file.
-pub(crate) async fn check_filters(session: &mut Session, config: &Config) -> Result<Vec<Problem>> {
+async fn check_filters(session: &mut Session, config: &Config) -> Result<Vec<Problem>> {
     let mut problems = Vec::new();
     for subscription in &config.subscriptions {
         let Some((filter, place)) = &subscription.filter else { continue };
@@ -67,25 +42,36 @@ pub(crate) async fn check_filters(session: &mut Session, config: &Config) -> Res
     Ok(problems)
 }
 
-/// Returns the difference. A dry run only reads.
-pub(crate) async fn apply(session: &mut Session, config: &Config, options: Options) -> Result<Vec<Change>> {
+/// Returns the difference, or the mistakes that only the database can show. A dry run only reads.
+pub(crate) async fn apply(
+    session: &mut Session,
+    config: &Config,
+    options: Options,
+) -> Result<std::result::Result<Vec<Change>, ConfigError>> {
+    if let Err(mistakes) = ConfigError::check(check_filters(session, config).await?) {
+        return Ok(Err(mistakes));
+    }
     let (destinations, max_attempts): (Vec<&str>, Vec<Option<i32>>) =
         config.limits.iter().map(|(name, limits)| (name.as_ref(), limits.retry.max_attempts)).unzip();
     let names: Vec<&str> = config.subscriptions.iter().map(|subscription| subscription.name.as_str()).collect();
     let subscriptions: Json<Vec<_>> = Json(config.subscriptions.iter().map(|wanted| row(config, wanted)).collect());
-    let (retention, attempts) = (config.retention.as_secs_f64(), config.retry.max_attempts);
+    let settings = settings(config);
 
     let mut db = session.begin().await?;
     if !options.dry_run {
         sqlx::query(sql!("lock_definitions")).execute(&mut *db).await?;
     }
+    let of_types = match event_types::apply(&mut db, &config.event_types, options).await? {
+        Ok(changes) => changes,
+        mistakes => return Ok(mistakes),
+    };
     let stored = sqlx::query_as(concat!(sql!("stored_definitions"), sql!("list_definitions")));
     let wanted =
         sqlx::query_as(concat!(sql!("wanted_subscriptions"), sql!("wanted_definitions"), sql!("list_definitions")));
-    let wanted = wanted.bind(&subscriptions).bind(&destinations).bind(&max_attempts);
-    let wanted = wanted.bind(config.max_fanout).bind(attempts).bind(config.notify).bind(retention);
-    let mut changes =
-        difference(&snapshot(stored.fetch_all(&mut *db).await?), snapshot(wanted.fetch_all(&mut *db).await?));
+    let wanted = wanted.bind(&subscriptions).bind(&destinations).bind(&max_attempts).bind(&settings);
+    let (stored, wanted) = (snapshot(stored.fetch_all(&mut *db).await?), snapshot(wanted.fetch_all(&mut *db).await?));
+    let differences = wanted.iter().filter_map(|(key, new)| changes::of(&key.0, &key.1, stored.get(key), new));
+    let mut changes: Vec<Change> = of_types.into_iter().chain(differences).collect();
     let action = if options.prune { Action::Remove } else { Action::Keep };
     let leftovers = sqlx::query_as(sql!("list_leftovers")).bind(names).bind(&destinations).fetch_all(&mut *db).await?;
     changes.extend(leftovers.into_iter().map(|(kind, name, backlog)| Change {
@@ -100,8 +86,7 @@ pub(crate) async fn apply(session: &mut Session, config: &Config, options: Optio
         sqlx::query(sql!("apply_destinations")).bind(&destinations).bind(&max_attempts).execute(&mut *db).await?;
         let upsert = sqlx::query_scalar(concat!(sql!("wanted_subscriptions"), sql!("apply_subscriptions")));
         let has_new_revision: bool = upsert.bind(&subscriptions).fetch_one(&mut *db).await?;
-        let settings = sqlx::query(sql!("apply_settings")).bind(config.max_fanout).bind(attempts).bind(config.notify);
-        settings.bind(retention).bind(has_new_revision).execute(&mut *db).await?;
+        sqlx::query(sql!("apply_settings")).bind(&settings).bind(has_new_revision).execute(&mut *db).await?;
         let removed = |kind: &str| -> Vec<String> {
             let removed = changes.iter().filter(|change| change.action == Action::Remove && change.kind == kind);
             removed.map(|change| change.name.clone()).collect()
@@ -110,7 +95,22 @@ pub(crate) async fn apply(session: &mut Session, config: &Config, options: Optio
         sqlx::query(sql!("remove_destinations")).bind(removed("destination")).execute(&mut *db).await?;
     }
     db.commit().await?;
-    Ok(changes)
+    Ok(Ok(changes))
+}
+
+/// As the columns of `settings`.
+fn settings(config: &Config) -> serde_json::Value {
+    let (rules, interval) = (&config.ledger, |span: Duration| format!("{} seconds", span.as_secs_f64()));
+    json!({
+        "max_fanout": config.max_fanout,
+        "max_attempts": config.retry.max_attempts,
+        "notify": config.notify,
+        "retention": interval(config.retention),
+        "require_declared": rules.require_declared,
+        "require_tenant": rules.require_tenant,
+        "forbidden_keys": rules.forbidden_keys,
+        "idempotency_window": interval(rules.idempotency_window),
+    })
 }
 
 fn row(config: &Config, subscription: &Subscription) -> serde_json::Value {
@@ -131,6 +131,7 @@ fn row(config: &Config, subscription: &Subscription) -> serde_json::Value {
         "map": subscription.map,
         "ordered": subscription.ordered,
         "on_dead": subscription.on_dead,
+    "dedupe": subscription.dedupe,
         "delay_seconds": subscription.delay.as_secs_f64(),
         "retry": Some(subscription.retry).filter(|retry| *retry != RetryOverride::default()),
         "max_attempts": config.retry_for(&subscription.destination).with(&subscription.retry).max_attempts,
@@ -139,23 +140,6 @@ fn row(config: &Config, subscription: &Subscription) -> serde_json::Value {
 
 fn snapshot(rows: Vec<(String, String, Json<Fields>)>) -> Snapshot {
     rows.into_iter().map(|(kind, name, fields)| ((kind, name), fields.0)).collect()
-}
-
-fn difference(before: &Snapshot, after: Snapshot) -> Vec<Change> {
-    let change = |(key, new): ((String, String), Fields)| {
-        let old = before.get(&key);
-        let names: std::collections::BTreeSet<&String> =
-            new.keys().chain(old.into_iter().flat_map(Fields::keys)).collect();
-        let field = |name: &String| FieldChange {
-            field: name.clone(),
-            from: old.and_then(|old| old.get(name)).cloned(),
-            to: new.get(name).cloned(),
-        };
-        let fields: Vec<_> = names.into_iter().map(field).filter(|field| field.from != field.to).collect();
-        let action = if old.is_some() { Action::Update } else { Action::Add };
-        (old.is_none() || !fields.is_empty()).then_some(Change { action, kind: key.0, name: key.1, fields, backlog: 0 })
-    };
-    after.into_iter().filter_map(change).collect()
 }
 
 /// Those of `names` that were never applied.

@@ -45,5 +45,5 @@ pub(crate) async fn is_heard(sender: &mut Session, url: &DatabaseUrl) -> Result<
     let channel = format!("outboxd_doctor_{:x}", fastrand::u64(..));
     let mut hints = Hints::listen(url, &channel).await?;
     sender.run(async |db| Ok(sqlx::query(sql!("notify")).bind(&channel).execute(db).await?)).await?;
-    tokio::time::timeout(NOTIFICATION_WAIT, hints.next()).await.map_or(Ok(false), |heard| heard.map(|()| true))
+    tokio::time::timeout(NOTIFICATION_WAIT, hints.next()).await.map_or(Ok(false), |heard| heard.map(|_| true))
 }

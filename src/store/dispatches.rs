@@ -77,6 +77,14 @@ pub(crate) async fn list(
     Ok(filtered(sql!("list_dispatches"), filter).bind(before).bind(limit).fetch_all(connection).await?)
 }
 
+/// The subscription, destination, pool, status and ordering key of a dispatch.
+type Route = (Option<String>, String, String, String, Option<String>);
+
+/// The connection is an application's, and so is the error.
+pub(crate) async fn routes(connection: &mut Connection, event_id: i64) -> sqlx::Result<Vec<Route>> {
+    sqlx::query_as(sql!("list_routes")).bind(event_id).fetch_all(connection).await
+}
+
 pub(crate) async fn failed_attempts(connection: &mut Connection, id: Id) -> Result<Vec<FailedAttempt>> {
     Ok(sqlx::query_as(sql!("list_attempts")).bind(id).fetch_all(connection).await?)
 }
@@ -95,6 +103,20 @@ pub(crate) enum Acted {
 
 /// Retries or cancels the matching rows that no worker holds. Named ids are changed all or none.
 pub(crate) async fn act(connection: &mut Connection, action: Action, filter: &Filter) -> Result<Acted> {
+    act_on(connection, action, filter, None).await
+}
+
+/// Cancels what replays have queued for a subscription, unless a worker holds it.
+pub(crate) async fn cancel_replayed(connection: &mut Connection, subscription: &str) -> Result<Acted> {
+    act_on(connection, Action::Cancel, &Filter::default(), Some(subscription)).await
+}
+
+async fn act_on(
+    connection: &mut Connection,
+    action: Action,
+    filter: &Filter,
+    replayed_to: Option<&str>,
+) -> Result<Acted> {
     let sql = match action {
         Action::Retry => concat!(sql!("choose_dispatches"), sql!("retry_dispatches"), sql!("count_chosen")),
         Action::Cancel => {
@@ -103,7 +125,7 @@ pub(crate) async fn act(connection: &mut Connection, action: Action, filter: &Fi
         }
     };
     let mut transaction = connection.begin().await?;
-    let (count, missed): (i64, Vec<i64>) = filtered(sql, filter).fetch_one(&mut *transaction).await?;
+    let (count, missed): (i64, Vec<i64>) = filtered(sql, filter).bind(replayed_to).fetch_one(&mut *transaction).await?;
     if !missed.is_empty() {
         transaction.rollback().await?;
         return Ok(Acted::Refused(missed));

@@ -1,90 +1,165 @@
-//! Appending to the ledger, and following it.
+//! Reading the ledger.
 
 use chrono::{DateTime, Utc};
+use futures_util::TryStreamExt;
+use outboxd_contract::Event;
 use serde::Serialize;
+use sqlx::postgres::PgRow;
 
+use super::columns::{self, Columns};
 use super::{Connection, Id, Json, Result};
 
-/// Publishes a JSON array of events.
-pub(crate) async fn publish_many(connection: &mut Connection, events: &str) -> Result<Vec<Id>> {
-    Ok(sqlx::query_scalar(sql!("publish_many")).bind(events).fetch_all(connection).await?)
-}
-
-/// Fails if `jsonb` cannot hold this JSON.
-pub(crate) async fn check_json(connection: &mut Connection, json: &str) -> Result<()> {
-    sqlx::query(sql!("check_json")).bind(json).execute(connection).await?;
-    Ok(())
-}
-
+/// An event as commands print it.
 #[derive(Serialize, sqlx::FromRow)]
 pub(crate) struct Row {
     pub(crate) event_id: Id,
     pub(crate) uid: uuid::Uuid,
     pub(crate) event_type: String,
+    pub(crate) event_version: i32,
     pub(crate) aggregate_type: String,
     pub(crate) aggregate_id: String,
     pub(crate) aggregate_seq: i64,
     pub(crate) tenant_id: Option<String>,
-    pub(crate) recorded_at: DateTime<Utc>,
+    pub(crate) tier: String,
+    pub(crate) direction: Option<String>,
+    pub(crate) pool: Option<String>,
+    pub(crate) actor_type: String,
+    pub(crate) actor_id: String,
+    pub(crate) actor_name: Option<String>,
+    pub(crate) actor_metadata: Json,
+    pub(crate) source: Option<String>,
+    pub(crate) request_id: String,
+    pub(crate) idempotency_key: Option<String>,
+    pub(crate) correlation_id: Option<String>,
+    pub(crate) causation_id: Option<Id>,
+    pub(crate) traceparent: Option<String>,
     pub(crate) payload: Json,
+    pub(crate) metadata: Json,
+    pub(crate) occurred_at: DateTime<Utc>,
+    pub(crate) recorded_at: DateTime<Utc>,
 }
 
+/// Every field that is set must match.
 #[derive(Default)]
 pub(crate) struct Filter {
     /// A glob.
     pub(crate) event_types: Option<String>,
     pub(crate) tenant: Option<String>,
+    pub(crate) aggregate_type: Option<String>,
+    pub(crate) aggregate_id: Option<String>,
+    pub(crate) correlation_id: Option<String>,
+    /// By `recorded_at`; `until` is not included.
+    pub(crate) since: Option<DateTime<Utc>>,
+    pub(crate) until: Option<DateTime<Utc>>,
 }
 
-/// Events after a cursor, never passing one that may still commit.
-pub(crate) async fn read(connection: &mut Connection, after: Id, limit: i32, filter: &Filter) -> Result<Vec<Row>> {
+/// Where a page starts, and so which way it runs.
+#[derive(Clone, Copy)]
+pub(crate) enum Page {
+    /// Oldest first, never passing an event that may still commit.
+    After(i64),
+    /// Oldest first, of all that is committed.
+    CommittedAfter(i64),
+    /// Newest first.
+    Before(i64),
+}
+
+pub(crate) async fn find(connection: &mut Connection, filter: &Filter, page: Page, limit: i32) -> Result<Vec<Row>> {
+    let (after, through, is_newest_first) = match page {
+        Page::After(id) => (id, settled(connection).await?, false),
+        Page::CommittedAfter(id) => (id, i64::MAX, false),
+        Page::Before(id) => (0, id.saturating_sub(1), true),
+    };
+    let query = sqlx::query_as(sql!("find_events"))
+        .persistent(false)
+        .bind(after)
+        .bind(through)
+        .bind(limit)
+        .bind(is_newest_first);
     let query =
-        sqlx::query_as(sql!("read_events")).bind(after).bind(limit).bind(&filter.event_types).bind(&filter.tenant);
-    Ok(query.fetch_all(connection).await?)
+        query.bind(&filter.event_types).bind(&filter.tenant).bind(&filter.aggregate_type).bind(&filter.aggregate_id);
+    Ok(query.bind(&filter.correlation_id).bind(filter.since).bind(filter.until).fetch_all(connection).await?)
+}
+
+pub(crate) async fn get(connection: &mut Connection, id: i64) -> Result<Option<Row>> {
+    Ok(sqlx::query_as(sql!("get_event")).bind(id).fetch_optional(connection).await?)
 }
 
 /// The cursor that leaves the last `count` matching events to read.
 pub(crate) async fn cursor_before_last(connection: &mut Connection, count: u32, filter: &Filter) -> Result<Id> {
-    let query = sqlx::query_scalar(sql!("cursor_before_last")).bind(i64::from(count));
+    let query = sqlx::query_scalar(sql!("cursor_before_last")).bind(i32::try_from(count).unwrap_or(i32::MAX - 1));
     Ok(query.bind(&filter.event_types).bind(&filter.tenant).fetch_one(connection).await?)
 }
 
-/// The arguments of `publish`. JSON is text.
-#[derive(Debug, Clone, Default)]
-pub(crate) struct Arguments {
+/// No event up to this one is still to commit.
+pub(crate) async fn settled(connection: &mut Connection) -> sqlx::Result<i64> {
+    sqlx::query_scalar(sql!("settled_event_id")).fetch_one(connection).await
+}
+
+/// An event without its JSON.
+#[derive(Serialize, sqlx::FromRow)]
+pub(crate) struct Summary {
+    pub(crate) event_id: Id,
     pub(crate) event_type: String,
     pub(crate) aggregate_type: String,
     pub(crate) aggregate_id: String,
-    pub(crate) payload: String,
     pub(crate) tenant_id: Option<String>,
-    pub(crate) uid: Option<String>,
-    pub(crate) event_version: Option<i32>,
-    pub(crate) tier: Option<String>,
-    pub(crate) direction: Option<String>,
-    pub(crate) actor_type: Option<String>,
-    pub(crate) actor_id: Option<String>,
-    pub(crate) actor_name: Option<String>,
-    pub(crate) actor_metadata: Option<String>,
-    pub(crate) source: Option<String>,
-    pub(crate) request_id: Option<String>,
-    pub(crate) idempotency_key: Option<String>,
-    pub(crate) correlation_id: Option<String>,
-    pub(crate) causation_id: Option<i64>,
-    pub(crate) traceparent: Option<String>,
-    pub(crate) metadata: Option<String>,
-    pub(crate) occurred_at: Option<chrono::DateTime<chrono::Utc>>,
-    pub(crate) expected_seq: Option<i64>,
+    pub(crate) causation_id: Option<Id>,
+    pub(crate) recorded_at: DateTime<Utc>,
 }
 
-/// The connection is an application's, and so is the error.
-pub(crate) async fn publish(connection: &mut Connection, event: Arguments) -> sqlx::Result<i64> {
-    macro_rules! bind {
-        ($($field:ident)*) => { sqlx::query_scalar(sql!("publish"))$(.bind(event.$field))* };
+/// An event and its causes, nearest first.
+pub(crate) async fn ancestry(connection: &mut Connection, id: i64, limit: i64) -> Result<Vec<Summary>> {
+    Ok(sqlx::query_as(sql!("list_causes")).bind(id).bind(limit).fetch_all(connection).await?)
+}
+
+pub(crate) async fn effects(connection: &mut Connection, causes: &[i64], limit: i64) -> Result<Vec<Summary>> {
+    Ok(sqlx::query_as(sql!("list_effects")).persistent(false).bind(causes).bind(limit).fetch_all(connection).await?)
+}
+
+/// What a consumer reads.
+#[derive(Clone)]
+pub(crate) struct Selection {
+    /// `None` is every type.
+    pub(crate) globs: Option<Vec<String>>,
+    pub(crate) tenant: Option<String>,
+}
+
+/// Where a batch ends.
+#[derive(sqlx::FromRow)]
+pub(crate) struct Extent {
+    pub(crate) through_id: i64,
+    /// No more can be read yet.
+    pub(crate) is_last: bool,
+    /// A publisher is open, and more will be readable once it ends.
+    pub(crate) is_held_back: bool,
+}
+
+pub(crate) async fn plan_batch(
+    connection: &mut Connection,
+    after: i64,
+    limit: i32,
+    of: &Selection,
+) -> sqlx::Result<Extent> {
+    sqlx::query_as(sql!("plan_batch"))
+        .bind(after)
+        .bind(limit)
+        .bind(&of.globs)
+        .bind(&of.tenant)
+        .fetch_one(connection)
+        .await
+}
+
+pub(crate) async fn read_batch(
+    connection: &mut Connection,
+    after: i64,
+    through: i64,
+    of: &Selection,
+) -> sqlx::Result<Vec<Event>> {
+    if through <= after {
+        return Ok(Vec::new());
     }
-    let query = bind! {
-        event_type aggregate_type aggregate_id payload tenant_id uid event_version tier direction actor_type actor_id
-        actor_name actor_metadata source request_id idempotency_key correlation_id causation_id traceparent metadata
-        occurred_at expected_seq
-    };
-    query.fetch_one(connection).await
+    let query =
+        sqlx::query(sql!("read_batch")).persistent(false).bind(after).bind(through).bind(&of.globs).bind(&of.tenant);
+    query.try_map(|row: PgRow| columns::event(&mut Columns::of(&row))).fetch(connection).try_collect().await
 }

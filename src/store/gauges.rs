@@ -1,7 +1,7 @@
 //! The readings that metrics take from the database.
 
 use super::{Connection, Result};
-use crate::telemetry::gauges::{PoolReading, Reading};
+use crate::telemetry::gauges::{ConsumerReading, PoolReading, Reading};
 
 /// Of `pools`, and of any other that has rows.
 pub(crate) async fn read(connection: &mut Connection, pools: &[String]) -> Result<Reading> {
@@ -9,10 +9,18 @@ pub(crate) async fn read(connection: &mut Connection, pools: &[String]) -> Resul
     let pool = |(name, due, suspended, oldest_due_seconds, dead, held, open_breakers, workers, is_paused)| {
         PoolReading { name, due, suspended, oldest_due_seconds, dead, held, open_breakers, workers, is_paused }
     };
+    let consumers = sqlx::query_as(sql!("consumer_gauges")).fetch_all(&mut *connection).await?;
+    let consumer = |(name, lag_events, lag_seconds, stalled_seconds)| ConsumerReading {
+        name,
+        lag_events,
+        lag_seconds,
+        stalled_seconds,
+    };
     let (last_event_id, ledger_bytes, oldest_snapshot_seconds, sees_every_snapshot, disabled_destinations) =
         sqlx::query_as(sql!("database_gauges")).fetch_one(connection).await?;
     Ok(Reading {
         pools: rows.into_iter().map(pool).collect(),
+        consumers: consumers.into_iter().map(consumer).collect(),
         last_event_id,
         ledger_bytes,
         oldest_snapshot_seconds,

@@ -9,12 +9,16 @@ macro_rules! sql {
 }
 
 pub(crate) mod access;
+pub(crate) mod changes;
 pub(crate) mod claims;
+mod columns;
+pub(crate) mod consumers;
 pub(crate) mod controls;
 pub(crate) mod definitions;
 pub(crate) mod diagnosis;
 pub(crate) mod dispatches;
 mod error;
+pub(crate) mod event_types;
 pub(crate) mod events;
 pub(crate) mod gauges;
 pub(crate) mod hints;
@@ -22,6 +26,9 @@ pub(crate) mod limits;
 mod link;
 pub(crate) mod order;
 pub(crate) mod outcomes;
+pub(crate) mod publish;
+pub(crate) mod replays;
+pub(crate) mod schedules;
 pub(crate) mod schema;
 mod session;
 pub(crate) mod status;

@@ -15,16 +15,21 @@ macro_rules! migrations {
 /// In order; a migration's version is its position, from 1.
 const MIGRATIONS: &[(&str, &str)] = migrations![
     "0001_ledger",
-    "0002_definitions",
-    "0003_dispatches",
-    "0004_publish",
-    "0005_publish_many",
-    "0006_workers",
-    "0007_order",
-    "0008_limits",
-    "0009_retention",
-    "0010_gauges",
-    "0011_access"
+    "0002_reading",
+    "0003_definitions",
+    "0004_event_types",
+    "0005_dispatches",
+    "0006_publish",
+    "0007_publish_many",
+    "0008_workers",
+    "0009_order",
+    "0010_limits",
+    "0011_retention",
+    "0012_gauges",
+    "0013_dedupe",
+    "0014_consumers",
+    "0015_replay",
+    "0016_access",
 ];
 
 pub(crate) const VERSION: i64 = MIGRATIONS.len() as i64;

@@ -33,6 +33,11 @@ pub(crate) async fn expire_history(connection: &mut Connection, after_id: i64) -
     Ok(sqlx::query_as(sql!("expire_history")).bind(after_id).fetch_one(connection).await?)
 }
 
+/// One bounded step. Says whether there may be more.
+pub(crate) async fn expire_idempotency_keys(connection: &mut Connection) -> Result<bool> {
+    Ok(sqlx::query_scalar(sql!("expire_idempotency_keys")).fetch_one(connection).await?)
+}
+
 /// What a worker tells `status` about itself.
 pub(crate) struct Presence {
     pub(crate) name: String,

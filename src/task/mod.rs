@@ -6,11 +6,10 @@ pub(crate) mod verdict;
 use std::marker::PhantomData;
 use std::time::Duration;
 
-use outboxd_contract::{Attempt, Dispatch, Ending, Event, Handler, Report, Verdict};
+use outboxd_contract::{Attempt, Dispatch, Ending, Event, Handler, Report, Verdict, with_causes};
 use serde::de::DeserializeOwned;
 use tokio_util::sync::CancellationToken;
 pub(crate) use transaction::InTransaction;
-pub use transaction::Transaction;
 
 use crate::ledger::publish::caused_by;
 
@@ -106,7 +105,12 @@ impl<T: DeserializeOwned> Terms<T> {
             target: dispatch.target.clone(),
             cancellation: Cancellation(token),
         };
-        let verdict = match tokio::time::timeout(self.timeout, caused_by(dispatch, handler(task))).await {
+        let verdict = match tokio::time::timeout(
+            self.timeout,
+            caused_by(&dispatch.event, dispatch.traceparent.clone(), handler(task)),
+        )
+        .await
+        {
             Ok(Ok(verdict)) => verdict.0,
             Ok(Err(error)) => Verdict::retry(with_causes(&*error)),
             Err(_) => return Verdict::retry(format!("the task took more than {:?}", self.timeout)),
@@ -120,11 +124,6 @@ impl<T: DeserializeOwned> Terms<T> {
 
 fn end(dispatch: &Dispatch, ending: Ending) {
     dispatch.report(Report { ending, ..Report::default() });
-}
-
-fn with_causes(error: &dyn std::error::Error) -> String {
-    let causes = std::iter::successors(error.source(), |&cause| cause.source()).map(ToString::to_string);
-    causes.fold(error.to_string(), |text, cause| if text.contains(&cause) { text } else { format!("{text}: {cause}") })
 }
 
 pub(crate) struct Plain<T, H> {

@@ -1,38 +1,15 @@
 //! A task that runs in the transaction that marks it `sent`. The mark is fenced by the lease, so of all attempts at one
 //! dispatch, even those that overlap, only one can commit.
 
-use std::ops::{Deref, DerefMut};
-use std::sync::Arc;
-use std::time::Duration;
-
 use outboxd_contract::{Attempt, Dispatch, Ending, Handler, Verdict};
 use serde::de::DeserializeOwned;
-use sqlx::{AssertSqlSafe, PgConnection, PgPool, Postgres};
-use tokio::sync::{Mutex, OwnedMutexGuard, Semaphore};
+use sqlx::{PgPool, Postgres};
+use tokio::sync::Semaphore;
 
 use super::{Task, TaskResult, Terms, end};
+use crate::ledger::transaction::{DEADLINE, Lender, Transaction};
 use crate::store::claims::Lease;
 use crate::store::{outcomes, within};
-
-/// For beginning and for committing. The driver has no timeout, and the lease is renewed for as long as it waits.
-const DEADLINE: Duration = Duration::from_secs(60);
-
-/// A task's open transaction: use it as a [`PgConnection`]. It commits if the task is [delivered](crate::Verdict::delivered).
-pub struct Transaction(OwnedMutexGuard<sqlx::Transaction<'static, Postgres>>);
-
-impl Deref for Transaction {
-    type Target = PgConnection;
-
-    fn deref(&self) -> &PgConnection {
-        &self.0
-    }
-}
-
-impl DerefMut for Transaction {
-    fn deref_mut(&mut self) -> &mut PgConnection {
-        &mut self.0
-    }
-}
 
 pub(crate) struct InTransaction<T, H> {
     terms: Terms<T>,
@@ -60,22 +37,18 @@ where
                 end(dispatch, Ending::Released);
                 return Verdict::retry("the worker is stopping");
             };
-            // Above READ COMMITTED, renewing the lease would make the mark fail. A statement must not outlive its attempt.
-            let begin = format!(
-                "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL statement_timeout = {}",
-                self.terms.timeout.as_millis()
-            );
-            let shared = match within(DEADLINE, self.pool.begin_with(AssertSqlSafe(begin))).await {
-                Ok(transaction) => Arc::new(Mutex::new(transaction)),
+            let begun = Lender::begin(&self.pool, self.terms.timeout, None).await.map_err(|error| error.to_string());
+            let (lent, lender) = match begun.and_then(|lender| Ok((lender.lend()?, lender))) {
+                Ok(both) => both,
                 Err(error) => return Verdict::unavailable(format!("its transaction could not begin: {error}")),
             };
-            let lent = Transaction(Arc::clone(&shared).lock_owned().await);
             let verdict = self.terms.run(dispatch, |task| (self.handler)(task, lent)).await;
             let Verdict::Delivered { result } = &verdict else { return verdict };
-            let Some(transaction) = Arc::into_inner(shared) else {
-                return Verdict::retry("the task kept its transaction after it returned");
+            let transaction = match lender.take_back() {
+                Ok(transaction) => transaction,
+                Err(cause) => return Verdict::retry(cause),
             };
-            match within(DEADLINE, commit(transaction.into_inner(), dispatch, result.as_deref())).await {
+            match within(DEADLINE, commit(transaction, dispatch, result.as_deref())).await {
                 Ok(true) => end(dispatch, Ending::Recorded),
                 Ok(false) => {
                     return Verdict::retry("rolled back: the lease was lost, or the pool is of another database");

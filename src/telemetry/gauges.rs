@@ -7,6 +7,7 @@ use opentelemetry::metrics::Meter;
 
 pub(crate) struct Reading {
     pub(crate) pools: Vec<PoolReading>,
+    pub(crate) consumers: Vec<ConsumerReading>,
     pub(crate) last_event_id: i64,
     pub(crate) ledger_bytes: i64,
     pub(crate) oldest_snapshot_seconds: f64,
@@ -24,6 +25,13 @@ pub(crate) struct PoolReading {
     pub(crate) open_breakers: i64,
     pub(crate) workers: i64,
     pub(crate) is_paused: bool,
+}
+
+pub(crate) struct ConsumerReading {
+    pub(crate) name: String,
+    pub(crate) lag_events: i64,
+    pub(crate) lag_seconds: f64,
+    pub(crate) stalled_seconds: f64,
 }
 
 /// The outer `None` is a process that has never looked; the inner, a database that did not answer.
@@ -58,6 +66,14 @@ const OF_POOLS: [Gauge<PoolReading>; 8] = [
     ("outboxd.pool.paused", "", "1 if the pool is paused", |pool| pool.is_paused.into()),
 ];
 
+const OF_CONSUMERS: [Gauge<ConsumerReading>; 3] = [
+    ("outboxd.consumer.lag", "", "Events after the consumer's cursor", |consumer| consumer.lag_events as f64),
+    ("outboxd.consumer.lag_age", "s", "The age of the first of those events", |consumer| consumer.lag_seconds),
+    ("outboxd.consumer.stalled", "s", "How long the cursor has stood still with events to read", |consumer| {
+        consumer.stalled_seconds
+    }),
+];
+
 const OF_THE_DATABASE: [Gauge<Reading>; 4] = [
     ("outboxd.ledger.size", "By", "The events table with its indexes", |all| all.ledger_bytes as f64),
     ("outboxd.destinations.disabled", "", "Destinations that wait for `outboxd resume`", |all| {
@@ -80,6 +96,14 @@ pub(super) fn register(meter: &Meter) {
         let gauge = gauge(name, unit, help).with_callback(move |gauge| {
             for pool in latest().iter().flatten().flat_map(|reading| &reading.pools) {
                 gauge.observe(value(pool), &[KeyValue::new("pool", pool.name.clone())]);
+            }
+        });
+        gauge.build();
+    }
+    for (name, unit, help, value) in OF_CONSUMERS {
+        let gauge = gauge(name, unit, help).with_callback(move |gauge| {
+            for consumer in latest().iter().flatten().flat_map(|reading| &reading.consumers) {
+                gauge.observe(value(consumer), &[KeyValue::new("consumer", consumer.name.clone())]);
             }
         });
         gauge.build();

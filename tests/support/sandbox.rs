@@ -29,10 +29,7 @@ pub fn outboxd(folder: &Path) -> Command {
 impl Sandbox {
     /// Migrated, with `config` applied.
     pub async fn new(config: &str) -> Self {
-        let sandbox = Self::empty().await;
-        sandbox.run("migrate").await.ok();
-        sandbox.apply(config).await;
-        sandbox
+        Self::with_types(config, "").await
     }
 
     pub async fn empty() -> Self {
@@ -116,6 +113,22 @@ impl Sandbox {
     /// A worker in this process.
     pub fn embedded(&self, config: &str) -> outboxd::Worker {
         outboxd::Worker::from_yaml(&format!("{config}\ndatabase: {{url: '{}'}}", self.url)).unwrap()
+    }
+
+    /// A program of `examples/`. A plain `cargo test` builds them, and so does `cargo build --examples`.
+    pub fn example(&self, name: &str) -> Running {
+        let program = Path::new(env!("CARGO_BIN_EXE_outboxd")).with_file_name("examples").join(name);
+        assert!(program.exists(), "run `cargo build --examples` first");
+        Running::start(Command::new(program).env_clear().env("DATABASE_URL", &self.url))
+    }
+
+    /// Migrated, with `config` and these event types applied.
+    pub async fn with_types(config: &str, types: &str) -> Self {
+        let sandbox = Self::empty().await;
+        sandbox.write("events/types.yaml", types);
+        sandbox.run("migrate").await.ok();
+        sandbox.apply(config).await;
+        sandbox
     }
 
     /// Runs a command with another `DATABASE_URL`.

@@ -15,7 +15,7 @@ const LONG_WORD: usize = 8;
 
 /// `text` without whatever it has of the values in these JSON documents: any value of one word, any two words
 /// that stand together in a value, and any long word. Case and punctuation do not count.
-pub(crate) fn conceal<'a>(text: &str, documents: impl IntoIterator<Item = &'a str>) -> String {
+pub fn conceal<'a>(text: &str, documents: impl IntoIterator<Item = &'a str>) -> String {
     let text: String = text.chars().take(MAX_CHARS).collect();
     let text = unescape(&text);
     let spans: Vec<Range<usize>> = words(&text).collect();

@@ -1,7 +1,7 @@
 //! A row of `outboxd.events`.
 
 use chrono::{DateTime, Utc};
-use serde::{Serialize, Serializer, ser::Error};
+use serde::{Deserialize, Serialize, Serializer, ser::Error};
 use serde_json::value::RawValue;
 use uuid::Uuid;
 
@@ -40,6 +40,13 @@ pub struct Event {
     pub metadata: String,
     pub occurred_at: DateTime<Utc>,
     pub recorded_at: DateTime<Utc>,
+}
+
+impl Event {
+    /// The payload as a type of your own.
+    pub fn payload_as<'a, T: Deserialize<'a>>(&'a self) -> serde_json::Result<T> {
+        serde_json::from_str(&self.payload)
+    }
 }
 
 fn verbatim<S: Serializer>(json: &str, serializer: S) -> Result<S::Ok, S::Error> {

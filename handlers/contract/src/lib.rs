@@ -16,10 +16,11 @@ use std::future::Future;
 use std::pin::Pin;
 use std::sync::OnceLock;
 
+pub use conceal::conceal;
 pub use confidential::Confidential;
 pub use event::Event;
 pub use report::{Ending, Report};
-pub use text::one_line;
+pub use text::{one_line, with_causes};
 use uuid::Uuid;
 pub use verdict::Verdict;
 

@@ -17,6 +17,12 @@ pub fn one_line(text: &str, max_chars: usize) -> String {
     line
 }
 
+/// An error and its sources, as one text.
+pub fn with_causes(error: &dyn std::error::Error) -> String {
+    let causes = std::iter::successors(error.source(), |&cause| cause.source()).map(ToString::to_string);
+    causes.fold(error.to_string(), |text, cause| if text.contains(&cause) { text } else { format!("{text}: {cause}") })
+}
+
 #[cfg(test)]
 mod tests {
     use super::one_line;

@@ -16,6 +16,7 @@ import psycopg
 from .build import BENCH, CONTENDERS, prepare
 from .destinations import connectors, email
 from .isolation import ISOLATION_SCENARIOS
+from .ledger import ledger
 from .postgres import Postgres, scalar
 from .processes import Failed
 from .report import print_table, show, summary
@@ -24,7 +25,7 @@ from .scenarios import PEER_SCENARIOS, Metrics
 from .sink import Sink
 from .telemetry import telemetry
 
-OWN_SCENARIOS = {**ISOLATION_SCENARIOS, "telemetry": telemetry, "connectors": connectors, "email": email}
+OWN_SCENARIOS = {**ISOLATION_SCENARIOS, "telemetry": telemetry, "connectors": connectors, "email": email, "ledger": ledger}
 SCENARIOS = {**PEER_SCENARIOS, **OWN_SCENARIOS}
 
 

@@ -27,16 +27,19 @@ def prepare(contenders: Iterable[str], scenarios: list[str]) -> None:
         if part == "node":
             install_node_peers()
         elif part == "outboxd":
-            os.environ["OUTBOXD"] = build_outboxd()
+            os.environ["OUTBOXD"] = build_outboxd(["consumer"] if "ledger" in scenarios else [])
         else:
             build = ["cargo", "build", "--release", "--locked", "--quiet", "--package", part]
             subprocess.run([*build, "--target-dir", CACHE / "target"], cwd=BENCH / "rust", check=True)
 
 
-def build_outboxd() -> str:
+def build_outboxd(examples: list[str]) -> str:
     """Gives the path of the binary."""
     build = ["cargo", "build", "--release", "--locked", "--quiet", "--message-format=json-render-diagnostics"]
     build += ["--features", "kafka"]
+    if examples:
+        # Apart from the binary, which must not get the features that dev-dependencies turn on.
+        subprocess.run([*build, *(f"--example={name}" for name in examples)], cwd=BENCH.parent.parent, stdout=subprocess.DEVNULL, check=True)
     messages = subprocess.run(build, cwd=BENCH.parent.parent, stdout=subprocess.PIPE, check=True).stdout
     return next(str(path) for line in messages.splitlines() if (path := json.loads(line).get("executable")))
 

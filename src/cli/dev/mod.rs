@@ -16,12 +16,12 @@ use shop::Shop;
 
 use super::output::{self, Format};
 use super::signals::Signals;
-use super::{Source, apply, run, tail};
+use super::{Source, run, tail};
 use crate::config::{Config, DatabaseUrl, values};
 use crate::ledger::feed::Feed;
 use crate::store::definitions::Options;
 use crate::store::{self, events};
-use crate::worker::Worker;
+use crate::worker::{self, Worker};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -78,7 +78,8 @@ async fn serve(config: Config, shop: Option<Shop>, private_url: Option<&str>, si
             Shop::refuse_a_database_in_use(&mut session, config).await?;
         }
         // A private database follows the file; a shared one may hold other files' definitions.
-        apply::set_up(&mut session, config, Options { prune: private_url.is_some(), dry_run: false }).await?;
+        let is_private = private_url.is_some();
+        worker::set_up(config, Options { prune: is_private, is_disposable: is_private, dry_run: false }).await?;
         let feed = session.run(async |db| Feed::open(db, events::Filter::default(), 0).await).await?;
         output::line(instructions(private_url))?;
         if let Some(shop) = &shop {

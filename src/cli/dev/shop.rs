@@ -18,7 +18,8 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::cli::output;
 use crate::config::{self, Config};
-use crate::store::definitions::{self, Action, Options};
+use crate::store::changes::Action;
+use crate::store::definitions::{self, Options};
 use crate::store::{self, Session};
 
 const CONFIG: &str = include_str!("../../../config/examples/shop.yaml");
@@ -51,7 +52,7 @@ impl Shop {
         if session.run(async |db| store::schema::version(db).await).await? == 0 {
             return Ok(());
         }
-        let changes = definitions::apply(session, config, Options { dry_run: true, prune: false }).await?;
+        let changes = definitions::apply(session, config, Options { dry_run: true, ..Options::default() }).await??;
         if changes.iter().any(|change| change.action == Action::Keep) {
             bail!(
                 "DATABASE_URL has definitions of its own, so the example stays out of it; name a --config, or unset DATABASE_URL"
@@ -77,7 +78,7 @@ impl Shop {
             order("order.created", 1002, json!({"item": "espresso machine", "total_cents": 64900})),
             order("order.shipped", 1001, json!({"carrier": "post"})),
         ]);
-        session.run(async |db| store::events::publish_many(db, &events.to_string()).await).await?;
+        session.run(async |db| store::publish::publish_many(db, &events.to_string()).await).await?;
         Ok(())
     }
 }

@@ -1,15 +1,16 @@
 //! Checks of the workers, and of the definitions that they work from.
 
 use super::Report;
-use crate::cli::apply;
 use crate::cli::output::count;
 use crate::config::Config;
-use crate::store::Session;
-use crate::store::definitions::{Action, Change, Options};
+use crate::store::changes::{Action, Change};
+use crate::store::definitions::{self, Options};
 use crate::store::status::{self, Backlog, State};
+use crate::store::{Session, consumers};
 
 /// How many names a finding lists.
 const LISTED: usize = 5;
+const STALL_SECONDS: f64 = 300.0;
 
 pub(super) async fn workers(report: &mut Report, session: &mut Session) {
     let status = match session.run(async |db| status::read(db).await).await {
@@ -72,10 +73,24 @@ pub(super) async fn workers(report: &mut Report, session: &mut Session) {
     }
 }
 
+pub(super) async fn cursors(report: &mut Report, session: &mut Session) {
+    let consumers = match session.run(async |db| consumers::overview(db).await).await {
+        Ok(overview) => overview.consumers,
+        Err(error) => return report.error("consumers", &error),
+    };
+    let stuck = consumers.iter().filter(|row| row.failures > 0 || row.stalled_seconds > STALL_SECONDS);
+    match list(stuck.map(|row| row.consumer.clone()).collect()) {
+        Some(names) => report.warn("consumers", format!("failing or stalled: {names}"), "`outboxd consumers` says why"),
+        None if consumers.is_empty() => {}
+        None => report.ok("consumers", format!("{}, and none is stalled", count(consumers.len(), "consumer"))),
+    }
+}
+
 pub(super) async fn drift(report: &mut Report, session: &mut Session, config: &Config) {
-    let changes = match apply::apply(session, config, Options { dry_run: true, prune: false }).await {
-        Ok(changes) => changes,
-        Err(error) => return report.fail("drift", error, "`outboxd apply --dry-run` shows it in full"),
+    let changes = match definitions::apply(session, config, Options { dry_run: true, ..Options::default() }).await {
+        Ok(Ok(changes)) => changes,
+        Ok(Err(mistakes)) => return report.fail("drift", mistakes, "`outboxd apply --dry-run` shows it in full"),
+        Err(error) => return report.error("drift", &error),
     };
     if changes.is_empty() {
         report.ok("drift", "the database matches the configuration");

@@ -90,6 +90,7 @@ pub(super) async fn run(source: &Source, args: Args) -> anyhow::Result<()> {
         if server::schema(&mut report, &mut session).await && server::grants(&mut report, &mut session).await {
             server::transactions(&mut report, &mut session, args.long_transaction).await;
             fleet::workers(&mut report, &mut session).await;
+            fleet::cursors(&mut report, &mut session).await;
             configuration(&mut report, &mut session, source, &config, &lacking).await;
         }
     }

@@ -15,7 +15,7 @@ use crate::policy::memory::Terms;
 use crate::policy::names::Destination;
 use crate::runtime::routes::Route;
 use crate::runtime::seconds;
-use crate::store::claims::{self, Ask, Claim, Claimed};
+use crate::store::claims::{self, Ask, Claim, Claimed, Position};
 use crate::store::limits::{self, Report};
 use crate::store::{self, Link};
 
@@ -43,6 +43,8 @@ pub(in crate::runtime) struct Plan {
     pub(super) terms: Terms,
     /// In the answer: destinations whose rate is used up, and when to ask again. Their asks were cut to nothing.
     pub(super) postponed: Vec<(usize, Instant)>,
+    /// In the answer: the ask and place of each row that was claimed, and then cancelled as a duplicate.
+    pub(super) duplicates: Vec<(usize, Position)>,
 }
 
 pub(super) struct State {
@@ -127,7 +129,15 @@ impl State {
         };
         // The lease runs from the start of the transaction, which is no earlier than this.
         let sent = Instant::now();
-        let rows = self.link.run(async |db| claims::claim(db, &claim).await).await?;
+        let lease_rows = async |db: &mut store::Connection| {
+            let rows = claims::claim(db, &claim).await?;
+            let keyed: Vec<_> =
+                rows.iter().filter(|row| self.rules.dedupes(row.subscription_id)).map(|row| row.lease).collect();
+            Ok((claims::drop_duplicates(db, &keyed).await?, rows))
+        };
+        let (duplicates, mut rows) = self.link.run(lease_rows).await?;
+        plan.duplicates =
+            rows.extract_if(.., |row| duplicates.contains(&row.lease.id)).map(|row| (row.ask, row.position)).collect();
         held.add(rows.iter().map(|row| row.lease), sent + lease);
 
         let start_by = (sent + lease / 2).min(Instant::now() + LONGEST_WAIT_FOR_A_SLOT);

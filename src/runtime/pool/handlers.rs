@@ -12,7 +12,8 @@ use tracing::Instrument;
 
 use super::job::{Job, Ticket};
 use super::rules::Map;
-use super::{Family, Message, Step, panics};
+use super::{Family, Message, Step};
+use crate::runtime::panics;
 use crate::runtime::routes::Route;
 use crate::telemetry::attempt::{AttemptSpan, Circumstances};
 
@@ -72,8 +73,7 @@ async fn attempt(work: Work, family: &Family) -> Result<(Verdict, Option<TraceId
             Ok((verdict, trace_id, dispatch.take_report()))
         }
         Err(panic) => {
-            let place = panic.place.map(|place| format!(" (at {place})")).unwrap_or_default();
-            let message = dispatch.conceal(&panic.message) + &place;
+            let message = dispatch.conceal(&panic.message) + &panic.place;
             traced.end(&panicked(&message));
             Err(Panic(message))
         }

@@ -9,7 +9,6 @@ mod handlers;
 mod job;
 mod lanes;
 mod leases;
-mod panics;
 mod queue;
 mod recorder;
 mod rules;

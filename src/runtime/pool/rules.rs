@@ -34,6 +34,7 @@ pub(super) struct Rule {
     /// Replaces a mail's target, so that a mended subscription mends its backlog.
     pub(super) mail: Option<Arc<str>>,
     pub(super) retry: RetryOverride,
+    pub(super) dedupe: bool,
 }
 
 #[derive(Default)]
@@ -47,9 +48,13 @@ impl Rules {
         let rule = |row: claims::Rules| {
             let retry = row.retry.and_then(|json| serde_json::from_str(&json).ok()).unwrap_or_default();
             let map = row.map.map(|source| Arc::new(Map { subscription: row.name, source, shape: OnceLock::new() }));
-            (row.id, Rule { map, mail: row.mail.map(Into::into), retry })
+            (row.id, Rule { map, mail: row.mail.map(Into::into), retry, dedupe: row.dedupe })
         };
         Self { revision, by_subscription: rows.into_iter().map(rule).collect() }
+    }
+
+    pub(super) fn dedupes(&self, subscription_id: Option<i64>) -> bool {
+        subscription_id.and_then(|id| self.by_subscription.get(&id)).is_some_and(|rule| rule.dedupe)
     }
 
     pub(super) fn of(&self, subscription_id: Option<i64>) -> Rule {

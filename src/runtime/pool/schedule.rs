@@ -146,9 +146,11 @@ impl Schedule {
         let bytes: usize = jobs.iter().map(|job| job.ticket.bytes).sum();
         self.bytes += bytes;
         self.waiting += jobs.len();
+        for (ask, position) in jobs.iter().map(|job| (job.ask, job.position)).chain(plan.duplicates.iter().copied()) {
+            let (count, last) = &mut answers[ask];
+            (*count, *last) = (*count + 1, position.max(*last));
+        }
         for job in jobs {
-            let (count, last) = &mut answers[job.ask];
-            (*count, *last) = (*count + 1, job.position.max(*last));
             self.next_stale.get_or_insert(job.ticket.start_by);
             let queue = &mut self.entry(job.ticket.route.number).queue;
             queue.bytes += job.ticket.bytes;
@@ -159,7 +161,7 @@ impl Schedule {
         }
         for ((ask, route), (count, last)) in plan.asks.iter().zip(&plan.routes).zip(answers) {
             self.update(route, now, |queue| match count == ask.count || bytes >= plan.terms.claim_bytes {
-                true => queue.lanes.set(ask.tenant.clone(), last),
+                true => queue.lanes.has_more(&ask.tenant, last),
                 false => queue.lanes.remove(&ask.tenant),
             });
             if count > 0 {

@@ -132,7 +132,7 @@ impl State {
 
     pub(super) fn claimed(&mut self, plan: &Plan, jobs: Vec<Job>, now: Instant) {
         self.errand = None;
-        match jobs.len() {
+        match jobs.len() + plan.duplicates.len() {
             0 => {}
             count if count == plan.asks.iter().map(|ask| ask.count).sum::<usize>() => self.polling.keep_up(now),
             _ => self.polling.stir(now),

@@ -1,3 +1,5 @@
-UPDATE outboxd.settings
-SET max_fanout = $1, max_attempts = $2, notify = $3, retention = $4 * interval '1 second',
-    revision = revision + $5::boolean::integer
+UPDATE outboxd.settings s
+SET max_fanout = w.max_fanout, max_attempts = w.max_attempts, notify = w.notify, retention = w.retention,
+    require_declared = w.require_declared, require_tenant = w.require_tenant, forbidden_keys = w.forbidden_keys,
+    idempotency_window = w.idempotency_window, revision = s.revision + $2::boolean::integer
+FROM jsonb_populate_record(NULL::outboxd.settings, $1) w

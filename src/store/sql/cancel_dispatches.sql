@@ -3,9 +3,11 @@
 ), kept AS (
     INSERT INTO outboxd.dispatch_history
     SELECT id, event_id, subscription_id, created_at, now(), next_attempt_at, uid, attempts, max_attempts, 'cancelled',
-           pool, destination, tenant, dispatch_type, target, ordering_key, last_error, progress,
+           pool, destination, coalesce(replayed_tenant, tenant), dispatch_type, target, ordering_key, last_error, progress,
            CASE WHEN last_error IS NOT NULL THEN outboxd.take_failures(id) END
     FROM cancelled
+), freed AS (
+    DELETE FROM outboxd.dedupe_keys WHERE dispatch_id IN (SELECT id FROM cancelled)
 ), noted AS (
     INSERT INTO outboxd.key_changes SELECT destination, tenant, ordering_key FROM cancelled WHERE order_position = 0
 )

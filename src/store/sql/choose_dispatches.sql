@@ -7,7 +7,9 @@ WITH chosen AS MATERIALIZED (
       AND ($3::text[] IS NULL OR status = ANY ($3) OR status = 'blocked' AND 'queued' = ANY ($3))
       AND ($4::text IS NULL OR pool = $4)
       AND ($5::text IS NULL OR $5 IN (destination, substr(destination, strpos(destination, ':') + 1)))
-      AND ($6::text IS NULL OR tenant = $6)
+      AND ($6::text IS NULL OR coalesce(replayed_tenant, tenant) = $6)
+      AND ($7::text IS NULL OR replayed_tenant IS NOT NULL
+                               AND subscription_id = (SELECT s.id FROM outboxd.subscriptions s WHERE s.name = $7))
     ORDER BY id
     FOR UPDATE
 ), missed AS (

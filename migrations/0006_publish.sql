@@ -1,0 +1,343 @@
+-- publish, and the steps that it shares with publish_many: the only ways into the ledger.
+--
+-- Both pin their plans to index scans. A session keeps a plan until the table is next analyzed, and a
+-- plan made for an empty table would make a bulk publish quadratic.
+
+-- A version 7 UUID: milliseconds, twelve bits of their fraction, then random bits.
+CREATE FUNCTION outboxd.new_uid(micros bigint) RETURNS uuid
+LANGUAGE sql
+RETURN encode(int8send(((micros / 1000) << 16) | 28672 | (micros % 1000 * 4096 / 1000))
+              || substr(uuid_send(gen_random_uuid()), 9), 'hex')::uuid;
+
+-- A UUID, or a ULID (26 characters of Crockford's base 32), as a uuid. `place` prefixes a refusal.
+CREATE FUNCTION outboxd.parse_uid(uid text, place text) RETURNS uuid
+LANGUAGE plpgsql STRICT AS $$
+DECLARE
+    bits varbit := '';
+BEGIN
+    IF uid ~* '^[0-9a-f]{8}(-?[0-9a-f]{4}){3}-?[0-9a-f]{12}$' THEN
+        RETURN uid::uuid;
+    ELSIF uid COLLATE "C" !~* '^[0-7][0-9a-hjkmnp-tv-z]{25}$' THEN
+        PERFORM outboxd.refuse('invalid_argument', place || 'uid must be a UUID or a ULID');
+    END IF;
+    FOR i IN 1..26 LOOP
+        bits := bits || (strpos('0123456789ABCDEFGHJKMNPQRSTVWXYZ', upper(substr(uid, i, 1) COLLATE "C")) - 1)::bit(5);
+    END LOOP;
+    RETURN encode(int8send(substring(bits FROM 3 FOR 64)::bit(64)::bigint)
+                  || int8send(substring(bits FROM 67)::bit(64)::bigint), 'hex')::uuid;
+END $$;
+
+-- Checks a publisher's arguments and fills in the defaults. On the way in, aggregate_seq holds expected_seq.
+-- The rules for applications do not bind outboxd's own events, which nobody is there to mend.
+CREATE FUNCTION outboxd.prepare_event(e outboxd.events, place text, is_own boolean DEFAULT false) RETURNS outboxd.events
+LANGUAGE plpgsql AS $$
+DECLARE
+    problem       text;
+    payload_bytes integer := octet_length(e.payload::text);
+    extra_bytes   integer := coalesce(octet_length(e.metadata::text), 2) + coalesce(octet_length(e.actor_metadata::text), 2);
+    moment        timestamptz := clock_timestamp();
+    asked_version integer := e.event_version;
+    declared      record;
+    version       integer;
+    tier          text;
+    direction     text;
+    traceparent   text := nullif(coalesce(e.traceparent, current_setting('outboxd.traceparent', true)), '');
+BEGIN
+    SELECT t.tier, t.direction, t.aggregate_type, s.require_declared OR s.require_tenant OR s.forbidden_keys <> '{}' AS has_rules
+    INTO declared
+    FROM outboxd.settings s LEFT JOIN outboxd.event_types t ON t.event_type = e.event_type
+    WHERE s.only_row;
+    IF declared.tier IS NULL THEN
+        tier := coalesce(lower(e.tier COLLATE "C"), 'domain');
+        direction := coalesce(lower(e.direction COLLATE "C"), CASE tier WHEN 'domain' THEN 'change' END);
+    ELSE
+        tier := declared.tier;
+        direction := declared.direction;
+        e.aggregate_type := coalesce(e.aggregate_type, declared.aggregate_type);
+    END IF;
+
+    problem := CASE
+        WHEN coalesce(btrim(e.event_type), '') = '' THEN 'event_type is missing or empty'
+        WHEN octet_length(e.event_type) > 255 THEN 'event_type is over 255 bytes'
+        WHEN e.event_type ~ '[[:space:][:cntrl:]*]' THEN 'event_type cannot hold white space, a control character or *'
+        WHEN coalesce(btrim(e.aggregate_type), '') = '' THEN 'aggregate_type is missing or empty'
+        WHEN octet_length(e.aggregate_type) > 255 THEN 'aggregate_type is over 255 bytes'
+        WHEN coalesce(btrim(e.aggregate_id), '') = '' THEN 'aggregate_id is missing or empty'
+        WHEN octet_length(e.aggregate_id) > 1024 THEN 'aggregate_id is over 1024 bytes'
+        WHEN jsonb_typeof(e.payload) IS DISTINCT FROM 'object'
+            THEN 'payload must be a JSON object; it is ' || coalesce('a JSON ' || jsonb_typeof(e.payload), 'missing')
+        WHEN octet_length(e.tenant_id) NOT BETWEEN 1 AND 255 THEN 'tenant_id must be 1 to 255 bytes, or NULL for a system event'
+    END;
+    -- PostgreSQL prepares each expression anew in every transaction, so these cost only their users.
+    IF problem IS NULL AND num_nonnulls(e.event_version, e.aggregate_seq, e.tier, e.direction, e.actor_type, e.actor_id,
+            e.actor_name, e.actor_metadata, e.source, e.request_id, e.idempotency_key, e.correlation_id,
+            e.causation_id, e.metadata, e.occurred_at) > 0 THEN
+        problem := CASE
+            WHEN e.event_version < 1 THEN 'event_version must be 1 or more'
+            WHEN e.aggregate_seq < 0 THEN 'expected_seq must be 0 or more'
+            WHEN e.causation_id < 1 THEN 'causation_id must be an event_id'
+            WHEN tier NOT IN ('domain', 'audit') THEN 'tier must be domain or audit'
+            WHEN tier = 'audit' AND direction IS NOT NULL THEN 'direction must be left out when tier is audit'
+            WHEN direction NOT IN ('inbound', 'change', 'outbound') THEN 'direction must be inbound, change or outbound'
+            WHEN jsonb_typeof(e.metadata) <> 'object' THEN 'metadata must be a JSON object'
+            WHEN jsonb_typeof(e.actor_metadata) <> 'object' THEN 'actor_metadata must be a JSON object'
+            WHEN extra_bytes > 1048576 THEN 'metadata and actor_metadata are together over 1 MiB'
+            WHEN e.occurred_at NOT BETWEEN '0001-01-01 00:00+00' AND '9999-12-31 23:59:59+00'
+                THEN 'occurred_at must be in the years 1 to 9999'
+            WHEN octet_length(e.actor_type) > 1024 THEN 'actor_type is over 1024 bytes'
+            WHEN octet_length(e.actor_id) > 1024 THEN 'actor_id is over 1024 bytes'
+            WHEN octet_length(e.actor_name) > 1024 THEN 'actor_name is over 1024 bytes'
+            WHEN octet_length(e.source) > 1024 THEN 'source is over 1024 bytes'
+            WHEN octet_length(e.request_id) > 1024 THEN 'request_id is over 1024 bytes'
+            WHEN octet_length(e.idempotency_key) > 1024 THEN 'idempotency_key is over 1024 bytes'
+            WHEN octet_length(e.correlation_id) > 1024 THEN 'correlation_id is over 1024 bytes'
+        END;
+    END IF;
+    IF problem IS NOT NULL THEN
+        PERFORM outboxd.refuse('invalid_argument', place || problem);
+    ELSIF payload_bytes > 4194304 THEN
+        PERFORM outboxd.refuse('payload_too_large',
+            format('%spayload is %s bytes; the limit is 4 MiB (4194304 bytes)', place, payload_bytes));
+    END IF;
+    -- Trace context often comes straight from a caller's header. W3C says to drop a bad one, not the request.
+    IF traceparent IS NOT NULL THEN
+        IF traceparent COLLATE "C" !~ '^[0-9a-f]{2}-[0-9a-f]{32}-[0-9a-f]{16}-[0-9a-f]{2}$' THEN
+            RAISE WARNING '%traceparent is not W3C trace context, and is left out', place;
+            traceparent := NULL;
+        END IF;
+    END IF;
+
+    e := ROW(
+        NULL, coalesce(e.uid, outboxd.new_uid((date_part('epoch', moment) * 1000000)::bigint)),
+        e.event_type, coalesce(e.event_version, 1), e.aggregate_type, e.aggregate_id, e.aggregate_seq, e.tenant_id,
+        tier, direction, 'events_' || direction,
+        coalesce(e.actor_type, 'system'), coalesce(e.actor_id, 'system'), e.actor_name, coalesce(e.actor_metadata, '{}'),
+        e.source, coalesce(e.request_id, gen_random_uuid()::text), e.idempotency_key, e.correlation_id, e.causation_id,
+        traceparent, e.payload, coalesce(e.metadata, '{}'), coalesce(e.occurred_at, moment), moment,
+        payload_bytes + extra_bytes
+    )::outboxd.events;
+    IF (declared.tier IS NOT NULL OR declared.has_rules) AND NOT is_own THEN
+        IF declared.tier IS NOT NULL THEN
+            version := outboxd.check_declared(e, asked_version, declared.aggregate_type, place);
+            e.event_version := coalesce(version, e.event_version);
+        END IF;
+        IF declared.has_rules THEN
+            PERFORM outboxd.check_rules(e, version IS NOT NULL, place);
+        END IF;
+    END IF;
+    RETURN e;
+END $$;
+
+-- The id of the event that already has this uid, NULL if there is none, or a refusal if it differs.
+-- An event whose idempotency key is known has been given the uid of the first with that key.
+CREATE FUNCTION outboxd.repeated_event(e outboxd.events, place text) RETURNS bigint
+LANGUAGE plpgsql AS $$
+DECLARE
+    first   outboxd.events;
+    differs text;
+BEGIN
+    SELECT * INTO first FROM outboxd.events x WHERE x.uid = e.uid;
+    differs := CASE
+        WHEN NOT FOUND THEN NULL
+        WHEN first.event_type <> e.event_type THEN 'event_type'
+        WHEN first.event_version <> e.event_version THEN 'event_version'
+        WHEN first.aggregate_type <> e.aggregate_type THEN 'aggregate_type'
+        WHEN first.aggregate_id <> e.aggregate_id THEN 'aggregate_id'
+        WHEN first.tenant_id IS DISTINCT FROM e.tenant_id THEN 'tenant_id'
+        WHEN first.direction IS DISTINCT FROM e.direction THEN 'tier or direction'
+        WHEN first.payload <> e.payload THEN 'payload'
+        WHEN first.metadata <> e.metadata THEN 'metadata'
+    END;
+    IF differs IS NOT NULL AND first.idempotency_key = e.idempotency_key
+       AND outboxd.idempotency_digest(first) = outboxd.idempotency_digest(e) THEN
+        PERFORM outboxd.refuse('idempotency_key_reuse',
+            format('%sthis idempotency_key was used for event %s, with another %s', place, first.event_id, differs));
+    ELSIF differs IS NOT NULL THEN
+        PERFORM outboxd.refuse('uid_reuse', format('%suid %s was published with another %s', place, e.uid, differs));
+    END IF;
+    RETURN first.event_id;
+END $$;
+
+CREATE FUNCTION outboxd.last_seq(aggregate_type text, aggregate_id text) RETURNS TABLE (seq bigint)
+LANGUAGE sql STABLE
+BEGIN ATOMIC
+    SELECT e.aggregate_seq FROM outboxd.events e
+    WHERE e.aggregate_type = last_seq.aggregate_type AND e.aggregate_id = last_seq.aggregate_id
+    ORDER BY e.aggregate_seq DESC LIMIT 1;
+END;
+
+CREATE FUNCTION outboxd.refuse_seq(expected bigint, actual bigint, place text) RETURNS void
+LANGUAGE sql
+RETURN outboxd.refuse('wrong_expected_seq',
+    format('%sexpected_seq is %s, but the last aggregate_seq of this aggregate is %s', place, expected, actual));
+
+-- Called before an event id is drawn. The lock tells readers that ids above its key may still commit.
+-- A rolled-back savepoint undoes the lock and the setting together.
+CREATE FUNCTION outboxd.begin_append() RETURNS void
+LANGUAGE plpgsql AS $$
+BEGIN
+    IF current_setting('outboxd.appending', true) IS DISTINCT FROM 'on' THEN
+        PERFORM pg_advisory_xact_lock_shared(
+                    outboxd.writer_key_base() + coalesce(pg_sequence_last_value('outboxd.event_ids'), 0)),
+                set_config('outboxd.appending', 'on', true),
+                (SELECT outboxd.announce_events() FROM outboxd.settings s
+                 WHERE s.only_row AND s.notify AND s.followed_until > now());
+    END IF;
+END $$;
+
+-- A hint for live consumers, coalesced as in outboxd.announce. It need not wait for the commit to take its lock:
+-- a publisher that stays open holds every cursor back anyway, and readers that see one keep looking.
+CREATE FUNCTION outboxd.announce_events() RETURNS void
+LANGUAGE plpgsql AS $$
+BEGIN
+    IF pg_try_advisory_xact_lock(hashtext('outbox_events'), (date_part('epoch', clock_timestamp())::bigint % 86400)::integer) THEN
+        PERFORM pg_notify('outbox_events', '');
+    END IF;
+END $$;
+
+-- Queues the task and the flow that a publisher asked for with its event.
+CREATE FUNCTION outboxd.start_work(event_id bigint, task text, flow text) RETURNS void
+LANGUAGE sql
+BEGIN ATOMIC
+    INSERT INTO outboxd.outbox_dispatches (event_id, dispatch_type, target)
+    SELECT start_work.event_id, 'task', jsonb_build_object('task_name', task) WHERE task IS NOT NULL
+    UNION ALL
+    SELECT start_work.event_id, 'flow_run', jsonb_build_object('flow', flow) WHERE flow IS NOT NULL;
+END;
+
+-- 'match', 'skip', or why the filter could not be judged. Silent mode does not cover every error.
+CREATE FUNCTION outboxd.apply_filter(filter jsonpath, payload jsonb) RETURNS text
+LANGUAGE plpgsql STABLE STRICT SET timezone = 'UTC' AS $$
+BEGIN
+    RETURN CASE WHEN jsonb_path_query_first_tz(payload, filter, '{}', true) NOT IN ('false', 'null')
+                THEN 'match' ELSE 'skip' END;
+EXCEPTION WHEN OTHERS THEN
+    RETURN format('the filter could not be evaluated on this payload (SQLSTATE %s)', SQLSTATE);
+END $$;
+
+-- Queues a dispatch for each event and matching subscription.
+CREATE FUNCTION outboxd.fan_out(batch outboxd.events[]) RETURNS void
+LANGUAGE plpgsql AS $$
+BEGIN
+    INSERT INTO outboxd.dispatch_queue (
+        event_id, subscription_id, dispatch_type, target, destination, pool, tenant, size_bytes, max_attempts,
+        next_attempt_at, last_error, status, ordering_key, order_position)
+    SELECT e.event_id, m.id, m.dispatch_type, m.target, m.destination,
+           coalesce(m.pool,
+                    (SELECT t.pool FROM outboxd.task_pools t WHERE m.dispatch_type = 'task' AND t.destination = m.destination),
+                    outboxd.default_pool(m.destination, e.pool)),
+           coalesce(e.tenant_id, ''), e.size_bytes,
+           m.max_attempts, clock_timestamp() + m.delay, m.hold,
+           CASE WHEN m.hold IS NOT NULL THEN 'held' WHEN m.ordered THEN 'blocked' ELSE 'queued' END,
+           CASE WHEN m.ordered THEN e.aggregate_type || '/' || e.aggregate_id END,
+           -- Drawn while the aggregate is held, so it rises with aggregate_seq.
+           CASE WHEN m.ordered THEN nextval('outboxd.order_positions') END
+    FROM unnest(batch) e
+    CROSS JOIN LATERAL (
+        SELECT s.*, CASE
+            WHEN s.verdict <> 'match' THEN s.verdict
+            WHEN row_number() OVER (ROWS UNBOUNDED PRECEDING) > (SELECT max_fanout FROM outboxd.settings WHERE only_row)
+                THEN 'the event matched more subscriptions than max_fanout allows'
+        END AS hold
+        FROM (
+            SELECT s.id, s.dispatch_type, s.target, s.destination, s.pool, s.max_attempts, s.delay, s.ordered,
+                   outboxd.apply_filter(s.filter, e.payload) AS verdict
+            FROM outboxd.subscriptions s
+            WHERE s.id = ANY (ARRAY(
+                      SELECT r.subscription_id FROM outboxd.routes r
+                      WHERE r.key = ANY (ARRAY[e.event_type, split_part(e.event_type, '.', 1) || '.', '*'])
+                        AND r.tenant = ANY (ARRAY['', e.tenant_id])))
+              AND e.event_type LIKE ANY (s.patterns)
+            ORDER BY s.id
+            OFFSET 0
+        ) s
+        WHERE s.verdict IS DISTINCT FROM 'skip'
+    ) m
+    WHERE e.tier = 'domain';
+END $$;
+
+-- uid is anycompatible so that it takes a uuid as well as text.
+CREATE FUNCTION outboxd.publish(
+    event_type      text,
+    aggregate_type  text,
+    aggregate_id    text,
+    payload         jsonb,
+    tenant_id       text DEFAULT NULL,
+    uid             anycompatible DEFAULT NULL::text,
+    event_version   integer DEFAULT NULL,
+    tier            text DEFAULT NULL,
+    direction       text DEFAULT NULL,
+    actor_type      text DEFAULT NULL,
+    actor_id        text DEFAULT NULL,
+    actor_name      text DEFAULT NULL,
+    actor_metadata  jsonb DEFAULT NULL,
+    source          text DEFAULT NULL,
+    request_id      text DEFAULT NULL,
+    idempotency_key text DEFAULT NULL,
+    correlation_id  text DEFAULT NULL,
+    causation_id    bigint DEFAULT NULL,
+    traceparent     text DEFAULT NULL,
+    metadata        jsonb DEFAULT NULL,
+    occurred_at     timestamptz DEFAULT NULL,
+    expected_seq    bigint DEFAULT NULL,
+    start_task      text DEFAULT NULL,
+    start_flow      text DEFAULT NULL
+) RETURNS bigint
+LANGUAGE plpgsql SECURITY DEFINER
+SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan SET enable_seqscan = off
+SET enable_bitmapscan = off SET enable_sort = off SET jit = off AS $$
+DECLARE
+    e outboxd.events := outboxd.prepare_event(ROW(
+        NULL, outboxd.parse_uid(uid::text, ''), event_type, event_version, aggregate_type, aggregate_id, expected_seq,
+        tenant_id, tier, direction, NULL, actor_type, actor_id, actor_name, actor_metadata, source, request_id,
+        idempotency_key, correlation_id, causation_id, traceparent, payload, metadata, occurred_at, NULL, NULL
+    )::outboxd.events, '');
+    last     bigint := 0;
+    repeated bigint;
+BEGIN
+    -- Either inserts the aggregate's row or locks it; the next statement sees what its last holder wrote.
+    INSERT INTO outboxd.aggregates VALUES (e.aggregate_type, e.aggregate_id)
+    ON CONFLICT ON CONSTRAINT aggregates_pkey DO UPDATE SET aggregate_id = excluded.aggregate_id WHERE false;
+    IF NOT FOUND THEN
+        last := coalesce((SELECT seq FROM outboxd.last_seq(e.aggregate_type, e.aggregate_id)), 0);
+    END IF;
+
+    -- Waits for any open transaction that has the same key. The update changes nothing, and gives the first uid.
+    IF idempotency_key IS NOT NULL THEN
+        INSERT INTO outboxd.idempotency_keys AS k (digest, uid) VALUES (outboxd.idempotency_digest(e), e.uid)
+        ON CONFLICT (digest) DO UPDATE SET digest = k.digest RETURNING k.uid INTO e.uid;
+    END IF;
+
+    IF expected_seq <> last THEN
+        repeated := outboxd.repeated_event(e, '');
+        IF repeated IS NULL THEN
+            PERFORM outboxd.refuse_seq(expected_seq, last, '');
+        END IF;
+        RETURN repeated;
+    END IF;
+
+    PERFORM outboxd.begin_append();
+    e.event_id := nextval('outboxd.event_ids');
+    e.recorded_at := clock_timestamp();
+    e.aggregate_seq := last + 1;
+    -- Above READ COMMITTED, `last` may be stale; ON CONFLICT then raises a serialization failure.
+    INSERT INTO outboxd.events VALUES (e.*) ON CONFLICT DO NOTHING;
+    IF NOT FOUND THEN
+        RETURN coalesce(outboxd.repeated_event(e, ''), outboxd.fail_conflict());
+    END IF;
+    PERFORM outboxd.fan_out(ARRAY[e]);
+    IF coalesce(start_task, start_flow) IS NOT NULL THEN
+        PERFORM outboxd.start_work(e.event_id, start_task, start_flow);
+    END IF;
+    RETURN e.event_id;
+END $$;
+
+-- An insert met a row that no publisher can have written.
+CREATE FUNCTION outboxd.fail_conflict() RETURNS bigint
+LANGUAGE plpgsql AS $$
+BEGIN
+    RAISE unique_violation USING MESSAGE = 'the next event_id or aggregate_seq is already taken',
+        HINT = 'Was outboxd.events restored without outboxd.aggregates and the sequence outboxd.event_ids?';
+END $$;
+
+REVOKE ALL ON ALL FUNCTIONS IN SCHEMA outboxd FROM PUBLIC;

@@ -1,0 +1,76 @@
+//! Appending to the ledger.
+
+use uuid::Uuid;
+
+use super::event_types::Versions;
+use super::{Connection, Id, Result};
+
+/// Publishes a JSON array of events.
+pub(crate) async fn publish_many(connection: &mut Connection, events: &str) -> Result<Vec<Id>> {
+    Ok(sqlx::query_scalar(sql!("publish_many")).bind(events).fetch_all(connection).await?)
+}
+
+/// Fails if `jsonb` cannot hold this JSON.
+pub(crate) async fn check_json(connection: &mut Connection, json: &str) -> Result<()> {
+    sqlx::query(sql!("check_json")).bind(json).execute(connection).await?;
+    Ok(())
+}
+
+/// The arguments of `publish`. JSON is text.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Arguments {
+    pub(crate) event_type: String,
+    pub(crate) aggregate_type: String,
+    pub(crate) aggregate_id: String,
+    pub(crate) payload: String,
+    pub(crate) tenant_id: Option<String>,
+    pub(crate) uid: Option<String>,
+    pub(crate) event_version: Option<i32>,
+    pub(crate) tier: Option<String>,
+    pub(crate) direction: Option<String>,
+    pub(crate) actor_type: Option<String>,
+    pub(crate) actor_id: Option<String>,
+    pub(crate) actor_name: Option<String>,
+    pub(crate) actor_metadata: Option<String>,
+    pub(crate) source: Option<String>,
+    pub(crate) request_id: Option<String>,
+    pub(crate) idempotency_key: Option<String>,
+    pub(crate) correlation_id: Option<String>,
+    pub(crate) causation_id: Option<i64>,
+    pub(crate) traceparent: Option<String>,
+    pub(crate) metadata: Option<String>,
+    pub(crate) occurred_at: Option<chrono::DateTime<chrono::Utc>>,
+    pub(crate) expected_seq: Option<i64>,
+    pub(crate) start_task: Option<String>,
+    pub(crate) start_flow: Option<String>,
+}
+
+/// What the caller made of the event's schemas.
+pub(crate) struct Checked {
+    /// Of the type's declaration; `None` if it is taken to have none.
+    pub(crate) revision: Option<Uuid>,
+    pub(crate) fits: bool,
+    pub(crate) event_version: Option<i32>,
+}
+
+#[derive(sqlx::FromRow)]
+pub(crate) struct Answer {
+    /// `None` unless the event fits, and was checked against the current revision.
+    pub(crate) event_id: Option<i64>,
+    pub(crate) revision: Option<Uuid>,
+    /// If that is another revision.
+    pub(crate) schemas: Option<Versions>,
+}
+
+/// The connection is an application's, and so is the error.
+pub(crate) async fn publish(connection: &mut Connection, event: &Arguments, checked: Checked) -> sqlx::Result<Answer> {
+    macro_rules! bind {
+        ($($field:ident)*) => { sqlx::query_as(sql!("publish"))$(.bind(&event.$field))* };
+    }
+    let query = bind! {
+        event_type aggregate_type aggregate_id payload tenant_id uid tier direction actor_type actor_id actor_name
+        actor_metadata source request_id idempotency_key correlation_id causation_id traceparent metadata occurred_at
+        expected_seq start_task start_flow
+    };
+    query.bind(checked.event_version).bind(checked.fits).bind(checked.revision).fetch_one(connection).await
+}

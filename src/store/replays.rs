@@ -1,0 +1,85 @@
+//! Replays. A subscription has at most one that is unfinished.
+
+use chrono::{DateTime, Utc};
+use serde::Serialize;
+
+use super::{Connection, Id, Result};
+
+/// Both ids are included; `until` is not.
+#[derive(Default)]
+pub(crate) struct Window {
+    pub(crate) from_id: Option<i64>,
+    pub(crate) to_id: Option<i64>,
+    pub(crate) since: Option<DateTime<Utc>>,
+    pub(crate) until: Option<DateTime<Utc>>,
+    /// Only events that have no dispatch of this subscription.
+    pub(crate) only_missing: bool,
+}
+
+/// A row of `replays`.
+#[derive(Clone, Serialize, sqlx::FromRow)]
+pub(crate) struct Replay {
+    #[serde(skip)]
+    subscription_id: i64,
+    pub(crate) request: String,
+    pub(crate) after_id: Id,
+    pub(crate) through_id: Id,
+    since: Option<DateTime<Utc>>,
+    until: Option<DateTime<Utc>>,
+    only_missing: bool,
+    pub(crate) reached_id: Id,
+    pub(crate) queued: i64,
+}
+
+impl Replay {
+    pub(crate) fn is_finished(&self) -> bool {
+        self.reached_id >= self.through_id
+    }
+
+    /// Runs a statement whose arguments are its columns.
+    async fn pass_to(&self, connection: &mut Connection, sql: &'static str) -> Result<Option<Self>> {
+        let query = sqlx::query_as(sql)
+            .bind(self.subscription_id)
+            .bind(&self.request)
+            .bind(self.after_id)
+            .bind(self.through_id);
+        let query =
+            query.bind(self.since).bind(self.until).bind(self.only_missing).bind(self.reached_id).bind(self.queued);
+        Ok(query.fetch_optional(connection).await?)
+    }
+
+    /// `None` if its subscription already has one.
+    pub(crate) async fn store(&self, connection: &mut Connection) -> Result<Option<Self>> {
+        self.pass_to(connection, sql!("store_replay")).await
+    }
+
+    /// A step of a dry run, which needs nothing stored.
+    pub(crate) async fn count(&self, connection: &mut Connection) -> Result<Option<Self>> {
+        self.pass_to(connection, sql!("count_replay")).await
+    }
+
+    /// `None` if someone else has finished or cancelled it.
+    pub(crate) async fn advance(&self, connection: &mut Connection) -> Result<Option<Self>> {
+        Ok(sqlx::query_as(sql!("advance_replay")).bind(self.subscription_id).fetch_optional(connection).await?)
+    }
+}
+
+pub(crate) async fn plan(
+    connection: &mut Connection,
+    subscription: &str,
+    request: &str,
+    window: &Window,
+) -> Result<Replay> {
+    let query =
+        sqlx::query_as(sql!("plan_replay")).bind(subscription).bind(request).bind(window.from_id).bind(window.to_id);
+    Ok(query.bind(window.since).bind(window.until).bind(window.only_missing).fetch_one(connection).await?)
+}
+
+pub(crate) async fn unfinished(connection: &mut Connection, subscription: &str) -> Result<Option<Replay>> {
+    Ok(sqlx::query_as(sql!("unfinished_replay")).bind(subscription).fetch_optional(connection).await?)
+}
+
+/// Forgets the unfinished replay, and says whether there was one.
+pub(crate) async fn forget(connection: &mut Connection, subscription: &str) -> Result<bool> {
+    Ok(sqlx::query(sql!("forget_replay")).bind(subscription).execute(connection).await?.rows_affected() > 0)
+}

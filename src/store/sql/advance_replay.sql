@@ -1,0 +1,1 @@
+SELECT * FROM outboxd.advance_replay($1)

@@ -1,0 +1,1 @@
+SELECT * FROM outboxd.consumer_lags()

@@ -1,0 +1,1 @@
+SELECT outboxd.consumer_wait($1, $2, '0')

@@ -1,0 +1,1 @@
+SELECT outboxd.drop_duplicates($1, $2)

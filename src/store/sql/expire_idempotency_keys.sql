@@ -1,0 +1,1 @@
+SELECT outboxd.expire_idempotency_keys()

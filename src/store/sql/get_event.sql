@@ -1,0 +1,1 @@
+SELECT * FROM outboxd.events WHERE event_id = $1

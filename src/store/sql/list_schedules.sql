@@ -1,0 +1,1 @@
+SELECT event_type, definition, since, last_slot, clock_timestamp() AS now FROM outboxd.schedules WHERE definition IS NOT NULL

@@ -1,0 +1,1 @@
+SELECT outboxd.consumer_remove($1)

@@ -1,0 +1,2 @@
+WITH unscheduled AS (UPDATE outboxd.schedules SET definition = NULL WHERE event_type = $1)
+DELETE FROM outboxd.event_types WHERE event_type = $1

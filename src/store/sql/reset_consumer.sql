@@ -1,0 +1,1 @@
+SELECT outboxd.consumer_reset($1, $2)

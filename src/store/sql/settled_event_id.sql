@@ -1,0 +1,1 @@
+SELECT outboxd.settled_event_id()
