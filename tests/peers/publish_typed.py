@@ -27,7 +27,9 @@ def mistakes(cursor: Cursor) -> None:
 asyncio.run(undo())
 with psycopg.connect(URL, row_factory=dict_row, autocommit=True) as db:
     epoch = datetime.fromtimestamp(0, UTC)
-    event_id = publish(db.cursor(), "order.created", 42, ORDER, tenant_id="acme", metadata={"a": 1}, expected_seq=0, occurred_at=epoch)
+    event_id = publish(
+        db.cursor(), "order.created", 42, ORDER, tenant_id="acme", metadata={"a": 1}, expected_seq=0, occurred_at=epoch
+    )
     print(event_id, REGISTRY["order.created"].version)
     for event in cast(list[AnyEvent], db.execute("SELECT * FROM outboxd.read_events(0, 10)").fetchall()):
         if event["event_type"] == "order.created" and event["event_version"] == 2:

@@ -25,7 +25,13 @@ from .scenarios import PEER_SCENARIOS, Metrics
 from .sink import Sink
 from .telemetry import telemetry
 
-OWN_SCENARIOS = {**ISOLATION_SCENARIOS, "telemetry": telemetry, "connectors": connectors, "email": email, "ledger": ledger}
+OWN_SCENARIOS = {
+    **ISOLATION_SCENARIOS,
+    "telemetry": telemetry,
+    "connectors": connectors,
+    "email": email,
+    "ledger": ledger,
+}
 SCENARIOS = {**PEER_SCENARIOS, **OWN_SCENARIOS}
 
 

@@ -39,7 +39,12 @@ def build_outboxd(examples: list[str]) -> str:
     build += ["--features", "kafka"]
     if examples:
         # Apart from the binary, which must not get the features that dev-dependencies turn on.
-        subprocess.run([*build, *(f"--example={name}" for name in examples)], cwd=BENCH.parent.parent, stdout=subprocess.DEVNULL, check=True)
+        subprocess.run(
+            [*build, *(f"--example={name}" for name in examples)],
+            cwd=BENCH.parent.parent,
+            stdout=subprocess.DEVNULL,
+            check=True,
+        )
     messages = subprocess.run(build, cwd=BENCH.parent.parent, stdout=subprocess.PIPE, check=True).stdout
     return next(str(path) for line in messages.splitlines() if (path := json.loads(line).get("executable")))
 

@@ -46,7 +46,9 @@ def fill(run: Run, count: int) -> None:
 def catch_up(run: Run, count: int, args: Namespace) -> float:
     """The rate of examples/consumer.rs, which parses each payload, from its first checkpoint to `count` events."""
     program = Path(os.environ["OUTBOXD"]).with_name("examples") / "consumer"
-    cursor = "SELECT coalesce(max(last_event_id), 0), date_part('epoch', max(advanced_at)) FROM outboxd.event_drain_state"
+    cursor = (
+        "SELECT coalesce(max(last_event_id), 0), date_part('epoch', max(advanced_at)) FROM outboxd.event_drain_state"
+    )
 
     def reach(goal: int) -> tuple[int, float]:
         if not wait_until(lambda: scalar(run.db, cursor) >= goal, args.limit * 3, 0.1):
