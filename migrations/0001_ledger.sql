@@ -63,7 +63,9 @@ CREATE TABLE outboxd.events (
         END)
 );
 
-CREATE INDEX events_by_type ON outboxd.events (event_type, event_id);
+-- Each is partial, so that only a query on its first column can use it. For a table that it takes to be tiny, the
+-- planner would as soon walk all of one for an event_id as use the primary key.
+CREATE INDEX events_by_type ON outboxd.events (event_type, event_id) WHERE event_type <> '';
 CREATE INDEX events_by_tenant ON outboxd.events (tenant_id, event_id) WHERE tenant_id IS NOT NULL;
 CREATE INDEX events_by_correlation ON outboxd.events (correlation_id, event_id) WHERE correlation_id IS NOT NULL;
 CREATE INDEX events_by_cause ON outboxd.events (causation_id, event_id) WHERE causation_id IS NOT NULL;

@@ -80,14 +80,14 @@ CREATE FUNCTION outboxd.types_like(glob text) RETURNS SETOF text
 LANGUAGE plpgsql STABLE SET enable_seqscan = off AS $$
 DECLARE
     prefix text := split_part(glob, '*', 1);
-    name   text := (SELECT min(event_type) FROM outboxd.events WHERE event_type >= prefix);
+    name   text := (SELECT min(event_type) FROM outboxd.events WHERE event_type >= prefix AND event_type <> '');
 BEGIN
     WHILE starts_with(name, prefix) LOOP
         IF name LIKE outboxd.glob_to_like(glob) THEN
             RETURN NEXT name;
         END IF;
         EXIT WHEN prefix = glob;
-        name := (SELECT min(event_type) FROM outboxd.events WHERE event_type > name);
+        name := (SELECT min(event_type) FROM outboxd.events WHERE event_type > name AND event_type <> '');
     END LOOP;
 END $$;
 
@@ -135,7 +135,7 @@ BEGIN
             format('%s AND e.event_id %s %s ORDER BY e.event_id %s LIMIT $3',
                    matches, CASE WHEN newest_first THEN '>' ELSE '<=' END, edge, way),
             format('SELECT x.event_id FROM outboxd.types_like($12) t (name), LATERAL (
-                        %1$s AND e.event_id %2$s %3$s AND e.event_type = ANY (ARRAY[t.name])
+                        %1$s AND e.event_id %2$s %3$s AND e.event_type = ANY (ARRAY[t.name]) AND e.event_type <> ''''
                         ORDER BY e.event_type %4$s, e.event_id %4$s LIMIT $3) x
                     ORDER BY 1 %4$s LIMIT $3', matches, CASE WHEN newest_first THEN '<=' ELSE '>' END, edge, way)];
     ELSE

@@ -6,6 +6,7 @@ CREATE TABLE outboxd.event_types (
     direction      text,
     aggregate_type text COLLATE "C",
     description    text,
+    min_version    integer NOT NULL,
     -- New with every change, so that a publisher can tell whether the schemas that it has compiled are current.
     revision       uuid NOT NULL DEFAULT gen_random_uuid()
 );
@@ -14,6 +15,8 @@ CREATE TABLE outboxd.event_schemas (
     event_type    text COLLATE "C" REFERENCES outboxd.event_types ON DELETE CASCADE,
     event_version integer,
     schema        json NOT NULL,
+    -- It is below min_version. The row stays, so that its number never means anything else.
+    is_retired    boolean NOT NULL,
     -- What SQL knows of the schema: its required top-level fields, and the JSON types that each field may have.
     required      text[] NOT NULL,
     field_types   jsonb NOT NULL,
@@ -87,9 +90,11 @@ BEGIN
     IF e.aggregate_type <> aggregate_type THEN
         PERFORM outboxd.refuse('invalid_argument',
             format('%saggregate_type must be %s, as %s is declared', place, aggregate_type, e.event_type));
+    ELSIF asked IS NOT NULL AND asked < (SELECT t.min_version FROM outboxd.event_types t WHERE t.event_type = e.event_type) THEN
+        PERFORM outboxd.refuse('undeclared_event', format('%sversion %s of %s is below its min_version', place, asked, e.event_type));
     END IF;
     SELECT v.event_version, v.required INTO version FROM outboxd.event_schemas v
-    WHERE v.event_type = e.event_type AND (asked IS NULL OR v.event_version = asked)
+    WHERE v.event_type = e.event_type AND NOT v.is_retired AND (asked IS NULL OR v.event_version = asked)
     ORDER BY e.payload ?& v.required DESC,
              e.payload ?& v.required AND NOT EXISTS (
                  SELECT FROM jsonb_each(v.field_types) f WHERE NOT f.value ? jsonb_typeof(e.payload -> f.key)) DESC,
@@ -106,19 +111,21 @@ BEGIN
     RETURN version.event_version;
 END $$;
 
--- Publishes those of the events whose slot is new. The row's lock and last_slot make that once across the fleet.
-CREATE FUNCTION outboxd.emit_slots(of_type text, known_definition text, slots timestamptz[], events text[]) RETURNS void
-LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
-DECLARE
-    last timestamptz;
+-- Publishes the events of the slots that follow known_slot, unless the schedule has moved on or changed, or another
+-- worker is at it. Says whether it did. An application may have the schedule's aggregate, and is not waited for.
+CREATE FUNCTION outboxd.emit_slots(of_type text, known_definition text, known_slot timestamptz, new_slot timestamptz, events text)
+RETURNS boolean
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET lock_timeout = '50ms' AS $$
 BEGIN
-    SELECT coalesce(s.last_slot, '-infinity') INTO last FROM outboxd.schedules s
-    WHERE s.event_type = of_type AND s.definition = known_definition FOR UPDATE SKIP LOCKED;
-    IF last < slots[cardinality(slots)] THEN
-        PERFORM outboxd.publish_own((SELECT jsonb_agg(x.event::jsonb ORDER BY x.slot)
-                                     FROM unnest(slots, events) x (slot, event) WHERE x.slot > last));
-        UPDATE outboxd.schedules s SET last_slot = slots[cardinality(slots)] WHERE s.event_type = of_type;
+    PERFORM FROM outboxd.schedules s
+    WHERE s.event_type = of_type AND s.definition = known_definition AND s.last_slot IS NOT DISTINCT FROM known_slot
+    FOR UPDATE SKIP LOCKED;
+    IF NOT FOUND THEN
+        RETURN false;
     END IF;
+    PERFORM outboxd.publish_own(events::jsonb);
+    UPDATE outboxd.schedules s SET last_slot = new_slot WHERE s.event_type = of_type;
+    RETURN true;
 END $$;
 
 REVOKE ALL ON ALL FUNCTIONS IN SCHEMA outboxd FROM PUBLIC;

@@ -89,7 +89,7 @@ BEGIN
             WHEN octet_length(e.actor_name) > 1024 THEN 'actor_name is over 1024 bytes'
             WHEN octet_length(e.source) > 1024 THEN 'source is over 1024 bytes'
             WHEN octet_length(e.request_id) > 1024 THEN 'request_id is over 1024 bytes'
-            WHEN octet_length(e.idempotency_key) > 1024 THEN 'idempotency_key is over 1024 bytes'
+            WHEN octet_length(e.idempotency_key) NOT BETWEEN 1 AND 1024 THEN 'idempotency_key must be 1 to 1024 bytes, or NULL'
             WHEN octet_length(e.correlation_id) > 1024 THEN 'correlation_id is over 1024 bytes'
         END;
     END IF;
@@ -135,16 +135,18 @@ LANGUAGE plpgsql AS $$
 DECLARE
     first   outboxd.events;
     differs text;
+    -- Then its version and direction follow from the declaration, which may have changed since the first.
+    is_declared boolean := EXISTS (SELECT FROM outboxd.event_types t WHERE t.event_type = e.event_type);
 BEGIN
     SELECT * INTO first FROM outboxd.events x WHERE x.uid = e.uid;
     differs := CASE
         WHEN NOT FOUND THEN NULL
         WHEN first.event_type <> e.event_type THEN 'event_type'
-        WHEN first.event_version <> e.event_version THEN 'event_version'
+        WHEN first.event_version <> e.event_version AND NOT is_declared THEN 'event_version'
         WHEN first.aggregate_type <> e.aggregate_type THEN 'aggregate_type'
         WHEN first.aggregate_id <> e.aggregate_id THEN 'aggregate_id'
         WHEN first.tenant_id IS DISTINCT FROM e.tenant_id THEN 'tenant_id'
-        WHEN first.direction IS DISTINCT FROM e.direction THEN 'tier or direction'
+        WHEN first.direction IS DISTINCT FROM e.direction AND NOT is_declared THEN 'tier or direction'
         WHEN first.payload <> e.payload THEN 'payload'
         WHEN first.metadata <> e.metadata THEN 'metadata'
     END;

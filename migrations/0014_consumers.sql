@@ -6,6 +6,9 @@ CREATE TABLE outboxd.event_drain_state (
     -- consumer or projection, in a worker; or sql.
     kind            text NOT NULL,
     advanced_at     timestamptz NOT NULL DEFAULT now(),
+    -- Of consumer_read: the last event that it has given, and how far it found nothing that matched. That is no lag.
+    offered_id      bigint,
+    passed_id       bigint,
     -- When a consumer that reads at intervals is next to read.
     due_at          timestamptz,
     -- These four tell of the failure that it is stuck on.
@@ -93,7 +96,7 @@ CREATE FUNCTION outboxd.checkpoint_consumer(
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     UPDATE outboxd.event_drain_state
-    SET last_event_id = through_id, advanced_at = clock_timestamp(), must_clear = false,
+    SET last_event_id = through_id, passed_id = NULL, advanced_at = clock_timestamp(), must_clear = false,
         due_at = clock_timestamp() + rest_seconds * interval '1 second', failed_event_id = NULL, failures = 0, last_error = NULL
     WHERE consumer = name AND lease_token = token AND epoch = known_epoch AND last_event_id = after_id;
     RETURN FOUND;
@@ -112,9 +115,11 @@ BEGIN ATOMIC
     FROM outboxd.event_drain_state s
     CROSS JOIN LATERAL (
         SELECT count(*), max(event_id) AS last_id
-        FROM (SELECT event_id FROM outboxd.events WHERE event_id > s.last_event_id ORDER BY event_id LIMIT 10000) e) unread
+        FROM (SELECT event_id FROM outboxd.events WHERE event_id > greatest(s.last_event_id, s.passed_id)
+              ORDER BY event_id LIMIT 10000) e) unread
     LEFT JOIN LATERAL (
-        SELECT recorded_at FROM outboxd.events WHERE event_id > s.last_event_id ORDER BY event_id LIMIT 1) next ON true;
+        SELECT recorded_at FROM outboxd.events WHERE event_id > greatest(s.last_event_id, s.passed_id)
+              ORDER BY event_id LIMIT 1) next ON true;
 END;
 
 -- The events after a named cursor, which it makes if need be, and holds until the transaction ends. While
@@ -129,6 +134,7 @@ DECLARE
     after_id bigint;
     ids      bigint[];
     passed   bigint;
+    offered  bigint;
 BEGIN
     IF (octet_length(consumer) BETWEEN 1 AND 255 AND max_count >= 1) IS NOT TRUE THEN
         PERFORM outboxd.refuse('invalid_argument', 'consumer must be 1 to 255 bytes, and max_count 1 or more');
@@ -143,13 +149,12 @@ BEGIN
     END IF;
 
     ids := outboxd.find_event_ids(after_id, settled, max_count, false, event_types, tenant_id, NULL, NULL, NULL);
-    -- Events that the filter passes over are no lag.
     passed := (SELECT max(e.event_id) FROM outboxd.events e
                WHERE e.event_id <= least(settled, (SELECT min(id) - 1 FROM unnest(ids) id)));
-    UPDATE outboxd.event_drain_state s
-    SET last_event_id = greatest(passed, after_id), advanced_at = CASE WHEN passed > after_id THEN now() ELSE s.advanced_at END,
-        locked_by = NULL, lease_token = NULL, lease_until = NULL
-    WHERE s.consumer = consumer AND (passed > after_id OR s.lease_token IS NOT NULL);
+    offered := (SELECT max(id) FROM unnest(ids) id);
+    UPDATE outboxd.event_drain_state s SET passed_id = passed, offered_id = greatest(s.offered_id, offered)
+    WHERE s.consumer = consumer AND s.kind <> 'projection'
+      AND (s.passed_id, s.offered_id) IS DISTINCT FROM (passed, greatest(s.offered_id, offered));
     RETURN QUERY SELECT * FROM outboxd.events e WHERE e.event_id = ANY (ids) ORDER BY e.event_id;
 END $$;
 
@@ -169,14 +174,17 @@ END $$;
 CREATE FUNCTION outboxd.consumer_advance(consumer text, event_id bigint) RETURNS void
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 #variable_conflict use_variable
+DECLARE
+    state outboxd.event_drain_state := outboxd.lock_consumer(consumer);
 BEGIN
-    IF (outboxd.lock_consumer(consumer)).lease_until > now() THEN
-        PERFORM outboxd.refuse('invalid_argument', format('a worker runs the consumer %L', consumer));
-    ELSIF (event_id BETWEEN 0 AND pg_sequence_last_value('outboxd.event_ids')) IS NOT TRUE THEN
+    IF state.lease_until > now() OR state.kind = 'projection' THEN
+        PERFORM outboxd.refuse('invalid_argument', format('the consumer %L is a worker''s', consumer));
+    ELSIF (event_id <= greatest(state.offered_id, state.last_event_id) OR event_id <= outboxd.settled_event_id()) IS NOT TRUE THEN
         PERFORM outboxd.refuse('invalid_argument', 'event_id must be that of an event that was read');
     END IF;
     UPDATE outboxd.event_drain_state s
-    SET last_event_id = event_id, advanced_at = clock_timestamp(), failed_event_id = NULL, failures = 0, last_error = NULL
+    SET last_event_id = event_id, kind = 'sql', advanced_at = clock_timestamp(), failed_event_id = NULL, failures = 0,
+        last_error = NULL, locked_by = NULL, lease_token = NULL, lease_until = NULL
     WHERE s.consumer = consumer AND s.last_event_id < event_id;
 END $$;
 
@@ -210,7 +218,7 @@ BEGIN
             'a projection would apply those events twice; reset it to 0, which rebuilds it');
     END IF;
     UPDATE outboxd.event_drain_state s
-    SET last_event_id = event_id, epoch = DEFAULT, advanced_at = now(), due_at = NULL, retry_at = NULL,
+    SET last_event_id = event_id, passed_id = NULL, epoch = DEFAULT, advanced_at = now(), due_at = NULL, retry_at = NULL,
         must_clear = s.must_clear OR s.kind = 'projection' AND event_id = 0,
         failed_event_id = NULL, failures = 0, last_error = NULL
     WHERE s.consumer = consumer;
@@ -223,7 +231,7 @@ LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 #variable_conflict use_variable
 BEGIN
     IF (outboxd.lock_consumer(consumer)).lease_until > now() THEN
-        PERFORM outboxd.refuse('invalid_argument', format('a worker runs the consumer %L; stop it first', consumer));
+        PERFORM outboxd.refuse('invalid_argument', format('a worker runs the consumer %L; stop it first, or wait for a dead one''s lease to end', consumer));
     END IF;
     DELETE FROM outboxd.event_drain_state s WHERE s.consumer = consumer;
 END $$;
@@ -239,7 +247,8 @@ BEGIN
     IF current_setting('transaction_isolation') IN ('repeatable read', 'serializable') AND timeout > '0' THEN
         PERFORM outboxd.refuse('unsafe_read', 'consumer_wait needs READ COMMITTED; an older snapshot never sees the cursor move');
     END IF;
-    WHILE NOT EXISTS (SELECT FROM outboxd.event_drain_state s WHERE s.consumer = consumer AND s.last_event_id >= event_id) LOOP
+    WHILE NOT EXISTS (SELECT FROM outboxd.event_drain_state s
+                      WHERE s.consumer = consumer AND greatest(s.last_event_id, s.passed_id) >= event_id) LOOP
         IF clock_timestamp() >= deadline THEN
             RETURN false;
         END IF;

@@ -1,6 +1,6 @@
 -- Replay: a window of the ledger, queued again for one subscription, a stretch at a time.
 
--- A row while a replay is unfinished.
+-- A row until the command has seen the replay finish.
 CREATE TABLE outboxd.replays (
     subscription_id bigint PRIMARY KEY,
     -- The window as it was asked for, by which the same request is known again.
@@ -15,14 +15,14 @@ CREATE TABLE outboxd.replays (
     queued          bigint NOT NULL
 );
 
--- A replay that is not stored yet, or a refusal. It ends at the last event that can be read now, if not before.
+-- A replay that is not stored yet, or a refusal. It ends at the latest event, if not before.
 CREATE FUNCTION outboxd.plan_replay(
     subscription text, request text, from_id bigint, to_id bigint, since timestamptz, until timestamptz, only_missing boolean
 ) RETURNS outboxd.replays
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     target  outboxd.subscriptions := (SELECT s FROM outboxd.subscriptions s WHERE s.name = subscription AND s.removed_at IS NULL);
-    settled bigint := outboxd.settled_event_id();
+    latest  bigint := (SELECT coalesce(max(event_id), 0) FROM outboxd.events);
     ids     record;
 BEGIN
     IF target.id IS NULL THEN
@@ -30,19 +30,21 @@ BEGIN
     ELSIF NOT target.enabled THEN
         PERFORM outboxd.refuse('invalid_argument', format('the subscription %L is not enabled', subscription));
     END IF;
-    SELECT * INTO ids FROM outboxd.narrow_to_window(greatest(from_id, 1) - 1, least(to_id, settled), since, until);
+    SELECT * INTO ids FROM outboxd.narrow_to_window(greatest(from_id, 1) - 1, least(to_id, latest), since, until);
     RETURN ROW(target.id, request, ids.after_id, greatest(ids.through_id, ids.after_id), since, until, only_missing,
                ids.after_id, 0::bigint);
 END $$;
 
 -- Looks at the next stretch of a replay, and gives the replay as it then stands. A dry run queues nothing.
+-- Any other gets no further than a cursor would, so behind an open publisher it does not move.
 CREATE FUNCTION outboxd.replay_stretch(r outboxd.replays, is_dry_run boolean) RETURNS outboxd.replays
 LANGUAGE plpgsql SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
 DECLARE
     stretch CONSTANT integer := 1000;
     s       outboxd.subscriptions := (SELECT x FROM outboxd.subscriptions x WHERE x.id = r.subscription_id);
-    last_id bigint := least(r.through_id, (SELECT event_id FROM outboxd.events WHERE event_id > r.reached_id
-                                           ORDER BY event_id OFFSET stretch - 1 LIMIT 1));
+    settled bigint := CASE WHEN NOT is_dry_run THEN greatest(outboxd.settled_event_id(), r.reached_id) END;
+    last_id bigint := least(r.through_id, settled, (SELECT event_id FROM outboxd.events WHERE event_id > r.reached_id
+                                                    ORDER BY event_id OFFSET stretch - 1 LIMIT 1));
     ids     bigint[];
     holds   text[];
 BEGIN
@@ -55,7 +57,8 @@ BEGIN
             AND e.event_type LIKE ANY (s.patterns) AND (s.tenant_id IS NULL OR e.tenant_id IS NOT DISTINCT FROM s.tenant_id)
             AND (r.since IS NULL OR e.recorded_at >= r.since) AND (r.until IS NULL OR e.recorded_at < r.until)
             AND (NOT r.only_missing OR (SELECT true FROM outboxd.outbox_dispatches d
-                                        WHERE d.event_id = e.event_id AND d.subscription_id = s.id LIMIT 1) IS NULL)
+                                        WHERE d.event_id = e.event_id AND d.subscription_id = s.id
+                                          AND (d.status <> 'cancelled' OR d.result ? 'duplicate_of') LIMIT 1) IS NULL)
           OFFSET 0) m
     WHERE verdict IS DISTINCT FROM 'skip';
 
@@ -95,11 +98,7 @@ BEGIN
         RETURN;
     END IF;
     r := outboxd.replay_stretch(r, false);
-    IF r.reached_id < r.through_id THEN
-        UPDATE outboxd.replays SET reached_id = r.reached_id, queued = r.queued WHERE subscription_id = of_subscription;
-    ELSE
-        DELETE FROM outboxd.replays WHERE subscription_id = of_subscription;
-    END IF;
+    UPDATE outboxd.replays SET reached_id = r.reached_id, queued = r.queued WHERE subscription_id = of_subscription;
     RETURN NEXT r;
 END $$;
 

@@ -227,6 +227,7 @@ pub(crate) async fn set_up(config: &Config, options: Options) -> Result<(), Work
     let (url, failure) = (config.database.url()?, |error: store::Error| WorkerError::Start(error.to_string()));
     let mut session = wait_for_database(url).await.map_err(failure)?;
     store::schema::migrate(url).await.map_err(failure)?;
+    let options = Options { is_start: true, ..options };
     for Change { action, kind, name, .. } in
         definitions::apply(&mut session, config, options).await.map_err(failure)??
     {

@@ -166,6 +166,7 @@ async fn refuses_bad_events(bus: Bus) {
         (empty("a").tier("audit").direction("change"), "OB001"),
         (empty("a").uid("nope"), "OB001"),
         (empty("a").tenant_id(""), "OB001"),
+        (empty("a").idempotency_key(""), "OB001"),
         (NewEvent::new("paid", "user", 1, json!({"cents": 1})), "OB001 invalid_argument: aggregate_type must be order"),
         (event("a", json!({"x": "x".repeat(4 << 20)})), "OB002"),
         (empty("a").expected_seq(1), "OB003"),

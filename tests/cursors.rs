@@ -140,9 +140,25 @@ async fn a_named_cursor_in_sql_has_one_reader_and_moves_with_its_transaction() {
     };
     assert_eq!(tokio::join!(sandbox.text("SELECT outboxd.consumer_wait('c', 6, '1 min')"), advance).0, "t");
     assert_eq!(sandbox.text(read).await, "");
-    assert_eq!(sandbox.text("SELECT last_event_id, last_error FROM outboxd.event_drain_state").await, "9|");
+    assert_eq!(
+        sandbox
+            .text(
+                "SELECT last_event_id, last_error, lag_events FROM outboxd.event_drain_state, outboxd.consumer_lags()"
+            )
+            .await,
+        "6||0"
+    );
+    assert_eq!(
+        sandbox.text("SELECT event_id FROM outboxd.consumer_read('c', 1, 'other')").await,
+        "7",
+        "a filter moved the cursor"
+    );
+    own.execute("BEGIN; SELECT outboxd.consumer_read('d', 1)").await.unwrap();
+    let mut open = sandbox.connection().await;
+    open.execute("BEGIN; SELECT outboxd.publish('a', 'open', '1', '{}')").await.unwrap();
+    sandbox.publish("a", "{}").await;
     for (call, cause) in
-        [("advance('c', 99)", "that was read"), ("reset('c', 99)", "from 0 to 9"), ("reset('d')", "no consumer 'd'")]
+        [("advance('c', 11)", "that was read"), ("reset('c', 99)", "from 0 to 9"), ("reset('d')", "no consumer 'd'")]
     {
         assert_has(&sandbox.refusal(&format!("SELECT outboxd.consumer_{call}")).await, cause);
     }

@@ -20,6 +20,7 @@ fn metrics_in(text: &str) -> BTreeSet<&str> {
 async fn every_metric_of_the_alerts_the_dashboard_and_the_manual_exists() {
     let receiver = Receiver::accepting().await;
     let sandbox = Sandbox::new(&hook(&receiver.url(), "", "")).await;
+    sandbox.execute("SELECT outboxd.consumer_read('c', 1)").await;
     let (_worker, http) = sandbox.listening_worker().await;
     sandbox.publish_orders(1).await;
     let mut page =

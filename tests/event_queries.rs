@@ -35,6 +35,7 @@ async fn events_are_listed_by_type_tenant_time_and_correlation() {
     ] {
         assert_eq!(ids(&list(arguments).await), expected, "{arguments}");
     }
+    assert_eq!(list(&format!("show {}", list("show 3").await["uid"].as_str().unwrap())).await["event_id"], "3");
     assert_has(&sandbox.run("events --limit 2").await.stderr, "add --before 2");
     assert_has(&sandbox.run("events --since 2026-01-31T09:30:00").await.failed(2), "with its offset");
     assert_has(&sandbox.run("events show 9").await.failed(1), "there is no event 9");
@@ -50,7 +51,7 @@ async fn a_tree_has_causes_effects_and_dispatches_and_no_circle() {
     let lines: Vec<&str> = tree.lines().map(|line| line.split(" x/1").next().unwrap()).collect();
     assert_eq!(
         lines,
-        ["event 1 a", "  event 2 b", "    event 4 d", "  event 3 c", "    - dispatch 1 to task:t, queued"]
+        ["event 1 a", "  event 2 b", "    event 4 d", "  event 3 c", "    - dispatch 1 to task:t by s, queued"]
     );
     assert_eq!(ids(&sandbox.run("events tree 5 --json").await.json()["events"]), "5");
 

@@ -75,7 +75,18 @@ async fn an_incompatible_change_needs_a_new_version_and_the_old_one_stays_valid(
     }
     assert_eq!(sandbox.text("SELECT count(*) FROM outboxd.event_types").await, "1");
 
-    sandbox.write("events/types.yaml", changed + "version: 2");
+    let keyed = r#"publish order.created order 2 {"total":1} --idempotency-key k"#;
+    sandbox.run(keyed).await.ok();
+    sandbox.write("events/types.yaml", ORDER.replace("aggregate_type: order", "aggregate_type: sale"));
+    assert_has(&sandbox.run("apply").await.failed(2), "is published with the aggregate_type `order`");
+    // The release before has files without the new field, and must start.
+    sandbox.write("events/types.yaml", format!("{ORDER}    note: {{}}"));
+    sandbox.run("apply").await.ok();
+    sandbox.write("events/types.yaml", ORDER);
+    assert_has(&sandbox.run("apply").await.failed(2), "payload.note is gone");
+    sandbox.start("run --setup").says("is running").await;
+
+    sandbox.write("events/types.yaml", format!("{changed}version: 2"));
     sandbox.run("apply --prune").await.ok();
     for (payload, version) in [(r#"{"total":1}"#, "1"), (r#"{"total":"1"}"#, "2")] {
         sandbox.publish("order.created", payload).await;
@@ -84,12 +95,17 @@ async fn an_incompatible_change_needs_a_new_version_and_the_old_one_stays_valid(
     }
     assert_eq!(
         sandbox.text("SELECT string_agg(event_version::text, '' ORDER BY event_id) FROM outboxd.events").await,
-        "111222"
+        "1111222"
     );
     assert_has(
         &sandbox.run(r#"publish order.created order 1 {"total":1} --event-version 2"#).await.failed(1),
         "version 2)",
     );
+
+    sandbox.write("events/types.yaml", "{type: order.created, version: 3, min_version: 2, direction: outbound}");
+    sandbox.run("apply").await.ok();
+    assert_has(&sandbox.run(keyed).await.ok(), "Published event 1.");
+    assert_has(&sandbox.run(&format!("{keyed}2 --event-version 1")).await.failed(1), "below its min_version");
 
     sandbox.write("events/types.yaml", "");
     assert_has(&sandbox.run("apply").await.ok(), "event type order.created is not in the configuration");
@@ -130,6 +146,9 @@ async fn check_names_each_mistake_with_its_file_and_line() {
         ),
         ("{type: a, payload: {properties: {id: string}}}", "write it as {type: ...}"),
         ("{type: a, payload: {requird: [id]}}", "did you mean `required`?"),
+        ("{type: a, payload: {properties: {at: {format: datetime}}}}", "did you mean `date-time`?"),
+        ("{type: a, payload: {required: [id], additionalProperties: false}}", "nothing can fit"),
+        ("{type: a, schedule: {cron: '*/90 * * * *'}}", "cannot pass 60"),
         ("{type: a, payload: {type: array}}", "must be object"),
         ("{type: a, payload: {$ref: 'other.json'}}", "can only point within this schema"),
         ("{type: a, schedule: {every: 5}}", "it has no unit"),

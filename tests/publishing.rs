@@ -28,8 +28,8 @@ async fn left_out_arguments_get_their_defaults() {
     let sandbox = Sandbox::new("").await;
     sandbox.publish("order.created", "{}").await;
     let columns = "event_version, tenant_id, tier, direction, pool, actor_type, actor_id, metadata, length(request_id),
-                   substr(uid::text, 15, 1), occurred_at = recorded_at,
-                   abs(('x' || left(replace(uid::text, '-', ''), 12))::bit(48)::bigint / 1e3 - extract(epoch FROM recorded_at)) < 0.002";
+                   substr(uid::text, 15, 1), recorded_at - occurred_at BETWEEN '0' AND '1 min',
+                   abs(('x' || left(replace(uid::text, '-', ''), 12))::bit(48)::bigint / 1e3 - extract(epoch FROM occurred_at)) < 0.002";
     let row = sandbox.text(&format!("SELECT {columns} FROM outboxd.events")).await;
     assert_eq!(row, "1||domain|change|events_change|system|system|{}|36|7|t|t");
 }
@@ -56,6 +56,7 @@ async fn both_functions_store_every_argument_in_its_column() {
     let keyed: String = arguments.iter().map(|(name, value)| format!(r#", "{name}": "{value}""#)).collect();
     let rest = r#"metadata => '{"m": 1}', actor_metadata => '{"a": 2}', occurred_at => '2020-01-02 03:04+01'"#;
     sandbox.execute(&format!("SELECT outboxd.publish('a.b', 't', '1', '{{}}'{named}, {rest})")).await;
+    sandbox.execute("DELETE FROM outboxd.idempotency_keys").await;
     let rest = r#""metadata": {"m": 1}, "actor_metadata": {"a": 2}, "occurred_at": "2020-01-02T03:04:00+01:00""#;
     sandbox.execute(&many(&event("1", &format!("{keyed}, {rest}")))).await;
 

@@ -38,6 +38,7 @@ async fn a_window_is_matched_as_live_events_are() {
     );
     assert_has(&sandbox.run_at(&worker, "replay new --cancel").await.ok(), "5 dispatches cancelled");
     assert_eq!(sandbox.text("SELECT DISTINCT status, tenant_id FROM outboxd.outbox_dispatches").await, "cancelled|1");
+    assert_has(&sandbox.run("replay new --all --missing").await.ok(), "Queued 4 events");
     for (arguments, code, cause) in [
         ("new", 2, "say which events"),
         ("new --from-id 2 --to-id 1", 2, "ends before"),
@@ -92,8 +93,8 @@ async fn live_events_go_ahead_of_a_replay() {
         order.push(if call.request.json()["type"] == "order.live" { 'L' } else { 'r' });
         call.answer(200).await;
     }
-    // A few rows were in hand before the live lane was found. An even share would be 30.
-    assert!(order.matches('r').count() < 10, "{order}");
+    // From when the live lane was found. An even share would be 30.
+    assert!(order.trim_matches('r').matches('r').count() < 5, "{order}");
 }
 
 #[tokio::test]
@@ -110,4 +111,17 @@ async fn a_backfill_of_an_ordered_subscription_arrives_in_order() {
             bodies.iter().filter(|body| body["id"] == id).map(|body| body["seq"].as_i64().unwrap()).collect();
         assert_eq!(seqs, Vec::from_iter(1..=30));
     }
+}
+
+#[tokio::test]
+async fn a_replay_waits_for_an_open_publisher_and_leaves_nothing_out() {
+    let sandbox = Sandbox::new("").await;
+    let mut open = sandbox.connection().await;
+    open.execute("BEGIN; SELECT outboxd.publish('a', 'open', '1', '{}')").await.unwrap();
+    sandbox.publish_orders(10).await;
+    sandbox.apply(TASKS).await;
+    let mut replay = sandbox.start("replay old --all");
+    replay.says("waits for an open transaction").await;
+    open.execute("COMMIT").await.unwrap();
+    assert_has(&replay.finished().await.ok(), "Queued 11 events");
 }

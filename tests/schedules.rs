@@ -45,16 +45,22 @@ async fn workers_that_restart_more_often_than_it_fires_emit_one_event_per_slot()
 #[tokio::test]
 async fn after_downtime_it_emits_the_current_slot_or_catches_up_to_the_bound() {
     let types = "[{type: order.current, direction: inbound, version: 2, schedule: {every: 1d, tenant: acme, payload: {price: 19.90}}},
-                  {type: all, schedule: {every: 1d, catch_up: true, max_catch_up_slots: 1000}},
+                  {type: all, schedule: {every: 1d, catch_up: true, max_catch_up_slots: 10000}},
                   {type: bounded, schedule: {cron: '0 0 * * *', catch_up: true, max_catch_up_slots: 3}}]";
     let receiver = Receiver::accepting().await;
     let sandbox = Sandbox::with_types(&(hook(&receiver.url(), "", "") + NO_POLLING), types).await;
     sandbox.wait_for("SELECT (now() AT TIME ZONE 'UTC')::time < '23:59'", "t").await;
-    sandbox.execute("UPDATE outboxd.schedules SET last_slot = now() - 700 * interval '24 hours'").await;
-    let _worker = sandbox.worker().await;
-    sandbox.wait_for(&slots("all", 86400.0), "700|700|700").await;
+    sandbox.execute("UPDATE outboxd.schedules SET last_slot = now() - 4000 * interval '24 hours'").await;
+    crate::support::assert_has(&sandbox.run("status").await.ok(), "due");
+    // An application holds the aggregate of one schedule, and the others go on.
+    let mut open = sandbox.db.begin().await.unwrap();
+    sqlx::query("SELECT outboxd.publish('by.hand', 'schedule', 'bounded', '{}')").execute(&mut *open).await.unwrap();
+    let _workers = tokio::join!(sandbox.worker(), sandbox.worker(), sandbox.worker());
+    sandbox.wait_for(&slots("all", 86400.0), "4000|4000|4000").await;
+    receiver.wait_for(1).await;
+    open.rollback().await.unwrap();
     sandbox.wait_for(&slots("bounded", 86400.0), "3|3|3").await;
-    let request = &receiver.wait_for(1).await[0];
+    let request = &receiver.requests()[0];
     crate::support::assert_has(&request.body, "19.90");
     let current = "SELECT pool, event_version, tenant_id, aggregate_type, metadata ->> 'triggerSource',
                           metadata ->> 'scheduleSlot' = to_char(now() AT TIME ZONE 'UTC', 'YYYY-MM-DD\"T00:00:00Z\"')

@@ -31,7 +31,7 @@ pub(super) async fn run(source: &Source, args: Args) -> anyhow::Result<()> {
     }
     let config = source.load()?;
     let mut session = connect(config.database.url()?).await?;
-    let options = Options { dry_run: args.dry_run, prune: args.prune, is_disposable: false };
+    let options = Options { dry_run: args.dry_run, prune: args.prune, ..Options::default() };
     let changes = definitions::apply(&mut session, &config, options).await??;
     args.format.print(&Report { dry_run: args.dry_run, changes }, describe)
 }

@@ -6,6 +6,7 @@ use outboxd_contract::one_line;
 use super::output::{self, Format, table, time};
 use super::{Moment, Source};
 use crate::ledger::causation::{self, Node, Tree};
+use crate::store::Id;
 use crate::store::events::{self, Filter, Page, Row};
 
 #[derive(clap::Args)]
@@ -42,8 +43,8 @@ enum Command {
 
 #[derive(clap::Args)]
 struct One {
-    /// The event's id
-    id: i64,
+    /// The event's id, or its uid
+    id: String,
     #[command(flatten)]
     format: Format,
 }
@@ -82,7 +83,7 @@ struct Paging {
 }
 
 pub(super) async fn run(source: &Source, args: Args) -> anyhow::Result<()> {
-    let missing = |id| format!("there is no event {id}");
+    let missing = |id: &str| format!("there is no event {id}");
     match args.command.unwrap_or(Command::List(args.list)) {
         Command::List(List { event_types, tenant, correlation_id, since, until, before, page }) => {
             let [since, until] = [since, until].map(|moment| moment.map(|moment| moment.time));
@@ -95,12 +96,18 @@ pub(super) async fn run(source: &Source, args: Args) -> anyhow::Result<()> {
             list(source, &filter, Page::CommittedAfter(after), page).await
         }
         Command::Show(One { id, format }) => format.print(
-            &source.ask(async |db| events::get(db, id).await).await?.with_context(|| missing(id))?,
+            &source.ask(async |db| events::get(db, &id).await).await?.with_context(|| missing(&id))?,
             describe_one,
         ),
         Command::Tree(One { id, format }) => {
-            let tree = source.ask(async |db| causation::around(db, id).await).await?.with_context(|| missing(id))?;
-            format.print(&tree, |tree| describe_tree(tree, id))
+            let tree = source.ask(async |db| {
+                let Some(Id(event_id)) = events::get(db, &id).await?.map(|event| event.event_id) else {
+                    return Ok(None);
+                };
+                Ok(causation::around(db, event_id).await?.zip(Some(event_id)))
+            });
+            let (tree, event_id) = tree.await?.with_context(|| missing(&id))?;
+            format.print(&tree, |tree| describe_tree(tree, event_id))
         }
     }
 }
@@ -177,7 +184,8 @@ fn describe_tree(tree: &Tree, marked: i64) -> String {
         ));
         for row in dispatches {
             let error = row.last_error.as_ref().filter(|_| row.status != "sent").map(|error| format!(": {error}"));
-            let text = format!("{}, {}{}", row.destination, row.status, error.unwrap_or_default());
+            let by = row.subscription.as_ref().map(|name| format!(" by {name}")).unwrap_or_default();
+            let text = format!("{}{by}, {}{}", row.destination, row.status, error.unwrap_or_default());
             lines.push(format!("{indent}  - dispatch {} to {}", row.id, one_line(&text, 200)));
         }
     }

@@ -45,7 +45,7 @@ struct Options {
     /// Fail unless this is the aggregate's last aggregate_seq
     #[arg(long)]
     expected_seq: Option<i64>,
-    /// The version of the event's type [default: 1]
+    /// The version of the event's type [default: 1, or the newest declared version that fits]
     #[arg(long)]
     event_version: Option<i32>,
     /// domain or audit [default: domain]
@@ -72,7 +72,7 @@ struct Options {
     /// The request that caused it [default: generated]
     #[arg(long)]
     request_id: Option<String>,
-    /// The caller's key for this change
+    /// The caller's key for this change; publishing with it again adds nothing
     #[arg(long)]
     idempotency_key: Option<String>,
     /// Ties related events together

@@ -16,6 +16,7 @@ use crate::store::replays::{self, Replay, Window};
 
 /// Where there is no terminal to draw on, progress is a line this often.
 const REPORT_INTERVAL: Duration = Duration::from_secs(5);
+const HELD_BACK_PAUSE: Duration = Duration::from_millis(100);
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -99,6 +100,10 @@ pub(super) async fn run(source: &Source, args: Args) -> anyhow::Result<()> {
         replay = work => replay?,
         () = signals.nth(1) => bail!("interrupted; run the same command to go on"),
     };
+    if !dry_run {
+        // If this fails, the next replay finds it finished.
+        let _ = session.run(async |db| replays::forget(db, &subscription).await).await;
+    }
     let summary = json!({"subscription": subscription, "dry_run": dry_run, "events": replay.queued, "through_event_id": replay.through_id});
     format.print(&summary, |_| match (count(replay.queued, "event"), dry_run) {
         (events, true) => format!("Would queue {events} for {subscription}; this was a dry run."),
@@ -119,7 +124,7 @@ async fn begin(
             output::note(format_args!("Going on after event {}, with {} queued.", replay.reached_id, replay.queued));
             Ok(replay)
         }
-        (Some(replay), _) if !dry_run => {
+        (Some(replay), _) if !dry_run && !replay.is_finished() => {
             bail!(
                 "{subscription} has an unfinished replay ({}); finish it with --resume, or end it with --cancel",
                 replay.request
@@ -142,23 +147,23 @@ async fn finish(session: &mut Session, mut replay: Replay, dry_run: bool) -> any
     let bar = ProgressBar::new(length).with_style(style).with_finish(indicatif::ProgressFinish::AndClear);
     let mut reported = Instant::now();
     while !replay.is_finished() {
-        let started = Instant::now();
+        let (started, before) = (Instant::now(), replay.reached_id);
         let step =
             session.run(async |db| if dry_run { replay.count(db).await } else { replay.advance(db).await }).await?;
         replay = step.context("another command has finished or cancelled it")?;
         bar.set_position((replay.reached_id.0 - replay.after_id.0).unsigned_abs());
         bar.set_message(count(replay.queued, "event"));
-        if !std::io::stderr().is_terminal() && reported.elapsed() > REPORT_INTERVAL {
-            output::note(format_args!(
-                "At event {} of {}, with {}.",
-                replay.reached_id,
-                replay.through_id,
-                bar.message()
-            ));
+        let is_held_back = replay.reached_id == before;
+        if (is_held_back || !std::io::stderr().is_terminal()) && reported.elapsed() > REPORT_INTERVAL {
+            let cause =
+                if is_held_back { " It waits for an open transaction, which `outboxd consumers` names." } else { "" };
+            let progress =
+                format!("At event {} of {}, with {}.{cause}", replay.reached_id, replay.through_id, bar.message());
+            bar.suspend(|| output::note(progress));
             reported = Instant::now();
         }
         // It takes at most half of one connection's time.
-        tokio::time::sleep(started.elapsed()).await;
+        tokio::time::sleep(if is_held_back { HELD_BACK_PAUSE } else { started.elapsed() }).await;
     }
     Ok(replay)
 }

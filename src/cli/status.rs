@@ -4,7 +4,7 @@ use outboxd_contract::one_line;
 
 use super::Source;
 use super::output::{Format, count, span, table, time};
-use crate::store::status::{self, Backlog, Counts, Pool, State, Status, Worker};
+use crate::store::status::{self, Backlog, Counts, Pool, Slots, State, Status, Worker};
 
 const MAX_DESTINATIONS: usize = 30;
 
@@ -31,6 +31,14 @@ fn describe(status: &Status) -> String {
     };
     if !backlogs.is_empty() {
         sections.push(table(headings("DESTINATION", "POOL"), backlogs.iter().map(backlog_row)));
+    }
+
+    let schedule_row = |slots: &Slots| {
+        let state = if slots.is_due { "due" } else { "ok" };
+        [slots.event_type.clone(), slots.next_slot.map_or("-".to_owned(), time), state.to_owned()]
+    };
+    if !status.schedules.is_empty() {
+        sections.push(table(["SCHEDULE", "NEXT SLOT", "STATE"], status.schedules.iter().map(schedule_row)));
     }
 
     let worker_row = |worker: &Worker| {

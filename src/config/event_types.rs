@@ -11,7 +11,8 @@ use super::reader::{Field, Section};
 use super::{folder, json_schema, schedule, values};
 use crate::policy::schema;
 
-const KEYS: &[&str] = &["type", "direction", "tier", "version", "aggregate_type", "description", "payload", "schedule"];
+const KEYS: &[&str] =
+    &["type", "direction", "tier", "version", "min_version", "aggregate_type", "description", "payload", "schedule"];
 
 pub(super) fn read(folder: &Path, problems: &mut Vec<Problem>) -> BTreeMap<String, EventType> {
     let mut types = BTreeMap::new();
@@ -41,13 +42,16 @@ fn declare(item: &Field<'_>, types: &mut BTreeMap<String, EventType>) -> Option<
     let (direction, place) = (direction?, section.get("payload").unwrap_or(name_field).place());
     let version = EventVersion { schema: schema?, description, schedule, place };
 
-    let declared = EventType { direction, aggregate_type: aggregate_type.clone(), versions: BTreeMap::new() };
+    let declared =
+        EventType { direction, aggregate_type: aggregate_type.clone(), min_version: 1, versions: BTreeMap::new() };
     let known = types.entry(name.clone()).or_insert(declared);
     if let Some(first) = known.versions.get(&number) {
         name_field.report(format!("version {number} of {name} is already declared, at {}", first.place));
     } else if (known.direction, &known.aggregate_type) != (direction, &aggregate_type) {
         name_field.report(format!("every version of {name} must have the same tier, direction and aggregate_type"));
     }
+    let oldest = section.parse("min_version", |text| values::whole(text, 1..=number.into()));
+    known.min_version = known.min_version.max(oldest.unwrap_or(1));
     known.versions.insert(number, version);
     if known.versions.values().rev().skip(1).any(|older| older.schedule.is_some()) {
         name_field.report(format!("only the newest version of {name} can have a schedule"));

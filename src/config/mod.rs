@@ -25,7 +25,9 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 pub(crate) use limits::task_name;
-pub(crate) use model::{Config, ConnectorSettings, DatabaseUrl, EventType, LedgerRules, Subscription, WorkerSettings};
+pub(crate) use model::{
+    Config, ConnectorSettings, DatabaseUrl, EventType, EventVersion, LedgerRules, Subscription, WorkerSettings,
+};
 pub use problem::ConfigError;
 pub(crate) use problem::{Problem, nearest};
 use reader::Reader;

@@ -136,6 +136,8 @@ pub(crate) struct EventType {
     /// `None` for an audit event.
     pub(crate) direction: Option<&'static str>,
     pub(crate) aggregate_type: Option<String>,
+    /// Earlier versions are refused.
+    pub(crate) min_version: i32,
     /// Never empty.
     pub(crate) versions: BTreeMap<i32, EventVersion>,
 }

@@ -156,7 +156,7 @@ fn explain(error: &ScanError, text: &str) -> SyntaxError {
     } else if text.lines().take(at.line).skip(at.line.saturating_sub(2)).any(|line| line.contains('\u{a0}')) {
         "; this line or the one before holds a no-break space, which YAML does not read as a space"
     } else if rest.starts_with('*') {
-        "; a glob that starts with * must be in quotes"
+        "; a value that starts with * must be in quotes"
     } else if line.contains("{{") {
         "; a template must be in quotes"
     } else if line.contains("${") {

@@ -3,7 +3,7 @@
 
 use std::collections::BTreeSet;
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::schema::{items, words};
 
@@ -25,6 +25,16 @@ const ANNOTATIONS: &[&str] = &[
 pub(crate) fn breaks(old: &Value, new: &Value) -> Vec<String> {
     let mut found = Vec::new();
     compare(old, new, "payload", &mut found);
+    // A definition that is looser makes a schema that negates it tighter.
+    let text = old.to_string();
+    if found.is_empty()
+        && text.contains(r#""$ref":"#)
+        && [r#""not":"#, r#""if":"#].iter().any(|keyword| text.contains(keyword))
+    {
+        ["$defs", "definitions"]
+            .iter()
+            .for_each(|key| compare(&json!({*key: new[key]}), &json!({*key: old[key]}), "payload", &mut found));
+    }
     found
 }
 
@@ -67,8 +77,10 @@ fn compare(old: &Value, new: &Value, path: &str, found: &mut Vec<String>) {
                 true
             }
             "allOf" | "anyOf" | "oneOf" | "prefixItems" if items(before).len() == items(after).len() => {
-                items(before).iter().zip(items(after)).for_each(|(old, new)| compare(old, new, path, found));
-                true
+                let pairs = || items(before).iter().zip(items(after));
+                pairs().for_each(|(old, new)| compare(old, new, path, found));
+                // A looser branch may come to overlap another, and a value that fits two is refused.
+                *keyword != "oneOf" || are_tagged(items(after)) || pairs().all(|(old, new)| breaks(new, old).is_empty())
             }
             "type" if path == "payload" => true,
             "type" => words(before).collect::<BTreeSet<_>>() == words(after).collect(),
@@ -86,6 +98,14 @@ fn compare(old: &Value, new: &Value, path: &str, found: &mut Vec<String>) {
             found.push(format!("the `{keyword}` of {path} has changed"));
         }
     }
+}
+
+/// Whether each branch fixes one field to a value of its own.
+fn are_tagged(branches: &[Value]) -> bool {
+    keys(branches.first().map_or(&Value::Null, |first| &first["properties"])).into_iter().any(|name| {
+        let tags = branches.iter().filter_map(|branch| Some(branch["properties"][name].get("const")?.to_string()));
+        tags.collect::<BTreeSet<_>>().len() == branches.len()
+    })
 }
 
 fn keys(value: &Value) -> BTreeSet<&str> {
@@ -109,6 +129,10 @@ mod tests {
             (r#"{"enum": ["a"]}"#, r#"{"enum": ["b", "a"]}"#),
             (r#"{"minimum": 1, "maxLength": 3, "pattern": "a"}"#, r#"{"minimum": 0, "maxLength": 4}"#),
             (r#"{"additionalProperties": false}"#, "{}"),
+            (
+                r#"{"oneOf": [{"properties": {"k": {"const": 1}}}]}"#,
+                r#"{"oneOf": [{"properties": {"k": {"const": 1}, "b": {}}}]}"#,
+            ),
             (r#"{"required": ["b", "c"]}"#, r#"{"required": ["c", "b"]}"#),
         ] {
             assert_eq!(field(old, new), "", "{old} to {new}");
@@ -125,6 +149,11 @@ mod tests {
                 r#"{"items": {"type": "string"}}"#,
                 r#"{"items": {"type": "integer"}}"#,
                 "the `type` of payload.a[] has changed",
+            ),
+            (
+                r#"{"oneOf": [{"maximum": 5}, {"minimum": 6}]}"#,
+                r#"{"oneOf": [{"maximum": 50}, {"minimum": 6}]}"#,
+                "the `oneOf` of payload.a has changed",
             ),
             (r#"{"enum": ["a", "b"]}"#, r#"{"enum": ["a"]}"#, "the `enum` of payload.a has changed"),
             ("{}", r#"{"enum": ["a"]}"#, "the `enum` of payload.a has changed"),

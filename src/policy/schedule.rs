@@ -75,6 +75,10 @@ pub(crate) fn cron(expression: &str) -> Result<Cron, String> {
     let parser = CronParser::builder().year(Year::Disallowed).fixed_time_rule(FixedTimeRule::NoWildcard).build();
     let expected = |error| format!("{error}; expected MINUTE HOUR DAY MONTH WEEKDAY, such as \"30 2 * * MON-FRI\"");
     let cron = parser.parse(expression).map_err(expected)?;
+    let mut steps = expression.split_whitespace().filter_map(|field| field.split_once('/')?.1.parse::<u32>().ok());
+    if steps.any(|step| step > 60) {
+        return Err("a step starts over with each hour or minute, so it cannot pass 60; use `every`".to_owned());
+    }
     cron.find_next_occurrence(&DateTime::<Utc>::UNIX_EPOCH, true).map_err(|_| "no day ever matches it")?;
     Ok(cron)
 }

@@ -157,7 +157,7 @@ impl State {
         if !batch.is_caught_up() {
             return Pause::None;
         } else if let Some(interval) = self.lease.holder.interval {
-            return Pause::For(interval);
+            return Pause::For(if batch.is_stuck() { interval.min(Duration::from_secs(1)) } else { interval });
         }
         let now = Instant::now();
         if batch.extent.through_id > batch.cursor.last_event_id {

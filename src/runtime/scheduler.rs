@@ -80,14 +80,21 @@ impl State {
 
     /// Returns how long after `row.now` to look at it again.
     async fn advance(&mut self, row: &schedules::Row) -> Result<Duration, String> {
-        let schedule: Schedule = serde_json::from_str(&row.definition).map_err(|error| error.to_string())?;
+        let schedule = row.schedule().map_err(|error| error.to_string())?;
         let slots = schedule.slots(row.since, row.last_slot, row.now)?;
+        let mut last = row.last_slot;
         for due in slots.due.chunks(SLOTS_PER_COMMIT) {
             let events: Vec<String> = due.iter().map(|slot| event(&row.event_type, &schedule, *slot)).collect();
-            self.link
-                .run(async |db| schedules::emit(db, row, due, &events).await)
+            let (span, events) = ((last, due.last().copied()), format!("[{}]", events.join(",")));
+            if !self
+                .link
+                .run(async |db| schedules::emit(db, row, span, &events).await)
                 .await
-                .map_err(|error| error.to_string())?;
+                .map_err(|error| error.to_string())?
+            {
+                break;
+            }
+            last = span.1;
             let _ = self.supervisor.cast(supervisor::Message::Hint);
         }
         let until_next = slots.next.and_then(|next| (next - row.now).to_std().ok()).unwrap_or(LONGEST_PAUSE);

@@ -18,6 +18,8 @@ pub(crate) struct Options {
     pub(crate) prune: bool,
     /// Nobody else uses the database, so a schema may change in any way.
     pub(crate) is_disposable: bool,
+    /// A worker is starting, and its files may be older than the database.
+    pub(crate) is_start: bool,
 }
 
 /// By kind and name.

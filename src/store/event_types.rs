@@ -8,7 +8,7 @@ use sqlx::types::Json;
 use super::changes::{self, Action, Change, Fields};
 use super::definitions::Options;
 use super::{Connection, Error, Result};
-use crate::config::{ConfigError, EventType, Problem};
+use crate::config::{ConfigError, EventType, EventVersion, Problem};
 use crate::policy::compatibility;
 use crate::policy::schedule::{Schedule, Timing};
 use crate::policy::schema::{self, Schemas};
@@ -25,6 +25,7 @@ struct Row {
     direction: Option<String>,
     aggregate_type: Option<String>,
     description: Option<String>,
+    min_version: i32,
     /// JSON.
     schedule: Option<String>,
     schemas: Versions,
@@ -48,8 +49,13 @@ pub(super) async fn apply(
     let (mut changes, mut problems) = (Vec::new(), Vec::new());
     for (name, declared) in declared {
         let old = stored.remove(name);
-        let new = Row::new(name, declared, old.as_ref(), options.prune);
-        problems.extend(old.iter().filter(|_| !options.is_disposable).flat_map(|old| old.breaks(declared)));
+        let new = Row::new(name, declared, old.as_ref(), options);
+        if !options.is_disposable {
+            problems.extend(old.iter().flat_map(|old| old.breaks(&new, declared)));
+            if old.as_ref().is_none_or(|old| old.aggregate_type != new.aggregate_type) {
+                problems.extend(check_aggregate_type(connection, name, declared).await?);
+            }
+        }
         let change = changes::of(KIND, name, old.as_ref().map(Row::fields).as_ref(), &new.fields());
         if change.is_some() && !options.dry_run {
             new.write(connection, declared.schedule()).await?;
@@ -66,28 +72,58 @@ pub(super) async fn apply(
     Ok(ConfigError::check(problems).map(|()| changes))
 }
 
+/// Producers that pass another would be refused from now on.
+async fn check_aggregate_type(
+    connection: &mut Connection,
+    name: &str,
+    declared: &EventType,
+) -> Result<Option<Problem>> {
+    let Some((wanted, version)) = declared.aggregate_type.as_ref().zip(declared.versions.values().next_back()) else {
+        return Ok(None);
+    };
+    let used: Option<String> =
+        sqlx::query_scalar(sql!("last_aggregate_type")).bind(name).fetch_optional(connection).await?;
+    Ok(used.filter(|used| used != wanted).map(|used| {
+        let message = format!(
+            "{name} is published with the aggregate_type `{used}`, which `{wanted}` would refuse; leave the key out \
+             until its producers have changed"
+        );
+        Problem::new(version.place.clone(), message)
+    }))
+}
+
 impl Row {
-    /// Earlier versions stay, for producers that still have them. A later one goes only if it is pruned.
-    fn new(name: &str, declared: &EventType, old: Option<&Self>, prunes: bool) -> Self {
+    /// Every stored version stays, for the producers that still have it and for the events that it describes.
+    fn new(name: &str, declared: &EventType, old: Option<&Self>, options: Options) -> Self {
         let newest = declared.versions.last_key_value();
         let mut schemas = old.map(|old| old.schemas.0.clone()).unwrap_or_default();
-        schemas.retain(|version, _| !prunes || Some(version) <= newest.map(|(newest, _)| newest));
-        schemas.extend(declared.versions.iter().map(|(number, version)| (*number, version.schema.clone())));
+        for (number, EventVersion { schema, .. }) in &declared.versions {
+            let is_ahead = |stored: &Value| {
+                compatibility::breaks(schema, stored).is_empty() && !compatibility::breaks(stored, schema).is_empty()
+            };
+            // A worker of the release before must be able to start.
+            if options.is_start && !options.is_disposable && schemas.get(number).is_some_and(is_ahead) {
+                tracing::warn!("the database has a later form of version {number} of {name}, and keeps it");
+            } else {
+                schemas.insert(*number, schema.clone());
+            }
+        }
         Self {
             event_type: name.to_owned(),
             tier: declared.tier().to_owned(),
             direction: declared.direction.map(str::to_owned),
             aggregate_type: declared.aggregate_type.clone(),
             description: newest.and_then(|(_, version)| version.description.clone()),
+            min_version: declared.min_version,
             schedule: declared.schedule().and_then(|schedule| serde_json::to_string(schedule).ok()),
             schemas: Json(schemas),
         }
     }
 
-    fn breaks(&self, declared: &EventType) -> Vec<Problem> {
+    fn breaks(&self, new: &Self, declared: &EventType) -> Vec<Problem> {
         let next = self.schemas.keys().max().map_or(1, |newest| newest.saturating_add(1));
         let problems = declared.versions.iter().filter_map(|(number, version)| {
-            let breaks = compatibility::breaks(self.schemas.get(number)?, &version.schema).join("; ");
+            let breaks = compatibility::breaks(self.schemas.get(number)?, new.schemas.get(number)?).join("; ");
             let message = format!(
                 "this is an incompatible change to version {number} of {}: {breaks}. Make it `version: {next}`; \
                  version {number} stays valid",
@@ -105,6 +141,7 @@ impl Row {
             ("aggregate_type", self.aggregate_type.clone()),
             ("description", self.description.clone()),
             ("schedule", self.schedule.clone()),
+            ("min_version", (self.min_version > 1).then(|| self.min_version.to_string())),
         ];
         let versions = self.schemas.iter().map(|(number, schema)| (format!("version {number}"), schema.to_string()));
         fields.into_iter().filter_map(|(name, value)| Some((name.to_owned(), value?))).chain(versions).collect()
@@ -118,7 +155,7 @@ impl Row {
             })
         };
         let query = sqlx::query(sql!("apply_event_type")).bind(&self.event_type).bind(&self.tier).bind(&self.direction);
-        let query = query.bind(&self.aggregate_type).bind(&self.description);
+        let query = query.bind(&self.aggregate_type).bind(&self.description).bind(self.min_version);
         query.bind(self.schemas.iter().map(version).collect::<Value>()).execute(&mut *connection).await?;
         let is_cron = schedule.is_some_and(|schedule| matches!(schedule.timing, Timing::Cron { .. }));
         let query = sqlx::query(sql!("apply_schedule")).bind(&self.event_type).bind(&self.schedule).bind(is_cron);

@@ -81,8 +81,13 @@ pub(crate) async fn find(connection: &mut Connection, filter: &Filter, page: Pag
     Ok(query.bind(&filter.correlation_id).bind(filter.since).bind(filter.until).fetch_all(connection).await?)
 }
 
-pub(crate) async fn get(connection: &mut Connection, id: i64) -> Result<Option<Row>> {
-    Ok(sqlx::query_as(sql!("get_event")).bind(id).fetch_optional(connection).await?)
+/// By its `event_id` or its `uid`.
+pub(crate) async fn get(connection: &mut Connection, id: &str) -> Result<Option<Row>> {
+    Ok(sqlx::query_as(sql!("get_event"))
+        .bind(id.parse::<i64>().ok())
+        .bind(uuid::Uuid::try_parse(id).ok())
+        .fetch_optional(connection)
+        .await?)
 }
 
 /// The cursor that leaves the last `count` matching events to read.

@@ -48,7 +48,7 @@ impl Replay {
         Ok(query.fetch_optional(connection).await?)
     }
 
-    /// `None` if its subscription already has one.
+    /// `None` if its subscription already has one that is unfinished.
     pub(crate) async fn store(&self, connection: &mut Connection) -> Result<Option<Self>> {
         self.pass_to(connection, sql!("store_replay")).await
     }

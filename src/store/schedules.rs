@@ -3,6 +3,7 @@
 use chrono::{DateTime, Utc};
 
 use super::{Connection, Result};
+use crate::policy::schedule::Schedule;
 
 #[derive(sqlx::FromRow)]
 pub(crate) struct Row {
@@ -15,18 +16,24 @@ pub(crate) struct Row {
     pub(crate) now: DateTime<Utc>,
 }
 
+impl Row {
+    pub(crate) fn schedule(&self) -> serde_json::Result<Schedule> {
+        serde_json::from_str(&self.definition)
+    }
+}
+
 pub(crate) async fn list(connection: &mut Connection) -> Result<Vec<Row>> {
     Ok(sqlx::query_as(sql!("list_schedules")).fetch_all(connection).await?)
 }
 
-/// Publishes an event for each slot, unless another worker has, or the schedule has changed.
+/// Moves a schedule from one slot to a later one, and publishes `events`, a JSON array. Says whether it did: not if
+/// another worker was first, or the schedule has changed.
 pub(crate) async fn emit(
     connection: &mut Connection,
     row: &Row,
-    slots: &[DateTime<Utc>],
-    events: &[String],
-) -> Result<()> {
-    let query = sqlx::query(sql!("emit_slots")).bind(&row.event_type).bind(&row.definition).bind(slots).bind(events);
-    query.execute(connection).await?;
-    Ok(())
+    (from, to): (Option<DateTime<Utc>>, Option<DateTime<Utc>>),
+    events: &str,
+) -> Result<bool> {
+    let query = sqlx::query_scalar(sql!("emit_slots")).bind(&row.event_type).bind(&row.definition).bind(from).bind(to);
+    Ok(query.bind(events).fetch_one(connection).await?)
 }

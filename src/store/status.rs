@@ -87,11 +87,20 @@ pub(crate) struct Worker {
 }
 
 #[derive(Serialize)]
+pub(crate) struct Slots {
+    pub(crate) event_type: String,
+    /// A slot has come, and has no event yet.
+    pub(crate) is_due: bool,
+    pub(crate) next_slot: Option<DateTime<Utc>>,
+}
+
+#[derive(Serialize)]
 pub(crate) struct Status {
     pub(crate) pools: Vec<Pool>,
     pub(crate) destinations: Vec<Backlog>,
     /// Those that are alive.
     pub(crate) workers: Vec<Worker>,
+    pub(crate) schedules: Vec<Slots>,
 }
 
 pub(crate) async fn read(connection: &mut Connection) -> Result<Status> {
@@ -104,5 +113,15 @@ pub(crate) async fn read(connection: &mut Connection) -> Result<Status> {
             .filter(|backlog| backlog.pool.as_ref() == Some(&pool.pool))
             .for_each(|backlog| pool.counts.add(&backlog.counts));
     }
-    Ok(Status { pools, destinations, workers: sqlx::query_as(sql!("list_workers")).fetch_all(connection).await? })
+    let slots = |row: super::schedules::Row| {
+        let slots = row.schedule().ok()?.slots(row.since, row.last_slot, row.now).ok()?;
+        Some(Slots { event_type: row.event_type, is_due: !slots.due.is_empty(), next_slot: slots.next })
+    };
+    let schedules = super::schedules::list(connection).await?.into_iter().filter_map(slots).collect();
+    Ok(Status {
+        pools,
+        destinations,
+        schedules,
+        workers: sqlx::query_as(sql!("list_workers")).fetch_all(connection).await?,
+    })
 }

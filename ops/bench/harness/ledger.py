@@ -31,6 +31,7 @@ def fill(run: Run, count: int) -> None:
     An aggregate's events, a tenant's, and those of the rare types are each spread over the whole ledger.
     """
     aggregates = count // TIMELINE
+    run.db.execute("SET statement_timeout = '20min'")
     run.db.execute(f"""
         INSERT INTO outboxd.events
         SELECT i, outboxd.new_uid(1700000000000000 + i * 1000),

@@ -79,7 +79,7 @@ async fn serve(config: Config, shop: Option<Shop>, private_url: Option<&str>, si
         }
         // A private database follows the file; a shared one may hold other files' definitions.
         let is_private = private_url.is_some();
-        worker::set_up(config, Options { prune: is_private, is_disposable: is_private, dry_run: false }).await?;
+        worker::set_up(config, Options { prune: is_private, is_disposable: is_private, ..Options::default() }).await?;
         let feed = session.run(async |db| Feed::open(db, events::Filter::default(), 0).await).await?;
         output::line(instructions(private_url))?;
         if let Some(shop) = &shop {

@@ -22,8 +22,10 @@ pub(super) struct Admission {
 impl Admission {
     pub(super) fn new(types: BTreeMap<String, EventType>, rules: LedgerRules) -> Result<Self, ConfigError> {
         let compile = |(name, declared): (String, EventType)| {
-            let schemas =
-                Schemas::new(&name, declared.versions.iter().map(|(number, version)| (number, &version.schema)));
+            let schemas = Schemas::new(
+                &name,
+                declared.versions.range(declared.min_version..).map(|(number, version)| (number, &version.schema)),
+            );
             schemas.map(|schemas| (name, (declared, schemas))).map_err(Problem::general)
         };
         Ok(Self { types: types.into_iter().map(compile).collect::<Result<_, _>>()?, rules })
@@ -39,6 +41,8 @@ impl Admission {
                 return Err(INVALID_ARGUMENT.because(format!("aggregate_type must be {wanted}, as it is declared")));
             } else if asked > declared.versions.keys().next_back().copied() {
                 return Err(UNDECLARED_EVENT.because("that version is newer than any that is declared"));
+            } else if asked.is_some_and(|asked| (1..declared.min_version).contains(&asked)) {
+                return Err(UNDECLARED_EVENT.because("that version is below its min_version"));
             }
             (event.tier, event.direction) = (declared.tier().to_owned(), declared.direction.map(str::to_owned));
             event.event_version = version.unwrap_or(event.event_version);
@@ -66,6 +70,10 @@ impl Admission {
         }
         let [(_, payload), ..] = documents;
         Ok((event, payload))
+    }
+
+    pub(super) fn is_declared(&self, event_type: &str) -> bool {
+        self.types.contains_key(event_type)
     }
 
     /// The path of a forbidden key.
@@ -122,6 +130,7 @@ fn check_arguments(event: &Event, arguments: &Arguments) -> sqlx::Result<()> {
         (is_given(&event.aggregate_type, 255), "aggregate_type is 1 to 255 bytes"),
         (is_given(&event.aggregate_id, 1024), "aggregate_id is 1 to 1024 bytes"),
         (event.tenant_id.as_ref().is_none_or(|id| (1..=255).contains(&id.len())), "tenant_id is 1 to 255 bytes"),
+        (idempotency_key.as_deref() != Some(""), "idempotency_key is empty"),
         (event.event_version >= 1, "event_version must be 1 or more"),
         (arguments.expected_seq.is_none_or(|seq| seq >= 0), "expected_seq must be 0 or more"),
         (event.causation_id.is_none_or(|id| id >= 1), "causation_id must be an event_id"),

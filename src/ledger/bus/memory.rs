@@ -52,7 +52,7 @@ impl Memory {
         let mut ledger = self.ledger();
         let by_key = key.as_ref().and_then(|key| ledger.by_key.get(key));
         if let Some((first, _)) = by_key.or(ledger.by_uid.get(&event.uid)).map(|place| &ledger.events[*place]) {
-            return match (difference(first, &event), by_key) {
+            return match (difference(first, &event, self.admission.is_declared(&event.event_type)), by_key) {
                 (None, _) => Ok(first.event_id),
                 (Some(field), Some(_)) => Err(IDEMPOTENCY_KEY_REUSE.because(format!(
                     "this idempotency_key was used for event {}, with another {field}",
@@ -99,15 +99,15 @@ impl Memory {
     }
 }
 
-fn difference(first: &Event, again: &Event) -> Option<&'static str> {
+fn difference(first: &Event, again: &Event, is_declared: bool) -> Option<&'static str> {
     let differ = |one: &str, other: &str| serde_json::from_str::<Value>(one).ok() != serde_json::from_str(other).ok();
     let fields = [
         ("event_type", first.event_type != again.event_type),
-        ("event_version", first.event_version != again.event_version),
+        ("event_version", !is_declared && first.event_version != again.event_version),
         ("aggregate_type", first.aggregate_type != again.aggregate_type),
         ("aggregate_id", first.aggregate_id != again.aggregate_id),
         ("tenant_id", first.tenant_id != again.tenant_id),
-        ("tier or direction", first.direction != again.direction),
+        ("tier or direction", !is_declared && first.direction != again.direction),
         ("payload", differ(&first.payload, &again.payload)),
         ("metadata", differ(&first.metadata, &again.metadata)),
     ];

@@ -48,6 +48,11 @@ impl Batch {
         self.extent.is_last && self.done() == self.events.len() && !self.cursor.must_clear
     }
 
+    /// An open publisher let it read nothing. That is a stall, and earns no rest.
+    pub(crate) fn is_stuck(&self) -> bool {
+        self.extent.is_held_back && self.extent.through_id == self.cursor.last_event_id
+    }
+
     /// Where the cursor belongs once `count` events are done, and how long it may then rest.
     pub(crate) fn place_after(&self, count: usize, holder: &Holder) -> (i64, Option<Duration>) {
         match self.events.get(count) {
@@ -55,7 +60,7 @@ impl Batch {
             Some(_) => {
                 (count.checked_sub(1).map_or(self.cursor.last_event_id, |last| self.events[last].event_id), None)
             }
-            None => (self.extent.through_id, holder.interval.filter(|_| self.extent.is_last)),
+            None => (self.extent.through_id, holder.interval.filter(|_| self.extent.is_last && !self.is_stuck())),
         }
     }
 }

@@ -24,6 +24,7 @@ type Handler<T> = Box<dyn Fn(T) -> BoxFuture<'static, ConsumerResult> + Send + S
 type Upcaster = Box<dyn Fn(&str) -> serde_json::Result<String> + Send + Sync>;
 
 const MAX_BATCH_SIZE: u32 = 100_000;
+const SHORTEST_SPAN: Duration = Duration::from_millis(10);
 
 enum Style {
     Each(Handler<Event>),
@@ -165,8 +166,13 @@ impl Consumer {
         let cause = match values::name(&self.name) {
             Err(cause) => cause,
             _ if !(1..=MAX_BATCH_SIZE).contains(&self.batch_size) => "a batch size is from 1 to 100,000".to_owned(),
-            _ if self.timeout.is_zero() || self.timeout.max(self.interval.unwrap_or_default()) > values::YEAR => {
-                "a timeout is above 0, and it and the interval are at most a year".to_owned()
+            _ if !self
+                .interval
+                .iter()
+                .chain([&self.timeout])
+                .all(|span| (SHORTEST_SPAN..=values::YEAR).contains(span)) =>
+            {
+                "an interval and a timeout are from 10 ms to a year".to_owned()
             }
             _ => return None,
         };

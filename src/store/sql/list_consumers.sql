@@ -5,7 +5,7 @@ SELECT s.consumer, s.kind, s.last_event_id, l.lag_events, l.lag_seconds, l.stall
            WHEN s.kind <> 'sql' AND s.lease_until > now() IS NOT TRUE THEN 'no_worker'
            WHEN s.failures > 0 THEN 'failing'
            WHEN s.due_at > now() THEN 'resting'
-           WHEN (SELECT min(event_id) FROM outboxd.events WHERE event_id > s.last_event_id) > $1 THEN 'held_back'
+           WHEN (SELECT min(event_id) FROM outboxd.events WHERE event_id > greatest(s.last_event_id, s.passed_id)) > $1 THEN 'held_back'
            ELSE 'ok'
        END AS state
 FROM outboxd.event_drain_state s JOIN outboxd.consumer_lags() l ON l.consumer COLLATE "C" = s.consumer

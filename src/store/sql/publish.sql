@@ -8,6 +8,7 @@ SELECT CASE WHEN $25 AND t.revision IS NOT DISTINCT FROM $26 THEN outboxd.publis
            event_version => $24) END AS event_id,
        t.revision,
        CASE WHEN t.revision IS DISTINCT FROM $26 THEN (
-           SELECT json_object_agg(v.event_version, v.schema) FROM outboxd.event_schemas v WHERE v.event_type = $1) END AS schemas
+           SELECT json_object_agg(v.event_version, v.schema) FROM outboxd.event_schemas v
+           WHERE v.event_type = $1 AND NOT v.is_retired) END AS schemas
 FROM (SELECT) one
 LEFT JOIN outboxd.event_types t ON t.event_type = $1

@@ -1,1 +1,5 @@
-INSERT INTO outboxd.replays VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9) ON CONFLICT DO NOTHING RETURNING *
+INSERT INTO outboxd.replays AS r VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)
+ON CONFLICT (subscription_id) DO UPDATE
+SET (request, after_id, through_id, since, until, only_missing, reached_id, queued) = ($2, $3, $4, $5, $6, $7, $8, $9)
+WHERE r.reached_id >= r.through_id
+RETURNING *

@@ -1,0 +1,2 @@
+SELECT aggregate_type FROM outboxd.events
+WHERE event_id = (outboxd.find_event_ids(0, NULL, 1, true, $1, NULL, NULL, NULL, NULL))[1]
