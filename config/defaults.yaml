@@ -51,6 +51,8 @@ ledger:
   forbidden_keys: []
   # How long an idempotency_key is remembered; 24h or more.
   idempotency_window: 24h
+  # A flow's or a task's dispatch is held if its event has more causes than this behind it, as in a loop.
+  max_causation_depth: 12
 
 # In the examples below, a value is the default, unless its line is marked "required" or commented out twice.
 endpoints: {}
@@ -95,7 +97,7 @@ tasks: {}
 subscriptions: []
 #  - name: big-orders                         # required
 #    events: order.*                          # required; a glob or a list of them
-#    webhook: billing                         # required; or connector: NAME, task: NAME or email: {...}
+#    webhook: billing                         # required; or connector: NAME, flow: NAME, task: NAME or email: {...}
 #    enabled: true
 #    # tenant: acme                           # only this tenant's events
 #    # filter: $.total_cents > 1000           # PostgreSQL jsonpath over the payload

@@ -54,6 +54,8 @@ CREATE TABLE outboxd.events (
     recorded_at     timestamptz NOT NULL,
     -- The three JSON columns as text. Workers bound their memory by it.
     size_bytes      integer NOT NULL,
+    -- How many causes stand behind it.
+    causation_depth integer NOT NULL,
     UNIQUE (aggregate_type, aggregate_id, aggregate_seq),
     CONSTRAINT only_domain_events_have_a_direction CHECK (
         CASE tier
@@ -74,7 +76,7 @@ CREATE FUNCTION outboxd.refuse_change() RETURNS trigger
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     PERFORM outboxd.refuse('append_only',
-        format('%s is refused on outboxd.%s; publish a correcting event instead', TG_OP, TG_TABLE_NAME));
+        format('%s is refused on outboxd.%s, which is append-only; publish a correcting event instead', TG_OP, TG_TABLE_NAME));
     RETURN NULL;
 END $$;
 

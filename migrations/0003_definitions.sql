@@ -6,12 +6,13 @@ CREATE TABLE outboxd.settings (
     max_attempts       integer NOT NULL,
     notify             boolean NOT NULL,
     retention          interval NOT NULL,
+    max_causation_depth integer NOT NULL DEFAULT 12,
     require_declared   boolean NOT NULL DEFAULT false,
     require_tenant     boolean NOT NULL DEFAULT false,
     -- In lower case.
     forbidden_keys     text[] NOT NULL DEFAULT '{}',
     idempotency_window interval NOT NULL DEFAULT '24 hours',
-    -- Rises with every change to a subscription. A worker claims only with the current one in hand.
+    -- Rises with every change to a subscription, and each new flow. A worker claims only with the current one in hand.
     revision           bigint NOT NULL DEFAULT 1,
     -- Live consumers keep this in the future. Without any, publishers are spared the notification.
     followed_until     timestamptz NOT NULL DEFAULT '-infinity'
@@ -118,6 +119,15 @@ CREATE FUNCTION outboxd.default_pool(destination text, event_pool text) RETURNS 
 LANGUAGE sql IMMUTABLE
 RETURN CASE WHEN destination = 'task:send_email' OR destination LIKE 'webhook:%' OR destination LIKE 'connector:%'
             THEN 'events_outbound' ELSE event_pool END;
+
+-- Why a dispatch for an event this deep is held, if it is. Only flows and tasks publish, so only they close a loop.
+CREATE FUNCTION outboxd.loop_hold(destination text, depth integer) RETURNS text
+LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN (SELECT format('its event has %s causes behind it, which is past ledger.max_causation_depth; is this a loop?', depth)
+            FROM outboxd.settings s
+            WHERE s.only_row AND depth > s.max_causation_depth AND outboxd.default_pool(destination, NULL) IS NULL);
+END $$;
 
 -- A filter as jsonpath, or a refusal.
 CREATE FUNCTION outboxd.parse_filter(filter text) RETURNS jsonpath

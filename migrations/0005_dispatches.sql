@@ -32,7 +32,12 @@ CREATE TABLE outboxd.dispatch_queue (
     -- What its attempts have achieved so far, such as who has a mail. Users see it as result.
     progress        jsonb,
     -- The real tenant of a replayed row.
-    replayed_tenant text COLLATE "C"
+    replayed_tenant text COLLATE "C",
+    -- Of a flow's step. A flow_run that has them wakes its run, and any other row is the step's call. `input` is
+    -- text, which keeps the order of a body's keys.
+    run_id          bigint,
+    step            text COLLATE "C",
+    input           text
 ) WITH (
     -- Vacuum by the churn, not by the size of the backlog. Truncation would lock publishers out.
     autovacuum_vacuum_scale_factor = 0.01, autovacuum_vacuum_threshold = 10000,
@@ -50,6 +55,7 @@ CREATE INDEX dispatch_queue_claim ON outboxd.dispatch_queue (pool, destination, 
 CREATE INDEX dispatch_queue_leases ON outboxd.dispatch_queue (lease_until) WHERE status = 'processing';
 CREATE INDEX dispatch_queue_stopped ON outboxd.dispatch_queue (status, pool, id) WHERE status IN ('dead', 'held');
 CREATE INDEX dispatch_queue_event ON outboxd.dispatch_queue (event_id);
+CREATE INDEX dispatch_queue_steps ON outboxd.dispatch_queue (run_id, step) WHERE run_id IS NOT NULL;
 CREATE INDEX dispatch_queue_lines ON outboxd.dispatch_queue (destination, ordering_key, order_position)
     WHERE order_position IS NOT NULL;
 
@@ -85,7 +91,9 @@ CREATE TABLE outboxd.dispatch_history (
     last_error      text,
     result          jsonb,
     -- Its rows of dispatch_failures, so that they go when it does.
-    failures        jsonb
+    failures        jsonb,
+    run_id          bigint,
+    step            text COLLATE "C"
 ) PARTITION BY RANGE (finished_at);
 CREATE INDEX ON outboxd.dispatch_history (id);
 CREATE INDEX ON outboxd.dispatch_history (event_id);
@@ -148,12 +156,12 @@ CREATE VIEW outboxd.outbox_dispatches AS
 SELECT id, event_id, dispatch_type, target, pool, CASE status WHEN 'blocked' THEN 'queued' ELSE status END AS status,
        attempts, max_attempts, next_attempt_at, locked_by, locked_at, last_error, progress AS result, ordering_key,
        uid, destination, nullif(coalesce(replayed_tenant, tenant), '') AS tenant_id, subscription_id, created_at,
-       NULL::timestamptz AS finished_at, status = 'blocked' AS blocked
+       NULL::timestamptz AS finished_at, status = 'blocked' AS blocked, run_id, step
 FROM outboxd.dispatch_queue
 UNION ALL
 SELECT id, event_id, dispatch_type, target, pool, status, attempts, max_attempts, next_attempt_at,
        NULL, NULL, last_error, result, ordering_key,
-       uid, destination, nullif(tenant, ''), subscription_id, created_at, finished_at, false
+       uid, destination, nullif(tenant, ''), subscription_id, created_at, finished_at, false, run_id, step
 FROM outboxd.dispatch_history;
 
 CREATE FUNCTION outboxd.insert_dispatch() RETURNS trigger
@@ -162,14 +170,15 @@ SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS 
 DECLARE
     event record;
 BEGIN
-    SELECT e.pool, e.tenant_id, e.size_bytes INTO event FROM outboxd.events e WHERE e.event_id = NEW.event_id;
+    SELECT e.pool, e.tenant_id, e.size_bytes, e.causation_depth INTO event
+    FROM outboxd.events e WHERE e.event_id = NEW.event_id;
     IF NOT FOUND THEN
         PERFORM outboxd.refuse('invalid_dispatch', format('event_id %s is not in outboxd.events', coalesce(NEW.event_id::text, 'NULL')));
     ELSIF event.pool IS NULL THEN
         PERFORM outboxd.refuse('audit_event', format('event_id %s is an audit event, which is never dispatched', NEW.event_id));
     ELSIF num_nonnulls(NEW.id, NEW.pool, NEW.status, NEW.attempts, NEW.locked_by, NEW.locked_at, NEW.last_error,
                        NEW.result, NEW.uid, NEW.destination, NEW.tenant_id, NEW.subscription_id, NEW.created_at,
-                       NEW.finished_at, NEW.blocked) > 0 THEN
+                       NEW.finished_at, NEW.blocked, NEW.run_id, NEW.step) > 0 THEN
         PERFORM outboxd.refuse('invalid_dispatch',
             'an insert may set only event_id, dispatch_type, target, next_attempt_at, max_attempts and ordering_key');
     ELSIF NEW.max_attempts < 1 THEN
@@ -182,19 +191,20 @@ BEGIN
 
     NEW.destination := outboxd.destination_of(NEW.dispatch_type, NEW.target);
     NEW.tenant_id := event.tenant_id;
-    NEW.status := 'queued';
+    NEW.last_error := CASE WHEN event.causation_depth > 0 THEN outboxd.loop_hold(NEW.destination, event.causation_depth) END;
+    NEW.status := CASE WHEN NEW.last_error IS NULL THEN 'queued' ELSE 'held' END;
     NEW.blocked := NEW.ordering_key IS NOT NULL;
     INSERT INTO outboxd.dispatch_queue AS q (
         event_id, dispatch_type, target, destination, ordering_key, order_position, status, pool, tenant, size_bytes,
-        next_attempt_at, max_attempts)
+        last_error, next_attempt_at, max_attempts)
     VALUES (
         NEW.event_id, NEW.dispatch_type, NEW.target, NEW.destination, NEW.ordering_key,
         CASE WHEN NEW.blocked THEN nextval('outboxd.order_positions') END,
-        CASE WHEN NEW.blocked THEN 'blocked' ELSE 'queued' END,
+        CASE WHEN NEW.blocked AND NEW.status = 'queued' THEN 'blocked' ELSE NEW.status END,
         coalesce((SELECT t.pool FROM outboxd.task_pools t WHERE t.destination = NEW.destination),
                  outboxd.default_pool(NEW.destination, event.pool)),
         coalesce(event.tenant_id, ''),
-        event.size_bytes + octet_length(NEW.target::text),
+        event.size_bytes + octet_length(NEW.target::text), NEW.last_error,
         coalesce(NEW.next_attempt_at, clock_timestamp()),
         coalesce(NEW.max_attempts,
                  (SELECT d.max_attempts FROM outboxd.destinations d WHERE d.destination = NEW.destination),

@@ -114,8 +114,11 @@ BEGIN
         coalesce(e.actor_type, 'system'), coalesce(e.actor_id, 'system'), e.actor_name, coalesce(e.actor_metadata, '{}'),
         e.source, coalesce(e.request_id, gen_random_uuid()::text), e.idempotency_key, e.correlation_id, e.causation_id,
         traceparent, e.payload, coalesce(e.metadata, '{}'), coalesce(e.occurred_at, moment), moment,
-        payload_bytes + extra_bytes
+        payload_bytes + extra_bytes, 0
     )::outboxd.events;
+    IF e.causation_id IS NOT NULL THEN
+        e.causation_depth := 1 + coalesce((SELECT x.causation_depth FROM outboxd.events x WHERE x.event_id = e.causation_id), 0);
+    END IF;
     IF (declared.tier IS NOT NULL OR declared.has_rules) AND NOT is_own THEN
         IF declared.tier IS NOT NULL THEN
             version := outboxd.check_declared(e, asked_version, declared.aggregate_type, place);
@@ -217,7 +220,7 @@ EXCEPTION WHEN OTHERS THEN
     RETURN format('the filter could not be evaluated on this payload (SQLSTATE %s)', SQLSTATE);
 END $$;
 
--- Queues a dispatch for each event and matching subscription.
+-- Queues a dispatch for each event and matching subscription, and tells the runs that wait.
 CREATE FUNCTION outboxd.fan_out(batch outboxd.events[]) RETURNS void
 LANGUAGE plpgsql AS $$
 BEGIN
@@ -240,6 +243,7 @@ BEGIN
             WHEN s.verdict <> 'match' THEN s.verdict
             WHEN row_number() OVER (ROWS UNBOUNDED PRECEDING) > (SELECT max_fanout FROM outboxd.settings WHERE only_row)
                 THEN 'the event matched more subscriptions than max_fanout allows'
+            WHEN e.causation_depth > 0 THEN outboxd.loop_hold(s.destination, e.causation_depth)
         END AS hold
         FROM (
             SELECT s.id, s.dispatch_type, s.target, s.destination, s.pool, s.max_attempts, s.delay, s.ordered,
@@ -256,6 +260,10 @@ BEGIN
         WHERE s.verdict IS DISTINCT FROM 'skip'
     ) m
     WHERE e.tier = 'domain';
+
+    IF EXISTS (SELECT FROM outboxd.wait_shapes) THEN
+        PERFORM outboxd.note_awaited(batch);
+    END IF;
 END $$;
 
 -- uid is anycompatible so that it takes a uuid as well as text.
@@ -292,7 +300,7 @@ DECLARE
     e outboxd.events := outboxd.prepare_event(ROW(
         NULL, outboxd.parse_uid(uid::text, ''), event_type, event_version, aggregate_type, aggregate_id, expected_seq,
         tenant_id, tier, direction, NULL, actor_type, actor_id, actor_name, actor_metadata, source, request_id,
-        idempotency_key, correlation_id, causation_id, traceparent, payload, metadata, occurred_at, NULL, NULL
+        idempotency_key, correlation_id, causation_id, traceparent, payload, metadata, occurred_at, NULL, NULL, NULL
     )::outboxd.events, '');
     last     bigint := 0;
     repeated bigint;

@@ -51,7 +51,7 @@ BEGIN
         item ->> 'tier', item ->> 'direction', NULL, item ->> 'actor_type', item ->> 'actor_id', item ->> 'actor_name',
         nullif(item -> 'actor_metadata', 'null'), item ->> 'source', item ->> 'request_id', item ->> 'idempotency_key',
         item ->> 'correlation_id', (item ->> 'causation_id')::numeric, item ->> 'traceparent', item -> 'payload',
-        nullif(item -> 'metadata', 'null'), occurred, NULL, NULL
+        nullif(item -> 'metadata', 'null'), occurred, NULL, NULL, NULL
     )::outboxd.events, place, is_own);
 END $$;
 
@@ -112,7 +112,7 @@ BEGIN
         SELECT nextval('outboxd.event_ids'), uid, event_type, event_version, aggregate_type, aggregate_id, seq,
                tenant_id, tier, direction, pool, actor_type, actor_id, actor_name, actor_metadata, source, request_id,
                idempotency_key, correlation_id, causation_id, traceparent, payload, metadata, occurred_at,
-               clock_timestamp(), size_bytes
+               clock_timestamp(), size_bytes, causation_depth
         FROM numbered
         ON CONFLICT DO NOTHING
         RETURNING x

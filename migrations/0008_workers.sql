@@ -54,6 +54,7 @@ CREATE FUNCTION outboxd.claim(
 ) RETURNS TABLE (
     lane integer, id bigint, next_attempt_at timestamptz, size_bytes integer, attempts integer, max_attempts integer,
     subscription_id bigint, is_ordered boolean, due_seconds float8, dispatch_uid uuid, target text, progress text,
+    run_id bigint, step text, input text,
     event_id bigint, uid uuid, event_type text, event_version integer, aggregate_type text, aggregate_id text,
     aggregate_seq bigint, tenant_id text, tier text, direction text, pool text, actor_type text, actor_id text,
     actor_name text, actor_metadata text, source text, request_id text, idempotency_key text, correlation_id text,
@@ -89,11 +90,12 @@ BEGIN
         FROM picked p
         WHERE q.ctid = p.address AND p.bytes_before < max_bytes
         RETURNING p.n, q.id, q.next_attempt_at, q.size_bytes, q.attempts, q.max_attempts, q.subscription_id, q.uid,
-                  q.target, q.progress, q.event_id, q.order_position, q.created_at
+                  q.target, q.progress, q.event_id, q.order_position, q.created_at, q.run_id, q.step, q.input
     )
     SELECT (q.n - 1)::integer, q.id, q.next_attempt_at, q.size_bytes, q.attempts, q.max_attempts,
            q.subscription_id, q.order_position IS NOT NULL,
            date_part('epoch', now() - greatest(q.next_attempt_at, q.created_at)), q.uid, q.target::text, q.progress::text,
+           q.run_id, q.step, q.input,
            e.event_id, e.uid, e.event_type, e.event_version, e.aggregate_type, e.aggregate_id,
            e.aggregate_seq, e.tenant_id, e.tier, e.direction, e.pool, e.actor_type, e.actor_id,
            e.actor_name, e.actor_metadata::text, e.source, e.request_id, e.idempotency_key, e.correlation_id,
@@ -110,6 +112,7 @@ SET enable_hashjoin = off SET enable_mergejoin = off SET enable_memoize = off SE
 DECLARE
     written bigint;
     types   text[];
+    woken   bigint;
 BEGIN
     WITH sent AS (
         DELETE FROM outboxd.dispatch_queue q
@@ -120,12 +123,15 @@ BEGIN
         INSERT INTO outboxd.dispatch_history
         SELECT id, event_id, subscription_id, created_at, now(), next_attempt_at, uid, attempts, max_attempts, 'sent',
                pool, destination, coalesce(replayed_tenant, tenant), dispatch_type, target, ordering_key, last_error, result::jsonb,
-               CASE WHEN last_error IS NOT NULL THEN outboxd.take_failures(id) END
+               CASE WHEN last_error IS NOT NULL THEN outboxd.take_failures(id) END, run_id, step
         FROM sent
     ), noted AS (
         INSERT INTO outboxd.key_changes SELECT destination, tenant, ordering_key FROM sent WHERE order_position = 0
     )
-    SELECT count(*), array_agg(DISTINCT dispatch_type) FILTER (WHERE order_position = 0) INTO written, types FROM sent;
+    SELECT count(*), array_agg(DISTINCT dispatch_type) FILTER (WHERE order_position = 0),
+           count(outboxd.wake_run(run_id, step, size_bytes, '{"sent":' || coalesce(result, 'null') || '}'))
+               FILTER (WHERE run_id IS NOT NULL)
+    INTO written, types, woken FROM sent;
     PERFORM outboxd.announce(t) FROM unnest(types) t;
     RETURN written;
 END $$;
@@ -161,9 +167,11 @@ SET enable_hashjoin = off SET enable_mergejoin = off SET enable_memoize = off SE
 DECLARE
     written bigint;
     types   text[];
+    woken   bigint;
 BEGIN
     WITH held AS MATERIALIZED (
         SELECT o.*, q.attempts, q.locked_by, q.locked_at, q.destination, q.dispatch_type, q.tenant, q.ordering_key,
+               q.run_id, q.step, q.size_bytes,
                o.outcome = 'dead' AND q.order_position = 0
                    AND (SELECT s.on_dead FROM outboxd.subscriptions s WHERE s.id = q.subscription_id) = 'skip' AS is_skipped
         FROM unnest(ids, tokens, outcomes, errors, delays) o (id, token, outcome, error, delay)
@@ -195,8 +203,14 @@ BEGIN
         SET disabled_at = excluded.disabled_at, disabled_reason = excluded.disabled_reason
         WHERE d.disabled_at IS NULL
     )
-    SELECT count(*), array_agg(DISTINCT h.dispatch_type) FILTER (WHERE h.outcome IN ('retry', 'released', 'spared') OR h.is_skipped)
-    INTO written, types
+    SELECT count(*), array_agg(DISTINCT h.dispatch_type) FILTER (WHERE h.outcome IN ('retry', 'released', 'spared') OR h.is_skipped),
+           count(outboxd.wake_run(h.run_id, h.step, h.size_bytes, CASE h.outcome
+               WHEN 'dead' THEN json_build_object('failed', h.error)
+               WHEN 'retry' THEN json_build_object('retrying', json_build_object(
+                   'attempt', h.attempts, 'error', h.error, 'at', now() + coalesce(h.delay, 0) * interval '1 second'))
+               ELSE '"requeued"'
+           END::text)) FILTER (WHERE h.run_id IS NOT NULL AND h.dispatch_type <> 'flow_run')
+    INTO written, types, woken
     FROM held h;
     PERFORM outboxd.announce(t) FROM unnest(types) t;
     RETURN written;

@@ -69,8 +69,9 @@ BEGIN
     IF total > 0 THEN
         RETURN total;
     END IF;
-    -- The notes that were not read may be this pool's, and any worker works them off.
-    RETURN (SELECT count(*) FROM (SELECT FROM outboxd.key_changes ORDER BY destination, tenant OFFSET max_notes LIMIT 1) x);
+    -- The notes that were not read, and those for runs that wait, may be this pool's, and any worker works them off.
+    RETURN (EXISTS (SELECT FROM outboxd.key_changes ORDER BY destination, tenant OFFSET max_notes)
+            OR EXISTS (SELECT FROM outboxd.wait_notes n JOIN outboxd.flow_waits w USING (digest)))::integer;
 END $$;
 
 -- The fleet's view of the given pools, and of any other that has rows. A count is exact up to max_count. Past

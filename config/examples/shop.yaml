@@ -32,3 +32,7 @@ subscriptions:
       subject: Your receipt for order {{ event.aggregate_id }}
       text: Thank you for buying our {{ payload.item | default("goods") }}.
       html: <p>Thank you for buying our <b>{{ payload.item | default("goods") }}</b>.</p>
+
+  - name: shop-refunds
+    events: refund.requested
+    flow: shop-refund     # flows/refund.yaml

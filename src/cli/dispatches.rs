@@ -149,6 +149,12 @@ async fn act(source: &Source, action: Action, done: &str, selection: Selection) 
         }
         Acted::Refused(ids) => {
             let row = find(&mut session, ids[0]).await.context("nothing was changed")?;
+            if let (Some(run_id), true) = (row.run_id, can_change(&row.status)) {
+                bail!(
+                    "nothing was changed: dispatch {} belongs to run {run_id}; see `outboxd runs retry` and `runs cancel`",
+                    row.id
+                );
+            }
             let cause =
                 if can_change(&row.status) { "the filters do not match it" } else { "it must be queued, dead or held" };
             bail!("nothing was changed: dispatch {} is {}; {cause}", row.id, row.status)
@@ -186,6 +192,7 @@ fn describe_one(Shown { row, destination_state, failed_attempts }: &Shown) -> St
         ("trace", row.trace_id.clone()),
         ("tenant", row.tenant_id.clone()),
         ("subscription", row.subscription.clone()),
+        ("run", row.run_id.zip(row.step.as_ref()).map(|(id, step)| format!("{id}, step {step}"))),
         ("destination", Some(row.destination.clone())),
         ("pool", Some(row.pool.clone())),
         ("webhook-id", (row.dispatch_type == "webhook_delivery").then(|| format!("msg_{}", row.uid.simple()))),

@@ -14,6 +14,7 @@ mod pause;
 mod publish;
 mod replay;
 mod run;
+mod runs;
 mod signals;
 mod status;
 mod tail;
@@ -62,7 +63,7 @@ enum Command {
     Doctor(doctor::Args),
     /// Create or upgrade the schema
     Migrate(output::Format),
-    /// Write the configuration's subscriptions, event types and settings to the database
+    /// Write the configuration's subscriptions, event types, flows and settings to the database
     Apply(apply::Args),
     /// Run a worker
     Run(run::Args),
@@ -77,6 +78,9 @@ enum Command {
     Dispatches(dispatches::Command),
     /// Search the ledger, or show one event, an aggregate's timeline or a tree of causes and effects
     Events(events::Args),
+    /// List, show, start, approve, cancel or retry the runs of flows
+    #[command(subcommand)]
+    Runs(runs::Command),
     /// Show how far behind each consumer is and why, or reset or remove one
     Consumers(consumers::Args),
     /// Send a window of past events to one subscription
@@ -178,6 +182,7 @@ async fn execute(cli: Cli) -> anyhow::Result<()> {
         Command::Tail(args) => tail::run(&source, args).await,
         Command::Dispatches(command) => dispatches::run(&source, command).await,
         Command::Events(args) => events::run(&source, args).await,
+        Command::Runs(command) => runs::run(&source, command).await,
         Command::Consumers(args) => consumers::run(&source, args).await,
         Command::Replay(args) => replay::run(&source, args).await,
         Command::Codegen(args) => codegen::run(&source, args),

@@ -16,7 +16,7 @@ const KEYS: &[&str] =
 
 pub(super) fn read(folder: &Path, problems: &mut Vec<Problem>) -> BTreeMap<String, EventType> {
     let mut types = BTreeMap::new();
-    folder::read_yaml(folder, problems, |root| root.items().iter().for_each(|item| _ = declare(item, &mut types)));
+    folder::each_item(&folder::documents(folder, problems), problems, |item| _ = declare(item, &mut types));
     types
 }
 
@@ -59,7 +59,7 @@ fn declare(item: &Field<'_>, types: &mut BTreeMap<String, EventType>) -> Option<
     Some(())
 }
 
-fn name(text: &str) -> Result<String, String> {
+pub(super) fn name(text: &str) -> Result<String, String> {
     match text.contains(|c: char| c == '*' || c.is_whitespace() || c.is_control()) {
         true => Err("an event type holds no space and no *".to_owned()),
         false => values::label(text),

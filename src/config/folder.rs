@@ -6,16 +6,30 @@ use super::problem::{Place, Problem};
 use super::reader::{Field, Reader};
 use super::{MAX_FILE_BYTES, encoding, process_environment, yaml};
 
-/// Passes each YAML file of the folder to `read`.
-pub(super) fn read_yaml(folder: &Path, problems: &mut Vec<Problem>, mut read: impl FnMut(&Field<'_>)) {
+/// A YAML file, parsed.
+pub(super) type Document = (PathBuf, yaml::Node);
+
+pub(super) fn documents(folder: &Path, problems: &mut Vec<Problem>) -> Vec<Document> {
     let is_yaml = |name: &str| [".yaml", ".yml"].iter().any(|end| name.to_lowercase().ends_with(end));
-    for (_, file) in list(folder, problems).into_iter().filter(|(name, _)| is_yaml(name)) {
-        let reader = Reader::new(Some(&file), &process_environment);
-        match encoding::read_to_string(&file, MAX_FILE_BYTES).map(|text| yaml::parse(&text)) {
-            Ok(Ok(root)) => read(&reader.root(&root)),
-            Ok(Err(error)) => reader.report(error.at, error.message),
-            Err(problem) => problems.push(problem),
-        }
+    let files = list(folder, problems).into_iter().filter(|(name, _)| is_yaml(name));
+    let read = |(_, file): (String, PathBuf)| {
+        encoding::read_to_string(&file, MAX_FILE_BYTES).and_then(|text| parse(file, &text))
+    };
+    files.map(read).filter_map(|outcome| outcome.map_err(|problem| problems.push(problem)).ok()).collect()
+}
+
+pub(super) fn parse(file: PathBuf, text: &str) -> Result<Document, Problem> {
+    match yaml::parse(text) {
+        Ok(root) => Ok((file, root)),
+        Err(error) => Err(Problem::new(Place { file: Some(file), at: Some(error.at) }, error.message)),
+    }
+}
+
+/// Passes each item of each document to `read`: the document itself, unless it is a list.
+pub(super) fn each_item(documents: &[Document], problems: &mut Vec<Problem>, mut read: impl FnMut(&Field<'_>)) {
+    for (file, root) in documents {
+        let reader = Reader::new(Some(file), &process_environment);
+        reader.root(root).items().iter().for_each(&mut read);
         problems.extend(reader.into_problems());
     }
 }

@@ -44,6 +44,7 @@ pub(super) fn read_tasks(config: &mut Config, field: &Field<'_>) {
 pub(crate) fn task_name(text: &str) -> Result<String, String> {
     match text {
         Destination::SEND_EMAIL => Err("that task is built in, and is set up with the `email` keys".to_owned()),
+        Destination::FLOW_PUBLISH => Err("that task is built in, for the `publish` steps of flows".to_owned()),
         _ => values::name(text),
     }
 }

@@ -1,4 +1,4 @@
-//! A subscription's `email`: the mail that it sends.
+//! The `email` of a subscription or a step: the mail that it sends.
 
 use outboxd_email::{ATTACHMENT_FIELDS, FIELDS, Mailbox};
 use outboxd_template::{Escape, is_template};
@@ -7,7 +7,7 @@ use serde_json::{Map, Value};
 use super::model::Config;
 use super::reader::Field;
 use super::yaml::Kind;
-use super::{nearest, shape};
+use super::{nearest, shape, sight};
 
 /// A target is at most 1 MiB, and is stored with each dispatch.
 const MAX_BYTES: usize = 256 << 10;
@@ -68,6 +68,16 @@ fn template(config: &Config, field: &Field<'_>) -> Value {
     if let Some(name) = name.as_str().filter(|name| !is_template(name) && !known.contains_key(*name)) {
         let names: std::collections::BTreeSet<&String> = known.keys().collect();
         field.report(format!("there is no templates/{name}/subject.txt beside this file; {}", nearest(name, names)));
+    }
+    // Without flows, its files have been checked already.
+    let used = name
+        .as_str()
+        .and_then(|name| known.get(name))
+        .filter(|_| config.names.flows.as_ref().is_some_and(|flows| !flows.is_empty()));
+    for text in used.into_iter().flat_map(|template| [&template.subject, &template.text, &template.html]).flatten() {
+        sight::mistakes(text.source(), field.sight())
+            .iter()
+            .for_each(|mistake| field.report(format!("in its files, {mistake}")));
     }
     name
 }

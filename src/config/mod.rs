@@ -5,6 +5,7 @@ mod email;
 pub(crate) mod encoding;
 mod endpoints;
 mod event_types;
+mod flows;
 mod folder;
 mod json_schema;
 mod limits;
@@ -15,6 +16,7 @@ mod reader;
 mod schedule;
 mod settings;
 mod shape;
+mod sight;
 mod subscriptions;
 mod templates;
 pub(crate) mod values;
@@ -91,13 +93,41 @@ fn read_file(file: Option<&Path>) -> Result<(Config, Vec<Problem>), ConfigError>
         Some(file) => encoding::read_to_string(file, MAX_FILE_BYTES)?,
         None => String::new(),
     };
-    let (mut config, mut in_folders) = (Config::default(), Vec::new());
+    let (mut config, mut in_folders, mut flows) = (Config::default(), Vec::new(), Vec::new());
     if let Some(file) = file {
-        config.email.templates = templates::read(&file.with_file_name("templates"), &mut in_folders);
+        flows = folder::documents(&file.with_file_name("flows"), &mut in_folders);
+        config.email.templates = templates::read(&file.with_file_name("templates"), !flows.is_empty(), &mut in_folders);
         config.event_types = event_types::read(&file.with_file_name("events"), &mut in_folders);
     }
-    let (config, problems) = read(file.unwrap_or(Path::new(DEFAULT_FILE)), &text, &process_environment, config);
+    let (config, problems) =
+        read_with_flows(file.unwrap_or(Path::new(DEFAULT_FILE)), &text, &process_environment, config, &flows);
     Ok((config, [problems, in_folders].concat()))
+}
+
+/// As `parse`, with a flow.
+pub(crate) fn parse_with_flow(
+    name: &str,
+    text: &str,
+    flow: &str,
+    environment: Environment<'_>,
+) -> Result<Config, ConfigError> {
+    let flows = [folder::parse(name.into(), flow)?];
+    let (config, problems) = read_with_flows(Path::new(name), text, environment, Config::default(), &flows);
+    ConfigError::check(problems).map(|()| config)
+}
+
+/// Subscriptions name flows, and flows name destinations, so the flows' names are read first and their steps last.
+fn read_with_flows(
+    file: &Path,
+    text: &str,
+    environment: Environment<'_>,
+    mut config: Config,
+    documents: &[folder::Document],
+) -> (Config, Vec<Problem>) {
+    config.names.flows = Some(flows::names(documents));
+    let (mut config, mut problems) = read(file, text, environment, config);
+    config.flows = flows::read(&config, documents, &mut problems);
+    (config, problems)
 }
 
 fn read(file: &Path, text: &str, environment: Environment<'_>, mut config: Config) -> (Config, Vec<Problem>) {

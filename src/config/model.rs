@@ -30,6 +30,8 @@ pub(crate) struct Config {
     pub(crate) retention: Duration,
     pub(crate) ledger: LedgerRules,
     pub(crate) event_types: BTreeMap<String, EventType>,
+    pub(crate) flows: BTreeMap<String, outboxd_flow::definition::Flow>,
+    pub(super) names: super::subscriptions::Names,
     pub(crate) endpoints: BTreeMap<Destination, EndpointSettings>,
     /// Each with its timeout.
     pub(crate) connectors: BTreeMap<Destination, (ConnectorSettings, Duration)>,
@@ -46,9 +48,12 @@ pub(crate) struct Config {
 }
 
 impl Config {
-    /// Whether some subscription's mail has nowhere to go.
+    /// Whether some mail has nowhere to go.
     pub(crate) fn lacks_a_relay(&self) -> bool {
-        self.relay.is_none() && self.subscriptions.iter().any(|subscription| subscription.mail.is_some())
+        let mut steps = self.flows.values().flat_map(|flow| flow.all_steps());
+        self.relay.is_none()
+            && (self.subscriptions.iter().any(|subscription| subscription.mail.is_some())
+                || steps.any(|step| step.action.kind() == "email"))
     }
 
     /// The retry policy of a destination, before any subscription's override.
@@ -130,6 +135,7 @@ pub(crate) struct LedgerRules {
     /// In lower case.
     pub(crate) forbidden_keys: Vec<String>,
     pub(crate) idempotency_window: Duration,
+    pub(crate) max_causation_depth: i32,
 }
 
 pub(crate) struct EventType {

@@ -3,9 +3,11 @@
 use std::cell::RefCell;
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
+use std::rc::Rc;
 
 use super::Environment;
 use super::problem::{Place, Position, Problem, nearest};
+use super::sight::Sight;
 use super::variables::{self, Failure};
 use super::yaml::{Kind, Node};
 
@@ -22,7 +24,7 @@ impl<'a> Reader<'a> {
     }
 
     pub(super) fn root(&'a self, node: &'a Node) -> Field<'a> {
-        Field { reader: self, node, key_at: node.at, path: String::new() }
+        Field { reader: self, node, key_at: node.at, path: String::new(), sight: None }
     }
 
     pub(super) fn report(&self, at: Position, message: String) {
@@ -45,11 +47,21 @@ pub(super) struct Field<'a> {
     node: &'a Node,
     key_at: Position,
     path: String,
+    sight: Option<Rc<Sight>>,
 }
 
 impl<'a> Field<'a> {
     pub(super) fn kind(&self) -> &'a Kind {
         &self.node.kind
+    }
+
+    /// The same value, whose templates are those of a flow's step.
+    pub(super) fn seeing(&self, sight: Sight) -> Self {
+        Self { sight: Some(Rc::new(sight)), ..self.clone() }
+    }
+
+    pub(super) fn sight(&self) -> Option<&Sight> {
+        self.sight.as_deref()
     }
 
     pub(super) fn place(&self) -> Place {
@@ -206,7 +218,7 @@ impl<'a> Field<'a> {
     }
 
     fn child(&self, path: String, key_at: Position, node: &'a Node) -> Self {
-        Self { reader: self.reader, node, key_at, path }
+        Self { reader: self.reader, node, key_at, path, sight: self.sight.clone() }
     }
 
     fn not_a_map(&self, message: &str) -> Vec<(&'a str, Self)> {

@@ -57,8 +57,8 @@ pub(super) fn overlay(config: &mut Config, root: &Field<'_>) {
         pools(config, field);
     }
     config.retry = config.retry.with(&retry(root.get("retry")));
-    let endpoints = root.get("endpoints").map(|field| endpoints::read(config, field)).unwrap_or_default();
-    let connectors = root.get("connectors").map(|field| connectors::read(config, field)).unwrap_or_default();
+    config.names.endpoints = root.get("endpoints").map(|field| endpoints::read(config, field)).unwrap_or_default();
+    config.names.connectors = root.get("connectors").map(|field| connectors::read(config, field)).unwrap_or_default();
     if let Some(field) = root.get("email") {
         email::read(config, field);
     }
@@ -66,7 +66,7 @@ pub(super) fn overlay(config: &mut Config, root: &Field<'_>) {
         limits::read_tasks(config, field);
     }
     if let Some(field) = root.get("subscriptions") {
-        config.subscriptions = subscriptions::read(config, &subscriptions::Names { endpoints, connectors }, field);
+        config.subscriptions = subscriptions::read(config, field);
     }
 }
 
@@ -105,7 +105,14 @@ fn worker(worker: &mut WorkerSettings, field: &Field<'_>) {
 }
 
 fn ledger(rules: &mut LedgerRules, field: &Field<'_>) {
-    let section = field.section(&["require_declared", "require_tenant", "forbidden_keys", "idempotency_window"]);
+    let section = field.section(&[
+        "require_declared",
+        "require_tenant",
+        "forbidden_keys",
+        "idempotency_window",
+        "max_causation_depth",
+    ]);
+    section.set("max_causation_depth", &mut rules.max_causation_depth, |text| values::whole(text, 1..=1_000_000_000));
     section.set("require_declared", &mut rules.require_declared, values::boolean);
     section.set("require_tenant", &mut rules.require_tenant, values::boolean);
     section.set("idempotency_window", &mut rules.idempotency_window, |text| values::duration(text, DAY..=YEAR * 100));

@@ -4,8 +4,8 @@ use outboxd_template::{Escape, Text};
 use serde_json::Value;
 use serde_json::value::RawValue;
 
-use super::nearest;
 use super::reader::Field;
+use super::sight::mistakes;
 use super::yaml::Kind;
 
 pub(super) fn read(field: &Field<'_>) -> String {
@@ -52,33 +52,13 @@ fn literal(field: &Field<'_>, text: &str) -> Option<String> {
 
 fn template(field: &Field<'_>) -> String {
     let source = field.text().unwrap_or_default();
-    mistakes(&source).into_iter().for_each(|mistake| field.report(mistake));
+    mistakes(&source, field.sight()).into_iter().for_each(|mistake| field.report(mistake));
     Value::from(source).to_string()
 }
 
 /// A template that yields text.
 pub(super) fn text(field: &Field<'_>, escape: Escape) -> Option<Text> {
     let source = field.text()?;
-    mistakes(&source).into_iter().for_each(|mistake| field.report(mistake));
+    mistakes(&source, field.sight()).into_iter().for_each(|mistake| field.report(mistake));
     Text::compile(&source, escape).ok()
-}
-
-/// What can be known to be wrong with a template, without an event.
-pub(super) fn mistakes(source: &str) -> Vec<String> {
-    let mistake = |variable: &String| {
-        let mut path = variable.split('.');
-        match (path.next().unwrap_or_default(), path.next()) {
-            ("payload", _) | ("event", None) => None,
-            ("event", Some(name)) => {
-                let fields = outboxd_template::event_fields();
-                let is_known = fields.iter().any(|known| known == name);
-                (!is_known).then(|| format!("an event has no field `{name}`; {}", nearest(name, fields)))
-            }
-            (root, _) => Some(format!("a template cannot see `{root}`; {}", nearest(root, ["event", "payload"]))),
-        }
-    };
-    match outboxd_template::variables(source) {
-        Ok(variables) => variables.iter().filter_map(mistake).collect(),
-        Err(error) => vec![error.to_string()],
-    }
 }

@@ -16,6 +16,7 @@ const KEYS: &[&str] = &[
     "connector",
     "email",
     "task",
+    "flow",
     "enabled",
     "tenant",
     "filter",
@@ -32,12 +33,32 @@ const DIRECTIONS: &[(&str, &str)] =
     &[("inbound", PoolName::BUILT_IN[0]), ("change", PoolName::BUILT_IN[1]), ("outbound", PoolName::BUILT_IN[2])];
 
 /// Also of the destinations that have a mistake, so that one mistake is not two.
+#[derive(Default)]
 pub(super) struct Names {
     pub(super) endpoints: BTreeSet<String>,
     pub(super) connectors: BTreeSet<String>,
+    /// `None` for a configuration in memory, whose flows are applied from elsewhere.
+    pub(super) flows: Option<BTreeSet<String>>,
 }
 
-pub(super) fn read(config: &Config, names: &Names, field: &Field<'_>) -> Vec<Subscription> {
+impl Names {
+    /// What the value of the key `webhook`, `connector`, `flow`, `email` or `task` names.
+    pub(super) fn destination(&self, key: &str, field: &Field<'_>) -> Option<Destination> {
+        let (kind, what, names) = match key {
+            "email" => return Some(Destination::email()),
+            "task" => return field.parse(limits::task_name).map(|name| Destination::new(Kind::Task, &name)),
+            "webhook" => (Kind::Webhook, "endpoint", Some(&self.endpoints)),
+            "connector" => (Kind::Connector, "connector", Some(&self.connectors)),
+            _ => (Kind::Flow, "flow in flows/", self.flows.as_ref()),
+        };
+        field.parse(|name| match names {
+            Some(names) if !names.contains(name) => Err(format!("no such {what}; {}", nearest(name, names))),
+            _ => values::name(name).map(|name| Destination::new(kind, &name)),
+        })
+    }
+}
+
+pub(super) fn read(config: &Config, field: &Field<'_>) -> Vec<Subscription> {
     if !matches!(field.kind(), super::yaml::Kind::List(_) | super::yaml::Kind::Null) {
         field.report("expected a list, with `- name: NAME` starting each subscription");
         return Vec::new();
@@ -55,10 +76,13 @@ pub(super) fn read(config: &Config, names: &Names, field: &Field<'_>) -> Vec<Sub
         let events = section
             .require("events", "it is a glob such as order.*, or a list of them")
             .map(|field| globs(config, field));
-        let destination = destination(item, &section, names);
+        let destination = destination(item, &section, &config.names);
         let mail = section.get("email").map(|field| mail::read(config, field));
         if let (Some(_), Some(map)) = (&mail, section.get("map")) {
             map.report_key("a mail's templates read the event itself; remove `map`");
+        }
+        if let (Some(_), Some(map)) = (section.get("flow"), section.get("map")) {
+            map.report_key("a flow's templates read the event itself; remove `map`");
         }
         let filter = section.get("filter").and_then(|field| Some((field.text()?.trim().to_owned(), field.place())));
         let (enabled, tenant) = (section.parse("enabled", values::boolean), section.parse("tenant", values::label));
@@ -116,7 +140,7 @@ fn map(field: &Field<'_>) -> Option<String> {
 }
 
 /// A map that is one template cannot be judged without an event.
-fn check_key(config: &Config, destination: &Destination, map: &Field<'_>) {
+pub(super) fn check_key(config: &Config, destination: &Destination, map: &Field<'_>) {
     let Some((ConnectorSettings::Other(connector), _)) = config.connectors.get(destination) else { return };
     let super::yaml::Kind::Map(entries) = map.kind() else { return };
     for key in connector.required_fields().iter().filter(|key| entries.iter().all(|entry| entry.key != **key)) {
@@ -133,23 +157,14 @@ fn order(section: &Section<'_>) -> (bool, &'static str) {
 }
 
 fn destination(item: &Field<'_>, section: &Section<'_>, names: &Names) -> Option<Destination> {
-    let known = |field: &Field<'_>, kind, what: &str, names: &BTreeSet<String>| {
-        field.parse(|name| match names.contains(name) {
-            true => Ok(Destination::new(kind, name)),
-            false => Err(format!("no such {what}; {}", nearest(name, names))),
-        })
-    };
-    let mut given =
-        ["webhook", "connector", "email", "task"].into_iter().filter_map(|key| Some((key, section.get(key)?)));
+    let keys = ["webhook", "connector", "email", "task", "flow"];
+    let mut given = keys.into_iter().filter_map(|key| Some((key, section.get(key)?)));
     match (given.next(), given.next()) {
         (Some((first, _)), Some((_, second))) => {
             second.report_key(format!("a subscription has one destination, and this one has `{first}` too"))
         }
-        (Some(("webhook", field)), _) => return known(field, Kind::Webhook, "endpoint", &names.endpoints),
-        (Some(("connector", field)), _) => return known(field, Kind::Connector, "connector", &names.connectors),
-        (Some(("email", _)), _) => return Some(Destination::email()),
-        (Some((_, task)), _) => return task.parse(limits::task_name).map(|name| Destination::new(Kind::Task, &name)),
-        (None, _) => item.report_key("a destination is missing; add `webhook`, `connector`, `email` or `task`"),
+        (Some((key, field)), _) => return names.destination(key, field),
+        (None, _) => item.report_key("a destination is missing; add `webhook`, `connector`, `email`, `flow` or `task`"),
     }
     None
 }

@@ -8,17 +8,17 @@ use outboxd_template::{Escape, Text};
 
 use super::folder::{list, problem};
 use super::problem::Problem;
-use super::{encoding, shape};
+use super::{encoding, sight};
 
 const MAX_TEMPLATE_BYTES: u64 = 1 << 20;
 const MAX_ATTACHMENT_BYTES: u64 = 16 << 20;
 
-pub(super) fn read(folder: &Path, problems: &mut Vec<Problem>) -> HashMap<String, Template> {
+pub(super) fn read(folder: &Path, has_flows: bool, problems: &mut Vec<Problem>) -> HashMap<String, Template> {
     let folders = list(folder, problems).into_iter().filter(|(_, folder)| folder.join("subject.txt").exists());
-    folders.map(|(name, folder)| (name, template(&folder, problems))).collect()
+    folders.map(|(name, folder)| (name, template(&folder, has_flows, problems))).collect()
 }
 
-fn template(folder: &Path, problems: &mut Vec<Problem>) -> Template {
+fn template(folder: &Path, has_flows: bool, problems: &mut Vec<Problem>) -> Template {
     let [subject, text, html] = ["subject.txt", "body.txt", "body.html"].map(|name| folder.join(name));
     if !text.exists() && !html.exists() {
         problems.push(problem(folder, "it needs a body.txt, a body.html or both"));
@@ -32,16 +32,19 @@ fn template(folder: &Path, problems: &mut Vec<Problem>) -> Template {
         }
     }
     Template {
-        subject: part(&subject, Escape::None, problems),
-        text: part(&text, Escape::None, problems),
-        html: part(&html, Escape::Html, problems),
+        subject: part(&subject, Escape::None, has_flows, problems),
+        text: part(&text, Escape::None, has_flows, problems),
+        html: part(&html, Escape::Html, has_flows, problems),
         attachments,
     }
 }
 
-fn part(file: &Path, escape: Escape, problems: &mut Vec<Problem>) -> Option<Text> {
+fn part(file: &Path, escape: Escape, has_flows: bool, problems: &mut Vec<Problem>) -> Option<Text> {
     let source = file.exists().then(|| encoding::read_to_string(file, MAX_TEMPLATE_BYTES))?;
     let source = source.map_err(|problem| problems.push(problem)).ok()?;
-    problems.extend(shape::mistakes(&source).into_iter().map(|mistake| problem(file, mistake)));
+    // What a flow's step lets it see is checked where it is used.
+    let is_for_later = |mistake: &String| has_flows && mistake.starts_with("a template cannot see");
+    let mistakes = sight::mistakes(&source, None).into_iter().filter(|mistake| !is_for_later(mistake));
+    problems.extend(mistakes.map(|mistake| problem(file, mistake)));
     Text::compile(&source, escape).ok()
 }

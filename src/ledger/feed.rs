@@ -53,7 +53,9 @@ impl Feed {
         self.is_behind = events.len() == PAGE as usize;
         self.cursor = events.last().map_or(self.cursor, |event| event.event_id);
         let mut by_event: BTreeMap<Id, Vec<dispatches::Row>> = BTreeMap::new();
-        rows.into_iter().rev().for_each(|row| by_event.entry(row.event_id).or_default().push(row));
+        // A run's timers and signals are its own affair.
+        let rows = rows.into_iter().filter(|row| row.run_id.is_none() || row.dispatch_type != "flow_run");
+        rows.rev().for_each(|row| by_event.entry(row.event_id).or_default().push(row));
         let mut events = events.into_iter().peekable();
         let mut entries = Vec::new();
         for event_id in event_ids {

@@ -9,4 +9,5 @@ pub(crate) mod input;
 pub(crate) mod load;
 pub(crate) mod publish;
 mod refusal;
+pub(crate) mod runs;
 pub(crate) mod transaction;

@@ -162,7 +162,11 @@ impl NewEvent {
 /// fit its declared schema is refused so too. That, and a value that does not serialize, which is a
 /// [`sqlx::Error::Encode`], leave the transaction as it was.
 pub async fn publish(transaction: &mut PgConnection, event: NewEvent) -> sqlx::Result<i64> {
-    let (event, started) = (event.into_arguments()?, Instant::now());
+    append(transaction, event.into_arguments()?).await
+}
+
+pub(crate) async fn append(transaction: &mut PgConnection, event: Arguments) -> sqlx::Result<i64> {
+    let started = Instant::now();
     let mut known = DECLARED.read().unwrap_or_else(PoisonError::into_inner).get(&event.event_type).cloned();
     loop {
         let (revision, asked) = (known.as_ref().map(|known| known.0), event.event_version);

@@ -62,8 +62,10 @@ pub(crate) enum Kind {
 }
 
 impl Destination {
-    /// The task that is built in.
+    /// The task that is built in for mail.
     pub(crate) const SEND_EMAIL: &str = "send_email";
+    /// And the one behind a flow's `publish` step.
+    pub(crate) const FLOW_PUBLISH: &str = "flow.publish";
 
     pub(crate) fn email() -> Self {
         Self::new(Kind::Task, Self::SEND_EMAIL)

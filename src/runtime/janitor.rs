@@ -49,7 +49,7 @@ impl Actor for Janitor {
         let presence = Presence {
             name: context.name.clone(),
             pools: context.pools.iter().map(|pool| pool.name.to_string()).collect(),
-            destinations: context.routes.keys().map(ToString::to_string).collect(),
+            destinations: context.routes.destinations(),
         };
         let link = Link::new(&context.url, "janitor".to_owned());
         let pause = (context.settings.lease / 2).min(LONGEST_PAUSE);

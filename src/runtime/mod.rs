@@ -7,6 +7,7 @@ mod janitor;
 mod listener;
 mod panics;
 mod pool;
+mod publisher;
 mod routes;
 mod scheduler;
 mod seats;
@@ -26,7 +27,7 @@ use crate::config::{DatabaseUrl, WorkerSettings};
 use crate::ledger::consumer::Consumer;
 use crate::telemetry::attempt::Kinship;
 
-/// What every actor of one worker knows. Only its two signals change.
+/// What every actor of one worker knows. Only its signals change, and its routes grow.
 struct Context {
     /// Stands in `locked_by`.
     name: String,

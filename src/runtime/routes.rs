@@ -2,34 +2,75 @@
 
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
-use std::sync::Arc;
+use std::sync::{Arc, PoisonError, RwLock};
+use std::time::Duration;
 
 use outboxd_contract::Handler;
 use outboxd_email::Mailer;
 use outboxd_http::{Client, KeepAlive, Trust};
 use outboxd_webhook::Webhook;
 
+use super::publisher::Publisher;
 use super::seats::Seats;
-use crate::config::{Config, ConnectorSettings};
+use crate::config::{Config, ConnectorSettings, DatabaseUrl};
 use crate::policy::limits::Limits;
-use crate::policy::names::Destination;
+use crate::policy::names::{Destination, Kind};
 use crate::policy::retry::RetryPolicy;
 
 pub(super) struct Route {
     /// From 0, without gaps.
     pub(super) number: usize,
     pub(super) destination: Destination,
-    pub(super) handler: Arc<dyn Handler>,
+    /// `None` for a flow, whose turns each pool's stepper takes.
+    pub(super) handler: Option<Arc<dyn Handler>>,
     pub(super) limits: Limits,
     pub(super) retry: RetryPolicy,
     pub(super) seats: Seats,
 }
 
-pub(super) type Routes = HashMap<Destination, Arc<Route>>;
+/// Those of the configuration, and those that the database has brought since. None is ever removed.
+#[derive(Default)]
+pub(super) struct Routes(RwLock<HashMap<Destination, Arc<Route>>>);
+
 pub(crate) type Handlers = HashMap<Destination, Arc<dyn Handler>>;
+
+/// For a flow's turns and its `publish` steps. They fail only with the database, so they come back soon, and no breaker is needed.
+const INTERNAL_RETRY: RetryPolicy = RetryPolicy {
+    max_attempts: i32::MAX,
+    initial: Duration::from_millis(500),
+    multiplier: 2.0,
+    max: Duration::from_secs(300),
+    jitter: 0.2,
+};
+/// So that a stepper's batches are large.
+const FLOW_CONCURRENCY: usize = 256;
+
+impl Routes {
+    pub(super) fn get(&self, destination: &str) -> Option<Arc<Route>> {
+        self.0.read().unwrap_or_else(PoisonError::into_inner).get(destination).cloned()
+    }
+
+    pub(super) fn destinations(&self) -> Vec<String> {
+        self.0.read().unwrap_or_else(PoisonError::into_inner).keys().map(ToString::to_string).collect()
+    }
+
+    pub(super) fn add_flow(&self, name: &str) {
+        let limits = Limits { concurrency: FLOW_CONCURRENCY, breaker: None, ..Limits::default() };
+        self.add(Destination::new(Kind::Flow, name), None, limits, INTERNAL_RETRY);
+    }
+
+    fn add(&self, destination: Destination, handler: Option<Arc<dyn Handler>>, limits: Limits, retry: RetryPolicy) {
+        let mut routes = self.0.write().unwrap_or_else(PoisonError::into_inner);
+        let (number, seats) = (routes.len(), Seats::new(limits.concurrency));
+        routes
+            .entry(destination.clone())
+            .or_insert_with(|| Arc::new(Route { number, destination, handler, limits, retry, seats }));
+    }
+}
 
 pub(super) fn build(
     config: &Config,
+    url: &DatabaseUrl,
     mut handlers: Handlers,
     keep_alive: &KeepAlive,
 ) -> Result<Routes, outboxd_http::Error> {
@@ -55,10 +96,14 @@ pub(super) fn build(
     if let Some(relay) = &config.relay {
         handlers.insert(Destination::email(), Arc::new(Mailer::new(relay.clone(), config.email.clone())));
     }
-    let route = |(number, (destination, handler)): (usize, (Destination, Arc<dyn Handler>))| {
-        let limits = config.limits.get(&destination).copied().unwrap_or_default();
-        let (retry, seats) = (config.retry_for(&destination), Seats::new(limits.concurrency));
-        (destination.clone(), Arc::new(Route { number, destination, handler, limits, retry, seats }))
-    };
-    Ok(handlers.into_iter().enumerate().map(route).collect())
+    let routes = Routes::default();
+    for (destination, handler) in handlers {
+        let (limits, retry) =
+            (config.limits.get(&destination).copied().unwrap_or_default(), config.retry_for(&destination));
+        routes.add(destination, Some(handler), limits, retry);
+    }
+    let (publish, limits) =
+        (Destination::new(Kind::Task, Destination::FLOW_PUBLISH), Limits { breaker: None, ..Limits::default() });
+    routes.add(publish, Some(Arc::new(Publisher::new(url))), limits, INTERNAL_RETRY);
+    Ok(routes)
 }

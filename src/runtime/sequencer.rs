@@ -1,5 +1,5 @@
-//! Gives ordering keys their heads, for every pool. What is left to do is in the database, so its death loses
-//! nothing, and any worker's sequencer can take over.
+//! Gives ordering keys their heads and waiting runs their events, for every pool. What is left to do is in the
+//! database, so its death loses nothing, and any worker's sequencer can take over.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -11,10 +11,13 @@ use super::{Context, supervisor};
 use crate::policy::polling::Polling;
 use crate::store::{Link, order};
 
+/// After this much work on waits, more is likely.
+const BUSY_WITH_WAITS: i64 = 100;
+
 pub(super) struct Sequencer;
 
 pub(super) enum Message {
-    /// An ordered row may have been published.
+    /// An ordered row or an awaited event may have been published.
     Hint,
     /// A key of this worker's has lost its head, and its next row should not wait for a poll.
     HeadFinished,
@@ -81,17 +84,19 @@ impl State {
         };
         let now = Instant::now();
         // Only a call that found nothing to do is a cost to be rationed.
-        self.polling
-            .surveyed(now, if step.is_pending || step.settled > 0 { Default::default() } else { now - started });
-        if step.promoted > 0 {
+        self.polling.surveyed(
+            now,
+            if step.is_pending || step.has_notes || step.settled > 0 { Default::default() } else { now - started },
+        );
+        if step.promoted + step.woken > 0 {
             let _ = self.supervisor.cast(supervisor::Message::Hint);
         }
         self.after = (step.last_destination, step.last_tenant);
         // A pass that began in the middle has not seen the lanes before that.
         let is_pending = step.is_pending || !after.0.is_empty();
-        if is_pending {
+        if is_pending || step.has_notes {
             self.polling.stir(now);
         }
-        is_pending && step.settled > 0
+        is_pending && step.settled > 0 || step.notes + step.woken >= BUSY_WITH_WAITS
     }
 }

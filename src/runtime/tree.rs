@@ -48,6 +48,8 @@ impl Tree {
         let pins = tasks.keys().map(|task| (task.clone(), config.pins.get(task).cloned())).collect();
         let host = nix::unistd::gethostname().unwrap_or_default();
         let vitals = Arc::new(Vitals::new(&url, config.pools.keys().map(ToString::to_string).collect()));
+        let routes =
+            routes::build(config, &url, tasks, &keep_alive).map_err(|error| format!("no HTTP client: {error}"))?;
         let context = Context {
             // In containers, host name and process id repeat.
             name: format!("{}-{}-{:06x}", host.to_string_lossy(), std::process::id(), fastrand::u32(..1 << 24)),
@@ -59,7 +61,7 @@ impl Tree {
             consumers,
             appended: Default::default(),
             draining: Default::default(),
-            routes: routes::build(config, tasks, &keep_alive).map_err(|error| format!("no HTTP client: {error}"))?,
+            routes,
         };
         Ok(Self { context: Arc::new(context), vitals, pins })
     }

@@ -31,6 +31,14 @@ pub(crate) struct FieldChange {
     pub(crate) to: Option<String>,
 }
 
+impl Change {
+    /// For what is in the database, and no longer in the configuration.
+    pub(super) fn leftover(kind: &str, name: String, is_pruned: bool) -> Self {
+        let action = if is_pruned { Action::Remove } else { Action::Keep };
+        Self { action, kind: kind.to_owned(), name, fields: Vec::new(), backlog: 0 }
+    }
+}
+
 /// A definition, as text.
 pub(super) type Fields = BTreeMap<String, String>;
 

@@ -4,12 +4,13 @@ use std::time::Duration;
 
 use chrono::{DateTime, Utc};
 use futures_util::TryStreamExt;
-use outboxd_contract::Dispatch;
+use outboxd_contract::{Dispatch, Step};
 use sqlx::postgres::PgRow;
 
 use super::columns::{Columns, event};
 use super::{Connection, Result, column};
 use crate::policy::names::{Destination, PoolName};
+use crate::policy::retry::RetryOverride;
 
 /// The right to settle one dispatch.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, sqlx::FromRow)]
@@ -81,6 +82,8 @@ pub(crate) struct Claimed {
     pub(crate) is_ordered: bool,
     /// How long it had been due.
     pub(crate) due_seconds: f64,
+    /// Of a flow's step.
+    pub(crate) retry: Option<Box<RetryOverride>>,
     /// Or why its row cannot be understood.
     pub(crate) dispatch: std::result::Result<Box<Dispatch>, String>,
 }
@@ -122,17 +125,42 @@ pub(crate) async fn newest_untried(
     Ok(query.bind(ask.destination.as_ref()).bind(&ask.tenant).fetch_optional(connection).await?)
 }
 
+/// The column `input`.
+#[derive(serde::Deserialize)]
+struct StepInput {
+    /// The run's, in place of its event's.
+    traceparent: Option<String>,
+    /// Of a call; the first two are JSON text.
+    body: Option<String>,
+    variables: Option<String>,
+    retry: Option<Box<RetryOverride>>,
+    /// Of a dispatch that wakes its run. It becomes the data.
+    signal: Option<outboxd_flow::Json>,
+}
+
 fn claimed(mut columns: Columns<'_>, token: i64) -> sqlx::Result<Claimed> {
     let (ask, id): (i32, i64) = (columns.take()?, columns.take()?);
     let position = Position { next_attempt_at: columns.take()?, id };
     let (bytes, attempts, max_attempts): (i32, i32, i32) = (columns.take()?, columns.take()?, columns.take()?);
     let (subscription_id, is_ordered, due_seconds) = (columns.take()?, columns.take()?, columns.take()?);
+    let mut retry = None;
     let mut dispatch = || -> sqlx::Result<Box<Dispatch>> {
         let (uid, target, progress) = (columns.take()?, columns.take()?, columns.take()?);
+        let (run_id, key, input): (Option<i64>, Option<String>, Option<&str>) =
+            (columns.take()?, columns.take()?, columns.take()?);
         let mut dispatch = Box::new(Dispatch::new(id, uid, attempts.unsigned_abs(), target, event(&mut columns)?));
         (dispatch.progress, dispatch.lease_token) = (progress, token);
+        if let (Some(run_id), Some(key), Some(input)) = (run_id, key, input) {
+            let input: StepInput = serde_json::from_str(input).map_err(|error| sqlx::Error::Decode(error.into()))?;
+            (dispatch.event.traceparent, retry) = (input.traceparent, input.retry);
+            if let Some(data) = input.body.or(input.signal.map(|signal| signal.get().to_owned())) {
+                dispatch.set_data(data);
+            }
+            dispatch.step = Some(Box::new(Step { run_id, key, variables: input.variables }));
+        }
         Ok(dispatch)
     };
+    let dispatch = dispatch();
     Ok(Claimed {
         ask: ask as usize,
         lease: Lease { id, token },
@@ -142,7 +170,8 @@ fn claimed(mut columns: Columns<'_>, token: i64) -> sqlx::Result<Claimed> {
         subscription_id,
         is_ordered,
         due_seconds,
-        dispatch: dispatch().map_err(|error| match error {
+        retry,
+        dispatch: dispatch.map_err(|error| match error {
             sqlx::Error::RowNotFound => "its event is not in outboxd.events".to_owned(),
             other => format!("its row cannot be read: {other}"),
         }),

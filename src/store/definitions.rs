@@ -7,7 +7,7 @@ use serde_json::json;
 use sqlx::types::Json;
 
 use super::changes::{self, Action, Change, Fields};
-use super::{Connection, Result, Session, event_types};
+use super::{Connection, Result, Session, event_types, flows};
 use crate::config::{Config, ConfigError, Problem, Subscription};
 use crate::policy::names::{Destination, PoolName};
 use crate::policy::retry::RetryOverride;
@@ -67,28 +67,32 @@ pub(crate) async fn apply(
         Ok(changes) => changes,
         mistakes => return Ok(mistakes),
     };
+    let of_flows = flows::apply(&mut db, &config.flows, options).await?;
+    let has_new_flow = of_flows.iter().any(|change| change.action == Action::Add);
     let stored = sqlx::query_as(concat!(sql!("stored_definitions"), sql!("list_definitions")));
     let wanted =
         sqlx::query_as(concat!(sql!("wanted_subscriptions"), sql!("wanted_definitions"), sql!("list_definitions")));
     let wanted = wanted.bind(&subscriptions).bind(&destinations).bind(&max_attempts).bind(&settings);
     let (stored, wanted) = (snapshot(stored.fetch_all(&mut *db).await?), snapshot(wanted.fetch_all(&mut *db).await?));
     let differences = wanted.iter().filter_map(|(key, new)| changes::of(&key.0, &key.1, stored.get(key), new));
-    let mut changes: Vec<Change> = of_types.into_iter().chain(differences).collect();
-    let action = if options.prune { Action::Remove } else { Action::Keep };
-    let leftovers = sqlx::query_as(sql!("list_leftovers")).bind(names).bind(&destinations).fetch_all(&mut *db).await?;
-    changes.extend(leftovers.into_iter().map(|(kind, name, backlog)| Change {
-        action,
-        kind,
-        name,
-        fields: Vec::new(),
-        backlog,
-    }));
+    let mut changes: Vec<Change> = of_types.into_iter().chain(of_flows).chain(differences).collect();
+    let leftovers: Vec<(String, String, i64)> =
+        sqlx::query_as(sql!("list_leftovers")).bind(names).bind(&destinations).fetch_all(&mut *db).await?;
+    changes.extend(
+        leftovers
+            .into_iter()
+            .map(|(kind, name, backlog)| Change { backlog, ..Change::leftover(&kind, name, options.prune) }),
+    );
 
     if !options.dry_run {
         sqlx::query(sql!("apply_destinations")).bind(&destinations).bind(&max_attempts).execute(&mut *db).await?;
         let upsert = sqlx::query_scalar(concat!(sql!("wanted_subscriptions"), sql!("apply_subscriptions")));
         let has_new_revision: bool = upsert.bind(&subscriptions).fetch_one(&mut *db).await?;
-        sqlx::query(sql!("apply_settings")).bind(&settings).bind(has_new_revision).execute(&mut *db).await?;
+        sqlx::query(sql!("apply_settings"))
+            .bind(&settings)
+            .bind(has_new_revision || has_new_flow)
+            .execute(&mut *db)
+            .await?;
         let removed = |kind: &str| -> Vec<String> {
             let removed = changes.iter().filter(|change| change.action == Action::Remove && change.kind == kind);
             removed.map(|change| change.name.clone()).collect()
@@ -108,6 +112,7 @@ fn settings(config: &Config) -> serde_json::Value {
         "max_attempts": config.retry.max_attempts,
         "notify": config.notify,
         "retention": interval(config.retention),
+    "max_causation_depth": rules.max_causation_depth,
         "require_declared": rules.require_declared,
         "require_tenant": rules.require_tenant,
         "forbidden_keys": rules.forbidden_keys,

@@ -47,6 +47,9 @@ pub(crate) struct Row {
     pub(crate) locked_at: Option<DateTime<Utc>>,
     pub(crate) last_error: Option<String>,
     pub(crate) result: Option<Json>,
+    /// Of a flow's step.
+    pub(crate) run_id: Option<Id>,
+    pub(crate) step: Option<String>,
 }
 
 #[derive(Serialize, sqlx::FromRow)]
@@ -125,7 +128,11 @@ async fn act_on(
         }
     };
     let mut transaction = connection.begin().await?;
-    let (count, missed): (i64, Vec<i64>) = filtered(sql, filter).bind(replayed_to).fetch_one(&mut *transaction).await?;
+    let (count, missed): (i64, Vec<i64>) = filtered(sql, filter)
+        .bind(replayed_to)
+        .bind(matches!(action, Action::Retry))
+        .fetch_one(&mut *transaction)
+        .await?;
     if !missed.is_empty() {
         transaction.rollback().await?;
         return Ok(Acted::Refused(missed));

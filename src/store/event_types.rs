@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashMap};
 use serde_json::{Value, json};
 use sqlx::types::Json;
 
-use super::changes::{self, Action, Change, Fields};
+use super::changes::{self, Change, Fields};
 use super::definitions::Options;
 use super::{Connection, Error, Result};
 use crate::config::{ConfigError, EventType, EventVersion, Problem};
@@ -66,8 +66,7 @@ pub(super) async fn apply(
         if options.prune && !options.dry_run {
             sqlx::query(sql!("remove_event_type")).bind(&name).execute(&mut *connection).await?;
         }
-        let action = if options.prune { Action::Remove } else { Action::Keep };
-        changes.push(Change { action, kind: KIND.to_owned(), name, fields: Vec::new(), backlog: 0 });
+        changes.push(Change::leftover(KIND, name, options.prune));
     }
     Ok(ConfigError::check(problems).map(|()| changes))
 }

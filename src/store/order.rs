@@ -1,4 +1,4 @@
-//! Giving ordering keys their heads.
+//! Working off notes: giving ordering keys their heads, and waits their events.
 
 use super::{Connection, Result};
 
@@ -11,6 +11,10 @@ pub(crate) struct Advanced {
     pub(crate) settled: i64,
     pub(crate) promoted: i64,
     pub(crate) is_pending: bool,
+    /// These three are the same, for the notes of waits.
+    pub(crate) notes: i64,
+    pub(crate) woken: i64,
+    pub(crate) has_notes: bool,
 }
 
 pub(crate) async fn advance_keys(connection: &mut Connection, after: &(String, String)) -> Result<Advanced> {

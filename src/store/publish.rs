@@ -1,13 +1,26 @@
 //! Appending to the ledger.
 
+use serde_json::value::RawValue;
 use uuid::Uuid;
 
 use super::event_types::Versions;
-use super::{Connection, Id, Result};
+use super::{Connection, Error, Id, Result};
 
 /// Publishes a JSON array of events.
 pub(crate) async fn publish_many(connection: &mut Connection, events: &str) -> Result<Vec<Id>> {
     Ok(sqlx::query_scalar(sql!("publish_many")).bind(events).fetch_all(connection).await?)
+}
+
+/// The same, for outboxd's own events, which the rules for applications do not bind.
+pub(crate) async fn publish_own(connection: &mut Connection, events: &str) -> Result<Vec<Id>> {
+    let events = serde_json::from_str::<&RawValue>(events).map_err(|error| Error::Driver(error.to_string()))?;
+    Ok(sqlx::query_scalar(sql!("publish_own")).bind(sqlx::types::Json(events)).fetch_all(connection).await?)
+}
+
+/// Until the transaction ends, no statement waits long for a lock.
+pub(crate) async fn wait_for_no_lock(connection: &mut Connection) -> Result<()> {
+    sqlx::query(sql!("wait_for_no_lock")).execute(connection).await?;
+    Ok(())
 }
 
 /// Fails if `jsonb` cannot hold this JSON.

@@ -29,7 +29,9 @@ const MIGRATIONS: &[(&str, &str)] = migrations![
     "0013_dedupe",
     "0014_consumers",
     "0015_replay",
-    "0016_access",
+    "0016_flows",
+    "0017_waits",
+    "0018_access",
 ];
 
 pub(crate) const VERSION: i64 = MIGRATIONS.len() as i64;

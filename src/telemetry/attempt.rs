@@ -38,15 +38,17 @@ impl AttemptSpan {
     /// Also sets the dispatch's `traceparent`. Without a span, that is the publisher's, so its trace goes on.
     pub(crate) fn start(dispatch: &mut Dispatch, circumstances: &Circumstances<'_>) -> Self {
         let publisher = dispatch.event.traceparent.as_deref().and_then(parse);
+        // One trace covers a run, so a step is the child of its run's span, and has none if that has none.
+        let kinship = if dispatch.step.is_some() { Kinship::Child } else { circumstances.kinship };
+        let is_orphan = dispatch.step.is_some() && publisher.is_none();
         let parent = publisher.clone().map(|publisher| Context::new().with_remote_span_context(publisher));
         // Someone else's sampler would take a linked span for a root, and not know of the publisher's decision.
-        let is_sampled = traces::is_sampled(parent.as_ref()).unwrap_or_else(|| {
-            circumstances.kinship == Kinship::Child || publisher.as_ref().is_none_or(SpanContext::is_sampled)
-        });
-        let span = if is_sampled { span(dispatch, circumstances) } else { Span::none() };
+        let is_sampled = traces::is_sampled(parent.as_ref())
+            .unwrap_or_else(|| kinship == Kinship::Child || publisher.as_ref().is_none_or(SpanContext::is_sampled));
+        let span = if is_sampled && !is_orphan { span(dispatch, circumstances) } else { Span::none() };
         let mut context = publisher;
         if !span.is_disabled() {
-            match (circumstances.kinship, &context) {
+            match (kinship, &context) {
                 (Kinship::Link, Some(publisher)) => span.add_link(publisher.clone()),
                 _ => _ = span.set_parent(parent.unwrap_or_default()),
             }
@@ -102,6 +104,8 @@ fn span(dispatch: &Dispatch, circumstances: &Circumstances<'_>) -> Span {
         outboxd.event_id = event.event_id,
         outboxd.event_type = event.event_type,
         outboxd.tenant_id = event.tenant_id.as_deref(),
+        outboxd.run_id = dispatch.step.as_ref().map(|step| step.run_id),
+        outboxd.step = dispatch.step.as_ref().map(|step| step.key.as_str()),
         outboxd.verdict = tracing::field::Empty,
         "error.type" = tracing::field::Empty,
     )

@@ -4,6 +4,7 @@ mod cable;
 pub mod cluster;
 mod collector;
 pub mod daemon;
+pub mod flow;
 mod http;
 mod pooler;
 mod process;

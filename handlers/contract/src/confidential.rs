@@ -1,5 +1,7 @@
 //! Striking a destination's secrets out of what it answers.
 
+use serde_json::value::RawValue;
+
 use crate::unescape::unescape;
 use crate::{Dispatch, one_line};
 
@@ -28,6 +30,27 @@ impl Confidential {
     pub fn excerpt(&self, body: &[u8], dispatch: &Dispatch) -> String {
         let body = self.redact(&String::from_utf8_lossy(body));
         one_line(&dispatch.conceal(&one_line(&body, usize::MAX)), EXCERPT)
+    }
+
+    /// The `result` of a request that worked. A flow's step also gets the body, as JSON if it is that, unless it was cut short.
+    pub fn result(&self, status: u16, whole_body: Option<&[u8]>, dispatch: &Dispatch) -> String {
+        let Some(body) = whole_body.filter(|_| dispatch.step.is_some()) else {
+            return format!(r#"{{"status":{status}}}"#);
+        };
+        let text = String::from_utf8_lossy(body);
+        // PostgreSQL cannot store a NUL.
+        let text = text.trim_start_matches('\u{feff}').replace('\0', "");
+        let mut text = self.secrets.iter().fold(text, |text, secret| text.replace(secret, "[redacted]"));
+        let redacted = self.redact(&text);
+        if redacted != unescape(&text) {
+            text = redacted.replace('\0', "");
+        }
+        let json = match serde_json::from_str::<&RawValue>(&text) {
+            Ok(json) if !text.contains("\\u0000") => json.get().to_owned(),
+            _ if text.is_empty() => "null".to_owned(),
+            _ => serde_json::Value::from(text).to_string(),
+        };
+        format!(r#"{{"status":{status},"body":{json}}}"#)
     }
 
     /// `text`, unescaped, with `[redacted]` for each secret.

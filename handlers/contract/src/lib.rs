@@ -46,8 +46,21 @@ pub struct Dispatch {
     pub is_checked: bool,
     /// The fence of this attempt's lease.
     pub lease_token: i64,
+    /// If it is part of a flow's run.
+    pub step: Option<Box<Step>>,
     mapped: Option<String>,
     report: OnceLock<Box<Report>>,
+}
+
+/// A dispatch's place in a run. What its handler returns as the result is the step's output.
+#[derive(Clone)]
+pub struct Step {
+    /// `run_summary.run_id`.
+    pub run_id: i64,
+    /// The step, with the path to it.
+    pub key: String,
+    /// A JSON object of what its templates see beside the event.
+    pub variables: Option<String>,
 }
 
 impl Dispatch {
@@ -63,6 +76,7 @@ impl Dispatch {
             progress: None,
             is_checked: false,
             lease_token: 0,
+            step: None,
             mapped: None,
             report: OnceLock::new(),
         }
@@ -91,7 +105,8 @@ impl Dispatch {
     /// Makes text from elsewhere, such as an error response, fit for a verdict's reason: where it quotes a value of
     /// the payload or the data, `[payload]` stands instead. Only the first 2,000 characters are kept.
     pub fn conceal(&self, text: &str) -> String {
-        conceal::conceal(text, [Some(&*self.event.payload), self.mapped.as_deref()].into_iter().flatten())
+        let variables = self.step.as_ref().and_then(|step| step.variables.as_deref());
+        conceal::conceal(text, [Some(&*self.event.payload), self.mapped.as_deref(), variables].into_iter().flatten())
     }
 }
 

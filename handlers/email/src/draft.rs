@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use outboxd_contract::{Event, one_line};
+use outboxd_contract::{Dispatch, one_line};
 use outboxd_template::{Scope, Text};
 use serde_json::Value;
 
@@ -54,8 +54,15 @@ pub(crate) struct Draft {
 }
 
 impl Draft {
-    pub(crate) fn new(target: &Target, event: &Event, templates: &HashMap<String, Template>) -> Result<Self, String> {
-        let filler = Filler { target, scope: event.into() };
+    pub(crate) fn new(
+        target: &Target,
+        dispatch: &Dispatch,
+        templates: &HashMap<String, Template>,
+    ) -> Result<Self, String> {
+        let filler = Filler {
+            target,
+            scope: Scope::new(&dispatch.event, dispatch.step.as_ref().and_then(|step| step.variables.as_deref())),
+        };
         let (name, none) = (filler.value("template")?, Template::default());
         let template = match &name {
             Value::Null => &none,

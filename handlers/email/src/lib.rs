@@ -74,7 +74,7 @@ impl Mailer {
 
     async fn send(&self, dispatch: &Dispatch, progress: &mut Progress) -> Result<Verdict, Verdict> {
         let target = self.targets.of(dispatch).map_err(Verdict::rejected)?;
-        let draft = Draft::new(&target, &dispatch.event, &self.settings.templates).map_err(|reason| {
+        let draft = Draft::new(&target, dispatch, &self.settings.templates).map_err(|reason| {
             // A subscription's template exists, so this worker is older than the subscription.
             match dispatch.is_checked
                 && target.fixed_template().is_some_and(|name| !self.settings.templates.contains_key(&name))

@@ -54,6 +54,14 @@ pub struct Response {
     pub retry_after: Option<Duration>,
     /// At most 64 KiB.
     pub body: Vec<u8>,
+    is_whole: bool,
+}
+
+impl Response {
+    /// The body, unless a limit cut it short.
+    pub fn whole_body(&self) -> Option<&[u8]> {
+        self.is_whole.then_some(&self.body)
+    }
 }
 
 /// The certificate authorities that a client trusts.
@@ -147,16 +155,18 @@ impl Target {
 
         let retry_after = response.headers().get(header::RETRY_AFTER).and_then(|value| value.to_str().ok());
         let retry_after = retry_after.and_then(|value| retry_after::parse(value, SystemTime::now()));
-        let body = read_body(&mut response, deadline.min(Instant::now() + BODY_WAIT)).await;
-        Ok(Response { status: response.status(), retry_after, body })
+        let (body, is_whole) = read_body(&mut response, deadline.min(Instant::now() + BODY_WAIT)).await;
+        Ok(Response { status: response.status(), retry_after, body, is_whole })
     }
 }
 
-async fn read_body(response: &mut reqwest::Response, deadline: Instant) -> Vec<u8> {
+/// Also says whether that is all of it.
+async fn read_body(response: &mut reqwest::Response, deadline: Instant) -> (Vec<u8>, bool) {
     let mut body = Vec::new();
     while body.len() < MAX_BODY && Instant::now() < deadline {
-        let Ok(Ok(Some(chunk))) = timeout_at(deadline, response.chunk()).await else { break };
+        let Ok(Ok(chunk)) = timeout_at(deadline, response.chunk()).await else { break };
+        let Some(chunk) = chunk else { return (body, true) };
         body.extend_from_slice(&chunk[..chunk.len().min(MAX_BODY - body.len())]);
     }
-    body
+    (body, false)
 }

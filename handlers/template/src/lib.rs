@@ -32,7 +32,7 @@ impl Error {
     fn in_template(source: &str, error: &minijinja::Error) -> Self {
         let place = text::place(source, error);
         Self(match (error.kind(), error.detail()) {
-            (ErrorKind::UndefinedError, _) => format!("{place} uses a value that the event does not have"),
+            (ErrorKind::UndefinedError, _) => format!("{place} uses a value that is missing"),
             (ErrorKind::SyntaxError | ErrorKind::UnknownFilter | ErrorKind::UnknownTest, Some(detail)) => {
                 format!("{place}: {detail}")
             }
@@ -156,6 +156,13 @@ impl Shape {
     }
 }
 
+/// Whether an expression, written without braces, is true. A missing value is false, but cannot be compared or looked into.
+pub fn is_true(expression: &str, scope: &Scope<'_>) -> Result<bool, Error> {
+    let (environment, context) = (environment(), scope.variables()?.0.clone());
+    let value = environment.compile_expression(expression).and_then(|compiled| compiled.eval(context));
+    value.map(|value| value.is_true()).map_err(|error| Error::in_template(expression, &error))
+}
+
 /// The variables that a template reads, as dotted paths, or why it does not compile.
 pub fn variables(source: &str) -> Result<BTreeSet<String>, Error> {
     let environment = environment();
@@ -181,7 +188,7 @@ pub fn is_template(text: &str) -> bool {
 }
 
 /// What is inside `{{ }}`, if that is all of the template.
-fn lone_expression(source: &str) -> Option<&str> {
+pub fn lone_expression(source: &str) -> Option<&str> {
     let inside = source.strip_prefix("{{")?.strip_suffix("}}")?;
     let has_control_mark = inside.starts_with(['-', '+']) || inside.ends_with(['-', '+']);
     (!inside.contains("{{") && !inside.contains("}}") && !has_control_mark).then(|| inside.trim())

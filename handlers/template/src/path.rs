@@ -10,9 +10,16 @@ enum Step {
     Index(usize),
 }
 
+enum Root {
+    Payload,
+    Event,
+    /// The first step is the variable.
+    More,
+}
+
 pub(crate) struct Path {
     source: String,
-    is_in_payload: bool,
+    root: Root,
     steps: Vec<Step>,
 }
 
@@ -20,10 +27,13 @@ impl Path {
     /// `None` if the expression is anything more than a path.
     pub(crate) fn parse(source: &str) -> Option<Self> {
         let (root, mut rest) = split_name(source)?;
-        let (is_in_payload, mut steps) = (root == "payload", Vec::new());
-        if !is_in_payload && root != "event" {
-            return None;
-        }
+        let (root, mut steps) = match root {
+            "payload" => (Root::Payload, Vec::new()),
+            "event" => (Root::Event, Vec::new()),
+            "true" | "false" | "none" | "True" | "False" | "None" => return None,
+            _ if root.starts_with(|c: char| c.is_ascii_digit()) => return None,
+            _ => (Root::More, vec![Step::Key(root.to_owned())]),
+        };
         while !rest.is_empty() {
             let step;
             (step, rest) = if let Some(dotted) = rest.strip_prefix('.') {
@@ -35,11 +45,15 @@ impl Path {
             };
             steps.push(step);
         }
-        Some(Self { source: source.to_owned(), is_in_payload, steps })
+        Some(Self { source: source.to_owned(), root, steps })
     }
 
     pub(crate) fn find<'a>(&self, scope: &'a Scope<'_>) -> Result<&'a RawValue, Error> {
-        let root = if self.is_in_payload { scope.payload()? } else { scope.json()? };
+        let root = match self.root {
+            Root::Payload => scope.payload()?,
+            Root::Event => scope.json()?,
+            Root::More => scope.more()?,
+        };
         let found = self.steps.iter().try_fold(root, |json, step| match step {
             Step::Key(key) => {
                 let members = serde_json::from_str::<Members>(json.get()).ok()?.0;
@@ -47,8 +61,15 @@ impl Path {
             }
             Step::Index(index) => serde_json::from_str::<Vec<&RawValue>>(json.get()).ok()?.get(*index).copied(),
         });
-        found.ok_or_else(|| Error(format!("the event has no `{}`", self.source)))
+        found.ok_or_else(|| missing(&[&self.source]))
     }
+}
+
+/// The error for a template that reads one of these paths.
+pub(crate) fn missing(paths: &[impl AsRef<str>]) -> Error {
+    let paths: Vec<&str> = paths.iter().map(AsRef::as_ref).collect();
+    let is_of_event = paths.iter().all(|path| matches!(split_name(path), Some(("event" | "payload", _))));
+    Error(format!("{} no `{}`", if is_of_event { "the event has" } else { "there is" }, paths.join("` or `")))
 }
 
 pub(crate) fn split_name(text: &str) -> Option<(&str, &str)> {

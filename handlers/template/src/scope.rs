@@ -13,17 +13,28 @@ use crate::values::{self, Digits};
 /// What one event's templates share.
 pub struct Scope<'a> {
     event: &'a Event,
+    /// A JSON object of more variables.
+    more: Option<&'a str>,
     json: OnceCell<Box<RawValue>>,
     variables: OnceCell<(Value, Arc<Digits>)>,
 }
 
 impl<'a> From<&'a Event> for Scope<'a> {
     fn from(event: &'a Event) -> Self {
-        Self { event, json: OnceCell::new(), variables: OnceCell::new() }
+        Self::new(event, None)
     }
 }
 
-impl Scope<'_> {
+impl<'a> Scope<'a> {
+    /// `more` is a JSON object, whose members templates see beside `event` and `payload`.
+    pub fn new(event: &'a Event, more: Option<&'a str>) -> Self {
+        Self { event, more, json: OnceCell::new(), variables: OnceCell::new() }
+    }
+
+    pub(crate) fn more(&self) -> Result<&RawValue, Error> {
+        Ok(serde_json::from_str(self.more.unwrap_or("{}"))?)
+    }
+
     pub(crate) fn payload(&self) -> Result<&RawValue, Error> {
         Ok(serde_json::from_str(if self.event.payload.is_empty() { "{}" } else { &self.event.payload })?)
     }
@@ -33,7 +44,7 @@ impl Scope<'_> {
     }
 
     pub(crate) fn variables(&self) -> Result<&(Value, Arc<Digits>), Error> {
-        made(&self.variables, || values::scope(self.json()?))
+        made(&self.variables, || values::scope(self.json()?, self.more()?))
     }
 }
 

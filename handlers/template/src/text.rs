@@ -89,9 +89,7 @@ impl Text {
         });
         Err(match error.kind() {
             ErrorKind::WriteFailure => Error("the result is over 8 MiB".to_owned()),
-            ErrorKind::UndefinedError if !used.is_empty() => {
-                Error(format!("the event has no `{}`", used.join("` or `")))
-            }
+            ErrorKind::UndefinedError if !used.is_empty() => crate::path::missing(&used),
             _ => Error::in_template(&self.source, &error),
         })
     }

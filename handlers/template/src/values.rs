@@ -45,14 +45,16 @@ pub(crate) struct Digits(HashMap<u64, Option<String>>);
 
 impl Object for Digits {}
 
-/// The variables of a template, from the event as JSON.
-pub(crate) fn scope(event: &RawValue) -> Result<(Value, Arc<Digits>), Error> {
+/// The variables of a template, from the event and any more as JSON.
+pub(crate) fn scope(event: &RawValue, more: &RawValue) -> Result<(Value, Arc<Digits>), Error> {
     let mut digits = Digits::default();
     let event = digits.read(event, 0)?;
     let payload = event.get_attr("payload").unwrap_or_default();
+    let more = serde_json::from_str::<Members>(more.get())?.0.into_iter();
+    let more = more.map(|(name, json)| Ok((name, digits.read(json, 0)?))).collect::<Result<Vec<_>, Error>>()?;
     let digits = Arc::new(digits);
     let variables = [("event", event), ("payload", payload), (DIGITS, Value::from_dyn_object(Arc::clone(&digits)))];
-    Ok((Value::from_pairs(variables), digits))
+    Ok((Value::from_pairs(more.into_iter().chain(variables.map(|(name, value)| (name.to_owned(), value)))), digits))
 }
 
 impl Digits {

@@ -57,7 +57,9 @@ impl Webhook {
     fn classify(&self, response: &Response, dispatch: &Dispatch) -> Verdict {
         let status = response.status;
         if status.is_success() {
-            return Verdict::Delivered { result: Some(format!(r#"{{"status":{}}}"#, status.as_u16())) };
+            return Verdict::Delivered {
+                result: Some(self.endpoint.confidential.result(status.as_u16(), response.whole_body(), dispatch)),
+            };
         }
         let excerpt = self.endpoint.confidential.excerpt(&response.body, dispatch);
         let reason = match excerpt.as_str() {

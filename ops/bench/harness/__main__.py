@@ -15,6 +15,7 @@ import psycopg
 
 from .build import BENCH, CONTENDERS, prepare
 from .destinations import connectors, email
+from .flows import flows
 from .isolation import ISOLATION_SCENARIOS
 from .ledger import ledger
 from .postgres import Postgres, scalar
@@ -31,6 +32,7 @@ OWN_SCENARIOS = {
     "connectors": connectors,
     "email": email,
     "ledger": ledger,
+    "flows": flows,
 }
 SCENARIOS = {**PEER_SCENARIOS, **OWN_SCENARIOS}
 

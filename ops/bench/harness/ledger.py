@@ -38,7 +38,7 @@ def fill(run: Run, count: int) -> None:
                CASE WHEN i % 1000 = 0 THEN 'rare.' ELSE 'order.' END || i % 7, 1,
                'order', (i - 1) % {aggregates}, (i - 1) / {aggregates} + 1, 'tenant' || i % 1000, 'domain', 'change',
                'events_change', 'system', 'system', NULL, '{{}}', NULL, gen_random_uuid(), NULL, NULL, NULL, NULL,
-               {PAYLOAD_SQL}, '{{}}', at, at, 310
+               {PAYLOAD_SQL}, '{{}}', at, at, 310, 0
         FROM generate_series(1::bigint, {count}) i, LATERAL (SELECT now() - ({count} - i) * interval '1 ms' AS at) t;
         SELECT setval('outboxd.event_ids', {count})""")
     run.db.execute("VACUUM ANALYZE outboxd.events")

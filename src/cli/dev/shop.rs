@@ -23,6 +23,7 @@ use crate::store::definitions::{self, Options};
 use crate::store::{self, Session};
 
 const CONFIG: &str = include_str!("../../../config/examples/shop.yaml");
+const FLOW: &str = include_str!("../../../config/examples/flows/refund.yaml");
 
 pub(super) struct Shop {
     secret: String,
@@ -41,7 +42,7 @@ impl Shop {
             "SHOP_SECRET" => Some(secret.clone()),
             _ => config::process_environment(name),
         };
-        let config = config::parse("shop.yaml", CONFIG, &environment)?;
+        let config = config::parse_with_flow("shop.yaml", CONFIG, FLOW, &environment)?;
         let routes = Router::new().route("/{endpoint}", post(receive)).layer(DefaultBodyLimit::max(16 << 20));
         let receiver = axum::serve(listener, routes.with_state(Arc::default())).into_future();
         Ok((config, Self { secret, _receiver: AbortOnDropHandle::new(tokio::spawn(receiver)) }))
@@ -64,7 +65,8 @@ impl Shop {
     pub(super) async fn place_orders(&self, session: &mut Session) -> anyhow::Result<()> {
         output::line(format_args!(
             "There is no outboxd.yaml here, so this is the shop example. The warehouse gets every order; billing gets\n\
-             the big ones, and fails once to show a retry. A local mailbox takes the receipts.\n\
+             the big ones, and fails once to show a retry. A local mailbox takes the receipts. A refund waits for you:\n\
+             find it with `outboxd runs list`, and let it go on with `outboxd runs approve ID`.\n\
              This run signs with {}\n",
             self.secret
         ))?;
@@ -77,6 +79,7 @@ impl Shop {
             ),
             order("order.created", 1002, json!({"item": "espresso machine", "total_cents": 64900})),
             order("order.shipped", 1001, json!({"carrier": "post"})),
+            order("refund.requested", 1002, json!({"total_cents": 64900})),
         ]);
         session.run(async |db| store::publish::publish_many(db, &events.to_string()).await).await?;
         Ok(())

@@ -17,7 +17,7 @@ use crate::runtime::routes::Route;
 use crate::runtime::seconds;
 use crate::store::claims::{self, Ask, Claim, Claimed, Position};
 use crate::store::limits::{self, Report};
-use crate::store::{self, Link};
+use crate::store::{self, Link, flows};
 
 /// Short, because a pause stops only claims, and must take effect within a second.
 const LONGEST_WAIT_FOR_A_SLOT: Duration = Duration::from_millis(750);
@@ -101,7 +101,10 @@ impl State {
         if let Some(revision) =
             heads.first().map(|head| head.revision).filter(|revision| *revision != self.rules.revision)
         {
-            self.rules = Rules::new(revision, self.link.run(async |db| claims::rules(db).await).await?);
+            let (rules, flows) =
+                self.link.run(async |db| Ok((claims::rules(db).await?, flows::names(db).await?))).await?;
+            flows.iter().for_each(|name| self.family.context.routes.add_flow(name));
+            self.rules = Rules::new(revision, rules);
         }
         Ok(Message::Surveyed(self.pass.read(heads, now, took)))
     }
@@ -146,10 +149,14 @@ impl State {
             if let (Some(mail), Ok(dispatch), true) = (&rule.mail, &mut row.dispatch, route.destination.is_email()) {
                 (dispatch.target, dispatch.is_checked) = (mail.to_string(), true);
             }
+            if let Ok(dispatch) = &mut row.dispatch {
+                dispatch.is_checked |= dispatch.step.is_some();
+            }
             let not_before = bookings.next_turn(&route);
             let ticket = Ticket {
                 lease: row.lease,
-                retry: route.retry.with(&rule.retry),
+                retry: route.retry.with(row.retry.as_deref().unwrap_or(&rule.retry)),
+                is_call: route.handler.is_some() && row.dispatch.as_ref().is_ok_and(|dispatch| dispatch.step.is_some()),
                 route,
                 attempt: row.dispatch.as_ref().map_or(1, |dispatch| dispatch.attempt),
                 is_last_attempt: row.is_last_attempt,

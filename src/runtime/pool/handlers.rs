@@ -12,12 +12,14 @@ use tracing::Instrument;
 
 use super::job::{Job, Ticket};
 use super::rules::Map;
-use super::{Family, Message, Step};
+use super::{Family, Message, Step, stepper};
 use crate::runtime::panics;
 use crate::runtime::routes::Route;
 use crate::telemetry::attempt::{AttemptSpan, Circumstances};
 
 struct HandlerActor;
+
+type Tools = (Family, ActorRef<stepper::Message>);
 
 struct Work {
     dispatch: Result<Box<Dispatch>, String>,
@@ -33,20 +35,23 @@ struct Panic(String);
 
 impl Actor for HandlerActor {
     type Msg = Work;
-    type State = Family;
-    type Arguments = Family;
+    type State = Tools;
+    type Arguments = Tools;
 
-    async fn pre_start(&self, _: ActorRef<Work>, family: Family) -> Result<Family, ActorProcessingErr> {
-        Ok(family)
+    async fn pre_start(&self, _: ActorRef<Work>, tools: Tools) -> Result<Tools, ActorProcessingErr> {
+        Ok(tools)
     }
 
-    async fn handle(&self, myself: ActorRef<Work>, work: Work, family: &mut Family) -> Step {
-        let (verdict, trace_id, report) = attempt(work, family).await?;
-        Ok(family.pool.cast(Message::Attempted { handler: myself.get_id(), verdict, trace_id, report })?)
+    async fn handle(&self, myself: ActorRef<Work>, work: Work, tools: &mut Tools) -> Step {
+        let (verdict, trace_id, report) = attempt(work, tools).await?;
+        Ok(tools.0.pool.cast(Message::Attempted { handler: myself.get_id(), verdict, trace_id, report })?)
     }
 }
 
-async fn attempt(work: Work, family: &Family) -> Result<(Verdict, Option<TraceId>, Option<Box<Report>>), Panic> {
+async fn attempt(
+    work: Work,
+    (family, stepper): &Tools,
+) -> Result<(Verdict, Option<TraceId>, Option<Box<Report>>), Panic> {
     let _in_flight = family.meter.started(work.queued);
     let mut dispatch = match work.dispatch {
         Ok(dispatch) => dispatch,
@@ -62,7 +67,10 @@ async fn attempt(work: Work, family: &Family) -> Result<(Verdict, Option<TraceId
     let traced = AttemptSpan::start(&mut dispatch, &circumstances);
     let deliver = async {
         match work.map.map_or(Ok(()), |map| map.apply(&mut dispatch)) {
-            Ok(()) => work.route.handler.attempt(&dispatch).await,
+            Ok(()) => match &work.route.handler {
+                Some(handler) => handler.attempt(&dispatch).await,
+                None => Box::pin(stepper::attempt(stepper, &dispatch)).await,
+            },
             Err(reason) => Verdict::Rejected { reason },
         }
     };
@@ -86,14 +94,14 @@ pub(super) fn panicked(message: &str) -> Verdict {
 
 /// A pool's handler actors, and which ticket each is working on.
 pub(super) struct Handlers {
-    family: Family,
+    tools: Tools,
     idle: Vec<ActorRef<Work>>,
     busy: HashMap<ActorId, (ActorRef<Work>, Ticket, Instant)>,
 }
 
 impl Handlers {
-    pub(super) fn new(family: Family) -> Self {
-        Self { family, idle: Vec::new(), busy: HashMap::new() }
+    pub(super) fn new(family: Family, stepper: ActorRef<stepper::Message>) -> Self {
+        Self { tools: (family, stepper), idle: Vec::new(), busy: HashMap::new() }
     }
 
     pub(super) fn is_handler(actor: &ActorCell) -> bool {
@@ -108,7 +116,7 @@ impl Handlers {
         let actor = match self.idle.pop() {
             Some(actor) => actor,
             // Boxed, as this rare future would otherwise be copied with every message of the pool.
-            None => Box::pin(self.family.pool.spawn_linked(None, HandlerActor, self.family.clone())).await?.0,
+            None => Box::pin(self.tools.0.pool.spawn_linked(None, HandlerActor, self.tools.clone())).await?.0,
         };
         let (claimed, due_for) = job.due;
         let (route, queued) = (Arc::clone(&job.ticket.route), due_for + (now - claimed));

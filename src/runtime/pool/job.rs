@@ -39,6 +39,8 @@ pub(super) struct Ticket {
     pub(super) attempt: u32,
     pub(super) is_last_attempt: bool,
     pub(super) is_ordered: bool,
+    /// It is a flow's step, so its outcome wakes a run.
+    pub(super) is_call: bool,
     /// Set when it starts. A probe of an open breaker spends no attempt.
     pub(super) is_probe: bool,
     pub(super) seat: Option<Seat>,

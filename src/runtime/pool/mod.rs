@@ -13,6 +13,7 @@ mod queue;
 mod recorder;
 mod rules;
 mod schedule;
+mod stepper;
 mod steps;
 mod survey;
 
@@ -117,9 +118,10 @@ impl Actor for Pool {
         myself.spawn_linked(None, Renewer, family.clone()).await?;
         let (recorder, _) = myself.spawn_linked(None, Recorder, family.clone()).await?;
         let (claimer, _) = myself.spawn_linked(None, Claimer, family.clone()).await?;
+        let (stepper, _) = myself.spawn_linked(None, stepper::Stepper, (family.clone(), supervisor.clone())).await?;
         myself.cast(Message::Tick)?;
         Ok(State {
-            handlers: Handlers::new(family.clone()),
+            handlers: Handlers::new(family.clone(), stepper),
             family,
             supervisor,
             schedule: Schedule::new(number, settings),

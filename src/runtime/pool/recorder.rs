@@ -17,7 +17,7 @@ const WRITE_INTERVAL: Duration = Duration::from_millis(15);
 /// Successes wait this long while more are on their way, unless the batch is already worth its commit.
 const SMALL_WRITE_INTERVAL: Duration = Duration::from_millis(50);
 const SMALL_BATCH: usize = 128;
-/// The next row of an ordering key waits for the write, so for those it is shorter.
+/// The next row of an ordering key and a run's next step wait for the write, so for those it is shorter.
 const ORDERED_WRITE_INTERVAL: Duration = Duration::from_millis(2);
 const LOG_INTERVAL: Duration = Duration::from_secs(10);
 const UNAVAILABLE_LOG_INTERVAL: Duration = Duration::from_secs(60);
@@ -36,6 +36,7 @@ pub(super) struct Entry {
     pub(super) destination: Destination,
     pub(super) trace_id: Option<opentelemetry::trace::TraceId>,
     pub(super) is_ordered: bool,
+    pub(super) is_call: bool,
     /// Nothing else is in flight whose outcome could join it.
     pub(super) is_last: bool,
 }
@@ -44,6 +45,7 @@ pub(in crate::runtime) struct Recorded {
     pub(super) count: usize,
     pub(super) has_requeued: bool,
     pub(super) has_ordered: bool,
+    pub(super) has_steps: bool,
     /// A destination for each `Gone` that was written.
     pub(super) disabled: Vec<Destination>,
 }
@@ -55,6 +57,7 @@ pub(super) struct State {
     disabled: Vec<Destination>,
     breaks: Vec<(Destination, Duration)>,
     has_ordered: bool,
+    has_steps: bool,
     /// When the batch will be written.
     alarm: Alarm,
     last_write: Instant,
@@ -78,6 +81,7 @@ impl Actor for Recorder {
             disabled: Vec::new(),
             breaks: Vec::new(),
             has_ordered: false,
+            has_steps: false,
             alarm: Alarm::default(),
             last_write: now.checked_sub(SMALL_WRITE_INTERVAL).unwrap_or(now),
             next_log: now,
@@ -90,13 +94,14 @@ impl Actor for Recorder {
         match message {
             Message::Record(entry) => {
                 let is_success = matches!(entry.settled.outcome, Outcome::Sent { .. });
-                let interval = match (entry.is_ordered, entry.is_last) {
+                let interval = match (entry.is_ordered || entry.is_call, entry.is_last) {
                     (true, true) => Duration::ZERO,
                     (true, false) => ORDERED_WRITE_INTERVAL,
                     (false, false) if is_success && state.batch.len() < SMALL_BATCH => SMALL_WRITE_INTERVAL,
                     (false, _) => WRITE_INTERVAL,
                 };
                 state.has_ordered |= entry.is_ordered;
+                state.has_steps |= entry.is_call;
                 state.note(&entry);
                 state.batch.push(entry.settled);
                 state.alarm.set(state.last_write + interval, &myself, Message::Write);
@@ -185,6 +190,7 @@ impl State {
             count: batch.len(),
             has_requeued,
             has_ordered: std::mem::take(&mut self.has_ordered),
+            has_steps: std::mem::take(&mut self.has_steps),
             disabled: std::mem::take(&mut self.disabled),
         };
         Ok(self.family.pool.cast(super::Message::Recorded(recorded))?)

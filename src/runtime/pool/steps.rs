@@ -122,11 +122,11 @@ impl State {
         let routes = &self.family.context.routes;
         for head in survey.due {
             if let Some(route) = routes.get(head.destination.as_str()) {
-                self.schedule.update(route, now, |queue| queue.lanes.set(head.tenant, head.position));
+                self.schedule.update(&route, now, |queue| queue.lanes.set(head.tenant, head.position));
             }
         }
         for route in survey.throttled.iter().filter_map(|destination| routes.get(destination.as_str())) {
-            self.schedule.update(route, now, |queue| queue.health.throttled(now));
+            self.schedule.update(&route, now, |queue| queue.health.throttled(now));
         }
     }
 
@@ -143,7 +143,8 @@ impl State {
     pub(super) fn granted(&mut self, slots: &[(Report, usize)], until: Instant, now: Instant) {
         (self.errand, self.last_report) = (None, now);
         for (report, slots) in slots {
-            self.schedule.granted(&self.family.context.routes[&report.destination], report, (*slots, until), now);
+            let Some(route) = self.family.context.routes.get(report.destination.as_ref()) else { continue };
+            self.schedule.granted(&route, report, (*slots, until), now);
         }
     }
 
@@ -168,8 +169,13 @@ impl State {
         if recorded.has_ordered {
             let _ = self.supervisor.cast(supervisor::Message::HeadFinished);
         }
-        for destination in &recorded.disabled {
-            self.schedule.update(&self.family.context.routes[destination], now, |queue| {
+        if recorded.has_steps {
+            let _ = self.supervisor.cast(supervisor::Message::Hint);
+        }
+        for route in
+            recorded.disabled.iter().filter_map(|destination| self.family.context.routes.get(destination.as_ref()))
+        {
+            self.schedule.update(&route, now, |queue| {
                 queue.closures -= 1;
                 queue.lanes.clear();
             });
@@ -201,12 +207,13 @@ impl State {
     fn record(&mut self, mut ticket: Ticket, outcome: Outcome) -> Step {
         self.unrecorded += 1;
         let extras = ticket.take_extras(&outcome);
-        let Ticket { lease, is_ordered, route, trace_id, .. } = ticket;
+        let Ticket { lease, is_ordered, is_call, route, trace_id, .. } = ticket;
         let entry = Entry {
             settled: Settled { lease, outcome, extras },
             destination: route.destination.clone(),
             trace_id,
             is_ordered,
+            is_call,
             is_last: self.handlers.is_idle(),
         };
         Ok(self.recorder.cast(recorder::Message::Record(entry))?)

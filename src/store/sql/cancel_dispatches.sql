@@ -4,8 +4,10 @@
     INSERT INTO outboxd.dispatch_history
     SELECT id, event_id, subscription_id, created_at, now(), next_attempt_at, uid, attempts, max_attempts, 'cancelled',
            pool, destination, coalesce(replayed_tenant, tenant), dispatch_type, target, ordering_key, last_error, progress,
-           CASE WHEN last_error IS NOT NULL THEN outboxd.take_failures(id) END
+           CASE WHEN last_error IS NOT NULL THEN outboxd.take_failures(id) END, run_id, step
     FROM cancelled
+    -- The run of a dead call has heard of it already.
+    WHERE run_id IS NULL OR status = 'dead' OR outboxd.wake_run(run_id, step, size_bytes, '{"failed": "its dispatch was cancelled"}')
 ), freed AS (
     DELETE FROM outboxd.dedupe_keys WHERE dispatch_id IN (SELECT id FROM cancelled)
 ), noted AS (

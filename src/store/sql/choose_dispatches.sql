@@ -10,6 +10,8 @@ WITH chosen AS MATERIALIZED (
       AND ($6::text IS NULL OR coalesce(replayed_tenant, tenant) = $6)
       AND ($7::text IS NULL OR replayed_tenant IS NOT NULL
                                AND subscription_id = (SELECT s.id FROM outboxd.subscriptions s WHERE s.name = $7))
+      -- A run's timers are its own, and so is a dead call's retry ($8).
+      AND (run_id IS NULL OR dispatch_type <> 'flow_run' AND NOT ($8 AND status = 'dead'))
     ORDER BY id
     FOR UPDATE
 ), missed AS (

@@ -22,7 +22,8 @@ WITH backlog AS (
 ), live AS (
     SELECT pools, destinations FROM outboxd.workers WHERE alive_until > now()
 ), served AS (
-    SELECT DISTINCT pool, destination FROM live, unnest(pools) pool, unnest(destinations) destination
+    SELECT DISTINCT pool, destination
+    FROM live, unnest(pools) pool, unnest(destinations || ARRAY(SELECT 'flow:' || flow FROM outboxd.flows)) destination
 ), shares AS (
     SELECT pool, destination, min(health) AS health FROM outboxd.destination_shares WHERE expires_at > now() GROUP BY 1, 2
 )

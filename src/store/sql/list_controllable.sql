@@ -7,6 +7,7 @@ UNION SELECT true, unnest(pools) FROM live
 UNION SELECT true, pool FROM outboxd.dispatch_queue WHERE $1
 UNION SELECT false, destination FROM outboxd.destinations
 UNION SELECT false, destination FROM outboxd.subscriptions WHERE removed_at IS NULL
+UNION SELECT false, 'flow:' || flow FROM outboxd.flows
 UNION SELECT false, unnest(destinations) FROM live
 UNION SELECT false, destination FROM outboxd.dispatch_queue WHERE $1
 ORDER BY 1, 2

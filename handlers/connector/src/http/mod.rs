@@ -133,11 +133,11 @@ impl Api {
 
     fn classify(&self, response: &Response, dispatch: &Dispatch, authorization: Option<&HeaderValue>) -> Verdict {
         let status = response.status.as_u16();
-        if response.status.is_success() {
-            return Verdict::Delivered { result: Some(format!(r#"{{"status":{status}}}"#)) };
-        }
         let mut secrets = self.secrets.clone();
         secrets.extend(authorization.and_then(|value| value.to_str().ok()?.split(' ').next_back()));
+        if response.status.is_success() {
+            return Verdict::Delivered { result: Some(secrets.result(status, response.whole_body(), dispatch)) };
+        }
         let excerpt = secrets.excerpt(&response.body, dispatch);
         let reason = format!("HTTP {status}: {excerpt}").trim_end_matches([':', ' ']).to_owned();
         match (status, response.retry_after.filter(|wait| !wait.is_zero())) {

@@ -1,0 +1,50 @@
+//! JSON that stays text, so that no digit is lost.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Deserializer, Serialize};
+use serde_json::value::RawValue;
+
+/// Any JSON value. It is cheap to clone.
+#[derive(Debug, Clone, Serialize)]
+pub struct Json(Arc<RawValue>);
+
+impl Json {
+    /// `null` if the value is not JSON.
+    pub fn of(value: &impl Serialize) -> Self {
+        Self(serde_json::value::to_raw_value(value).unwrap_or_default().into())
+    }
+
+    /// `null` if the text is not JSON.
+    pub fn parse(text: String) -> Self {
+        Self(RawValue::from_string(text).unwrap_or_default().into())
+    }
+
+    /// Its text.
+    pub fn get(&self) -> &str {
+        self.0.get()
+    }
+
+    /// `None` unless it is an array.
+    pub(crate) fn items(&self) -> Option<Vec<Self>> {
+        serde_json::from_str(self.get()).ok()
+    }
+}
+
+impl Default for Json {
+    fn default() -> Self {
+        Self::of(&())
+    }
+}
+
+impl PartialEq for Json {
+    fn eq(&self, other: &Self) -> bool {
+        self.get() == other.get()
+    }
+}
+
+impl<'de> Deserialize<'de> for Json {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Box::<RawValue>::deserialize(deserializer).map(|json| Self(json.into()))
+    }
+}

@@ -1,0 +1,162 @@
+-- wait_for. An awaited event and a wait meet by a digest of the type and the values to match.
+--
+-- Publishers share no lock with runs, and yet neither can miss the other: each commits a note with its own row, and
+-- match_waits looks for both rows in a snapshot taken after it has the note. Whichever commits last is seen with the first.
+
+-- Each type that some flow waits for, and the paths that it matches on: a JSON list of lists of keys.
+CREATE TABLE outboxd.wait_shapes (
+    event_type text COLLATE "C",
+    paths      text COLLATE "C",
+    PRIMARY KEY (event_type, paths)
+);
+
+CREATE TABLE outboxd.awaited_events (
+    digest       bytea,
+    committed_at timestamptz,
+    event_id     bigint,
+    tenant_id    text,
+    PRIMARY KEY (digest, committed_at, event_id)
+);
+
+-- A row for each type that a step waits for.
+CREATE TABLE outboxd.flow_waits (
+    run_id     bigint,
+    step       text COLLATE "C",
+    digest     bytea,
+    tenant_id  text,
+    -- Events count from when the run's own was published, so an answer that is quicker than the run is not missed.
+    since      timestamptz NOT NULL,
+    until      timestamptz NOT NULL,
+    taken      bigint[] NOT NULL,
+    is_matched boolean NOT NULL DEFAULT false,
+    PRIMARY KEY (run_id, step, digest)
+);
+CREATE INDEX ON outboxd.flow_waits (digest) WHERE NOT is_matched;
+
+-- Of an event, or of one wait.
+CREATE TABLE outboxd.wait_notes (
+    id        bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
+    digest    bytea NOT NULL,
+    event_id  bigint,
+    tenant_id text,
+    run_id    bigint,
+    step      text COLLATE "C"
+) WITH (autovacuum_vacuum_scale_factor = 0.01, autovacuum_vacuum_threshold = 10000, vacuum_truncate = off);
+
+-- Values are compared as text, so 42 is "42", and 19.90 is 19.9.
+CREATE FUNCTION outboxd.wait_digest(event_type text, paths text, matched jsonb) RETURNS bytea
+LANGUAGE sql STABLE
+RETURN sha256(convert_to(jsonb_build_array(event_type, paths::jsonb, ARRAY(
+    SELECT CASE jsonb_typeof(m.value) WHEN 'number' THEN trim_scale(m.value::numeric)::text ELSE m.value #>> '{}' END
+    FROM jsonb_array_elements(matched) m))::text, 'UTF8'));
+
+CREATE FUNCTION outboxd.note_awaited(batch outboxd.events[]) RETURNS void
+LANGUAGE plpgsql AS $$
+BEGIN
+    INSERT INTO outboxd.wait_notes (digest, event_id, tenant_id)
+    SELECT outboxd.wait_digest(e.event_type, s.paths, to_jsonb(ARRAY(
+               SELECT jsonb_build_object('payload', e.payload, 'aggregate_type', e.aggregate_type, 'aggregate_id', e.aggregate_id,
+                                         'correlation_id', e.correlation_id, 'causation_id', e.causation_id, 'actor_id', e.actor_id)
+                      #> ARRAY(SELECT jsonb_array_elements_text(path))
+               FROM jsonb_array_elements(s.paths::jsonb) path))),
+           e.event_id, e.tenant_id
+    FROM unnest(batch) e
+    CROSS JOIN LATERAL (SELECT x.paths FROM outboxd.wait_shapes x WHERE x.event_type = e.event_type OFFSET 0) s;
+END $$;
+
+CREATE FUNCTION outboxd.commit_awaited() RETURNS trigger
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    INSERT INTO outboxd.awaited_events VALUES (NEW.digest, clock_timestamp(), NEW.event_id, NEW.tenant_id) ON CONFLICT DO NOTHING;
+    PERFORM outboxd.announce('flow_run');
+    RETURN NULL;
+END $$;
+
+-- Deferred, so that an event counts from its commit, however long its transaction was open.
+CREATE CONSTRAINT TRIGGER commit_awaited AFTER INSERT ON outboxd.wait_notes
+    DEFERRABLE INITIALLY DEFERRED
+    FOR EACH ROW WHEN (NEW.event_id IS NOT NULL) EXECUTE FUNCTION outboxd.commit_awaited();
+
+CREATE FUNCTION outboxd.begin_wait(of_run bigint, of_step text, event_types text[], paths text, matched text, taken bigint[], until timestamptz)
+RETURNS boolean
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
+DECLARE
+    cause record;
+BEGIN
+    SELECT e.event_id, e.tenant_id, e.recorded_at INTO STRICT cause FROM outboxd.events e
+    WHERE e.event_id = (SELECT r.event_id FROM outboxd.flow_runs r WHERE r.run_id = of_run);
+    WITH added AS (
+        INSERT INTO outboxd.flow_waits
+        SELECT DISTINCT of_run, of_step, outboxd.wait_digest(t, paths, matched::jsonb), cause.tenant_id, cause.recorded_at, until,
+               taken || cause.event_id
+        FROM unnest(event_types) t
+        RETURNING digest
+    )
+    INSERT INTO outboxd.wait_notes (digest, run_id, step) SELECT digest, of_run, of_step FROM added;
+    RETURN true;
+END $$;
+
+-- The first event that ends a wait: of the run's own tenant, or of the system.
+CREATE FUNCTION outboxd.first_awaited(w outboxd.flow_waits) RETURNS TABLE (event_id bigint, committed_at timestamptz)
+LANGUAGE sql STABLE
+BEGIN ATOMIC
+    SELECT a.event_id, a.committed_at FROM outboxd.awaited_events a
+    WHERE a.digest = w.digest AND a.committed_at BETWEEN w.since AND w.until AND a.event_id <> ALL (w.taken)
+      AND (a.tenant_id IS NULL OR a.tenant_id = w.tenant_id)
+    ORDER BY a.committed_at LIMIT 1;
+END;
+
+-- Works off some notes: makes the timer of each wait that has its event due now. The run then finds the event for
+-- itself. It waits for no lock, and keeps the notes if it could not finish.
+CREATE FUNCTION outboxd.match_waits(OUT notes bigint, OUT woken bigint, OUT has_notes boolean)
+LANGUAGE plpgsql SECURITY DEFINER
+SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan SET enable_seqscan = off
+SET enable_bitmapscan = off SET jit = off AS $$
+DECLARE
+    max_woken CONSTANT integer := 2000;
+    note    outboxd.wait_notes;
+    wait    outboxd.flow_waits;
+    timer   record;
+    is_done boolean;
+BEGIN
+    SELECT 0, 0, false INTO notes, woken, has_notes;
+    FOREACH note IN ARRAY ARRAY(SELECT n FROM outboxd.wait_notes n ORDER BY n.id LIMIT 500 FOR UPDATE SKIP LOCKED) LOOP
+        has_notes := true;
+        is_done := true;
+        EXIT WHEN woken >= max_woken;
+        FOR wait IN
+            SELECT w.* FROM (
+                SELECT * FROM outboxd.flow_waits x WHERE x.run_id = note.run_id AND x.step = note.step AND x.is_matched IS FALSE
+                UNION ALL
+                SELECT * FROM outboxd.flow_waits x WHERE note.run_id IS NULL AND x.digest = note.digest AND NOT x.is_matched
+                OFFSET 0
+            ) w, outboxd.first_awaited(w)
+        LOOP
+            is_done := is_done AND woken < max_woken;
+            EXIT WHEN woken >= max_woken;
+            PERFORM FROM outboxd.flow_waits w WHERE (w.run_id, w.step, w.digest) = (wait.run_id, wait.step, wait.digest)
+            FOR UPDATE SKIP LOCKED;
+            IF FOUND THEN
+                SELECT q.id, q.status INTO timer FROM outboxd.dispatch_queue q WHERE q.run_id = wait.run_id AND q.step = wait.step
+                ORDER BY q.status <> 'queued' LIMIT 1 FOR UPDATE SKIP LOCKED;
+            END IF;
+            -- A timer that is in a worker's hands may have been read before this event committed.
+            IF NOT FOUND OR timer.status <> 'queued' THEN
+                is_done := false;
+                CONTINUE;
+            END IF;
+            UPDATE outboxd.dispatch_queue q SET next_attempt_at = least(q.next_attempt_at, clock_timestamp()) WHERE q.id = timer.id;
+            UPDATE outboxd.flow_waits w SET is_matched = true WHERE (w.run_id, w.step, w.digest) = (wait.run_id, wait.step, wait.digest);
+            woken := woken + 1;
+        END LOOP;
+        IF is_done THEN
+            DELETE FROM outboxd.wait_notes n WHERE n.id = note.id;
+            notes := notes + 1;
+        END IF;
+    END LOOP;
+    IF woken > 0 THEN
+        PERFORM outboxd.announce('flow_run');
+    END IF;
+END $$;
+
+REVOKE ALL ON ALL FUNCTIONS IN SCHEMA outboxd FROM PUBLIC;

@@ -1,0 +1,83 @@
+//! Flows' definitions: their part of `apply`, and their versions for runs.
+
+use std::collections::BTreeMap;
+
+use outboxd_flow::definition::{Action, Flow, Step};
+use serde_json::json;
+
+use super::changes::{self, Change, Fields};
+use super::definitions::Options;
+use super::{Connection, Error, Result};
+
+const KIND: &str = "flow";
+
+/// `None` if there is no such version. Without one, it is that of new runs.
+pub(crate) async fn version(connection: &mut Connection, flow: &str, version: Option<i32>) -> Result<Option<Flow>> {
+    let json: Option<String> =
+        sqlx::query_scalar(sql!("flow_version")).bind(flow).bind(version).fetch_optional(connection).await?;
+    let refusal = |_| Error::Schema(format!("this release cannot read the flow {flow}; a later one applied it"));
+    json.map(|json| serde_json::from_str(&json).map_err(refusal)).transpose()
+}
+
+/// Every flow that was ever applied, as a removed one may still have runs.
+pub(crate) async fn names(connection: &mut Connection) -> Result<Vec<String>> {
+    Ok(sqlx::query_scalar(sql!("flow_names")).fetch_all(connection).await?)
+}
+
+pub(super) async fn apply(
+    connection: &mut Connection,
+    flows: &BTreeMap<String, Flow>,
+    options: Options,
+) -> Result<Vec<Change>> {
+    let stored: Vec<(String, String)> = sqlx::query_as(sql!("stored_flows")).fetch_all(&mut *connection).await?;
+    let (mut stored, mut changes): (BTreeMap<_, _>, _) = (stored.into_iter().collect(), Vec::new());
+    for (name, flow) in flows {
+        let old = stored.remove(name).map(|json| serde_json::from_str(&json).as_ref().map(fields).unwrap_or_default());
+        let Some(change) = changes::of(KIND, name, old.as_ref(), &fields(flow)) else { continue };
+        changes.push(change);
+        if !options.dry_run {
+            let waits = flow.all_steps().into_iter().filter_map(|step| match &step.action {
+                Action::WaitFor(wait) => {
+                    Some(wait.event_types.iter().map(|name| (name.as_str(), json!(wait.paths).to_string())))
+                }
+                _ => None,
+            });
+            let (event_types, paths): (Vec<&str>, Vec<String>) = waits.flatten().unzip();
+            let query = sqlx::query(sql!("apply_flow")).bind(name).bind(json!(flow).to_string());
+            query.bind(event_types).bind(paths).execute(&mut *connection).await?;
+        }
+    }
+    for name in stored.into_keys() {
+        if options.prune && !options.dry_run {
+            sqlx::query(sql!("remove_flow")).bind(&name).execute(&mut *connection).await?;
+        }
+        changes.push(Change::leftover(KIND, name, options.prune));
+    }
+    Ok(changes)
+}
+
+/// A field for each step, without the steps inside it, and one for the order of them all.
+fn fields(flow: &Flow) -> Fields {
+    fn outline(steps: &[Step]) -> String {
+        let name = |step: &Step| match step.action.inner() {
+            [] => step.id.clone(),
+            inner => format!("{} ({})", step.id, outline(inner)),
+        };
+        steps.iter().map(name).collect::<Vec<_>>().join(", ")
+    }
+    let step = |step: &Step| {
+        let mut json = json!(step);
+        for inner in ["/action/steps", "/action/parallel", "/action/for_each/steps"] {
+            json.pointer_mut(inner).map(serde_json::Value::take);
+        }
+        json.as_object_mut().map(|fields| fields.remove("id"));
+        (format!("step {}", step.id), json.to_string())
+    };
+    let own = [
+        ("description", flow.description.clone().unwrap_or_default()),
+        ("order", outline(&flow.steps)),
+        ("on_failure", outline(&flow.on_failure)),
+    ];
+    let own = own.into_iter().filter(|(_, text)| !text.is_empty()).map(|(name, text)| (name.to_owned(), text));
+    own.chain(flow.all_steps().into_iter().map(step)).collect()
+}

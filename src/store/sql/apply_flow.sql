@@ -1,0 +1,13 @@
+-- A definition that it has had before gets its old version again.
+WITH known AS (
+    SELECT version FROM outboxd.flow_versions WHERE flow = $1 AND definition = $2
+), added AS (
+    INSERT INTO outboxd.flow_versions (flow, version, definition)
+    SELECT $1, (SELECT coalesce(max(version), 0) + 1 FROM outboxd.flow_versions WHERE flow = $1), $2
+    WHERE NOT EXISTS (SELECT FROM known)
+    RETURNING version
+), shapes AS (
+    INSERT INTO outboxd.wait_shapes SELECT * FROM unnest($3::text[], $4::text[]) ON CONFLICT DO NOTHING
+)
+INSERT INTO outboxd.flows (flow, version) SELECT $1, version FROM (TABLE known UNION ALL TABLE added) v
+ON CONFLICT (flow) DO UPDATE SET version = excluded.version, removed_at = NULL

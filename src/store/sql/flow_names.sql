@@ -1,0 +1,1 @@
+SELECT flow FROM outboxd.flows ORDER BY flow

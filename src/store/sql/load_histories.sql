@@ -1,0 +1,6 @@
+SELECT h.* FROM unnest($1::bigint[]) r (id), LATERAL (
+    SELECT run_id, seq, kind, schema_version, payload::text, recorded_at FROM outboxd.flow_run_events
+    WHERE run_id = r.id AND seq >= coalesce((
+        SELECT seq FROM outboxd.flow_run_events WHERE run_id = r.id AND kind = 'CHECKPOINT_WRITTEN' ORDER BY seq DESC LIMIT 1), 1)
+    OFFSET 0
+) h

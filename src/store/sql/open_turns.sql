@@ -1,0 +1,1 @@
+SELECT * FROM outboxd.open_turns($1, $2, $3)

@@ -1,0 +1,1 @@
+SELECT * FROM outboxd.publish_own($1)

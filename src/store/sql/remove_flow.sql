@@ -1,0 +1,1 @@
+UPDATE outboxd.flows SET removed_at = now() WHERE flow = $1

@@ -1,0 +1,275 @@
+//! A run takes its steps in order, on the definition that it began with, and says what became of it.
+
+use serde_json::{Value, json};
+
+use crate::support::flow::{config, echo};
+use crate::support::{Collector, Manual, NO_POLLING, Receiver, Sandbox, Smtp, assert_has, eventually};
+
+fn bodies(receiver: &Receiver) -> Vec<Value> {
+    receiver.requests().iter().map(|request| request.json()["data"].clone()).collect()
+}
+
+#[tokio::test]
+async fn steps_see_earlier_outputs_with_every_digit() {
+    const NUMBERS: &str = "[18446744073709551617, 19.90, 0.123456789012345678901234567891]";
+    let flow = r#"steps:
+      - {id: first, webhook: hook, body: {numbers: "{{ payload.numbers }}", run: "{{ run.id }}"}}
+      - {id: never, webhook: hook, if: steps.first.status != 200}
+      - id: each
+        for_each: steps.first.body.numbers
+        as: number
+        steps: [{id: one, webhook: hook, body: {n: "{{ number }}", text: "{{ index }}: {{ number }}"}}]
+      - {id: mail, email: {to: a@example.com, template: t}, if: "{{ not steps.never }}"}
+      - {id: tell, publish: {type: told, payload: {all: "{{ steps.each | map(attribute='one.body.n') | list }}"}}}"#;
+    let (receiver, smtp, sandbox) = (echo().await, Smtp::start("implicit", &[]).await, Sandbox::empty().await);
+    sandbox.write("templates/t/subject.txt", "Run {{ run.id }}: {{ steps.each[1].one.body.text }}");
+    sandbox.write("templates/t/body.txt", "");
+    sandbox.write("flows/f.yaml", format!("name: f\n{flow}"));
+    sandbox.run("migrate").await.ok();
+    sandbox.apply(&(config(&receiver.url()) + &smtp.config("") + "worker: {poll_interval: 1h}\nnotify: false")).await;
+    assert_has(&sandbox.run("apply").await.ok(), "Nothing to change");
+    let publish = format!(
+        r#"SELECT outboxd.publish('go', 'a', '1', '{{"numbers": {NUMBERS}}}', tenant_id => 't', correlation_id => 'c', direction => 'inbound')"#
+    );
+    sandbox.execute(&publish).await;
+    let _worker = sandbox.worker_with([("DATABASE_URL", sandbox.role("worker").await)]).await;
+    sandbox.wait_for_runs("run_id, flow, status, tenant_id", "1|f|completed|t").await;
+
+    assert_eq!(sandbox.text("SELECT payload -> 'all' FROM outboxd.events WHERE event_type = 'told'").await, NUMBERS);
+    assert_eq!(smtp.mails()[0]["headers"]["subject"], "Run 1: 1: 19.90");
+    let events = sandbox.text("SELECT event_type, tenant_id, correlation_id, causation_id FROM outboxd.events WHERE event_id > 1 ORDER BY event_id").await;
+    assert_eq!(events, "workflow.run_started|t|c|1\ntold|t|c|1\nworkflow.run_completed|t|c|1");
+    let calls =
+        sandbox.text("SELECT DISTINCT destination, pool, status FROM outboxd.outbox_dispatches ORDER BY 1").await;
+    assert_eq!(
+        calls,
+        "flow:f|events_inbound|sent\ntask:flow.publish|events_inbound|sent\ntask:send_email|events_outbound|sent\nwebhook:hook|events_outbound|sent"
+    );
+    assert!(
+        sandbox.history(1).await.starts_with(
+            "RUN_STARTED, STEP_STARTED first, STEP_COMPLETED first, STEP_SKIPPED never, STEP_STARTED each"
+        )
+    );
+    assert_has(
+        &sandbox.run_at(&sandbox.role("reader").await, "runs show 1").await.ok(),
+        "each[2].one  webhook started",
+    );
+    for change in ["DELETE FROM outboxd.flow_run_events", "UPDATE outboxd.flow_run_events SET kind = ''"] {
+        assert_has(&sandbox.refusal(change).await, "OB005");
+    }
+}
+
+#[tokio::test]
+async fn a_response_that_cannot_be_stored_as_it_is_still_ends_its_step() {
+    let answers = [
+        r#"{"a": "\u0000"}"#.to_owned(),
+        "plain\0 text".to_owned(),
+        String::new(),
+        "x".repeat(70_000),
+        r#""\ud800""#.to_owned(),
+        "/s3cret-path".to_owned(),
+    ];
+    let receiver =
+        Receiver::answering(move |before, _| wiremock::ResponseTemplate::new(200).set_body_string(&answers[before]))
+            .await;
+    let flow = "steps: [{id: each, for_each: range(6), width: 1, steps: [{id: a, webhook: hook}]}]";
+    let sandbox = Sandbox::with_flow(&(receiver.url() + "/s3cret-path"), flow).await;
+    sandbox.publish("go", "{}").await;
+    let _worker = sandbox.worker().await;
+    sandbox.wait_for_runs("status", "completed").await;
+    let outputs: Vec<Value> = serde_json::from_str(&sandbox.outputs("each", "").await).unwrap();
+    let expected =
+        [json!(r#"{"a": "\u0000"}"#), json!("plain text"), json!(null), json!(null), json!(null), json!("[redacted]")];
+    assert_eq!(outputs.iter().map(|item| item["a"]["body"].clone()).collect::<Vec<_>>(), expected);
+}
+
+#[tokio::test]
+async fn a_run_ends_on_the_version_that_it_began_with() {
+    let flow =
+        |word| format!("steps: [{{id: ask, approval: {{}}}}, {{id: say, webhook: hook, body: {{word: {word}}}}}]");
+    let receiver = echo().await;
+    let sandbox = Sandbox::with_flow(&receiver.url(), &flow("old")).await;
+    let _worker = sandbox.worker().await;
+    sandbox.publish("go", "{}").await;
+    sandbox.wait_for_runs("status", "waiting").await;
+    sandbox.write("flows/f.yaml", format!("name: f\n{}", flow("new")));
+    assert_has(&sandbox.run("apply").await.ok(), "~ flow f\n    step say:");
+    assert_eq!(sandbox.run("runs start f --json").await.json()["run_id"], "2");
+    sandbox.wait_for_runs("version, status", "1|waiting\n2|waiting").await;
+    // Neither the file nor the subscription is needed any more.
+    std::fs::remove_file(sandbox.path("flows/f.yaml")).unwrap();
+    sandbox.write("outboxd.yaml", config(&receiver.url()).lines().next().unwrap());
+    assert_has(&sandbox.run("apply --prune").await.ok(), "- flow f");
+    assert_has(&sandbox.run("runs start f").await.failed(1), "no flow `f` is applied");
+    for run_id in 1..=2 {
+        sandbox.run(&format!("runs approve {run_id}")).await.ok();
+        receiver.wait_for(run_id).await;
+    }
+    sandbox.wait_for_runs("status", "completed\ncompleted").await;
+    assert_eq!(bodies(&receiver), [json!({"word": "old"}), json!({"word": "new"})]);
+}
+
+#[tokio::test]
+async fn one_event_starts_one_run_per_subscription_and_a_new_flow_needs_no_restart() {
+    let sandbox = Sandbox::new("worker: {poll_interval: 100ms}").await;
+    let _workers = tokio::join!(sandbox.worker(), sandbox.worker());
+    let again = r#"INSERT INTO outboxd.outbox_dispatches (event_id, dispatch_type, target) SELECT event_id, 'flow_run', '{"flow": "f"}'
+                   FROM outboxd.events, generate_series(1, 5) WHERE event_type IN ('go', 'other')"#;
+    sandbox.publish("other", "{}").await;
+    sandbox.execute(again).await;
+    sandbox.wait_for_state("flow:f", "unknown").await;
+    sandbox.write("flows/f.yaml", "{name: f, steps: [{id: a, sleep: 0s}]}");
+    sandbox.apply("subscriptions: [{name: one, events: go, flow: f}, {name: two, events: go, flow: f}]").await;
+    sandbox.execute(&format!("SELECT outboxd.publish('go', 'a', '1', '{{}}', start_flow => 'f'); {again}")).await;
+    sandbox.run("replay one --all").await.ok();
+    sandbox.wait_until_all_sent().await;
+    let runs = "SELECT event_type, count(*) FROM outboxd.run_summary JOIN outboxd.events USING (event_id) WHERE status = 'completed' GROUP BY 1 ORDER BY 1";
+    assert_eq!(sandbox.text(runs).await, "go|2\nother|1");
+}
+
+#[tokio::test]
+async fn a_failed_run_compensates_and_is_retried_from_its_failed_step() {
+    let flow = r#"steps:
+      - {id: reserve, webhook: hook, body: {do: reserve}}
+      - {id: pay, webhook: hook, body: {do: pay}, retry: {max_attempts: 2, initial: 10ms}}
+on_failure:
+      - {id: broken, webhook: hook, body: "{{ steps.pay.body }}"}
+      - {id: release, webhook: hook, body: {undo: "{{ error.step }}", why: "{{ error.message }}"}, if: steps.reserve}"#;
+    let receiver = Receiver::with_statuses(&[200, 500, 503, 200]).await;
+    let (sandbox, collector) = (Sandbox::with_flow(&receiver.url(), flow).await, Collector::start(&[]).await);
+    let worker = sandbox.worker_with(collector.variables("http/protobuf")).await;
+    sandbox.publish("go", "{}").await;
+    sandbox.wait_for_runs("status, failed_step, error", "failed|pay|HTTP 503; on_failure.broken failed too").await;
+    assert_has(
+        &sandbox.history(1).await,
+        "STEP_STARTED pay, RETRY_SCHEDULED pay, STEP_FAILED pay, STEP_FAILED on_failure.broken",
+    );
+    assert_has(&sandbox.run("runs show 1").await.ok(), "failed: body: there is no `steps.pay.body`");
+    assert_eq!(bodies(&receiver)[3], json!({"undo": "pay", "why": "HTTP 503"}));
+    let dead = sandbox
+        .text("SELECT id FROM outboxd.outbox_dispatches WHERE status = 'dead' AND run_id = 1 AND step = 'pay'")
+        .await;
+    assert_has(&sandbox.run(&format!("dispatches retry {dead}")).await.failed(1), "belongs to run 1");
+    assert_has(&sandbox.run("runs cancel 1").await.failed(1), "already failed");
+
+    sandbox.run("runs retry 1 --by ann").await.ok();
+    sandbox.wait_for_runs("status, error", "completed|").await;
+    let requests = receiver.requests();
+    assert_eq!((requests.len(), requests[4].id(), &requests[4].body), (5, requests[1].id(), &requests[1].body));
+    sandbox.wait_until_all_sent().await;
+    assert_has(&sandbox.run("runs retry 1").await.failed(1), "only a failed run");
+    let told = "SELECT string_agg(event_type, ' ' ORDER BY event_id) FROM outboxd.events WHERE event_id > 1";
+    assert_eq!(
+        sandbox.text(told).await,
+        "workflow.run_started workflow.run_failed workflow.run_retried workflow.run_completed"
+    );
+
+    worker.end(nix::sys::signal::Signal::SIGTERM).await;
+    let trace = sandbox.run("runs show 1 --json").await.json()["trace_id"].as_str().unwrap().to_owned();
+    assert!(requests.iter().all(|request| request.headers["traceparent"].contains(&trace)));
+    let traces: Vec<Value> = collector.spans().iter().map(|span| span["traceId"].clone()).collect();
+    assert!(traces.len() > 8 && traces.iter().all(|id| *id == traces[0]), "{traces:?}");
+}
+
+#[tokio::test]
+async fn a_failed_branch_ends_the_waits_beside_it_and_lets_the_calls_finish() {
+    let flow = "steps:
+      - id: all
+        parallel:
+          - {id: slow, steps: [{id: call, webhook: hook, body: {is: slow}}, {id: after, webhook: hook}]}
+          - {id: ask, approval: {timeout: 1d}}
+          - {id: bad, webhook: hook, body: {is: bad}, retry: {max_attempts: 1}}";
+    let receiver = Manual::start().await;
+    let sandbox = Sandbox::with_flow(&receiver.url(), flow).await;
+    let _worker = sandbox.worker().await;
+    sandbox.publish("go", "{}").await;
+    let mut calls = vec![receiver.next().await, receiver.next().await];
+    calls.sort_by_key(|call| call.request.json()["data"]["is"] == "bad");
+    calls.pop().unwrap().answer(500).await;
+    sandbox.wait_for_runs("status, current_steps, approvals", "running|{all.slow.call}|").await;
+    calls.pop().unwrap().answer(200).await;
+    sandbox.wait_for_runs("status, failed_step", "failed|all.bad").await;
+    assert_has(
+        &sandbox.history(1).await,
+        "STEP_CANCELLED all.ask, STEP_COMPLETED all.slow.call, STEP_CANCELLED all.slow, STEP_FAILED all",
+    );
+    assert_eq!(sandbox.text("SELECT step, status FROM outboxd.dispatch_queue").await, "all.bad|dead");
+
+    sandbox.run("runs retry 1").await.ok();
+    sandbox.wait_for_runs("current_steps", "{all.ask,all.bad,all.slow.after}").await;
+    let in_flight = [receiver.next().await, receiver.next().await];
+    sandbox.run("runs cancel 1 --reason enough").await.ok();
+    for call in in_flight {
+        call.answer(500).await;
+    }
+    sandbox.wait_for("SELECT step, status FROM outboxd.dispatch_queue", "all.bad|dead").await;
+    assert!(sandbox.history(1).await.ends_with("RUN_CANCELLED"));
+    assert_eq!(
+        sandbox.text("SELECT status FROM outboxd.outbox_dispatches WHERE step = 'all.slow.after'").await,
+        "cancelled"
+    );
+}
+
+#[tokio::test]
+async fn an_error_at_run_time_fails_its_step_with_the_reason() {
+    let flow = r#"steps:
+      - {id: test, sleep: 0s, if: payload.case == 1 and payload.total.cents > 5}
+      - {id: each, for_each: "payload.list or []", steps: [{id: skip, sleep: 0s, if: "false"}]}
+      - {id: late, sleep: {until: "{{ payload.at | default('2020-01-01T00:00:00+01:00') }}"}}
+      - {id: tell, publish: {type: told, aggregate_type: order, aggregate_id: "{{ payload.id }}", payload: "{{ payload }}"}}"#;
+    let sandbox = Sandbox::with_flow_in(&config("http://127.0.0.1:1"), flow).await;
+    sandbox.write("events/told.yaml", "{type: told, payload: {properties: {id: {type: integer}}}}");
+    sandbox.run("apply").await.ok();
+    let cases = [
+        (json!({"case": 1}), "test|if: `payload.case == 1 and payload.total.cents > 5` uses a value that is missing"),
+        (json!({"case": 2, "list": "a"}), "each|for_each: its value is not a list"),
+        (
+            json!({"case": 3, "list": vec![0; 1001]}),
+            "each|for_each: 1001 items in 2003 bytes; the limits are 1,000 and 1 MiB, and 8 MiB for the run",
+        ),
+        (json!({"case": 4, "at": "soon"}), "late|until: expected a time with its offset, such as 2026-01-31T09:30:00Z"),
+        (json!({"case": 5}), "tell|publish: the event has no `payload.id`"),
+        (
+            json!({"case": 6, "id": "x"}),
+            r#"tell|invalid_payload: payload.id: it is not of type "integer" (told, version 1)"#,
+        ),
+        (json!({"case": 7, "id": 7, "list": vec![0; 1000]}), "|"),
+    ];
+    for (payload, _) in &cases {
+        sandbox.publish("go", &payload.to_string()).await;
+    }
+    // An application holds the aggregate of the last one's event. That run waits, and no other does.
+    let mut open = sandbox.db.begin().await.unwrap();
+    sqlx::query("SELECT outboxd.publish('mine', 'order', '7', '{}')").execute(&mut *open).await.unwrap();
+    let _worker = sandbox.worker().await;
+    sandbox.wait_for_runs("failed_step, error", &cases.map(|(_, outcome)| outcome).join("\n")).await;
+    sandbox
+        .wait_for(
+            "SELECT last_error FROM outboxd.dispatch_queue WHERE run_id = 7",
+            "another transaction holds the event's aggregate",
+        )
+        .await;
+    open.commit().await.unwrap();
+    eventually("it completes", async || {
+        sandbox.run("runs list --status completed --json").await.json()[0]["run_id"] == "7"
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_loop_of_causes_is_held() {
+    let config = format!(
+        "ledger: {{max_causation_depth: 3}}\nsubscriptions: [{{name: s, events: [go, workflow.run_completed], flow: f}}]\n{NO_POLLING}"
+    );
+    let sandbox = Sandbox::with_flow_in(&config, "steps: [{id: a, sleep: 0s}]").await;
+    let _worker = sandbox.worker().await;
+    sandbox.publish("go", "{}").await;
+    sandbox.wait_for_dispatches("status", "sent\nsent\nsent\nsent\nheld").await;
+    assert_has(
+        &sandbox.dispatches("last_error").await,
+        "has 4 causes behind it, which is past ledger.max_causation_depth",
+    );
+    let start = "SELECT outboxd.publish('x', 'x', '1', '{}', start_task => 't', causation_id => (SELECT max(event_id) FROM outboxd.events))";
+    sandbox.execute(start).await;
+    assert_eq!(sandbox.text("SELECT status FROM outboxd.outbox_dispatches WHERE destination = 'task:t'").await, "held");
+}
