@@ -12,10 +12,11 @@ CREATE TABLE outboxd.wait_shapes (
 
 CREATE TABLE outboxd.awaited_events (
     digest       bytea,
+    -- Empty for none, here and below.
+    tenant       text COLLATE "C",
     committed_at timestamptz,
     event_id     bigint,
-    tenant_id    text,
-    PRIMARY KEY (digest, committed_at, event_id)
+    PRIMARY KEY (digest, tenant, committed_at, event_id)
 );
 
 -- A row for each type that a step waits for.
@@ -23,7 +24,7 @@ CREATE TABLE outboxd.flow_waits (
     run_id     bigint,
     step       text COLLATE "C",
     digest     bytea,
-    tenant_id  text,
+    tenant     text COLLATE "C" NOT NULL,
     -- Events count from when the run's own was published, so an answer that is quicker than the run is not missed.
     since      timestamptz NOT NULL,
     until      timestamptz NOT NULL,
@@ -31,14 +32,14 @@ CREATE TABLE outboxd.flow_waits (
     is_matched boolean NOT NULL DEFAULT false,
     PRIMARY KEY (run_id, step, digest)
 );
-CREATE INDEX ON outboxd.flow_waits (digest) WHERE NOT is_matched;
+CREATE INDEX ON outboxd.flow_waits (digest, tenant) WHERE NOT is_matched;
 
 -- Of an event, or of one wait.
 CREATE TABLE outboxd.wait_notes (
     id        bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
     digest    bytea NOT NULL,
     event_id  bigint,
-    tenant_id text,
+    tenant    text COLLATE "C",
     run_id    bigint,
     step      text COLLATE "C"
 ) WITH (autovacuum_vacuum_scale_factor = 0.01, autovacuum_vacuum_threshold = 10000, vacuum_truncate = off);
@@ -53,13 +54,13 @@ RETURN sha256(convert_to(jsonb_build_array(event_type, paths::jsonb, ARRAY(
 CREATE FUNCTION outboxd.note_awaited(batch outboxd.events[]) RETURNS void
 LANGUAGE plpgsql AS $$
 BEGIN
-    INSERT INTO outboxd.wait_notes (digest, event_id, tenant_id)
+    INSERT INTO outboxd.wait_notes (digest, event_id, tenant)
     SELECT outboxd.wait_digest(e.event_type, s.paths, to_jsonb(ARRAY(
                SELECT jsonb_build_object('payload', e.payload, 'aggregate_type', e.aggregate_type, 'aggregate_id', e.aggregate_id,
                                          'correlation_id', e.correlation_id, 'causation_id', e.causation_id, 'actor_id', e.actor_id)
                       #> ARRAY(SELECT jsonb_array_elements_text(path))
                FROM jsonb_array_elements(s.paths::jsonb) path))),
-           e.event_id, e.tenant_id
+           e.event_id, coalesce(e.tenant_id, '')
     FROM unnest(batch) e
     CROSS JOIN LATERAL (SELECT x.paths FROM outboxd.wait_shapes x WHERE x.event_type = e.event_type OFFSET 0) s;
 END $$;
@@ -67,7 +68,7 @@ END $$;
 CREATE FUNCTION outboxd.commit_awaited() RETURNS trigger
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
-    INSERT INTO outboxd.awaited_events VALUES (NEW.digest, clock_timestamp(), NEW.event_id, NEW.tenant_id) ON CONFLICT DO NOTHING;
+    INSERT INTO outboxd.awaited_events VALUES (NEW.digest, NEW.tenant, clock_timestamp(), NEW.event_id) ON CONFLICT DO NOTHING;
     PERFORM outboxd.announce('flow_run');
     RETURN NULL;
 END $$;
@@ -83,11 +84,11 @@ LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET enab
 DECLARE
     cause record;
 BEGIN
-    SELECT e.event_id, e.tenant_id, e.recorded_at INTO STRICT cause FROM outboxd.events e
+    SELECT e.event_id, coalesce(e.tenant_id, '') AS tenant, e.recorded_at INTO STRICT cause FROM outboxd.events e
     WHERE e.event_id = (SELECT r.event_id FROM outboxd.flow_runs r WHERE r.run_id = of_run);
     WITH added AS (
         INSERT INTO outboxd.flow_waits
-        SELECT DISTINCT of_run, of_step, outboxd.wait_digest(t, paths, matched::jsonb), cause.tenant_id, cause.recorded_at, until,
+        SELECT DISTINCT of_run, of_step, outboxd.wait_digest(t, paths, matched::jsonb), cause.tenant, cause.recorded_at, until,
                taken || cause.event_id
         FROM unnest(event_types) t
         RETURNING digest
@@ -100,9 +101,11 @@ END $$;
 CREATE FUNCTION outboxd.first_awaited(w outboxd.flow_waits) RETURNS TABLE (event_id bigint, committed_at timestamptz)
 LANGUAGE sql STABLE
 BEGIN ATOMIC
-    SELECT a.event_id, a.committed_at FROM outboxd.awaited_events a
-    WHERE a.digest = w.digest AND a.committed_at BETWEEN w.since AND w.until AND a.event_id <> ALL (w.taken)
-      AND (a.tenant_id IS NULL OR a.tenant_id = w.tenant_id)
+    SELECT a.event_id, a.committed_at FROM (VALUES (w.tenant), ('')) t (tenant), LATERAL (
+        SELECT x.event_id, x.committed_at FROM outboxd.awaited_events x
+        WHERE x.digest = w.digest AND x.tenant = t.tenant AND x.committed_at BETWEEN w.since AND w.until
+          AND x.event_id <> ALL (w.taken)
+        ORDER BY x.committed_at LIMIT 1) a
     ORDER BY a.committed_at LIMIT 1;
 END;
 
@@ -123,12 +126,16 @@ BEGIN
     FOREACH note IN ARRAY ARRAY(SELECT n FROM outboxd.wait_notes n ORDER BY n.id LIMIT 500 FOR UPDATE SKIP LOCKED) LOOP
         has_notes := true;
         is_done := true;
-        EXIT WHEN woken >= max_woken;
+        -- Ordering keys are advanced by the same statement.
+        EXIT WHEN woken >= max_woken OR notes > 0 AND clock_timestamp() > statement_timestamp() + interval '250 ms';
         FOR wait IN
             SELECT w.* FROM (
                 SELECT * FROM outboxd.flow_waits x WHERE x.run_id = note.run_id AND x.step = note.step AND x.is_matched IS FALSE
                 UNION ALL
-                SELECT * FROM outboxd.flow_waits x WHERE note.run_id IS NULL AND x.digest = note.digest AND NOT x.is_matched
+                SELECT * FROM outboxd.flow_waits x WHERE note.tenant = '' AND x.digest = note.digest AND NOT x.is_matched
+                UNION ALL
+                SELECT * FROM outboxd.flow_waits x
+                WHERE note.tenant <> '' AND x.digest = note.digest AND x.tenant = note.tenant AND NOT x.is_matched
                 OFFSET 0
             ) w, outboxd.first_awaited(w)
         LOOP

@@ -61,7 +61,8 @@ async fn the_shop_example_delivers_retries_and_keeps_its_data() {
     dev.says("Subject: Your receipt for order 1001").await;
     dev.says("Thank you for buying our teapot.").await;
     run_printed_psql_line(&dev).await;
-    dev.says("of event 4 to webhook:shop-warehouse").await;
+    dev.says("order.created order/42 #1").await;
+    dev.says("hitl.requested").await;
 
     let shown = dev.stdout();
     let header = |name: &str| (name.to_owned(), after(&shown, &format!("{name}: ")).to_owned());
@@ -72,7 +73,7 @@ async fn the_shop_example_delivers_retries_and_keeps_its_data() {
     press_ctrl_c(dev).await;
 
     let mut again = Running::start(&mut machine.dev());
-    again.says("5 order.created order/1001 #3").await;
+    again.says("order.created order/1001 #3").await;
     press_ctrl_c(again).await;
 }
 
@@ -96,10 +97,13 @@ async fn it_uses_database_url_but_keeps_the_example_out_of_a_database_in_use() {
     let (machine, fresh) = (Machine::new(), Sandbox::empty().await);
     let mut dev = Running::start(machine.dev().env("DATABASE_URL", &fresh.url));
     dev.says("psql \"$DATABASE_URL\"").await;
-    fresh.wait_for_dispatches("status", &["sent"; 5].join("\n")).await;
+    fresh.wait_for_runs("run_id, status", "6|waiting").await;
+    fresh.run("runs approve 6").await.ok();
+    fresh.wait_for_runs("status", "completed").await;
+    fresh.wait_for_dispatches("status", &["sent"; 8].join("\n")).await;
     dev.end(Signal::SIGINT).await.ok();
     fresh.publish("order.created", "{}").await;
-    assert_eq!(fresh.text("SELECT count(*) FROM outboxd.outbox_dispatches").await, "5", "the example has let go");
+    assert_eq!(fresh.text("SELECT count(*) FROM outboxd.outbox_dispatches").await, "8", "the example has let go");
 
     let used = Sandbox::new("subscriptions: [{name: real, events: '*', task: t}]").await;
     assert_has(

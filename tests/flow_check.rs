@@ -43,6 +43,17 @@ async fn each_mistake_in_a_flow_is_named_with_its_place() {
         ("{id: b, for_each: payload.a, width: 101, steps: [{id: c, sleep: 1s}]}", "from 1 to 100"),
         ("{id: b, publish: {type: a, aggregate_type: order}}", "`aggregate_id` is missing"),
         ("{id: b, parallel: [[{id: c, sleep: 1s}]]}", "write {id: NAME, steps: [...]}"),
+        (
+            "{id: b, approval: {}}\n  - {id: c, sleep: 1s, if: not steps.b.rejected}",
+            "the output of `b` has no field `rejected`",
+        ),
+        ("{id: b, wait_for: {event: a, match: {id: payload.id}}}", "it would be matched as that very text"),
+        ("{id: b, sleep: {until: tomorrow}}", "expected a time with its offset"),
+        ("{id: b, sleep: 1s, if: payload.a != null}", "write `none`"),
+        ("{id: b, sleep: 1s, if: payload.a && payload.b}", "write `and`"),
+        ("{id: b, sleep: 1s, if: payload.a = 1}", "compare with =="),
+        ("{id: b, wait_for: order.paid}", "the keys are event, match, timeout, on_timeout"),
+        ("{id: b, for_each: payload.a, webhook: hook}", "goes in a list under it"),
         (&nested, "nested at most 5 deep"),
         (&many, "at most 200 steps"),
     ];

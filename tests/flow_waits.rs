@@ -110,6 +110,28 @@ async fn a_timeout_fails_retries_or_goes_on_and_an_event_in_time_beats_it() {
 }
 
 #[tokio::test]
+async fn a_tenants_events_are_not_compared_with_the_waits_of_others() {
+    let sandbox = Sandbox::with_flow(NOWHERE, "steps: [{id: wait, wait_for: {event: paid}}]").await;
+    let publish = |name: &str, tenant: &str| {
+        format!(
+            "SELECT count(outboxd.publish('{name}', 'a', n::text, '{{}}', tenant_id => {tenant})) FROM generate_series(1, 200) n"
+        )
+    };
+    sandbox.execute(&publish("go", "'t' || n")).await;
+    let worker = sandbox.worker().await;
+    sandbox
+        .wait_for("SELECT count(*), (SELECT count(*) FROM outboxd.wait_notes) FROM outboxd.flow_waits", "200|0")
+        .await;
+    worker.end(nix::sys::signal::Signal::SIGTERM).await;
+    sandbox.execute(&publish("paid", "'other'")).await;
+    let mut db = sandbox.db.begin().await.unwrap();
+    db.execute("SELECT outboxd.match_waits()").await.unwrap();
+    let read = "SELECT sum(idx_tup_fetch + seq_tup_read)::bigint FROM pg_stat_xact_user_tables WHERE relname IN ('flow_waits', 'awaited_events')";
+    let rows: i64 = sqlx::query_scalar(read).fetch_one(&mut *db).await.unwrap();
+    assert!(rows <= 200, "{rows} rows were read");
+}
+
+#[tokio::test]
 async fn one_event_wakes_thousands_of_runs() {
     let sandbox = Sandbox::with_flow(NOWHERE, "steps: [{id: open, wait_for: {event: opened}}]").await;
     sandbox.publish_series(2100, "'go'", "n", "NULL").await;

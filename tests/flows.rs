@@ -68,18 +68,24 @@ async fn a_response_that_cannot_be_stored_as_it_is_still_ends_its_step() {
         "x".repeat(70_000),
         r#""\ud800""#.to_owned(),
         "/s3cret-path".to_owned(),
+        "[1e-16000]".to_owned(),
+        "[1e999999]".to_owned(),
+        "[".repeat(200) + &"]".repeat(200),
+        r#"{"e": "1e999999", "n": 1E+2, "t": true}"#.to_owned(),
     ];
+    let as_text = |place: usize| json!(answers[place]);
+    let mut expected = vec![as_text(0), json!("plain text"), json!(null), json!(null), as_text(4), json!("[redacted]")];
+    expected.extend([as_text(6), as_text(7), as_text(8), json!({"e": "1e999999", "n": 100, "t": true})]);
     let receiver =
         Receiver::answering(move |before, _| wiremock::ResponseTemplate::new(200).set_body_string(&answers[before]))
             .await;
-    let flow = "steps: [{id: each, for_each: range(6), width: 1, steps: [{id: a, webhook: hook}]}]";
+    let flow = "steps: [{id: each, for_each: range(10), width: 1, steps: [{id: a, webhook: hook}]}]";
     let sandbox = Sandbox::with_flow(&(receiver.url() + "/s3cret-path"), flow).await;
     sandbox.publish("go", "{}").await;
     let _worker = sandbox.worker().await;
     sandbox.wait_for_runs("status", "completed").await;
     let outputs: Vec<Value> = serde_json::from_str(&sandbox.outputs("each", "").await).unwrap();
-    let expected =
-        [json!(r#"{"a": "\u0000"}"#), json!("plain text"), json!(null), json!(null), json!(null), json!("[redacted]")];
+    assert_eq!(outputs[3]["a"], json!({"status": 200, "body_dropped": "it is too large or too slow"}));
     assert_eq!(outputs.iter().map(|item| item["a"]["body"].clone()).collect::<Vec<_>>(), expected);
 }
 
@@ -211,6 +217,52 @@ async fn a_failed_branch_ends_the_waits_beside_it_and_lets_the_calls_finish() {
 }
 
 #[tokio::test]
+async fn a_rejection_is_not_asked_again_by_a_group_and_nothing_is_undone_twice() {
+    let flow = "steps: [{id: group, retry: {initial: 1ms}, steps: [{id: ask, approval: {}}]}]
+on_failure: [{id: undo, webhook: hook}, {id: second, webhook: hook, if: \"'bob' in error.message\"}]";
+    let receiver = Receiver::accepting().await;
+    let sandbox = Sandbox::with_flow(&receiver.url(), flow).await;
+    let _worker = sandbox.worker().await;
+    sandbox.publish("go", "{}").await;
+    for (by, requests) in [("ann", 1), ("bob", 2)] {
+        sandbox.wait_for_runs("current_steps", "{group.ask}").await;
+        sandbox.run(&format!("runs reject 1 --by {by}")).await.ok();
+        sandbox.wait_for_runs("status, error", &format!("failed|rejected by {by}")).await;
+        assert_eq!(receiver.requests().len(), requests);
+        sandbox.run("runs retry 1").await.ok();
+    }
+}
+
+#[tokio::test]
+async fn a_failure_deep_in_one_branch_halts_the_others_at_once() {
+    let flow = r#"steps:
+      - id: outer
+        parallel:
+          - {id: ask, approval: {}}
+          - {id: inner, parallel: [{id: slow, webhook: hook}, {id: bad, sleep: {until: "{{ payload.gone }}"}}]}
+          - {id: late, webhook: hook}"#;
+    let receiver = Manual::start().await;
+    let sandbox = Sandbox::with_flow(&receiver.url(), flow).await;
+    let _worker = sandbox.worker().await;
+    sandbox.publish("go", "{}").await;
+    sandbox.wait_for_runs("current_steps", "{outer.inner.slow}").await;
+    receiver.next().await.answer(200).await;
+    sandbox.wait_for_runs("status, failed_step", "failed|outer.inner.bad").await;
+    assert_has(&sandbox.run("runs retry 1").await.ok(), "running");
+}
+
+#[tokio::test]
+async fn a_run_with_much_to_work_out_does_so_in_many_turns() {
+    let flow = "steps: [{id: each, for_each: range(40), steps: [{id: no, sleep: 1d, if: item > payload.min}]}]";
+    let sandbox = Sandbox::with_flow("http://127.0.0.1:1", flow).await;
+    sandbox.publish("go", &json!({"min": 99, "filler": "x".repeat(500_000)}).to_string()).await;
+    let _worker = sandbox.worker().await;
+    sandbox.wait_for_runs("status", "completed").await;
+    let turns = "SELECT count(*), count(DISTINCT recorded_at) FROM outboxd.flow_run_events WHERE kind = 'STEP_SKIPPED'";
+    assert_eq!(sandbox.text(turns).await, "40|5");
+}
+
+#[tokio::test]
 async fn an_error_at_run_time_fails_its_step_with_the_reason() {
     let flow = r#"steps:
       - {id: test, sleep: 0s, if: payload.case == 1 and payload.total.cents > 5}
@@ -222,12 +274,15 @@ async fn an_error_at_run_time_fails_its_step_with_the_reason() {
     sandbox.run("apply").await.ok();
     let cases = [
         (json!({"case": 1}), "test|if: `payload.case == 1 and payload.total.cents > 5` uses a value that is missing"),
-        (json!({"case": 2, "list": "a"}), "each|for_each: its value is not a list"),
+        (json!({"case": 2, "list": "a"}), "each|for_each: `payload.list or []` is a string, not a list"),
         (
             json!({"case": 3, "list": vec![0; 1001]}),
             "each|for_each: 1001 items in 2003 bytes; the limits are 1,000 and 1 MiB, and 8 MiB for the run",
         ),
-        (json!({"case": 4, "at": "soon"}), "late|until: expected a time with its offset, such as 2026-01-31T09:30:00Z"),
+        (
+            json!({"case": 4, "at": "soon"}),
+            "late|until: `payload.at | default('2020-01-01T00:00:00+01:00')` is not a time with its offset, such as 2026-01-31T09:30:00Z",
+        ),
         (json!({"case": 5}), "tell|publish: the event has no `payload.id`"),
         (
             json!({"case": 6, "id": "x"}),

@@ -145,13 +145,18 @@ async fn act(source: &Source, action: Action, done: &str, selection: Selection) 
     let mut session = source.connect().await?;
     match session.run(async |db| dispatches::act(db, action, &filter).await).await? {
         Acted::On(rows) => {
-            selection.format.print(&json!({ done: rows }), |_| format!("{} {done}.", count(rows, "dispatch")))
+            selection.format.print(&json!({ done: rows }), |_| format!("{} {done}.", count(rows, "dispatch")))?;
+            let left = session.run(async |db| dispatches::list(db, &filter, None, 1).await).await?;
+            if let Some(run_id) = left.first().filter(|row| row.status == "dead").and_then(|row| row.run_id) {
+                output::note(format_args!("A flow's dead call goes on with its run: outboxd runs retry {run_id}"));
+            }
+            Ok(())
         }
         Acted::Refused(ids) => {
             let row = find(&mut session, ids[0]).await.context("nothing was changed")?;
             if let (Some(run_id), true) = (row.run_id, can_change(&row.status)) {
                 bail!(
-                    "nothing was changed: dispatch {} belongs to run {run_id}; see `outboxd runs retry` and `runs cancel`",
+                    "nothing was changed: dispatch {} belongs to run {run_id}; see `outboxd runs show {run_id}`",
                     row.id
                 );
             }

@@ -200,6 +200,13 @@ impl<'a> Field<'a> {
     /// A map with fixed keys, in any case. Keys that start with `x-` are the user's own, such as for anchors.
     pub(super) fn section(&self, keys: &[&'static str]) -> Section<'a> {
         let mut fields: HashMap<&'static str, Self> = HashMap::new();
+        if matches!(self.kind(), Kind::Scalar { .. }) {
+            self.not_a_map(&format!(
+                "expected `key: value` pairs, with a space after each colon; the keys are {}",
+                keys.join(", ")
+            ));
+            return Section { owner: self.clone(), fields };
+        }
         for (written, field) in self.entries() {
             match keys.iter().find(|key| key.eq_ignore_ascii_case(written.trim())) {
                 Some(key) => match fields.get(key) {

@@ -1,6 +1,6 @@
 //! What a template may read, as far as that can be known without an event.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
 use super::nearest;
@@ -8,8 +8,8 @@ use super::nearest;
 /// What the templates of one step of a flow see, beside the event.
 #[derive(Clone, Default)]
 pub(super) struct Sight {
-    /// The steps that are over by then.
-    pub(super) steps: BTreeSet<String>,
+    /// The steps that are over by then, each with the fields of its output, where its kind fixes them.
+    pub(super) steps: BTreeMap<String, Option<&'static [&'static str]>>,
     /// Such as a for_each's item.
     pub(super) variables: Vec<String>,
     /// Every step of the flow.
@@ -41,13 +41,22 @@ fn mistake(variable: &str, sight: Option<&Sight>) -> Option<String> {
             (!is_known).then(|| format!("an event has no field `{name}`; {}", nearest(name, fields)))
         }
         ("run", Some(name), Some(_)) => Some(format!("`run` has no field `{name}`; accepted: id, flow")),
-        ("steps", Some(id), Some(sight)) if sight.steps.contains(id) => None,
+        ("steps", Some(id), Some(sight)) if sight.steps.contains_key(id) => {
+            let (name, fields) = path.next().zip(sight.steps[id]).filter(|(name, fields)| !fields.contains(name))?;
+            Some(format!("the output of `{id}` has no field `{name}`; {}", nearest(name, fields)))
+        }
         ("steps", Some(id), Some(sight)) if sight.all_steps.contains(id) => Some(format!(
             "the step `{id}` has no output here: it comes later, runs beside this one, or is inside a for_each, \
              whose own output lists those of its items"
         )),
-        ("steps", Some(id), Some(sight)) => Some(format!("there is no step `{id}`; {}", nearest(id, &sight.steps))),
+        ("steps", Some(id), Some(sight)) => {
+            Some(match sight.steps.keys().find(|known| known.starts_with(&format!("{id}-"))) {
+                Some(known) => format!("there is no step `{id}`; an id with a hyphen is written steps['{known}']"),
+                None => format!("there is no step `{id}`; {}", nearest(id, sight.steps.keys())),
+            })
+        }
         (root, _, Some(sight)) if sight.variables.iter().any(|name| name == root) => None,
+        ("null" | "nil", ..) => Some(format!("a template cannot see `{variable}`; write `none`")),
         (root, ..) => {
             let more =
                 sight.into_iter().flat_map(|sight| sight.variables.iter().map(String::as_str).chain(["steps", "run"]));

@@ -52,6 +52,9 @@ impl Names {
             _ => (Kind::Flow, "flow in flows/", self.flows.as_ref()),
         };
         field.parse(|name| match names {
+            _ if key == "webhook" && !self.endpoints.contains(name) && self.connectors.contains(name) => {
+                Err("no such endpoint; it is a connector, so write `connector:`".to_owned())
+            }
             Some(names) if !names.contains(name) => Err(format!("no such {what}; {}", nearest(name, names))),
             _ => values::name(name).map(|name| Destination::new(kind, &name)),
         })

@@ -1,8 +1,9 @@
 //! Flows' definitions: their part of `apply`, and their versions for runs.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
-use outboxd_flow::definition::{Action, Flow, Step};
+use outboxd_flow::definition::{Action, Flow, Step, Template, Timeout};
 use serde_json::json;
 
 use super::changes::{self, Change, Fields};
@@ -56,7 +57,7 @@ pub(super) async fn apply(
     Ok(changes)
 }
 
-/// A field for each step, without the steps inside it, and one for the order of them all.
+/// Each step's keys, and the order of them all. Two flows that differ have different fields.
 fn fields(flow: &Flow) -> Fields {
     fn outline(steps: &[Step]) -> String {
         let name = |step: &Step| match step.action.inner() {
@@ -65,19 +66,56 @@ fn fields(flow: &Flow) -> Fields {
         };
         steps.iter().map(name).collect::<Vec<_>>().join(", ")
     }
-    let step = |step: &Step| {
-        let mut json = json!(step);
-        for inner in ["/action/steps", "/action/parallel", "/action/for_each/steps"] {
-            json.pointer_mut(inner).map(serde_json::Value::take);
-        }
-        json.as_object_mut().map(|fields| fields.remove("id"));
-        (format!("step {}", step.id), json.to_string())
-    };
     let own = [
         ("description", flow.description.clone().unwrap_or_default()),
         ("order", outline(&flow.steps)),
         ("on_failure", outline(&flow.on_failure)),
     ];
     let own = own.into_iter().filter(|(_, text)| !text.is_empty()).map(|(name, text)| (name.to_owned(), text));
-    own.chain(flow.all_steps().into_iter().map(step)).collect()
+    own.chain(flow.all_steps().into_iter().flat_map(step_fields)).collect()
+}
+
+fn step_fields(step: &Step) -> impl Iterator<Item = (String, String)> {
+    let span = |millis: &i64| humantime::format_duration(Duration::from_millis(millis.unsigned_abs())).to_string();
+    let source = |template: &Template| template.source().to_owned();
+    let goes_on = |goes_on: bool| goes_on.then(|| "continue".to_owned());
+    let limit =
+        |timeout: &Timeout| [("timeout", timeout.millis.as_ref().map(span)), ("on_timeout", goes_on(timeout.goes_on))];
+    let retry = step.retry.as_ref().map(|retry| {
+        format!(
+            "{} attempts, after {}",
+            retry.max_attempts,
+            Vec::from_iter(retry.delays_ms.iter().map(span)).join(", ")
+        )
+    });
+    let mut keys = vec![("", Some(step.action.kind().to_owned())), ("if", step.condition.clone()), ("retry", retry)];
+    match &step.action {
+        Action::Call(callee) => keys.extend([
+            ("to", (callee.kind != "publish").then(|| callee.target.to_string())),
+            ("body", callee.body.as_ref().map(source)),
+            ("retry", callee.retry.as_ref().map(ToString::to_string)),
+        ]),
+        Action::Sleep { millis } => keys.push(("for", Some(span(millis)))),
+        Action::SleepUntil(time) => keys.push(("until", Some(source(time)))),
+        Action::WaitFor(wait) => {
+            let paths = json!(Vec::from_iter(wait.paths.iter().map(|path| path.join("."))));
+            let matched = (!wait.paths.is_empty()).then(|| format!("{paths} = {}", wait.values.source()));
+            keys.extend(
+                [("event", Some(wait.event_types.join(", "))), ("match", matched)]
+                    .into_iter()
+                    .chain(limit(&wait.timeout)),
+            );
+        }
+        Action::Approval { timeout, message, goes_on_if_rejected } => {
+            keys.extend([("message", message.as_ref().map(source)), ("on_reject", goes_on(*goes_on_if_rejected))]);
+            keys.extend(limit(timeout));
+        }
+        Action::ForEach(each) => keys.extend([
+            ("items", Some(source(&each.items))),
+            ("as", Some(each.name.clone())),
+            ("width", Some(each.width.to_string())),
+        ]),
+        Action::Steps(_) | Action::Parallel(_) => {}
+    }
+    keys.into_iter().filter_map(|(key, text)| Some((format!("step {} {key}", step.id).trim_end().to_owned(), text?)))
 }

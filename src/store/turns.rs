@@ -17,10 +17,13 @@ use super::{Connection, Error, Result, column};
 /// Where a timer with no time stands in the queue.
 const NEVER: &str = "9999-01-01T00:00:00Z";
 
-/// Also gives the database's time.
-pub(crate) async fn begin(connection: &mut Connection) -> Result<(Transaction<'_, Postgres>, DateTime<Utc>)> {
+/// Also gives the database's time. `patience` is the longest wait for a lock.
+pub(crate) async fn begin<'a>(
+    connection: &'a mut Connection,
+    patience: &str,
+) -> Result<(Transaction<'a, Postgres>, DateTime<Utc>)> {
     let mut transaction = connection.begin().await?;
-    let (now,) = sqlx::query_as(sql!("begin_turns")).fetch_one(&mut *transaction).await?;
+    let (now,) = sqlx::query_as(sql!("begin_turns")).bind(patience).fetch_one(&mut *transaction).await?;
     Ok((transaction, now))
 }
 

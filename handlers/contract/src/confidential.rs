@@ -34,8 +34,10 @@ impl Confidential {
 
     /// The `result` of a request that worked. A flow's step also gets the body, as JSON if it is that, unless it was cut short.
     pub fn result(&self, status: u16, whole_body: Option<&[u8]>, dispatch: &Dispatch) -> String {
-        let Some(body) = whole_body.filter(|_| dispatch.step.is_some()) else {
-            return format!(r#"{{"status":{status}}}"#);
+        let body = match (&dispatch.step, whole_body) {
+            (None, _) => return format!(r#"{{"status":{status}}}"#),
+            (_, None) => return format!(r#"{{"status":{status},"body_dropped":"it is too large or too slow"}}"#),
+            (_, Some(body)) => body,
         };
         let text = String::from_utf8_lossy(body);
         // PostgreSQL cannot store a NUL.
@@ -46,7 +48,7 @@ impl Confidential {
             text = redacted.replace('\0', "");
         }
         let json = match serde_json::from_str::<&RawValue>(&text) {
-            Ok(json) if !text.contains("\\u0000") => json.get().to_owned(),
+            Ok(json) if is_storable(&text) => json.get().to_owned(),
             _ if text.is_empty() => "null".to_owned(),
             _ => serde_json::Value::from(text).to_string(),
         };
@@ -57,4 +59,18 @@ impl Confidential {
     pub fn redact(&self, text: &str) -> String {
         self.secrets.iter().fold(unescape(text).into_owned(), |text, secret| text.replace(secret, "[redacted]"))
     }
+}
+
+/// Whether PostgreSQL takes this JSON as `jsonb`, and gives back about as much. It writes exponents out as digits.
+fn is_storable(json: &str) -> bool {
+    let outside_strings = json.replace("\\\\", "").replace("\\\"", "");
+    let numbers = outside_strings.split('"').step_by(2).flat_map(|text| text.split([',', ':', '[', ']', '}']));
+    let exponents = numbers.filter(|word| word.contains(|c: char| c.is_ascii_digit())).map(|number| {
+        let exponent = number.trim().split_once(['e', 'E']).map_or(Ok(0), |(_, exponent)| exponent.parse::<i16>());
+        exponent.ok().filter(|_| number.trim().len() < 1000).map(|exponent| usize::from(exponent.unsigned_abs()))
+    });
+    exponents.sum::<Option<usize>>().is_some_and(|digits| digits < 15_000)
+        && !json.contains("\\u0000")
+        // This refuses half a surrogate pair, and what is nested too deep.
+        && serde_json::from_str::<serde_json::Value>(json).is_ok()
 }

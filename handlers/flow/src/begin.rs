@@ -30,6 +30,8 @@ impl<'a> Run<'a> {
             return Err(format!("the run has begun {MAX_STEPS_BEGUN} steps, which is the limit"));
         }
         let variables = self.variables(key, place);
+        self.spent +=
+            variables.len() + self.event.payload.len() + self.event.metadata.len() + 16 * self.state.steps.len();
         let scope = Scope::new(self.event, Some(&variables));
         if let Some(condition) = &step.condition
             && !outboxd_template::is_true(condition, &scope).map_err(|error| format!("if: {error}"))?
@@ -72,10 +74,11 @@ impl<'a> Run<'a> {
                 Opening { effects: vec![Effect::Call(call)], ..Opening::default() }
             }
             Action::Sleep { millis } => timed(Some(after(*millis))),
-            Action::SleepUntil(time) => {
-                let time: Option<DateTime<Utc>> = serde_json::from_str(render("until", time)?.get()).ok();
+            Action::SleepUntil(template) => {
+                let time: Option<DateTime<Utc>> = serde_json::from_str(render("until", template)?.get()).ok();
                 let time = time.filter(|time| time.year() < 9999).map(|time| time.trunc_subsecs(6).max(self.now));
-                timed(Some(time.ok_or("until: expected a time with its offset, such as 2026-01-31T09:30:00Z")?))
+                let expected = "is not a time with its offset, such as 2026-01-31T09:30:00Z";
+                timed(Some(time.ok_or_else(|| format!("until: {} {expected}", quote(template)))?))
             }
             Action::WaitFor(wait) => {
                 let values = render("match", &wait.values)?;
@@ -111,8 +114,8 @@ impl<'a> Run<'a> {
             Action::Steps(_) | Action::Parallel(_) => Opening::default(),
             Action::ForEach(each) => {
                 let items = render("for_each", &each.items)?;
-                let (count, bytes) =
-                    (items.items().ok_or("for_each: its value is not a list")?.len(), items.get().len());
+                let no_list = || format!("for_each: {} is {}, not a list", quote(&each.items), items.kind());
+                let (count, bytes) = (items.items().ok_or_else(no_list)?.len(), items.get().len());
                 if count > MAX_ITEMS || bytes > MAX_OUTPUT_BYTES || bytes + self.state.bytes() > MAX_STATE_BYTES {
                     return Err(format!(
                         "for_each: {count} items in {bytes} bytes; the limits are 1,000 and 1 MiB, and 8 MiB for the run"
@@ -136,6 +139,11 @@ impl<'a> Run<'a> {
         let named = place.variables.iter().map(|(name, value)| (name.as_str(), value));
         Json::of(&named.chain([("steps", &steps), ("run", &run)]).collect::<BTreeMap<_, _>>()).get().to_owned()
     }
+}
+
+fn quote(template: &Template) -> String {
+    let text: String = serde_json::from_str(template.source()).unwrap_or_else(|_| template.source().to_owned());
+    format!("`{}`", one_line(outboxd_template::lone_expression(&text).unwrap_or(&text), 200))
 }
 
 fn holds_nul(json: &str) -> bool {

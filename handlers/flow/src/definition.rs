@@ -106,6 +106,11 @@ impl From<String> for Template {
 }
 
 impl Template {
+    /// As JSON.
+    pub fn source(&self) -> &str {
+        &self.source
+    }
+
     pub(crate) fn render(&self, scope: &Scope<'_>) -> Result<Json, String> {
         let shape = self.shape.get_or_init(|| Shape::compile(&self.source)).as_ref().map_err(ToString::to_string)?;
         shape.render_in(scope).map(Json::parse).map_err(|error| error.to_string())
@@ -113,6 +118,11 @@ impl Template {
 }
 
 impl Flow {
+    /// By its key in a run.
+    pub fn step(&self, key: &str) -> Option<&Step> {
+        self.all_steps().into_iter().find(|step| key.rsplit('.').next() == Some(&step.id))
+    }
+
     /// Every step, with those inside others.
     pub fn all_steps(&self) -> Vec<&Step> {
         let (mut all, mut next) = (Vec::from_iter(self.steps.iter().chain(&self.on_failure)), 0);
@@ -136,6 +146,27 @@ impl Action {
             Self::Parallel(_) => "parallel",
             Self::ForEach(_) => "for_each",
         }
+    }
+
+    /// Those that its output may have, if its kind fixes them.
+    pub fn output_fields(&self) -> Option<&'static [&'static str]> {
+        Some(match self.kind() {
+            "webhook" => &["status", "body", "body_dropped"],
+            "publish" => &["event_id"],
+            "sleep" => &["until"],
+            "approval" => &["approved", "by", "reason", "timed_out"],
+            "wait_for" => &[
+                "payload",
+                "event_id",
+                "event_type",
+                "aggregate_type",
+                "aggregate_id",
+                "actor_id",
+                "occurred_at",
+                "timed_out",
+            ],
+            _ => return None,
+        })
     }
 
     /// The steps that it holds.

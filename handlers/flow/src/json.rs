@@ -25,6 +25,18 @@ impl Json {
         self.0.get()
     }
 
+    /// For a message.
+    pub(crate) fn kind(&self) -> &'static str {
+        match self.get().as_bytes().first() {
+            Some(b'{') => "an object",
+            Some(b'[') => "a list",
+            Some(b'"') => "a string",
+            Some(b't' | b'f') => "a boolean",
+            Some(b'n') => "null",
+            _ => "a number",
+        }
+    }
+
     /// `None` unless it is an array.
     pub(crate) fn items(&self) -> Option<Vec<Self>> {
         serde_json::from_str(self.get()).ok()

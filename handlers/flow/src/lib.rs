@@ -28,6 +28,11 @@ const MAX_STEPS_BEGUN: u32 = 10_000;
 /// Of one step's output or list of items, and of all that a run holds.
 const MAX_OUTPUT_BYTES: usize = 1 << 20;
 const MAX_STATE_BYTES: usize = 8 << 20;
+/// About how many bytes the steps that one turn begins may read. Then the turn ends, and another follows, so that a
+/// long run holds up no other.
+const TURN_BUDGET: usize = 4 << 20;
+/// The key of the timer for that other turn. No step can have it.
+const NEXT_TURN: &str = "(next turn)";
 /// What the keys of the steps under `on_failure` start with.
 pub const ON_FAILURE: &str = "on_failure.";
 

@@ -8,7 +8,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::definition::{Action, Flow};
 use crate::state::Ending;
-use crate::{Approval, Decision, Entry, Json, MAX_OUTPUT_BYTES, MAX_STATE_BYTES, Record, Signature, Start, State};
+use crate::{
+    Approval, Decision, Entry, Json, MAX_OUTPUT_BYTES, MAX_STATE_BYTES, NEXT_TURN, Record, Signature, Start, State,
+};
 
 /// A checkpoint follows this many records, or as many as the state has steps, so that checkpoints take no more
 /// room than the records do.
@@ -90,6 +92,10 @@ pub struct Run<'a> {
     pub(crate) state: State,
     /// The timers that have come, until the walk reaches their steps.
     pub(crate) due: HashMap<String, Option<(i64, Json)>>,
+    /// Of `TURN_BUDGET`.
+    pub(crate) spent: usize,
+    /// A step has not begun for want of it.
+    pub(crate) is_cut_short: bool,
     entries: Vec<Entry>,
     effects: Vec<(String, Effect<'a>)>,
 }
@@ -105,7 +111,8 @@ impl<'a> Run<'a> {
 
     /// Any later one. `flow` and `event` must be those that it started with.
     pub fn resume(flow: &'a Flow, event: &'a Event, id: i64, state: State, now: DateTime<Utc>) -> Self {
-        Self { flow, event, id, now, state, due: HashMap::new(), entries: Vec::new(), effects: Vec::new() }
+        let (due, entries, effects) = Default::default();
+        Self { flow, event, id, now, state, due, spent: 0, is_cut_short: false, entries, effects }
     }
 
     /// A signal that is out of date changes nothing.
@@ -149,10 +156,10 @@ impl<'a> Run<'a> {
         Signature { by, reason }: Signature,
     ) -> Result<(), String> {
         let Approval { step, until, .. } = self.approval(step)?;
-        let timeout = self.flow.all_steps().into_iter().find_map(|defined| match &defined.action {
-            Action::Approval { timeout, .. } if step.rsplit('.').next() == Some(&defined.id) => timeout.millis,
+        let timeout = match self.flow.step(&step).map(|defined| &defined.action) {
+            Some(Action::Approval { timeout, .. }) => timeout.millis,
             _ => None,
-        });
+        };
         let until =
             until.map(|until| until.max(self.now + span.or(timeout.map(TimeDelta::milliseconds)).unwrap_or_default()));
         self.record(Record::ApprovalDeferred { step: step.clone(), by, reason, until });
@@ -167,12 +174,15 @@ impl<'a> Run<'a> {
             step.is_none_or(|step| approval.step == step || approval.step.rsplit('.').next() == Some(step))
         });
         match (waiting.pop(), waiting.is_empty()) {
-            (None, _) if keys.is_empty() => Err(format!("no approval waits; the run is {}", self.state.status())),
+            (None, _) if keys.is_empty() => Err(match self.state.current_steps().next() {
+                Some(step) => format!("no approval waits; the run is at the step {step}"),
+                None => format!("no approval waits; the run is {}", self.state.status()),
+            }),
             (Some(only), true) if only.until.is_some_and(|until| until <= self.now) => {
                 Err("the approval has timed out".to_owned())
             }
             (Some(only), true) => Ok(only),
-            _ => Err(format!("name one step of those that wait for approval: {keys}")),
+            _ => Err(format!("name one `step` of those that wait for approval: {keys}")),
         }
     }
 
@@ -200,6 +210,9 @@ impl<'a> Run<'a> {
     pub fn finish(mut self) -> Changes<'a> {
         if self.state.ending.is_none() {
             self.walk();
+        }
+        if self.is_cut_short && self.state.ending.is_none() {
+            self.arm(NEXT_TURN, Some(self.now));
         }
         let unchecked = (self.state.seq - self.state.checkpoint_seq) as usize;
         if self.state.ending.is_none() && unchecked >= CHECKPOINT_INTERVAL.max(self.state.steps.len()) {

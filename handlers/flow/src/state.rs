@@ -25,6 +25,8 @@ pub struct State {
     pub(crate) steps_begun: u32,
     /// Events that have ended one of its waits, and end no other.
     pub(crate) taken_events: Vec<i64>,
+    /// The steps under `on_failure` that were skipped, and get another look should a retried run fail again.
+    pub(crate) skipped_on_failure: Vec<String>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -102,7 +104,7 @@ impl State {
     }
 
     pub(crate) fn new(start: Start, at: DateTime<Utc>) -> Self {
-        let (steps, taken_events) = Default::default();
+        let (steps, taken_events, skipped_on_failure) = Default::default();
         Self {
             start,
             started_at: at,
@@ -113,6 +115,7 @@ impl State {
             steps,
             steps_begun: 0,
             taken_events,
+            skipped_on_failure,
         }
     }
 
@@ -137,6 +140,7 @@ impl State {
             }
             Record::StepSkipped { step } => {
                 self.steps.insert(step.clone(), Phase::Done(Json::default()));
+                self.skipped_on_failure.extend(step.starts_with(ON_FAILURE).then(|| step.clone()));
                 self.steps_begun += 1;
             }
             Record::StepFailed { step, error, cause } => {
@@ -171,7 +175,8 @@ impl State {
                 self.ending = Some(Ending::Cancelled);
             }
             Record::RunRetried(_) => {
-                self.steps.retain(|key, phase| matches!(phase, Phase::Done(_)) && !key.starts_with(ON_FAILURE));
+                self.steps.retain(|_, phase| matches!(phase, Phase::Done(_)));
+                self.skipped_on_failure.drain(..).for_each(|key| _ = self.steps.remove(&key));
                 self.ending = None;
             }
         }
@@ -179,6 +184,12 @@ impl State {
 
     pub(crate) fn open(&self, key: &str) -> Option<&Open> {
         if let Phase::Open(open) = self.steps.get(key)? { Some(open) } else { None }
+    }
+
+    /// The steps inside a step, at any depth.
+    pub(crate) fn inside<'a>(&'a self, outer: &'a str) -> impl Iterator<Item = (&'a String, &'a Phase)> {
+        let alike = self.steps.range(outer.to_owned()..).take_while(move |(key, _)| key.starts_with(outer));
+        alike.filter(move |(key, _)| is_inside(key, outer))
     }
 
     fn open_mut(&mut self, key: &str) -> Option<&mut Open> {

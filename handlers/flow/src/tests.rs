@@ -161,7 +161,7 @@ fn folding_from_any_checkpoint_equals_folding_from_the_start() {
             kinds.insert(record.encode().0);
             match record {
                 Record::StepStarted { step, .. } => assert!(!done.contains(step), "{step} ran again"),
-                Record::StepCompleted { step, .. } if !step.starts_with(ON_FAILURE) => _ = done.insert(step),
+                Record::StepCompleted { step, .. } => _ = done.insert(step),
                 Record::CheckpointWritten(_) => {
                     assert_eq!(State::fold(world.history[place..].iter().cloned()).unwrap(), world.state())
                 }

@@ -8,7 +8,10 @@ use serde_json::json;
 use crate::definition::{Action, ForEach, Step, Timeout};
 use crate::run::clean;
 use crate::state::{Open, Phase};
-use crate::{Effect, Failure, Json, ON_FAILURE, Record, Run};
+use crate::{Effect, Failure, Json, ON_FAILURE, Record, Run, TURN_BUDGET};
+
+/// What the error of a rejected approval starts with.
+const REJECTED: &str = "rejected by ";
 
 /// Where in a flow some steps stand.
 #[derive(Clone, Default)]
@@ -69,6 +72,10 @@ impl<'a> Run<'a> {
                 Some(Phase::Done(_)) => return Progress::Done,
                 Some(Phase::Failed(failure)) => return Progress::Failed(failure.clone()),
                 None if is_halting => return Progress::Halted,
+                None if self.spent >= TURN_BUDGET => {
+                    self.is_cut_short = true;
+                    return Progress::Pending;
+                }
                 None => (1, self.begin(step, &key, place, 1).map(|()| None)),
                 Some(Phase::Resting { .. }) if is_halting => return self.halt(&key),
                 Some(&Phase::Resting { attempt, until }) => match self.has_come(&key, Some(until)) {
@@ -82,7 +89,8 @@ impl<'a> Run<'a> {
                         Progress::Pending => return Progress::Pending,
                         Progress::Halted => return self.halt(&key),
                         Progress::Failed(Failure { step: cause, error }) => {
-                            self.fail(step, &key, (open.attempt, !is_halting), error, Some(cause));
+                            let may_retry = !is_halting && !self.holds_rejection(&key);
+                            self.fail(step, &key, (open.attempt, may_retry), error, Some(cause));
                             continue;
                         }
                     }
@@ -125,11 +133,7 @@ impl<'a> Run<'a> {
                     json!({"approved": is_granted, "by": decision.by, "reason": decision.reason, "timed_out": false});
                 let reason = decision.reason.as_ref().map(|reason| format!(": {reason}")).unwrap_or_default();
                 let goes_on = *is_granted || *goes_on_if_rejected;
-                if goes_on {
-                    Ok((Json::of(&output), None))
-                } else {
-                    Err(format!("rejected by {}{reason}", decision.by))
-                }
+                if goes_on { Ok((Json::of(&output), None)) } else { Err(format!("{REJECTED}{}{reason}", decision.by)) }
             }
             _ if is_halting => return Ok(Some(self.halt(key))),
             _ if !self.has_come(key, open.until) => return Ok(Some(Progress::Pending)),
@@ -216,18 +220,18 @@ impl<'a> Run<'a> {
     }
 
     fn branches(&mut self, branches: &[Branch<'a>], width: usize, is_halting: bool) -> Progress {
-        let has_failed = |(steps, place): &Branch<'_>| {
-            steps.iter().any(|step| matches!(self.state.steps.get(&place.key(step)), Some(Phase::Failed(_))))
-        };
-        let is_halting = is_halting || branches.iter().any(has_failed);
+        let is_halting = is_halting || branches.iter().any(|branch| self.is_doomed(branch));
         let (mut pending, mut is_halted, mut failure) = (0, false, None);
         // Branches begin in order, so those under way all come before the first that has to wait for its turn.
-        for (steps, place) in branches {
+        for branch @ (steps, place) in branches {
             if pending == width && !is_halting {
                 break;
             }
             match self.sequence(steps, place, is_halting) {
                 Progress::Done => {}
+                Progress::Pending if !is_halting && self.is_doomed(branch) => {
+                    return self.branches(branches, width, true);
+                }
                 Progress::Pending => pending += 1,
                 Progress::Halted => is_halted = true,
                 Progress::Failed(_) if !is_halting => return self.branches(branches, width, true),
@@ -240,6 +244,31 @@ impl<'a> Run<'a> {
             None if is_halted => Progress::Halted,
             None => Progress::Done,
         }
+    }
+
+    fn is_doomed(&self, (steps, place): &Branch<'_>) -> bool {
+        steps.iter().any(|step| self.will_fail(step, &place.key(step)))
+    }
+
+    /// It has failed, or it has no attempt left and only waits for the calls beside a step that will.
+    fn will_fail(&self, step: &Step, key: &str) -> bool {
+        match self.state.steps.get(key) {
+            Some(Phase::Failed(_)) => true,
+            Some(Phase::Open(open)) if step.retry.as_ref().is_none_or(|retry| open.attempt >= retry.max_attempts) => {
+                self.state.inside(key).any(|(inner, _)| {
+                    let id = inner[key.len()..].split_once('.').map(|(_, id)| id);
+                    step.action.inner().iter().any(|child| id == Some(&child.id) && self.will_fail(child, inner))
+                })
+            }
+            _ => false,
+        }
+    }
+
+    fn holds_rejection(&self, key: &str) -> bool {
+        let is_approval = |key| self.flow.step(key).is_some_and(|step| matches!(step.action, Action::Approval { .. }));
+        self.state.inside(key).any(|(key, phase)| {
+            matches!(phase, Phase::Failed(failure) if failure.error.starts_with(REJECTED) && is_approval(key))
+        })
     }
 
     /// By id.

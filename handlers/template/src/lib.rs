@@ -1,5 +1,6 @@
 //! Templates for outboxd's handlers: text and JSON shapes, in minijinja over `event` and `payload`.
 
+mod condition;
 mod path;
 mod scope;
 mod text;
@@ -8,6 +9,7 @@ mod values;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+pub use condition::is_true;
 use minijinja::{AutoEscape, Environment, ErrorKind, State, UndefinedBehavior, Value};
 use outboxd_contract::Event;
 use path::Path;
@@ -34,10 +36,22 @@ impl Error {
         Self(match (error.kind(), error.detail()) {
             (ErrorKind::UndefinedError, _) => format!("{place} uses a value that is missing"),
             (ErrorKind::SyntaxError | ErrorKind::UnknownFilter | ErrorKind::UnknownTest, Some(detail)) => {
-                format!("{place}: {detail}")
+                format!("{place}: {detail}{}", advice(source, detail))
             }
             (kind, _) => format!("{place}: {kind}"),
         })
+    }
+}
+
+/// For the slips of people who know another language.
+fn advice(source: &str, detail: &str) -> String {
+    let invisible = source.chars().find(|c| c.is_whitespace() && !c.is_ascii() || matches!(c, '\u{200b}' | '\u{feff}'));
+    match (detail.starts_with("unexpected character"), invisible) {
+        _ if detail.starts_with("unexpected `=`") => "; compare with ==".to_owned(),
+        (true, Some(character)) => format!("; it holds the invisible U+{:04X}", u32::from(character)),
+        (true, _) if source.contains(['&', '!']) => "; write `and`, `or` and `not`".to_owned(),
+        (true, _) if source.contains("$.") => "; a path starts with `payload.`".to_owned(),
+        _ => String::new(),
     }
 }
 
@@ -154,13 +168,6 @@ impl Shape {
         });
         Ok(())
     }
-}
-
-/// Whether an expression, written without braces, is true. A missing value is false, but cannot be compared or looked into.
-pub fn is_true(expression: &str, scope: &Scope<'_>) -> Result<bool, Error> {
-    let (environment, context) = (environment(), scope.variables()?.0.clone());
-    let value = environment.compile_expression(expression).and_then(|compiled| compiled.eval(context));
-    value.map(|value| value.is_true()).map_err(|error| Error::in_template(expression, &error))
 }
 
 /// The variables that a template reads, as dotted paths, or why it does not compile.

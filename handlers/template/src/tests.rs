@@ -62,3 +62,24 @@ fn tojson_keeps_every_digit() {
     let payload = r#"{"a":19.90,"b":1234567890123456789012345678901234567890123}"#;
     assert_eq!(render(r#""{{ payload | tojson }}""#, payload).unwrap(), serde_json::to_string(payload).unwrap());
 }
+
+#[test]
+fn a_condition_orders_only_what_has_an_order() {
+    let mut event = Event::default();
+    event.payload = r#"{"n": 5, "no": null, "s": "5", "list": [1], "day": "2026-01-02", "odd": "a>'b"}"#.into();
+    let decide = |expression| is_true(expression, &(&event).into()).map_err(|error| error.to_string());
+    for expression in [
+        "payload.n>4 and 4.5 <= payload.n and payload.n > -1 and 1 < payload.n < 9",
+        "payload.n - 1 < payload.n and payload.list | length >= 1 and 2 > payload.list[0]",
+        "payload.s | int > 4 and 4 < payload.s | int and payload.gone | default(1) > 0",
+        "payload.day > '2026-01-01' and not (payload.no is not none and payload.no > 1)",
+        r#"payload.odd == "a>'b" and payload.odd == 'a>\'b'"#,
+    ] {
+        assert_eq!(decide(expression), Ok(true), "{expression}");
+    }
+    for expression in
+        ["payload.no > 1", "1 < payload.no", "payload.s > 1", "1 >= payload.list", "payload.n > payload.no"]
+    {
+        assert!(decide(expression).unwrap_err().starts_with(&format!("`{expression}` cannot order ")), "{expression}");
+    }
+}

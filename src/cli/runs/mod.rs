@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, bail};
 use outboxd_contract::one_line;
-use outboxd_flow::Signature;
+use outboxd_flow::{Approval, Failure, Signature};
 use serde::Serialize;
 use serde_json::json;
 use serde_json::value::RawValue;
@@ -34,7 +34,7 @@ pub(super) enum Command {
     Approve(Decision),
     /// Refuse it
     Reject(Decision),
-    /// Put its deadline off
+    /// Move its deadline later; it never comes sooner
     Defer {
         #[command(flatten)]
         decision: Decision,
@@ -161,13 +161,25 @@ pub(super) async fn run(source: &Source, command: Command) -> anyhow::Result<()>
         Command::Retry(signed) => ((signed, Order::Retry), "Retried"),
     };
     let Signed { run_id, who, reason, format } = signed;
+    let (is_retry, is_deferral) = (matches!(order, Order::Retry), matches!(order, Order::Defer { .. }));
     match source.ask(async |db| orders::give(db, run_id, order, Signature { by: who.name(), reason }).await).await? {
         Answer::Done(state) => {
+            if let Some(Failure { step, error }) = state.failure().filter(|_| is_retry) {
+                bail!(
+                    "run {run_id} has failed again, at {step}: {error}\nIt keeps to version {} of its flow; a corrected flow needs a new run",
+                    state.start.version
+                );
+            }
+            let deadline = |Approval { step, until, .. }| match until {
+                Some(until) => format!(" {step} waits until {}.", time(until)),
+                None => format!(" {step} has no deadline."),
+            };
+            let deadlines: String = state.approvals().into_iter().filter(|_| is_deferral).map(deadline).collect();
             let summary = json!({"run_id": run_id.to_string(), "status": state.status()});
-            format.print(&summary, |_| format!("{done}. Run {run_id} is {}.", state.status()))
+            format.print(&summary, |_| format!("{done}. Run {run_id} is {}.{deadlines}", state.status()))
         }
         Answer::NoSuchRun => Err(missing(source, run_id).await),
-        Answer::Refused(cause) => bail!("nothing was changed: {cause}"),
+        Answer::Refused(cause) => bail!("nothing was changed: {}", cause.replace("`step`", "--step")),
     }
 }
 
@@ -205,7 +217,13 @@ async fn list(source: &Source, args: List) -> anyhow::Result<()> {
     let cells = |row: &Row| {
         let place = match (&row.failed_step, &row.approvals) {
             (Some(step), _) => format!("{step}: {}", row.error.as_deref().unwrap_or_default()),
-            (None, Some(_)) => format!("{} (needs approval)", row.current_steps.join(", ")),
+            (None, Some(approvals)) => {
+                let approvals: Vec<Approval> = serde_json::from_value(json!(approvals)).unwrap_or_default();
+                let ask = |Approval { step, message, .. }| {
+                    step + &message.map(|text| format!(" ({text})")).unwrap_or_default()
+                };
+                format!("needs approval: {}", Vec::from_iter(approvals.into_iter().map(ask)).join(", "))
+            }
             (None, None) => row.current_steps.join(", "),
         };
         [

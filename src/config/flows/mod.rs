@@ -129,7 +129,7 @@ impl Steps<'_> {
         let condition = section.get("if").and_then(expression);
         let retry = section.get("retry").map(|field| settings::retry(Some(field)));
         let mut action = self.action(item, &section, sight);
-        sight.steps.extend(id.clone());
+        sight.steps.extend(id.clone().map(|id| (id, action.as_ref().and_then(Action::output_fields))));
         let retry = match (&mut action, retry) {
             (Some(Action::Call(callee)), retry) => {
                 callee.retry = retry.map(|retry| serde_json::json!(retry));
@@ -148,6 +148,10 @@ impl Steps<'_> {
     }
 
     fn action(&mut self, item: &Field<'_>, section: &Section<'_>, sight: &mut Sight) -> Option<Action> {
+        if let Some(field) = section.get("for_each").filter(|_| section.get("steps").is_none()) {
+            field.report_key("`steps` is missing; what is done for each item goes in a list under it");
+            return None;
+        }
         let Some((kind, more, field)) = KINDS.iter().find_map(|(key, more)| Some((*key, *more, section.get(key)?)))
         else {
             let kinds: Vec<&str> = KINDS.iter().map(|(key, _)| *key).collect();

@@ -3,7 +3,9 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use chrono::{DateTime, Utc};
 use outboxd_flow::definition::{Action, Timeout, WaitFor};
+use outboxd_template::is_template;
 
 use super::template;
 use crate::config::reader::{Field, Section};
@@ -17,18 +19,22 @@ const MAX_MATCHED: usize = 8;
 
 pub(super) fn sleep(field: &Field<'_>) -> Option<Action> {
     match field.kind() {
-        Kind::Map(_) => field
-            .section(&["until"])
-            .require("until", "it is a template that yields a time")
-            .map(template)
-            .map(Action::SleepUntil),
+        Kind::Map(_) => {
+            let section = field.section(&["until"]);
+            let until = section.require("until", "it is a template that yields a time")?;
+            if until.written().is_none_or(|text| !is_template(&text) && text.parse::<DateTime<Utc>>().is_err()) {
+                until.report("expected a time with its offset, such as 2026-01-31T09:30:00Z, or a template in {{ }}");
+            }
+            Some(Action::SleepUntil(template(until)))
+        }
         _ => field.parse(millis).map(|millis| Action::Sleep { millis }),
     }
 }
 
 pub(super) fn approval(field: &Field<'_>) -> Option<Action> {
     let section = field.section(&["timeout", "on_timeout", "on_reject", "message"]);
-    let (message, goes_on_if_rejected) = (section.get("message").map(template), goes_on(&section, "on_reject"));
+    let message = section.get("message").filter(|message| !matches!(message.kind(), Kind::Null));
+    let (message, goes_on_if_rejected) = (message.map(template), goes_on(&section, "on_reject"));
     Some(Action::Approval { timeout: timeout(&section), message, goes_on_if_rejected })
 }
 
@@ -71,9 +77,18 @@ fn add_match(path: Vec<String>, value: &Field<'_>, matched: &mut BTreeMap<Vec<St
             let longer = |key: &str| path.iter().cloned().chain(key.split('.').map(str::to_owned)).collect();
             value.entries().iter().for_each(|(key, inner)| add_match(longer(key), inner, matched));
         }
+        Kind::Scalar { .. } if value.written().is_some_and(|text| is_bare_path(&text)) => {
+            value.report(
+                "it would be matched as that very text; put a path in \"{{ }}\", and such a text in \"{{ '...' }}\"",
+            );
+        }
         Kind::Scalar { .. } => _ = matched.insert(path, shape::read(value)),
         _ => value.report("expected one value to match"),
     }
+}
+
+fn is_bare_path(text: &str) -> bool {
+    !is_template(text) && ["payload.", "event.", "steps.", "item.", "run."].iter().any(|root| text.starts_with(root))
 }
 
 fn timeout(section: &Section<'_>) -> Timeout {

@@ -13,6 +13,7 @@ use crate::store::turns::{self, Identity, Writes};
 use crate::store::{Connection, Error, Id, Result, dispatches, flows, publish, runs};
 
 const REBUILD_BATCH: i64 = 200;
+const PATIENCE: &str = "3s";
 
 /// `step` may be left out if only one approval waits.
 pub(crate) enum Order {
@@ -36,7 +37,7 @@ pub(crate) async fn give(
     order: Order,
     signature: Signature,
 ) -> Result<Answer> {
-    let (mut db, now) = turns::begin(connection).await?;
+    let (mut db, now) = turns::begin(connection, PATIENCE).await?;
     let Some(Identity { event_id, flow, version, traceparent, .. }) =
         turns::lock(&mut db, run_id..=run_id, 1).await?.pop()
     else {
@@ -102,7 +103,7 @@ pub(crate) async fn start(
 /// Writes the summaries of the runs after an id anew, and gives the last of them and their count. With none left, it
 /// removes the summaries of no run.
 pub(crate) async fn rebuild_some(connection: &mut Connection, after: i64) -> Result<Option<(i64, usize)>> {
-    let (mut db, _) = turns::begin(connection).await?;
+    let (mut db, _) = turns::begin(connection, PATIENCE).await?;
     let ids: Vec<i64> =
         turns::lock(&mut db, after + 1..=i64::MAX, REBUILD_BATCH).await?.iter().map(|run| run.run_id).collect();
     let mut writes = Writes::default();

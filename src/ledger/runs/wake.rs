@@ -36,7 +36,8 @@ pub(crate) async fn take_turns(
     versions: &mut Versions,
 ) -> Result<Vec<Turn>> {
     let lease = |dispatch: &Dispatch| Lease { id: dispatch.id, token: dispatch.lease_token };
-    let (mut db, now) = turns::begin(connection).await?;
+    // Every run of the pool waits meanwhile.
+    let (mut db, now) = turns::begin(connection, "200ms").await?;
     let leases: Vec<_> = dispatches.iter().map(|dispatch| (lease(dispatch), dispatch.traceparent.as_deref())).collect();
     let opened: HashMap<i64, Opened> =
         turns::open(&mut db, &leases).await?.into_iter().map(|row| (row.id, row)).collect();

@@ -87,8 +87,9 @@ impl State {
                     continue;
                 }
                 Ok(Err(error)) => {
-                    let is_lock = ["55P03", "40P01"].contains(&error.sqlstate());
-                    (is_lock || error.is_about_data() || matches!(error, Error::Schema(_)), error.to_string())
+                    // A lock, a deadlock, or a timeout of the statement or the transaction.
+                    let is_slow = ["55P03", "40P01", "57014", "25P03"].contains(&error.sqlstate());
+                    (is_slow || error.is_about_data() || matches!(error, Error::Schema(_)), error.to_string())
                 }
                 Err(panic) => (true, format!("the turn panicked{}", panic.place)),
             };

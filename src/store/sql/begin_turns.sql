@@ -3,4 +3,4 @@ SELECT clock_timestamp()
 FROM (SELECT count(set_config(name, value, true))
       FROM (VALUES ('plan_cache_mode', 'force_generic_plan'), ('enable_seqscan', 'off'), ('enable_bitmapscan', 'off'),
                    ('enable_hashjoin', 'off'), ('enable_mergejoin', 'off'), ('enable_memoize', 'off'), ('jit', 'off'),
-                   ('idle_in_transaction_session_timeout', '10s'), ('lock_timeout', '3s')) s (name, value)) settings
+                   ('idle_in_transaction_session_timeout', '10s'), ('lock_timeout', $1::text)) s (name, value)) settings
