@@ -17,8 +17,17 @@ worker:
   shutdown_grace: 25s
 
 http:
-  # Where to serve /healthz, /readyz and /metrics, such as 127.0.0.1:8080. Empty: nowhere.
+  # Where to serve the API, the console, probes and metrics, such as 127.0.0.1:8080. Empty: nowhere.
   listen: ""
+  # With none, the API refuses everything. Each is {token: "${TOKEN}", role: admin, publish or read}, and may have a
+  # tenant, and a name for the audit trail.
+  tokens: []
+  # For the console's links, such as https://jaeger.example.com/trace/{trace_id}.
+  trace_url: ""
+
+network:
+  # Ranges that endpoints made through the API may reach, beside the public internet.
+  allow_private: []
 
 # Exporters are set up by the standard OTEL_* variables.
 telemetry:
@@ -89,6 +98,15 @@ connectors: {}
 #  report: {kind: postgres, url: "postgres://127.0.0.1/report", table: orders, key: [id]}
 #  crm: {kind: http, url: "https://crm.example.com", method: PUT, path: "/orders/{{ event.aggregate_id }}"}
 #  # log: {kind: kafka, brokers: "127.0.0.1:9092", topic: orders}
+
+# Senders of inbound webhooks, each at POST /in/NAME.
+sources: {}
+#  github:
+#    scheme: github                           # required; or stripe, or standard
+#    secret: ${GITHUB_SECRET}                 # required; a list while rotating
+#    redact: []                               # keys to blank, beside password, client_secret and the like
+#    tolerance: 5m                            # of a signed timestamp
+#    # tenant: acme
 
 # Limits for tasks, which are handlers written in Rust.
 tasks: {}

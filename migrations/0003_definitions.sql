@@ -12,7 +12,7 @@ CREATE TABLE outboxd.settings (
     -- In lower case.
     forbidden_keys     text[] NOT NULL DEFAULT '{}',
     idempotency_window interval NOT NULL DEFAULT '24 hours',
-    -- Rises with every change to a subscription, and each new flow. A worker claims only with the current one in hand.
+    -- Rises with every change to a subscription or an endpoint, and each new flow. A worker claims only with the current one in hand.
     revision           bigint NOT NULL DEFAULT 1,
     -- Live consumers keep this in the future. Without any, publishers are spared the notification.
     followed_until     timestamptz NOT NULL DEFAULT '-infinity'

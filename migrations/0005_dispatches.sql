@@ -97,6 +97,8 @@ CREATE TABLE outboxd.dispatch_history (
 ) PARTITION BY RANGE (finished_at);
 CREATE INDEX ON outboxd.dispatch_history (id);
 CREATE INDEX ON outboxd.dispatch_history (event_id);
+CREATE INDEX ON outboxd.dispatch_history (tenant, id) WHERE tenant <> '';
+CREATE INDEX ON outboxd.dispatch_history (status, id) WHERE status = 'cancelled';
 
 -- Makes the history's partitions, one per UTC day, through the day after tomorrow.
 -- ATTACH, unlike CREATE ... PARTITION OF, blocks no reader or writer.

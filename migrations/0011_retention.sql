@@ -47,7 +47,7 @@ BEGIN
     END IF;
 END $$;
 
--- Forgets a batch of idempotency keys, and says whether there may be more.
+-- Forgets a batch of idempotency keys and one of stored responses, and says whether there may be more.
 CREATE FUNCTION outboxd.expire_idempotency_keys() RETURNS boolean
 LANGUAGE plpgsql SECURITY DEFINER
 SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
@@ -55,12 +55,17 @@ DECLARE
     max_rows CONSTANT integer := 2000;
     cutoff   timestamptz := (SELECT now() - s.idempotency_window FROM outboxd.settings s WHERE s.only_row);
     deleted  integer;
+    more     integer;
 BEGIN
     DELETE FROM outboxd.idempotency_keys WHERE digest = ANY (ARRAY(
         SELECT digest FROM outboxd.idempotency_keys WHERE created_at < cutoff
         ORDER BY created_at LIMIT max_rows FOR UPDATE SKIP LOCKED));
     GET DIAGNOSTICS deleted = ROW_COUNT;
-    RETURN deleted = max_rows;
+    DELETE FROM outboxd.stored_responses WHERE digest = ANY (ARRAY(
+        SELECT digest FROM outboxd.stored_responses WHERE created_at < cutoff
+        ORDER BY created_at LIMIT max_rows FOR UPDATE SKIP LOCKED));
+    GET DIAGNOSTICS more = ROW_COUNT;
+    RETURN max_rows IN (deleted, more);
 END $$;
 
 REVOKE ALL ON ALL FUNCTIONS IN SCHEMA outboxd FROM PUBLIC;

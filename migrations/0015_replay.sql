@@ -1,6 +1,6 @@
 -- Replay: a window of the ledger, queued again for one subscription, a stretch at a time.
 
--- A row until the command has seen the replay finish.
+-- A subscription's replay: until the command has seen it finish, or else until the next.
 CREATE TABLE outboxd.replays (
     subscription_id bigint PRIMARY KEY,
     -- The window as it was asked for, by which the same request is known again.
@@ -12,7 +12,9 @@ CREATE TABLE outboxd.replays (
     only_missing    boolean NOT NULL,
     -- Its progress: the last event looked at, and the dispatches queued.
     reached_id      bigint NOT NULL,
-    queued          bigint NOT NULL
+    queued          bigint NOT NULL,
+    -- Workers take its steps, as no command stays to.
+    is_for_workers  boolean NOT NULL
 );
 
 -- A replay that is not stored yet, or a refusal. It ends at the latest event, if not before.
@@ -32,7 +34,7 @@ BEGIN
     END IF;
     SELECT * INTO ids FROM outboxd.narrow_to_window(greatest(from_id, 1) - 1, least(to_id, latest), since, until);
     RETURN ROW(target.id, request, ids.after_id, greatest(ids.through_id, ids.after_id), since, until, only_missing,
-               ids.after_id, 0::bigint);
+               ids.after_id, 0::bigint, false);
 END $$;
 
 -- Looks at the next stretch of a replay, and gives the replay as it then stands. A dry run queues nothing.

@@ -1,10 +1,10 @@
 const js = require("@eslint/js");
 const typescript = require("typescript-eslint");
-
-const globals = ["Buffer", "console", "process", "setTimeout", "URL"].map((name) => [name, "readonly"]);
+const globals = require("globals");
 
 module.exports = [
   js.configs.recommended,
-  { languageOptions: { globals: Object.fromEntries(globals) } },
+  { files: ["ops/**"], languageOptions: { globals: globals.node } },
+  { files: ["src/api/console/**"], languageOptions: { globals: globals.browser } },
   ...typescript.configs.recommended.map((config) => ({ ...config, files: ["**/*.ts"] })),
 ];

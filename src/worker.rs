@@ -206,19 +206,19 @@ impl Worker {
         let addresses = config.listen.as_ref().map_or(fallbacks, std::slice::from_ref);
         let pushed_every = metrics::start(!addresses.is_empty());
         let pushed_every = pushed_every.map_err(|error| ConfigError::from(Problem::general(error.to_string())))?;
-        let tree = Tree::new(&config, url, &pools, tasks, consumers).map_err(WorkerError::Start)?;
+        let tree = Tree::new(&config, url.clone(), &pools, tasks, consumers).map_err(WorkerError::Start)?;
 
-        let mut services = JoinSet::new();
+        let (mut services, mut address) = (JoinSet::new(), None);
         if let Some(wanted) = addresses.first() {
             let refusal = |error| WorkerError::Start(format!("cannot listen on {wanted}: {error}"));
             let listener = tokio::net::TcpListener::bind(addresses).await.map_err(refusal)?;
-            tracing::info!("listening on http://{}", listener.local_addr().map_err(refusal)?);
-            services.spawn(api::serve(listener, tree.vitals()));
+            tracing::info!("listening on http://{}", address.insert(listener.local_addr().map_err(refusal)?));
+            services.spawn(api::serve(listener, api::Api::new(&config, &url, tree.vitals())));
         }
         if let Some(interval) = pushed_every {
             services.spawn(tree.vitals().keep_gauges_fresh(interval));
         }
-        Ok(Opened { config, tree, _services: services })
+        Ok(Opened { config, address, tree, _services: services })
     }
 }
 
@@ -244,6 +244,7 @@ pub(crate) async fn set_up(config: &Config, options: Options) -> Result<(), Work
 /// A worker that listens, and has yet to work.
 pub(crate) struct Opened {
     pub(crate) config: Config,
+    pub(crate) address: Option<std::net::SocketAddr>,
     tree: Tree,
     _services: JoinSet<()>,
 }

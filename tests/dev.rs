@@ -69,6 +69,10 @@ async fn the_shop_example_delivers_retries_and_keeps_its_data() {
     let headers = ["webhook-id", "webhook-timestamp", "webhook-signature"].map(header).into();
     let request = Request { path: String::new(), headers, body: format!("{{\"id\"{}", after(&shown, "{\"id\"")) };
     assert!(verifies(&request, after(&shown, "signs with ")));
+    let (console, token) = after(&shown, "The console is at ").split_once("/#token=").unwrap();
+    let whoami =
+        crate::support::api::CLIENT.get(format!("{console}/v1/whoami")).bearer_auth(token).send().await.unwrap();
+    assert_eq!(whoami.status(), 200);
     assert_has(&Running::start(&mut machine.dev()).finished().await.failed(1), "another `outboxd dev` is using");
     press_ctrl_c(dev).await;
 

@@ -192,9 +192,9 @@ async fn an_approval_is_deferred_and_decided_with_who_and_why() {
     sandbox.wait_for_runs("approvals #>> '{1,message}'", "Sign it?").await;
     assert_has(
         &sandbox.run("runs list --approvals --tenant t --flow f").await.ok(),
-        "both.finance, both.legal (needs approval)",
+        "needs approval: both.finance, both.legal (Sign it?)",
     );
-    assert_has(&sandbox.run("runs approve 1").await.failed(1), "name one step");
+    assert_has(&sandbox.run("runs approve 1").await.failed(1), "name one --step");
     let operator = sandbox.role("worker").await;
     for order in
         ["defer 1 --step legal --for 2d --by ann --reason away", "reject 1 --step finance --by bob --why costly"]

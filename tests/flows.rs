@@ -99,7 +99,7 @@ async fn a_run_ends_on_the_version_that_it_began_with() {
     sandbox.publish("go", "{}").await;
     sandbox.wait_for_runs("status", "waiting").await;
     sandbox.write("flows/f.yaml", format!("name: f\n{}", flow("new")));
-    assert_has(&sandbox.run("apply").await.ok(), "~ flow f\n    step say:");
+    assert_has(&sandbox.run("apply").await.ok(), r#"step say body: {"word":"old"} -> {"word":"new"}"#);
     assert_eq!(sandbox.run("runs start f --json").await.json()["run_id"], "2");
     sandbox.wait_for_runs("version, status", "1|waiting\n2|waiting").await;
     // Neither the file nor the subscription is needed any more.
@@ -248,7 +248,7 @@ async fn a_failure_deep_in_one_branch_halts_the_others_at_once() {
     sandbox.wait_for_runs("current_steps", "{outer.inner.slow}").await;
     receiver.next().await.answer(200).await;
     sandbox.wait_for_runs("status, failed_step", "failed|outer.inner.bad").await;
-    assert_has(&sandbox.run("runs retry 1").await.ok(), "running");
+    assert_has(&sandbox.run("runs retry 1").await.failed(1), "has failed again, at outer.inner.bad");
 }
 
 #[tokio::test]

@@ -4,6 +4,11 @@
 
 mod support;
 
+mod api_access;
+mod api_endpoints;
+mod api_events;
+mod api_input;
+mod api_operations;
 mod apply;
 mod breaker;
 mod brokers;
@@ -13,6 +18,7 @@ mod codegen;
 mod commands;
 mod configuration;
 mod connections;
+mod console;
 mod consumers;
 mod crashes;
 mod cursors;
@@ -31,6 +37,7 @@ mod flows;
 mod handlers;
 mod http_connector;
 mod idempotency;
+mod inbound;
 mod isolation;
 mod leases;
 mod library;

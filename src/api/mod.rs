@@ -1,52 +1,138 @@
-//! The HTTP listener.
+//! The HTTP API, inbound webhooks, the console and the probes: a file for each group of routes.
 
+mod auth;
+mod console;
+mod consumers;
+mod dispatches;
+mod endpoints;
+mod events;
+mod fleet;
+mod inbound;
+mod input;
+mod listener;
 mod probes;
 mod problem;
+mod publish;
+mod replays;
+mod runs;
+mod spec;
+mod stream;
+mod subscriptions;
+mod write;
 
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
-use std::time::Duration;
 
 use axum::Router;
 use axum::http::StatusCode;
 use axum::routing::get;
-use hyper_util::rt::{TokioIo, TokioTimer};
-use hyper_util::service::TowerToHyperService;
-use nix::sys::resource::{Resource, getrlimit};
+pub(crate) use listener::serve;
 use problem::Problem;
-use tokio::net::TcpListener;
-use tokio::task::JoinSet;
+use tokio::sync::Semaphore;
+use utoipa_axum::router::OpenApiRouter;
+use utoipa_axum::routes;
 
+use crate::config::{Config, DatabaseUrl, Source, Token};
+use crate::policy::sealing::Keys;
 use crate::runtime::Vitals;
+use crate::store::Pool;
 
-/// A connection that sends no request for this long is closed.
-const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
+type Shared = axum::extract::State<Arc<Api>>;
+type Answer<T> = Result<axum::Json<T>, Problem>;
 
-/// Serves until it is dropped.
-pub(crate) async fn serve(listener: TcpListener, vitals: Arc<Vitals>) {
-    let routes = Router::new()
+/// What the routes share.
+pub(crate) struct Api {
+    vitals: Arc<Vitals>,
+    tokens: HashMap<[u8; 32], Arc<Token>>,
+    sources: BTreeMap<String, Source>,
+    keys: Option<Keys>,
+    reach: outboxd_http::Reach,
+    trace_url: Option<String>,
+    /// The endpoints of this worker's configuration, applied or not.
+    endpoints: BTreeSet<String>,
+    /// Apart, so that slow searches hold up no publish, and neither has a connection that delivery needs.
+    readers: Pool,
+    writers: Pool,
+    /// In KiB, for the bodies that are being read or worked on.
+    memory: Arc<Semaphore>,
+    streams: Arc<Semaphore>,
+}
+
+impl Api {
+    pub(crate) fn new(config: &Config, url: &DatabaseUrl, vitals: Arc<Vitals>) -> Self {
+        Self {
+            vitals,
+            tokens: config.tokens.iter().map(|token| (token.digest, Arc::new(token.clone()))).collect(),
+            sources: config.sources.clone(),
+            keys: config.keys.clone(),
+            reach: config.reach.clone(),
+            trace_url: config.trace_url.clone(),
+            endpoints: config.endpoints.keys().map(ToString::to_string).collect(),
+            readers: Pool::new(url, "api reader", 4),
+            writers: Pool::new(url, "api writer", 8),
+            memory: Arc::new(Semaphore::new(64 << 10)),
+            streams: Arc::new(Semaphore::new(64)),
+        }
+    }
+}
+
+fn router(api: Api) -> Router {
+    let (router, spec) = OpenApiRouter::new()
+        .routes(routes!(auth::whoami))
+        .routes(routes!(publish::publish_event, events::read_events))
+        .routes(routes!(publish::publish_events))
+        .routes(routes!(events::search_events))
+        .routes(routes!(stream::stream_events))
+        .routes(routes!(events::get_event))
+        .routes(routes!(events::get_tree))
+        .routes(routes!(events::get_timeline))
+        .routes(routes!(dispatches::list_dispatches))
+        .routes(routes!(dispatches::get_dispatch))
+        .routes(routes!(dispatches::retry_dispatches))
+        .routes(routes!(dispatches::cancel_dispatches))
+        .routes(routes!(dispatches::list_dead_letters))
+        .routes(routes!(fleet::list_pools))
+        .routes(routes!(fleet::get_activity))
+        .routes(routes!(fleet::pause_pool))
+        .routes(routes!(fleet::resume_pool))
+        .routes(routes!(fleet::list_destinations))
+        .routes(routes!(fleet::pause_destination))
+        .routes(routes!(fleet::resume_destination))
+        .routes(routes!(endpoints::list_endpoints, endpoints::create_endpoint))
+        .routes(routes!(endpoints::get_endpoint, endpoints::change_endpoint, endpoints::remove_endpoint))
+        .routes(routes!(endpoints::rotate_secret))
+        .routes(routes!(subscriptions::list_subscriptions, subscriptions::create_subscription))
+        .routes(routes!(
+            subscriptions::get_subscription,
+            subscriptions::change_subscription,
+            subscriptions::remove_subscription
+        ))
+        .routes(routes!(replays::start_replay, replays::get_replay, replays::cancel_replay))
+        .routes(routes!(consumers::list_consumers))
+        .routes(routes!(consumers::reset_consumer))
+        .routes(routes!(consumers::remove_consumer))
+        .routes(routes!(runs::list_runs, runs::start_run))
+        .routes(routes!(runs::rebuild_runs))
+        .routes(routes!(runs::get_run))
+        .routes(routes!(runs::approve_run))
+        .routes(routes!(runs::reject_run))
+        .routes(routes!(runs::defer_run))
+        .routes(routes!(runs::cancel_run))
+        .routes(routes!(runs::retry_run))
+        .routes(routes!(inbound::receive))
+        .split_for_parts();
+    let (api, spec) = (Arc::new(api), spec::finish(spec));
+    router
+        .route("/openapi.json", get(async move || ([("content-type", "application/json")], spec)))
+        .route("/", get(console::page))
+        .route("/console/{file}", get(console::asset))
         .route("/healthz", get(probes::health))
         .route("/readyz", get(probes::readiness))
         .route("/metrics", get(probes::metrics))
-        .fallback(async || Problem::new(StatusCode::NOT_FOUND, "not_found", "there is no such route"))
+        .fallback(async || Problem::not_found("such route"))
         .method_not_allowed_fallback(async || {
             Problem::new(StatusCode::METHOD_NOT_ALLOWED, "method_not_allowed", "this route does not take that method")
         })
-        .with_state(vitals);
-    // Clients must not take the files that deliveries need.
-    let most = getrlimit(Resource::RLIMIT_NOFILE).map_or(128, |(soft, _)| (soft / 8).clamp(4, 1024) as usize);
-    let mut connections = JoinSet::new();
-    loop {
-        tokio::select! {
-            Some(_) = connections.join_next() => {}
-            accepted = listener.accept(), if connections.len() < most => match accepted {
-                Ok((stream, _)) => {
-                    let _ = stream.set_nodelay(true);
-                    let mut http = hyper::server::conn::http1::Builder::new();
-                    http.timer(TokioTimer::new()).header_read_timeout(IDLE_TIMEOUT);
-                    connections.spawn(http.serve_connection(TokioIo::new(stream), TowerToHyperService::new(routes.clone())));
-                }
-                Err(_) => tokio::time::sleep(Duration::from_millis(50)).await,
-            },
-        }
-    }
+        .layer(axum::middleware::from_fn_with_state(Arc::clone(&api), auth::guard))
+        .with_state(api)
 }

@@ -16,6 +16,7 @@ pub(super) fn run(source: &Source, format: Format) -> anyhow::Result<()> {
         ("connector", config.connectors.len()),
         ("template", config.email.templates.len()),
         ("flow", config.flows.len()),
+        ("source", config.sources.len()),
         ("event type", config.event_types.len()),
         ("schedule", config.event_types.values().filter_map(|declared| declared.schedule()).count()),
         ("subscription", config.subscriptions.len()),

@@ -12,8 +12,6 @@ use crate::store::Session;
 use crate::store::dispatches::{self, Acted, Action, FailedAttempt, Filter, Row};
 use crate::store::status::{self, Backlog, State};
 
-const STATUSES: [&str; 6] = ["queued", "processing", "sent", "dead", "held", "cancelled"];
-
 #[derive(clap::Subcommand)]
 pub(super) enum Command {
     /// List dispatches, newest first
@@ -56,7 +54,7 @@ pub(super) struct Selection {
 #[derive(clap::Args, Default, PartialEq)]
 pub(super) struct Filters {
     /// Only with this status; separate several with commas
-    #[arg(long, value_delimiter = ',', ignore_case = true, value_parser = STATUSES)]
+    #[arg(long, value_delimiter = ',', ignore_case = true, value_parser = dispatches::STATUSES)]
     status: Vec<String>,
     /// Only in this pool
     #[arg(long)]
@@ -82,6 +80,7 @@ impl Filters {
             pool: self.pool,
             destination: self.destination,
             tenant: self.tenant,
+            ..Filter::default()
         }
     }
 }
@@ -114,7 +113,7 @@ pub(super) async fn run(source: &Source, command: Command) -> anyhow::Result<()>
             let failed_attempts = session.run(async |db| dispatches::failed_attempts(db, row.id).await).await?;
             let mut destination_state = None;
             if row.status == "queued" {
-                let backlogs = session.run(async |db| status::read(db).await).await?.destinations;
+                let backlogs = session.run(async |db| status::backlogs(db).await).await?;
                 let is_its_own = |backlog: &&Backlog| {
                     backlog.destination == row.destination && backlog.pool.as_ref() == Some(&row.pool)
                 };
@@ -144,7 +143,7 @@ async fn act(source: &Source, action: Action, done: &str, selection: Selection) 
     }
     let mut session = source.connect().await?;
     match session.run(async |db| dispatches::act(db, action, &filter).await).await? {
-        Acted::On(rows) => {
+        Acted::On(rows, _) => {
             selection.format.print(&json!({ done: rows }), |_| format!("{} {done}.", count(rows, "dispatch")))?;
             let left = session.run(async |db| dispatches::list(db, &filter, None, 1).await).await?;
             if let Some(run_id) = left.first().filter(|row| row.status == "dead").and_then(|row| row.run_id) {

@@ -104,7 +104,7 @@ pub(super) async fn run(source: &Source, args: Args) -> anyhow::Result<()> {
                 let Some(Id(event_id)) = events::get(db, &id).await?.map(|event| event.event_id) else {
                     return Ok(None);
                 };
-                Ok(causation::around(db, event_id).await?.zip(Some(event_id)))
+                Ok(causation::around(db, event_id, None).await?.zip(Some(event_id)))
             });
             let (tree, event_id) = tree.await?.with_context(|| missing(&id))?;
             format.print(&tree, |tree| describe_tree(tree, event_id))
@@ -113,9 +113,7 @@ pub(super) async fn run(source: &Source, args: Args) -> anyhow::Result<()> {
 }
 
 async fn list(source: &Source, filter: &Filter, page: Page, Paging { limit, format }: Paging) -> anyhow::Result<()> {
-    let mut rows = source.ask(async |db| events::find(db, filter, page, limit + 1).await).await?;
-    let has_more = rows.len() > limit as usize;
-    rows.truncate(limit as usize);
+    let (rows, has_more) = source.ask(async |db| events::find(db, filter, page, limit).await).await?;
     format.print(&rows, |rows| describe_list(rows))?;
     if let Some(last) = rows.last().filter(|_| has_more) {
         let flag = if matches!(page, Page::Before(_)) { "before" } else { "after" };

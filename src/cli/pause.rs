@@ -25,23 +25,15 @@ pub(super) async fn run(source: &Source, args: Args, is_paused: bool) -> anyhow:
         (_, _, Some(destination)) => (destination, Some(false), "destination"),
         (name, ..) => (name.unwrap_or_default(), None, "pool or destination"),
     };
-    let short = |subject: &Subject| subject.name.split_once(':').map_or(&*subject.name, |(_, short)| short).to_owned();
-    let is_named = |subject: &Subject| subject.name == name || short(subject) == name;
-
     let mut session = source.connect().await?;
-    let mut subjects = Vec::new();
-    for with_backlog in [false, true] {
-        subjects = session.run(async |db| controls::subjects(db, with_backlog).await).await?;
-        subjects.retain(|subject| is_pool.is_none_or(|is_pool| subject.is_pool == is_pool));
-        if subjects.iter().any(is_named) {
-            break;
-        }
-    }
-    let subject = match subjects.iter().filter(|subject| is_named(subject)).collect::<Vec<_>>()[..] {
+    let (named, others) = session.run(async |db| controls::find(db, &name, is_pool).await).await?;
+    let subject = match named.as_slice() {
         [subject] => subject,
-        [] => bail!("the database knows no {kind} `{name}`; {}", nearest(&name, subjects.iter().map(short))),
-        ref several => {
-            let flag = |subject: &&Subject| {
+        [] => {
+            bail!("the database knows no {kind} `{name}`; {}", nearest(&name, others.iter().map(Subject::short_name)))
+        }
+        several => {
+            let flag = |subject: &Subject| {
                 format!("--{} {}", if subject.is_pool { "pool" } else { "destination" }, subject.name)
             };
             bail!(Usage(format!(

@@ -170,8 +170,9 @@ async fn finish(session: &mut Session, mut replay: Replay, dry_run: bool) -> any
 
 async fn give_up(session: &mut Session, subscription: &str, format: Format) -> anyhow::Result<()> {
     let was_unfinished = session.run(async |db| replays::forget(db, subscription).await).await?;
-    match session.run(async |db| dispatches::cancel_replayed(db, subscription).await).await? {
-        Acted::On(rows) if was_unfinished || rows > 0 => format.print(&json!({"cancelled": rows}), |_| {
+    let filter = dispatches::Filter { replayed_to: Some(subscription.to_owned()), ..Default::default() };
+    match session.run(async |db| dispatches::act(db, dispatches::Action::Cancel, &filter).await).await? {
+        Acted::On(rows, _) if was_unfinished || rows > 0 => format.print(&json!({"cancelled": rows}), |_| {
             format!("The replay is ended, and {} cancelled.", count(rows, "dispatch"))
         }),
         _ => bail!("{subscription} has no unfinished replay, and no replayed dispatch is waiting"),

@@ -12,7 +12,7 @@ use super::reader::{Field, Section};
 use super::values;
 use crate::policy::names::{Destination, Kind};
 
-pub(super) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(15);
+pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(15);
 const KEYS: &[&str] = &["url", "secret", "timeout", "format", "headers", "ca_file"];
 
 const FORMATS: &[(&str, Format)] = &[("standard", Format::Standard), ("cloudevents", Format::CloudEvents)];
@@ -32,7 +32,11 @@ pub(super) fn read(config: &mut Config, field: &Field<'_>) -> BTreeSet<String> {
 }
 
 fn endpoint(section: &Section<'_>) -> Option<EndpointSettings> {
-    let secrets = section.require("secret", MAKE_A_SECRET).map(secrets).unwrap_or_default();
+    let parse = |text: &str| text.parse::<Secret>().map_err(|error| format!("{error}; {MAKE_A_SECRET}"));
+    let secrets = section
+        .require("secret", MAKE_A_SECRET)
+        .map(|field| secrets(field, &format!("it is empty; {MAKE_A_SECRET}"), parse))
+        .unwrap_or_default();
     let format = section.parse("format", |text| values::keyword(text, FORMATS)).unwrap_or(Format::Standard);
     let timeout = limits::timeout(section);
     let mut endpoint = section.require("url", "it is where to POST").and_then(|url| {
@@ -58,14 +62,11 @@ pub(super) fn trust(section: &Section<'_>) -> Trust {
 }
 
 /// An empty item is passed over, so that `["${NEW}", "${OLD:-}"]` serves before, during and after a rotation.
-fn secrets(field: &Field<'_>) -> Vec<Secret> {
-    let parse = |text: &str| match text {
-        "" => Ok(None),
-        _ => text.parse().map(Some).map_err(|error| format!("{error}; {MAKE_A_SECRET}")),
-    };
-    let items: Vec<Option<Option<Secret>>> = field.items().iter().map(|item| item.parse_secret(parse)).collect();
+pub(super) fn secrets<T>(field: &Field<'_>, if_empty: &str, parse: impl Fn(&str) -> Result<T, String>) -> Vec<T> {
+    let parse = |text: &str| (!text.is_empty()).then(|| parse(text)).transpose();
+    let items: Vec<Option<Option<T>>> = field.items().iter().map(|item| item.parse_secret(parse)).collect();
     if items.iter().all(|item| matches!(item, Some(None))) {
-        field.report(format!("it is empty; {MAKE_A_SECRET}"));
+        field.report(if_empty);
     }
     items.into_iter().flatten().flatten().collect()
 }

@@ -7,6 +7,7 @@ mod endpoints;
 mod event_types;
 mod flows;
 mod folder;
+mod http;
 mod json_schema;
 mod limits;
 mod mail;
@@ -26,6 +27,8 @@ mod yaml;
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
+pub(crate) use endpoints::DEFAULT_TIMEOUT;
+pub(crate) use http::{Role, Source, Token};
 pub(crate) use limits::task_name;
 pub(crate) use model::{
     Config, ConnectorSettings, DatabaseUrl, EventType, EventVersion, LedgerRules, Subscription, WorkerSettings,
@@ -34,6 +37,9 @@ pub use problem::ConfigError;
 pub(crate) use problem::{Problem, nearest};
 use reader::Reader;
 pub(crate) use settings::POOL_CONCURRENCY;
+pub(crate) use sight::mistakes_in_shape;
+
+use crate::policy::sealing::Keys;
 
 const DEFAULTS: &str = include_str!("../../config/defaults.yaml");
 const DEFAULT_FILE: &str = "outboxd.yaml";
@@ -139,6 +145,9 @@ fn read(file: &Path, text: &str, environment: Environment<'_>, mut config: Confi
             Err(error) => reader.report(error.at, error.message),
         }
         problems.extend(reader.into_problems());
+    }
+    if let Some(text) = environment(Keys::VARIABLE).filter(|text| !text.is_empty()) {
+        config.keys = Keys::parse(&text).map_err(|cause| problems.push(Problem::general(cause))).ok();
     }
     (config, problems)
 }

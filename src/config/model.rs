@@ -21,6 +21,13 @@ pub(crate) struct Config {
     pub(crate) database: Database,
     pub(crate) worker: WorkerSettings,
     pub(crate) listen: Option<SocketAddr>,
+    pub(crate) tokens: Vec<super::Token>,
+    pub(crate) trace_url: Option<String>,
+    pub(crate) sources: BTreeMap<String, super::Source>,
+    /// Of endpoints that are made at run time.
+    pub(crate) reach: outboxd_http::Reach,
+    /// From the environment; they seal those endpoints.
+    pub(crate) keys: Option<crate::policy::sealing::Keys>,
     pub(crate) attempt_span: Kinship,
     /// Each pool's concurrency.
     pub(crate) pools: BTreeMap<PoolName, usize>,

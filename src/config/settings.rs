@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::model::{Config, Database, DatabaseUrl, LedgerRules, WorkerSettings};
 use super::reader::Field;
 use super::values::{self, DAY, YEAR};
-use super::{connectors, email, endpoints, limits, nearest, subscriptions};
+use super::{connectors, email, endpoints, http, limits, nearest, subscriptions};
 use crate::policy::names::PoolName;
 use crate::policy::retry::{RetryOverride, RetryPolicy};
 use crate::telemetry::attempt::Kinship;
@@ -16,6 +16,8 @@ const KEYS: &[&str] = &[
     "database",
     "worker",
     "http",
+    "network",
+    "sources",
     "telemetry",
     "pools",
     "retry",
@@ -46,8 +48,13 @@ pub(super) fn overlay(config: &mut Config, root: &Field<'_>) {
         ledger(&mut config.ledger, field);
     }
     if let Some(field) = root.get("http") {
-        let optional = |text: &str| (!text.is_empty()).then(|| values::address(text)).transpose();
-        field.section(&["listen"]).set("listen", &mut config.listen, optional);
+        http::read(config, field);
+    }
+    if let Some(field) = root.get("network") {
+        http::network(config, field);
+    }
+    if let Some(field) = root.get("sources") {
+        config.sources = http::sources(config, field);
     }
     if let Some(field) = root.get("telemetry") {
         let kinship = |text: &str| values::keyword(text, &[("child", Kinship::Child), ("link", Kinship::Link)]);
@@ -117,11 +124,7 @@ fn ledger(rules: &mut LedgerRules, field: &Field<'_>) {
     section.set("require_tenant", &mut rules.require_tenant, values::boolean);
     section.set("idempotency_window", &mut rules.idempotency_window, |text| values::duration(text, DAY..=YEAR * 100));
     if let Some(keys) = section.get("forbidden_keys") {
-        let key = |text: &str| match text.contains(',') {
-            true => Err("write several keys as a list, [password, card_number]".to_owned()),
-            false => values::label(&text.to_lowercase()),
-        };
-        rules.forbidden_keys = keys.items().iter().filter_map(|item| item.parse(key)).collect();
+        rules.forbidden_keys = keys.items().iter().filter_map(|item| item.parse(values::json_key)).collect();
     }
 }
 

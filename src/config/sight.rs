@@ -28,6 +28,16 @@ pub(super) fn mistakes(source: &str, sight: Option<&Sight>) -> Vec<String> {
     variables.iter().cloned().chain(subscripts).filter_map(|variable| mistake(&variable, sight)).collect()
 }
 
+/// The same, for each string of a JSON shape that sees only the event.
+pub(crate) fn mistakes_in_shape(shape: &serde_json::Value) -> Vec<String> {
+    match shape {
+        serde_json::Value::String(source) => mistakes(source, None),
+        serde_json::Value::Array(items) => items.iter().flat_map(mistakes_in_shape).collect(),
+        serde_json::Value::Object(fields) => fields.values().flat_map(mistakes_in_shape).collect(),
+        _ => Vec::new(),
+    }
+}
+
 fn mistake(variable: &str, sight: Option<&Sight>) -> Option<String> {
     let mut path = variable.split('.');
     match (path.next().unwrap_or_default(), path.next(), sight) {

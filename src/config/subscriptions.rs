@@ -119,14 +119,10 @@ pub(super) fn read(config: &Config, field: &Field<'_>) -> Vec<Subscription> {
 
 fn globs(config: &Config, field: &Field<'_>) -> Vec<String> {
     let glob = |text: &str| match text {
-        _ if text.is_empty() || text.len() > 255 => Err("a glob is 1 to 255 bytes".to_owned()),
-        _ if text.contains(|c: char| c == ',' || c.is_whitespace() || c.is_control()) => {
-            Err("a glob holds no comma or space; write several as a list, [a.*, b.*]".to_owned())
-        }
         _ if config.event_types.get(text).is_some_and(|declared| declared.direction.is_none()) => {
             Err("it is an audit event, which is never dispatched; read it with a consumer".to_owned())
         }
-        _ => Ok(text.to_owned()),
+        _ => values::glob(text),
     };
     let items = field.items();
     if items.is_empty() {

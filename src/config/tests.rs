@@ -7,7 +7,7 @@ const SECRET: &str = "whsec_MfKQ9r8GKYqrTwjUPD8ILPZIo2LaLaSw";
 fn parsed(text: &str) -> Result<Config, String> {
     let environment = |name: &str| match name {
         "SHOP_URL" => Some("http://127.0.0.1:1".to_owned()),
-        "SHOP_SECRET" | "BILLING_SECRET" => Some(SECRET.to_owned()),
+        "SHOP_SECRET" | "BILLING_SECRET" | "GITHUB_SECRET" => Some(SECRET.to_owned()),
         _ => None,
     };
     parse("test.yaml", text, &environment).map_err(|error| error.to_string())
@@ -34,6 +34,7 @@ fn the_commented_examples_in_the_defaults_are_right() {
         .replace("email: {}", "email:")
         .replace("connectors: {}", "connectors:")
         .replace("tasks: {}", "tasks:")
+        .replace("sources: {}", "sources:")
         .replace("subscriptions: []", "subscriptions:");
     let config = parsed(&examples.replace("\n#  ", "\n  ")).unwrap();
     assert_eq!(config.limits["webhook:billing"].concurrency, crate::policy::limits::Limits::default().concurrency);
@@ -87,6 +88,8 @@ fn no_refusal_quotes_a_secret() {
     let texts = [
         "database: {url: 'mysql://u:hunter2@h/db'}",
         "endpoints: {a: {url: 'ftp://u:hunter2@h/', secret: hunter2, headers: {X: \"hunter2\\nB: c\"}}}",
+        "http: {tokens: [{token: 'hunter2 x', role: admin}, hunter2]}",
+        "sources: {a: {scheme: standard, secret: hunter2}}",
         "endpoints: {a: {secret:whsec_hunter2}}",
         "endpoints: {a: 'https://u:hunter2@h/'}",
     ];

@@ -135,6 +135,22 @@ pub(crate) fn label(text: &str) -> Result<String, String> {
     is_label.then(|| text.to_owned()).ok_or_else(|| "expected 1 to 255 bytes".to_owned())
 }
 
+/// A key to look for in a payload, in lower case.
+pub(crate) fn json_key(text: &str) -> Result<String, String> {
+    match text.contains(',') {
+        true => Err("write several keys as a list, [password, card_number]".to_owned()),
+        false => label(&text.to_lowercase()),
+    }
+}
+
+/// Of event types.
+pub(crate) fn glob(text: &str) -> Result<String, String> {
+    match text.contains(|c: char| c == ',' || c.is_whitespace() || c.is_control()) {
+        true => Err("a glob holds no comma or space; write several as a list, [a.*, b.*]".to_owned()),
+        false => label(text),
+    }
+}
+
 /// `2026-01-31T09:30:00Z`, `2026-01-31` for its start in UTC, or `2h` for that long before `now`.
 pub(crate) fn moment(text: &str, now: DateTime<Utc>) -> Result<DateTime<Utc>, String> {
     let text = text.trim();

@@ -10,7 +10,7 @@ use crate::store::{self, Connection, Id, dispatches};
 const MAX_CAUSES: i64 = 100;
 const MAX_EVENTS: usize = 500;
 
-#[derive(Serialize)]
+#[derive(Serialize, utoipa::ToSchema)]
 pub(crate) struct Tree {
     /// Each event is followed by its effects.
     pub(crate) events: Vec<Node>,
@@ -18,18 +18,24 @@ pub(crate) struct Tree {
     pub(crate) is_cut: bool,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, utoipa::ToSchema)]
 pub(crate) struct Node {
     /// 0 for the first cause.
     pub(crate) depth: usize,
     #[serde(flatten)]
-    pub(crate) event: Summary,
+    pub(crate) event: events::Summary,
     pub(crate) dispatches: Vec<dispatches::Row>,
 }
 
-/// `None` if there is no such event.
-pub(crate) async fn around(connection: &mut Connection, event_id: i64) -> store::Result<Option<Tree>> {
-    let ancestry = events::ancestry(connection, event_id, MAX_CAUSES).await?;
+/// `None` if there is no such event. With a `tenant`, the tree ends where that tenant's events do.
+pub(crate) async fn around(
+    connection: &mut Connection,
+    event_id: i64,
+    tenant: Option<&str>,
+) -> store::Result<Option<Tree>> {
+    let is_visible = |event: &Summary| tenant.is_none() || event.tenant_id.as_deref() == tenant;
+    let ancestry: Vec<Summary> =
+        events::ancestry(connection, event_id, MAX_CAUSES).await?.into_iter().take_while(is_visible).collect();
     let Some(root) = ancestry.last().map(|event| event.event_id) else { return Ok(None) };
     let causes: Vec<i64> = ancestry[1..].iter().map(|event| event.event_id.0).collect();
     let mut is_cut = ancestry.len() as i64 == MAX_CAUSES;
@@ -40,7 +46,7 @@ pub(crate) async fn around(connection: &mut Connection, event_id: i64) -> store:
         while !level.is_empty() {
             let effects = events::effects(connection, &level, MAX_EVENTS as i64 + 1).await?;
             let mut effects: Vec<Summary> =
-                effects.into_iter().filter(|event| !found.contains_key(&event.event_id)).collect();
+                effects.into_iter().filter(|event| is_visible(event) && !found.contains_key(&event.event_id)).collect();
             is_cut |= found.len() + effects.len() > MAX_EVENTS;
             effects.truncate(MAX_EVENTS - found.len());
             level = effects.iter().map(|event| event.event_id.0).collect();

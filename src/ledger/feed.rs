@@ -41,16 +41,16 @@ impl Feed {
     /// What has happened since the last call. After an error, nothing is skipped.
     pub(crate) async fn next(&mut self, link: &mut Link) -> store::Result<Vec<Entry>> {
         let read = async |db: &mut Connection| {
-            let events = events::find(db, &self.filter, events::Page::After(self.cursor.0), PAGE).await?;
+            let (events, has_more) = events::find(db, &self.filter, events::Page::After(self.cursor.0), PAGE).await?;
             let ids: Vec<Id> = self.watched.keys().copied().chain(events.iter().map(|event| event.event_id)).collect();
             let filter =
                 dispatches::Filter { event_ids: Some(ids.iter().map(|id| id.0).collect()), ..Default::default() };
             let rows = if ids.is_empty() { Vec::new() } else { dispatches::list(db, &filter, None, i64::MAX).await? };
-            Ok((events, ids, rows))
+            Ok((events, has_more, ids, rows))
         };
-        let (events, event_ids, rows) = link.run(read).await?;
+        let (events, has_more, event_ids, rows) = link.run(read).await?;
 
-        self.is_behind = events.len() == PAGE as usize;
+        self.is_behind = has_more;
         self.cursor = events.last().map_or(self.cursor, |event| event.event_id);
         let mut by_event: BTreeMap<Id, Vec<dispatches::Row>> = BTreeMap::new();
         // A run's timers and signals are its own affair.

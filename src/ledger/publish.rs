@@ -12,7 +12,8 @@ use uuid::Uuid;
 
 use super::refusal::INVALID_PAYLOAD;
 use crate::policy::schema::Schemas;
-use crate::store::publish::{self, Arguments, Checked};
+use crate::store;
+use crate::store::publish::{self, Answer, Arguments, Checked};
 use crate::telemetry::{attempt, metrics};
 
 tokio::task_local! {
@@ -37,7 +38,9 @@ pub(crate) fn caused_by<F: Future>(
 }
 
 /// By event type: the schemas last seen, and their revision. Each publish has the database confirm it.
-static DECLARED: RwLock<BTreeMap<String, Arc<(Uuid, Schemas)>>> = RwLock::new(BTreeMap::new());
+static DECLARED: RwLock<BTreeMap<String, Declared>> = RwLock::new(BTreeMap::new());
+
+type Declared = Arc<(Uuid, Schemas)>;
 
 /// An event to [`publish`]. Each method sets the argument of that name of the SQL function `outboxd.publish`.
 #[must_use]
@@ -167,7 +170,7 @@ pub async fn publish(transaction: &mut PgConnection, event: NewEvent) -> sqlx::R
 
 pub(crate) async fn append(transaction: &mut PgConnection, event: Arguments) -> sqlx::Result<i64> {
     let started = Instant::now();
-    let mut known = DECLARED.read().unwrap_or_else(PoisonError::into_inner).get(&event.event_type).cloned();
+    let mut known = recall(&event.event_type);
     loop {
         let (revision, asked) = (known.as_ref().map(|known| known.0), event.event_version);
         let version = known.as_ref().map_or(Ok(None), |known| known.1.check(asked, &event.payload));
@@ -182,13 +185,47 @@ pub(crate) async fn append(transaction: &mut PgConnection, event: Arguments) -> 
             (None, Err(faults)) if answer.revision == revision => return Err(INVALID_PAYLOAD.because(faults)),
             _ => {}
         }
-        let schemas = Schemas::new(&event.event_type, answer.schemas.iter().flat_map(|versions| versions.iter()));
-        let schemas = schemas.map_err(|cause| sqlx::Error::Decode(cause.into()))?;
-        known = answer.revision.map(|revision| Arc::new((revision, schemas)));
-        let mut declared = DECLARED.write().unwrap_or_else(PoisonError::into_inner);
-        match &known {
-            Some(known) => declared.insert(event.event_type.clone(), Arc::clone(known)),
-            None => declared.remove(&event.event_type),
-        };
+        known = remember(&event.event_type, answer)?;
     }
+}
+
+/// All or none, through `publish_many`.
+pub(crate) async fn append_many(
+    connection: &mut PgConnection,
+    mut events: Vec<Arguments>,
+) -> store::Result<Vec<store::Id>> {
+    let (started, mut declared) = (Instant::now(), BTreeMap::new());
+    for (index, event) in events.iter_mut().enumerate() {
+        if !declared.contains_key(&event.event_type) {
+            let (known, name) = (recall(&event.event_type), &event.event_type);
+            let revision = known.as_ref().map(|known| known.0);
+            let answer = publish::declaration(connection, name, revision).await?;
+            declared.insert(name.clone(), if answer.revision == revision { known } else { remember(name, answer)? });
+        }
+        if let Some(known) = &declared[&event.event_type] {
+            let refusal = |faults| INVALID_PAYLOAD.because(format!("events[{index}]: {faults}"));
+            event.event_version =
+                known.1.check(event.event_version, &event.payload).map_err(refusal)?.or(event.event_version);
+        }
+    }
+    let array = format!("[{}]", events.iter().map(Arguments::to_json).collect::<Vec<_>>().join(","));
+    publish::publish_many(connection, &array).await.inspect(|_| metrics::appended(started.elapsed()))
+}
+
+fn recall(event_type: &str) -> Option<Declared> {
+    DECLARED.read().unwrap_or_else(PoisonError::into_inner).get(event_type).cloned()
+}
+
+fn remember(event_type: &str, answer: Answer) -> sqlx::Result<Option<Declared>> {
+    let schemas = Schemas::new(event_type, answer.schemas.iter().flat_map(|versions| versions.iter()));
+    let schemas = schemas.map_err(|cause| sqlx::Error::Decode(cause.into()))?;
+    let (known, mut all) = (
+        answer.revision.map(|revision| Arc::new((revision, schemas))),
+        DECLARED.write().unwrap_or_else(PoisonError::into_inner),
+    );
+    match &known {
+        Some(known) => all.insert(event_type.to_owned(), Arc::clone(known)),
+        None => all.remove(event_type),
+    };
+    Ok(known)
 }

@@ -2,13 +2,16 @@
 
 pub(crate) mod compatibility;
 pub(crate) mod health;
+pub(crate) mod inbound;
 pub(crate) mod limits;
 pub(crate) mod memory;
 pub(crate) mod names;
 pub(crate) mod polling;
 pub(crate) mod prefetch;
+pub(crate) mod redact;
 pub(crate) mod restart;
 pub(crate) mod retry;
 pub(crate) mod schedule;
 pub(crate) mod schema;
+pub(crate) mod sealing;
 pub(crate) mod slots;

@@ -1,7 +1,10 @@
 //! How much each pool may do at once, within the process's limit on open files.
 
+use std::sync::Arc;
+
 use nix::sys::resource::{Resource, getrlimit};
 
+use super::tally::Tally;
 use crate::config::Config;
 use crate::policy::names::{Destination, PoolName};
 
@@ -16,6 +19,7 @@ pub(super) struct PoolSettings {
     pub(super) concurrency: usize,
     /// How many destinations the configuration lets it expect.
     pub(super) destinations: usize,
+    pub(super) tally: Arc<Tally>,
 }
 
 impl PoolSettings {
@@ -32,7 +36,10 @@ impl PoolSettings {
         {
             expected.insert(destination);
         }
-        Self { name: name.clone(), concurrency: config.pools[name], destinations: expected.len() }
+        // With the key, endpoints may come at any time.
+        let destinations =
+            expected.len().max(2 * usize::from(config.keys.is_some() && name.as_ref() == "events_outbound"));
+        Self { name: name.clone(), concurrency: config.pools[name], destinations, tally: Arc::default() }
     }
 }
 

@@ -1,5 +1,5 @@
-//! Takes back expired leases, makes history partitions, expires history and idempotency keys, and shows this
-//! worker as alive. It holds no work, so its death loses nothing.
+//! Takes back expired leases, makes history partitions, expires history and idempotency keys, takes the steps of replays
+//! that no command stays for, and shows this worker as alive and what it has done. It holds no work, so its death loses nothing.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -8,7 +8,7 @@ use ractor::{Actor, ActorProcessingErr, ActorRef};
 
 use super::{Context, seconds, supervisor};
 use crate::store::upkeep::{self, Presence};
-use crate::store::{self, Link};
+use crate::store::{self, Link, activity, replays};
 use crate::telemetry::metrics::PoolMeter;
 
 const RECOVERY_BATCH: i32 = 1000;
@@ -24,6 +24,8 @@ pub(super) enum Message {
 }
 
 pub(super) struct State {
+    context: Arc<Context>,
+    sampled: Instant,
     supervisor: ActorRef<supervisor::Message>,
     link: Link,
     presence: Presence,
@@ -61,6 +63,8 @@ impl Actor for Janitor {
             history_due: Instant::now(),
             retention_due: Instant::now(),
             expired_to: 0,
+            sampled: Instant::now(),
+            context,
         })
     }
 
@@ -106,7 +110,16 @@ impl State {
             self.link.run(async |db| upkeep::extend_history(db).await).await?;
             self.history_due = Instant::now() + HISTORY_INTERVAL;
         }
-        let next_sweep = Instant::now() + recovery.next_in_seconds.map_or(self.pause, seconds).min(self.pause);
+        if self.sampled.elapsed() >= self.pause.mul_f64(0.8) {
+            let seconds = std::mem::replace(&mut self.sampled, Instant::now()).elapsed().as_secs_f64();
+            let samples: Vec<_> = self.context.pools.iter().map(|pool| pool.tally.take(pool.name.as_ref())).collect();
+            self.link.run(async |db| activity::record(db, &self.context.name, seconds, &samples).await).await?;
+        }
+        let mut next_sweep = Instant::now() + recovery.next_in_seconds.map_or(self.pause, seconds).min(self.pause);
+        let started = Instant::now();
+        if self.link.run(async |db| replays::advance_any(db).await).await? {
+            next_sweep = next_sweep.min(Instant::now() + started.elapsed());
+        }
         if Instant::now() >= self.retention_due {
             self.expire_history().await?;
         }

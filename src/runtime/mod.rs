@@ -3,6 +3,7 @@
 mod alarm;
 mod capacity;
 mod consumer;
+mod endpoints;
 mod janitor;
 mod listener;
 mod panics;
@@ -13,6 +14,7 @@ mod scheduler;
 mod seats;
 mod sequencer;
 mod supervisor;
+mod tally;
 mod tree;
 mod vitals;
 

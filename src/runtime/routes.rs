@@ -10,12 +10,14 @@ use outboxd_email::Mailer;
 use outboxd_http::{Client, KeepAlive, Trust};
 use outboxd_webhook::Webhook;
 
+use super::endpoints::Endpoints;
 use super::publisher::Publisher;
 use super::seats::Seats;
 use crate::config::{Config, ConnectorSettings, DatabaseUrl};
 use crate::policy::limits::Limits;
 use crate::policy::names::{Destination, Kind};
 use crate::policy::retry::RetryPolicy;
+use crate::store::{self, Connection};
 
 pub(super) struct Route {
     /// From 0, without gaps.
@@ -30,7 +32,12 @@ pub(super) struct Route {
 
 /// Those of the configuration, and those that the database has brought since. None is ever removed.
 #[derive(Default)]
-pub(super) struct Routes(RwLock<HashMap<Destination, Arc<Route>>>);
+pub(super) struct Routes {
+    all: RwLock<HashMap<Destination, Arc<Route>>>,
+    /// `None` without the key that opens them.
+    endpoints: Option<Endpoints>,
+    usual_retry: RetryPolicy,
+}
 
 pub(crate) type Handlers = HashMap<Destination, Arc<dyn Handler>>;
 
@@ -47,20 +54,32 @@ const FLOW_CONCURRENCY: usize = 256;
 
 impl Routes {
     pub(super) fn get(&self, destination: &str) -> Option<Arc<Route>> {
-        self.0.read().unwrap_or_else(PoisonError::into_inner).get(destination).cloned()
+        self.all.read().unwrap_or_else(PoisonError::into_inner).get(destination).cloned()
     }
 
+    /// As `status` reads them: `webhook:*` stands for those that are made at run time.
     pub(super) fn destinations(&self) -> Vec<String> {
-        self.0.read().unwrap_or_else(PoisonError::into_inner).keys().map(ToString::to_string).collect()
+        let all = self.all.read().unwrap_or_else(PoisonError::into_inner);
+        all.keys().map(ToString::to_string).chain(self.endpoints.as_ref().map(|_| "webhook:*".to_owned())).collect()
     }
 
-    pub(super) fn add_flow(&self, name: &str) {
+    /// Brings in the database's flows, and its endpoints as they now are.
+    pub(super) async fn refresh(&self, connection: &mut Connection) -> store::Result<()> {
         let limits = Limits { concurrency: FLOW_CONCURRENCY, breaker: None, ..Limits::default() };
-        self.add(Destination::new(Kind::Flow, name), None, limits, INTERNAL_RETRY);
+        for name in store::flows::names(connection).await? {
+            self.add(Destination::new(Kind::Flow, &name), None, limits, INTERNAL_RETRY);
+        }
+        if let Some(endpoints) = &self.endpoints {
+            let add = |name: &str, handler| {
+                self.add(Destination::new(Kind::Webhook, name), Some(handler), Limits::default(), self.usual_retry)
+            };
+            endpoints.update(&store::endpoints::changed_since(connection, endpoints.revision()).await?, add);
+        }
+        Ok(())
     }
 
     fn add(&self, destination: Destination, handler: Option<Arc<dyn Handler>>, limits: Limits, retry: RetryPolicy) {
-        let mut routes = self.0.write().unwrap_or_else(PoisonError::into_inner);
+        let mut routes = self.all.write().unwrap_or_else(PoisonError::into_inner);
         let (number, seats) = (routes.len(), Seats::new(limits.concurrency));
         routes
             .entry(destination.clone())
@@ -96,7 +115,8 @@ pub(super) fn build(
     if let Some(relay) = &config.relay {
         handlers.insert(Destination::email(), Arc::new(Mailer::new(relay.clone(), config.email.clone())));
     }
-    let routes = Routes::default();
+    let endpoints = config.keys.clone().map(|keys| Endpoints::new(keys, config.reach.clone(), keep_alive.clone()));
+    let routes = Routes { all: RwLock::default(), endpoints, usual_retry: config.retry };
     for (destination, handler) in handlers {
         let (limits, retry) =
             (config.limits.get(&destination).copied().unwrap_or_default(), config.retry_for(&destination));

@@ -90,7 +90,8 @@ pub(crate) async fn has_passed(connection: &mut Connection, consumer: &str, even
     sqlx::query_scalar(sql!("consumer_has_passed")).bind(consumer).bind(event_id).fetch_one(connection).await
 }
 
-#[derive(Serialize, sqlx::FromRow)]
+#[derive(Serialize, sqlx::FromRow, utoipa::ToSchema)]
+#[schema(as = Consumer)]
 pub(crate) struct Row {
     pub(crate) consumer: String,
     pub(crate) kind: String,
@@ -109,7 +110,8 @@ pub(crate) struct Row {
 }
 
 /// An open transaction that has published, and so keeps cursors from events that are already committed.
-#[derive(Serialize, sqlx::FromRow)]
+#[derive(Serialize, sqlx::FromRow, utoipa::ToSchema)]
+#[schema(as = OpenPublisher)]
 pub(crate) struct Obstacle {
     pub(crate) after_event_id: Id,
     pub(crate) pid: Option<i32>,

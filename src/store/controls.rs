@@ -14,6 +14,31 @@ pub(crate) async fn subjects(connection: &mut Connection, with_backlog: bool) ->
     Ok(sqlx::query_as(sql!("list_controllable")).bind(with_backlog).fetch_all(connection).await?)
 }
 
+impl Subject {
+    /// A destination's name without its kind.
+    pub(crate) fn short_name(&self) -> &str {
+        self.name.split_once(':').map_or(&self.name, |(_, short)| short)
+    }
+}
+
+/// Those of this name, in full or in short, and the others.
+pub(crate) async fn find(
+    connection: &mut Connection,
+    name: &str,
+    is_pool: Option<bool>,
+) -> Result<(Vec<Subject>, Vec<Subject>)> {
+    let mut found = (Vec::new(), Vec::new());
+    for with_backlog in [false, true] {
+        let all = subjects(connection, with_backlog).await?.into_iter();
+        let of_kind = all.filter(|subject| is_pool.is_none_or(|is_pool| subject.is_pool == is_pool));
+        found = of_kind.partition(|subject| subject.name == name || subject.short_name() == name);
+        if !found.0.is_empty() {
+            break;
+        }
+    }
+    Ok(found)
+}
+
 /// Returns whether that changed anything. Resuming a destination also ends its being disabled or throttled.
 pub(crate) async fn set_paused(connection: &mut Connection, subject: &Subject, is_paused: bool) -> Result<bool> {
     let sql = match (subject.is_pool, is_paused) {

@@ -63,6 +63,12 @@ pub(crate) async fn apply(
     if !options.dry_run {
         sqlx::query(sql!("lock_definitions")).execute(&mut *db).await?;
     }
+    let taken: Vec<String> =
+        sqlx::query_scalar(sql!("taken_names")).bind(&names).bind(&destinations).fetch_all(&mut *db).await?;
+    let problem = |taken| Problem::general(format!("the {taken} was made through the API; give this one another name"));
+    if let Err(mistakes) = ConfigError::check(taken.iter().map(problem).collect()) {
+        return Ok(Err(mistakes));
+    }
     let of_types = match event_types::apply(&mut db, &config.event_types, options).await? {
         Ok(changes) => changes,
         mistakes => return Ok(mistakes),

@@ -18,9 +18,17 @@ pub(crate) struct Filter {
     /// With or without its kind: `billing` or `webhook:billing`.
     pub(crate) destination: Option<String>,
     pub(crate) tenant: Option<String>,
+    /// As dead letters are grouped.
+    pub(crate) cause: Option<String>,
+    /// These two are only for acting: what replays queued for this subscription, and at most so many rows after an id.
+    pub(crate) replayed_to: Option<String>,
+    pub(crate) stretch: Option<(i64, i64)>,
 }
 
-#[derive(Serialize, sqlx::FromRow)]
+pub(crate) const STATUSES: [&str; 6] = ["queued", "processing", "sent", "dead", "held", "cancelled"];
+
+#[derive(Serialize, sqlx::FromRow, utoipa::ToSchema)]
+#[schema(as = Dispatch)]
 pub(crate) struct Row {
     pub(crate) id: Id,
     pub(crate) uid: uuid::Uuid,
@@ -52,7 +60,7 @@ pub(crate) struct Row {
     pub(crate) step: Option<String>,
 }
 
-#[derive(Serialize, sqlx::FromRow)]
+#[derive(Serialize, sqlx::FromRow, utoipa::ToSchema)]
 pub(crate) struct FailedAttempt {
     pub(crate) attempt: i32,
     pub(crate) worker: String,
@@ -60,14 +68,14 @@ pub(crate) struct FailedAttempt {
     pub(crate) error: String,
 }
 
-/// A statement whose `$1` to `$6` are the filter. It is planned for each call's values, as a plan for
+/// A statement whose `$1` to `$7` are the filter. It is planned for each call's values, as a plan for
 /// any filter would serve none.
 fn filtered<'q, T>(sql: &'static str, filter: &'q Filter) -> QueryAs<'q, Postgres, T, PgArguments>
 where
     T: for<'r> sqlx::FromRow<'r, sqlx::postgres::PgRow>,
 {
     let query = sqlx::query_as(sql).persistent(false).bind(&filter.ids).bind(&filter.event_ids).bind(&filter.statuses);
-    query.bind(&filter.pool).bind(&filter.destination).bind(&filter.tenant)
+    query.bind(&filter.pool).bind(&filter.destination).bind(&filter.tenant).bind(&filter.cause)
 }
 
 /// Newest first, starting below `before`.
@@ -92,6 +100,23 @@ pub(crate) async fn failed_attempts(connection: &mut Connection, id: Id) -> Resu
     Ok(sqlx::query_as(sql!("list_attempts")).bind(id).fetch_all(connection).await?)
 }
 
+/// Dead or held dispatches that have a destination and a cause in common.
+#[derive(Serialize, sqlx::FromRow, utoipa::ToSchema)]
+pub(crate) struct DeadLetters {
+    status: String,
+    destination: String,
+    cause: String,
+    count: i64,
+    /// How many are steps of runs, which are retried with their run.
+    of_runs: i64,
+    latest_id: Id,
+}
+
+/// The 200 largest groups.
+pub(crate) async fn dead_letters(connection: &mut Connection, tenant: Option<&str>) -> Result<Vec<DeadLetters>> {
+    Ok(sqlx::query_as(sql!("list_dead_letters")).persistent(false).bind(tenant).fetch_all(connection).await?)
+}
+
 #[derive(Clone, Copy)]
 pub(crate) enum Action {
     Retry,
@@ -99,27 +124,14 @@ pub(crate) enum Action {
 }
 
 pub(crate) enum Acted {
-    On(i64),
+    /// How many, and the last of them.
+    On(i64, Option<Id>),
     /// These of the filter's ids are not `queued`, `dead` or `held`, so nothing was changed.
     Refused(Vec<i64>),
 }
 
 /// Retries or cancels the matching rows that no worker holds. Named ids are changed all or none.
 pub(crate) async fn act(connection: &mut Connection, action: Action, filter: &Filter) -> Result<Acted> {
-    act_on(connection, action, filter, None).await
-}
-
-/// Cancels what replays have queued for a subscription, unless a worker holds it.
-pub(crate) async fn cancel_replayed(connection: &mut Connection, subscription: &str) -> Result<Acted> {
-    act_on(connection, Action::Cancel, &Filter::default(), Some(subscription)).await
-}
-
-async fn act_on(
-    connection: &mut Connection,
-    action: Action,
-    filter: &Filter,
-    replayed_to: Option<&str>,
-) -> Result<Acted> {
     let sql = match action {
         Action::Retry => concat!(sql!("choose_dispatches"), sql!("retry_dispatches"), sql!("count_chosen")),
         Action::Cancel => {
@@ -128,15 +140,14 @@ async fn act_on(
         }
     };
     let mut transaction = connection.begin().await?;
-    let (count, missed): (i64, Vec<i64>) = filtered(sql, filter)
-        .bind(replayed_to)
-        .bind(matches!(action, Action::Retry))
-        .fetch_one(&mut *transaction)
-        .await?;
+    let (after, limit) = filter.stretch.unwrap_or((0, i64::MAX));
+    let query =
+        filtered(sql, filter).bind(&filter.replayed_to).bind(matches!(action, Action::Retry)).bind(after).bind(limit);
+    let (count, last_id, missed): (i64, Option<Id>, Vec<i64>) = query.fetch_one(&mut *transaction).await?;
     if !missed.is_empty() {
         transaction.rollback().await?;
         return Ok(Acted::Refused(missed));
     }
     transaction.commit().await?;
-    Ok(Acted::On(count))
+    Ok(Acted::On(count, last_id))
 }

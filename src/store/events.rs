@@ -5,12 +5,14 @@ use futures_util::TryStreamExt;
 use outboxd_contract::Event;
 use serde::Serialize;
 use sqlx::postgres::PgRow;
+use sqlx::{FromRow, Row as _};
 
 use super::columns::{self, Columns};
 use super::{Connection, Id, Json, Result};
 
-/// An event as commands print it.
-#[derive(Serialize, sqlx::FromRow)]
+/// A row of `outboxd.events`.
+#[derive(Serialize, sqlx::FromRow, utoipa::ToSchema)]
+#[schema(as = Event)]
 pub(crate) struct Row {
     pub(crate) event_id: Id,
     pub(crate) uid: uuid::Uuid,
@@ -64,21 +66,25 @@ pub(crate) enum Page {
     Before(i64),
 }
 
-pub(crate) async fn find(connection: &mut Connection, filter: &Filter, page: Page, limit: i32) -> Result<Vec<Row>> {
+/// Also says whether there are more.
+pub(crate) async fn find(
+    connection: &mut Connection,
+    filter: &Filter,
+    page: Page,
+    limit: i32,
+) -> Result<(Vec<Row>, bool)> {
     let (after, through, is_newest_first) = match page {
         Page::After(id) => (id, settled(connection).await?, false),
         Page::CommittedAfter(id) => (id, i64::MAX, false),
         Page::Before(id) => (0, id.saturating_sub(1), true),
     };
-    let query = sqlx::query_as(sql!("find_events"))
-        .persistent(false)
-        .bind(after)
-        .bind(through)
-        .bind(limit)
-        .bind(is_newest_first);
+    let query =
+        sqlx::query(sql!("find_events")).persistent(false).bind(after).bind(through).bind(limit).bind(is_newest_first);
     let query =
         query.bind(&filter.event_types).bind(&filter.tenant).bind(&filter.aggregate_type).bind(&filter.aggregate_id);
-    Ok(query.bind(&filter.correlation_id).bind(filter.since).bind(filter.until).fetch_all(connection).await?)
+    let rows = query.bind(&filter.correlation_id).bind(filter.since).bind(filter.until).fetch_all(connection).await?;
+    let found: i64 = rows.first().map_or(Ok(0), |row| row.try_get("found"))?;
+    Ok((rows.iter().map(Row::from_row).collect::<sqlx::Result<_>>()?, found > rows.len() as i64))
 }
 
 /// By its `event_id` or its `uid`.
@@ -102,7 +108,8 @@ pub(crate) async fn settled(connection: &mut Connection) -> sqlx::Result<i64> {
 }
 
 /// An event without its JSON.
-#[derive(Serialize, sqlx::FromRow)]
+#[derive(Serialize, sqlx::FromRow, utoipa::ToSchema)]
+#[schema(as = EventSummary)]
 pub(crate) struct Summary {
     pub(crate) event_id: Id,
     pub(crate) event_type: String,

@@ -30,11 +30,12 @@ pub(crate) async fn check_json(connection: &mut Connection, json: &str) -> Resul
 }
 
 /// The arguments of `publish`. JSON is text.
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone, Default, serde::Serialize)]
 pub(crate) struct Arguments {
     pub(crate) event_type: String,
     pub(crate) aggregate_type: String,
     pub(crate) aggregate_id: String,
+    #[serde(skip)]
     pub(crate) payload: String,
     pub(crate) tenant_id: Option<String>,
     pub(crate) uid: Option<String>,
@@ -44,6 +45,7 @@ pub(crate) struct Arguments {
     pub(crate) actor_type: Option<String>,
     pub(crate) actor_id: Option<String>,
     pub(crate) actor_name: Option<String>,
+    #[serde(skip)]
     pub(crate) actor_metadata: Option<String>,
     pub(crate) source: Option<String>,
     pub(crate) request_id: Option<String>,
@@ -51,11 +53,21 @@ pub(crate) struct Arguments {
     pub(crate) correlation_id: Option<String>,
     pub(crate) causation_id: Option<i64>,
     pub(crate) traceparent: Option<String>,
+    #[serde(skip)]
     pub(crate) metadata: Option<String>,
     pub(crate) occurred_at: Option<chrono::DateTime<chrono::Utc>>,
     pub(crate) expected_seq: Option<i64>,
     pub(crate) start_task: Option<String>,
     pub(crate) start_flow: Option<String>,
+}
+
+impl Arguments {
+    /// As an element for `publish_many`.
+    pub(crate) fn to_json(&self) -> String {
+        let [metadata, actor] = [&self.metadata, &self.actor_metadata].map(|json| json.as_deref().unwrap_or("null"));
+        let rest = serde_json::json!(self).to_string();
+        format!(r#"{{"payload":{},"metadata":{metadata},"actor_metadata":{actor},{}"#, self.payload, &rest[1..])
+    }
 }
 
 /// What the caller made of the event's schemas.
@@ -86,4 +98,14 @@ pub(crate) async fn publish(connection: &mut Connection, event: &Arguments, chec
         expected_seq start_task start_flow
     };
     query.bind(checked.event_version).bind(checked.fits).bind(checked.revision).fetch_one(connection).await
+}
+
+/// The type's revision, and its schemas unless that is the `known` one.
+pub(crate) async fn declaration(
+    connection: &mut Connection,
+    event_type: &str,
+    known: Option<Uuid>,
+) -> sqlx::Result<Answer> {
+    let event = Arguments { event_type: event_type.to_owned(), payload: "{}".to_owned(), ..Arguments::default() };
+    publish(connection, &event, Checked { revision: known, fits: false, event_version: None }).await
 }

@@ -17,10 +17,11 @@ pub(crate) struct Window {
 }
 
 /// A row of `replays`.
-#[derive(Clone, Serialize, sqlx::FromRow)]
+#[derive(Clone, Serialize, sqlx::FromRow, utoipa::ToSchema)]
 pub(crate) struct Replay {
     #[serde(skip)]
     subscription_id: i64,
+    #[serde(skip)]
     pub(crate) request: String,
     pub(crate) after_id: Id,
     pub(crate) through_id: Id,
@@ -29,6 +30,8 @@ pub(crate) struct Replay {
     only_missing: bool,
     pub(crate) reached_id: Id,
     pub(crate) queued: i64,
+    #[serde(skip)]
+    pub(crate) is_for_workers: bool,
 }
 
 impl Replay {
@@ -43,8 +46,13 @@ impl Replay {
             .bind(&self.request)
             .bind(self.after_id)
             .bind(self.through_id);
-        let query =
-            query.bind(self.since).bind(self.until).bind(self.only_missing).bind(self.reached_id).bind(self.queued);
+        let query = query
+            .bind(self.since)
+            .bind(self.until)
+            .bind(self.only_missing)
+            .bind(self.reached_id)
+            .bind(self.queued)
+            .bind(self.is_for_workers);
         Ok(query.fetch_optional(connection).await?)
     }
 
@@ -82,4 +90,9 @@ pub(crate) async fn unfinished(connection: &mut Connection, subscription: &str) 
 /// Forgets the unfinished replay, and says whether there was one.
 pub(crate) async fn forget(connection: &mut Connection, subscription: &str) -> Result<bool> {
     Ok(sqlx::query(sql!("forget_replay")).bind(subscription).execute(connection).await?.rows_affected() > 0)
+}
+
+/// Takes a step of some replay that is left to workers, and says whether that got it further.
+pub(crate) async fn advance_any(connection: &mut Connection) -> Result<bool> {
+    Ok(sqlx::query_scalar(sql!("advance_any_replay")).fetch_optional(connection).await?.unwrap_or(false))
 }

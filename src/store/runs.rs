@@ -19,7 +19,8 @@ pub(crate) struct Filter {
 }
 
 /// A row of `run_summary`.
-#[derive(Serialize, sqlx::FromRow)]
+#[derive(Serialize, sqlx::FromRow, utoipa::ToSchema)]
+#[schema(as = Run)]
 pub(crate) struct Row {
     pub(crate) run_id: Id,
     pub(crate) flow: String,
@@ -54,7 +55,8 @@ pub(crate) async fn list(
 }
 
 /// A row of `flow_run_events`.
-#[derive(Serialize, sqlx::FromRow)]
+#[derive(Serialize, sqlx::FromRow, utoipa::ToSchema)]
+#[schema(as = RunRecord)]
 pub(crate) struct Record {
     pub(crate) seq: i32,
     pub(crate) kind: String,

@@ -31,7 +31,8 @@ const MIGRATIONS: &[(&str, &str)] = migrations![
     "0015_replay",
     "0016_flows",
     "0017_waits",
-    "0018_access",
+    "0018_api",
+    "0019_access",
 ];
 
 pub(crate) const VERSION: i64 = MIGRATIONS.len() as i64;

@@ -38,6 +38,10 @@ impl Session {
         Ok(value)
     }
 
+    pub(super) async fn is_alive(&mut self) -> bool {
+        within(Duration::from_secs(2), self.connection.ping()).await.is_ok()
+    }
+
     pub(crate) async fn begin(&mut self) -> Result<Transaction<'_, Postgres>> {
         Ok(match &self.pooled_begin {
             Some(begin) => self.connection.begin_with(AssertSqlSafe(begin.clone())).await?,

@@ -5,7 +5,7 @@ use serde::Serialize;
 
 use super::{Connection, Id, Result};
 
-#[derive(Default, Serialize, sqlx::FromRow)]
+#[derive(Default, Serialize, sqlx::FromRow, utoipa::ToSchema)]
 pub(crate) struct Counts {
     pub(crate) due: i64,
     /// Delays and retries that are not yet due.
@@ -20,7 +20,7 @@ pub(crate) struct Counts {
 }
 
 impl Counts {
-    fn add(&mut self, other: &Self) {
+    pub(crate) fn add(&mut self, other: &Self) {
         self.due += other.due;
         self.scheduled += other.scheduled;
         self.blocked += other.blocked;
@@ -41,9 +41,10 @@ pub(crate) struct Pool {
     pub(crate) counts: Counts,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, Serialize, sqlx::Type)]
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, sqlx::Type, utoipa::ToSchema)]
 #[serde(rename_all = "snake_case")]
 #[sqlx(type_name = "text", rename_all = "snake_case")]
+#[schema(as = DestinationState)]
 pub(crate) enum State {
     Ok,
     Disabled,
@@ -77,7 +78,7 @@ pub(crate) struct Backlog {
     pub(crate) throttled_seconds: Option<f64>,
 }
 
-#[derive(Serialize, sqlx::FromRow)]
+#[derive(Serialize, sqlx::FromRow, utoipa::ToSchema)]
 pub(crate) struct Worker {
     pub(crate) name: String,
     pub(crate) version: String,
@@ -86,7 +87,8 @@ pub(crate) struct Worker {
     pub(crate) seen_at: DateTime<Utc>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, utoipa::ToSchema)]
+#[schema(as = Schedule)]
 pub(crate) struct Slots {
     pub(crate) event_type: String,
     /// A slot has come, and has no event yet.
@@ -104,7 +106,7 @@ pub(crate) struct Status {
 }
 
 pub(crate) async fn read(connection: &mut Connection) -> Result<Status> {
-    let destinations: Vec<Backlog> = sqlx::query_as(sql!("list_backlogs")).fetch_all(&mut *connection).await?;
+    let destinations: Vec<Backlog> = backlogs(connection).await?;
     let with_work: Vec<&str> = destinations.iter().filter_map(|backlog| backlog.pool.as_deref()).collect();
     let mut pools: Vec<Pool> = sqlx::query_as(sql!("list_pools")).bind(with_work).fetch_all(&mut *connection).await?;
     for pool in &mut pools {
@@ -113,15 +115,28 @@ pub(crate) async fn read(connection: &mut Connection) -> Result<Status> {
             .filter(|backlog| backlog.pool.as_ref() == Some(&pool.pool))
             .for_each(|backlog| pool.counts.add(&backlog.counts));
     }
+    Ok(Status { pools, destinations, schedules: schedules(connection).await?, workers: workers(connection).await? })
+}
+
+pub(crate) async fn backlogs(connection: &mut Connection) -> Result<Vec<Backlog>> {
+    Ok(sqlx::query_as(sql!("list_backlogs")).fetch_all(connection).await?)
+}
+
+/// Those that are alive.
+pub(crate) async fn workers(connection: &mut Connection) -> Result<Vec<Worker>> {
+    Ok(sqlx::query_as(sql!("list_workers")).fetch_all(connection).await?)
+}
+
+pub(crate) async fn schedules(connection: &mut Connection) -> Result<Vec<Slots>> {
     let slots = |row: super::schedules::Row| {
         let slots = row.schedule().ok()?.slots(row.since, row.last_slot, row.now).ok()?;
         Some(Slots { event_type: row.event_type, is_due: !slots.due.is_empty(), next_slot: slots.next })
     };
-    let schedules = super::schedules::list(connection).await?.into_iter().filter_map(slots).collect();
-    Ok(Status {
-        pools,
-        destinations,
-        schedules,
-        workers: sqlx::query_as(sql!("list_workers")).fetch_all(connection).await?,
-    })
+    Ok(super::schedules::list(connection).await?.into_iter().filter_map(slots).collect())
+}
+
+/// Every pool that is defined or served.
+pub(crate) async fn pool_names(connection: &mut Connection) -> Result<Vec<String>> {
+    let pools: Vec<Pool> = sqlx::query_as(sql!("list_pools")).bind(Vec::<String>::new()).fetch_all(connection).await?;
+    Ok(pools.into_iter().map(|pool| pool.pool).collect())
 }

@@ -15,7 +15,10 @@ pub(crate) struct Reading {
     pub(crate) disabled_destinations: i64,
 }
 
+#[derive(serde::Serialize, utoipa::ToSchema)]
+#[schema(as = Pool)]
 pub(crate) struct PoolReading {
+    #[serde(rename = "pool")]
     pub(crate) name: String,
     pub(crate) due: i64,
     pub(crate) suspended: i64,
@@ -24,6 +27,7 @@ pub(crate) struct PoolReading {
     pub(crate) held: i64,
     pub(crate) open_breakers: i64,
     pub(crate) workers: i64,
+    #[serde(rename = "paused")]
     pub(crate) is_paused: bool,
 }
 

@@ -1,5 +1,6 @@
 //! Real parts for tests: PostgreSQL, the binary, receivers, and independent verifiers.
 
+pub mod api;
 mod cable;
 pub mod cluster;
 mod collector;

@@ -4,6 +4,7 @@
 //! and keeps URLs out of its errors.
 
 mod keep_alive;
+mod reach;
 mod resolver;
 mod retry_after;
 
@@ -13,6 +14,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, SystemTime};
 
 pub use keep_alive::KeepAlive;
+pub use reach::Reach;
 pub use reqwest::{Method, StatusCode, Url, header};
 use tokio::time::{Instant, timeout_at};
 
@@ -28,6 +30,9 @@ pub enum Error {
     /// The private CA's file holds no certificate.
     #[error("it holds no PEM certificate")]
     NoCertificate,
+    /// The host is not public, and the client is for URLs from outside.
+    #[error("its address is private, and network.allow_private does not list it")]
+    OutOfReach,
     /// No status arrived in time.
     #[error("no response within {0:?}")]
     Deadline(Duration),
@@ -100,17 +105,28 @@ pub struct Client {
     unpooled: reqwest::Client,
     keep_alive: KeepAlive,
     number: usize,
+    reach: Option<Reach>,
 }
 
 impl Client {
     /// A client whose idle connections count against `keep_alive`.
     pub fn new(trust: &Trust, keep_alive: &KeepAlive) -> Result<Self, Error> {
+        Self::build(trust, keep_alive, None)
+    }
+
+    /// One for URLs from outside. It dials only addresses that it has found within `reach`.
+    pub fn within(reach: &Reach, keep_alive: &KeepAlive) -> Result<Self, Error> {
+        Self::build(&Trust::default(), keep_alive, Some(reach.clone()))
+    }
+
+    fn build(trust: &Trust, keep_alive: &KeepAlive, reach: Option<Reach>) -> Result<Self, Error> {
         static CLIENTS: AtomicUsize = AtomicUsize::new(0);
-        let resolver = resolver::Resolver::system();
+        let resolver = resolver::Resolver::system(reach.clone());
         Ok(Self {
             pooled: trust.builder()?.dns_resolver(resolver.clone()).build()?,
             unpooled: trust.builder()?.dns_resolver(resolver).pool_max_idle_per_host(0).build()?,
             keep_alive: keep_alive.clone(),
+            reach,
             number: CLIENTS.fetch_add(1, Ordering::Relaxed),
         })
     }
@@ -144,6 +160,8 @@ impl Target {
         body: Option<Vec<u8>>,
         limit: Duration,
     ) -> Result<Response, Error> {
+        // An address in the URL never comes before the resolver.
+        self.client.reach.as_ref().map_or(Ok(()), |reach| reach.check(&url))?;
         let now = Instant::now();
         let (deadline, permit) = (now + limit, self.client.keep_alive.permit(self.host, now.into_std()));
         let client = if permit.is_some() { &self.client.pooled } else { &self.client.unpooled };

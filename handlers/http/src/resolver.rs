@@ -9,6 +9,8 @@ use std::sync::{Arc, Mutex, PoisonError};
 use reqwest::dns::{Addrs, Name, Resolve, Resolving};
 use tokio::sync::watch;
 
+use crate::{Error, Reach};
+
 type Answer = Option<Result<Vec<SocketAddr>, String>>;
 type LookUp = dyn Fn(&str) -> io::Result<Vec<SocketAddr>> + Send + Sync;
 
@@ -19,8 +21,13 @@ pub(crate) struct Resolver {
 }
 
 impl Resolver {
-    pub(crate) fn system() -> Self {
-        Self { look_up: Arc::new(|host| Ok((host, 0).to_socket_addrs()?.collect())), pending: Arc::default() }
+    pub(crate) fn system(reach: Option<Reach>) -> Self {
+        let look_up = move |host: &str| {
+            let is_allowed = |address: &SocketAddr| reach.as_ref().is_none_or(|reach| reach.includes(address.ip()));
+            let allowed: Vec<SocketAddr> = (host, 0).to_socket_addrs()?.filter(is_allowed).collect();
+            if allowed.is_empty() && reach.is_some() { Err(io::Error::other(Error::OutOfReach)) } else { Ok(allowed) }
+        };
+        Self { look_up: Arc::new(look_up), pending: Arc::default() }
     }
 
     fn start(&self, host: String) -> watch::Receiver<Answer> {

@@ -44,6 +44,21 @@ impl FromStr for Secret {
     }
 }
 
+impl Secret {
+    /// Whether any signature in a `webhook-signature` header is this key's. Each is compared in constant time.
+    pub fn verifies(&self, header: &str, id: &str, timestamp: &str, body: &[u8]) -> bool {
+        let mac = self.over(id, timestamp, body);
+        let mut signatures = header.split_whitespace().filter_map(|one| STANDARD.decode(one.strip_prefix("v1,")?).ok());
+        signatures.any(|signature| mac.clone().verify_slice(&signature).is_ok())
+    }
+
+    fn over(&self, id: &str, timestamp: &str, body: &[u8]) -> Hmac<Sha256> {
+        let mut mac = self.keyed.clone();
+        [id.as_bytes(), b".", timestamp.as_bytes(), b".", body].iter().for_each(|part| mac.update(part));
+        mac
+    }
+}
+
 impl fmt::Debug for Secret {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.write_str("Secret")
@@ -54,12 +69,8 @@ impl fmt::Debug for Secret {
 pub(crate) fn sign(secrets: &[Secret], id: &str, timestamp: &str, body: &[u8]) -> String {
     let mut header = String::with_capacity(48 * secrets.len());
     for secret in secrets {
-        let mut mac = secret.keyed.clone();
-        for part in [id.as_bytes(), b".", timestamp.as_bytes(), b".", body] {
-            mac.update(part);
-        }
         header.push_str(if header.is_empty() { "v1," } else { " v1," });
-        STANDARD.encode_string(mac.finalize().into_bytes(), &mut header);
+        STANDARD.encode_string(secret.over(id, timestamp, body).finalize().into_bytes(), &mut header);
     }
     header
 }

@@ -13,6 +13,7 @@ from pathlib import Path
 
 import psycopg
 
+from .api import api
 from .build import BENCH, CONTENDERS, prepare
 from .destinations import connectors, email
 from .flows import flows
@@ -33,6 +34,7 @@ OWN_SCENARIOS = {
     "email": email,
     "ledger": ledger,
     "flows": flows,
+    "api": api,
 }
 SCENARIOS = {**PEER_SCENARIOS, **OWN_SCENARIOS}
 

@@ -17,8 +17,9 @@ use shop::Shop;
 use super::output::{self, Format};
 use super::signals::Signals;
 use super::{Source, run, tail};
-use crate::config::{Config, DatabaseUrl, values};
+use crate::config::{Config, DatabaseUrl, Role, Token, values};
 use crate::ledger::feed::Feed;
+use crate::policy::sealing;
 use crate::store::definitions::Options;
 use crate::store::{self, events};
 use crate::worker::{self, Worker};
@@ -66,8 +67,21 @@ pub(super) async fn run(source: &Source, args: Args) -> anyhow::Result<()> {
 }
 
 /// `private_url` is that of the private database, whose throwaway password may be shown.
-async fn serve(config: Config, shop: Option<Shop>, private_url: Option<&str>, signals: &Signals) -> anyhow::Result<()> {
+async fn serve(
+    mut config: Config,
+    shop: Option<Shop>,
+    private_url: Option<&str>,
+    signals: &Signals,
+) -> anyhow::Result<()> {
     let url = config.database.url()?.clone();
+    let token = config.tokens.is_empty().then(|| hex::encode(&sealing::random_key()[..16]));
+    let admin = |token: &String| Token {
+        digest: Token::digest(token),
+        name: "dev".to_owned(),
+        role: Role::Admin,
+        tenant: None,
+    };
+    config.tokens.extend(token.as_ref().map(admin));
     let worker = run::open(Worker::new(config), &[8080, 0].map(|port| (Ipv4Addr::LOCALHOST, port).into())).await?;
     let config = &worker.config;
     let start = async {
@@ -81,6 +95,10 @@ async fn serve(config: Config, shop: Option<Shop>, private_url: Option<&str>, si
         let is_private = private_url.is_some();
         worker::set_up(config, Options { prune: is_private, is_disposable: is_private, ..Options::default() }).await?;
         let feed = session.run(async |db| Feed::open(db, events::Filter::default(), 0).await).await?;
+        if let Some(address) = worker.address {
+            let login = token.as_ref().map(|token| format!("#token={token}")).unwrap_or_default();
+            output::line(format_args!("\nThe console is at http://{address}/{login}"))?;
+        }
         output::line(instructions(private_url))?;
         if let Some(shop) = &shop {
             shop.place_orders(&mut session).await?;

@@ -249,7 +249,7 @@ async fn start(source: &Source, Start { flow, payload, tenant, who, format }: St
     let payload: Box<RawValue> =
         serde_json::from_str(&payload).map_err(|error| Usage(format!("payload is not valid JSON: {error}")))?;
     let ask = async |db: &mut Connection| {
-        Ok((orders::start(db, &flow, &payload, tenant.as_deref(), &who.name()).await?, flows::names(db).await?))
+        Ok((orders::start(db, &flow, payload.get(), tenant.as_deref(), &who.name()).await?, flows::names(db).await?))
     };
     let (started, known) = source.ask(ask).await?;
     let (event_id, run_id) =

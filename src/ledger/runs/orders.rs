@@ -5,7 +5,6 @@ use std::time::Duration;
 use chrono::TimeDelta;
 use outboxd_flow::{Run, Signature, State};
 use serde_json::json;
-use serde_json::value::RawValue;
 use sqlx::Connection as _;
 
 use super::{AGGREGATE, Subject};
@@ -71,11 +70,11 @@ pub(crate) async fn give(
 }
 
 /// Publishes `workflow.run_requested` with a dispatch that starts the flow. Gives the event's id and the run's, or
-/// `None` if no such flow is applied.
+/// `None` if no such flow is applied. `payload` is JSON.
 pub(crate) async fn start(
     connection: &mut Connection,
     flow: &str,
-    payload: &RawValue,
+    payload: &str,
     tenant: Option<&str>,
     by: &str,
 ) -> Result<Option<(Id, Id)>> {
@@ -104,8 +103,11 @@ pub(crate) async fn start(
 /// removes the summaries of no run.
 pub(crate) async fn rebuild_some(connection: &mut Connection, after: i64) -> Result<Option<(i64, usize)>> {
     let (mut db, _) = turns::begin(connection, PATIENCE).await?;
-    let ids: Vec<i64> =
-        turns::lock(&mut db, after + 1..=i64::MAX, REBUILD_BATCH).await?.iter().map(|run| run.run_id).collect();
+    let ids: Vec<i64> = turns::lock(&mut db, after.saturating_add(1)..=i64::MAX, REBUILD_BATCH)
+        .await?
+        .iter()
+        .map(|run| run.run_id)
+        .collect();
     let mut writes = Writes::default();
     turns::states(&mut db, &ids).await?.iter().for_each(|(run_id, state)| writes.summarize(*run_id, state));
     writes.write(&mut db).await?;

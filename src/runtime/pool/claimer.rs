@@ -17,7 +17,7 @@ use crate::runtime::routes::Route;
 use crate::runtime::seconds;
 use crate::store::claims::{self, Ask, Claim, Claimed, Position};
 use crate::store::limits::{self, Report};
-use crate::store::{self, Link, flows};
+use crate::store::{self, Link};
 
 /// Short, because a pause stops only claims, and must take effect within a second.
 const LONGEST_WAIT_FOR_A_SLOT: Duration = Duration::from_millis(750);
@@ -101,9 +101,8 @@ impl State {
         if let Some(revision) =
             heads.first().map(|head| head.revision).filter(|revision| *revision != self.rules.revision)
         {
-            let (rules, flows) =
-                self.link.run(async |db| Ok((claims::rules(db).await?, flows::names(db).await?))).await?;
-            flows.iter().for_each(|name| self.family.context.routes.add_flow(name));
+            self.link.run(async |db| self.family.context.routes.refresh(db).await).await?;
+            let rules = self.link.run(async |db| claims::rules(db).await).await?;
             self.rules = Rules::new(revision, rules);
         }
         Ok(Message::Surveyed(self.pass.read(heads, now, took)))

@@ -52,7 +52,7 @@ async fn attempt(
     work: Work,
     (family, stepper): &Tools,
 ) -> Result<(Verdict, Option<TraceId>, Option<Box<Report>>), Panic> {
-    let _in_flight = family.meter.started(work.queued);
+    let (_in_flight, started) = (family.meter.started(work.queued), Instant::now());
     let mut dispatch = match work.dispatch {
         Ok(dispatch) => dispatch,
         Err(reason) => return Ok((Verdict::Rejected { reason }, None, None)),
@@ -78,6 +78,7 @@ async fn attempt(
         Ok(verdict) => {
             let trace_id = traced.trace_id;
             traced.end(&verdict);
+            family.tally.count(matches!(verdict, Verdict::Delivered { .. }), work.queued + started.elapsed());
             Ok((verdict, trace_id, dispatch.take_report()))
         }
         Err(panic) => {

@@ -111,6 +111,7 @@ impl Actor for Pool {
             context: Arc::clone(&context),
             pool: myself.clone(),
             held: Held::default(),
+            tally: Arc::clone(&settings.tally),
             meter: PoolMeter::new(settings.name.as_ref()),
         };
         family.meter.announce();
@@ -191,6 +192,7 @@ struct Family {
     pool: ActorRef<Message>,
     held: Held,
     meter: PoolMeter,
+    tally: Arc<super::tally::Tally>,
 }
 
 impl Family {

@@ -8,11 +8,14 @@ WITH chosen AS MATERIALIZED (
       AND ($4::text IS NULL OR pool = $4)
       AND ($5::text IS NULL OR $5 IN (destination, substr(destination, strpos(destination, ':') + 1)))
       AND ($6::text IS NULL OR coalesce(replayed_tenant, tenant) = $6)
-      AND ($7::text IS NULL OR replayed_tenant IS NOT NULL
-                               AND subscription_id = (SELECT s.id FROM outboxd.subscriptions s WHERE s.name = $7))
-      -- A run's timers are its own, and so is a dead call's retry ($8).
-      AND (run_id IS NULL OR dispatch_type <> 'flow_run' AND NOT ($8 AND status = 'dead'))
+      AND ($7::text IS NULL OR outboxd.cause_of(last_error) = $7)
+      AND ($8::text IS NULL OR replayed_tenant IS NOT NULL
+                               AND subscription_id = (SELECT s.id FROM outboxd.subscriptions s WHERE s.name = $8))
+      -- A run's timers are its own, and so is a dead call's retry ($9).
+      AND (run_id IS NULL OR dispatch_type <> 'flow_run' AND NOT ($9 AND status = 'dead'))
+      AND id > $10
     ORDER BY id
+    LIMIT $11
     FOR UPDATE
 ), missed AS (
     SELECT unnest($1) AS id EXCEPT SELECT id FROM chosen

@@ -23,7 +23,11 @@ WITH backlog AS (
     SELECT pools, destinations FROM outboxd.workers WHERE alive_until > now()
 ), served AS (
     SELECT DISTINCT pool, destination
-    FROM live, unnest(pools) pool, unnest(destinations || ARRAY(SELECT 'flow:' || flow FROM outboxd.flows)) destination
+    FROM live, unnest(pools) pool, unnest(destinations || ARRAY(
+        SELECT 'flow:' || flow FROM outboxd.flows
+        UNION ALL
+        -- A worker that has the key lists this name.
+        SELECT 'webhook:' || name FROM outboxd.endpoints WHERE sealed IS NOT NULL AND 'webhook:*' = ANY (destinations))) destination
 ), shares AS (
     SELECT pool, destination, min(health) AS health FROM outboxd.destination_shares WHERE expires_at > now() GROUP BY 1, 2
 )

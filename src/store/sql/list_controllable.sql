@@ -8,6 +8,7 @@ UNION SELECT true, pool FROM outboxd.dispatch_queue WHERE $1
 UNION SELECT false, destination FROM outboxd.destinations
 UNION SELECT false, destination FROM outboxd.subscriptions WHERE removed_at IS NULL
 UNION SELECT false, 'flow:' || flow FROM outboxd.flows
-UNION SELECT false, unnest(destinations) FROM live
+UNION SELECT false, 'webhook:' || name FROM outboxd.endpoints WHERE sealed IS NOT NULL
+UNION SELECT false, unnest(array_remove(array_remove(destinations, 'webhook:*'), 'task:flow.publish')) FROM live
 UNION SELECT false, destination FROM outboxd.dispatch_queue WHERE $1
 ORDER BY 1, 2

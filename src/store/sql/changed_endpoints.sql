@@ -1,0 +1,1 @@
+SELECT *, now() FROM outboxd.endpoints WHERE revision > $1

@@ -1,0 +1,3 @@
+SELECT outboxd.put_subscription(json_populate_record(
+           jsonb_populate_record(NULL::outboxd.subscriptions, $1::jsonb - 'map' || jsonb_build_object('filter', outboxd.parse_filter($1 ->> 'filter')::text)),
+           format('{"map": %s}', coalesce($1 ->> 'map', 'null'))::json), $2)

@@ -1,0 +1,1 @@
+SELECT outboxd.revise_definitions()

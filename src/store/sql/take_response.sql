@@ -1,0 +1,3 @@
+INSERT INTO outboxd.stored_responses AS r (digest, request) VALUES ($1, $2)
+ON CONFLICT (digest) DO UPDATE SET digest = r.digest
+RETURNING request, status, body, is_sealed

@@ -1,0 +1,116 @@
+//! Every route of the spec is closed to no token, to the wrong role and to another tenant.
+
+use serde_json::{Value, json};
+
+use crate::support::api::{Api, LOOPBACK, TOKENS, order};
+use crate::support::flow::config;
+use crate::support::{Receiver, Sandbox, assert_has};
+
+/// Each as `METHOD /path`, with the ids and names of `acme`'s things filled in.
+async fn routes(api: &Api, [event, dispatch, run]: [&str; 3]) -> Vec<String> {
+    let spec = api.token("").get("/openapi.json").await;
+    let fill = |path: &str| {
+        let id = [("/v1/events", event), ("/v1/runs", run)].into_iter().find(|(start, _)| path.starts_with(start));
+        let name = if path.starts_with("/v1/pools") { "events_change" } else { "acme-hook" };
+        let path = path.replace("{id}", id.map_or(dispatch, |(_, id)| id)).replace("{name}", name);
+        path.replace("/timeline", "/timeline?aggregate_type=order&aggregate_id=1")
+    };
+    let paths = spec["paths"].as_object().unwrap().iter().filter(|(path, _)| path.starts_with("/v1"));
+    let routes = paths.flat_map(|(path, methods)| {
+        methods.as_object().unwrap().keys().map(move |method| format!("{} {}", method.to_uppercase(), fill(path)))
+    });
+    let routes: Vec<String> = routes.collect();
+    assert!(routes.len() > 40, "{routes:?}");
+    routes
+}
+
+/// One that the route would act on, were the caller allowed.
+fn body(route: &str) -> Value {
+    match route.split_once(' ').unwrap() {
+        ("POST", "/v1/events") => order(9, None),
+        ("POST", "/v1/events/batch") => json!({"events": [order(9, None)]}),
+        ("POST", "/v1/dispatches/retry" | "/v1/dispatches/cancel") => json!({"status": "dead"}),
+        ("POST", "/v1/endpoints") => json!({"name": "new", "url": "http://127.0.0.1:1", "tenant_id": "acme"}),
+        ("POST", "/v1/subscriptions") => json!({"name": "new", "events": "*", "webhook": "acme-hook"}),
+        ("POST", "/v1/runs") => json!({"flow": "f"}),
+        ("POST", path) if path.ends_with("/replay") => json!({"all": true}),
+        ("PATCH", path) if path.starts_with("/v1/endpoints") => json!({"url": "http://127.0.0.1:1"}),
+        ("PATCH", _) => json!({"enabled": false}),
+        _ => json!({}),
+    }
+}
+
+#[tokio::test]
+async fn with_no_token_configured_everything_is_refused() {
+    let sandbox = Sandbox::new("").await;
+    let (_worker, api) = sandbox.api().await;
+    for route in routes(&api, ["1"; 3]).await {
+        assert_has(&api.send(&route, "{}").await.problem(401, "unauthorized"), "no token is configured");
+    }
+}
+
+#[tokio::test]
+async fn each_route_refuses_no_token_the_wrong_role_and_another_tenant() {
+    let receiver = Receiver::with_statuses(&[500]).await;
+    let keys = format!("{}{TOKENS}{LOOPBACK}retry: {{max_attempts: 1}}", config(&receiver.url()));
+    let sandbox = Sandbox::with_flow_in(&keys, "steps: [{id: ask, approval: {}}]").await;
+    let (_worker, api) = sandbox.api().await;
+    api.token("acme").subscribe("acme-hook", &receiver.url()).await;
+    let event = api.post("/v1/events", order(1, Some("acme"))).await.json(201);
+    api.post("/v1/events", order(1, None)).await.json(201);
+    let run = api.post("/v1/runs", json!({"flow": "f", "tenant_id": "acme"})).await.json(201);
+    sandbox.wait_for_dispatches("status", "dead\nsent").await;
+    api.post("/v1/subscriptions/acme-hook/replay", json!({"from_id": "1", "missing": true})).await.json(200);
+    let ids = [event["event_id"].as_str().unwrap(), "1", run["run_id"].as_str().unwrap()];
+    let everything = "SELECT (SELECT string_agg(q::text, '') FROM outboxd.dispatch_queue q), (SELECT string_agg(e::text, '') FROM outboxd.endpoints e),
+        (SELECT string_agg(s::text, '' ORDER BY id) FROM outboxd.subscriptions s), (SELECT string_agg(r::text, '') FROM outboxd.run_summary r),
+        (SELECT count(*) FROM outboxd.events WHERE tenant_id IS DISTINCT FROM 'zenith')";
+    let before = sandbox.text(everything).await;
+
+    for route in routes(&api, ids).await {
+        let (is_read, body) = (route.starts_with("GET"), body(&route).to_string());
+        let status = async |token: &str| api.token(token).open(&route, body.clone()).await.status().as_u16();
+        assert_eq!([status("").await, status("wrong").await], [401, 401], "{route}");
+        if route == "GET /v1/whoami" {
+            continue;
+        }
+        if !route.starts_with("POST /v1/events") {
+            assert_eq!(status("publish").await, 403, "{route}");
+        }
+        match status("read").await {
+            403 => assert!(!is_read, "{route}"),
+            other => assert!(is_read && [200, 404].contains(&other), "{route}: {other}"),
+        }
+        if route.ends_with("/stream") {
+            continue;
+        }
+        let answer = api.token("zenith").send(&route, body.clone()).await;
+        match answer.status {
+            200 if is_read => {
+                let page = answer.json(200);
+                let rows = page.as_object().unwrap().values().find_map(Value::as_array).expect(&route);
+                assert!(rows.iter().all(|row| row["tenant_id"] == "zenith"), "{route}: {page}");
+            }
+            200 => assert_eq!(answer.json(200)["count"], 0, "{route}"),
+            status => assert!(
+                [403, 404].contains(&status) || route == "POST /v1/subscriptions" && status == 422,
+                "{route}: {answer:?}"
+            ),
+        }
+        let is_of_one = is_read && !route.ends_with("/replay") && answer.status == 404;
+        assert!(!is_of_one || status("acme").await == 200, "its own tenant cannot use {route}");
+    }
+    assert_eq!(sandbox.text(everything).await, before);
+
+    let acme = api.token("acme");
+    assert_eq!(acme.list("/v1/events?event_types=order.*", "tenant_id").await, "acme");
+    assert_eq!(acme.list("/v1/events/timeline?aggregate_type=order&aggregate_id=1", "tenant_id").await, "acme");
+    assert_eq!(acme.list("/v1/destinations", "destination").await, "webhook:acme-hook");
+    acme.send("GET /v1/events?tenant_id=zenith", "").await.problem(403, "forbidden");
+    acme.post("/v1/events", order(2, Some("acme"))).await.problem(403, "forbidden");
+    acme.post("/v1/destinations/hook/pause", json!({})).await.problem(404, "not_found");
+    acme.post("/v1/subscriptions", json!({"name": "s", "events": "*", "webhook": "hook"}))
+        .await
+        .problem(422, "invalid_argument");
+    acme.post("/v1/subscriptions", json!({"name": "s", "events": "*", "flow": "f"})).await.problem(403, "forbidden");
+}
