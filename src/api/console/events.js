@@ -92,7 +92,7 @@ function causes({ events, is_cut }, current) {
     const name = node.event_id === current ? h("strong", { "aria-current": "true" }, node.event_type) : link(`/events/${node.event_id}`, node.event_type);
     lists[node.depth + 1] = h("ul");
     const trouble = node.dispatches.some((one) => one.status === "dead") && badge("dead");
-    lists[node.depth].append(h("li", name, h("span.quiet", ` ${node.event_id}`), dispatched, trouble, lists[node.depth + 1]));
+    lists[node.depth].append(h("li", name, h("span.quiet", ` · event ${node.event_id}`), dispatched, trouble, lists[node.depth + 1]));
   }
   return h("div.card.padded", lists[0], is_cut && h("p.quiet", "There are more than can be shown here."));
 }

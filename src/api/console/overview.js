@@ -107,7 +107,7 @@ function pool(row, { points, now }) {
       action(row.paused ? "Resume" : "Pause", toggle, { question, about: row.pool }),
     ),
     chart("Throughput", [rate(sent.at(-1)), failing], rate, ["busy", sent], ["bad", failed]),
-    chart("Backlog", number(row.due + row.suspended), compact, ["wary", due]),
+    chart("Backlog", number(row.due + row.suspended), compact, ["wary", [...due.slice(1), row.due + row.suspended]]),
     chart("Latency", latency.at(-1) > 0 ? span(latency.at(-1)) : "–", span, ["good", latency]),
   );
 }

@@ -109,5 +109,5 @@ function record({ seq, kind, payload, recorded_at }) {
   const [tone, words] = RECORDS[kind];
   const step = !kind.startsWith("RUN_") && h("strong", `${payload.step} `);
   const output = payload.output && h("details", { id: `record-${seq}` }, h("summary", "Output"), code(JSON.stringify(payload.output), 5000));
-  return h("li", h(`span.dot.${tone}`), h("div", step, words(payload), h("span.quiet", " · ", exactly(recorded_at))), code(payload.error ?? payload.reason ?? payload.message), output);
+  return h("li", h(`span.dot.${tone}`), h("div", h("small.quiet", when(recorded_at)), step, words(payload)), code(payload.error ?? payload.reason ?? payload.message), output);
 }
