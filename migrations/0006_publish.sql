@@ -254,7 +254,8 @@ BEGIN
                       WHERE r.key = ANY (ARRAY[e.event_type, split_part(e.event_type, '.', 1) || '.', '*'])
                         AND r.tenant = ANY (ARRAY['', e.tenant_id])))
               AND e.event_type LIKE ANY (s.patterns)
-            ORDER BY s.id
+            -- What was made for a tenant at run time must not crowd out the rest.
+            ORDER BY NOT s.from_config AND s.tenant_id IS NOT NULL, s.id
             OFFSET 0
         ) s
         WHERE s.verdict IS DISTINCT FROM 'skip'

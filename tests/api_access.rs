@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use crate::support::api::{Api, LOOPBACK, TOKENS, order};
 use crate::support::flow::config;
-use crate::support::{Receiver, Sandbox, assert_has};
+use crate::support::{Receiver, Sandbox, assert_has, hook};
 
 /// Each as `METHOD /path`, with the ids and names of `acme`'s things filled in.
 async fn routes(api: &Api, [event, dispatch, run]: [&str; 3]) -> Vec<String> {
@@ -108,9 +108,41 @@ async fn each_route_refuses_no_token_the_wrong_role_and_another_tenant() {
     assert_eq!(acme.list("/v1/destinations", "destination").await, "webhook:acme-hook");
     acme.send("GET /v1/events?tenant_id=zenith", "").await.problem(403, "forbidden");
     acme.post("/v1/events", order(2, Some("acme"))).await.problem(403, "forbidden");
-    acme.post("/v1/destinations/hook/pause", json!({})).await.problem(404, "not_found");
+    acme.post("/v1/destinations/hook/resume", json!({})).await.problem(404, "not_found");
     acme.post("/v1/subscriptions", json!({"name": "s", "events": "*", "webhook": "hook"}))
         .await
         .problem(422, "invalid_argument");
     acme.post("/v1/subscriptions", json!({"name": "s", "events": "*", "flow": "f"})).await.problem(403, "forbidden");
+}
+
+#[tokio::test]
+async fn a_tenant_cannot_undo_the_operators_work_or_take_what_all_share() {
+    let config = format!("{}{TOKENS}{LOOPBACK}max_fanout: 1", hook("http://127.0.0.1:1", "", "delay: 1d"));
+    let sandbox = Sandbox::new(&format!("{TOKENS}{LOOPBACK}")).await;
+    let (_worker, api) = sandbox.api().await;
+    let acme = api.token("acme");
+    acme.subscribe("own", "http://127.0.0.1:1").await;
+    sandbox.apply(&config).await;
+    api.post("/v1/events", order(1, Some("acme"))).await.json(201);
+    assert_eq!(acme.post("/v1/dispatches/cancel", json!({"status": "queued,held"})).await.json(200)["count"], 1);
+    assert_eq!(sandbox.dispatches("destination, status").await, "webhook:hook|queued\nwebhook:own|cancelled");
+
+    api.post("/v1/destinations/own/pause", json!({})).await.json(200);
+    acme.send("DELETE /v1/endpoints/own", "").await.json(200);
+    acme.subscribe("own", "http://127.0.0.1:1").await;
+    acme.post("/v1/destinations/own/resume", json!({})).await.problem(403, "forbidden");
+    acme.post("/v1/runs/1/approve", json!({})).await.problem(403, "forbidden");
+    acme.send("PATCH /v1/subscriptions/own", r#"{"filter": "$.a"}"#).await.problem(403, "forbidden");
+    acme.post("/v1/dispatches/retry", json!({"cause": "x".repeat(3000)})).await.problem(422, "invalid_argument");
+
+    let mut streams = Vec::new();
+    for caller in [&acme; 9].into_iter().chain([&api]) {
+        streams.push(caller.open("GET /v1/events/stream", "").await);
+    }
+    assert_eq!(Vec::from_iter(streams[7..].iter().map(|stream| stream.status().as_u16())), [200, 429, 200]);
+    for n in 1..=50 {
+        let made =
+            acme.post("/v1/subscriptions", json!({"name": format!("s{n}"), "events": "a", "webhook": "own"})).await;
+        assert_eq!(made.status, if n < 50 { 201 } else { 409 });
+    }
 }

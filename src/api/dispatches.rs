@@ -140,6 +140,11 @@ async fn act(
     if selection == Selection::default() || selection.ids.as_ref().is_some_and(|ids| ids.len() > 1000) {
         return Err(Problem::invalid("give up to 1000 ids, or a filter such as status"));
     }
+    // They are kept for ever, in the audit event.
+    let texts = [&selection.status, &selection.pool, &selection.destination, &selection.tenant_id, &selection.cause];
+    if texts.into_iter().flatten().any(|text| text.len() > 2000) {
+        return Err(Problem::invalid("a filter is at most 2000 bytes"));
+    }
     let (asked, Selection { ids, status, pool, destination, tenant_id, event_id, cause, .. }) =
         (json!(selection), selection);
     let filter = Filter {
@@ -152,10 +157,16 @@ async fn act(
         destination,
         cause,
         replayed_to: None,
+        is_to_own_endpoints: token.tenant.is_some(),
     };
     call.commit(async |db| {
         let outcome = Outcome::of(dispatches::act(db, action, &filter).await?)?;
-        Ok(Reply::ok(&outcome).audit(audit, json!({"selection": asked, "count": outcome.count})))
+        let reply = Reply::ok(&outcome);
+        Ok(if outcome.count > 0 {
+            reply.audit(audit, json!({"selection": asked, "count": outcome.count}))
+        } else {
+            reply
+        })
     })
     .await
 }

@@ -21,6 +21,14 @@ use crate::store::{Connection, dispatches};
 /// The most earlier secrets that sign beside the current one.
 const MAX_RETIRING: usize = 3;
 
+/// The most endpoints, and the most subscriptions, that a tenant's token may make.
+pub(super) const QUOTA: i64 = 50;
+
+pub(super) fn within_quota(count: usize) -> Result<(), Problem> {
+    let refusal = || Problem::conflict("quota_reached", format!("a tenant has at most {QUOTA} of these"));
+    ((count as i64) < QUOTA).then_some(()).ok_or_else(refusal)
+}
+
 page!(Endpoints { endpoints: Row });
 
 /// List the endpoints that were made through the API
@@ -79,6 +87,9 @@ pub(super) async fn create_endpoint(
     let sealed = api.keys.as_ref().and_then(|keys| hidden.seal(keys, &name, tenant.as_deref())).ok_or_else(no_key)?;
     call.commit(async |db| {
         let revision = endpoints::revise(db).await?;
+        if token.tenant.is_some() {
+            within_quota(endpoints::list(db, None, token.tenant.as_deref(), "", QUOTA).await?.len())?;
+        }
         let added = endpoints::add(db, &name, tenant.as_deref(), &origin, &sealed, revision).await?;
         let endpoint = added.filter(|_| !api.endpoints.contains(&format!("webhook:{name}")));
         let endpoint = endpoint.ok_or_else(|| {

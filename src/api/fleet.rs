@@ -138,14 +138,14 @@ pub(super) async fn resume_pool(
 /// Pause a destination, named as `billing` or `webhook:billing`
 #[utoipa::path(post, path = "/v1/destinations/{name}/pause", params(("name" = String, Path)), responses((status = 200, body = Changed)))]
 pub(super) async fn pause_destination(
-    token: Admin,
+    _: FleetAdmin,
     Segment(name): Segment<String>,
     Write(_, call): Write<Nothing>,
 ) -> Result<Reply, Problem> {
-    set_paused(call, (&name, false), token.tenant.as_deref(), true).await
+    set_paused(call, (&name, false), None, true).await
 }
 
-/// Resume a destination that is paused, disabled or on a break
+/// Resume a destination that is paused, disabled or on a break; a tenant's token cannot lift a pause
 #[utoipa::path(post, path = "/v1/destinations/{name}/resume", params(("name" = String, Path)), responses((status = 200, body = Changed)))]
 pub(super) async fn resume_destination(
     token: Admin,
@@ -178,6 +178,9 @@ async fn set_paused(
                 return Err(Problem::invalid(format!("several have that name; write it in full, as {}", first.name)));
             }
         };
+        if tenant.is_some() && controls::is_paused(db, &subject.name).await? {
+            return Err(Problem::forbidden("an operator has paused it"));
+        }
         let changed = controls::set_paused(db, subject, is_paused).await?;
         Ok(Reply::ok(Changed { changed })
             .audit(if is_paused { "paused" } else { "resumed" }, json!({kind: subject.name})))

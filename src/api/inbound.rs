@@ -9,6 +9,7 @@ use serde_json::value::RawValue;
 use sha2::{Digest, Sha256};
 
 use super::input::{self, Segment};
+use super::problem::Hush;
 use super::publish::Published;
 use super::{Answer, Problem, Shared};
 use crate::policy::inbound::{Labels, Refusal, Scheme};
@@ -25,11 +26,14 @@ pub(super) async fn receive(
     body: Body,
 ) -> Answer<Published> {
     let source = api.sources.get(&name).ok_or_else(|| Problem::not_found("such source"))?;
-    let (body, header) = (input::body(&api, &headers, body).await?, |name: &str| input::text(&headers, name));
+    let (body, header) =
+        (input::body(&api.inbound_memory, &headers, body).await?, |name: &str| input::text(&headers, name));
     let Labels { id, kind } = source
         .scheme
         .verify(header, &body.bytes, chrono::Utc::now().timestamp(), source.tolerance)
         .map_err(|refusal| {
+            static LOG: Hush = Hush::new();
+            LOG.warn(format_args!("a webhook to the source {name} was refused: {refusal}"));
             let code = if refusal == Refusal::Stale { "stale_timestamp" } else { "invalid_signature" };
             Problem::new(StatusCode::UNAUTHORIZED, code, refusal.to_string())
         })?;

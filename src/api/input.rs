@@ -12,9 +12,9 @@ use futures_util::StreamExt;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
-use tokio::sync::OwnedSemaphorePermit;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use super::{Api, Problem};
+use super::Problem;
 use crate::config::values;
 
 const MAX_BODY: usize = 8 << 20;
@@ -61,7 +61,7 @@ pub(super) struct Bytes {
     _room: Vec<OwnedSemaphorePermit>,
 }
 
-pub(super) async fn body(api: &Api, headers: &HeaderMap, body: Body) -> Result<Bytes, Problem> {
+pub(super) async fn body(memory: &Arc<Semaphore>, headers: &HeaderMap, body: Body) -> Result<Bytes, Problem> {
     let too_large = || Problem::new(StatusCode::PAYLOAD_TOO_LARGE, "body_too_large", "the body is over 8 MiB");
     let mut chunks = body.into_data_stream();
     let read = async {
@@ -77,7 +77,7 @@ pub(super) async fn body(api: &Api, headers: &HeaderMap, body: Body) -> Result<B
             // The first few are free, so that large bodies cannot shut out small ones.
             let more = (bytes.len() >> 10).saturating_sub(kilobytes);
             if more > 0 {
-                let permit = Arc::clone(&api.memory).try_acquire_many_owned(more as u32);
+                let permit = Arc::clone(memory).try_acquire_many_owned(more as u32);
                 room.push(permit.map_err(|_| Problem::unavailable("too many large bodies are being sent"))?);
                 kilobytes += more;
             }
@@ -109,8 +109,11 @@ pub(super) fn json<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Problem> {
 
 pub(super) fn object(bytes: &[u8]) -> Result<&RawValue, Problem> {
     let json: &RawValue = serde_json::from_slice(bytes)
-        .map_err(|error| malformed("invalid_json", format!("the body is not JSON: {error}")))?;
-    json.get().starts_with('{').then_some(json).ok_or_else(|| Problem::invalid("the body must be a JSON object"))
+        .map_err(|error| malformed("invalid_json", format!("the body is not JSON in UTF-8: {error}")))?;
+    json.get()
+        .starts_with('{')
+        .then_some(json)
+        .ok_or_else(|| Problem::invalid(r#"the body must be a JSON object; a batch is {"events": [...]}"#))
 }
 
 /// The body of a write that takes none.
@@ -133,7 +136,12 @@ pub(super) fn limit(limit: Option<i64>) -> Result<i64, Problem> {
 }
 
 pub(super) fn moment(field: &str, text: Option<&str>) -> Result<Option<DateTime<Utc>>, Problem> {
-    text.map(|text| values::moment(text, Utc::now())).transpose().map_err(Problem::of(field))
+    // In a query, the + of an offset that was not encoded has become a space.
+    let read = |text: &str| {
+        values::moment(text, Utc::now())
+            .or_else(|cause| values::moment(&text.replace(' ', "+"), Utc::now()).or(Err(cause)))
+    };
+    text.map(read).transpose().map_err(Problem::of(field))
 }
 
 /// A list with commas, of which each is one of `accepted`.

@@ -50,12 +50,34 @@ pub(crate) struct Api {
     trace_url: Option<String>,
     /// The endpoints of this worker's configuration, applied or not.
     endpoints: BTreeSet<String>,
-    /// Apart, so that slow searches hold up no publish, and neither has a connection that delivery needs.
+    /// Apart, so that slow searches and replays hold up no publish, and none has a connection that delivery needs.
     readers: Pool,
     writers: Pool,
+    operators: Pool,
+    /// By tenant. The tokens of none share that of `None`.
+    allowances: HashMap<Option<String>, Allowance>,
+    /// As `Allowance::memory`. Anyone can send to a source.
+    inbound_memory: Arc<Semaphore>,
+}
+
+/// What some callers may have at once, so that they cannot shut others out.
+struct Allowance {
     /// In KiB, for the bodies that are being read or worked on.
     memory: Arc<Semaphore>,
     streams: Arc<Semaphore>,
+    /// Writes other than publishing.
+    changes: Semaphore,
+}
+
+impl Allowance {
+    fn of(tenant: &Option<String>) -> Self {
+        let (kilobytes, streams, changes) = if tenant.is_some() { (256, 8, 1) } else { (64 << 10, 64, 64) };
+        Self {
+            memory: Semaphore::new(kilobytes).into(),
+            streams: Semaphore::new(streams).into(),
+            changes: Semaphore::new(changes),
+        }
+    }
 }
 
 impl Api {
@@ -70,8 +92,13 @@ impl Api {
             endpoints: config.endpoints.keys().map(ToString::to_string).collect(),
             readers: Pool::new(url, "api reader", 4),
             writers: Pool::new(url, "api writer", 8),
-            memory: Arc::new(Semaphore::new(64 << 10)),
-            streams: Arc::new(Semaphore::new(64)),
+            operators: Pool::new(url, "api operator", 3),
+            allowances: config
+                .tokens
+                .iter()
+                .map(|token| (token.tenant.clone(), Allowance::of(&token.tenant)))
+                .collect(),
+            inbound_memory: Arc::new(Semaphore::new(32 << 10)),
         }
     }
 }
@@ -129,9 +156,13 @@ fn router(api: Api) -> Router {
         .route("/healthz", get(probes::health))
         .route("/readyz", get(probes::readiness))
         .route("/metrics", get(probes::metrics))
-        .fallback(async || Problem::not_found("such route"))
+        .fallback(async || Problem::not_found("such route; a / in a name is written %2F"))
         .method_not_allowed_fallback(async || {
-            Problem::new(StatusCode::METHOD_NOT_ALLOWED, "method_not_allowed", "this route does not take that method")
+            Problem::new(
+                StatusCode::METHOD_NOT_ALLOWED,
+                "method_not_allowed",
+                "this route takes the methods in the header Allow",
+            )
         })
         .layer(axum::middleware::from_fn_with_state(Arc::clone(&api), auth::guard))
         .with_state(api)

@@ -9,7 +9,23 @@ use serde::Serialize;
 
 use crate::store;
 
-const LOG_INTERVAL: Duration = Duration::from_secs(10);
+/// Lets one line into the log every ten seconds.
+pub(super) struct Hush(Mutex<Option<Instant>>);
+
+impl Hush {
+    pub(super) const fn new() -> Self {
+        Self(Mutex::new(None))
+    }
+
+    pub(super) fn warn(&self, line: std::fmt::Arguments<'_>) {
+        if let Ok(mut logged) = self.0.try_lock()
+            && logged.is_none_or(|at| at.elapsed() > Duration::from_secs(10))
+        {
+            *logged = Some(Instant::now());
+            tracing::warn!("{line}");
+        }
+    }
+}
 
 #[derive(Serialize, utoipa::ToSchema)]
 pub(super) struct Problem {
@@ -66,7 +82,9 @@ impl From<store::Error> for Problem {
                     "OB008" => StatusCode::SERVICE_UNAVAILABLE,
                     _ => StatusCode::UNPROCESSABLE_ENTITY,
                 };
-                Self::new(status, code, detail)
+                let advice =
+                    if code == "invalid_filter" { "; a filter is a jsonpath, such as $.total > 100" } else { "" };
+                Self::new(status, code, format!("{detail}{advice}"))
             }
             None if error.is_about_data() => Self::invalid(format!("PostgreSQL cannot take this: {text}")),
             None if ["40001", "40P01", "55P03"].contains(&sqlstate) => {
@@ -74,13 +92,8 @@ impl From<store::Error> for Problem {
             }
             // The cause may name hosts and roles, so it goes to the log.
             None => {
-                static LOGGED: Mutex<Option<Instant>> = Mutex::new(None);
-                if let Ok(mut logged) = LOGGED.try_lock()
-                    && logged.is_none_or(|at| at.elapsed() > LOG_INTERVAL)
-                {
-                    *logged = Some(Instant::now());
-                    tracing::warn!("api: {text}");
-                }
+                static LOG: Hush = Hush::new();
+                LOG.warn(format_args!("api: {text}"));
                 Self::unavailable("the database did not answer; a write was made whole or not at all")
             }
         }

@@ -9,14 +9,14 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 use serde_json::value::RawValue;
 
-use super::auth::{Admin, FleetAdmin, Reader};
+use super::auth::{FleetAdmin, Reader};
 use super::input::{self, Params, Segment, page};
 use super::write::{Call, Reply, Write};
 use super::{Answer, Problem, Shared};
 use crate::config::values;
 use crate::ledger::runs::orders::{self, Order};
 use crate::store::runs::{self, Filter, Record, Row};
-use crate::store::{Id, flows, turns};
+use crate::store::{Id, flows};
 
 page!(Runs { runs: Row });
 
@@ -147,7 +147,7 @@ macro_rules! orders {
     ($($(#[$doc:meta])* $name:ident $path:literal $audit:literal $order:expr;)*) => {$(
         $(#[$doc])*
         #[utoipa::path(post, path = $path, params(("id" = i64, Path)), request_body = RunOrder, responses((status = 200, body = RunStatus)))]
-        pub(super) async fn $name(token: Admin, Segment(id): Segment<i64>, Write(asked, call): Write<RunOrder>) -> Result<Reply, Problem> {
+        pub(super) async fn $name(token: FleetAdmin, Segment(id): Segment<i64>, Write(asked, call): Write<RunOrder>) -> Result<Reply, Problem> {
             give(&token, id, asked, call, ($audit, $order)).await
         }
     )*};
@@ -169,7 +169,7 @@ orders! {
 type Maker = fn(Option<String>, Option<Duration>) -> Order;
 
 async fn give(
-    token: &Admin,
+    token: &FleetAdmin,
     id: i64,
     asked: RunOrder,
     call: Call,
@@ -186,17 +186,10 @@ async fn give(
     }
     let (details, signature) =
         (json!({"run_id": Id(id), "by": by, "reason": asked.reason}), Signature { by, reason: asked.reason });
-    call.commit(async |db| {
-        turns::lock(db, id..=id, 1)
-            .await?
-            .pop()
-            .filter(|run| token.sees(Some(&run.tenant)))
-            .ok_or_else(|| Problem::not_found("such run"))?;
-        match orders::give(db, id, order(asked.step, span), signature).await? {
-            orders::Answer::Done(state) => Ok(Reply::ok(RunStatus { status: state.status() }).audit(audit, details)),
-            orders::Answer::NoSuchRun => Err(Problem::not_found("such run")),
-            orders::Answer::Refused(cause) => Err(Problem::conflict("wrong_run_state", cause)),
-        }
+    call.commit(async |db| match orders::give(db, id, order(asked.step, span), signature).await? {
+        orders::Answer::Done(state) => Ok(Reply::ok(RunStatus { status: state.status() }).audit(audit, details)),
+        orders::Answer::NoSuchRun => Err(Problem::not_found("such run")),
+        orders::Answer::Refused(cause) => Err(Problem::conflict("wrong_run_state", cause)),
     })
     .await
 }

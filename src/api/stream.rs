@@ -35,9 +35,14 @@ pub(super) async fn stream_events(
         input::text(&headers, "last-event-id").map(str::parse).transpose().map_err(Problem::of("Last-Event-ID"))?;
     let (asked, limit, filter) =
         (resumed.or(cursor.after_event_id), input::limit(cursor.limit)? as i32, cursor.filter(&token)?);
-    let too_many =
-        |_| Problem::new(StatusCode::TOO_MANY_REQUESTS, "too_many_streams", "this worker serves 64 streams at most");
-    let permit = Arc::clone(&api.streams).try_acquire_owned().map_err(too_many)?;
+    let too_many = |_| {
+        Problem::new(
+            StatusCode::TOO_MANY_REQUESTS,
+            "too_many_streams",
+            "a worker serves 64 streams at most, and 8 to a tenant",
+        )
+    };
+    let permit = Arc::clone(&api.allowances[&token.tenant].streams).try_acquire_owned().map_err(too_many)?;
     let start = api.readers.run(async |db| {
         // A filter that the database refuses is told of now, while there can still be a status.
         events::find(db, &filter, Page::Before(2), 1).await?;
@@ -52,12 +57,12 @@ pub(super) async fn stream_events(
                 tokio::time::sleep(PAUSE).await;
             }
             // After a failure it asks again from the same place.
-            let (rows, has_more) = api
-                .readers
-                .run(async |db| events::find(db, &filter, Page::After(after), limit).await)
-                .await
-                .unwrap_or_default();
-            let after = rows.last().map_or(after, |row| row.event_id.0);
+            let page = api.readers.run(async |db| {
+                Ok((events::settled(db).await?, events::find(db, &filter, Page::After(after), limit).await?))
+            });
+            let (settled, (rows, has_more)) = page.await.unwrap_or_default();
+            // What did not match is not searched again.
+            let after = rows.last().map_or(after, |row| row.event_id.0).max(if has_more { 0 } else { settled });
             let event = |row: events::Row| {
                 Event::default().id(row.event_id.to_string()).data(serde_json::to_string(&row).unwrap_or_default())
             };

@@ -8,6 +8,7 @@ use serde_json::json;
 use serde_json::value::RawValue;
 
 use super::auth::{Admin, Reader};
+use super::endpoints::{QUOTA, within_quota};
 use super::input::{self, ByName, Nothing, Params, Segment, page};
 use super::write::{Changed, Reply, Write};
 use super::{Answer, Problem, Shared};
@@ -62,7 +63,7 @@ impl Globs {
     }
 }
 
-/// The keys are those of the configuration. It has one destination; a tenant's token may give only `webhook`, and no `map`.
+/// The keys are those of the configuration. It has one destination; a tenant's token may give only `webhook`, and no `map` or `filter`.
 #[derive(Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct NewSubscription {
@@ -101,8 +102,10 @@ pub(super) async fn create_subscription(
     let (Some((kind, to)), None) = (given.next(), given.next()) else {
         return Err(Problem::invalid("give one of webhook, connector, flow and task"));
     };
-    if token.tenant.is_some() && (!matches!(kind, Kind::Webhook) || new.map.is_some()) {
-        return Err(Problem::forbidden("a tenant's token subscribes only its own endpoints, and with no map"));
+    if token.tenant.is_some() && (!matches!(kind, Kind::Webhook) || new.map.is_some() || new.filter.is_some()) {
+        return Err(Problem::forbidden(
+            "a tenant's token subscribes only its own endpoints, and with no map or filter",
+        ));
     }
     let (name, destination) = (values::name(&new.name).map_err(Problem::of("name"))?, Destination::new(kind, &to));
     let (dispatch_type, target) = destination.target();
@@ -132,6 +135,9 @@ pub(super) async fn create_subscription(
         let owner = endpoint.and_then(|endpoint| endpoint.tenant_id);
         if !is_known || owner.is_some() && tenant.is_some() && owner != tenant {
             return Err(Problem::invalid(format!("there is no {destination}, or it is another tenant's")));
+        }
+        if token.tenant.is_some() {
+            within_quota(subscriptions::list(db, None, (token.tenant.as_deref(), true), "", QUOTA).await?.len())?;
         }
         columns["tenant_id"] = json!(tenant.or(owner));
         if !subscriptions::put(db, &columns, true).await? {
@@ -168,6 +174,10 @@ pub(super) async fn change_subscription(
     Segment(name): Segment<String>,
     Write(change, call): Write<SubscriptionChange>,
 ) -> Result<Reply, Problem> {
+    // A costly one would slow the application's own transactions.
+    if token.tenant.is_some() && change.filter.is_some() {
+        return Err(Problem::forbidden("a tenant's token cannot change a filter"));
+    }
     let (events, filter) = (change.events.map(Globs::check).transpose()?, change.filter.map(check_filter).transpose()?);
     call.commit(async |db| {
         let (_, old) = (endpoints::revise(db).await?, find(db, &token, &name).await?);

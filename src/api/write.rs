@@ -15,6 +15,7 @@ use super::input::{self, Bytes};
 use super::{Api, Problem};
 use crate::config::Token;
 use crate::policy::sealing::Keys;
+use crate::store::Pool;
 use crate::store::{Connection, publish, responses};
 
 /// A write's body, and the rest of its request.
@@ -49,7 +50,7 @@ impl<T: DeserializeOwned> FromRequest<Arc<Api>> for Write<T> {
             parts.extensions.get().cloned().ok_or_else(|| Problem::forbidden("there is no token"))?;
         let (header, body) = (
             |name| input::text(&parts.headers, name).map(str::to_owned),
-            input::body(api, &parts.headers, body).await?,
+            input::body(&api.allowances[&token.tenant].memory, &parts.headers, body).await?,
         );
         let idempotency_key = parts.headers.get("idempotency-key").map(|key| key.as_bytes().to_vec());
         if idempotency_key.as_ref().is_some_and(|key| !(1..=255).contains(&key.len())) {
@@ -80,12 +81,21 @@ impl Call {
     ) -> Result<Reply, Problem> {
         match self.idempotency_key {
             None => Ok(self.api.writers.run(work).await?),
-            Some(_) => self.commit(async |db| Ok(work(db).await?)).await,
+            Some(_) => self.commit_on(&self.api.writers, async |db| Ok(work(db).await?)).await,
         }
     }
 
     pub(super) async fn commit(
         self,
+        work: impl AsyncFnOnce(&mut Connection) -> Result<Reply, Problem>,
+    ) -> Result<Reply, Problem> {
+        let _turn = self.api.allowances[&self.token.tenant].changes.acquire().await;
+        self.commit_on(&self.api.operators, work).await
+    }
+
+    async fn commit_on(
+        &self,
+        pool: &Pool,
         work: impl AsyncFnOnce(&mut Connection) -> Result<Reply, Problem>,
     ) -> Result<Reply, Problem> {
         let in_transaction = async |connection: &mut Connection| {
@@ -98,7 +108,7 @@ impl Call {
             }
             Ok(outcome)
         };
-        self.api.writers.run(in_transaction).await?
+        pool.run(in_transaction).await?
     }
 
     async fn once(

@@ -49,3 +49,8 @@ pub(crate) async fn set_paused(connection: &mut Connection, subject: &Subject, i
     };
     Ok(sqlx::query(sql).bind(&subject.name).execute(connection).await?.rows_affected() > 0)
 }
+
+/// It stays so until the transaction ends.
+pub(crate) async fn is_paused(connection: &mut Connection, destination: &str) -> Result<bool> {
+    Ok(sqlx::query_scalar(sql!("is_paused")).bind(destination).fetch_optional(connection).await?.unwrap_or(false))
+}

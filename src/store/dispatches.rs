@@ -20,9 +20,11 @@ pub(crate) struct Filter {
     pub(crate) tenant: Option<String>,
     /// As dead letters are grouped.
     pub(crate) cause: Option<String>,
-    /// These two are only for acting: what replays queued for this subscription, and at most so many rows after an id.
+    /// These are only for acting: what replays queued for this subscription, at most so many rows after an id, and
+    /// only what goes to the tenant's own endpoints.
     pub(crate) replayed_to: Option<String>,
     pub(crate) stretch: Option<(i64, i64)>,
+    pub(crate) is_to_own_endpoints: bool,
 }
 
 pub(crate) const STATUSES: [&str; 6] = ["queued", "processing", "sent", "dead", "held", "cancelled"];
@@ -141,8 +143,12 @@ pub(crate) async fn act(connection: &mut Connection, action: Action, filter: &Fi
     };
     let mut transaction = connection.begin().await?;
     let (after, limit) = filter.stretch.unwrap_or((0, i64::MAX));
-    let query =
-        filtered(sql, filter).bind(&filter.replayed_to).bind(matches!(action, Action::Retry)).bind(after).bind(limit);
+    let query = filtered(sql, filter)
+        .bind(&filter.replayed_to)
+        .bind(matches!(action, Action::Retry))
+        .bind(after)
+        .bind(limit)
+        .bind(filter.is_to_own_endpoints);
     let (count, last_id, missed): (i64, Option<Id>, Vec<i64>) = query.fetch_one(&mut *transaction).await?;
     if !missed.is_empty() {
         transaction.rollback().await?;

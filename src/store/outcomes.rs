@@ -37,6 +37,8 @@ pub(crate) enum Outcome {
     },
     /// Back to the queue with its attempt returned.
     Released,
+    /// The same for one that was cut short, and so may have arrived.
+    Abandoned,
 }
 
 impl Outcome {
@@ -49,7 +51,7 @@ impl Outcome {
             Self::Dead { .. } => dead,
             Self::Probed { .. } => probe_failed,
             Self::Gone { .. } => gone,
-            Self::Released => released,
+            Self::Released | Self::Abandoned => released,
         }
     }
 }
@@ -117,6 +119,9 @@ async fn record_outcomes(connection: &mut Connection, batch: &[Settled]) -> Resu
             Outcome::Gone { error } => ("gone", Some(error.as_str()), None),
             Outcome::Probed { error } => ("probed", Some(error.as_str()), Some(0.0)),
             Outcome::Released => ("released", None, None),
+            Outcome::Abandoned => {
+                ("spared", Some("the worker was stopping or losing its lease; the outcome is unknown"), None)
+            }
         };
         unsent.push(*lease);
         kinds.push(kind);

@@ -54,8 +54,6 @@ pub(crate) struct Identity {
     pub(crate) event_id: i64,
     pub(crate) flow: String,
     pub(crate) version: i32,
-    /// Empty for none.
-    pub(crate) tenant: String,
     pub(crate) traceparent: Option<String>,
 }
 

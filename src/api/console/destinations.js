@@ -42,5 +42,5 @@ function toggle({ destination, state }) {
     await post(`/destinations/${encodeURIComponent(destination)}/${verb}`);
     return `${destination} is ${verb}d.`;
   };
-  return action(label, work, { about: destination });
+  return action(label, work, { about: destination, isOwn: state === "disabled" });
 }

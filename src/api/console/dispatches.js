@@ -26,8 +26,8 @@ export async function deadLetters() {
     return h(
       "div.actions",
       group.of_runs > 0 && link("/runs", "Retry their runs", { status: "failed" }),
-      group.count > group.of_runs && action("Retry", () => act("retry", selection(group)), { about, question, isPrimary: true }),
-      action("Give up", () => act("cancel", selection(group)), { about, question: `Cancel ${these} to ${group.destination}? This cannot be undone.` }),
+      group.count > group.of_runs && action("Retry", () => act("retry", selection(group)), { about, question, isPrimary: true, isOwn: true }),
+      action("Give up", () => act("cancel", selection(group)), { about, isOwn: true, question: `Cancel ${these} to ${group.destination}? This cannot be undone.` }),
     );
   };
   const columns = [
@@ -68,8 +68,8 @@ export function dispatchActions(row) {
   const isOpen = ["queued", "dead", "held"].includes(row.status) && !(row.run_id && row.dispatch_type === "flow_run");
   const [selection, about] = [{ ids: [row.id] }, `dispatch ${row.id}`];
   return [
-    isOpen && !(row.run_id && row.status === "dead") && action("Retry", () => act("retry", selection), { about, isPrimary: true }),
-    isOpen && action("Give up", () => act("cancel", selection), { about, question: `Cancel dispatch ${row.id}? This cannot be undone.` }),
+    isOpen && !(row.run_id && row.status === "dead") && action("Retry", () => act("retry", selection), { about, isPrimary: true, isOwn: true }),
+    isOpen && action("Give up", () => act("cancel", selection), { about, isOwn: true, question: `Cancel dispatch ${row.id}? This cannot be undone.` }),
   ];
 }
 

@@ -110,6 +110,9 @@ async function show(isNew) {
   try {
     const wasKnown = session.caller;
     session.caller ??= await get("/whoami");
+    if (session.caller.role === "publish") {
+      return signIn("it may only publish");
+    }
     if (isNew || !wasKnown) {
       frame(path);
     }

@@ -116,8 +116,8 @@ function ask(question, label, field) {
   });
 }
 
-/** A button for admins. `work` is given what was typed, and returns what to say of it. */
-export function action(label, work, { question, field, about, isPrimary } = {}) {
+/** A button for admins; for a tenant's, only with `isOwn`. `work` is given what was typed, and returns what to say of it. */
+export function action(label, work, { question, field, about, isPrimary, isOwn } = {}) {
   let isBusy = false;
   const onclick = async () => {
     const answer = question ? await ask(question, label, field) : "";
@@ -129,5 +129,5 @@ export function action(label, work, { question, field, about, isPrimary } = {}) 
     isBusy = false;
     refresh();
   };
-  return session.isAdmin && h("button", { type: "button", class: isPrimary && "primary", "aria-label": about && `${label} ${about}`, onclick }, label);
+  return session.isAdmin && (isOwn || !session.caller.tenant_id) && h("button", { type: "button", class: isPrimary && "primary", "aria-label": about && `${label} ${about}`, onclick }, label);
 }

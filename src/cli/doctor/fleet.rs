@@ -40,7 +40,7 @@ pub(super) async fn workers(report: &mut Report, session: &mut Session) {
         list(backlogs.map(|Backlog { destination, .. }| destination.clone()).collect())
     };
     if let Some(names) = in_state(State::Unknown) {
-        let remedy = "restart the pool's workers with a configuration that has it, or cancel its dispatches";
+        let remedy = "restart the pool's workers with a configuration that has it (for an endpoint made through the API, with OUTBOXD_SECRET_KEY), or cancel its dispatches";
         report.fail("workers", format!("dispatches wait for {names}, which no running worker knows"), remedy);
     }
     if report.findings.len() == before {

@@ -124,7 +124,11 @@ impl State {
     fn note(&mut self, Entry { settled: Settled { lease, outcome, .. }, destination, trace_id, .. }: &Entry) {
         let (pool, trace_id) = (self.family.name.as_ref(), trace_id.map(tracing::field::display));
         let (fate, error) = match outcome {
-            Outcome::Sent { .. } | Outcome::Recorded | Outcome::Probed { .. } | Outcome::Released => return,
+            Outcome::Sent { .. }
+            | Outcome::Recorded
+            | Outcome::Probed { .. }
+            | Outcome::Released
+            | Outcome::Abandoned => return,
             // Someone must act, so other destinations' failures do not hide it.
             Outcome::Postponed { error, .. } => {
                 if self.unavailable.get(destination).is_none_or(|logged| logged.elapsed() > UNAVAILABLE_LOG_INTERVAL) {
@@ -183,7 +187,11 @@ impl State {
         let has_requeued = batch.iter().any(|settled| {
             matches!(
                 settled.outcome,
-                Outcome::Retry { .. } | Outcome::Postponed { .. } | Outcome::Probed { .. } | Outcome::Released
+                Outcome::Retry { .. }
+                    | Outcome::Postponed { .. }
+                    | Outcome::Probed { .. }
+                    | Outcome::Released
+                    | Outcome::Abandoned
             )
         });
         let recorded = Recorded {
@@ -215,7 +223,7 @@ impl State {
             | Outcome::Dead { error }
             | Outcome::Probed { error }
             | Outcome::Gone { error } => error.retain(|c| c.is_ascii()),
-            Outcome::Recorded | Outcome::Released => {}
+            Outcome::Recorded | Outcome::Released | Outcome::Abandoned => {}
         }
         // If even this is refused, the lease expires.
         let _ = self.write(entry).await;

@@ -150,7 +150,7 @@ impl State {
 
     pub(super) fn settle(&mut self, ticket: Ticket, verdict: Verdict, now: Instant, took: Duration) -> Step {
         if ticket.ending() == Ending::Released {
-            return self.give_up(ticket, now);
+            return self.give_up(ticket, Outcome::Released, now);
         }
         let was_full = self.schedule.is_full_of_bytes();
         let withdrawn = self.schedule.finished(&ticket, Some((&verdict, took)), now);
@@ -184,13 +184,13 @@ impl State {
 
     /// Stops the chosen attempts in flight, and gives their rows back.
     pub(super) fn abandon(&mut self, now: Instant, is_chosen: impl Fn(&Ticket) -> bool) -> Step {
-        self.handlers.kill(is_chosen).into_iter().try_for_each(|ticket| self.give_up(ticket, now))
+        self.handlers.kill(is_chosen).into_iter().try_for_each(|ticket| self.give_up(ticket, Outcome::Abandoned, now))
     }
 
     /// Frees the slot of an attempt that was cut short, and gives its row back with the attempt returned.
-    fn give_up(&mut self, ticket: Ticket, now: Instant) -> Step {
+    fn give_up(&mut self, ticket: Ticket, outcome: Outcome, now: Instant) -> Step {
         self.schedule.finished(&ticket, None, now);
-        self.record(ticket, Outcome::Released)
+        self.record(ticket, outcome)
     }
 
     /// Gives back jobs that never started, and with them their turns under a rate.

@@ -14,6 +14,7 @@ WITH chosen AS MATERIALIZED (
       -- A run's timers are its own, and so is a dead call's retry ($9).
       AND (run_id IS NULL OR dispatch_type <> 'flow_run' AND NOT ($9 AND status = 'dead'))
       AND id > $10
+      AND (NOT $12 OR destination IN (SELECT 'webhook:' || e.name FROM outboxd.endpoints e WHERE e.tenant_id = $6))
     ORDER BY id
     LIMIT $11
     FOR UPDATE

@@ -1,7 +1,7 @@
 WITH changed AS (
     UPDATE outboxd.endpoints SET origin = $2, sealed = $3, revision = $4 WHERE name = $1
 ), forgotten AS (
-    DELETE FROM outboxd.destinations WHERE $3 IS NULL AND destination = 'webhook:' || $1 AND NOT from_config
+    DELETE FROM outboxd.destinations WHERE $3 IS NULL AND destination = 'webhook:' || $1 AND NOT from_config AND paused_at IS NULL
 )
 SELECT outboxd.put_subscription(jsonb_populate_record(s, jsonb_build_object('removed_at', now())), false)
 FROM outboxd.subscriptions s
