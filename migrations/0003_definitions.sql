@@ -19,6 +19,10 @@ CREATE TABLE outboxd.settings (
 );
 INSERT INTO outboxd.settings (max_fanout, max_attempts, notify, retention) VALUES (8, 10, true, '168 hours');
 
+-- A program runs on a later schema than its own, unless its own is older than this. A migration that earlier programs
+-- cannot work with raises it, and the revision too, so that those still running look before they claim again.
+CREATE VIEW outboxd.compatibility AS SELECT 1::bigint AS oldest_version;
+
 CREATE TABLE outboxd.destinations (
     -- The kind and the name: webhook:billing.
     destination     text COLLATE "C" PRIMARY KEY,

@@ -53,6 +53,8 @@ RETURN chr(1);
 CREATE INDEX dispatch_queue_claim ON outboxd.dispatch_queue (pool, destination, tenant, next_attempt_at, id)
     WHERE status = 'queued';
 CREATE INDEX dispatch_queue_leases ON outboxd.dispatch_queue (lease_until) WHERE status = 'processing';
+-- Rows that another expired lease would end; see next_suspect.
+CREATE INDEX dispatch_queue_suspects ON outboxd.dispatch_queue (id) WHERE expired_leases >= 2 AND status IN ('queued', 'processing');
 CREATE INDEX dispatch_queue_stopped ON outboxd.dispatch_queue (status, pool, id) WHERE status IN ('dead', 'held');
 CREATE INDEX dispatch_queue_event ON outboxd.dispatch_queue (event_id);
 CREATE INDEX dispatch_queue_steps ON outboxd.dispatch_queue (run_id, step) WHERE run_id IS NOT NULL;

@@ -44,6 +44,23 @@ BEGIN
     LIMIT max_lanes;
 END $$;
 
+-- A row that kills its worker takes the leases of all rows beside it along. So a row that one more expired lease would
+-- end is a suspect, and a worker holds one suspect at a time. This is the one that it may claim now, if any.
+CREATE FUNCTION outboxd.next_suspect(in_pool text, worker text, destinations text[], tenants text[]) RETURNS bigint
+LANGUAGE plpgsql
+SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
+BEGIN
+    -- Each of its pools claims on a connection of its own.
+    IF NOT pg_try_advisory_xact_lock(hashtext('outboxd suspects'), hashtext(worker)) THEN
+        RETURN NULL;
+    END IF;
+    RETURN (
+        SELECT min(s.id) FILTER (WHERE s.status = 'queued' AND s.attempts + 1 >= s.max_attempts AND s.next_attempt_at <= now()
+                                   AND s.pool = in_pool AND (s.destination, s.tenant) IN (SELECT * FROM unnest(destinations, tenants)))
+        FROM (SELECT * FROM outboxd.dispatch_queue q WHERE q.expired_leases >= 2 AND q.status IN ('queued', 'processing') OFFSET 0) s
+        HAVING bool_or(s.locked_by = worker AND s.attempts >= s.max_attempts) IS NOT TRUE);
+END $$;
+
 -- Leases up to counts[i] due rows of each lane, from a remembered position onwards. It stops after the row
 -- that reaches max_bytes, and passes over rows above max_row_bytes. It takes nothing that is paused, disabled
 -- or throttled, and nothing at all if the caller's subscriptions are not the current revision.
@@ -74,6 +91,8 @@ BEGIN
             SELECT q.ctid, q.size_bytes FROM outboxd.dispatch_queue q
             WHERE q.status = 'queued' AND q.pool = in_pool AND q.destination = l.destination AND q.tenant = l.tenant
               AND (q.next_attempt_at, q.id) >= (l.from_time, l.from_id) AND q.next_attempt_at <= now()
+              AND (q.expired_leases < 2 OR q.attempts + 1 < q.max_attempts
+                   OR q.id = (SELECT outboxd.next_suspect(in_pool, worker, destinations, tenants)))
             ORDER BY q.next_attempt_at, q.id
             LIMIT l.count
             FOR UPDATE SKIP LOCKED

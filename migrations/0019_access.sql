@@ -4,7 +4,7 @@
 CREATE VIEW outboxd.privileges (access, privilege, kind, object) AS
 SELECT access, privilege, kind, object
 FROM (VALUES
-    ('{publisher,reader,consumer}', '{SELECT}', 'TABLE', '{migrations,event_types,event_schemas}'),
+    ('{publisher,reader,consumer}', '{SELECT}', 'TABLE', '{migrations,compatibility,event_types,event_schemas}'),
     ('{publisher,reader,consumer}', '{EXECUTE}', 'FUNCTION', '{consumer_wait}'),
     ('{reader,consumer}', '{EXECUTE}', 'FUNCTION', '{read_events,settled_event_id,plan_batch,glob_to_like,globs_to_like,
         open_publishers,consumer_lags}'),
@@ -19,7 +19,7 @@ FROM (VALUES
         subscriptions,settings,destinations,paused_pools,workers,destination_shares,rate_bookings,open_transactions,
         privileges,schedules,replays,flows,flow_versions,flow_runs,flow_run_events,run_summary,
         endpoints,pool_activity}'),
-    ('{}', '{EXECUTE}', 'FUNCTION', '{survey,claim,record_sent,record_unsent,record_reports,renew_leases,recover_leases,take_failures,
+    ('{}', '{EXECUTE}', 'FUNCTION', '{survey,claim,next_suspect,record_sent,record_unsent,record_reports,renew_leases,recover_leases,take_failures,
         announce,advance_keys,share_slots,book_rates,extend_history,expire_history,count_due,pool_gauges,publish_own,
         emit_slots,expire_idempotency_keys,drop_duplicates,hold_consumer,advance_replay,replay_lane,
         queue_step,wake_run,open_turns,withdraw_step,begin_wait,first_awaited,match_waits,revise_definitions,put_subscription}'),

@@ -30,3 +30,6 @@ pub use sqlx;
 pub use task::verdict::Verdict;
 pub use task::{Cancellation, Task, TaskResult};
 pub use worker::{Worker, WorkerError};
+
+#[cfg(test)]
+mod fuzz;

@@ -4,8 +4,8 @@ use std::collections::HashSet;
 
 use nix::sys::signal::Signal;
 
-use crate::support::cluster::Cluster;
-use crate::support::{Manual, Receiver, Sandbox, assert_has, hook};
+use crate::support::cluster::{Cluster, SHARED};
+use crate::support::{Manual, NO_POLLING, Proxy, Receiver, Sandbox, assert_has, hook};
 
 const SHORT_LEASE: &str = "worker: {lease: 2s, poll_interval: 1h}\n";
 
@@ -90,6 +90,49 @@ async fn a_killed_workers_rows_come_back_as_their_lease_ends_and_die_only_at_the
         sandbox.wait_for_dispatches("status, attempts", status).await;
         assert_has(&sandbox.dispatches("last_error").await, "the lease of worker");
     }
+}
+
+#[tokio::test]
+async fn a_row_that_kills_every_worker_ends_dead_and_those_beside_it_are_sent() {
+    let receiver = Manual::start().await;
+    let sandbox =
+        Sandbox::new(&(hook(&receiver.url(), "timeout: 1h, retry: {max_attempts: 3}", "") + "worker: {lease: 2s}"))
+            .await;
+    sandbox.publish_orders(6).await;
+    for round in 1..=3 {
+        // With no worker up meanwhile, they are all due when the next one starts.
+        let worker = sandbox.worker().await;
+        let mut unanswered = vec![receiver.next().await];
+        while unanswered.last().unwrap().request.json()["data"]["n"] != 3 {
+            if round == 3 {
+                unanswered.pop().unwrap().answer(200).await;
+            }
+            unanswered.push(receiver.next().await);
+        }
+        while round < 3 && unanswered.len() < 6 {
+            unanswered.push(receiver.next().await);
+        }
+        worker.end(Signal::SIGKILL).await;
+        sandbox.wait_for("SELECT count(*) FROM outboxd.dispatch_queue WHERE lease_until > now()", "0").await;
+    }
+    let _worker = sandbox.worker().await;
+    for _ in 0..3 {
+        receiver.next().await.answer(200).await;
+    }
+    sandbox.wait_for_dispatches("status", "sent\nsent\ndead\nsent\nsent\nsent").await;
+}
+
+#[tokio::test]
+async fn connections_that_go_silent_are_noticed_and_replaced() {
+    let (receiver, proxy) = (Receiver::accepting().await, Proxy::to(SHARED.port).await);
+    let sandbox = Sandbox::new(&(hook(&receiver.url(), "", "") + NO_POLLING)).await;
+    let mut worker = sandbox.worker_with([("DATABASE_URL", proxy.instead_of(&sandbox.url))]).await;
+    let listening = "SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() AND query LIKE 'LISTEN%'";
+    sandbox.wait_for(listening, "1").await;
+    proxy.silence();
+    sandbox.publish_orders(1).await;
+    worker.says("listening again").await;
+    sandbox.wait_for_dispatches("status", "sent").await;
 }
 
 #[tokio::test]

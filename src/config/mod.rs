@@ -21,7 +21,7 @@ mod sight;
 mod subscriptions;
 mod templates;
 pub(crate) mod values;
-mod variables;
+pub(crate) mod variables;
 mod yaml;
 
 use std::collections::BTreeMap;

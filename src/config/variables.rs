@@ -3,12 +3,12 @@
 use super::Environment;
 
 #[derive(Debug, PartialEq, Eq)]
-pub(super) enum Failure {
+pub(crate) enum Failure {
     Unset(String),
     Malformed,
 }
 
-pub(super) fn expand(text: &str, environment: Environment<'_>) -> Result<String, Failure> {
+pub(crate) fn expand(text: &str, environment: Environment<'_>) -> Result<String, Failure> {
     let mut expanded = String::new();
     let mut rest = text;
     while let Some((before, after)) = rest.split_once("${") {

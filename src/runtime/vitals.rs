@@ -86,7 +86,7 @@ impl Vitals {
                     outcome = link.run(check).await;
                 }
                 *answer = outcome.map_err(|error| match error {
-                    store::Error::Schema(_) => "the schema is missing, old or not granted",
+                    store::Error::Schema(_) => "the schema is missing, of another version or not granted",
                     _ => UNREACHABLE,
                 });
                 *valid_until = Instant::now() + READINESS_LASTS;

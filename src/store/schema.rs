@@ -72,14 +72,20 @@ pub(crate) async fn migrate(url: &DatabaseUrl) -> Result<i64> {
     Ok(before)
 }
 
-/// Fails unless the schema has every migration of this program.
+/// Fails unless the schema has every migration of this program, and no later one that shuts it out.
 pub(crate) async fn require(connection: &mut Connection) -> Result<()> {
     match version(connection).await? {
         0 => Err(Error::Schema("this database has no outboxd schema; run `outboxd migrate`".to_owned())),
         old @ ..VERSION => {
             Err(Error::Schema(format!("the schema is version {old}, not {VERSION}; run `outboxd migrate`")))
         }
-        _ => Ok(()),
+        VERSION => Ok(()),
+        new => match sqlx::query_scalar(sql!("oldest_version")).fetch_one(connection).await? {
+            ..=VERSION => Ok(()),
+            oldest => Err(Error::Schema(format!(
+                "the schema is version {new}, for programs of version {oldest} or later, and this one has {VERSION}; upgrade outboxd"
+            ))),
+        },
     }
 }
 

@@ -44,6 +44,18 @@ fn complete(command: &mut Command) {
 
 impl Cluster {
     pub fn start() -> Self {
+        let options = ["-U", "admin", "-A", "trust", "-E", "UTF8", "--locale", "C", "--no-sync", "-D"];
+        Self::made_by(unprivileged(binaries().join("initdb")).args(options))
+    }
+
+    /// A streaming standby of this server.
+    pub fn standby(&self) -> Self {
+        let options = ["-d", &self.url("admin", "postgres"), "-R", "-c", "fast", "--no-sync", "-D"];
+        Self::made_by(unprivileged(binaries().join("pg_basebackup")).args(options))
+    }
+
+    /// `command` is given the data folder.
+    fn made_by(command: &mut Command) -> Self {
         let folder = std::env::temp_dir().join(format!("outboxd-test-{:016x}", fastrand::u64(..)));
         let mut watchdog = unprivileged("/bin/sh");
         watchdog.args(["-c", r#"read -r _; "$0" stop -D "$1" -m immediate; rm -rf "$1""#]);
@@ -56,8 +68,7 @@ impl Cluster {
         let port = super::free_port();
         let cluster = Self { port, watchdog: watchdog.spawn().unwrap(), folder };
 
-        let options = ["-U", "admin", "-A", "trust", "-E", "UTF8", "--locale", "C", "--no-sync", "-D"];
-        complete(unprivileged(binaries().join("initdb")).args(options).arg(&cluster.folder));
+        complete(command.arg(&cluster.folder));
         cluster.up();
         cluster
     }
@@ -70,6 +81,15 @@ impl Cluster {
 
     pub fn down(&self) {
         complete(self.pg_ctl("stop").args(["-m", "fast"]));
+    }
+
+    /// With no checkpoint, so it has to recover.
+    pub fn crash(&self) {
+        complete(self.pg_ctl("stop").args(["-m", "immediate"]));
+    }
+
+    pub fn promote(&self) {
+        complete(&mut self.pg_ctl("promote"));
     }
 
     /// Replaces a file of the data folder with one that only the server's user can read.

@@ -23,12 +23,14 @@ from .postgres import Postgres, scalar
 from .processes import Failed
 from .report import print_table, show, summary
 from .run import Run
+from .scale import SCALE_SCENARIOS
 from .scenarios import PEER_SCENARIOS, Metrics
 from .sink import Sink
 from .telemetry import telemetry
 
 OWN_SCENARIOS = {
     **ISOLATION_SCENARIOS,
+    **SCALE_SCENARIOS,
     "telemetry": telemetry,
     "connectors": connectors,
     "email": email,

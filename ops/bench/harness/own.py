@@ -67,10 +67,10 @@ class Drained:
         return self.messages / self.seconds
 
 
-def drain_in_turns(runs: list[Run], args: Namespace) -> list[Drained]:
+def drain_in_turns(runs: list[Run], args: Namespace, is_exact: bool = True) -> list[Drained]:
     """Drains `args.messages` from each run, a slice at a time, so that a drift in the machine's speed hits all alike.
 
-    Each slice has a new worker, and is timed from its first arrival to its last.
+    Each slice has a new worker, and is timed from its first arrival to its last. Unless `is_exact`, a backlog may be larger.
     """
     sides = [(run, Drained()) for run in runs]
     runs[0].pg.admin.execute("CHECKPOINT")
@@ -85,6 +85,6 @@ def drain_in_turns(runs: list[Run], args: Namespace) -> list[Drained]:
             drained.messages += stats["distinct"]
             drained.otlp_bytes += stats["otlp_bytes"]
             drained.seconds += span(stats)
-    if any(drained.messages != args.messages for _, drained in sides):
+    if is_exact and any(drained.messages != args.messages for _, drained in sides):
         raise Failed(f"{[drained.messages for _, drained in sides]} distinct messages arrived, not {args.messages}")
     return [drained for _, drained in sides]

@@ -87,24 +87,22 @@ impl Actor for Claimer {
 impl State {
     async fn survey(&mut self) -> store::Result<Message> {
         let (pool, after) = (&self.family.name, self.pass.after());
-        let (heads, took) = self
-            .link
-            .run(async |db| {
-                let started = Instant::now();
-                Ok((claims::survey(db, pool, after, Pass::PAGE).await?, started.elapsed()))
-            })
-            .await?;
-        let now = Instant::now();
-
-        // The rules are read after the revision, so they are at least that new. If they are newer, claims
-        // take nothing until the next survey.
-        if let Some(revision) =
-            heads.first().map(|head| head.revision).filter(|revision| *revision != self.rules.revision)
-        {
-            self.link.run(async |db| self.family.context.routes.refresh(db).await).await?;
-            let rules = self.link.run(async |db| claims::rules(db).await).await?;
-            self.rules = Rules::new(revision, rules);
-        }
+        let survey = async |db: &mut store::Connection| {
+            let started = Instant::now();
+            let heads = claims::survey(db, pool, after, Pass::PAGE).await?;
+            let (now, took) = (Instant::now(), started.elapsed());
+            // The rules are read after the revision, so they are at least that new. If they are newer, claims
+            // take nothing until the next survey.
+            if let Some(revision) =
+                heads.first().map(|head| head.revision).filter(|revision| *revision != self.rules.revision)
+            {
+                store::schema::require(db).await?;
+                self.family.context.routes.refresh(db).await?;
+                self.rules = Rules::new(revision, claims::rules(db).await?);
+            }
+            Ok((heads, now, took))
+        };
+        let (heads, now, took) = self.link.run(survey).await?;
         Ok(Message::Surveyed(self.pass.read(heads, now, took)))
     }
 

@@ -1,0 +1,1 @@
+SELECT oldest_version FROM outboxd.compatibility

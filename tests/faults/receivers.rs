@@ -1,0 +1,99 @@
+//! The far side of every handler. Each request is written down before it is answered.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
+
+use axum::extract::Path;
+use axum::http::StatusCode;
+use serde_json::Value;
+use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::watch;
+
+/// What a refusal says, before the number of the worker that it was given to.
+pub const REFUSED: &str = "refused-to-";
+
+pub struct Receipt {
+    /// The destination's name.
+    pub channel: String,
+    /// From the event's payload.
+    pub n: i64,
+    pub is_accepted: bool,
+}
+
+pub struct Receivers {
+    pub ports: [u16; 2],
+    pub receipts: Mutex<Vec<Receipt>>,
+    /// Then every other request is refused, and else one in fifty.
+    pub is_flapping: AtomicBool,
+    /// The requests of workers up to this number are answered.
+    pub answer_up_to: watch::Sender<usize>,
+    pub luck: Mutex<Option<fastrand::Rng>>,
+}
+
+impl Receivers {
+    pub async fn start(seed: u64) -> Arc<Self> {
+        let (http, smtp) =
+            (TcpListener::bind("127.0.0.1:0").await.unwrap(), TcpListener::bind("127.0.0.1:0").await.unwrap());
+        let receivers = Arc::new(Self {
+            ports: [&http, &smtp].map(|listener| listener.local_addr().unwrap().port()),
+            receipts: Mutex::default(),
+            is_flapping: AtomicBool::new(false),
+            answer_up_to: watch::Sender::new(usize::MAX),
+            luck: Mutex::new(Some(fastrand::Rng::with_seed(seed))),
+        });
+        let (of_http, of_smtp) = (Arc::clone(&receivers), Arc::clone(&receivers));
+        let answer = async move |Path((worker, channel)): Path<(usize, String)>, body: String| {
+            let body: Value = serde_json::from_str(&body).unwrap();
+            let is_accepted = of_http.take(channel, body.get("data").unwrap_or(&body)["n"].as_i64().unwrap());
+            drop(of_http.answer_up_to.subscribe().wait_for(|last| worker <= *last).await);
+            if is_accepted {
+                (StatusCode::OK, String::new())
+            } else {
+                (StatusCode::INTERNAL_SERVER_ERROR, format!("{REFUSED}{worker}"))
+            }
+        };
+        tokio::spawn(
+            axum::serve(http, axum::Router::new().route("/{worker}/{channel}", axum::routing::post(answer)))
+                .into_future(),
+        );
+        tokio::spawn(async move {
+            while let Ok((stream, _)) = smtp.accept().await {
+                tokio::spawn(Arc::clone(&of_smtp).converse(stream));
+            }
+        });
+        receivers
+    }
+
+    pub fn count(&self) -> usize {
+        self.receipts.lock().unwrap().len()
+    }
+
+    /// With no luck, it refuses just while it is flapping.
+    fn take(&self, channel: String, n: i64) -> bool {
+        let is_flapping = self.is_flapping.load(Ordering::SeqCst);
+        let one_in = if is_flapping { 2 } else { 50 };
+        let is_accepted = self.luck.lock().unwrap().as_mut().map_or(!is_flapping, |luck| luck.u8(..one_in) > 0);
+        self.receipts.lock().unwrap().push(Receipt { channel, n, is_accepted });
+        is_accepted
+    }
+
+    async fn converse(self: Arc<Self>, stream: TcpStream) -> std::io::Result<()> {
+        let (read, mut write) = stream.into_split();
+        let (mut lines, mut n, mut is_in_data) = (BufReader::new(read).lines(), 0, false);
+        write.write_all(b"220 ready\r\n").await?;
+        while let Some(line) = lines.next_line().await? {
+            n = line.strip_prefix("Subject: ").map_or(n, |subject| subject.parse().unwrap());
+            let reply = match (is_in_data, line.as_str()) {
+                (true, ".") if self.take("send_email".to_owned(), n) => "250 taken".to_owned(),
+                (true, ".") => format!("451 {REFUSED}someone"),
+                (true, _) => continue,
+                (_, "DATA") => "354 go on".to_owned(),
+                _ => "250 ok".to_owned(),
+            };
+            is_in_data = reply.starts_with("354");
+            write.write_all(format!("{reply}\r\n").as_bytes()).await?;
+        }
+        Ok(())
+    }
+}
