@@ -54,13 +54,16 @@ fn random_steps(random: &mut Rng, ids: &mut u32, depth: u32) -> Vec<Step> {
     (0..count).map(step).collect()
 }
 
+/// Its time, and whether an event can cut it short.
+type Timer = (Option<DateTime<Utc>>, bool);
+
 struct World<'a> {
     flow: &'a Flow,
     event: &'a Event,
     now: DateTime<Utc>,
     history: Vec<Entry>,
-    /// By step: a call, or a timer and whether an event can cut it short.
-    pending: BTreeMap<String, Option<(Option<DateTime<Utc>>, bool)>>,
+    /// By step: a call, or a timer.
+    pending: BTreeMap<String, Option<Timer>>,
 }
 
 impl<'a> World<'a> {

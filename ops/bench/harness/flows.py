@@ -36,7 +36,7 @@ def settle(run: Run, status: str, count: int, args: Namespace) -> None:
 
 def steps_per_second(run: Run, args: Namespace) -> float:
     """From the first webhook to the last. Runs start and end meanwhile."""
-    runs = max(1, args.messages // 20)
+    runs: int = max(1, args.messages // 20)
     load(run, runs, "'calls'")
     run.sink.reset()
     with run.worker():
