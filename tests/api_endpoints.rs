@@ -74,6 +74,7 @@ async fn a_changed_url_serves_the_backlog_and_a_removed_endpoint_takes_its_own_a
     assert_eq!(api.list("/v1/subscriptions", "name").await, "");
 
     api.subscribe("hook", &receiver.url()).await;
+    assert_eq!(api.post("/v1/destinations/hook/resume", json!({})).await.json(200)["changed"], true, "a pause stays");
     sandbox.publish_orders(1).await;
     sandbox.wait_for_dispatches("status", "sent\ncancelled\nsent").await;
 }
