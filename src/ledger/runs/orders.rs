@@ -12,7 +12,8 @@ use crate::store::turns::{self, Identity, Writes};
 use crate::store::{Connection, Error, Id, Result, dispatches, flows, publish, runs};
 
 const REBUILD_BATCH: i64 = 200;
-const PATIENCE: &str = "3s";
+/// Longer than a busy worker's batch of turns, and within the timeout of a statement.
+const PATIENCE: &str = "8s";
 
 /// `step` may be left out if only one approval waits.
 pub(crate) enum Order {
