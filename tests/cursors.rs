@@ -101,23 +101,6 @@ async fn with_slow_commits_and_rollbacks_every_reader_sees_every_event_once_and_
 }
 
 #[tokio::test]
-async fn an_event_that_commits_long_after_later_ones_is_delivered_and_read() {
-    let receiver = crate::support::Receiver::accepting().await;
-    let sandbox = Sandbox::new(&(crate::support::hook(&receiver.url(), "", "") + crate::support::NO_POLLING)).await;
-    let (_worker, mut slow) = (sandbox.worker().await, sandbox.connection().await);
-    slow.execute("BEGIN; SELECT outboxd.publish('order.late', 'slow', '1', '{}')").await.unwrap();
-    sandbox.publish_orders(300).await;
-    // No timer decides anything here, so a few seconds stand for a minute: every worker has long gone quiet.
-    sandbox
-        .wait_for("SELECT now() - max(finished_at) > '3 s' AND count(*) = 300 FROM outboxd.outbox_dispatches", "t")
-        .await;
-    assert_eq!(sandbox.text(READ).await, "");
-    slow.execute("COMMIT").await.unwrap();
-    assert_eq!(receiver.wait_for(301).await[300].json()["type"], "order.late");
-    assert_eq!(sandbox.text("SELECT min(event_id), count(*) FROM outboxd.read_events(0, 1000)").await, "1|301");
-}
-
-#[tokio::test]
 async fn a_named_cursor_in_sql_has_one_reader_and_moves_with_its_transaction() {
     let sandbox = Sandbox::new("").await;
     sandbox.publish_series(9, "CASE WHEN n IN (3, 4, 6) THEN 'mine' ELSE 'other' END", "n", "NULL").await;

@@ -5,20 +5,29 @@ use std::time::{Duration, Instant};
 
 use nix::sys::signal::Signal;
 use outboxd::{Task, Verdict};
+use sqlx::Executor;
 
 use crate::support::{Gauge, Manual, NO_POLLING, Receiver, Sandbox, Scripted, assert_has, hook};
 
 const SPENT: &str =
     "SELECT max(attempts), (SELECT count(*) FROM outboxd.dispatch_attempts) FROM outboxd.outbox_dispatches";
 
+const NO_WORKER: &str =
+    "SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() AND application_name LIKE 'outboxd%'";
+
 /// How often workers that have since exited called a function of the schema.
 async fn calls(sandbox: &Sandbox, function: &str) -> usize {
-    sandbox.wait_for("SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() AND application_name LIKE 'outboxd%'", "0").await;
+    sandbox.wait_for(NO_WORKER, "0").await;
     sandbox
         .text(&format!("SELECT calls FROM pg_stat_user_functions WHERE funcname = '{function}'"))
         .await
         .parse()
         .unwrap()
+}
+
+/// The calls that three workers make whatever they deliver, and so make more of on a slow machine.
+fn by_the_clock(since: Instant, each_per_second: usize) -> usize {
+    3 * each_per_second * since.elapsed().as_millis() as usize / 1000
 }
 
 async fn with_three_workers(config: &str, events: usize) -> Sandbox {
@@ -53,11 +62,13 @@ async fn concurrency_is_per_worker_even_across_pools_and_neither_pool_starves() 
 #[tokio::test]
 async fn fleet_concurrency_holds_across_workers_without_a_round_trip_per_delivery() {
     for (limit, events) in [(1, 300), (7, 2000)] {
-        let (receiver, gauge) = Scripted::gauged(5).await;
+        let ((receiver, gauge), started) = (Scripted::gauged_from(limit, 5).await, Instant::now());
         let sandbox =
             with_three_workers(&hook(&receiver.url, &format!("fleet_concurrency: {limit}"), ""), events).await;
         assert_eq!(gauge.peak(), limit);
-        assert!(calls(&sandbox, "share_slots").await < events / 2);
+        let calls = calls(&sandbox, "share_slots").await;
+
+        assert!(calls < events / 4 + by_the_clock(started, 5), "{calls} calls in {:?}", started.elapsed());
         assert_eq!(sandbox.text("SELECT count(*) FROM outboxd.destination_shares").await, "0");
     }
 }
@@ -78,6 +89,23 @@ async fn a_dead_workers_share_comes_back() {
 }
 
 #[tokio::test]
+async fn a_share_that_is_granted_as_its_worker_stops_is_given_back() {
+    let receiver = Receiver::accepting().await;
+    let sandbox = Sandbox::new(&hook(&receiver.url(), "fleet_concurrency: 1", "")).await;
+    let (worker, mut slow) = (sandbox.worker().await, sandbox.connection().await);
+    slow.execute("SELECT pg_advisory_lock(hashtext('outboxd shares'), hashtext('webhook:hook') & 63)").await.unwrap();
+    sandbox.publish_orders(1).await;
+    let asking = "FROM pg_stat_activity WHERE datname = current_database() AND wait_event = 'advisory'";
+    sandbox.wait_for(&format!("SELECT count(*) {asking}"), "1").await;
+    worker.signal(Signal::SIGTERM);
+    sandbox.wait_for(&format!("SELECT count(*) {asking} AND now() - query_start < '1 s'"), "0").await;
+    slow.execute("SELECT pg_advisory_unlock_all()").await.unwrap();
+    worker.finished().await.ok();
+    sandbox.wait_for(NO_WORKER, "0").await;
+    assert_eq!(sandbox.text("SELECT count(*) FROM outboxd.destination_shares").await, "0");
+}
+
+#[tokio::test]
 async fn a_rate_is_never_exceeded_by_the_fleet_and_takes_no_round_trip_per_delivery() {
     let arrivals: Arc<Mutex<Vec<Instant>>> = Arc::default();
     let (log, start) = (Arc::clone(&arrivals), Instant::now());
@@ -87,7 +115,8 @@ async fn a_rate_is_never_exceeded_by_the_fleet_and_takes_no_round_trip_per_deliv
     })
     .await;
     let sandbox = with_three_workers(&hook(&receiver.url, "rate: 200/s", ""), 800).await;
-    assert!(calls(&sandbox, "book_rates").await < 400);
+    let calls = calls(&sandbox, "book_rates").await;
+    assert!(calls < 200 + by_the_clock(start, 20), "{calls} calls in {:?}", start.elapsed());
     // A slow machine can only make arrivals later.
     let arrivals = arrivals.lock().unwrap();
     for (before, arrival) in arrivals.iter().enumerate() {
@@ -134,8 +163,9 @@ async fn limits_fit_tasks_too() {
     let run = || {
         let gauge = Arc::clone(&gauge);
         let work = move |_: Task<serde_json::Value>| {
-            let visit = gauge.enter();
+            let (visit, gauge) = (gauge.enter(), Arc::clone(&gauge));
             async move {
+                gauge.reaches(3).await;
                 tokio::time::sleep(Duration::from_millis(20)).await;
                 drop(visit);
                 Ok(Verdict::delivered())

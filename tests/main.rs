@@ -45,6 +45,7 @@ mod library;
 mod limits;
 mod loading;
 mod logs;
+mod long_waits;
 mod metrics;
 mod migrations;
 mod order;

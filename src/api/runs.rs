@@ -175,17 +175,10 @@ async fn give(
     call: Call,
     (audit, order): (&'static str, Maker),
 ) -> Result<Reply, Problem> {
-    let span = asked
-        .r#for
-        .map(|text| values::duration(&text, Duration::from_secs(1)..=values::YEAR))
-        .transpose()
-        .map_err(Problem::of("for"))?;
+    let span = asked.r#for.as_deref().map(orders::span).transpose().map_err(Problem::of("for"))?;
     let by = values::label(asked.by.as_ref().unwrap_or(&token.name)).map_err(Problem::of("by"))?;
-    if asked.reason.as_ref().is_some_and(|reason| reason.len() > 2000) {
-        return Err(Problem::invalid("reason: it is over 2000 bytes"));
-    }
-    let (details, signature) =
-        (json!({"run_id": Id(id), "by": by, "reason": asked.reason}), Signature { by, reason: asked.reason });
+    let reason = asked.reason.as_deref().map(orders::reason).transpose().map_err(Problem::of("reason"))?;
+    let (details, signature) = (json!({"run_id": Id(id), "by": by, "reason": reason}), Signature { by, reason });
     call.commit(async |db| match orders::give(db, id, order(asked.step, span), signature).await? {
         orders::Answer::Done(state) => Ok(Reply::ok(RunStatus { status: state.status() }).audit(audit, details)),
         orders::Answer::NoSuchRun => Err(Problem::not_found("such run")),

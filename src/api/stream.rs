@@ -58,7 +58,8 @@ pub(super) async fn stream_events(
             }
             // After a failure it asks again from the same place.
             let page = api.readers.run(async |db| {
-                Ok((events::settled(db).await?, events::find(db, &filter, Page::After(after), limit).await?))
+                let settled = events::settled(db).await?;
+                Ok((settled, events::find(db, &filter, Page::Between(after, settled), limit).await?))
             });
             let (settled, (rows, has_more)) = page.await.unwrap_or_default();
             // What did not match is not searched again.

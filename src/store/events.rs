@@ -62,6 +62,8 @@ pub(crate) enum Page {
     After(i64),
     /// Oldest first, of all that is committed.
     CommittedAfter(i64),
+    /// Oldest first, up to an id that is known to be settled.
+    Between(i64, i64),
     /// Newest first.
     Before(i64),
 }
@@ -76,6 +78,7 @@ pub(crate) async fn find(
     let (after, through, is_newest_first) = match page {
         Page::After(id) => (id, settled(connection).await?, false),
         Page::CommittedAfter(id) => (id, i64::MAX, false),
+        Page::Between(after, through) => (after, through, false),
         Page::Before(id) => (0, id.saturating_sub(1), true),
     };
     let query =

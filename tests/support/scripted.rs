@@ -27,11 +27,17 @@ impl Scripted {
 
     /// Accepts every request after `millis`, and counts how many overlap.
     pub async fn gauged(millis: u64) -> (Self, Arc<Gauge>) {
+        Self::gauged_from(0, millis).await
+    }
+
+    /// The same, but it answers none until `peak` have overlapped, so a slow sender reaches that too.
+    pub async fn gauged_from(peak: usize, millis: u64) -> (Self, Arc<Gauge>) {
         let gauge = Arc::new(Gauge::default());
         let counter = Arc::clone(&gauge);
         let answer = move |_| {
             let visit = counter.enter();
             async move {
+                visit.0.reaches(peak).await;
                 tokio::time::sleep(std::time::Duration::from_millis(millis)).await;
                 drop(visit);
                 200
@@ -58,6 +64,12 @@ impl Gauge {
 
     pub fn seen(&self) -> Vec<usize> {
         self.seen.lock().unwrap().clone()
+    }
+
+    pub async fn reaches(&self, peak: usize) {
+        while self.peak() < peak {
+            tokio::time::sleep(std::time::Duration::from_millis(5)).await;
+        }
     }
 
     pub fn peak(&self) -> usize {

@@ -39,7 +39,7 @@ pub(super) enum Command {
         #[command(flatten)]
         decision: Decision,
         /// Until this long from now [default: its whole timeout]
-        #[arg(long = "for", value_name = "DURATION", value_parser = span)]
+        #[arg(long = "for", value_name = "DURATION", value_parser = orders::span)]
         span: Option<Duration>,
     },
     /// End a run where it stands; its on_failure steps do not run
@@ -108,7 +108,7 @@ pub(super) struct Signed {
     #[command(flatten)]
     who: Who,
     /// Why
-    #[arg(long, visible_alias = "why", value_name = "TEXT", value_parser = short_text)]
+    #[arg(long, visible_alias = "why", value_name = "TEXT", value_parser = orders::reason)]
     reason: Option<String>,
     #[command(flatten)]
     format: Format,
@@ -128,14 +128,6 @@ impl Who {
             || ["LOGNAME", "USER"].into_iter().filter_map(config::process_environment).find(|name| !name.is_empty());
         self.by.or_else(login).or_else(account).unwrap_or("unknown".to_owned())
     }
-}
-
-fn span(text: &str) -> Result<Duration, String> {
-    values::duration(text, Duration::from_secs(1)..=values::YEAR)
-}
-
-fn short_text(text: &str) -> Result<String, &'static str> {
-    (text.len() <= 2000).then(|| text.to_owned()).ok_or("it is over 2,000 bytes")
 }
 
 #[derive(Serialize)]

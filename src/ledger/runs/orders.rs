@@ -8,6 +8,7 @@ use serde_json::json;
 use sqlx::Connection as _;
 
 use super::{AGGREGATE, Subject};
+use crate::config::values;
 use crate::store::turns::{self, Identity, Writes};
 use crate::store::{Connection, Error, Id, Result, dispatches, flows, publish, runs};
 
@@ -21,6 +22,15 @@ pub(crate) enum Order {
     Defer { step: Option<String>, span: Option<Duration> },
     Cancel,
     Retry,
+}
+
+/// How long an approval may be put off for.
+pub(crate) fn span(text: &str) -> std::result::Result<Duration, String> {
+    values::duration(text, Duration::from_secs(1)..=values::YEAR)
+}
+
+pub(crate) fn reason(text: &str) -> std::result::Result<String, &'static str> {
+    (text.len() <= 2000).then(|| text.to_owned()).ok_or("it is over 2,000 bytes")
 }
 
 pub(crate) enum Answer {

@@ -26,7 +26,9 @@ impl State {
         if self.is_draining {
             let waiting = self.schedule.withdraw(now, |_| true);
             self.release(waiting)?;
-            if self.handlers.is_idle() && self.unrecorded == 0 && self.errand != Some(Errand::Claim) {
+            // Any other errand may yet take rows or slots, which would stay taken for a whole lease.
+            let takes_nothing = matches!(self.errand, None | Some(Errand::Survey));
+            if self.handlers.is_idle() && self.unrecorded == 0 && takes_nothing {
                 self.family.pool.stop(None);
                 return Ok(());
             }
