@@ -25,6 +25,17 @@ END $$;
 -- CACHE 1 is what makes ids rise in the order that they are drawn, across sessions.
 CREATE SEQUENCE outboxd.event_ids AS bigint CACHE 1;
 
+-- A function, as PostgreSQL parses a CHECK's expression anew for every statement.
+CREATE FUNCTION outboxd.fits_tier(tier text, direction text, pool text) RETURNS boolean
+LANGUAGE plpgsql IMMUTABLE AS $$
+BEGIN
+    RETURN CASE tier
+        WHEN 'domain' THEN (pool = 'events_' || direction) IS TRUE
+        WHEN 'audit' THEN direction IS NULL AND pool IS NULL
+        ELSE false
+    END;
+END $$;
+
 CREATE TABLE outboxd.events (
     event_id        bigint PRIMARY KEY,
     uid             uuid NOT NULL UNIQUE,
@@ -57,12 +68,7 @@ CREATE TABLE outboxd.events (
     -- How many causes stand behind it.
     causation_depth integer NOT NULL,
     UNIQUE (aggregate_type, aggregate_id, aggregate_seq),
-    CONSTRAINT only_domain_events_have_a_direction CHECK (
-        CASE tier
-            WHEN 'domain' THEN (pool = 'events_' || direction) IS TRUE
-            WHEN 'audit' THEN direction IS NULL AND pool IS NULL
-            ELSE false
-        END)
+    CONSTRAINT only_domain_events_have_a_direction CHECK (outboxd.fits_tier(tier, direction, pool))
 );
 
 -- Each is partial, so that only a query on its first column can use it. For a table that it takes to be tiny, the

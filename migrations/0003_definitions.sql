@@ -77,7 +77,7 @@ FROM outboxd.subscriptions
 WHERE removed_at IS NULL;
 
 -- The index that spares a publish from testing every subscription. A glob is filed under itself if it has
--- no *, else under its first segment ('order.') if that is literal, else under '*'.
+-- no *, else under its literal leading segments ('order.eu.'), else under '*'.
 CREATE TABLE outboxd.routes (
     key             text COLLATE "C",
     -- '' for every tenant.
@@ -86,6 +86,19 @@ CREATE TABLE outboxd.routes (
     PRIMARY KEY (key, tenant, subscription_id)
 );
 CREATE INDEX ON outboxd.routes (subscription_id);
+
+-- The leading segments of an event type: 'a.', 'a.b.' and so on.
+CREATE FUNCTION outboxd.prefixes_of(event_type text) RETURNS text[]
+LANGUAGE plpgsql IMMUTABLE AS $$
+DECLARE
+    segments text[] := string_to_array(event_type, '.');
+    prefixes text[];
+BEGIN
+    FOR n IN 1..cardinality(segments) - 1 LOOP
+        prefixes[n] := array_to_string(segments[:n], '.') || '.';
+    END LOOP;
+    RETURN prefixes;
+END $$;
 
 -- The destination that a target names, or a refusal.
 CREATE FUNCTION outboxd.destination_of(dispatch_type text, target jsonb) RETURNS text
@@ -124,13 +137,26 @@ LANGUAGE sql IMMUTABLE
 RETURN CASE WHEN destination = 'task:send_email' OR destination LIKE 'webhook:%' OR destination LIKE 'connector:%'
             THEN 'events_outbound' ELSE event_pool END;
 
+CREATE FUNCTION outboxd.pinned_pool(task text) RETURNS text
+LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN (SELECT t.pool FROM outboxd.task_pools t WHERE t.destination = task);
+END $$;
+
+-- Where a dispatch goes, unless its subscription says.
+CREATE FUNCTION outboxd.pool_of(destination text, event_pool text) RETURNS text
+LANGUAGE sql STABLE
+RETURN coalesce(CASE WHEN destination LIKE 'task:%' THEN outboxd.pinned_pool(destination) END,
+                outboxd.default_pool(destination, event_pool));
+
 -- Why a dispatch for an event this deep is held, if it is. Only flows and tasks publish, so only they close a loop.
 CREATE FUNCTION outboxd.loop_hold(destination text, depth integer) RETURNS text
 LANGUAGE plpgsql STABLE AS $$
 BEGIN
     RETURN (SELECT format('its event has %s causes behind it, which is past ledger.max_causation_depth; is this a loop?', depth)
             FROM outboxd.settings s
-            WHERE s.only_row AND depth > s.max_causation_depth AND outboxd.default_pool(destination, NULL) IS NULL);
+            WHERE s.only_row AND depth > s.max_causation_depth
+              AND (destination LIKE 'flow:%' OR destination LIKE 'task:%' AND destination <> 'task:send_email'));
 END $$;
 
 -- A filter as jsonpath, or a refusal.
@@ -163,9 +189,7 @@ BEGIN
     DELETE FROM outboxd.routes WHERE subscription_id = NEW.id;
     IF NEW.enabled AND NEW.removed_at IS NULL THEN
         INSERT INTO outboxd.routes
-        SELECT DISTINCT CASE WHEN strpos(glob, '*') = 0 THEN glob
-                             WHEN strpos(split_part(glob, '.', 1), '*') = 0 THEN split_part(glob, '.', 1) || '.'
-                             ELSE '*' END,
+        SELECT DISTINCT CASE WHEN strpos(glob, '*') = 0 THEN glob ELSE coalesce(substring(glob FROM '^[^*]*[.]'), '*') END,
                coalesce(NEW.tenant_id, ''), NEW.id
         FROM unnest(NEW.events) glob;
     END IF;

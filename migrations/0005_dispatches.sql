@@ -1,7 +1,8 @@
 -- Dispatches: a small hot table of unfinished rows, an append-only history, and one view over both.
 
 CREATE TABLE outboxd.dispatch_queue (
-    id              bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
+    -- A claim adds a second entry for each row here and in dispatch_queue_event, so their pages leave room for it.
+    id              bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY WITH (fillfactor = 45),
     event_id        bigint NOT NULL,
     subscription_id bigint,
     created_at      timestamptz NOT NULL DEFAULT now(),
@@ -56,7 +57,7 @@ CREATE INDEX dispatch_queue_leases ON outboxd.dispatch_queue (lease_until) WHERE
 -- Rows that another expired lease would end; see next_suspect.
 CREATE INDEX dispatch_queue_suspects ON outboxd.dispatch_queue (id) WHERE expired_leases >= 2 AND status IN ('queued', 'processing');
 CREATE INDEX dispatch_queue_stopped ON outboxd.dispatch_queue (status, pool, id) WHERE status IN ('dead', 'held');
-CREATE INDEX dispatch_queue_event ON outboxd.dispatch_queue (event_id);
+CREATE INDEX dispatch_queue_event ON outboxd.dispatch_queue (event_id) WITH (fillfactor = 45);
 CREATE INDEX dispatch_queue_steps ON outboxd.dispatch_queue (run_id, step) WHERE run_id IS NOT NULL;
 CREATE INDEX dispatch_queue_lines ON outboxd.dispatch_queue (destination, ordering_key, order_position)
     WHERE order_position IS NOT NULL;
@@ -205,8 +206,7 @@ BEGIN
         NEW.event_id, NEW.dispatch_type, NEW.target, NEW.destination, NEW.ordering_key,
         CASE WHEN NEW.blocked THEN nextval('outboxd.order_positions') END,
         CASE WHEN NEW.blocked AND NEW.status = 'queued' THEN 'blocked' ELSE NEW.status END,
-        coalesce((SELECT t.pool FROM outboxd.task_pools t WHERE t.destination = NEW.destination),
-                 outboxd.default_pool(NEW.destination, event.pool)),
+        outboxd.pool_of(NEW.destination, event.pool),
         coalesce(event.tenant_id, ''),
         event.size_bytes + octet_length(NEW.target::text), NEW.last_error,
         coalesce(NEW.next_attempt_at, clock_timestamp()),

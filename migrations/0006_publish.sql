@@ -228,10 +228,7 @@ BEGIN
         event_id, subscription_id, dispatch_type, target, destination, pool, tenant, size_bytes, max_attempts,
         next_attempt_at, last_error, status, ordering_key, order_position)
     SELECT e.event_id, m.id, m.dispatch_type, m.target, m.destination,
-           coalesce(m.pool,
-                    (SELECT t.pool FROM outboxd.task_pools t WHERE m.dispatch_type = 'task' AND t.destination = m.destination),
-                    outboxd.default_pool(m.destination, e.pool)),
-           coalesce(e.tenant_id, ''), e.size_bytes,
+           coalesce(m.pool, outboxd.pool_of(m.destination, e.pool)), coalesce(e.tenant_id, ''), e.size_bytes,
            m.max_attempts, clock_timestamp() + m.delay, m.hold,
            CASE WHEN m.hold IS NOT NULL THEN 'held' WHEN m.ordered THEN 'blocked' ELSE 'queued' END,
            CASE WHEN m.ordered THEN e.aggregate_type || '/' || e.aggregate_id END,
@@ -251,7 +248,9 @@ BEGIN
             FROM outboxd.subscriptions s
             WHERE s.id = ANY (ARRAY(
                       SELECT r.subscription_id FROM outboxd.routes r
-                      WHERE r.key = ANY (ARRAY[e.event_type, split_part(e.event_type, '.', 1) || '.', '*'])
+                      -- Most types have two segments, and are spared the call.
+                      WHERE r.key = ANY (ARRAY[e.event_type, split_part(e.event_type, '.', 1) || '.', '*']
+                                         || CASE WHEN e.event_type LIKE '%.%.%' THEN outboxd.prefixes_of(e.event_type) END)
                         AND r.tenant = ANY (ARRAY['', e.tenant_id])))
               AND e.event_type LIKE ANY (s.patterns)
             -- What was made for a tenant at run time must not crowd out the rest.

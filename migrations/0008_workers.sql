@@ -137,7 +137,9 @@ BEGIN
         DELETE FROM outboxd.dispatch_queue q
         USING unnest(ids, tokens, results) o (id, token, result)
         WHERE q.id BETWEEN o.id AND o.id AND q.lease_token = o.token
-        RETURNING q.*, o.result
+        RETURNING q.id, q.event_id, q.subscription_id, q.created_at, q.next_attempt_at, q.order_position, q.run_id, q.uid,
+                  q.attempts, q.max_attempts, q.size_bytes, q.pool, q.destination, q.tenant, q.replayed_tenant,
+                  q.dispatch_type, q.target, q.ordering_key, q.last_error, q.step, o.result
     ), kept AS (
         INSERT INTO outboxd.dispatch_history
         SELECT id, event_id, subscription_id, created_at, now(), next_attempt_at, uid, attempts, max_attempts, 'sent',

@@ -26,6 +26,7 @@ DECLARE
     target  outboxd.subscriptions := (SELECT s FROM outboxd.subscriptions s WHERE s.name = subscription AND s.removed_at IS NULL);
     latest  bigint := (SELECT coalesce(max(event_id), 0) FROM outboxd.events);
     ids     record;
+    planned outboxd.replays;
 BEGIN
     IF target.id IS NULL THEN
         PERFORM outboxd.refuse('invalid_argument', format('there is no subscription %L; is it applied?', subscription));
@@ -33,8 +34,10 @@ BEGIN
         PERFORM outboxd.refuse('invalid_argument', format('the subscription %L is not enabled', subscription));
     END IF;
     SELECT * INTO ids FROM outboxd.narrow_to_window(greatest(from_id, 1) - 1, least(to_id, latest), since, until);
-    RETURN ROW(target.id, request, ids.after_id, greatest(ids.through_id, ids.after_id), since, until, only_missing,
-               ids.after_id, 0::bigint, false);
+    SELECT target.id, request, ids.after_id, greatest(ids.through_id, ids.after_id), since, until, only_missing,
+           ids.after_id, 0, false
+    INTO planned;
+    RETURN planned;
 END $$;
 
 -- Looks at the next stretch of a replay, and gives the replay as it then stands. A dry run queues nothing.
@@ -69,8 +72,7 @@ BEGIN
             event_id, subscription_id, dispatch_type, target, destination, pool, tenant, replayed_tenant, size_bytes,
             max_attempts, next_attempt_at, last_error, status, ordering_key, order_position)
         SELECT e.event_id, s.id, s.dispatch_type, s.target, s.destination,
-               coalesce(s.pool, (SELECT t.pool FROM outboxd.task_pools t WHERE t.destination = s.destination),
-                        outboxd.default_pool(s.destination, e.pool)),
+               coalesce(s.pool, outboxd.pool_of(s.destination, e.pool)),
                outboxd.replay_lane(), coalesce(e.tenant_id, ''), e.size_bytes, s.max_attempts,
                greatest(clock_timestamp(), e.recorded_at + s.delay), m.hold,
                CASE WHEN m.hold IS NOT NULL THEN 'held' WHEN s.ordered THEN 'blocked' ELSE 'queued' END,
@@ -86,8 +88,10 @@ BEGIN
 END $$;
 
 CREATE FUNCTION outboxd.count_replay(r outboxd.replays) RETURNS outboxd.replays
-LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp
-RETURN outboxd.replay_stretch(r, true);
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    RETURN outboxd.replay_stretch(r, true);
+END $$;
 
 -- Takes one step of a stored replay. The dispatches commit with the progress, so an interrupt repeats and loses nothing.
 CREATE FUNCTION outboxd.advance_replay(of_subscription bigint) RETURNS SETOF outboxd.replays

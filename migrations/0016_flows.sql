@@ -95,8 +95,7 @@ BEGIN
             RETURN true;
         END IF;
         to_destination := outboxd.destination_of(of_type, to_target);
-        SELECT coalesce((SELECT t.pool FROM outboxd.task_pools t WHERE t.destination = to_destination),
-                        outboxd.default_pool(to_destination, (SELECT e.pool FROM outboxd.events e WHERE e.event_id = run.event_id))),
+        SELECT outboxd.pool_of(to_destination, (SELECT e.pool FROM outboxd.events e WHERE e.event_id = run.event_id)),
                coalesce(attempts, (SELECT d.max_attempts FROM outboxd.destinations d WHERE d.destination = to_destination),
                         (SELECT s.max_attempts FROM outboxd.settings s WHERE s.only_row))
         INTO run.pool, attempts;

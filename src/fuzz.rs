@@ -1,4 +1,4 @@
-//! Seeded fuzzing of the parsers that are written here. Each is held to a property, not just to not panicking.
+//! Seeded fuzzing of the parsers that are written here. `tests/fan_out.rs` has that of globs in SQL.
 //!
 //! `OUTBOXD_TEST_SEED` tries other inputs, and `OUTBOXD_TEST_CASES` more of them.
 
@@ -54,6 +54,10 @@ fn a_duration_is_refused_or_is_in_range_and_reads_back() {
             assert!(range.contains(&span) && !written.contains('-'), "{written}");
             assert_eq!(values::duration(&format!("{}ns", span.as_nanos()), range.clone()), Ok(span), "{written}");
         }
+        let parts = [("h", 3_600_000), ("m", 60_000), ("s", 1000), ("ms", 1)].map(|unit| (random.u64(..500), unit));
+        let spelt = parts.map(|(count, (unit, _))| format!("{count}{unit}")).join(["", " "][random.usize(..2)]);
+        let millis = parts.iter().map(|(count, (_, millis))| count * millis).sum();
+        assert_eq!(values::duration(&spelt, range.clone()), Ok(Duration::from_millis(millis)), "{spelt}");
         let _ = (values::rate(&format!("1/{written}")), values::moment(&written, chrono::Utc::now()));
     });
 }
@@ -91,6 +95,7 @@ fn a_signature_header_passes_only_with_the_whole_right_signature() {
             let headers = |name: &str| Some(if name.contains("signature") { header.as_str() } else { "5" });
             if scheme.verify(headers, b"{}", 5, Duration::ZERO).is_ok() {
                 assert!(header.contains(right), "{header}");
+                assert!(scheme.verify(headers, b"{} ", 5, Duration::ZERO).is_err(), "{header}");
                 *has_passed = true;
             }
         }

@@ -32,6 +32,9 @@ async fn an_outage_stops_the_flood_probes_rotate_for_free_and_the_backlog_resume
                 return 500;
             }
             let _visit = gauge.enter();
+            if gauge.seen().len() > 300 {
+                gauge.reaches(16).await;
+            }
             tokio::time::sleep(Duration::from_millis(30)).await;
             200
         }

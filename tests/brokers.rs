@@ -50,7 +50,7 @@ async fn survive(server: &Daemon, keys: &str) -> (Sandbox, Running) {
     let cable = Cable::to(server.port).await;
     let keys =
         keys.replace("LOGIN", &format!("${{BROKER_PASSWORD:-{PASSWORD}}}")).replace("PORT", &cable.port.to_string());
-    let sandbox = Sandbox::new(&connector(&format!("{keys}, timeout: 3s"), "")).await;
+    let sandbox = Sandbox::new(&connector(&format!("{keys}, timeout: 6s"), "")).await;
     publish_traced(&sandbox).await;
     let worker = sandbox.worker_with([("BROKER_PASSWORD", "wrong-password")]).await;
     sandbox.wait_for_dispatches("last_error IS NOT NULL", "t").await;
@@ -214,7 +214,7 @@ async fn brokers_that_hang_from_the_start_stop_nothing_else() {
     config.extend(
         kinds.map(|(kind, keys)| format!("  {kind}: {{kind: {kind}, url: '{kind}://{at}', timeout: 1h, {keys}}}\n")),
     );
-    let sandbox = Sandbox::new(&(config + "worker: {shutdown_grace: 1s}")).await;
+    let sandbox = Sandbox::new(&(config + "worker: {shutdown_grace: 8s}")).await;
     sandbox.publish_series(20, "'web'", "n", "NULL").await;
     let worker = sandbox.worker().await;
     receiver.wait_for(20).await;

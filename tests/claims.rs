@@ -81,14 +81,18 @@ async fn without_notify_two_phase_commit_works_and_polling_delivers() {
 }
 
 #[tokio::test]
-async fn a_killed_listen_connection_is_replaced() {
-    let sandbox = Sandbox::new(NO_POLLING).await;
+async fn a_killed_listen_connection_is_replaced_and_what_it_missed_is_found() {
+    let receiver = Receiver::accepting().await;
+    let sandbox = waiting_on_hints(&receiver, "").await;
     let _worker = sandbox.worker().await;
     let listeners =
         "FROM pg_stat_activity WHERE datname = current_database() AND application_name = 'outboxd listener'";
     sandbox.wait_for(&format!("SELECT count(*) {listeners} AND query LIKE 'LISTEN%'"), "1").await;
     let first = sandbox.text(&format!("SELECT pid {listeners}")).await;
+    let unannounced = "UPDATE outboxd.settings SET notify = false; SELECT outboxd.publish('order.a', 'a', '1', '{}')";
+    sandbox.execute(unannounced).await;
     sandbox.execute(&format!("SELECT pg_terminate_backend({first})")).await;
+    receiver.wait_for(1).await;
     sandbox.wait_for(&format!("SELECT count(*) {listeners} AND query LIKE 'LISTEN%' AND pid <> {first}"), "1").await;
 }
 

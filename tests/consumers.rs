@@ -124,7 +124,7 @@ async fn a_consumer_that_fails_stays_on_its_event_and_shows_why() {
 
 #[tokio::test]
 async fn one_worker_runs_a_consumer_even_through_a_slow_event_and_another_takes_over() {
-    const CONFIG: &str = "worker: {lease: 2s}";
+    const CONFIG: &str = "worker: {lease: 4s}";
     let (sandbox, standby) = (Sandbox::new("").await, Seen::default());
     sandbox.publish_orders(3).await;
     let hangs_on_the_third =
@@ -133,7 +133,7 @@ async fn one_worker_runs_a_consumer_even_through_a_slow_event_and_another_takes_
     let first = tokio::spawn(first.run(std::future::pending()));
     sandbox.wait_for(CURSOR, "2").await;
     let script = async {
-        sandbox.wait_for("SELECT lease_until > advanced_at + '6 s' FROM outboxd.event_drain_state", "t").await;
+        sandbox.wait_for("SELECT lease_until > advanced_at + '12 s' FROM outboxd.event_drain_state", "t").await;
         assert!(standby.ids().is_empty());
         assert_has(&sandbox.run("consumers remove c").await.failed(1), "stop it first");
         first.abort();

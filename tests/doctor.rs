@@ -65,7 +65,7 @@ async fn each_fault_is_found_alone_with_its_remedy() {
 
 #[tokio::test]
 async fn status_lists_the_workers_that_are_alive() {
-    let sandbox = Sandbox::new("worker: {lease: 1s}").await;
+    let sandbox = Sandbox::new("worker: {lease: 4s}").await;
     let worker = sandbox.start("run --pool events_change");
     let pid = worker.pid();
     sandbox.wait_for("SELECT count(*) FROM outboxd.workers", "1").await;

@@ -1,5 +1,7 @@
 //! Each event gets a dispatch for exactly the subscriptions that match it, and no subscription can fail it.
 
+use serde_json::{Value, json};
+
 use crate::support::{Sandbox, assert_has, hook};
 
 /// A subscription per entry, each to a task of its own name.
@@ -156,4 +158,33 @@ async fn a_malformed_dispatch_is_refused_at_insert() {
     for change in ["UPDATE outboxd.outbox_dispatches SET status = 'sent'", "DELETE FROM outboxd.outbox_dispatches"] {
         assert_has(&sandbox.refusal(change).await, "55000");
     }
+}
+
+#[tokio::test]
+async fn random_globs_match_as_they_do_in_a_regular_expression() {
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut text = |alphabet: &str| -> String {
+        (0..random.usize(1..7)).map(|_| alphabet.as_bytes()[random.usize(..alphabet.len())] as char).collect()
+    };
+    let subscription = |n| json!({"name": format!("s{n}"), "events": text(r"aaa...**%_\"), "task": "t"});
+    let config = json!({"max_fanout": 1000, "subscriptions": Vec::from_iter((0..400).map(subscription))});
+    let sandbox = Sandbox::new(&config.to_string()).await;
+    let event = |_| json!({"event_type": text(r"aaa...%_\"), "aggregate_type": "a", "aggregate_id": 1, "payload": {}});
+    sandbox.execute(&format!("SELECT outboxd.publish_many('{}')", (0..400).map(event).collect::<Value>())).await;
+
+    let expected = r"SELECT e.event_id, s.id FROM outboxd.events e, outboxd.event_subscriptions s
+        WHERE e.event_type ~ ('^' || replace(regexp_replace(s.events[1], '[.\\]', '\\\&', 'g'), '*', '.*') || '$') ORDER BY 1, 2";
+    let queued = sandbox.text("SELECT event_id, subscription_id FROM outboxd.outbox_dispatches ORDER BY 1, 2").await;
+    assert!(queued.lines().count() > 1000 && queued == sandbox.text(expected).await);
+}
+
+#[tokio::test]
+async fn a_publish_reads_no_subscription_that_only_starts_as_its_type_does() {
+    let subscription = |n| json!({"name": format!("s{n}"), "events": format!("order.k{n}.*"), "task": format!("t{n}")});
+    let sandbox = Sandbox::new(&json!({"subscriptions": Vec::from_iter((0..500).map(subscription))}).to_string()).await;
+    let read = "SELECT pg_stat_get_xact_tuples_fetched('outboxd.subscriptions_pkey'::regclass);";
+    let counts =
+        sandbox.text(&format!("{read} SELECT outboxd.publish('order.k7.paid', 'a', '1', '{{}}'); {read}")).await;
+    let counts = Vec::from_iter(counts.lines().map(|line| line.parse::<i64>().unwrap()));
+    assert_eq!((counts[2] - counts[0], sandbox.dispatches("destination").await.as_str()), (1, "task:t7"));
 }

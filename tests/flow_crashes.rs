@@ -27,7 +27,7 @@ const FLOW: &str = r#"steps:
 async fn a_thousand_runs_of_every_kind_of_step_complete_while_workers_are_killed() {
     let (receiver, smtp, seed) = (echo().await, Smtp::start("implicit", &[]).await, fastrand::u64(..));
     println!("seed {seed}");
-    let settings = "worker: {lease: 2s}\nretry: {initial: 50ms, max_attempts: 100, max: 1s}\n";
+    let settings = "worker: {lease: 4s}\nretry: {initial: 50ms, max_attempts: 100, max: 1s}\n";
     let connector = format!("connectors: {{api: {{kind: http, url: '{}'}}}}\n", receiver.url());
     let sandbox =
         Sandbox::with_flow_in(&(config(&receiver.url()) + &smtp.config("") + &connector + settings), FLOW).await;

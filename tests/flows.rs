@@ -170,6 +170,7 @@ on_failure:
         "workflow.run_started workflow.run_failed workflow.run_retried workflow.run_completed"
     );
 
+    collector.wait_for_spans(9).await;
     worker.end(nix::sys::signal::Signal::SIGTERM).await;
     let trace = sandbox.run("runs show 1 --json").await.json()["trace_id"].as_str().unwrap().to_owned();
     assert!(requests.iter().all(|request| request.headers["traceparent"].contains(&trace)));
@@ -327,4 +328,15 @@ async fn a_loop_of_causes_is_held() {
     let start = "SELECT outboxd.publish('x', 'x', '1', '{}', start_task => 't', causation_id => (SELECT max(event_id) FROM outboxd.events))";
     sandbox.execute(start).await;
     assert_eq!(sandbox.text("SELECT status FROM outboxd.outbox_dispatches WHERE destination = 'task:t'").await, "held");
+}
+
+#[tokio::test]
+async fn each_call_is_a_cloudevent_of_its_own() {
+    let receiver = Receiver::accepting().await;
+    let config = config(&receiver.url()).replace("secret:", "format: cloudevents, secret:");
+    let sandbox = Sandbox::with_flow_in(&config, "steps: [{id: a, webhook: hook}, {id: b, webhook: hook}]").await;
+    let _worker = sandbox.worker().await;
+    sandbox.publish("go", "{}").await;
+    let requests = receiver.wait_for(2).await;
+    assert_ne!(requests[0].json()["id"], requests[1].json()["id"]);
 }

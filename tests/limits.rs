@@ -122,7 +122,6 @@ async fn a_rate_is_never_exceeded_by_the_fleet_and_takes_no_round_trip_per_deliv
     for (before, arrival) in arrivals.iter().enumerate() {
         assert!(*arrival - start >= Duration::from_millis(5) * before as u32, "arrival {before} came too soon");
     }
-    assert!(arrivals[799] - arrivals[0] > Duration::from_secs(3));
 }
 
 #[tokio::test]

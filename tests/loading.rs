@@ -59,3 +59,10 @@ async fn a_bad_line_is_named_and_nothing_is_half_loaded() {
     sandbox.run("publish events.jsonl").await.ok();
     assert_eq!(sandbox.text("SELECT array_agg(aggregate_id::int ORDER BY event_id) = ARRAY(SELECT generate_series(1, 2500)) FROM outboxd.events").await, "t");
 }
+
+#[tokio::test]
+async fn one_event_can_start_a_task_and_a_flow() {
+    let sandbox = Sandbox::new("").await;
+    sandbox.run("publish a a 1 --start-task t --start-flow f").await.ok();
+    assert_eq!(sandbox.dispatches("destination").await, "task:t\nflow:f");
+}

@@ -50,6 +50,7 @@ mod metrics;
 mod migrations;
 mod order;
 mod order_under_faults;
+mod outages;
 mod pausing;
 mod postgres_connector;
 mod privileges;

@@ -130,8 +130,8 @@ async fn with_a_million_rows_a_scrape_reads_a_bounded_part_and_pruning_goes_on()
     }
 
     let (_worker, http) = sandbox.listening_worker().await;
-    http.wait_for_metrics(&["outboxd_database_up 1"]).await;
-    let due = metric(&http.get("/metrics").await.1, r#"outboxd_pool_due{pool="events_change"}"#);
+    let page = http.wait_for_metrics(&["outboxd_database_up 1"]).await;
+    let due = metric(&page, r#"outboxd_pool_due{pool="events_change"}"#);
     assert!((800_000.0..1_200_000.0).contains(&due), "{due}");
     for pruned in [300_000, 600_000, 1_000_000] {
         sandbox

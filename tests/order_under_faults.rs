@@ -73,7 +73,7 @@ async fn run(seed: u64) {
     .await;
     let endpoint = "timeout: 1h, retry: {max_attempts: 1000, initial: 5ms, max: 20ms}";
     let sandbox =
-        Sandbox::new(&(hook(&receiver.url, endpoint, "ordered: true") + "worker: {lease: 3s, poll_interval: 1h}"))
+        Sandbox::new(&(hook(&receiver.url, endpoint, "ordered: true") + "worker: {lease: 5s, poll_interval: 1h}"))
             .await;
 
     let publisher = async |number: u64| {

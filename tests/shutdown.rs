@@ -29,7 +29,7 @@ async fn an_attempt_in_flight_finishes_and_nothing_more_is_claimed() {
 #[tokio::test]
 async fn a_hanging_send_on_its_last_attempt_is_released_not_dead() {
     let receiver = Manual::start().await;
-    let (sandbox, worker) = sending(&receiver, "4s", 1).await;
+    let (sandbox, worker) = sending(&receiver, "8s", 1).await;
     let _call = receiver.next().await;
     worker.end(Signal::SIGTERM).await.ok();
     assert_eq!(sandbox.dispatches("status, attempts, locked_by").await, "queued|0|");

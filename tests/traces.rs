@@ -114,6 +114,7 @@ async fn the_publishers_decision_to_sample_holds_for_a_child_and_for_a_link() {
             .chain(none_of_its_own.map(|(name, value)| (name, value.to_owned())));
         let worker = sandbox.worker_with(variables).await;
         let requests = receiver.wait_for(3).await;
+        collector.wait_for_spans(1).await;
         worker.end(Signal::SIGTERM).await.ok();
 
         let [span] = &collector.spans()[..] else { panic!("{:?}", collector.spans()) };
@@ -222,6 +223,7 @@ async fn a_choice_or_a_number_that_is_not_understood_gets_a_warning_and_its_defa
     let worker = sandbox.worker_with(variables).await;
     sandbox.publish_orders(1).await;
     sandbox.wait_for_dispatches("status", "sent").await;
+    collector.wait_for_spans(1).await;
     let log = worker.end(Signal::SIGTERM).await.stderr;
     for (name, _) in wrong {
         assert!(log.contains(&format!("{name}: the value is ignored; expected")), "{log}");

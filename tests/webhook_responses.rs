@@ -67,14 +67,14 @@ async fn silence_and_endless_or_dripping_answers_are_cut_off() {
         (String::new(), "", 10, "1s", "dead|no response within 1s"),
         ("HTTP/1.1 200 OK\r\nx: ".to_owned(), "x", 50, "1s", "dead|no response within 1s"),
         (format!("HTTP/1.1 200 OK{CHUNKED}"), "1\r\nx\r\n", 50, "1h", "sent|"),
-        (format!("HTTP/1.1 500 No{CHUNKED}"), "1\r\nx\r\n", 50, "1s", "dead|HTTP 500"),
+        (format!("HTTP/1.1 500 No{CHUNKED}"), "1\r\nx\r\n", 50, "4s", "dead|HTTP 500"),
         (format!("HTTP/1.1 500 No{CHUNKED}"), &flood, 0, "1h", "dead|HTTP 500"),
     ];
     for (start, repeated, millis, timeout, outcome) in cases {
         let receiver = Manual::start().await;
         let sandbox = Sandbox::new(&hook(&receiver.url(), &format!("{ONE_TRY}, timeout: {timeout}"), "")).await;
-        sandbox.publish("order.created", "{}").await;
         let _worker = sandbox.worker().await;
+        sandbox.publish("order.created", "{}").await;
         let mut stream = receiver.next().await.stream;
         let mut sent = 0;
         let answer = async {

@@ -9,7 +9,7 @@ pub(super) fn run(source: &Source, format: Format) -> anyhow::Result<()> {
     let Some(file) = &source.0 else {
         return Err(Usage("there is no ./outboxd.yaml to check; name a file with --config".to_owned()).into());
     };
-    let config = source.load()?;
+    let config = source.load_definitions()?;
     let counts = [
         ("pool", config.pools.len()),
         ("endpoint", config.endpoints.len()),

@@ -121,6 +121,14 @@ impl Source {
         config::load(self.0.as_deref())
     }
 
+    /// The same, for the commands that are about its definitions.
+    fn load_definitions(&self) -> Result<Config, ConfigError> {
+        for path in self.0.as_deref().map(config::passed_over).unwrap_or_default() {
+            tracing::warn!("{} is not read; only .yaml and .yml files directly in that folder are", path.display());
+        }
+        self.load()
+    }
+
     fn database_url(&self) -> Result<DatabaseUrl, ConfigError> {
         config::load_without_secrets(self.0.as_deref())?.0.database.url().cloned()
     }

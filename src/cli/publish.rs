@@ -90,6 +90,12 @@ struct Options {
     /// Such as 2026-01-31T09:30:00Z [default: now]
     #[arg(long)]
     occurred_at: Option<String>,
+    /// Also queue this task for it
+    #[arg(long, value_name = "NAME")]
+    start_task: Option<String>,
+    /// Also start this flow on it
+    #[arg(long, value_name = "NAME")]
+    start_flow: Option<String>,
 }
 
 #[derive(Serialize)]

@@ -10,12 +10,25 @@ use super::{MAX_FILE_BYTES, encoding, process_environment, yaml};
 pub(super) type Document = (PathBuf, yaml::Node);
 
 pub(super) fn documents(folder: &Path, problems: &mut Vec<Problem>) -> Vec<Document> {
-    let is_yaml = |name: &str| [".yaml", ".yml"].iter().any(|end| name.to_lowercase().ends_with(end));
     let files = list(folder, problems).into_iter().filter(|(name, _)| is_yaml(name));
     let read = |(_, file): (String, PathBuf)| {
         encoding::read_to_string(&file, MAX_FILE_BYTES).and_then(|text| parse(file, &text))
     };
     files.map(read).filter_map(|outcome| outcome.map_err(|problem| problems.push(problem)).ok()).collect()
+}
+
+fn is_yaml(name: &str) -> bool {
+    [".yaml", ".yml"].iter().any(|end| name.to_lowercase().ends_with(end))
+}
+
+/// What looks like an event type or a flow beside `file`, and is not read: a JSON file, or a folder with YAML in it.
+pub(crate) fn passed_over(file: &Path) -> Vec<PathBuf> {
+    let entries = |folder: &Path| list(folder, &mut Vec::new());
+    let is_stray = |(name, path): &(String, PathBuf)| {
+        name.to_lowercase().ends_with(".json") || entries(path).iter().any(|(name, _)| is_yaml(name))
+    };
+    let all = ["events", "flows"].into_iter().flat_map(|folder| entries(&file.with_file_name(folder)));
+    all.filter(is_stray).map(|(_, path)| path).collect()
 }
 
 pub(super) fn parse(file: PathBuf, text: &str) -> Result<Document, Problem> {

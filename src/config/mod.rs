@@ -28,6 +28,7 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 pub(crate) use endpoints::DEFAULT_TIMEOUT;
+pub(crate) use folder::passed_over;
 pub(crate) use http::{Role, Source, Token};
 pub(crate) use limits::task_name;
 pub(crate) use model::{

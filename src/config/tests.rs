@@ -42,6 +42,20 @@ fn the_commented_examples_in_the_defaults_are_right() {
 }
 
 #[test]
+fn a_mistake_in_json_has_its_own_line_and_column() {
+    for (text, place) in [(r#"{"notfy": 1}"#, "1:2"), ("{\n\"notfy\": 1}", "2:1"), (r#"{"notify": *}"#, "1:12")] {
+        assert!(refusal(text).contains(&format!("test.yaml:{place}:")), "{}", refusal(text));
+    }
+}
+
+#[test]
+fn an_emoji_that_json_escapes_in_two_halves_is_read() {
+    let json =
+        r#"{"subscriptions": [{"name": "a", "events": "a", "task": "a", "tenant": "\u00e9\ud83d\ude00 \\ud83d"}]}"#;
+    assert_eq!(parsed(json).unwrap().subscriptions[0].tenant.as_deref(), Some(r"é😀 \ud83d"));
+}
+
+#[test]
 fn keys_and_keywords_ignore_case_and_anchors_merge() {
     let config = parsed(
         "x-common: &common {Task: t, Direction: INBOUND}\nWorker: {LEASE: 1h30m}\nnotify: No\n\

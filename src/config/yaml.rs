@@ -1,6 +1,7 @@
 //! YAML as a tree of texts with their positions. What a text means is left to the key that it belongs to,
 //! so `no` stays a name, and `19.90` keeps its zero.
 
+use std::borrow::Cow;
 use std::collections::HashMap;
 
 use saphyr_parser::{Event, Marker, Parser, ScalarStyle, ScanError, StrInput};
@@ -38,8 +39,11 @@ pub(super) struct SyntaxError {
 }
 
 pub(super) fn parse(text: &str) -> Result<Node, SyntaxError> {
-    let mut builder =
-        Builder { text, parser: Parser::new_from_str(text), anchors: HashMap::new(), nodes: 0, aliased: 0 };
+    // A leading { could open a key, so the parser would hold every token of a JSON file until its end. After --- it cannot.
+    let lead = if text.starts_with('{') && !text.starts_with("{{") { "--- " } else { "" };
+    let marked = [lead, &join_surrogates(text)].concat();
+    let parser = Parser::new_from_str(&marked);
+    let mut builder = Builder { text, lead: lead.len(), parser, anchors: HashMap::new(), nodes: 0, aliased: 0 };
     let mut root = Node { at: Position::default(), kind: Kind::Null };
     while let Some((event, _)) = builder.event()? {
         if !matches!(event, Event::DocumentStart(_)) {
@@ -54,8 +58,28 @@ pub(super) fn parse(text: &str) -> Result<Node, SyntaxError> {
     Ok(root)
 }
 
+/// JSON may escape an emoji as two halves, which YAML refuses.
+fn join_surrogates(text: &str) -> Cow<'_, str> {
+    if !text.contains("\\u") || serde_json::from_str::<serde::de::IgnoredAny>(text).is_err() {
+        return text.into();
+    }
+    let (mut joined, mut rest) = (String::with_capacity(text.len()), text);
+    while let Some((before, escape)) = rest.find('\\').map(|at| rest.split_at(at)) {
+        let pair = escape.get(..12).and_then(|pair| serde_json::from_str::<char>(&format!("\"{pair}\"")).ok());
+        let (written, length) = match pair {
+            Some(character) => (format!("\\U{:08X}", u32::from(character)), 12),
+            None => (escape[..2].to_owned(), 2),
+        };
+        joined.extend([before, &written]);
+        rest = &escape[length..];
+    }
+    (joined + rest).into()
+}
+
 struct Builder<'a> {
     text: &'a str,
+    /// How many characters the parser sees before `text`.
+    lead: usize,
     parser: Parser<'a, StrInput<'a>>,
     /// Each anchored node, with how many nodes it holds.
     anchors: HashMap<usize, (Node, usize)>,
@@ -65,8 +89,14 @@ struct Builder<'a> {
 
 impl<'a> Builder<'a> {
     fn event(&mut self) -> Result<Option<(Event<'a>, Position)>, SyntaxError> {
-        let event = self.parser.next().transpose().map_err(|error| explain(&error, self.text))?;
-        Ok(event.map(|(event, span)| (event, position(span.start))))
+        let event = self.parser.next().transpose();
+        let event = event.map_err(|error| explain(&error, self.position(*error.marker()), self.text))?;
+        Ok(event.map(|(event, span)| (event, self.position(span.start))))
+    }
+
+    fn position(&self, marker: Marker) -> Position {
+        let lead = if marker.line() == 1 { self.lead } else { 0 };
+        Position { line: marker.line(), column: marker.col().saturating_sub(lead) + 1 }
     }
 
     /// The next node, or `None` at the end of the collection that holds it.
@@ -134,12 +164,9 @@ impl<'a> Builder<'a> {
                 }
             }
         }
+        entries.shrink_to_fit();
         Ok(entries)
     }
-}
-
-fn position(marker: Marker) -> Position {
-    Position { line: marker.line(), column: marker.col() + 1 }
 }
 
 fn error(at: Position, message: &str) -> SyntaxError {
@@ -147,8 +174,7 @@ fn error(at: Position, message: &str) -> SyntaxError {
 }
 
 /// The parser's complaint, with the likely cause where the line shows one.
-fn explain(error: &ScanError, text: &str) -> SyntaxError {
-    let at = position(*error.marker());
+fn explain(error: &ScanError, at: Position, text: &str) -> SyntaxError {
     let line = text.lines().nth(at.line.saturating_sub(1)).unwrap_or_default();
     let rest: String = line.chars().skip(at.column - 1).collect();
     let hint = if line.trim_start_matches(' ').starts_with('\t') {

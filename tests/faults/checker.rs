@@ -18,6 +18,8 @@ pub struct Verdict {
     pub events: usize,
     pub deliveries: usize,
     pub repeats: usize,
+    /// Attempts of unknown outcome.
+    pub unknown: usize,
     /// By kind: how many, and the first.
     pub violations: BTreeMap<&'static str, (usize, String)>,
 }
@@ -62,8 +64,11 @@ pub async fn check(sandbox: &Sandbox, published: &Published, receipts: &[Receipt
         }
     }
 
+    verdict.unknown = unknown.values().sum();
     let (mut accepted, mut done) = (HashMap::<(&str, i64), usize>::new(), HashSet::new());
-    for Receipt { channel, n, is_accepted } in receipts {
+    let mut ids = HashMap::new();
+    for Receipt { channel, n, id, is_accepted } in receipts {
+        verdict.require(!id.is_empty() && *ids.entry((channel, n)).or_insert(id) == id, "new id", (channel, n));
         let event = events.get(n).filter(|(channels, ..)| channels.contains(&channel.as_str()));
         verdict.require(event.is_some(), "invented", (channel, n));
         if let (Some(&(_, key, seq)), "ordered") = (event, channel.as_str()) {

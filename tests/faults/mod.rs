@@ -189,6 +189,7 @@ async fn what_was_committed_is_received_in_order_through_every_fault() {
     let verdict = world.verdict().await;
     println!("{} faults in {:.0?}: {verdict:?}", faults.len(), began.elapsed());
     assert!(verdict.violations.is_empty() && verdict.events as i64 > events / 3);
+    assert!(verdict.unknown > 0, "no fault hit any work");
 }
 
 #[tokio::test]
@@ -204,7 +205,7 @@ async fn the_checker_finds_broken_order_and_what_is_lost_invented_or_repeated() 
     let _worker = world.worker().await;
     assert_eq!(
         Vec::from_iter(world.verdict().await.violations.into_keys()),
-        ["invented", "lost", "order", "unexplained repeat"]
+        ["invented", "lost", "new id", "order", "unexplained repeat"]
     );
 }
 

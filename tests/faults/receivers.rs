@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 
 use axum::extract::Path;
-use axum::http::StatusCode;
+use axum::http::{HeaderMap, StatusCode};
 use serde_json::Value;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
@@ -18,6 +18,8 @@ pub struct Receipt {
     pub channel: String,
     /// From the event's payload.
     pub n: i64,
+    /// What a receiver drops repeats by.
+    pub id: String,
     pub is_accepted: bool,
 }
 
@@ -43,9 +45,10 @@ impl Receivers {
             luck: Mutex::new(Some(fastrand::Rng::with_seed(seed))),
         });
         let (of_http, of_smtp) = (Arc::clone(&receivers), Arc::clone(&receivers));
-        let answer = async move |Path((worker, channel)): Path<(usize, String)>, body: String| {
+        let answer = async move |Path((worker, channel)): Path<(usize, String)>, headers: HeaderMap, body: String| {
             let body: Value = serde_json::from_str(&body).unwrap();
-            let is_accepted = of_http.take(channel, body.get("data").unwrap_or(&body)["n"].as_i64().unwrap());
+            let id = headers.get("webhook-id").or(headers.get("idempotency-key")).unwrap().to_str().unwrap();
+            let is_accepted = of_http.take(channel, body.get("data").unwrap_or(&body)["n"].as_i64().unwrap(), id);
             drop(of_http.answer_up_to.subscribe().wait_for(|last| worker <= *last).await);
             if is_accepted {
                 (StatusCode::OK, String::new())
@@ -70,22 +73,23 @@ impl Receivers {
     }
 
     /// With no luck, it refuses just while it is flapping.
-    fn take(&self, channel: String, n: i64) -> bool {
+    fn take(&self, channel: String, n: i64, id: &str) -> bool {
         let is_flapping = self.is_flapping.load(Ordering::SeqCst);
         let one_in = if is_flapping { 2 } else { 50 };
         let is_accepted = self.luck.lock().unwrap().as_mut().map_or(!is_flapping, |luck| luck.u8(..one_in) > 0);
-        self.receipts.lock().unwrap().push(Receipt { channel, n, is_accepted });
+        self.receipts.lock().unwrap().push(Receipt { channel, n, id: id.to_owned(), is_accepted });
         is_accepted
     }
 
     async fn converse(self: Arc<Self>, stream: TcpStream) -> std::io::Result<()> {
         let (read, mut write) = stream.into_split();
-        let (mut lines, mut n, mut is_in_data) = (BufReader::new(read).lines(), 0, false);
+        let (mut lines, mut n, mut id, mut is_in_data) = (BufReader::new(read).lines(), 0, String::new(), false);
         write.write_all(b"220 ready\r\n").await?;
         while let Some(line) = lines.next_line().await? {
             n = line.strip_prefix("Subject: ").map_or(n, |subject| subject.parse().unwrap());
+            id = line.strip_prefix("Message-ID: ").map_or(id, str::to_owned);
             let reply = match (is_in_data, line.as_str()) {
-                (true, ".") if self.take("send_email".to_owned(), n) => "250 taken".to_owned(),
+                (true, ".") if self.take("send_email".to_owned(), n, &id) => "250 taken".to_owned(),
                 (true, ".") => format!("451 {REFUSED}someone"),
                 (true, _) => continue,
                 (_, "DATA") => "354 go on".to_owned(),

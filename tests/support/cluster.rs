@@ -65,10 +65,10 @@ impl Cluster {
             .stdin(Stdio::piped())
             .stdout(Stdio::null())
             .stderr(Stdio::null());
-        let port = super::free_port();
-        let cluster = Self { port, watchdog: watchdog.spawn().unwrap(), folder };
+        let mut cluster = Self { port: 0, watchdog: watchdog.spawn().unwrap(), folder };
 
         complete(command.arg(&cluster.folder));
+        cluster.port = super::free_port();
         cluster.up();
         cluster
     }

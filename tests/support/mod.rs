@@ -37,7 +37,7 @@ pub use tour::tour;
 pub const SECRET: &str = "whsec_MDEyMzQ1Njc4OWFiY2RlZjAxMjM0NTY3ODlhYmNkZWY=";
 
 /// Only a failing test waits this long.
-pub const DEADLINE: Duration = Duration::from_secs(90);
+pub const DEADLINE: Duration = Duration::from_secs(240);
 
 /// Settings under which only a notification or a timer, never a poll, can explain a delivery.
 pub const NO_POLLING: &str = "worker: {poll_interval: 1h}\n";

@@ -1,5 +1,5 @@
 //! A flow, once it is known to be right. It is stored as JSON, and every later release must read it: add only fields
-//! that have a default.
+//! that have a default, and leave them out when they have it. A release does not run a flow with a field that it does not know.
 
 #![expect(missing_docs, reason = "a field without its own is the flow file's key of the same name")]
 
@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use crate::Json;
 
 #[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Flow {
     pub name: String,
     pub description: Option<String>,
@@ -19,6 +20,7 @@ pub struct Flow {
 }
 
 #[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Step {
     pub id: String,
     /// An expression.
@@ -31,6 +33,7 @@ pub struct Step {
 }
 
 #[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Retry {
     pub max_attempts: u32,
     /// After each failed attempt. The last serves for all that follow.
@@ -38,7 +41,7 @@ pub struct Retry {
 }
 
 #[derive(Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
+#[serde(rename_all = "snake_case", deny_unknown_fields)]
 pub enum Action {
     Call(Callee),
     Sleep { millis: i64 },
@@ -52,6 +55,7 @@ pub enum Action {
 
 /// A step that is a dispatch.
 #[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Callee {
     /// `webhook`, `connector`, `email`, `task` or `publish`.
     pub kind: String,
@@ -64,6 +68,7 @@ pub struct Callee {
 }
 
 #[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct WaitFor {
     pub event_types: Vec<String>,
     /// Sorted. Each is a column of `events`, or `payload` and the keys under it.
@@ -74,6 +79,7 @@ pub struct WaitFor {
 }
 
 #[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Timeout {
     /// `None` is never.
     pub millis: Option<i64>,
@@ -82,6 +88,7 @@ pub struct Timeout {
 }
 
 #[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct ForEach {
     pub items: Template,
     /// What its steps call the item.

@@ -1,6 +1,7 @@
 //! Templates for outboxd's handlers: text and JSON shapes, in minijinja over `event` and `payload`.
 
 mod condition;
+mod event;
 mod path;
 mod scope;
 mod text;

@@ -36,7 +36,7 @@ impl<'a> Scope<'a> {
     }
 
     pub(crate) fn payload(&self) -> Result<&RawValue, Error> {
-        Ok(serde_json::from_str(if self.event.payload.is_empty() { "{}" } else { &self.event.payload })?)
+        values::object(&self.event.payload)
     }
 
     pub(crate) fn json(&self) -> Result<&RawValue, Error> {
@@ -44,7 +44,7 @@ impl<'a> Scope<'a> {
     }
 
     pub(crate) fn variables(&self) -> Result<&(Value, Arc<Digits>), Error> {
-        made(&self.variables, || values::scope(self.json()?, self.more()?))
+        made(&self.variables, || values::scope(self.event, self.more()?))
     }
 }
 

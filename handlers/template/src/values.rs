@@ -6,9 +6,11 @@ use std::sync::Arc;
 
 use minijinja::value::{Object, ValueKind};
 use minijinja::{ErrorKind, Value};
+use outboxd_contract::Event;
 use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
+use crate::event::Columns;
 use crate::{Error, MAX_DEPTH, MAX_OUTPUT};
 
 /// The name under which the formatter finds the [`Digits`]. No template can spell it.
@@ -45,11 +47,19 @@ pub(crate) struct Digits(HashMap<u64, Option<String>>);
 
 impl Object for Digits {}
 
+/// A JSON column of an event.
+pub(crate) fn object(text: &str) -> Result<&RawValue, Error> {
+    Ok(serde_json::from_str(if text.is_empty() { "{}" } else { text })?)
+}
+
 /// The variables of a template, from the event and any more as JSON.
-pub(crate) fn scope(event: &RawValue, more: &RawValue) -> Result<(Value, Arc<Digits>), Error> {
+pub(crate) fn scope(event: &Event, more: &RawValue) -> Result<(Value, Arc<Digits>), Error> {
     let mut digits = Digits::default();
-    let event = digits.read(event, 0)?;
-    let payload = event.get_attr("payload").unwrap_or_default();
+    let mut read = |text| digits.read(object(text)?, 1);
+    let (payload, metadata, actor_metadata) =
+        (read(&event.payload)?, read(&event.metadata)?, read(&event.actor_metadata)?);
+    let event =
+        Value::from_object(Columns { event: event.clone(), payload: payload.clone(), metadata, actor_metadata });
     let more = serde_json::from_str::<Members>(more.get())?.0.into_iter();
     let more = more.map(|(name, json)| Ok((name, digits.read(json, 0)?))).collect::<Result<Vec<_>, Error>>()?;
     let digits = Arc::new(digits);

@@ -56,7 +56,8 @@ fn cloud_event(dispatch: &Dispatch) -> CloudEvent<'_> {
     let source = event.source.as_deref().filter(|source| !source.is_empty()).unwrap_or("outboxd");
     CloudEvent {
         specversion: "1.0",
-        id: event.uid,
+        // A receiver may drop what has a known id, and all the calls of a run have one event.
+        id: if dispatch.step.is_some() { dispatch.uid } else { event.uid },
         source: utf8_percent_encode(source, NOT_IN_URI).to_string(),
         r#type: &event.event_type,
         subject: &event.aggregate_id,

@@ -10,10 +10,13 @@ from .own import Keys, configure, drain_in_turns, load, start_over, twin
 from .postgres import scalar
 from .processes import Failed, cpu_seconds, peak_rss_mb
 from .run import PAYLOAD_SQL, Run
-from .scenarios import Metrics, span
+from .scenarios import Metrics
 
 WIDE = {"concurrency": 128}
 IDLE_SECONDS = 30
+TYPE = "order.eu.created"
+# None matches TYPE, though most start as it does.
+IDLE_GLOBS = ["order.k{}.*", "order.eu.k{}", "order.eu.k{}.*", "other{}.*"]
 
 
 def pools(run: Run, args: Namespace) -> Metrics:
@@ -37,28 +40,22 @@ def snapshot(run: Run, args: Namespace) -> Metrics:
             load(side, count, "'hook'")
         old.execute("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ")
         old.execute("SELECT 1")
-        left = []
+        megabytes = 0.0
         for side in run, held:
             side.sink.reset()
-            with side.worker():
+            with side.worker() as worker:
                 if not side.delivered(count - tenth, args.limit * 10, 0.01):
                     raise Failed("the backlog did not drain")
-            left.append(count - side.sink.stats()["distinct"])
-        rates = []
-        for side, rest in zip((run, held), left, strict=True):
-            side.pg.admin.execute("CHECKPOINT")
-            side.sink.reset()
-            with side.worker() as worker:
-                if not side.delivered(rest, args.limit * 3):
-                    raise Failed("the last tenth did not arrive")
-                megabytes = peak_rss_mb(worker)
-            rates.append(rest / span(side.sink.stats()))
-    return {"without/s": rates[0], "held/s": rates[1], "%": 100 * rates[1] / rates[0], "MB": megabytes}
+                megabytes = max(megabytes, peak_rss_mb(worker))
+        # Each worker has sent a little more than it was waited for.
+        last_tenth = Namespace(**vars(args) | {"messages": tenth * 9 // 10})
+        without, within = drain_in_turns([run, held], last_tenth, is_exact=False)
+    return {"without/s": without.rate, "held/s": within.rate, "%": 100 * within.rate / without.rate, "MB": megabytes}
 
 
 def publish_seconds(run: Run) -> float:
     """For 2,000 calls of `publish`, ten to a transaction."""
-    call = f"outboxd.publish('hook', 'more', gen_random_uuid()::text, ({PAYLOAD_SQL})::jsonb)"
+    call = f"outboxd.publish('{TYPE}', 'more', gen_random_uuid()::text, ({PAYLOAD_SQL})::jsonb)"
     began = time.perf_counter()
     for _ in range(200):
         run.db.execute(f"SELECT count({call}) FROM generate_series(1, 10) i")
@@ -70,12 +67,10 @@ def beside(run: Run, args: Namespace, burden: Callable[[Run], object], idle_subs
     with twin(run) as burdened:
         for side, extra in (run, 0), (burdened, idle_subscriptions):
             hook = {"url": side.env["SINK_URL"], "secret": side.env["WEBHOOK_SECRET"], **WIDE}
-            rules: list[Keys] = [{"name": "hook", "events": "hook", "webhook": "hook"}]
-            rules += [
-                {"name": f"s{n}", "events": f"other{n}" + ".*" * (n % 2), "webhook": "hook"} for n in range(extra)
-            ]
+            rules: list[Keys] = [{"name": "hook", "events": TYPE, "webhook": "hook"}]
+            rules += [{"name": f"s{n}", "events": IDLE_GLOBS[n % 4].format(n), "webhook": "hook"} for n in range(extra)]
             start_over(side, {"endpoints": {"hook": hook}, "subscriptions": rules})
-            load(side, args.messages, "'hook'")
+            load(side, args.messages, f"'{TYPE}'")
         burdened.db.execute("SET statement_timeout = '20min'")
         burden(burdened)
         burdened.db.execute("VACUUM ANALYZE")
@@ -86,12 +81,12 @@ def beside(run: Run, args: Namespace, burden: Callable[[Run], object], idle_subs
     return {"drain %": 100 * loaded.rate / plain.rate, "publish %": 100 * without / within, "MB": loaded.peak_rss_mb}
 
 
-def copies(run: Run, times: int, due: str) -> None:
+def copies(run: Run, times: int, due: str, tenant: str = "tenant") -> None:
     """More rows for the same events, as publishing millions would take far longer."""
     run.db.execute(f"""
         INSERT INTO outboxd.dispatch_queue (event_id, subscription_id, dispatch_type, target, destination, pool, tenant,
                                             status, next_attempt_at, max_attempts, size_bytes)
-        SELECT event_id, subscription_id, dispatch_type, target, destination, pool, tenant, status, {due}, max_attempts, size_bytes
+        SELECT event_id, subscription_id, dispatch_type, target, destination, pool, {tenant}, status, {due}, max_attempts, size_bytes
         FROM outboxd.dispatch_queue, generate_series(1, {times})""")
 
 
@@ -100,7 +95,9 @@ def backlog(run: Run, args: Namespace) -> Metrics:
 
 
 def future(run: Run, args: Namespace) -> Metrics:
-    return beside(run, args, lambda side: copies(side, 10, "now() + (1 + random()) * interval '1 day'"))
+    return beside(
+        run, args, lambda side: copies(side, 10, "now() + (1 + random()) * interval '1 day'", "event_id % 1000")
+    )
 
 
 def finished(run: Run, args: Namespace) -> Metrics:
@@ -117,14 +114,14 @@ def subscriptions(run: Run, args: Namespace) -> Metrics:
 
 
 def large(run: Run, args: Namespace) -> Metrics:
-    """A worker's peak memory with a backlog of 100 payloads of almost 4 MiB, and with one of 400."""
+    """A worker's peak memory with backlogs of payloads of almost 4 MiB."""
     metrics = {}
-    for count in 100, 400:
+    for count in 100, 400, 1200:
         configure(run, {"hook": "/slow"}, WIDE)
         for n in range(count):
             run.db.execute(f"SELECT outboxd.publish('hook', 'a', '{n}', jsonb_build_object('a', repeat('x', 4190000)))")
         with run.worker() as worker:
-            if not run.delivered(count, args.limit * 6):
+            if not run.delivered(count, args.limit * 12):
                 raise Failed("the large payloads did not arrive")
             metrics[f"MB with {count}"] = peak_rss_mb(worker)
     return metrics

@@ -81,7 +81,9 @@ impl State {
         while let Some(mut batch) = batches.pop().filter(|batch| !batch.is_empty()) {
             let dispatches: Vec<&Dispatch> = batch.iter().map(|(dispatch, _)| &**dispatch).collect();
             let turns = self.link.run(async |db| wake::take_turns(db, &dispatches, &mut self.versions).await);
-            let (is_about_a_run, cause) = match panics::catch(turns).await {
+            let outcome = panics::catch(turns).await;
+            let is_unreadable = matches!(outcome, Ok(Err(Error::Schema(_))));
+            let (is_about_a_run, cause) = match outcome {
                 Ok(Ok(turns)) => {
                     self.answer(batch, turns);
                     continue;
@@ -89,7 +91,7 @@ impl State {
                 Ok(Err(error)) => {
                     // A lock, a deadlock, or a timeout of the statement or the transaction.
                     let is_slow = ["55P03", "40P01", "57014", "25P03"].contains(&error.sqlstate());
-                    (is_slow || error.is_about_data() || matches!(error, Error::Schema(_)), error.to_string())
+                    (is_slow || error.is_about_data() || is_unreadable, error.to_string())
                 }
                 Err(panic) => (true, format!("the turn panicked{}", panic.place)),
             };
@@ -100,7 +102,9 @@ impl State {
             }
             for (dispatch, reply) in batch {
                 let cause = dispatch.conceal(&cause);
-                let _ = reply.send(if is_about_a_run { Verdict::retry(cause) } else { Verdict::unavailable(cause) });
+                // A start has few attempts, and must keep them for a later release that can read its flow.
+                let spends_one = is_about_a_run && !(is_unreadable && dispatch.step.is_none());
+                let _ = reply.send(if spends_one { Verdict::retry(cause) } else { Verdict::unavailable(cause) });
             }
         }
     }

@@ -2,7 +2,9 @@
 SELECT format('%s on %s', privilege, object)
 FROM outboxd.privileges
 WHERE access = $1 AND NOT CASE
-    WHEN kind = 'FUNCTION' THEN has_function_privilege(('outboxd.' || object)::regproc::oid, privilege)
+    -- By name, which a later schema may overload.
+    WHEN kind = 'FUNCTION' THEN EXISTS (SELECT FROM pg_catalog.pg_proc p WHERE p.pronamespace = 'outboxd'::regnamespace
+                                        AND p.proname = object::name AND has_function_privilege(p.oid, privilege))
     WHEN kind = 'SEQUENCE' THEN has_sequence_privilege('outboxd.' || object, privilege)
     WHEN privilege LIKE '%(%' THEN has_any_column_privilege('outboxd.' || object, split_part(privilege, ' ', 1))
     ELSE has_table_privilege('outboxd.' || object, privilege)
