@@ -90,16 +90,12 @@ async fn a_worker_warns_of_subscriptions_that_were_never_applied() {
 }
 
 #[tokio::test]
-async fn definitions_that_are_not_read_are_named_and_an_empty_file_prunes_nothing() {
-    let sandbox = Sandbox::new("subscriptions: [{name: a, events: a, task: a}]").await;
+async fn definitions_that_are_not_read_are_named() {
+    let sandbox = Sandbox::new("").await;
     for file in ["events/a.json", "flows/old/a.yaml", "events/README.md"] {
         sandbox.write(file, "{}");
     }
     let warnings = sandbox.run("check").await.failed(0);
     assert_eq!(warnings.matches("is not read").count(), 2, "{warnings}");
     assert_has(&warnings, "events/a.json");
-
-    sandbox.write("outboxd.yaml", "");
-    assert_has(&sandbox.run("apply --prune").await.failed(2), "is empty");
-    assert_eq!(sandbox.text("SELECT name FROM outboxd.event_subscriptions").await, "a");
 }

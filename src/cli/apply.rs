@@ -26,12 +26,8 @@ struct Report {
 }
 
 pub(super) async fn run(source: &Source, args: Args) -> anyhow::Result<()> {
-    let Some(file) = &source.0 else {
+    if source.0.is_none() {
         return Err(Usage("there is no ./outboxd.yaml to apply; name a file with --config".to_owned()).into());
-    };
-    // A template that failed, or a copy that was cut short, leaves such a file.
-    if args.prune && file.metadata().is_ok_and(|about| about.is_file() && about.len() == 0) {
-        return Err(Usage(format!("{} is empty; to prune everything, write {{}} in it", file.display())).into());
     }
     let config = source.load_definitions()?;
     let mut session = connect(config.database.url()?).await?;
