@@ -14,7 +14,7 @@ from .run import Run
 from .scenarios import Metrics
 
 CONNECTORS = [servers.redis, servers.nats, servers.postgres, servers.amqp, servers.kafka, servers.http]
-MAIL_CONNECTIONS = 8
+MAIL_CONNECTIONS = [8, 32]
 
 
 def drain(run: Run, destination: str, args: Namespace) -> float:
@@ -73,26 +73,29 @@ def connectors(run: Run, args: Namespace) -> Metrics:
 
 def email(run: Run, args: Namespace) -> Metrics:
     """Both send a text and an HTML part to one aiosmtpd, over the same number of connections, in alternating slices."""
-    each, own, bare = max(1, args.messages // 200), [], []
     server = f"exec '{sys.executable}' -m aiosmtpd -n -l 127.0.0.1:$PORT -c aiosmtpd.handlers.Sink"
+    metrics: Metrics = {}
     with servers.listening(server) as port:
-        text, number = "Thank you for order {{ event.aggregate_id }}.", "{{ event.aggregate_id }}"
-        mail = {
-            "to": f"customer{number}@example.com",
-            "subject": f"Order {number}",
-            "text": text,
-            "html": f"<p>{text}</p>",
-        }
-        relay = {"host": "127.0.0.1", "port": port, "tls": "none", "from": "Shop <shop@example.com>"}
-        rule = {"name": "mail", "events": "orders", "email": mail}
-        start_over(run, {"email": {**relay, "concurrency": MAIL_CONNECTIONS}, "subscriptions": [rule]})
-        for _ in range(3):
-            load(run, each * MAIL_CONNECTIONS, "'orders'")
-            settle(run)
-            own.append(drain(run, "task:send_email", args))
-            loop = [str(part) for part in (CACHE / "target/release/mailer", port, MAIL_CONNECTIONS, each)]
-            bare.append(float(subprocess.check_output(loop, timeout=args.limit)))
+        for connections in MAIL_CONNECTIONS:
+            own, bare = mail_rates(run, args, port, connections)
+            rates = {"outboxd/s": own, "bare lettre/s": bare, "%": 100 * own / bare}
+            metrics |= {f"{key} with {connections}": value for key, value in rates.items()}
+    return metrics
+
+
+def mail_rates(run: Run, args: Namespace, port: int, connections: int) -> tuple[float, float]:
+    each, own, bare = max(1, args.messages // 25 // connections), [], []
+    text, number = "Thank you for order {{ event.aggregate_id }}.", "{{ event.aggregate_id }}"
+    mail = {"to": f"customer{number}@example.com", "subject": f"Order {number}", "text": text, "html": f"<p>{text}</p>"}
+    relay = {"host": "127.0.0.1", "port": port, "tls": "none", "from": "Shop <shop@example.com>"}
+    rule = {"name": "mail", "events": "orders", "email": mail}
+    start_over(run, {"email": {**relay, "concurrency": connections}, "subscriptions": [rule]})
+    for _ in range(3):
+        load(run, each * connections, "'orders'")
+        settle(run)
+        own.append(drain(run, "task:send_email", args))
+        loop = [str(part) for part in (CACHE / "target/release/mailer", port, connections, each)]
+        bare.append(float(subprocess.check_output(loop, timeout=args.limit)))
     if run.db.execute("SELECT FROM outboxd.dispatch_queue").rowcount:
         raise Failed("some mail was not sent")
-    own_rate, bare_rate = harmonic_mean(own), harmonic_mean(bare)
-    return {"outboxd/s": own_rate, "bare lettre/s": bare_rate, "%": 100 * own_rate / bare_rate}
+    return harmonic_mean(own), harmonic_mean(bare)
