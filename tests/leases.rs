@@ -23,7 +23,7 @@ async fn a_handler_that_outlasts_its_lease_sends_once_and_so_do_the_rows_behind_
         let processing = "FROM outboxd.outbox_dispatches WHERE status = 'processing'";
         if !has_held_a_batch
             && seen.len() >= 5
-            && sandbox.text(&format!("SELECT count(*) > 2 {processing}")).await == "t"
+            && sandbox.text(&format!("SELECT count(*) > 4 {processing}")).await == "t"
         {
             has_held_a_batch = true;
             sandbox

@@ -67,7 +67,6 @@ async fn fleet_concurrency_holds_across_workers_without_a_round_trip_per_deliver
             with_three_workers(&hook(&receiver.url, &format!("fleet_concurrency: {limit}"), ""), events).await;
         assert_eq!(gauge.peak(), limit);
         let calls = calls(&sandbox, "share_slots").await;
-
         assert!(calls < events / 4 + by_the_clock(started, 5), "{calls} calls in {:?}", started.elapsed());
         assert_eq!(sandbox.text("SELECT count(*) FROM outboxd.destination_shares").await, "0");
     }
@@ -122,6 +121,7 @@ async fn a_rate_is_never_exceeded_by_the_fleet_and_takes_no_round_trip_per_deliv
     for (before, arrival) in arrivals.iter().enumerate() {
         assert!(*arrival - start >= Duration::from_millis(5) * before as u32, "arrival {before} came too soon");
     }
+    assert!(arrivals[799] - arrivals[0] > Duration::from_secs(3));
 }
 
 #[tokio::test]
