@@ -118,8 +118,10 @@ async fn with_a_million_rows_a_scrape_reads_a_bounded_part_and_pruning_goes_on()
         )
         .await;
     for function in ["pool_gauges('{}')", "due_backlog('events_change')"] {
-        let plan =
-            sandbox.text(&format!("EXPLAIN (ANALYZE, BUFFERS, FORMAT JSON) SELECT * FROM outboxd.{function}")).await;
+        // A connection's first call also reads some 1,400 pages of the catalog, whatever the queue holds.
+        let first = format!("DO $$ BEGIN PERFORM * FROM outboxd.{function}; END $$");
+        let explain = format!("EXPLAIN (ANALYZE, BUFFERS, FORMAT JSON) SELECT * FROM outboxd.{function}");
+        let plan = sandbox.text(&format!("{first}; {explain}")).await;
         let plan: serde_json::Value = serde_json::from_str(&plan).unwrap();
         let read = ["Shared Hit Blocks", "Shared Read Blocks"]
             .map(|key| plan[0]["Plan"][key].as_u64().unwrap())
