@@ -22,19 +22,28 @@ const SLIDE: &str = "WITH added AS (INSERT INTO example_failed_logins VALUES ($1
                      SELECT count(*) + 1 FROM example_failed_logins WHERE who = $1 AND at > $2 - interval '5 minutes'";
 
 async fn watch(event: Event, mut transaction: Transaction) -> ConsumerResult {
-    let slide = sqlx::query_scalar(SLIDE).bind(&event.aggregate_id).bind(event.occurred_at).bind(event.event_id);
+    let slide = sqlx::query_scalar(SLIDE)
+        .bind(&event.aggregate_id)
+        .bind(event.occurred_at)
+        .bind(event.event_id);
     let failures: i64 = slide.fetch_one(&mut *transaction).await?;
     if failures == THRESHOLD {
         let payload = serde_json::json!({"kind": "failed_logins", "user": event.aggregate_id, "failures": failures});
         // A uid that follows from its cause keeps a rebuild from publishing it again. The cause itself is recorded for us.
         let uid = uuid::Uuid::from_u128(event.uid.as_u128() ^ FINDING);
-        outboxd::publish(&mut transaction, NewEvent::new("anomaly.detected", "anomaly", uid, payload).uid(uid)).await?;
+        outboxd::publish(
+            &mut transaction,
+            NewEvent::new("anomaly.detected", "anomaly", uid, payload).uid(uid),
+        )
+        .await?;
     }
     Ok(())
 }
 
 async fn clear(mut transaction: Transaction) -> ConsumerResult {
-    sqlx::query("DELETE FROM example_failed_logins").execute(&mut *transaction).await?;
+    sqlx::query("DELETE FROM example_failed_logins")
+        .execute(&mut *transaction)
+        .await?;
     Ok(())
 }
 
@@ -45,5 +54,9 @@ async fn main() -> anyhow::Result<()> {
     sqlx::query(TABLE).execute(&pool).await?;
     let detector = Consumer::projection("failed-logins", pool, watch, clear).events("login.failed");
     let stop = async { tokio::signal::ctrl_c().await.unwrap_or_default() };
-    Ok(Worker::from_yaml("")?.setup().consumer(detector).run(stop).await?)
+    Ok(Worker::from_yaml("")?
+        .setup()
+        .consumer(detector)
+        .run(stop)
+        .await?)
 }

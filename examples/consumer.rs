@@ -15,7 +15,10 @@ struct Order {
 
 async fn add(event: Event) -> ConsumerResult {
     if let Some(cents) = event.payload_as::<Order>()?.total_cents {
-        println!("orders since the start come to {} cents", CENTS.fetch_add(cents, Ordering::Relaxed) + cents);
+        println!(
+            "orders since the start come to {} cents",
+            CENTS.fetch_add(cents, Ordering::Relaxed) + cents
+        );
     }
     Ok(())
 }
@@ -24,5 +27,9 @@ async fn add(event: Event) -> ConsumerResult {
 async fn main() -> anyhow::Result<()> {
     tracing_subscriber::fmt().init();
     let stop = async { tokio::signal::ctrl_c().await.unwrap_or_default() };
-    Ok(Worker::from_yaml("")?.setup().consumer(Consumer::new("running-total", add)).run(stop).await?)
+    Ok(Worker::from_yaml("")?
+        .setup()
+        .consumer(Consumer::new("running-total", add))
+        .run(stop)
+        .await?)
 }

@@ -35,7 +35,9 @@ async fn apply(event: Event, mut transaction: Transaction) -> ConsumerResult {
 }
 
 async fn clear(mut transaction: Transaction) -> ConsumerResult {
-    sqlx::query("DELETE FROM example_customer_health").execute(&mut *transaction).await?;
+    sqlx::query("DELETE FROM example_customer_health")
+        .execute(&mut *transaction)
+        .await?;
     Ok(())
 }
 
@@ -44,7 +46,13 @@ async fn main() -> anyhow::Result<()> {
     tracing_subscriber::fmt().init();
     let pool = PgPool::connect(&std::env::var("DATABASE_URL")?).await?;
     sqlx::query(TABLE).execute(&pool).await?;
-    let health = Consumer::projection("customer-health", pool, apply, clear).events("payment.*").events("ticket.*");
+    let health = Consumer::projection("customer-health", pool, apply, clear)
+        .events("payment.*")
+        .events("ticket.*");
     let stop = async { tokio::signal::ctrl_c().await.unwrap_or_default() };
-    Ok(Worker::from_yaml("worker: {lease: 2s}")?.setup().consumer(health.batch_size(100)).run(stop).await?)
+    Ok(Worker::from_yaml("worker: {lease: 2s}")?
+        .setup()
+        .consumer(health.batch_size(100))
+        .run(stop)
+        .await?)
 }

@@ -9,14 +9,22 @@ use serde_json::json;
 #[tokio::main]
 async fn main() -> anyhow::Result<()> {
     let pool = PgPool::connect(&std::env::var("DATABASE_URL")?).await?;
-    sqlx::query("CREATE TABLE IF NOT EXISTS example_orders (id bigserial PRIMARY KEY, total_cents bigint)")
-        .execute(&pool)
-        .await?;
+    sqlx::query(
+        "CREATE TABLE IF NOT EXISTS example_orders (id bigserial PRIMARY KEY, total_cents bigint)",
+    )
+    .execute(&pool)
+    .await?;
 
     let mut transaction = pool.begin().await?;
-    let insert = sqlx::query_scalar("INSERT INTO example_orders (total_cents) VALUES (1200) RETURNING id");
+    let insert =
+        sqlx::query_scalar("INSERT INTO example_orders (total_cents) VALUES (1200) RETURNING id");
     let order_id: i64 = insert.fetch_one(&mut *transaction).await?;
-    let event = NewEvent::new("order.created", "order", order_id, json!({"total_cents": 1200}));
+    let event = NewEvent::new(
+        "order.created",
+        "order",
+        order_id,
+        json!({"total_cents": 1200}),
+    );
     let event_id = outboxd::publish(&mut transaction, event.tenant_id("acme")).await?;
     transaction.commit().await?;
 

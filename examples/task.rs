@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use outboxd::{Task, TaskResult, Verdict, Worker};
 
-const CONFIG: &str = "subscriptions: [{name: example-invoices, events: order.created, task: invoice}]";
+const CONFIG: &str =
+    "subscriptions: [{name: example-invoices, events: order.created, task: invoice}]";
 
 #[derive(serde::Deserialize)]
 struct Order {
@@ -22,7 +23,10 @@ async fn invoice(task: Task<Order>) -> TaskResult {
         () = tokio::time::sleep(Duration::from_millis(200)) => {}
         () = task.cancellation.cancelled() => return Err("interrupted".into()),
     }
-    println!("invoiced order {} for {} cents", task.event.aggregate_id, task.payload.total_cents);
+    println!(
+        "invoiced order {} for {} cents",
+        task.event.aggregate_id, task.payload.total_cents
+    );
     Ok(Verdict::delivered())
 }
 
@@ -30,5 +34,10 @@ async fn invoice(task: Task<Order>) -> TaskResult {
 async fn main() -> anyhow::Result<()> {
     tracing_subscriber::fmt().init();
     let stop = async { tokio::signal::ctrl_c().await.unwrap_or_default() };
-    Ok(Worker::from_yaml(CONFIG)?.setup().task("invoice", invoice).pin("invoice", "invoices").run(stop).await?)
+    Ok(Worker::from_yaml(CONFIG)?
+        .setup()
+        .task("invoice", invoice)
+        .pin("invoice", "invoices")
+        .run(stop)
+        .await?)
 }

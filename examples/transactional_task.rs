@@ -5,7 +5,8 @@
 use outboxd::sqlx::{self, PgPool};
 use outboxd::{Task, TaskResult, Transaction, Verdict, Worker};
 
-const CONFIG: &str = "subscriptions: [{name: example-revenue, events: order.created, task: add_revenue}]";
+const CONFIG: &str =
+    "subscriptions: [{name: example-revenue, events: order.created, task: add_revenue}]";
 const ADD: &str = "INSERT INTO example_revenue AS r VALUES ($1, $2)
                    ON CONFLICT (tenant) DO UPDATE SET cents = r.cents + $2 RETURNING cents";
 
@@ -16,7 +17,9 @@ struct Order {
 
 async fn add_revenue(task: Task<Order>, mut transaction: Transaction) -> TaskResult {
     let tenant = task.event.tenant_id.unwrap_or_default();
-    let add = sqlx::query_scalar(ADD).bind(&tenant).bind(task.payload.total_cents);
+    let add = sqlx::query_scalar(ADD)
+        .bind(&tenant)
+        .bind(task.payload.total_cents);
     let cents: i64 = add.fetch_one(&mut *transaction).await?;
     println!("the revenue of {tenant} is {cents} cents");
     Ok(Verdict::delivered())
@@ -26,9 +29,15 @@ async fn add_revenue(task: Task<Order>, mut transaction: Transaction) -> TaskRes
 async fn main() -> anyhow::Result<()> {
     tracing_subscriber::fmt().init();
     let pool = PgPool::connect(&std::env::var("DATABASE_URL")?).await?;
-    sqlx::query("CREATE TABLE IF NOT EXISTS example_revenue (tenant text PRIMARY KEY, cents bigint)")
-        .execute(&pool)
-        .await?;
+    sqlx::query(
+        "CREATE TABLE IF NOT EXISTS example_revenue (tenant text PRIMARY KEY, cents bigint)",
+    )
+    .execute(&pool)
+    .await?;
     let stop = async { tokio::signal::ctrl_c().await.unwrap_or_default() };
-    Ok(Worker::from_yaml(CONFIG)?.setup().transactional_task("add_revenue", pool, add_revenue).run(stop).await?)
+    Ok(Worker::from_yaml(CONFIG)?
+        .setup()
+        .transactional_task("add_revenue", pool, add_revenue)
+        .run(stop)
+        .await?)
 }

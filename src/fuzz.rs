@@ -24,7 +24,11 @@ fn text(random: &mut Rng, pieces: &str, most: usize) -> String {
     let pieces = Vec::from_iter(pieces.split('|'));
     let count = random.usize(..=most);
     let piece = |_| {
-        if random.u8(..30) == 0 { random.char(..).to_string() } else { pieces[random.usize(..pieces.len())].to_owned() }
+        if random.u8(..30) == 0 {
+            random.char(..).to_string()
+        } else {
+            pieces[random.usize(..pieces.len())].to_owned()
+        }
     };
     (0..count).map(piece).collect()
 }
@@ -40,7 +44,11 @@ fn a_glob_matches_as_by_backtracking() {
     }
     cases(|random| {
         let (glob, name) = (text(random, "*|*|a|b|.|é", 6), text(random, "a|a|b|.|é", 6));
-        assert_eq!(matches_glob(&glob, &name), slowly(glob.as_bytes(), name.as_bytes()), "{glob} {name}");
+        assert_eq!(
+            matches_glob(&glob, &name),
+            slowly(glob.as_bytes(), name.as_bytes()),
+            "{glob} {name}"
+        );
     });
 }
 
@@ -48,17 +56,37 @@ fn a_glob_matches_as_by_backtracking() {
 fn a_duration_is_refused_or_is_in_range_and_reads_back() {
     let range = Duration::ZERO..=values::YEAR;
     cases(|random| {
-        let written =
-            text(random, "0|1|9|.|,|-|+|e| |\u{a0}|ms|s|m|M|h|d|y|ns|18446744073709551615|1000000000|999999999", 7);
+        let written = text(
+            random,
+            "0|1|9|.|,|-|+|e| |\u{a0}|ms|s|m|M|h|d|y|ns|18446744073709551615|1000000000|999999999",
+            7,
+        );
         if let Ok(span) = values::duration(&written, range.clone()) {
             assert!(range.contains(&span) && !written.contains('-'), "{written}");
-            assert_eq!(values::duration(&format!("{}ns", span.as_nanos()), range.clone()), Ok(span), "{written}");
+            assert_eq!(
+                values::duration(&format!("{}ns", span.as_nanos()), range.clone()),
+                Ok(span),
+                "{written}"
+            );
         }
-        let parts = [("h", 3_600_000), ("m", 60_000), ("s", 1000), ("ms", 1)].map(|unit| (random.u64(..500), unit));
-        let spelt = parts.map(|(count, (unit, _))| format!("{count}{unit}")).join(["", " "][random.usize(..2)]);
-        let millis = parts.iter().map(|(count, (_, millis))| count * millis).sum();
-        assert_eq!(values::duration(&spelt, range.clone()), Ok(Duration::from_millis(millis)), "{spelt}");
-        let _ = (values::rate(&format!("1/{written}")), values::moment(&written, chrono::Utc::now()));
+        let parts = [("h", 3_600_000), ("m", 60_000), ("s", 1000), ("ms", 1)]
+            .map(|unit| (random.u64(..500), unit));
+        let spelt = parts
+            .map(|(count, (unit, _))| format!("{count}{unit}"))
+            .join(["", " "][random.usize(..2)]);
+        let millis = parts
+            .iter()
+            .map(|(count, (_, millis))| count * millis)
+            .sum();
+        assert_eq!(
+            values::duration(&spelt, range.clone()),
+            Ok(Duration::from_millis(millis)),
+            "{spelt}"
+        );
+        let _ = (
+            values::rate(&format!("1/{written}")),
+            values::moment(&written, chrono::Utc::now()),
+        );
     });
 }
 
@@ -78,24 +106,43 @@ fn a_signature_header_passes_only_with_the_whole_right_signature() {
     use base64::Engine;
     let (key, base64) = ("k".repeat(32), base64::engine::general_purpose::STANDARD);
     let mac = |signed: &str| {
-        Hmac::<sha2::Sha256>::new_from_slice(key.as_bytes()).unwrap().chain_update(signed).finalize().into_bytes()
+        Hmac::<sha2::Sha256>::new_from_slice(key.as_bytes())
+            .unwrap()
+            .chain_update(signed)
+            .finalize()
+            .into_bytes()
     };
     let schemes = [
         (Scheme::GitHub(vec![key.clone()]), hex::encode(mac("{}"))),
         (Scheme::Stripe(vec![key.clone()]), hex::encode(mac("5.{}"))),
         (
-            Scheme::Standard(vec![format!("whsec_{}", base64.encode(&key)).parse().unwrap()]),
+            Scheme::Standard(vec![
+                format!("whsec_{}", base64.encode(&key)).parse().unwrap(),
+            ]),
             base64.encode(mac("5.5.{}")),
         ),
     ];
     let mut passed = [false; 3];
     cases(|random| {
         for ((scheme, right), has_passed) in schemes.iter().zip(&mut passed) {
-            let header = text(random, &format!("sha256=|t=5,|t=|v1=|v1,|,| |=|{right}|{}|é", &right[..32]), 4);
-            let headers = |name: &str| Some(if name.contains("signature") { header.as_str() } else { "5" });
+            let header = text(
+                random,
+                &format!("sha256=|t=5,|t=|v1=|v1,|,| |=|{right}|{}|é", &right[..32]),
+                4,
+            );
+            let headers = |name: &str| {
+                Some(if name.contains("signature") {
+                    header.as_str()
+                } else {
+                    "5"
+                })
+            };
             if scheme.verify(headers, b"{}", 5, Duration::ZERO).is_ok() {
                 assert!(header.contains(right), "{header}");
-                assert!(scheme.verify(headers, b"{} ", 5, Duration::ZERO).is_err(), "{header}");
+                assert!(
+                    scheme.verify(headers, b"{} ", 5, Duration::ZERO).is_err(),
+                    "{header}"
+                );
                 *has_passed = true;
             }
         }
@@ -116,14 +163,18 @@ fn blanking_text_equals_blanking_the_tree() {
                 pair = (text.clone(), text);
             }
             2 => {
-                let (plain, blanked): (Vec<_>, Vec<_>) = (0..count).map(|_| tree(random, depth + 1)).unzip();
+                let (plain, blanked): (Vec<_>, Vec<_>) =
+                    (0..count).map(|_| tree(random, depth + 1)).unzip();
                 pair = (plain.into(), blanked.into());
             }
             _ => {
                 for _ in 0..count {
                     let (key, (plain, blanked)) = (word(random), tree(random, depth + 1));
-                    pair.1[&key] =
-                        if key.to_lowercase() == "key" && !plain.is_null() { json!("[redacted]") } else { blanked };
+                    pair.1[&key] = if key.to_lowercase() == "key" && !plain.is_null() {
+                        json!("[redacted]")
+                    } else {
+                        blanked
+                    };
                     pair.0[&key] = plain;
                 }
             }
@@ -132,7 +183,13 @@ fn blanking_text_equals_blanking_the_tree() {
     }
     cases(|random| {
         let (plain, blanked) = tree(random, 0);
-        let text = redact(&serde_json::from_str::<Box<_>>(&format!("{plain:#}")).unwrap(), &["key".to_owned()]);
-        assert!(text.contains('\u{fffd}') || serde_json::from_str::<Value>(&text).unwrap() == blanked, "{plain}");
+        let text = redact(
+            &serde_json::from_str::<Box<_>>(&format!("{plain:#}")).unwrap(),
+            &["key".to_owned()],
+        );
+        assert!(
+            text.contains('\u{fffd}') || serde_json::from_str::<Value>(&text).unwrap() == blanked,
+            "{plain}"
+        );
     });
 }

@@ -20,8 +20,19 @@ async fn an_event_keeps_its_digits_and_its_request_and_is_read_in_pages() {
         .header("traceparent", TRACE)
         .send("POST /v1/events", body)
         .await;
-    assert_eq!((answer.json(201), answer.headers["x-request-id"].to_str().unwrap()), (json!({"event_id": "1"}), "r-1"));
-    assert_eq!(sandbox.text("SELECT request_id, traceparent FROM outboxd.events").await, format!("r-1|{TRACE}"));
+    assert_eq!(
+        (
+            answer.json(201),
+            answer.headers["x-request-id"].to_str().unwrap()
+        ),
+        (json!({"event_id": "1"}), "r-1")
+    );
+    assert_eq!(
+        sandbox
+            .text("SELECT request_id, traceparent FROM outboxd.events")
+            .await,
+        format!("r-1|{TRACE}")
+    );
     assert_has(
         &api.send("GET /v1/events/1", "").await.text.replace(' ', ""),
         r#"{"a":19.90,"b":18446744073709551617}"#,
@@ -29,18 +40,30 @@ async fn an_event_keeps_its_digits_and_its_request_and_is_read_in_pages() {
 
     let mut caused = order(1, None);
     caused["causation_id"] = json!("1");
-    let batch = api.post("/v1/events/batch", json!({"events": [order(2, None), caused, order(3, Some("acme"))]})).await;
+    let batch = api
+        .post(
+            "/v1/events/batch",
+            json!({"events": [order(2, None), caused, order(3, Some("acme"))]}),
+        )
+        .await;
     assert_eq!(batch.json(201), json!({"event_ids": ["2", "3", "4"]}));
     for (path, ids, has_more) in [
         ("?limit=2", "1 2", true),
         ("?limit=2&after_event_id=2", "3 4", false),
         ("?event_types=order.*&tenant_id=acme", "4", false),
         ("/search?limit=1&before_event_id=4&since=1h", "3", true),
-        ("/timeline?aggregate_type=order&aggregate_id=1", "1 3", false),
+        (
+            "/timeline?aggregate_type=order&aggregate_id=1",
+            "1 3",
+            false,
+        ),
     ] {
         let path = format!("/v1/events{path}");
         assert_eq!(
-            (api.list(&path, "event_id").await, &api.get(&path).await["has_more"]),
+            (
+                api.list(&path, "event_id").await,
+                &api.get(&path).await["has_more"]
+            ),
             (ids.to_owned(), &json!(has_more)),
             "{path}"
         );
@@ -54,16 +77,42 @@ async fn a_repeated_key_gets_the_stored_response_also_in_a_race() {
     let (_worker, api) = sandbox.api().await;
     let keyed = api.header("idempotency-key", "k");
     let answers = join_all((0..16).map(|_| keyed.post("/v1/events", order(1, None)))).await;
-    assert!(answers.iter().all(|answer| answer.json(201) == json!({"event_id": "1"})));
-    assert_eq!(answers.iter().filter(|answer| answer.headers.contains_key("idempotent-replayed")).count(), 15);
-    keyed.post("/v1/events", order(2, None)).await.problem(409, "idempotency_key_reuse");
+    assert!(
+        answers
+            .iter()
+            .all(|answer| answer.json(201) == json!({"event_id": "1"}))
+    );
+    assert_eq!(
+        answers
+            .iter()
+            .filter(|answer| answer.headers.contains_key("idempotent-replayed"))
+            .count(),
+        15
+    );
+    keyed
+        .post("/v1/events", order(2, None))
+        .await
+        .problem(409, "idempotency_key_reuse");
 
     // Another tenant, actor or route has keys of its own, and a refusal uses none up.
-    keyed.post("/v1/events", order(2, Some("acme"))).await.json(201);
-    keyed.token("publish").post("/v1/events", order(3, None)).await.json(201);
+    keyed
+        .post("/v1/events", order(2, Some("acme")))
+        .await
+        .json(201);
+    keyed
+        .token("publish")
+        .post("/v1/events", order(3, None))
+        .await
+        .json(201);
     let bad = json!({"event_type": "", "aggregate_type": "a", "aggregate_id": "1", "payload": {}});
-    keyed.post("/v1/events/batch", json!({"events": [order(4, None), bad]})).await.problem(422, "invalid_argument");
-    keyed.post("/v1/events/batch", json!({"events": [order(5, None)]})).await.json(201);
+    keyed
+        .post("/v1/events/batch", json!({"events": [order(4, None), bad]}))
+        .await
+        .problem(422, "invalid_argument");
+    keyed
+        .post("/v1/events/batch", json!({"events": [order(5, None)]}))
+        .await
+        .json(201);
     assert_eq!(api.list("/v1/events", "aggregate_id").await, "1 2 3 5");
 }
 
@@ -71,7 +120,10 @@ struct Stream(reqwest::Response, String);
 
 impl Stream {
     async fn open(api: &Api, query: &str) -> Self {
-        Self(api.open(&format!("GET /v1/events/stream{query}"), "").await, String::new())
+        Self(
+            api.open(&format!("GET /v1/events/stream{query}"), "").await,
+            String::new(),
+        )
     }
 
     /// The next event's id, which is that of its data too.
@@ -80,11 +132,20 @@ impl Stream {
             if let Some((message, rest)) = self.1.clone().split_once("\n\n") {
                 self.1 = rest.to_owned();
                 let field = |name| message.lines().find_map(|line| line.strip_prefix(name));
-                let Some(data) = field("data: ") else { continue };
-                assert_eq!(serde_json::from_str::<Value>(data).unwrap()["event_id"].as_str(), field("id: "));
+                let Some(data) = field("data: ") else {
+                    continue;
+                };
+                assert_eq!(
+                    serde_json::from_str::<Value>(data).unwrap()["event_id"].as_str(),
+                    field("id: ")
+                );
                 return field("id: ").unwrap().to_owned();
             }
-            let chunk = tokio::time::timeout(DEADLINE, self.0.chunk()).await.unwrap().unwrap().unwrap();
+            let chunk = tokio::time::timeout(DEADLINE, self.0.chunk())
+                .await
+                .unwrap()
+                .unwrap()
+                .unwrap();
             self.1 += str::from_utf8(&chunk).unwrap();
         }
     }
@@ -95,15 +156,31 @@ async fn the_stream_passes_no_open_transaction_keeps_to_its_tenant_and_resumes()
     let sandbox = Sandbox::new(TOKENS).await;
     let (_worker, api) = sandbox.api().await;
     sandbox.publish("before", "{}").await;
-    let (mut all, mut own) =
-        (Stream::open(&api, "").await, Stream::open(&api.token("acme"), "?after_event_id=0").await);
+    let (mut all, mut own) = (
+        Stream::open(&api, "").await,
+        Stream::open(&api.token("acme"), "?after_event_id=0").await,
+    );
     let mut slow = sandbox.connection().await;
-    slow.execute("BEGIN; SELECT outboxd.publish('slow', 'a', '1', '{}')").await.unwrap();
-    api.post("/v1/events", order(1, Some("zenith"))).await.json(201);
-    api.post("/v1/events", order(2, Some("acme"))).await.json(201);
+    slow.execute("BEGIN; SELECT outboxd.publish('slow', 'a', '1', '{}')")
+        .await
+        .unwrap();
+    api.post("/v1/events", order(1, Some("zenith")))
+        .await
+        .json(201);
+    api.post("/v1/events", order(2, Some("acme")))
+        .await
+        .json(201);
     assert_eq!(api.list("/v1/events", "event_id").await, "1");
     slow.execute("COMMIT").await.unwrap();
-    assert_eq!([all.next().await, all.next().await, all.next().await, own.next().await], ["2", "3", "4", "4"]);
+    assert_eq!(
+        [
+            all.next().await,
+            all.next().await,
+            all.next().await,
+            own.next().await
+        ],
+        ["2", "3", "4", "4"]
+    );
     let mut resumed = Stream::open(&api.header("last-event-id", "2"), "?after_event_id=0").await;
     assert_eq!(resumed.next().await, "3");
 }

@@ -13,16 +13,30 @@ use crate::support::{Receiver, Sandbox, assert_has, eventually, hook, repository
 async fn a_bad_request_is_refused_with_its_cause() {
     let sandbox = Sandbox::new(TOKENS).await;
     let (_worker, api) = sandbox.api().await;
-    let with = |rest: &str| format!(r#"{{"event_type": "a", "aggregate_type": "a", "aggregate_id": "1", {rest}}}"#);
+    let with = |rest: &str| {
+        format!(r#"{{"event_type": "a", "aggregate_type": "a", "aggregate_id": "1", {rest}}}"#)
+    };
     let text = |bytes: usize| with(&format!(r#""payload": {{"a": "{}"}}"#, "x".repeat(bytes)));
-    let deep = with(&format!(r#""payload": {{"a": {}{}}}"#, "[".repeat(200_000), "]".repeat(200_000)));
+    let deep = with(&format!(
+        r#""payload": {{"a": {}{}}}"#,
+        "[".repeat(200_000),
+        "]".repeat(200_000)
+    ));
     for (body, status, part) in [
         ("{\"event_type\": ".to_owned(), 400, "line 1"),
         ("[]".to_owned(), 422, "object"),
         ("{}".to_owned(), 422, "event_type"),
-        (with(r#""payload": {}, "tenant": "t""#), 422, "unknown field `tenant`"),
+        (
+            with(r#""payload": {}, "tenant": "t""#),
+            422,
+            "unknown field `tenant`",
+        ),
         (with(r#""payload": []"#), 422, "payload"),
-        (with(r#""payload": {}, "occurred_at": "soon""#), 422, "occurred_at"),
+        (
+            with(r#""payload": {}, "occurred_at": "soon""#),
+            422,
+            "occurred_at",
+        ),
         (with(r#""payload": {}, "expected_seq": "5""#), 409, "seq"),
         (with(r#""payload": {"a": "\u0000"}"#), 422, "Unicode"),
         (deep, 422, "PostgreSQL"),
@@ -42,29 +56,47 @@ async fn a_bad_request_is_refused_with_its_cause() {
     ] {
         assert_has(&api.send(route, "").await.json(status).to_string(), part);
     }
-    assert_eq!(sandbox.text("SELECT count(*) FROM outboxd.events").await, "0");
+    assert_eq!(
+        sandbox.text("SELECT count(*) FROM outboxd.events").await,
+        "0"
+    );
 }
 
 #[tokio::test]
 async fn schemathesis_finds_no_server_error_and_no_answer_unlike_the_spec() {
     // With no key there can be no endpoint, so none of its made-up URLs is ever dialled.
     let receiver = Receiver::accepting().await;
-    let sandbox = Sandbox::with_flow_in(&(config(&receiver.url()) + TOKENS), "steps: [{id: ask, approval: {}}]").await;
+    let sandbox = Sandbox::with_flow_in(
+        &(config(&receiver.url()) + TOKENS),
+        "steps: [{id: ask, approval: {}}]",
+    )
+    .await;
     sandbox.publish("go", "{}").await;
-    sandbox.write("schemathesis.toml", "[parameters]\n'path.id' = 1\n'path.name' = 'go'\n");
+    sandbox.write(
+        "schemathesis.toml",
+        "[parameters]\n'path.id' = 1\n'path.name' = 'go'\n",
+    );
     let (worker, http) = sandbox.listening_worker().await;
     let options = "--checks not_a_server_error,response_schema_conformance,content_type_conformance --max-examples 12 --seed 1 \
                    --phases examples,coverage,fuzzing --exclude-path /v1/events/stream --suppress-health-check all --no-color";
     let mut command = tokio::process::Command::new(repository("ops/tool"));
-    command.current_dir(sandbox.path("")).env("NO_PROXY", "*").args([
-        "schemathesis",
-        "run",
-        &format!("{}/openapi.json", http.url),
-    ]);
-    let output =
-        command.args(["-H", "Authorization: Bearer admin"]).args(options.split_whitespace()).output().await.unwrap();
+    command
+        .current_dir(sandbox.path(""))
+        .env("NO_PROXY", "*")
+        .args(["schemathesis", "run", &format!("{}/openapi.json", http.url)]);
+    let output = command
+        .args(["-H", "Authorization: Bearer admin"])
+        .args(options.split_whitespace())
+        .output()
+        .await
+        .unwrap();
     let report = String::from_utf8_lossy(&output.stdout);
-    assert!(output.status.success(), "{report}{}{}", String::from_utf8_lossy(&output.stderr), worker.stderr());
+    assert!(
+        output.status.success(),
+        "{report}{}{}",
+        String::from_utf8_lossy(&output.stderr),
+        worker.stderr()
+    );
     assert_has(&report, "passed");
 }
 
@@ -74,16 +106,30 @@ async fn clients_that_neither_send_nor_read_hold_up_nothing() {
     let sandbox = Sandbox::new(&(hook(&receiver.url(), "", "") + TOKENS)).await;
     let (_worker, api) = sandbox.api().await;
     for _ in 0..12 {
-        sandbox.publish("large", &json!({"a": "x".repeat(1 << 20)}).to_string()).await;
+        sandbox
+            .publish("large", &json!({"a": "x".repeat(1 << 20)}).to_string())
+            .await;
     }
-    let (head, mut clients) = ("HTTP/1.1\r\nhost: a\r\nauthorization: Bearer admin\r\n", Vec::new());
+    let (head, mut clients) = (
+        "HTTP/1.1\r\nhost: a\r\nauthorization: Bearer admin\r\n",
+        Vec::new(),
+    );
     let requests = [
         format!("POST /v1/events {head}content-length: 9\r\n\r\n{{"),
         format!("GET /v1/events/stream?after_event_id=0&limit=1 {head}\r\n"),
     ];
     for request in requests.iter().cycle().take(24) {
-        clients.push(TcpStream::connect(api.url.trim_start_matches("http://")).await.unwrap());
-        clients.last_mut().unwrap().write_all(request.as_bytes()).await.unwrap();
+        clients.push(
+            TcpStream::connect(api.url.trim_start_matches("http://"))
+                .await
+                .unwrap(),
+        );
+        clients
+            .last_mut()
+            .unwrap()
+            .write_all(request.as_bytes())
+            .await
+            .unwrap();
     }
     api.post("/v1/events", order(1, None)).await.json(201);
     sandbox.wait_for_dispatches("status", "sent").await;
@@ -99,13 +145,20 @@ async fn while_the_database_is_down_writes_answer_503() {
     let (_worker, api) = sandbox.api().await;
     api.post("/v1/events", order(1, None)).await.json(201);
     cluster.down();
-    for (path, body) in [("/v1/events", order(2, None)), ("/v1/pools/events_change/pause", json!({}))] {
+    for (path, body) in [
+        ("/v1/events", order(2, None)),
+        ("/v1/pools/events_change/pause", json!({})),
+    ] {
         let answer = api.post(path, body).await;
         assert!(
-            !answer.problem(503, "unavailable").contains(&sandbox.name) && answer.headers.contains_key("retry-after")
+            !answer.problem(503, "unavailable").contains(&sandbox.name)
+                && answer.headers.contains_key("retry-after")
         );
     }
     cluster.up();
-    eventually("it publishes again", async || api.post("/v1/events", order(3, None)).await.status == 201).await;
+    eventually("it publishes again", async || {
+        api.post("/v1/events", order(3, None)).await.status == 201
+    })
+    .await;
     assert_eq!(api.list("/v1/events", "aggregate_id").await, "1 3");
 }

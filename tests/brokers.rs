@@ -31,12 +31,18 @@ async fn publish_traced(sandbox: &Sandbox) {
 }
 
 async fn assert_all_arrived(sandbox: &Sandbox, seen: &[Seen]) {
-    let ids: HashSet<&str> = seen.iter().filter_map(|(_, [id, ..])| id.as_deref()).collect();
+    let ids: HashSet<&str> = seen
+        .iter()
+        .filter_map(|(_, [id, ..])| id.as_deref())
+        .collect();
     let sent = sandbox
         .text("SELECT 'msg_' || replace(uid::text, '-', '') FROM outboxd.outbox_dispatches WHERE status = 'sent'")
         .await;
     assert!(ids.len() > COUNT && ids == sent.lines().collect());
-    let (body, [_, _, trace]) = seen.iter().find(|(_, [_, kind, _])| kind.as_deref() == Some("order.paid")).unwrap();
+    let (body, [_, _, trace]) = seen
+        .iter()
+        .find(|(_, [_, kind, _])| kind.as_deref() == Some("order.paid"))
+        .unwrap();
     assert_eq!(
         serde_json::from_slice::<Value>(body).unwrap()["aggregate"],
         json!({"type": "order", "id": "x", "seq": 1})
@@ -48,14 +54,22 @@ async fn assert_all_arrived(sandbox: &Sandbox, seen: &[Seen]) {
 /// `keys` has LOGIN and PORT in its URL. A traced order waits out a wrong password, and the rest a cut.
 async fn survive(server: &Daemon, keys: &str) -> (Sandbox, Running) {
     let cable = Cable::to(server.port).await;
-    let keys =
-        keys.replace("LOGIN", &format!("${{BROKER_PASSWORD:-{PASSWORD}}}")).replace("PORT", &cable.port.to_string());
+    let keys = keys
+        .replace("LOGIN", &format!("${{BROKER_PASSWORD:-{PASSWORD}}}"))
+        .replace("PORT", &cable.port.to_string());
     let sandbox = Sandbox::new(&connector(&format!("{keys}, timeout: 6s"), "")).await;
     publish_traced(&sandbox).await;
-    let worker = sandbox.worker_with([("BROKER_PASSWORD", "wrong-password")]).await;
-    sandbox.wait_for_dispatches("last_error IS NOT NULL", "t").await;
+    let worker = sandbox
+        .worker_with([("BROKER_PASSWORD", "wrong-password")])
+        .await;
+    sandbox
+        .wait_for_dispatches("last_error IS NOT NULL", "t")
+        .await;
     let log = worker.end(Signal::SIGTERM).await.stderr;
-    assert!(log.contains("spends no attempt") && !log.contains("wrong-password"), "{log}");
+    assert!(
+        log.contains("spends no attempt") && !log.contains("wrong-password"),
+        "{log}"
+    );
     assert_eq!(sandbox.dispatches("status, attempts").await, "queued|0");
     let worker = cable.drain_through_cuts(&sandbox, COUNT, 100_000).await;
     (sandbox, worker)
@@ -64,12 +78,19 @@ async fn survive(server: &Daemon, keys: &str) -> (Sandbox, Running) {
 /// Publishes `bad` between two good events, and returns its error once it has failed and they are sent.
 async fn fails_alone(sandbox: &Sandbox, bad: &str, status: &str) -> String {
     let good = "SELECT outboxd.publish('order.created', 'order', 'good', '{}');";
-    sandbox.execute(&format!("{good} SELECT outboxd.publish({bad}); {good}")).await;
+    sandbox
+        .execute(&format!("{good} SELECT outboxd.publish({bad}); {good}"))
+        .await;
     let last = "FROM (SELECT * FROM outboxd.outbox_dispatches ORDER BY id DESC LIMIT 3) last";
     sandbox
-        .wait_for(&format!("SELECT status, last_error IS NULL {last}"), &format!("sent|t\n{status}|f\nsent|t"))
+        .wait_for(
+            &format!("SELECT status, last_error IS NULL {last}"),
+            &format!("sent|t\n{status}|f\nsent|t"),
+        )
         .await;
-    sandbox.text(&format!("SELECT max(last_error) {last}")).await
+    sandbox
+        .text(&format!("SELECT max(last_error) {last}"))
+        .await
 }
 
 const HUGE: &str = "'order.created', 'order', 'big', jsonb_build_object('a', repeat('x', 1100000))";
@@ -77,22 +98,35 @@ const HUGE: &str = "'order.created', 'order', 'big', jsonb_build_object('a', rep
 #[tokio::test]
 async fn redis() {
     let server = Daemon::redis().await;
-    let keys =
-        "kind: redis, url: 'redis://:LOGIN@127.0.0.1:PORT', stream: '{{ payload.stream | default(\"orders\") }}'";
+    let keys = "kind: redis, url: 'redis://:LOGIN@127.0.0.1:PORT', stream: '{{ payload.stream | default(\"orders\") }}'";
     let (sandbox, _worker) = survive(&server, keys).await;
-    let client = redis::Client::open(format!("redis://:{PASSWORD}@127.0.0.1:{}", server.port)).unwrap();
+    let client =
+        redis::Client::open(format!("redis://:{PASSWORD}@127.0.0.1:{}", server.port)).unwrap();
     let mut client = client.get_connection().unwrap();
-    redis::cmd("SET").arg(("taken", 1)).exec(&mut client).unwrap();
+    redis::cmd("SET")
+        .arg(("taken", 1))
+        .exec(&mut client)
+        .unwrap();
     assert_has(
-        &fails_alone(&sandbox, r#"'order.created', 'order', '1', '{"stream": "taken"}'"#, "queued").await,
+        &fails_alone(
+            &sandbox,
+            r#"'order.created', 'order', '1', '{"stream": "taken"}'"#,
+            "queued",
+        )
+        .await,
         "WRONGTYPE",
     );
 
-    let entries: Vec<(String, std::collections::HashMap<String, String>)> =
-        redis::cmd("XRANGE").arg(("orders", "-", "+")).query(&mut client).unwrap();
-    let seen = entries
-        .iter()
-        .map(|(_, fields)| (fields["body"].clone().into(), HEADERS.map(|name| fields.get(name).cloned())));
+    let entries: Vec<(String, std::collections::HashMap<String, String>)> = redis::cmd("XRANGE")
+        .arg(("orders", "-", "+"))
+        .query(&mut client)
+        .unwrap();
+    let seen = entries.iter().map(|(_, fields)| {
+        (
+            fields["body"].clone().into(),
+            HEADERS.map(|name| fields.get(name).cloned()),
+        )
+    });
     assert_all_arrived(&sandbox, &seen.collect::<Vec<_>>()).await;
 }
 
@@ -102,25 +136,54 @@ async fn nats() {
 
     let server = Daemon::nats().await;
     let client = async_nats::ConnectOptions::with_user_and_password("shop".into(), PASSWORD.into());
-    let context = jetstream::new(client.connect(format!("127.0.0.1:{}", server.port)).await.unwrap());
-    let settings = stream::Config { name: "orders".into(), subjects: vec!["shop.>".into()], ..Default::default() };
+    let context = jetstream::new(
+        client
+            .connect(format!("127.0.0.1:{}", server.port))
+            .await
+            .unwrap(),
+    );
+    let settings = stream::Config {
+        name: "orders".into(),
+        subjects: vec!["shop.>".into()],
+        ..Default::default()
+    };
     let mut stream = context.create_stream(settings).await.unwrap();
     let keys = "kind: nats, url: 'nats://shop:LOGIN@127.0.0.1:PORT', subject: '{{ payload.to | default(\"shop\") }}.{{ event.event_type }}'";
     let (sandbox, _worker) = survive(&server, keys).await;
     assert_has(&fails_alone(&sandbox, HUGE, "dead").await, "max_payload");
-    assert_has(&fails_alone(&sandbox, r#"'order.created', 'order', '1', '{"to": "a b"}'"#, "dead").await, "subject: ");
     assert_has(
-        &fails_alone(&sandbox, r#"'order.created', 'order', '1', '{"to": "elsewhere"}'"#, "queued").await,
+        &fails_alone(
+            &sandbox,
+            r#"'order.created', 'order', '1', '{"to": "a b"}'"#,
+            "dead",
+        )
+        .await,
+        "subject: ",
+    );
+    assert_has(
+        &fails_alone(
+            &sandbox,
+            r#"'order.created', 'order', '1', '{"to": "elsewhere"}'"#,
+            "queued",
+        )
+        .await,
         "no JetStream stream",
     );
 
     let mut seen = Vec::new();
     for sequence in 1..=stream.info().await.unwrap().state.messages {
         let message = stream.get_raw_message(sequence).await.unwrap();
-        seen.push((message.payload.to_vec(), HEADERS.map(|name| message.headers.get(name).map(ToString::to_string))));
+        seen.push((
+            message.payload.to_vec(),
+            HEADERS.map(|name| message.headers.get(name).map(ToString::to_string)),
+        ));
     }
     assert_all_arrived(&sandbox, &seen).await;
-    assert_eq!(seen.len(), COUNT + 7, "the stream drops the repeats that a cut causes");
+    assert_eq!(
+        seen.len(),
+        COUNT + 7,
+        "the stream drops the repeats that a cut causes"
+    );
 }
 
 #[tokio::test]
@@ -129,23 +192,43 @@ async fn amqp() {
 
     let server = Daemon::rabbitmq().await;
     let url = format!("amqp://shop:{PASSWORD}@127.0.0.1:{}", server.port);
-    let broker = lapin::Connection::connect(&url, lapin::ConnectionProperties::default()).await.unwrap();
+    let broker = lapin::Connection::connect(&url, lapin::ConnectionProperties::default())
+        .await
+        .unwrap();
     let channel = broker.create_channel().await.unwrap();
-    channel.queue_declare("orders".into(), QueueDeclareOptions::durable(), Default::default()).await.unwrap();
-    let keys =
-        "kind: amqp, url: 'amqp://shop:LOGIN@127.0.0.1:PORT', routing_key: '{{ payload.to | default(\"orders\") }}'";
+    channel
+        .queue_declare(
+            "orders".into(),
+            QueueDeclareOptions::durable(),
+            Default::default(),
+        )
+        .await
+        .unwrap();
+    let keys = "kind: amqp, url: 'amqp://shop:LOGIN@127.0.0.1:PORT', routing_key: '{{ payload.to | default(\"orders\") }}'";
     let (sandbox, _worker) = survive(&server, keys).await;
     assert_has(&fails_alone(&sandbox, HUGE, "dead").await, "message size");
     assert_has(
-        &fails_alone(&sandbox, r#"'order.created', 'order', '1', '{"to": "nowhere"}'"#, "queued").await,
+        &fails_alone(
+            &sandbox,
+            r#"'order.created', 'order', '1', '{"to": "nowhere"}'"#,
+            "queued",
+        )
+        .await,
         "unroutable",
     );
 
     let mut seen = Vec::new();
-    while let Some(message) = channel.basic_get("orders".into(), BasicGetOptions { no_ack: true }).await.unwrap() {
+    while let Some(message) = channel
+        .basic_get("orders".into(), BasicGetOptions { no_ack: true })
+        .await
+        .unwrap()
+    {
         assert_eq!(message.properties.delivery_mode(), &Some(2));
         let headers = message.properties.headers().as_ref().unwrap().inner();
-        seen.push((message.data.clone(), HEADERS.map(|name| Some(headers.get(name)?.as_long_string()?.to_string()))));
+        seen.push((
+            message.data.clone(),
+            HEADERS.map(|name| Some(headers.get(name)?.as_long_string()?.to_string())),
+        ));
     }
     assert_all_arrived(&sandbox, &seen).await;
 }
@@ -167,15 +250,24 @@ async fn kafka() {
 
     let cluster = MockCluster::new(1).unwrap();
     cluster.create_topic("orders", 2, 1).unwrap();
-    let keys =
-        format!("kind: kafka, brokers: '{}', topic: orders, timeout: 2s, rate: 300/s", cluster.bootstrap_servers());
+    let keys = format!(
+        "kind: kafka, brokers: '{}', topic: orders, timeout: 2s, rate: 300/s",
+        cluster.bootstrap_servers()
+    );
     let sandbox = Sandbox::new(&connector(&keys, "")).await;
     publish_traced(&sandbox).await;
     sandbox.publish_orders(COUNT).await;
     let _worker = sandbox.worker().await;
-    sandbox.wait_for("SELECT bool_or(status = 'sent') FROM outboxd.outbox_dispatches", "t").await;
+    sandbox
+        .wait_for(
+            "SELECT bool_or(status = 'sent') FROM outboxd.outbox_dispatches",
+            "t",
+        )
+        .await;
     cluster.broker_down(1).unwrap();
-    sandbox.wait_for("SELECT count(*) > 0 FROM outboxd.dispatch_attempts", "t").await;
+    sandbox
+        .wait_for("SELECT count(*) > 0 FROM outboxd.dispatch_attempts", "t")
+        .await;
     cluster.broker_up(1).unwrap();
     sandbox.wait_until_all_sent().await;
     assert_has(&fails_alone(&sandbox, HUGE, "dead").await, "too large");
@@ -187,17 +279,34 @@ async fn kafka() {
         .unwrap();
     let (mut partitions, mut total) = (TopicPartitionList::new(), 0);
     for partition in 0..2 {
-        partitions.add_partition_offset("orders", partition, Offset::Beginning).unwrap();
-        total += consumer.fetch_watermarks("orders", partition, crate::support::DEADLINE).unwrap().1;
+        partitions
+            .add_partition_offset("orders", partition, Offset::Beginning)
+            .unwrap();
+        total += consumer
+            .fetch_watermarks("orders", partition, crate::support::DEADLINE)
+            .unwrap()
+            .1;
     }
     consumer.assign(&partitions).unwrap();
     let mut seen = Vec::new();
     for _ in 0..total {
         let message = consumer.recv().await.unwrap();
         let body: Value = serde_json::from_slice(message.payload().unwrap()).unwrap();
-        assert_eq!(message.key(), body["aggregate"]["id"].as_str().map(str::as_bytes));
-        let header =
-            |name| String::from_utf8(message.headers()?.iter().find(|header| header.key == name)?.value?.to_vec()).ok();
+        assert_eq!(
+            message.key(),
+            body["aggregate"]["id"].as_str().map(str::as_bytes)
+        );
+        let header = |name| {
+            String::from_utf8(
+                message
+                    .headers()?
+                    .iter()
+                    .find(|header| header.key == name)?
+                    .value?
+                    .to_vec(),
+            )
+            .ok()
+        };
         seen.push((message.payload().unwrap().to_vec(), HEADERS.map(header)));
     }
     assert_all_arrived(&sandbox, &seen).await;
@@ -205,20 +314,37 @@ async fn kafka() {
 
 #[tokio::test]
 async fn brokers_that_hang_from_the_start_stop_nothing_else() {
-    let (silent, receiver) = (std::net::TcpListener::bind("127.0.0.1:0").unwrap(), Receiver::accepting().await);
-    let (at, mut config) = (silent.local_addr().unwrap(), endpoints([("web", receiver.url(), "")]));
-    let kinds =
-        [("redis", "stream: a"), ("nats", "subject: a"), ("amqp", "routing_key: a"), ("postgres", "table: a, key: n")];
-    config.extend(kinds.map(|(kind, _)| format!("  - {{name: {kind}, events: web, connector: {kind}}}\n")));
-    config += "connectors:\n";
-    config.extend(
-        kinds.map(|(kind, keys)| format!("  {kind}: {{kind: {kind}, url: '{kind}://{at}', timeout: 1h, {keys}}}\n")),
+    let (silent, receiver) = (
+        std::net::TcpListener::bind("127.0.0.1:0").unwrap(),
+        Receiver::accepting().await,
     );
+    let (at, mut config) = (
+        silent.local_addr().unwrap(),
+        endpoints([("web", receiver.url(), "")]),
+    );
+    let kinds = [
+        ("redis", "stream: a"),
+        ("nats", "subject: a"),
+        ("amqp", "routing_key: a"),
+        ("postgres", "table: a, key: n"),
+    ];
+    config.extend(
+        kinds.map(|(kind, _)| format!("  - {{name: {kind}, events: web, connector: {kind}}}\n")),
+    );
+    config += "connectors:\n";
+    config.extend(kinds.map(|(kind, keys)| {
+        format!("  {kind}: {{kind: {kind}, url: '{kind}://{at}', timeout: 1h, {keys}}}\n")
+    }));
     let sandbox = Sandbox::new(&(config + "worker: {shutdown_grace: 8s}")).await;
     sandbox.publish_series(20, "'web'", "n", "NULL").await;
     let worker = sandbox.worker().await;
     receiver.wait_for(20).await;
-    sandbox.wait_for("SELECT count(*) FROM outboxd.outbox_dispatches WHERE status = 'processing'", "80").await;
+    sandbox
+        .wait_for(
+            "SELECT count(*) FROM outboxd.outbox_dispatches WHERE status = 'processing'",
+            "80",
+        )
+        .await;
     worker.end(Signal::SIGTERM).await.ok();
     assert_eq!(
         sandbox.text("SELECT count(*), max(attempts) FROM outboxd.outbox_dispatches WHERE status = 'queued'").await,

@@ -75,7 +75,12 @@ fn empty(event_type: &str) -> NewEvent {
 }
 
 async fn refusal(bus: &Bus, event: NewEvent) -> String {
-    let error = bus.publish(event).await.unwrap_err().into_database_error().unwrap();
+    let error = bus
+        .publish(event)
+        .await
+        .unwrap_err()
+        .into_database_error()
+        .unwrap();
     format!("{} {}", error.code().unwrap(), error.message())
 }
 
@@ -86,34 +91,71 @@ async fn routes_by_glob_tenant_pool_and_cap(bus: Bus) {
             "orders connector:c events_outbound queued order/1, created task:t events_change queued, \
              acme task:t bulk queued, last task:t events_outbound held",
         ),
-        (empty("user.crashed").direction("inbound").tenant_id("other"), "created task:t events_inbound queued"),
+        (
+            empty("user.crashed")
+                .direction("inbound")
+                .tenant_id("other"),
+            "created task:t events_inbound queued",
+        ),
         (empty("a_b%"), "created task:t events_change queued"),
         (empty("axb"), ""),
         (empty("order"), ""),
         (empty("x.cred").tier("audit"), ""),
         (empty("login").tenant_id("acme").direction("change"), ""),
         (
-            event("paid", json!({"cents": 1})).tier("audit").start_task("ship").start_flow("refund"),
+            event("paid", json!({"cents": 1}))
+                .tier("audit")
+                .start_task("ship")
+                .start_flow("refund"),
             "last task:t events_outbound queued, task:ship events_inbound queued, flow:refund events_inbound queued",
         ),
     ] {
-        let rows = bus.dispatches(bus.publish(event).await.unwrap()).await.unwrap().into_iter().map(|row| {
-            let words = [row.subscription, Some(row.destination), Some(row.pool), Some(row.status), row.ordering_key];
-            words.into_iter().flatten().collect::<Vec<_>>().join(" ")
-        });
+        let rows = bus
+            .dispatches(bus.publish(event).await.unwrap())
+            .await
+            .unwrap()
+            .into_iter()
+            .map(|row| {
+                let words = [
+                    row.subscription,
+                    Some(row.destination),
+                    Some(row.pool),
+                    Some(row.status),
+                    row.ordering_key,
+                ];
+                words.into_iter().flatten().collect::<Vec<_>>().join(" ")
+            });
         assert_eq!(rows.collect::<Vec<_>>().join(", "), expected);
     }
 }
 
 async fn routes_by_filter(bus: Bus) {
     for (payload, expected) in [
-        (json!({"total": 100.5, "currency": "EUR", "note": null}), "big has like not"),
-        (json!({"total": "101", "currency": "EUR", "flag": false}), "like"),
-        (json!({"total": 1, "lines": [{"sku": "a"}, {"sku": "xy"}], "flag": 0}), "any flag strict"),
+        (
+            json!({"total": 100.5, "currency": "EUR", "note": null}),
+            "big has like not",
+        ),
+        (
+            json!({"total": "101", "currency": "EUR", "flag": false}),
+            "like",
+        ),
+        (
+            json!({"total": 1, "lines": [{"sku": "a"}, {"sku": "xy"}], "flag": 0}),
+            "any flag strict",
+        ),
         (json!({"lines": {"sku": "x"}, "flag": null}), "any"),
     ] {
-        let rows = bus.dispatches(bus.publish(event("a", payload)).await.unwrap()).await.unwrap();
-        assert_eq!(rows.into_iter().filter_map(|row| row.subscription).collect::<Vec<_>>().join(" "), expected);
+        let rows = bus
+            .dispatches(bus.publish(event("a", payload)).await.unwrap())
+            .await
+            .unwrap();
+        assert_eq!(
+            rows.into_iter()
+                .filter_map(|row| row.subscription)
+                .collect::<Vec<_>>()
+                .join(" "),
+            expected
+        );
     }
 }
 
@@ -127,15 +169,25 @@ async fn records_with_the_defaults(bus: Bus) {
     }
     let events = bus.events(0, 10).await.unwrap();
     let shown = events.iter().map(|e| {
-        format!("{} {} {} {} {:?} {}", e.aggregate_seq, e.event_version, e.actor_type, e.actor_id, e.pool, e.metadata)
+        format!(
+            "{} {} {} {} {:?} {}",
+            e.aggregate_seq, e.event_version, e.actor_type, e.actor_id, e.pool, e.metadata
+        )
     });
-    let expected = [(1, 1, "change"), (2, 1, "inbound"), (3, 2, "inbound")]
-        .map(|(seq, version, way)| format!(r#"{seq} {version} system ann Some("events_{way}") {{}}"#));
+    let expected =
+        [(1, 1, "change"), (2, 1, "inbound"), (3, 2, "inbound")].map(|(seq, version, way)| {
+            format!(r#"{seq} {version} system ann Some("events_{way}") {{}}"#)
+        });
     assert_eq!(shown.collect::<Vec<_>>(), expected);
-    assert_eq!(events[0].uid.to_string(), "01563e3a-b5d3-d676-4c61-efb99302bd5b");
+    assert_eq!(
+        events[0].uid.to_string(),
+        "01563e3a-b5d3-d676-4c61-efb99302bd5b"
+    );
     let page = bus.events(events[0].event_id, 1).await.unwrap();
     assert_eq!(
-        page.iter().map(|event| event.payload_as::<Value>().unwrap()).collect::<Vec<_>>(),
+        page.iter()
+            .map(|event| event.payload_as::<Value>().unwrap())
+            .collect::<Vec<_>>(),
         [json!({"total": 1})]
     );
 }
@@ -143,9 +195,17 @@ async fn records_with_the_defaults(bus: Bus) {
 async fn drops_repeats(bus: Bus) {
     let keyed = |event_type| empty(event_type).idempotency_key("k").start_task("once");
     let first = bus.publish(keyed("a").expected_seq(0)).await.unwrap();
-    assert_eq!(bus.publish(keyed("a").expected_seq(0)).await.unwrap(), first);
+    assert_eq!(
+        bus.publish(keyed("a").expected_seq(0)).await.unwrap(),
+        first
+    );
     assert_eq!(bus.dispatches(first).await.unwrap().len(), 1);
-    for other in [keyed("b"), keyed("a").tenant_id("t"), keyed("a").actor_id("ann"), keyed("a").actor_type("user")] {
+    for other in [
+        keyed("b"),
+        keyed("a").tenant_id("t"),
+        keyed("a").actor_id("ann"),
+        keyed("a").actor_type("user"),
+    ] {
         assert_ne!(bus.publish(other).await.unwrap(), first);
     }
     assert_has(
@@ -167,28 +227,52 @@ async fn refuses_bad_events(bus: Bus) {
         (empty("a").uid("nope"), "OB001"),
         (empty("a").tenant_id(""), "OB001"),
         (empty("a").idempotency_key(""), "OB001"),
-        (NewEvent::new("paid", "user", 1, json!({"cents": 1})), "OB001 invalid_argument: aggregate_type must be order"),
+        (
+            NewEvent::new("paid", "user", 1, json!({"cents": 1})),
+            "OB001 invalid_argument: aggregate_type must be order",
+        ),
         (event("a", json!({"x": "x".repeat(4 << 20)})), "OB002"),
         (empty("a").expected_seq(1), "OB003"),
         (empty("login").start_task("t"), "OB007"),
         (empty("a").start_flow(""), "OB006"),
-        (event("paid", json!({"total": "1"})).event_version(1), "OB011 invalid_payload: payload.total: "),
-        (empty("paid"), "OB011 invalid_payload: payload.cents: required"),
+        (
+            event("paid", json!({"total": "1"})).event_version(1),
+            "OB011 invalid_payload: payload.total: ",
+        ),
+        (
+            empty("paid"),
+            "OB011 invalid_payload: payload.cents: required",
+        ),
         (empty("paid").event_version(3), "OB012"),
-        (event("a", json!({"a": [1, {"b": {"passWORD": 1}}]})), "OB014 forbidden_key: payload.a[1].b.passWORD "),
-        (empty("a").metadata(json!({"password": null})), "OB014 forbidden_key: metadata.password "),
+        (
+            event("a", json!({"a": [1, {"b": {"passWORD": 1}}]})),
+            "OB014 forbidden_key: payload.a[1].b.passWORD ",
+        ),
+        (
+            empty("a").metadata(json!({"password": null})),
+            "OB014 forbidden_key: metadata.password ",
+        ),
     ] {
         assert_has(&refusal(&bus, event).await, expected);
     }
     assert!(bus.events(0, 1).await.unwrap().is_empty());
-    bus.publish(event("a", json!({"a": "password", "b": "\"password\": 1", "c\"password": 1, "passwords": 1})))
-        .await
-        .unwrap();
+    bus.publish(event(
+        "a",
+        json!({"a": "password", "b": "\"password\": 1", "c\"password": 1, "passwords": 1}),
+    ))
+    .await
+    .unwrap();
 }
 
 async fn keeps_the_strict_rules(bus: Bus) {
-    assert_has(&refusal(&bus, empty("a").tenant_id("t")).await, "OB012 undeclared_event");
-    assert_has(&refusal(&bus, empty("login")).await, "OB013 tenant_required");
+    assert_has(
+        &refusal(&bus, empty("a").tenant_id("t")).await,
+        "OB012 undeclared_event",
+    );
+    assert_has(
+        &refusal(&bus, empty("login")).await,
+        "OB013 tenant_required",
+    );
     bus.publish(empty("login").tenant_id("t")).await.unwrap();
 }
 
@@ -200,16 +284,31 @@ async fn tells_subscribers_of_new_events(bus: Bus) {
             bus.publish(empty(event_type)).await.unwrap();
         }
     };
-    let hear = async { [subscriber.next().await.unwrap().event_type, subscriber.next().await.unwrap().event_type] };
-    assert_eq!(tokio::join!(tokio::time::timeout(DEADLINE, hear), publish).0.unwrap(), ["order.one", "order.two"]);
+    let hear = async {
+        [
+            subscriber.next().await.unwrap().event_type,
+            subscriber.next().await.unwrap().event_type,
+        ]
+    };
+    assert_eq!(
+        tokio::join!(tokio::time::timeout(DEADLINE, hear), publish)
+            .0
+            .unwrap(),
+        ["order.one", "order.two"]
+    );
 }
 
 #[tokio::test]
 async fn a_subscriber_never_hears_of_an_event_that_was_rolled_back() {
     let sandbox = Sandbox::new("").await;
     let bus = Bus::new(sandbox.db.clone());
-    let (mut subscriber, mut transaction) = (bus.subscribe("*").await.unwrap(), sandbox.db.begin().await.unwrap());
-    bus.publish_in(&mut transaction, empty("undone")).await.unwrap();
+    let (mut subscriber, mut transaction) = (
+        bus.subscribe("*").await.unwrap(),
+        sandbox.db.begin().await.unwrap(),
+    );
+    bus.publish_in(&mut transaction, empty("undone"))
+        .await
+        .unwrap();
     transaction.rollback().await.unwrap();
     sandbox.publish("kept", "{}").await;
     assert_eq!(subscriber.next().await.unwrap().event_type, "kept");

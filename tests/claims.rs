@@ -20,7 +20,9 @@ async fn an_event_and_a_plain_insert_are_delivered_and_recorded() {
     sandbox.execute(r#"INSERT INTO outboxd.outbox_dispatches (event_id, dispatch_type, target) VALUES (9007199254740993, 'webhook_delivery', '{"endpoint": "hook"}')"#).await;
     let row = |id: &str| format!(r#"{id}|sent|1||{{"status": 200}}"#);
     let rows = [row("9007199254740993"), row("9007199254740994")].join("\n");
-    sandbox.wait_for_dispatches("id, status, attempts, locked_by, result", &rows).await;
+    sandbox
+        .wait_for_dispatches("id, status, attempts, locked_by, result", &rows)
+        .await;
     let requests = receiver.requests();
     assert_eq!(requests.len(), 2);
     assert_ne!(requests[0].id(), requests[1].id());
@@ -34,7 +36,12 @@ async fn a_commit_long_after_later_ones_is_announced_delivered_and_not_skipped()
     let mut hints = PgListener::connect(&sandbox.url).await.unwrap();
     hints.listen("outbox_new").await.unwrap();
     let mut hint = async || {
-        tokio::time::timeout(crate::support::DEADLINE, hints.recv()).await.unwrap().unwrap().payload().to_owned()
+        tokio::time::timeout(crate::support::DEADLINE, hints.recv())
+            .await
+            .unwrap()
+            .unwrap()
+            .payload()
+            .to_owned()
     };
 
     let mut slow = sandbox.connection().await;
@@ -45,14 +52,28 @@ async fn a_commit_long_after_later_ones_is_announced_delivered_and_not_skipped()
     .await
     .unwrap();
     sandbox.publish_orders(50).await;
-    assert_eq!(hint().await, "webhook_delivery", "the open transaction mutes nobody");
+    assert_eq!(
+        hint().await,
+        "webhook_delivery",
+        "the open transaction mutes nobody"
+    );
     receiver.wait_for(50).await;
-    assert_eq!(sandbox.text("SELECT count(*) FROM outboxd.read_events(0, 100)").await, "0");
+    assert_eq!(
+        sandbox
+            .text("SELECT count(*) FROM outboxd.read_events(0, 100)")
+            .await,
+        "0"
+    );
 
     slow.execute("COMMIT").await.unwrap();
     assert_eq!(hint().await, "webhook_delivery");
     assert_eq!(receiver.wait_for(51).await[50].json()["type"], "order.slow");
-    assert_eq!(sandbox.text("SELECT min(event_id), count(*) FROM outboxd.read_events(0, 100)").await, "1|51");
+    assert_eq!(
+        sandbox
+            .text("SELECT min(event_id), count(*) FROM outboxd.read_events(0, 100)")
+            .await,
+        "1|51"
+    );
 }
 
 #[tokio::test]
@@ -61,14 +82,21 @@ async fn a_delayed_dispatch_runs_when_it_is_due_and_not_before() {
     let sandbox = waiting_on_hints(&receiver, "delay: 1500ms").await;
     let _worker = sandbox.worker().await;
     sandbox.publish("order.created", "{}").await;
-    sandbox.wait_for_dispatches("status, finished_at >= created_at + interval '1.5 s'", "sent|t").await;
+    sandbox
+        .wait_for_dispatches(
+            "status, finished_at >= created_at + interval '1.5 s'",
+            "sent|t",
+        )
+        .await;
 }
 
 #[tokio::test]
 async fn without_notify_two_phase_commit_works_and_polling_delivers() {
     let receiver = Receiver::accepting().await;
-    let sandbox =
-        Sandbox::new(&(hook(&receiver.url(), "", "") + "notify: false\nworker: {poll_interval: 200ms}")).await;
+    let sandbox = Sandbox::new(
+        &(hook(&receiver.url(), "", "") + "notify: false\nworker: {poll_interval: 200ms}"),
+    )
+    .await;
     let _worker = sandbox.worker().await;
     let name = &sandbox.name;
     sandbox
@@ -85,27 +113,47 @@ async fn a_killed_listen_connection_is_replaced_and_what_it_missed_is_found() {
     let receiver = Receiver::accepting().await;
     let sandbox = waiting_on_hints(&receiver, "").await;
     let _worker = sandbox.worker().await;
-    let listeners =
-        "FROM pg_stat_activity WHERE datname = current_database() AND application_name = 'outboxd listener'";
-    sandbox.wait_for(&format!("SELECT count(*) {listeners} AND query LIKE 'LISTEN%'"), "1").await;
+    let listeners = "FROM pg_stat_activity WHERE datname = current_database() AND application_name = 'outboxd listener'";
+    sandbox
+        .wait_for(
+            &format!("SELECT count(*) {listeners} AND query LIKE 'LISTEN%'"),
+            "1",
+        )
+        .await;
     let first = sandbox.text(&format!("SELECT pid {listeners}")).await;
     let unannounced = "UPDATE outboxd.settings SET notify = false; SELECT outboxd.publish('order.a', 'a', '1', '{}')";
     sandbox.execute(unannounced).await;
-    sandbox.execute(&format!("SELECT pg_terminate_backend({first})")).await;
+    sandbox
+        .execute(&format!("SELECT pg_terminate_backend({first})"))
+        .await;
     receiver.wait_for(1).await;
-    sandbox.wait_for(&format!("SELECT count(*) {listeners} AND query LIKE 'LISTEN%' AND pid <> {first}"), "1").await;
+    sandbox
+        .wait_for(
+            &format!("SELECT count(*) {listeners} AND query LIKE 'LISTEN%' AND pid <> {first}"),
+            "1",
+        )
+        .await;
 }
 
 #[tokio::test]
 async fn a_dispatch_that_cannot_be_understood_is_settled_alone() {
     let receiver = Receiver::accepting().await;
     let sandbox = waiting_on_hints(&receiver, "map: {n: 'n={{ payload.n }}'}").await;
-    sandbox.publish("order.created", &format!(r#"{{"n": {}1{}}}"#, "[".repeat(200), "]".repeat(200))).await;
+    sandbox
+        .publish(
+            "order.created",
+            &format!(r#"{{"n": {}1{}}}"#, "[".repeat(200), "]".repeat(200)),
+        )
+        .await;
     sandbox.publish("order.created", "{}").await;
     sandbox.publish_orders(3).await;
-    sandbox.execute("UPDATE outboxd.dispatch_queue SET event_id = 999 WHERE id = 3").await;
+    sandbox
+        .execute("UPDATE outboxd.dispatch_queue SET event_id = 999 WHERE id = 3")
+        .await;
     let _worker = sandbox.worker().await;
-    sandbox.wait_for_dispatches("status, attempts", "dead|1\ndead|1\ndead|1\nsent|1\nsent|1").await;
+    sandbox
+        .wait_for_dispatches("status, attempts", "dead|1\ndead|1\ndead|1\nsent|1\nsent|1")
+        .await;
     let reasons = sandbox.dispatches("last_error").await;
     for reason in [
         "subscription orders: the event is nested more than",
@@ -122,7 +170,9 @@ async fn hot_statements_stay_cheap_and_within_their_limit_after_statistics_of_on
     let cluster = crate::support::cluster::Cluster::start();
     let sandbox = Sandbox::empty_on(&cluster).await;
     sandbox.run("migrate").await.ok();
-    sandbox.apply("subscriptions: [{name: all, events: '*', task: t}]").await;
+    sandbox
+        .apply("subscriptions: [{name: all, events: '*', task: t}]")
+        .await;
     sandbox.execute("ALTER TABLE outboxd.dispatch_queue SET (autovacuum_enabled = off); ALTER TABLE outboxd.events SET (autovacuum_enabled = off)").await;
     sandbox.publish("order.created", "{}").await;
     sandbox.execute("ANALYZE").await;
@@ -137,10 +187,19 @@ async fn hot_statements_stay_cheap_and_within_their_limit_after_statistics_of_on
     ];
     // One session makes its plans while the table is tiny, and keeps them.
     let mut session = sandbox.connection().await;
-    session.execute("SET enable_seqscan = off; SET jit = off").await.unwrap();
+    session
+        .execute("SET enable_seqscan = off; SET jit = off")
+        .await
+        .unwrap();
     let mut explain = async |statement: &str| {
-        let sql = sqlx::AssertSqlSafe(format!("EXPLAIN (ANALYZE, BUFFERS, FORMAT JSON) {statement}"));
-        sqlx::query_scalar::<_, serde_json::Value>(sql).fetch_one(&mut session).await.unwrap()[0]["Plan"].clone()
+        let sql = sqlx::AssertSqlSafe(format!(
+            "EXPLAIN (ANALYZE, BUFFERS, FORMAT JSON) {statement}"
+        ));
+        sqlx::query_scalar::<_, serde_json::Value>(sql)
+            .fetch_one(&mut session)
+            .await
+            .unwrap()[0]["Plan"]
+            .clone()
     };
     for statement in &statements {
         explain(statement).await;
@@ -150,11 +209,16 @@ async fn hot_statements_stay_cheap_and_within_their_limit_after_statistics_of_on
     for statement in &statements {
         let plan = explain(statement).await;
         // A walk of the table or of any index would touch several hundred pages more.
-        let pages = plan["Shared Hit Blocks"].as_i64().unwrap() + plan["Shared Read Blocks"].as_i64().unwrap();
+        let pages = plan["Shared Hit Blocks"].as_i64().unwrap()
+            + plan["Shared Read Blocks"].as_i64().unwrap();
         assert!(pages < 350, "{pages} pages for {statement}");
     }
     let counts = "SELECT status, count(*) FROM outboxd.outbox_dispatches WHERE status <> 'queued' GROUP BY 1";
-    assert_eq!(sandbox.text(counts).await, "sent|5", "ten claimed: five released and five sent");
+    assert_eq!(
+        sandbox.text(counts).await,
+        "sent|5",
+        "ten claimed: five released and five sent"
+    );
 }
 
 #[tokio::test]
@@ -165,7 +229,10 @@ async fn work_for_a_destination_that_only_newer_workers_know_waits_visibly() {
     let _old_worker = sandbox.worker().await;
     sandbox
         .apply(
-            &(old.replace("hook", "newer").replace("webnewer", "webhook").replace("orders", "second")
+            &(old
+                .replace("hook", "newer")
+                .replace("webnewer", "webhook")
+                .replace("orders", "second")
                 + "  - {name: t, events: '*', task: unheard}"),
         )
         .await;
@@ -181,10 +248,15 @@ async fn work_for_a_destination_that_only_newer_workers_know_waits_visibly() {
         &status,
         "webhook:newer in events_outbound has 1 dispatch waiting: no running worker of this pool knows",
     );
-    assert_has(&status, "task:unheard in events_change has 1 dispatch waiting");
+    assert_has(
+        &status,
+        "task:unheard in events_change has 1 dispatch waiting",
+    );
 
     let _new_worker = sandbox.worker().await;
-    sandbox.wait_for_dispatches("status", "sent\nsent\nqueued").await;
+    sandbox
+        .wait_for_dispatches("status", "sent\nsent\nqueued")
+        .await;
 }
 
 #[tokio::test]
@@ -199,17 +271,28 @@ async fn a_worker_runs_only_its_pools_and_a_hanging_pool_stalls_no_other() {
     );
     let sandbox = Sandbox::new(&config).await;
     sandbox.publish_orders(20).await;
-    let by_pool = "SELECT pool, status, count(*) FROM outboxd.outbox_dispatches GROUP BY 1, 2 ORDER BY 1, 2";
-    assert_has(&sandbox.run("run --pool blk").await.failed(2), "did you mean `bulk`?");
+    let by_pool =
+        "SELECT pool, status, count(*) FROM outboxd.outbox_dispatches GROUP BY 1, 2 ORDER BY 1, 2";
+    assert_has(
+        &sandbox.run("run --pool blk").await.failed(2),
+        "did you mean `bulk`?",
+    );
 
     let only_outbound = sandbox.start("run --pool events_outbound");
-    sandbox.wait_for(by_pool, "bulk|queued|20\nevents_outbound|sent|20").await;
+    sandbox
+        .wait_for(by_pool, "bulk|queued|20\nevents_outbound|sent|20")
+        .await;
     only_outbound.end(Signal::SIGTERM).await.ok();
 
     let _all = sandbox.worker().await;
     let _calls = (hanging.next().await, hanging.next().await);
     sandbox.publish_orders(20).await;
-    sandbox.wait_for(by_pool, "bulk|processing|2\nbulk|queued|38\nevents_outbound|sent|40").await;
+    sandbox
+        .wait_for(
+            by_pool,
+            "bulk|processing|2\nbulk|queued|38\nevents_outbound|sent|40",
+        )
+        .await;
 }
 
 #[tokio::test]
@@ -220,8 +303,9 @@ async fn large_payloads_are_claimed_by_their_bytes() {
     let _worker = sandbox.worker().await;
     for _ in 0..20 {
         let call = receiver.next().await;
-        let held: Vec<(i64,)> =
-            sandbox.rows("SELECT count(*) FROM outboxd.outbox_dispatches WHERE status = 'processing'").await;
+        let held: Vec<(i64,)> = sandbox
+            .rows("SELECT count(*) FROM outboxd.outbox_dispatches WHERE status = 'processing'")
+            .await;
         assert!(held[0].0 <= 8, "{held:?} rows of 3 MB are held");
         assert!(call.request.body.len() > 3_000_000);
         call.answer(200).await;

@@ -10,7 +10,8 @@ use tokio::process::Command;
 
 use crate::support::{Running, Sandbox, assert_has, repository};
 
-const STORED: &str = "SELECT event_type, event_version, aggregate_type, aggregate_id, tenant_id, metadata,
+const STORED: &str =
+    "SELECT event_type, event_version, aggregate_type, aggregate_id, tenant_id, metadata,
                              occurred_at = 'epoch', payload FROM outboxd.events";
 const EXPECTED: &str = r#"order.created|2|order|42|acme|{"a": 1}|t|{"lines": [{"sku": "a'b", "parts": [{"sku": "c"}]}], "status": "in-progress", "total_cents": 1200}"#;
 
@@ -20,7 +21,10 @@ async fn shop() -> Sandbox {
 
 async fn run(sandbox: &Sandbox, program: impl AsRef<std::ffi::OsStr>, arguments: &str) -> String {
     let mut command = Command::new(program);
-    command.args(arguments.split_whitespace()).current_dir(sandbox.path("")).env("DATABASE_URL", &sandbox.url);
+    command
+        .args(arguments.split_whitespace())
+        .current_dir(sandbox.path(""))
+        .env("DATABASE_URL", &sandbox.url);
     Running::start(&mut command).finished().await.ok()
 }
 
@@ -28,14 +32,38 @@ async fn run(sandbox: &Sandbox, program: impl AsRef<std::ffi::OsStr>, arguments:
 async fn rust() {
     let sandbox = shop().await;
     let code = sandbox.run("codegen rust").await.ok();
-    let renew = "outboxd codegen rust --config tests/fixtures/outboxd.yaml --out tests/fixtures/events.rs";
-    assert!(code == include_str!("fixtures/events.rs"), "what this test compiles is out of date; run {renew}");
+    let renew =
+        "outboxd codegen rust --config tests/fixtures/outboxd.yaml --out tests/fixtures/events.rs";
+    assert!(
+        code == include_str!("fixtures/events.rs"),
+        "what this test compiles is out of date; run {renew}"
+    );
 
-    let line = |sku: &str, parts| OrderCreatedLine { sku: sku.to_owned(), parts, replaces: None };
-    let (lines, status) = (vec![line("a'b", Some(vec![line("c", None)]))], OrderCreatedStatus::InProgress);
-    let order = OrderCreated { total_cents: 1200, status, lines, note: None, labels: None, reference: None };
+    let line = |sku: &str, parts| OrderCreatedLine {
+        sku: sku.to_owned(),
+        parts,
+        replaces: None,
+    };
+    let (lines, status) = (
+        vec![line("a'b", Some(vec![line("c", None)]))],
+        OrderCreatedStatus::InProgress,
+    );
+    let order = OrderCreated {
+        total_cents: 1200,
+        status,
+        lines,
+        note: None,
+        labels: None,
+        reference: None,
+    };
     let mut transaction = sandbox.db.begin().await.unwrap();
-    events::publish(&mut transaction, "undone", &events::Option2(Default::default())).await.unwrap();
+    events::publish(
+        &mut transaction,
+        "undone",
+        &events::Option2(Default::default()),
+    )
+    .await
+    .unwrap();
     transaction.rollback().await.unwrap();
     let event = order
         .event(42)
@@ -45,9 +73,15 @@ async fn rust() {
     let bus = Bus::new(sandbox.db.clone());
     bus.publish(event).await.unwrap();
     assert_eq!(sandbox.text(STORED).await, EXPECTED);
-    assert_eq!(AnyEvent::parse(&bus.events(0, 1).await.unwrap()[0]).unwrap(), Some(AnyEvent::OrderCreated(order)));
+    assert_eq!(
+        AnyEvent::parse(&bus.events(0, 1).await.unwrap()[0]).unwrap(),
+        Some(AnyEvent::OrderCreated(order))
+    );
     assert_eq!(events::REGISTRY.len(), 4);
-    assert_eq!(serde_json::from_str(r#""later""#).ok(), Some(OrderCreatedStatus::Unlisted("later".to_owned())));
+    assert_eq!(
+        serde_json::from_str(r#""later""#).ok(),
+        Some(OrderCreatedStatus::Unlisted("later".to_owned()))
+    );
 }
 
 #[tokio::test]
@@ -75,12 +109,32 @@ async fn python() {
     sandbox.run("codegen python --out events.py").await.ok();
     sandbox.write("main.py", include_str!("peers/publish_typed.py"));
     sandbox.write("one/events/only.yaml", "type: a");
-    sandbox.run("codegen py --config one/outboxd.yaml --out one_type.py").await.ok();
-    run(&sandbox, repository("ops/tool"), "mypy --strict main.py one_type.py").await;
-    assert_eq!(run(&sandbox, repository("ops/tool"), "python main.py").await, "2 2\na'b\n");
+    sandbox
+        .run("codegen py --config one/outboxd.yaml --out one_type.py")
+        .await
+        .ok();
+    run(
+        &sandbox,
+        repository("ops/tool"),
+        "mypy --strict main.py one_type.py",
+    )
+    .await;
+    assert_eq!(
+        run(&sandbox, repository("ops/tool"), "python main.py").await,
+        "2 2\na'b\n"
+    );
     assert_eq!(sandbox.text(STORED).await, EXPECTED);
 
-    sandbox.run("codegen python --out events.py --check").await.ok();
+    sandbox
+        .run("codegen python --out events.py --check")
+        .await
+        .ok();
     sandbox.write("events/new.yml", "type: new");
-    assert_has(&sandbox.run("codegen python --out events.py --check").await.failed(1), "out of date");
+    assert_has(
+        &sandbox
+            .run("codegen python --out events.py --check")
+            .await
+            .failed(1),
+        "out of date",
+    );
 }

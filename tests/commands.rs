@@ -9,16 +9,23 @@ use crate::support::{Manual, Receiver, Running, Sandbox, assert_has, hook};
 /// Dispatches 1 to 6: sent, dead, processing, queued and due, queued for later, held.
 async fn one_in_each_state() -> (Sandbox, Running, Call) {
     let receiver = Manual::start().await;
-    let config = hook(&receiver.url(), "concurrency: 1, timeout: 1h, retry: {max_attempts: 1}", "")
-        + "  - {name: a, events: other, task: a}\n  - {name: b, events: other, task: b, delay: 1h}\n  - {name: c, events: other, task: c}\nmax_fanout: 2";
+    let config = hook(
+        &receiver.url(),
+        "concurrency: 1, timeout: 1h, retry: {max_attempts: 1}",
+        "",
+    ) + "  - {name: a, events: other, task: a}\n  - {name: b, events: other, task: b, delay: 1h}\n  - {name: c, events: other, task: c}\nmax_fanout: 2";
     let sandbox = Sandbox::new(&config).await;
     sandbox.publish_orders(3).await;
-    sandbox.execute("SELECT outboxd.publish('other', 't', '1', '{}', tenant_id => E'ac\\x1bme')").await;
+    sandbox
+        .execute("SELECT outboxd.publish('other', 't', '1', '{}', tenant_id => E'ac\\x1bme')")
+        .await;
     let worker = sandbox.worker().await;
     receiver.next().await.answer(200).await;
     receiver.next().await.answer(500).await;
     let call = receiver.next().await;
-    sandbox.wait_for_dispatches("status", "sent\ndead\nprocessing\nqueued\nqueued\nheld").await;
+    sandbox
+        .wait_for_dispatches("status", "sent\ndead\nprocessing\nqueued\nqueued\nheld")
+        .await;
     (sandbox, worker, call)
 }
 
@@ -30,14 +37,33 @@ async fn status_counts_each_pool() {
         .await;
     let status = sandbox.run("status --json").await.json();
     let counts = |pool: &Value| {
-        json!(["pool", "workers", "due", "in_flight", "scheduled", "dead", "held"].map(|key| pool[key].clone()))
+        json!(
+            [
+                "pool",
+                "workers",
+                "due",
+                "in_flight",
+                "scheduled",
+                "dead",
+                "held"
+            ]
+            .map(|key| pool[key].clone())
+        )
     };
     let expected = [
         json!(["events_inbound", 1, 0, 0, 0, 0, 0]),
         json!(["events_change", 1, 1, 0, 1, 0, 1]),
         json!(["events_outbound", 1, 0, 1, 0, 1, 0]),
     ];
-    assert_eq!(status["pools"].as_array().unwrap().iter().map(counts).collect::<Vec<_>>(), expected);
+    assert_eq!(
+        status["pools"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(counts)
+            .collect::<Vec<_>>(),
+        expected
+    );
     let text = sandbox.run("status").await.ok();
     assert_has(&text, "2h 5m");
     assert_has(&text, "dispatches list --status dead,held");
@@ -56,34 +82,84 @@ async fn list_filters_and_pages_and_show_gives_the_attempts() {
         ("--tenant nobody", ""),
     ];
     for (filters, expected) in cases {
-        let rows = sandbox.run(&format!("dispatches list --json {filters}")).await.json();
+        let rows = sandbox
+            .run(&format!("dispatches list --json {filters}"))
+            .await
+            .json();
         assert_eq!(
-            rows.as_array().unwrap().iter().map(|row| row["id"].as_str().unwrap()).collect::<Vec<_>>().join(" "),
+            rows.as_array()
+                .unwrap()
+                .iter()
+                .map(|row| row["id"].as_str().unwrap())
+                .collect::<Vec<_>>()
+                .join(" "),
             expected,
             "{filters}"
         );
     }
-    assert_has(&sandbox.run("dispatches list").await.ok(), "order.created  webhook:hook  dead");
-    assert_eq!(sandbox.run("dispatches show 2 --json").await.json()["failed_attempts"][0]["error"], "HTTP 500");
-    assert_has(&sandbox.run("dispatches show 4").await.ok(), "tenant        ac me\n");
-    assert_has(&sandbox.run("dispatches show 99").await.failed(1), "there is no dispatch 99");
+    assert_has(
+        &sandbox.run("dispatches list").await.ok(),
+        "order.created  webhook:hook  dead",
+    );
+    assert_eq!(
+        sandbox.run("dispatches show 2 --json").await.json()["failed_attempts"][0]["error"],
+        "HTTP 500"
+    );
+    assert_has(
+        &sandbox.run("dispatches show 4").await.ok(),
+        "tenant        ac me\n",
+    );
+    assert_has(
+        &sandbox.run("dispatches show 99").await.failed(1),
+        "there is no dispatch 99",
+    );
 }
 
 #[tokio::test]
 async fn retry_and_cancel_change_named_rows_all_or_none() {
     let (sandbox, _worker, _call) = one_in_each_state().await;
     let before = sandbox.dispatches("status").await;
-    assert_has(&sandbox.run("dispatches cancel 2 3").await.failed(1), "nothing was changed: dispatch 3 is processing");
-    assert_has(&sandbox.run("dispatches retry 6 1").await.failed(1), "nothing was changed: dispatch 1 is sent");
-    assert_has(&sandbox.run("dispatches retry 6 99").await.failed(1), "there is no dispatch 99");
-    assert_has(&sandbox.run("dispatches cancel").await.failed(2), "name dispatch ids, or a filter");
-    assert_has(&sandbox.run("dispatches retry --status sent").await.failed(2), "a sent dispatch cannot be retried");
+    assert_has(
+        &sandbox.run("dispatches cancel 2 3").await.failed(1),
+        "nothing was changed: dispatch 3 is processing",
+    );
+    assert_has(
+        &sandbox.run("dispatches retry 6 1").await.failed(1),
+        "nothing was changed: dispatch 1 is sent",
+    );
+    assert_has(
+        &sandbox.run("dispatches retry 6 99").await.failed(1),
+        "there is no dispatch 99",
+    );
+    assert_has(
+        &sandbox.run("dispatches cancel").await.failed(2),
+        "name dispatch ids, or a filter",
+    );
+    assert_has(
+        &sandbox
+            .run("dispatches retry --status sent")
+            .await
+            .failed(2),
+        "a sent dispatch cannot be retried",
+    );
     assert_eq!(sandbox.dispatches("status").await, before);
 
-    assert_eq!(sandbox.run("dispatches cancel --destination hook --json").await.json(), json!({"cancelled": 1}));
-    assert_eq!(sandbox.run("dispatches retry 5 6").await.ok(), "2 dispatches retried.\n");
+    assert_eq!(
+        sandbox
+            .run("dispatches cancel --destination hook --json")
+            .await
+            .json(),
+        json!({"cancelled": 1})
+    );
+    assert_eq!(
+        sandbox.run("dispatches retry 5 6").await.ok(),
+        "2 dispatches retried.\n"
+    );
     let after = "sent|t\ncancelled|t\nprocessing|t\nqueued|t\nqueued|t\nqueued|t";
-    assert_eq!(sandbox.dispatches("status, next_attempt_at <= now()").await, after);
+    assert_eq!(
+        sandbox.dispatches("status, next_attempt_at <= now()").await,
+        after
+    );
 }
 
 #[tokio::test]
@@ -92,19 +168,25 @@ async fn tail_follows_events_and_their_outcomes() {
     let sandbox = Sandbox::new(&hook(&receiver.url(), "retry: {initial: 1h}", "")).await;
     sandbox.publish("old.one", "{}").await;
     sandbox.publish("old.two", "{}").await;
-    let (mut text, mut json, _worker) =
-        (sandbox.start("tail -n 1"), sandbox.start("tail --json --type order.*"), sandbox.worker().await);
+    let (mut text, mut json, _worker) = (
+        sandbox.start("tail -n 1"),
+        sandbox.start("tail --json --type order.*"),
+        sandbox.worker().await,
+    );
     text.says("old.two").await;
     sandbox.publish("order.created", r#"{"n": 19.90}"#).await;
-    text.says("failed    dispatch 1 of event 3 to webhook:hook, attempt 1 of 10").await;
+    text.says("failed    dispatch 1 of event 3 to webhook:hook, attempt 1 of 10")
+        .await;
     sandbox.run("dispatches retry 1").await.ok();
-    text.says("sent      dispatch 1 of event 3 to webhook:hook, on attempt 2").await;
+    text.says("sent      dispatch 1 of event 3 to webhook:hook, on attempt 2")
+        .await;
     json.says(r#""status":"sent""#).await;
 
     assert!(!text.end(Signal::SIGINT).await.ok().contains("old.one"));
     let lines = json.end(Signal::SIGINT).await.ok();
     assert!(
-        lines.starts_with(r#"{"kind":"event","event_id":"3""#) && lines.contains(r#""payload":{"n": 19.90}"#),
+        lines.starts_with(r#"{"kind":"event","event_id":"3""#)
+            && lines.contains(r#""payload":{"n": 19.90}"#),
         "{lines}"
     );
 }

@@ -5,7 +5,8 @@ use crate::support::{Running, SECRET, Sandbox, assert_has, hook};
 /// The text as Windows tools and old editors save it.
 pub fn saved_forms(text: &str) -> Vec<Vec<u8>> {
     let windows = text.replace('\n', "\r\n");
-    let utf16 = |text: &str, order: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(order).collect();
+    let utf16 =
+        |text: &str, order: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(order).collect();
     let marked = format!("\u{feff}{windows}");
     vec![
         windows.clone().into(),
@@ -21,7 +22,9 @@ async fn a_byte_order_mark_crlf_and_utf16_read_the_same() {
     let config = "subscriptions:\n  - name: café\n    events: a\n    task: t\n    delay: 1h 30 min\n    map:\n      text: |\n        two\n        lines 🙂\n".to_owned();
     let sandbox = Sandbox::new(&config).await;
     assert_eq!(
-        sandbox.text("SELECT name, delay, map FROM outboxd.event_subscriptions").await,
+        sandbox
+            .text("SELECT name, delay, map FROM outboxd.event_subscriptions")
+            .await,
         r#"café|01:30:00|{"text":"two\nlines 🙂\n"}"#
     );
     for bytes in saved_forms(&config) {
@@ -29,7 +32,10 @@ async fn a_byte_order_mark_crlf_and_utf16_read_the_same() {
         assert_eq!(sandbox.run("apply").await.ok(), "Nothing to change.\n");
     }
     sandbox.write("outboxd.yaml", b"max_fanout: 1\n# caf\xe9\n");
-    assert_has(&sandbox.run("check").await.failed(2), "outboxd.yaml:2:6: this is not UTF-8 text");
+    assert_has(
+        &sandbox.run("check").await.failed(2),
+        "outboxd.yaml:2:6: this is not UTF-8 text",
+    );
 }
 
 #[tokio::test]
@@ -48,7 +54,12 @@ async fn all_mistakes_are_named_at_once_and_nothing_changes() {
     for command in ["check", "apply", "run --setup", "migrate"] {
         assert_eq!(sandbox.run(command).await.failed(2), expected, "{command}");
     }
-    assert_eq!(sandbox.text("SELECT max_fanout FROM outboxd.settings").await, "8");
+    assert_eq!(
+        sandbox
+            .text("SELECT max_fanout FROM outboxd.settings")
+            .await,
+        "8"
+    );
 }
 
 #[tokio::test]
@@ -58,21 +69,39 @@ async fn the_flag_wins_over_the_variable_which_wins_over_the_default_file() {
         sandbox.write(name, "");
     }
     let checked = async |arguments: &str| {
-        Running::start(sandbox.command(arguments).env("OUTBOXD_CONFIG", "variable.yaml")).finished().await
+        Running::start(
+            sandbox
+                .command(arguments)
+                .env("OUTBOXD_CONFIG", "variable.yaml"),
+        )
+        .finished()
+        .await
     };
     assert_has(&sandbox.run("check").await.ok(), "outboxd.yaml is valid");
     assert_has(&checked("check").await.ok(), "variable.yaml is valid");
-    assert_has(&checked("check --config flag.yaml").await.ok(), "flag.yaml is valid");
-    assert_has(&checked("status --config gone.yaml").await.failed(2), "gone.yaml: cannot be read");
+    assert_has(
+        &checked("check --config flag.yaml").await.ok(),
+        "flag.yaml is valid",
+    );
+    assert_has(
+        &checked("status --config gone.yaml").await.failed(2),
+        "gone.yaml: cannot be read",
+    );
 }
 
 #[tokio::test]
 async fn a_command_needs_only_the_variables_that_it_uses() {
     let sandbox = Sandbox::new("").await;
-    let without_database =
-        async |arguments: &str| Running::start(sandbox.command(arguments).env_remove("DATABASE_URL")).finished().await;
+    let without_database = async |arguments: &str| {
+        Running::start(sandbox.command(arguments).env_remove("DATABASE_URL"))
+            .finished()
+            .await
+    };
     without_database("check").await.ok();
-    assert_has(&without_database("status").await.failed(2), "DATABASE_URL is not set");
+    assert_has(
+        &without_database("status").await.failed(2),
+        "DATABASE_URL is not set",
+    );
 
     sandbox.write("outboxd.yaml", hook("${HOOK_URL}", "", ""));
     sandbox.run("status").await.ok();
@@ -85,8 +114,14 @@ async fn a_command_needs_only_the_variables_that_it_uses() {
 #[tokio::test]
 async fn a_worker_warns_of_subscriptions_that_were_never_applied() {
     let sandbox = Sandbox::new("").await;
-    sandbox.write("outboxd.yaml", "subscriptions: [{name: forgotten, events: a, task: t}]");
-    assert_has(&sandbox.worker().await.stderr(), "`forgotten`, get no events until you run `outboxd apply`");
+    sandbox.write(
+        "outboxd.yaml",
+        "subscriptions: [{name: forgotten, events: a, task: t}]",
+    );
+    assert_has(
+        &sandbox.worker().await.stderr(),
+        "`forgotten`, get no events until you run `outboxd apply`",
+    );
 }
 
 #[tokio::test]

@@ -12,7 +12,10 @@ async fn everything_works_through_a_pooler_and_leaves_nothing_on_its_connections
     let sandbox = Sandbox::empty().await;
     let pooler = Pooler::start("transaction", &sandbox.name).await;
     let url = pooler.url(&sandbox.name, &sandbox.name);
-    assert_has(&tour(&sandbox, [&url; 3], "worker: {poll_interval: 100ms}").await, "no database.listen_url");
+    assert_has(
+        &tour(&sandbox, [&url; 3], "worker: {poll_interval: 100ms}").await,
+        "no database.listen_url",
+    );
 
     let left = "SELECT (SELECT count(*) FROM pg_prepared_statements) + (SELECT count(*) FROM pg_listening_channels())
                 + (SELECT count(*) FROM pg_locks WHERE locktype = 'advisory' AND pid = pg_backend_pid())
@@ -20,7 +23,13 @@ async fn everything_works_through_a_pooler_and_leaves_nothing_on_its_connections
     let options: PgConnectOptions = url.parse().unwrap();
     let mut client = options.extra_float_digits(None).connect().await.unwrap();
     for _ in 0..4 {
-        assert_eq!(sqlx::Row::get::<i64, _>(&sqlx::raw_sql(left).fetch_one(&mut client).await.unwrap(), 0), 0);
+        assert_eq!(
+            sqlx::Row::get::<i64, _>(
+                &sqlx::raw_sql(left).fetch_one(&mut client).await.unwrap(),
+                0
+            ),
+            0
+        );
     }
     let findings = sandbox.run_at(&url, "doctor").await.ok();
     assert_has(&findings, "transaction mode;");
@@ -32,20 +41,35 @@ async fn with_listen_url_a_pooled_worker_needs_no_poll() {
     let sandbox = Sandbox::empty().await;
     let pooler = Pooler::start("transaction", &sandbox.name).await;
     let url = pooler.url(&sandbox.name, &sandbox.name);
-    tour(&sandbox, [&url; 3], &format!("{NO_POLLING}database: {{listen_url: '{}'}}", sandbox.url)).await;
+    tour(
+        &sandbox,
+        [&url; 3],
+        &format!("{NO_POLLING}database: {{listen_url: '{}'}}", sandbox.url),
+    )
+    .await;
 }
 
 #[tokio::test]
 async fn a_listen_url_through_a_pooler_is_used_in_session_mode_only() {
     let receiver = Receiver::accepting().await;
-    for (mode, polling) in [("transaction", "worker: {poll_interval: 100ms}\n"), ("session", NO_POLLING)] {
+    for (mode, polling) in [
+        ("transaction", "worker: {poll_interval: 100ms}\n"),
+        ("session", NO_POLLING),
+    ] {
         let sandbox = Sandbox::new(&hook(&receiver.url(), "", "")).await;
         let pooler = Pooler::start(mode, &sandbox.name).await;
         let url = pooler.url(&sandbox.name, &sandbox.name);
-        let config = format!("{polling}database: {{listen_url: '{url}'}}\n{}", hook(&receiver.url(), "", ""));
-        let mut worker = sandbox.worker_with([("OUTBOXD_CONFIG", sandbox.write("pooled.yaml", config))]).await;
+        let config = format!(
+            "{polling}database: {{listen_url: '{url}'}}\n{}",
+            hook(&receiver.url(), "", "")
+        );
+        let mut worker = sandbox
+            .worker_with([("OUTBOXD_CONFIG", sandbox.write("pooled.yaml", config))])
+            .await;
         if mode == "transaction" {
-            worker.says("database.listen_url hears no notifications").await;
+            worker
+                .says("database.listen_url hears no notifications")
+                .await;
         }
         sandbox.publish_orders(1).await;
         sandbox.wait_for_dispatches("status", "sent").await;
@@ -57,19 +81,45 @@ async fn through_a_pooler_migrations_run_once_and_bad_input_is_still_named() {
     let sandbox = Sandbox::empty().await;
     let pooler = Pooler::start("transaction", &sandbox.name).await;
     let url = pooler.url(&sandbox.name, &sandbox.name);
-    let runs = futures_util::future::join_all((0..6).map(|_| sandbox.run_at(&url, "migrate --json"))).await;
-    assert_eq!(runs.into_iter().map(|run| run.json()).filter(|run| run["from"] == 0).count(), 1);
+    let runs =
+        futures_util::future::join_all((0..6).map(|_| sandbox.run_at(&url, "migrate --json")))
+            .await;
+    assert_eq!(
+        runs.into_iter()
+            .map(|run| run.json())
+            .filter(|run| run["from"] == 0)
+            .count(),
+        1
+    );
 
     sandbox.write(
         "outboxd.yaml",
         "subscriptions: [{name: a, events: a, task: a, filter: '$.'}, {name: b, events: a, task: a, filter: '>'}]",
     );
-    assert_has(&sandbox.run_at(&url, "apply").await.failed(2), "has 2 mistakes");
-    let event =
-        |payload| format!(r#"{{"event_type": "a", "aggregate_type": "a", "aggregate_id": 1, "payload": {payload}}}"#);
-    sandbox.write("events.jsonl", [event("{}"), event(r#"{"a": "\u0000"}"#)].join("\n"));
-    assert_has(&sandbox.run_at(&url, "publish events.jsonl").await.failed(1), "line 2");
-    assert_has(&sandbox.run_at(&pooler.url("stranger", &sandbox.name), "run").await.failed(1), "cannot connect");
+    assert_has(
+        &sandbox.run_at(&url, "apply").await.failed(2),
+        "has 2 mistakes",
+    );
+    let event = |payload| {
+        format!(
+            r#"{{"event_type": "a", "aggregate_type": "a", "aggregate_id": 1, "payload": {payload}}}"#
+        )
+    };
+    sandbox.write(
+        "events.jsonl",
+        [event("{}"), event(r#"{"a": "\u0000"}"#)].join("\n"),
+    );
+    assert_has(
+        &sandbox.run_at(&url, "publish events.jsonl").await.failed(1),
+        "line 2",
+    );
+    assert_has(
+        &sandbox
+            .run_at(&pooler.url("stranger", &sandbox.name), "run")
+            .await
+            .failed(1),
+        "cannot connect",
+    );
 }
 
 #[tokio::test]
@@ -77,13 +127,23 @@ async fn a_pooler_in_statement_mode_is_refused() {
     let sandbox = Sandbox::new("").await;
     let pooler = Pooler::start("statement", &sandbox.name).await;
     let url = pooler.url(&sandbox.name, &sandbox.name);
-    assert_has(&sandbox.run_at(&url, "run").await.failed(1), "set its pool_mode to transaction");
-    assert_has(&sandbox.run_at(&url, "doctor").await.stdout, "To mend: set its pool_mode to transaction");
+    assert_has(
+        &sandbox.run_at(&url, "run").await.failed(1),
+        "set its pool_mode to transaction",
+    );
+    assert_has(
+        &sandbox.run_at(&url, "doctor").await.stdout,
+        "To mend: set its pool_mode to transaction",
+    );
 }
 
 #[tokio::test]
 async fn a_worker_verifies_the_servers_certificate() {
-    let (cluster, receiver, issued) = (Cluster::start(), Receiver::accepting().await, Issued::to("127.0.0.1"));
+    let (cluster, receiver, issued) = (
+        Cluster::start(),
+        Receiver::accepting().await,
+        Issued::to("127.0.0.1"),
+    );
     let sandbox = Sandbox::empty_on(&cluster).await;
     cluster.down();
     cluster.write("server.crt", &issued.certificate.pem());
@@ -93,13 +153,26 @@ async fn a_worker_verifies_the_servers_certificate() {
     cluster.up();
     sandbox.write("ours.pem", issued.authority_pem);
     sandbox.write("other.pem", Issued::to("127.0.0.1").authority_pem);
-    let url = |authority| format!("{}?sslmode=verify-full&sslrootcert={authority}.pem", sandbox.url);
+    let url = |authority| {
+        format!(
+            "{}?sslmode=verify-full&sslrootcert={authority}.pem",
+            sandbox.url
+        )
+    };
 
-    assert_has(&sandbox.run_at(&url("other"), "migrate").await.failed(1), "certificate");
+    assert_has(
+        &sandbox.run_at(&url("other"), "migrate").await.failed(1),
+        "certificate",
+    );
     sandbox.run_at(&url("ours"), "migrate").await.ok();
-    sandbox.apply(&(hook(&receiver.url(), "", "") + NO_POLLING)).await;
+    sandbox
+        .apply(&(hook(&receiver.url(), "", "") + NO_POLLING))
+        .await;
     let _worker = sandbox.worker_with([("DATABASE_URL", url("ours"))]).await;
-    assert_has(&sandbox.run_at(&url("ours"), "doctor").await.ok(), "with TLS");
+    assert_has(
+        &sandbox.run_at(&url("ours"), "doctor").await.ok(),
+        "with TLS",
+    );
     sandbox.publish_orders(1).await;
     receiver.wait_for(1).await;
 }

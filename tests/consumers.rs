@@ -25,35 +25,73 @@ impl Seen {
     }
 
     fn ids(&self) -> Vec<i64> {
-        self.0.lock().unwrap().iter().map(|event| event.event_id).collect()
+        self.0
+            .lock()
+            .unwrap()
+            .iter()
+            .map(|event| event.event_id)
+            .collect()
     }
 }
 
 #[tokio::test]
 async fn each_consumer_has_its_own_cursor_filter_and_pace() {
     let sandbox = Sandbox::new("").await;
-    sandbox.publish_series(6, "'t.' || n % 3", "n", "n % 2").await;
+    sandbox
+        .publish_series(6, "'t.' || n % 3", "n", "n % 2")
+        .await;
     let [all, some, late, slow] = [(); 4].map(|()| Seen::default());
-    let worker = sandbox.embedded(NO_POLLING).consumer(all.consumer("all").batch_size(4));
-    let worker = worker.consumer(some.consumer("some").events("t.1").events("*.2").tenant("0"));
+    let worker = sandbox
+        .embedded(NO_POLLING)
+        .consumer(all.consumer("all").batch_size(4));
+    let worker = worker.consumer(
+        some.consumer("some")
+            .events("t.1")
+            .events("*.2")
+            .tenant("0"),
+    );
     let worker = worker
         .consumer(late.consumer("late").starting_at_latest())
         .consumer(slow.consumer("slow").every(Duration::from_secs(3600)));
     let script = async {
         sandbox.wait_for(CURSOR, "6\n6\n6\n6").await;
         // Its polls have thinned out by then, so this one is read on a hint.
-        sandbox.wait_for("SELECT now() - max(advanced_at) > '1 s' FROM outboxd.event_drain_state", "t").await;
-        let mut hints = sqlx::postgres::PgListener::connect(&sandbox.url).await.unwrap();
+        sandbox
+            .wait_for(
+                "SELECT now() - max(advanced_at) > '1 s' FROM outboxd.event_drain_state",
+                "t",
+            )
+            .await;
+        let mut hints = sqlx::postgres::PgListener::connect(&sandbox.url)
+            .await
+            .unwrap();
         hints.listen("outbox_events").await.unwrap();
-        sandbox.execute("SELECT outboxd.publish('audited', 'a', '1', '{}', tier => 'audit')").await;
-        tokio::time::timeout(DEADLINE, hints.recv()).await.unwrap().unwrap();
+        sandbox
+            .execute("SELECT outboxd.publish('audited', 'a', '1', '{}', tier => 'audit')")
+            .await;
+        tokio::time::timeout(DEADLINE, hints.recv())
+            .await
+            .unwrap()
+            .unwrap();
         for name in ["all", "some", "late"] {
-            assert!(wait_for_consumer(&sandbox.db, name, 7, DEADLINE).await.unwrap());
+            assert!(
+                wait_for_consumer(&sandbox.db, name, 7, DEADLINE)
+                    .await
+                    .unwrap()
+            );
         }
-        assert!(!wait_for_consumer(&sandbox.db, "slow", 7, Duration::from_millis(50)).await.unwrap());
+        assert!(
+            !wait_for_consumer(&sandbox.db, "slow", 7, Duration::from_millis(50))
+                .await
+                .unwrap()
+        );
         let slow = &sandbox.run("consumers --json").await.json()["consumers"][2];
         assert_eq!(
-            [&slow["state"], &slow["lag_events"], &slow["stalled_seconds"]],
+            [
+                &slow["state"],
+                &slow["lag_events"],
+                &slow["stalled_seconds"]
+            ],
             [&json!("resting"), &json!(1), &json!(0.0)]
         );
     };
@@ -64,16 +102,26 @@ async fn each_consumer_has_its_own_cursor_filter_and_pace() {
     );
 
     let often = slow.consumer("slow").every(Duration::from_millis(50));
-    sandbox.embedded("").consumer(often).run(sandbox.wait_for(CURSOR, "7\n7\n7\n7")).await.unwrap();
+    sandbox
+        .embedded("")
+        .consumer(often)
+        .run(sandbox.wait_for(CURSOR, "7\n7\n7\n7"))
+        .await
+        .unwrap();
 }
 
 #[tokio::test]
 async fn a_consumer_that_fails_stays_on_its_event_and_shows_why() {
     let sandbox = Sandbox::new("").await;
     sandbox.publish_orders(4).await;
-    sandbox.publish("order.created", r#"{"name": "Annabel"}"#).await;
+    sandbox
+        .publish("order.created", r#"{"name": "Annabel"}"#)
+        .await;
     sandbox.publish_orders(4).await;
-    let (is_mended, done) = (Arc::new(AtomicBool::new(false)), Arc::new(Mutex::new(Vec::new())));
+    let (is_mended, done) = (
+        Arc::new(AtomicBool::new(false)),
+        Arc::new(Mutex::new(Vec::new())),
+    );
     let (mended, log) = (Arc::clone(&is_mended), Arc::clone(&done));
     let handle = move |name: &'static str, events: Vec<Event>| {
         let bad = events
@@ -81,7 +129,9 @@ async fn a_consumer_that_fails_stays_on_its_event_and_shows_why() {
             .find(|event| event.event_id == 5 && !mended.load(Ordering::SeqCst))
             .map(|event| event.payload.clone());
         if bad.is_none() {
-            log.lock().unwrap().extend(events.iter().map(|event| (name, event.event_id)));
+            log.lock()
+                .unwrap()
+                .extend(events.iter().map(|event| (name, event.event_id)));
         }
         async move {
             match (bad, name) {
@@ -94,13 +144,21 @@ async fn a_consumer_that_fails_stays_on_its_event_and_shows_why() {
     };
     let each = |name: &'static str| {
         let handle = handle.clone();
-        Consumer::new(name, move |event| handle(name, vec![event])).timeout(Duration::from_millis(300))
+        Consumer::new(name, move |event| handle(name, vec![event]))
+            .timeout(Duration::from_millis(300))
     };
-    let worker = sandbox.embedded("").consumer(each("errs")).consumer(each("panics")).consumer(each("hangs"));
+    let worker = sandbox
+        .embedded("")
+        .consumer(each("errs"))
+        .consumer(each("panics"))
+        .consumer(each("hangs"));
     let script = async {
         let stuck = "SELECT count(*) FROM outboxd.event_drain_state WHERE last_event_id = 4 AND failed_event_id = 5 AND failures >= 3";
         sandbox.wait_for(stuck, "4").await;
-        let shown = sandbox.run_at(&sandbox.role("reader").await, "consumers").await.ok();
+        let shown = sandbox
+            .run_at(&sandbox.role("reader").await, "consumers")
+            .await
+            .ok();
         for part in [
             r#"on event 5: no room for {"name": "[payload]"}"#,
             "the handler panicked: a bug (at tests/",
@@ -109,15 +167,30 @@ async fn a_consumer_that_fails_stays_on_its_event_and_shows_why() {
         ] {
             assert_has(&shown, part);
         }
-        assert_has(&sandbox.run("doctor").await.ok(), "failing or stalled: batched, errs");
+        assert_has(
+            &sandbox.run("doctor").await.ok(),
+            "failing or stalled: batched, errs",
+        );
         is_mended.store(true, Ordering::SeqCst);
         sandbox
             .wait_for("SELECT DISTINCT last_event_id, failures, last_error FROM outboxd.event_drain_state", "9|0|")
             .await;
     };
-    worker.consumer(Consumer::batched("batched", move |events| handle("batched", events))).run(script).await.unwrap();
+    worker
+        .consumer(Consumer::batched("batched", move |events| {
+            handle("batched", events)
+        }))
+        .run(script)
+        .await
+        .unwrap();
     for name in ["errs", "panics", "hangs", "batched"] {
-        let ids: Vec<i64> = done.lock().unwrap().iter().filter(|(by, _)| *by == name).map(|(_, id)| *id).collect();
+        let ids: Vec<i64> = done
+            .lock()
+            .unwrap()
+            .iter()
+            .filter(|(by, _)| *by == name)
+            .map(|(_, id)| *id)
+            .collect();
         assert_eq!(ids, Vec::from_iter(1..=9), "{name}");
     }
 }
@@ -127,19 +200,39 @@ async fn one_worker_runs_a_consumer_even_through_a_slow_event_and_another_takes_
     const CONFIG: &str = "worker: {lease: 4s}";
     let (sandbox, standby) = (Sandbox::new("").await, Seen::default());
     sandbox.publish_orders(3).await;
-    let hangs_on_the_third =
-        async |event: Event| if event.event_id == 3 { std::future::pending().await } else { Ok(()) };
-    let first = sandbox.embedded(CONFIG).consumer(Consumer::new("c", hangs_on_the_third).batch_size(2));
+    let hangs_on_the_third = async |event: Event| {
+        if event.event_id == 3 {
+            std::future::pending().await
+        } else {
+            Ok(())
+        }
+    };
+    let first = sandbox
+        .embedded(CONFIG)
+        .consumer(Consumer::new("c", hangs_on_the_third).batch_size(2));
     let first = tokio::spawn(first.run(std::future::pending()));
     sandbox.wait_for(CURSOR, "2").await;
     let script = async {
-        sandbox.wait_for("SELECT lease_until > advanced_at + '12 s' FROM outboxd.event_drain_state", "t").await;
+        sandbox
+            .wait_for(
+                "SELECT lease_until > advanced_at + '12 s' FROM outboxd.event_drain_state",
+                "t",
+            )
+            .await;
         assert!(standby.ids().is_empty());
-        assert_has(&sandbox.run("consumers remove c").await.failed(1), "stop it first");
+        assert_has(
+            &sandbox.run("consumers remove c").await.failed(1),
+            "stop it first",
+        );
         first.abort();
         sandbox.wait_for(CURSOR, "3").await;
     };
-    sandbox.embedded(CONFIG).consumer(standby.consumer("c")).run(script).await.unwrap();
+    sandbox
+        .embedded(CONFIG)
+        .consumer(standby.consumer("c"))
+        .run(script)
+        .await
+        .unwrap();
     assert_eq!(standby.ids(), [3]);
     assert_has(&sandbox.run("consumers").await.ok(), "no worker");
     sandbox.run("consumers remove c").await.ok();
@@ -149,13 +242,24 @@ async fn one_worker_runs_a_consumer_even_through_a_slow_event_and_another_takes_
 #[tokio::test]
 async fn the_transaction_that_holds_a_cursor_back_is_named_and_lag_is_a_metric() {
     let (sandbox, seen) = (Sandbox::new("").await, Seen::default());
-    let ((_worker, http), mut slow) = (sandbox.listening_worker().await, sandbox.connection().await);
-    let pid: i32 = sqlx::query_scalar("SELECT pg_backend_pid()").fetch_one(&mut slow).await.unwrap();
-    slow.execute("SET application_name = 'nightly'; BEGIN; SELECT outboxd.publish('a', 'slow', '1', '{}')")
+    let ((_worker, http), mut slow) =
+        (sandbox.listening_worker().await, sandbox.connection().await);
+    let pid: i32 = sqlx::query_scalar("SELECT pg_backend_pid()")
+        .fetch_one(&mut slow)
         .await
         .unwrap();
+    slow.execute(
+        "SET application_name = 'nightly'; BEGIN; SELECT outboxd.publish('a', 'slow', '1', '{}')",
+    )
+    .await
+    .unwrap();
     sandbox.publish_orders(2).await;
-    let says = async |part: &str| eventually(part, async || sandbox.run("consumers").await.ok().contains(part)).await;
+    let says = async |part: &str| {
+        eventually(part, async || {
+            sandbox.run("consumers").await.ok().contains(part)
+        })
+        .await
+    };
     let script = async {
         says("held back").await;
         says(&format!(
@@ -163,8 +267,13 @@ async fn the_transaction_that_holds_a_cursor_back_is_named_and_lag_is_a_metric()
             sandbox.name
         ))
         .await;
-        let page = http.wait_for_metrics(&[r#"outboxd_consumer_lag{consumer="c"} 2"#]).await;
-        assert!(crate::support::metric(&page, r#"outboxd_consumer_stalled_seconds{consumer="c"}"#) > 0.0);
+        let page = http
+            .wait_for_metrics(&[r#"outboxd_consumer_lag{consumer="c"} 2"#])
+            .await;
+        assert!(
+            crate::support::metric(&page, r#"outboxd_consumer_stalled_seconds{consumer="c"}"#)
+                > 0.0
+        );
         slow.execute("ROLLBACK").await.unwrap();
         http.wait_for_metrics(&[
             r#"outboxd_consumer_lag{consumer="c"} 0"#,
@@ -172,52 +281,97 @@ async fn the_transaction_that_holds_a_cursor_back_is_named_and_lag_is_a_metric()
         ])
         .await;
     };
-    sandbox.embedded(NO_POLLING).consumer(seen.consumer("c")).run(script).await.unwrap();
+    sandbox
+        .embedded(NO_POLLING)
+        .consumer(seen.consumer("c"))
+        .run(script)
+        .await
+        .unwrap();
     assert_eq!(seen.ids(), [2, 3]);
 
     sandbox.apply("notify: false").await;
-    slow.execute("BEGIN; SELECT outboxd.publish('a', 'slow', '1', '{}'); PREPARE TRANSACTION 'cursor-test'")
-        .await
-        .unwrap();
+    slow.execute(
+        "BEGIN; SELECT outboxd.publish('a', 'slow', '1', '{}'); PREPARE TRANSACTION 'cursor-test'",
+    )
+    .await
+    .unwrap();
     sandbox.publish_orders(1).await;
     says("the prepared transaction 'cursor-test'").await;
-    slow.execute("ROLLBACK PREPARED 'cursor-test'").await.unwrap();
+    slow.execute("ROLLBACK PREPARED 'cursor-test'")
+        .await
+        .unwrap();
 }
 
 #[tokio::test]
 async fn upcasters_chain_and_a_reset_reads_again_even_through_a_pooler() {
     let (sandbox, seen) = (Sandbox::new("").await, Seen::default());
     let pooler = Pooler::start("transaction", &sandbox.name).await;
-    for arguments in [r#"a x 1 {"dollars":2}"#, r#"a x 1 {"cents":5} --event-version 2"#, r#"b x 1 {"dollars":2}"#] {
+    for arguments in [
+        r#"a x 1 {"dollars":2}"#,
+        r#"a x 1 {"cents":5} --event-version 2"#,
+        r#"b x 1 {"dollars":2}"#,
+    ] {
         sandbox.run(&format!("publish {arguments}")).await.ok();
     }
-    let consumer =
-        seen.consumer("c").upcast("a", 1, |old: Value| json!({"cents": old["dollars"].as_i64().unwrap() * 100}));
+    let consumer = seen.consumer("c").upcast(
+        "a",
+        1,
+        |old: Value| json!({"cents": old["dollars"].as_i64().unwrap() * 100}),
+    );
     let consumer = consumer.upcast("a", 2, |old: Value| json!({"price": old}));
-    let config =
-        format!("worker: {{poll_interval: 100ms}}\ndatabase: {{url: '{}'}}", pooler.url(&sandbox.name, &sandbox.name));
+    let config = format!(
+        "worker: {{poll_interval: 100ms}}\ndatabase: {{url: '{}'}}",
+        pooler.url(&sandbox.name, &sandbox.name)
+    );
     let script = async {
         sandbox.wait_for(CURSOR, "3").await;
-        assert_has(&sandbox.run("consumers reset c --after 2").await.ok(), "goes on after event 2");
+        assert_has(
+            &sandbox.run("consumers reset c --after 2").await.ok(),
+            "goes on after event 2",
+        );
         eventually("it reads again", async || seen.ids() == [1, 2, 3, 3]).await;
     };
-    outboxd::Worker::from_yaml(&config).unwrap().consumer(consumer).run(script).await.unwrap();
-    let read: Vec<_> =
-        seen.0.lock().unwrap().iter().map(|event| format!("{} {}", event.event_version, event.payload)).collect();
-    assert_eq!(read[..3], [r#"3 {"price":{"cents":200}}"#, r#"3 {"price":{"cents":5}}"#, r#"1 {"dollars": 2}"#]);
+    outboxd::Worker::from_yaml(&config)
+        .unwrap()
+        .consumer(consumer)
+        .run(script)
+        .await
+        .unwrap();
+    let read: Vec<_> = seen
+        .0
+        .lock()
+        .unwrap()
+        .iter()
+        .map(|event| format!("{} {}", event.event_version, event.payload))
+        .collect();
+    assert_eq!(
+        read[..3],
+        [
+            r#"3 {"price":{"cents":200}}"#,
+            r#"3 {"price":{"cents":5}}"#,
+            r#"1 {"dollars": 2}"#
+        ]
+    );
 }
 
 #[tokio::test]
 async fn a_batch_is_bounded_in_bytes_and_a_wrong_consumer_is_refused() {
     let (sandbox, sizes) = (Sandbox::new("").await, Arc::new(Mutex::new(Vec::new())));
-    sandbox.execute("SELECT setval('outboxd.event_ids', 9007199254740993)").await;
+    sandbox
+        .execute("SELECT setval('outboxd.event_ids', 9007199254740993)")
+        .await;
     sandbox.execute("SELECT outboxd.publish('a', 'a', '1', jsonb_build_object('x', repeat('x', 3000000))) FROM generate_series(1, 7)").await;
     let log = Arc::clone(&sizes);
     let consumer = Consumer::batched("c", move |events| {
         log.lock().unwrap().push(events.len());
         async { Ok(()) }
     });
-    sandbox.embedded("").consumer(consumer).run(sandbox.wait_for(CURSOR, "9007199254741000")).await.unwrap();
+    sandbox
+        .embedded("")
+        .consumer(consumer)
+        .run(sandbox.wait_for(CURSOR, "9007199254741000"))
+        .await
+        .unwrap();
     assert_eq!(*sizes.lock().unwrap(), [3, 3, 1]);
 
     let seen = Seen::default();
@@ -226,6 +380,12 @@ async fn a_batch_is_bounded_in_bytes_and_a_wrong_consumer_is_refused() {
         .consumer(seen.consumer("a b"))
         .consumer(seen.consumer("c"))
         .consumer(seen.consumer("c").batch_size(0));
-    let refusal = worker.run(std::future::pending()).await.unwrap_err().to_string();
-    ["`a b`: a name is", "two consumers", "a batch size"].iter().for_each(|part| assert_has(&refusal, part));
+    let refusal = worker
+        .run(std::future::pending())
+        .await
+        .unwrap_err()
+        .to_string();
+    ["`a b`: a name is", "two consumers", "a batch size"]
+        .iter()
+        .for_each(|part| assert_has(&refusal, part));
 }

@@ -11,14 +11,18 @@ const EVENTS: usize = 50_000;
 #[tokio::test]
 async fn every_committed_event_arrives_and_only_rows_in_flight_at_a_kill_repeat() {
     let receiver = Receiver::accepting().await;
-    let sandbox = Sandbox::new(&(hook(&receiver.url(), "timeout: 5m", "") + "worker: {lease: 10s}")).await;
+    let sandbox =
+        Sandbox::new(&(hook(&receiver.url(), "timeout: 5m", "") + "worker: {lease: 10s}")).await;
     let _survivor = sandbox.worker().await;
 
     // Of every eleven transactions, one rolls back.
     let publish = async {
         for batch in 0..EVENTS / 1000 * 11 / 10 {
-            let (event_type, end) =
-                if batch % 11 == 3 { ("order.undone", "ROLLBACK") } else { ("order.created", "COMMIT") };
+            let (event_type, end) = if batch % 11 == 3 {
+                ("order.undone", "ROLLBACK")
+            } else {
+                ("order.created", "COMMIT")
+            };
             let events = format!(
                 "SELECT count(outboxd.publish('{event_type}', 'order', n::text, '{{}}')) FROM generate_series(1, 1000) n"
             );
@@ -46,7 +50,13 @@ async fn every_committed_event_arrives_and_only_rows_in_flight_at_a_kill_repeat(
             })
             .await;
             victim.end(Signal::SIGKILL).await;
-            in_flight_at_a_kill.extend(sandbox.rows::<(String,)>(&its_rows).await.into_iter().map(|row| row.0));
+            in_flight_at_a_kill.extend(
+                sandbox
+                    .rows::<(String,)>(&its_rows)
+                    .await
+                    .into_iter()
+                    .map(|row| row.0),
+            );
         }
     };
     tokio::join!(publish, kill);
@@ -54,16 +64,37 @@ async fn every_committed_event_arrives_and_only_rows_in_flight_at_a_kill_repeat(
 
     let mut arrivals: HashMap<String, Vec<String>> = HashMap::new();
     for request in receiver.requests() {
-        arrivals.entry(request.json()["id"].as_str().unwrap().to_owned()).or_default().push(request.id().to_owned());
+        arrivals
+            .entry(request.json()["id"].as_str().unwrap().to_owned())
+            .or_default()
+            .push(request.id().to_owned());
     }
-    let committed: HashSet<String> =
-        sandbox.rows::<(String,)>("SELECT uid::text FROM outboxd.events").await.into_iter().map(|row| row.0).collect();
+    let committed: HashSet<String> = sandbox
+        .rows::<(String,)>("SELECT uid::text FROM outboxd.events")
+        .await
+        .into_iter()
+        .map(|row| row.0)
+        .collect();
     assert_eq!(committed.len(), EVENTS);
-    assert!(arrivals.keys().cloned().collect::<HashSet<_>>() == committed, "what arrived is not what was committed");
+    assert!(
+        arrivals.keys().cloned().collect::<HashSet<_>>() == committed,
+        "what arrived is not what was committed"
+    );
     assert!(!in_flight_at_a_kill.is_empty());
     for ids in arrivals.values().filter(|ids| ids.len() > 1) {
-        assert!(ids.iter().all(|id| *id == ids[0]), "a repeat changed its id");
-        assert!(in_flight_at_a_kill.contains(&ids[0]), "{} repeated, and was not in flight at a kill", ids[0]);
+        assert!(
+            ids.iter().all(|id| *id == ids[0]),
+            "a repeat changed its id"
+        );
+        assert!(
+            in_flight_at_a_kill.contains(&ids[0]),
+            "{} repeated, and was not in flight at a kill",
+            ids[0]
+        );
     }
-    println!("{} rows were in flight at a kill; {} repeats", in_flight_at_a_kill.len(), receiver.count() - EVENTS);
+    println!(
+        "{} rows were in flight at a kill; {} repeats",
+        in_flight_at_a_kill.len(),
+        receiver.count() - EVENTS
+    );
 }

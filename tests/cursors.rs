@@ -18,13 +18,19 @@ async fn a_cursor_waits_for_an_open_publisher_and_for_nobody_else() {
         .await
         .unwrap();
     sandbox.publish("a", "{}").await;
-    sandbox.execute("BEGIN; SELECT outboxd.publish('a', 'undone', '1', '{}'); ROLLBACK").await;
+    sandbox
+        .execute("BEGIN; SELECT outboxd.publish('a', 'undone', '1', '{}'); ROLLBACK")
+        .await;
     sandbox.publish("a", "{}").await;
     assert_eq!(sandbox.text(READ).await, "1\n3");
 
     // The savepoint takes the first lock with it, so the second publish must lock again.
     let publish = "SELECT outboxd.publish('a', 'slow', '1', '{}')";
-    slow.execute(AssertSqlSafe(format!("BEGIN; SAVEPOINT s; {publish}; ROLLBACK TO s; {publish}"))).await.unwrap();
+    slow.execute(AssertSqlSafe(format!(
+        "BEGIN; SAVEPOINT s; {publish}; ROLLBACK TO s; {publish}"
+    )))
+    .await
+    .unwrap();
     sandbox.publish("a", "{}").await;
     assert_eq!(sandbox.text(READ).await, "1\n3");
     slow.execute("COMMIT").await.unwrap();
@@ -43,7 +49,14 @@ async fn filters_narrow_the_read() {
         "aggregate_id => '2'",
         r#"metadata => '{"a": 1}'"#,
     ] {
-        assert_eq!(sandbox.text(&format!("SELECT event_id FROM outboxd.read_events(0, 1, {filter})")).await, "2");
+        assert_eq!(
+            sandbox
+                .text(&format!(
+                    "SELECT event_id FROM outboxd.read_events(0, 1, {filter})"
+                ))
+                .await,
+            "2"
+        );
     }
 }
 
@@ -51,7 +64,11 @@ async fn filters_narrow_the_read() {
 async fn a_read_that_could_skip_is_refused() {
     let sandbox = Sandbox::new("").await;
     assert_has(
-        &sandbox.refusal(&format!("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ; {READ}")).await,
+        &sandbox
+            .refusal(&format!(
+                "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ; {READ}"
+            ))
+            .await,
         "OB008 unsafe_read",
     );
 }
@@ -63,15 +80,28 @@ async fn with_slow_commits_and_rollbacks_every_reader_sees_every_event_once_and_
     let write = async |writer: u64| {
         let (mut db, mut random) = (sandbox.connection().await, fastrand::Rng::with_seed(writer));
         for _ in 0..ROUNDS {
-            let one = format!("SELECT outboxd.publish('t.{}', 'a', '{writer}', '{{}}')", random.u8(..3));
+            let one = format!(
+                "SELECT outboxd.publish('t.{}', 'a', '{writer}', '{{}}')",
+                random.u8(..3)
+            );
             let two = format!(
                 r#"SELECT outboxd.publish_many('[{0}, {0}]')"#,
                 serde_json::json!({"event_type": "t.0", "aggregate_type": "a", "aggregate_id": writer, "payload": {}})
             );
             let pause = if random.u8(..10) == 0 { 0.04 } else { 0.001 } * random.f64();
-            let (publish, end) =
-                ([one, two][random.usize(..2)].clone(), if random.u8(..5) == 0 { "ROLLBACK" } else { "COMMIT" });
-            db.execute(AssertSqlSafe(format!("BEGIN; {publish}; SELECT pg_sleep({pause}); {end}"))).await.unwrap();
+            let (publish, end) = (
+                [one, two][random.usize(..2)].clone(),
+                if random.u8(..5) == 0 {
+                    "ROLLBACK"
+                } else {
+                    "COMMIT"
+                },
+            );
+            db.execute(AssertSqlSafe(format!(
+                "BEGIN; {publish}; SELECT pg_sleep({pause}); {end}"
+            )))
+            .await
+            .unwrap();
         }
         finished.fetch_add(1, Ordering::SeqCst);
     };
@@ -79,8 +109,9 @@ async fn with_slow_commits_and_rollbacks_every_reader_sees_every_event_once_and_
         let mut seen: Vec<i64> = Vec::new();
         loop {
             let is_over = finished.load(Ordering::SeqCst) == 8;
-            let page: Vec<(i64,)> =
-                sandbox.rows(&query.replace("CURSOR", &seen.last().unwrap_or(&0).to_string())).await;
+            let page: Vec<(i64,)> = sandbox
+                .rows(&query.replace("CURSOR", &seen.last().unwrap_or(&0).to_string()))
+                .await;
             seen.extend(page.iter().map(|(id,)| id));
             if is_over && page.is_empty() {
                 return seen;
@@ -94,34 +125,73 @@ async fn with_slow_commits_and_rollbacks_every_reader_sees_every_event_once_and_
         "SELECT event_id FROM outboxd.events WHERE event_id > CURSOR ORDER BY 1 LIMIT 100",
     ];
     let (_, mut seen) = tokio::join!(join_all((0..8).map(write)), join_all(readers.map(read)));
-    let all: Vec<i64> =
-        sandbox.rows("SELECT event_id FROM outboxd.events ORDER BY 1").await.into_iter().map(|(id,)| id).collect();
-    assert!(seen.pop().unwrap().len() < all.len(), "the plain query skipped nothing, so this load shows nothing");
+    let all: Vec<i64> = sandbox
+        .rows("SELECT event_id FROM outboxd.events ORDER BY 1")
+        .await
+        .into_iter()
+        .map(|(id,)| id)
+        .collect();
+    assert!(
+        seen.pop().unwrap().len() < all.len(),
+        "the plain query skipped nothing, so this load shows nothing"
+    );
     assert_eq!(seen, [all.clone(), all.clone(), all]);
 }
 
 #[tokio::test]
 async fn a_named_cursor_in_sql_has_one_reader_and_moves_with_its_transaction() {
     let sandbox = Sandbox::new("").await;
-    sandbox.publish_series(9, "CASE WHEN n IN (3, 4, 6) THEN 'mine' ELSE 'other' END", "n", "NULL").await;
+    sandbox
+        .publish_series(
+            9,
+            "CASE WHEN n IN (3, 4, 6) THEN 'mine' ELSE 'other' END",
+            "n",
+            "NULL",
+        )
+        .await;
     let read = "SELECT event_id FROM outboxd.consumer_read('c', 2, 'mine')";
-    let mut own = <sqlx::PgConnection as sqlx::Connection>::connect(&sandbox.role("consumer").await).await.unwrap();
+    let mut own =
+        <sqlx::PgConnection as sqlx::Connection>::connect(&sandbox.role("consumer").await)
+            .await
+            .unwrap();
     for (end, next) in [("ROLLBACK", "3\n4"), ("COMMIT", "6")] {
-        own.execute(AssertSqlSafe(format!("BEGIN; {read}; SELECT outboxd.consumer_advance('c', 4)"))).await.unwrap();
+        own.execute(AssertSqlSafe(format!(
+            "BEGIN; {read}; SELECT outboxd.consumer_advance('c', 4)"
+        )))
+        .await
+        .unwrap();
         assert_eq!(sandbox.text(read).await, "");
         own.execute(end).await.unwrap();
         assert_eq!(sandbox.text(read).await, next);
     }
-    own.execute("SELECT outboxd.consumer_fail('c', 6, 'no such customer')").await.unwrap();
-    assert_has(&sandbox.run("consumers").await.ok(), "c has failed 1 time on event 6: no such customer");
-    assert_eq!(sandbox.text("SELECT outboxd.consumer_wait('c', 6, '20 ms')").await, "f");
+    own.execute("SELECT outboxd.consumer_fail('c', 6, 'no such customer')")
+        .await
+        .unwrap();
+    assert_has(
+        &sandbox.run("consumers").await.ok(),
+        "c has failed 1 time on event 6: no such customer",
+    );
+    assert_eq!(
+        sandbox
+            .text("SELECT outboxd.consumer_wait('c', 6, '20 ms')")
+            .await,
+        "f"
+    );
     let advance = async {
-        let sleeping =
-            "SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() AND wait_event = 'PgSleep'";
+        let sleeping = "SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() AND wait_event = 'PgSleep'";
         eventually("it waits", async || sandbox.text(sleeping).await == "1").await;
-        own.execute("SELECT outboxd.consumer_advance('c', 6), outboxd.consumer_advance('c', 2)").await.unwrap();
+        own.execute("SELECT outboxd.consumer_advance('c', 6), outboxd.consumer_advance('c', 2)")
+            .await
+            .unwrap();
     };
-    assert_eq!(tokio::join!(sandbox.text("SELECT outboxd.consumer_wait('c', 6, '1 min')"), advance).0, "t");
+    assert_eq!(
+        tokio::join!(
+            sandbox.text("SELECT outboxd.consumer_wait('c', 6, '1 min')"),
+            advance
+        )
+        .0,
+        "t"
+    );
     assert_eq!(sandbox.text(read).await, "");
     assert_eq!(
         sandbox
@@ -132,17 +202,30 @@ async fn a_named_cursor_in_sql_has_one_reader_and_moves_with_its_transaction() {
         "6||0"
     );
     assert_eq!(
-        sandbox.text("SELECT event_id FROM outboxd.consumer_read('c', 1, 'other')").await,
+        sandbox
+            .text("SELECT event_id FROM outboxd.consumer_read('c', 1, 'other')")
+            .await,
         "7",
         "a filter moved the cursor"
     );
-    own.execute("BEGIN; SELECT outboxd.consumer_read('d', 1)").await.unwrap();
+    own.execute("BEGIN; SELECT outboxd.consumer_read('d', 1)")
+        .await
+        .unwrap();
     let mut open = sandbox.connection().await;
-    open.execute("BEGIN; SELECT outboxd.publish('a', 'open', '1', '{}')").await.unwrap();
+    open.execute("BEGIN; SELECT outboxd.publish('a', 'open', '1', '{}')")
+        .await
+        .unwrap();
     sandbox.publish("a", "{}").await;
-    for (call, cause) in
-        [("advance('c', 11)", "that was read"), ("reset('c', 99)", "from 0 to 9"), ("reset('d')", "no consumer 'd'")]
-    {
-        assert_has(&sandbox.refusal(&format!("SELECT outboxd.consumer_{call}")).await, cause);
+    for (call, cause) in [
+        ("advance('c', 11)", "that was read"),
+        ("reset('c', 99)", "from 0 to 9"),
+        ("reset('d')", "no consumer 'd'"),
+    ] {
+        assert_has(
+            &sandbox
+                .refusal(&format!("SELECT outboxd.consumer_{call}"))
+                .await,
+            cause,
+        );
     }
 }

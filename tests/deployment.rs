@@ -20,27 +20,57 @@ fn metrics_in(text: &str) -> BTreeSet<&str> {
 async fn every_metric_of_the_alerts_the_dashboard_and_the_manual_exists() {
     let receiver = Receiver::accepting().await;
     let sandbox = Sandbox::new(&hook(&receiver.url(), "", "")).await;
-    sandbox.execute("SELECT outboxd.consumer_read('c', 1)").await;
+    sandbox
+        .execute("SELECT outboxd.consumer_read('c', 1)")
+        .await;
     let (_worker, http) = sandbox.listening_worker().await;
     sandbox.publish_orders(1).await;
-    let mut page =
-        http.wait_for_metrics(&[r#"outboxd_pool_outcomes_total{outcome="sent",pool="events_outbound"} 1"#]).await;
+    let mut page = http
+        .wait_for_metrics(&[
+            r#"outboxd_pool_outcomes_total{outcome="sent",pool="events_outbound"} 1"#,
+        ])
+        .await;
     let lint = Running::start(tokio::process::Command::new("promtool").args(["check", "metrics"]));
     lint.with_input(page.as_bytes()).await.ok();
 
     // Only a process that has published has this one.
     let collector = crate::support::Collector::start(&[]).await;
-    Running::start(sandbox.command("publish a a 1").envs(collector.variables("http/protobuf"))).finished().await.ok();
-    for metric in collector.metrics().iter().filter(|metric| metric["unit"] == "s" && metric["histogram"].is_object()) {
-        page += &format!(" {0}_seconds {0}_seconds_bucket", metric["name"].as_str().unwrap().replace('.', "_"));
+    Running::start(
+        sandbox
+            .command("publish a a 1")
+            .envs(collector.variables("http/protobuf")),
+    )
+    .finished()
+    .await
+    .ok();
+    for metric in collector
+        .metrics()
+        .iter()
+        .filter(|metric| metric["unit"] == "s" && metric["histogram"].is_object())
+    {
+        page += &format!(
+            " {0}_seconds {0}_seconds_bucket",
+            metric["name"].as_str().unwrap().replace('.', "_")
+        );
     }
 
     let (served, manual) = (metrics_in(&page), read("docs/telemetry.md"));
-    for text in [&read("ops/prometheus/alerts.yaml"), &read("ops/grafana/dashboard.json"), &manual] {
+    for text in [
+        &read("ops/prometheus/alerts.yaml"),
+        &read("ops/grafana/dashboard.json"),
+        &manual,
+    ] {
         let named = metrics_in(text);
-        assert!(named.len() > 5 && named.is_subset(&served), "{:?}", named.difference(&served).collect::<Vec<_>>());
+        assert!(
+            named.len() > 5 && named.is_subset(&served),
+            "{:?}",
+            named.difference(&served).collect::<Vec<_>>()
+        );
     }
-    for name in page.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next()) {
+    for name in page
+        .lines()
+        .filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next())
+    {
         assert!(manual.contains(name), "{name} is not in the manual");
     }
 }
@@ -48,12 +78,24 @@ async fn every_metric_of_the_alerts_the_dashboard_and_the_manual_exists() {
 #[test]
 fn every_query_of_the_dashboard_is_promql() {
     let dashboard: Value = serde_json::from_str(&read("ops/grafana/dashboard.json")).unwrap();
-    let targets = dashboard["panels"].as_array().unwrap().iter().flat_map(|panel| panel["targets"].as_array().unwrap());
+    let targets = dashboard["panels"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .flat_map(|panel| panel["targets"].as_array().unwrap());
     let rule = |(n, target): (usize, &Value)| json!({"record": format!("r{n}"), "expr": target["expr"].as_str().unwrap().replace("$__rate_interval", "1m")});
     let file = tempfile::NamedTempFile::new().unwrap();
     let rules: Vec<Value> = targets.enumerate().map(rule).collect();
-    std::fs::write(&file, json!({"groups": [{"name": "dashboard", "rules": rules}]}).to_string()).unwrap();
-    let output = Command::new("promtool").args(["check", "rules"]).arg(file.path()).output().unwrap();
+    std::fs::write(
+        &file,
+        json!({"groups": [{"name": "dashboard", "rules": rules}]}).to_string(),
+    )
+    .unwrap();
+    let output = Command::new("promtool")
+        .args(["check", "rules"])
+        .arg(file.path())
+        .output()
+        .unwrap();
     assert!(output.status.success() && rules.len() > 10, "{output:?}");
 }
 
@@ -61,7 +103,11 @@ fn every_query_of_the_dashboard_is_promql() {
 async fn the_manifests_commands_and_queries_run() {
     let sandbox = Sandbox::empty().await;
     let start = |arguments: &str| {
-        let variables = [("BILLING_SECRET", SECRET), ("RECEIVER_SECRET", SECRET), ("OUTBOXD_LISTEN", "127.0.0.1:0")];
+        let variables = [
+            ("BILLING_SECRET", SECRET),
+            ("RECEIVER_SECRET", SECRET),
+            ("OUTBOXD_LISTEN", "127.0.0.1:0"),
+        ];
         Running::start(sandbox.command(arguments).envs(variables))
     };
     let values = |file: &str, key: &str| -> Vec<String> {
@@ -78,12 +124,22 @@ async fn the_manifests_commands_and_queries_run() {
     for arguments in values("migrate", "args: ") {
         start(&arguments).finished().await.ok();
     }
-    let scaler = sqlx::PgPool::connect(&sandbox.role("scaler").await).await.unwrap();
+    let scaler = sqlx::PgPool::connect(&sandbox.role("scaler").await)
+        .await
+        .unwrap();
     for direction in ["inbound", "change", "outbound"] {
         let (file, pool) = (format!("pool-{direction}"), format!("events_{direction}"));
-        start(&values(&file, "args: ")[0]).says(&format!("is running {pool}\n")).await;
+        start(&values(&file, "args: ")[0])
+            .says(&format!("is running {pool}\n"))
+            .await;
         let query = values(&file, "query: ").remove(0);
         assert!(query.contains(&pool));
-        assert_eq!(sqlx::query_scalar::<_, i64>(sqlx::AssertSqlSafe(query)).fetch_one(&scaler).await.unwrap(), 0);
+        assert_eq!(
+            sqlx::query_scalar::<_, i64>(sqlx::AssertSqlSafe(query))
+                .fetch_one(&scaler)
+                .await
+                .unwrap(),
+            0
+        );
     }
 }

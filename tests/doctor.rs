@@ -8,11 +8,16 @@ async fn troubles(sandbox: &Sandbox, flags: &str) -> (i32, Vec<String>) {
     let report: serde_json::Value = serde_json::from_str(&run.stdout).unwrap();
     let findings = report["findings"].as_array().unwrap().iter();
     let line = |finding: &serde_json::Value| {
-        ["status", "check", "message", "remedy"].map(|key| finding[key].as_str().unwrap()).join(" | ")
+        ["status", "check", "message", "remedy"]
+            .map(|key| finding[key].as_str().unwrap())
+            .join(" | ")
     };
     (
         run.code.unwrap(),
-        findings.filter(|finding| finding["status"] != "ok" && finding["check"] != "server").map(line).collect(),
+        findings
+            .filter(|finding| finding["status"] != "ok" && finding["check"] != "server")
+            .map(line)
+            .collect(),
     )
 }
 
@@ -27,40 +32,92 @@ async fn each_fault_is_found_alone_with_its_remedy() {
     let (sandbox, receiver) = (Sandbox::empty().await, Receiver::accepting().await);
     let config = hook(&receiver.url(), "", "");
     sandbox.write("outboxd.yaml", &config);
-    finds(&sandbox, "", 1, &["fail | schema", "| run `outboxd migrate`"]).await;
+    finds(
+        &sandbox,
+        "",
+        1,
+        &["fail | schema", "| run `outboxd migrate`"],
+    )
+    .await;
     sandbox.run("migrate").await.ok();
     sandbox.apply(&config).await;
-    finds(&sandbox, "", 0, &["warn | transactions", "GRANT pg_read_all_stats"]).await;
-    sandbox.administer(&format!("GRANT pg_read_all_stats TO {}", sandbox.name)).await;
+    finds(
+        &sandbox,
+        "",
+        0,
+        &["warn | transactions", "GRANT pg_read_all_stats"],
+    )
+    .await;
+    sandbox
+        .administer(&format!("GRANT pg_read_all_stats TO {}", sandbox.name))
+        .await;
 
     sandbox.publish_orders(2).await;
-    finds(&sandbox, "", 1, &["fail | workers | events_outbound has 2 dispatches due", "run --pool events_outbound"])
-        .await;
+    finds(
+        &sandbox,
+        "",
+        1,
+        &[
+            "fail | workers | events_outbound has 2 dispatches due",
+            "run --pool events_outbound",
+        ],
+    )
+    .await;
     let worker = sandbox.worker().await;
     sandbox.wait_until_all_sent().await;
     assert_eq!(troubles(&sandbox, "").await, (0, Vec::new()));
 
     sandbox.write("outboxd.yaml", hook(&receiver.url(), "", "delay: 1s"));
-    finds(&sandbox, "", 1, &["fail | drift", "subscription orders", "run `outboxd apply`"]).await;
+    finds(
+        &sandbox,
+        "",
+        1,
+        &["fail | drift", "subscription orders", "run `outboxd apply`"],
+    )
+    .await;
     sandbox.write("outboxd.yaml", "");
-    finds(&sandbox, "", 0, &["warn | drift", "destination webhook:hook", "--prune"]).await;
+    finds(
+        &sandbox,
+        "",
+        0,
+        &["warn | drift", "destination webhook:hook", "--prune"],
+    )
+    .await;
     let elsewhere = Sandbox::empty().await;
-    sandbox.write("outboxd.yaml", format!("{config}database: {{listen_url: '{}'}}", elsewhere.url));
+    sandbox.write(
+        "outboxd.yaml",
+        format!("{config}database: {{listen_url: '{}'}}", elsewhere.url),
+    );
     finds(&sandbox, "", 1, &["fail | listen", "database.listen_url"]).await;
     sandbox.write(
         "outboxd.yaml",
-        format!("{config}database: {{url: 'postgres://a:hunter2@127.0.0.1:{}/a'}}", free_port()),
+        format!(
+            "{config}database: {{url: 'postgres://a:hunter2@127.0.0.1:{}/a'}}",
+            free_port()
+        ),
     );
     finds(&sandbox, "", 1, &["fail | connection", "start PostgreSQL"]).await;
     assert!(!sandbox.run("doctor").await.stdout.contains("hunter2"));
 
-    sandbox.write("outboxd.yaml", config.replace(crate::support::SECRET, "${UNSET}"));
+    sandbox.write(
+        "outboxd.yaml",
+        config.replace(crate::support::SECRET, "${UNSET}"),
+    );
     finds(&sandbox, "", 0, &["warn | config", "UNSET"]).await;
     sandbox.write("outboxd.yaml", &config);
     worker.end(nix::sys::signal::Signal::SIGTERM).await.ok();
     let mut open = sandbox.connection().await;
-    sqlx::raw_sql("BEGIN; SELECT txid_current()").execute(&mut open).await.unwrap();
-    finds(&sandbox, " --long-transaction 0s", 0, &["idle in transaction", "pg_terminate_backend("]).await;
+    sqlx::raw_sql("BEGIN; SELECT txid_current()")
+        .execute(&mut open)
+        .await
+        .unwrap();
+    finds(
+        &sandbox,
+        " --long-transaction 0s",
+        0,
+        &["idle in transaction", "pg_terminate_backend("],
+    )
+    .await;
 }
 
 #[tokio::test]
@@ -68,16 +125,25 @@ async fn status_lists_the_workers_that_are_alive() {
     let sandbox = Sandbox::new("worker: {lease: 4s}").await;
     let worker = sandbox.start("run --pool events_change");
     let pid = worker.pid();
-    sandbox.wait_for("SELECT count(*) FROM outboxd.workers", "1").await;
+    sandbox
+        .wait_for("SELECT count(*) FROM outboxd.workers", "1")
+        .await;
     let workers = &sandbox.run("status --json").await.json()["workers"];
     assert_eq!(
         (&workers[0]["pools"], &workers[0]["version"]),
-        (&serde_json::json!(["events_change"]), &env!("CARGO_PKG_VERSION").into())
+        (
+            &serde_json::json!(["events_change"]),
+            &env!("CARGO_PKG_VERSION").into()
+        )
     );
     assert_has(&sandbox.run("status").await.ok(), &format!("-{pid}-"));
     drop(worker);
     crate::support::eventually("it is gone", async || {
-        sandbox.run("status").await.ok().contains("No worker is running")
+        sandbox
+            .run("status")
+            .await
+            .ok()
+            .contains("No worker is running")
     })
     .await;
 }
@@ -86,13 +152,20 @@ async fn status_lists_the_workers_that_are_alive() {
 async fn a_pause_is_named_and_its_backlog_needs_no_worker() {
     let sandbox = Sandbox::new(&hook("http://127.0.0.1:1", "", "")).await;
     sandbox.publish_orders(2).await;
-    assert_has(&sandbox.run("dispatches show 1").await.ok(), "state: no worker");
-    for (subject, finding, state) in
-        [("hook", "paused: webhook:hook", "paused"), ("events_outbound", "paused: events_outbound", "pool paused")]
-    {
+    assert_has(
+        &sandbox.run("dispatches show 1").await.ok(),
+        "state: no worker",
+    );
+    for (subject, finding, state) in [
+        ("hook", "paused: webhook:hook", "paused"),
+        ("events_outbound", "paused: events_outbound", "pool paused"),
+    ] {
         sandbox.run(&format!("pause {subject}")).await.ok();
         assert_has(&sandbox.run("doctor").await.ok(), finding);
-        assert_has(&sandbox.run("dispatches show 1").await.ok(), &format!("state: {state}"));
+        assert_has(
+            &sandbox.run("dispatches show 1").await.ok(),
+            &format!("state: {state}"),
+        );
         sandbox.run(&format!("resume {subject}")).await.ok();
     }
 }

@@ -12,15 +12,29 @@ fn subscription(mail: &str) -> String {
 async fn a_template_makes_a_whole_mail_over_either_kind_of_tls() {
     for tls in ["implicit", "starttls"] {
         let (smtp, sandbox) = (Smtp::start(tls, &[]).await, Sandbox::new("").await);
-        sandbox.write("templates/receipt/subject.txt", "\u{feff}Order {{ event.aggregate_id }}\r\n");
-        sandbox.write("templates/receipt/body.txt", "Hi {{ payload.name }},\n.\n{{ payload.total }}\n");
-        sandbox.write("templates/receipt/body.html", "<p>Hi {{ payload.name }}</p>");
-        sandbox.write("templates/receipt/attachments/terms.pdf", b"%PDF\x00\xff\r.\n");
+        sandbox.write(
+            "templates/receipt/subject.txt",
+            "\u{feff}Order {{ event.aggregate_id }}\r\n",
+        );
+        sandbox.write(
+            "templates/receipt/body.txt",
+            "Hi {{ payload.name }},\n.\n{{ payload.total }}\n",
+        );
+        sandbox.write(
+            "templates/receipt/body.html",
+            "<p>Hi {{ payload.name }}</p>",
+        );
+        sandbox.write(
+            "templates/receipt/attachments/terms.pdf",
+            b"%PDF\x00\xff\r.\n",
+        );
         let mail = r#"{to: "{{ payload.to }}", cc: "{{ payload.cc | default(none) }}", bcc: audit@example.com,
             reply_to: Help <help@example.com>, template: receipt,
             headers: {List-Unsubscribe: "<https://example.com/u/{{ event.uid }}?x={{ event.uid }}>"},
             attachments: [{filename: "Rechnung ü {{ event.aggregate_id }}.csv", text: "{{ payload.total }}"}]}"#;
-        sandbox.apply(&(smtp.config("") + &subscription(mail))).await;
+        sandbox
+            .apply(&(smtp.config("") + &subscription(mail)))
+            .await;
         assert_has(&sandbox.run("check").await.ok(), "1 template");
         sandbox
             .publish(
@@ -29,12 +43,26 @@ async fn a_template_makes_a_whole_mail_over_either_kind_of_tls() {
             )
             .await;
         let _worker = sandbox.worker().await;
-        sandbox.wait_for_dispatches("status, attempts, pool", "sent|1|events_outbound").await;
+        sandbox
+            .wait_for_dispatches("status, attempts, pool", "sent|1|events_outbound")
+            .await;
 
-        let (mail, uid) = (&smtp.mails()[0], sandbox.text("SELECT uid FROM outboxd.events").await);
-        assert_eq!(mail["to"], json!(["a@example.com", "b@example.com", "audit@example.com"]));
-        assert_eq!(mail["plain"].as_str().unwrap().trim_end(), "Hi <Ann> & co,\n.\n19.90");
-        assert_eq!(mail["html"].as_str().unwrap().trim_end(), "<p>Hi &lt;Ann&gt; &amp; co</p>");
+        let (mail, uid) = (
+            &smtp.mails()[0],
+            sandbox.text("SELECT uid FROM outboxd.events").await,
+        );
+        assert_eq!(
+            mail["to"],
+            json!(["a@example.com", "b@example.com", "audit@example.com"])
+        );
+        assert_eq!(
+            mail["plain"].as_str().unwrap().trim_end(),
+            "Hi <Ann> & co,\n.\n19.90"
+        );
+        assert_eq!(
+            mail["html"].as_str().unwrap().trim_end(),
+            "<p>Hi &lt;Ann&gt; &amp; co</p>"
+        );
         assert_eq!(
             mail["types"],
             json!([
@@ -46,19 +74,29 @@ async fn a_template_makes_a_whole_mail_over_either_kind_of_tls() {
                 "text/csv"
             ])
         );
-        assert_eq!(mail["files"], json!({"terms.pdf": "JVBERgD/DS4K", "Rechnung ü 1.csv": "MTkuOTA="}));
+        assert_eq!(
+            mail["files"],
+            json!({"terms.pdf": "JVBERgD/DS4K", "Rechnung ü 1.csv": "MTkuOTA="})
+        );
         assert_eq!(mail["defects"], json!([]));
         let headers = &mail["headers"];
         assert_eq!(
             [&headers["subject"], &headers["from"], &headers["reply-to"]],
-            ["Order 1", "Shop <shop@example.com>", "Help <help@example.com>"]
+            [
+                "Order 1",
+                "Shop <shop@example.com>",
+                "Help <help@example.com>"
+            ]
         );
         assert_eq!(
             headers["list-unsubscribe"].as_str().unwrap().trim(),
             format!("<https://example.com/u/{uid}?x={uid}>")
         );
         assert!(headers["bcc"].is_null() && headers["cc"].is_null() && headers["date"].is_string());
-        assert_eq!(headers["message-id"], sandbox.dispatches("result ->> 'message_id'").await);
+        assert_eq!(
+            headers["message-id"],
+            sandbox.dispatches("result ->> 'message_id'").await
+        );
     }
 }
 
@@ -79,19 +117,38 @@ async fn accents_emoji_and_line_breaks_stay_text() {
         &unbroken,
     ];
     for text in texts {
-        sandbox.publish("order.created", &json!({ "text": text }).to_string()).await;
+        sandbox
+            .publish("order.created", &json!({ "text": text }).to_string())
+            .await;
     }
     let _worker = sandbox.worker().await;
     sandbox.wait_until_all_sent().await;
     assert_eq!(smtp.mails().len(), texts.len());
     for (mail, text) in smtp.mails().iter().zip(texts) {
         let line = text.split_whitespace().collect::<Vec<_>>().join(" ");
-        assert_eq!((&mail["to"], &mail["defects"]), (&json!(["a@example.com"]), &json!([])));
-        assert_eq!([&mail["headers"]["subject"], &mail["headers"]["x-note"]], [&line, &line]);
+        assert_eq!(
+            (&mail["to"], &mail["defects"]),
+            (&json!(["a@example.com"]), &json!([]))
+        );
+        assert_eq!(
+            [&mail["headers"]["subject"], &mail["headers"]["x-note"]],
+            [&line, &line]
+        );
         // Python keeps the space between two encoded words of a name, which RFC 2047 drops.
-        assert_eq!(mail["names"][0].as_str().unwrap().replace(' ', ""), line.replace(' ', ""));
-        assert_eq!(mail["plain"].as_str().unwrap().trim_end(), text.replace("\r\n", "\n").replace('\r', "\n"));
-        let names: Vec<&str> = mail["headers"].as_object().unwrap().keys().map(String::as_str).collect();
+        assert_eq!(
+            mail["names"][0].as_str().unwrap().replace(' ', ""),
+            line.replace(' ', "")
+        );
+        assert_eq!(
+            mail["plain"].as_str().unwrap().trim_end(),
+            text.replace("\r\n", "\n").replace('\r', "\n")
+        );
+        let names: Vec<&str> = mail["headers"]
+            .as_object()
+            .unwrap()
+            .keys()
+            .map(String::as_str)
+            .collect();
         assert_eq!(names.len(), 9, "{names:?}");
     }
 }
@@ -99,8 +156,9 @@ async fn accents_emoji_and_line_breaks_stay_text() {
 #[tokio::test]
 async fn bad_input_ends_one_dispatch_naming_the_field_and_a_retry_after_the_fix_sends_it() {
     let smtp = Smtp::start("none", &[]).await;
-    let config =
-        |to: &str, text: &str| smtp.config("") + &subscription(&format!("{{to: '{to}', subject: Hi, text: '{text}'}}"));
+    let config = |to: &str, text: &str| {
+        smtp.config("") + &subscription(&format!("{{to: '{to}', subject: Hi, text: '{text}'}}"))
+    };
     let sandbox = Sandbox::new(&config("{{ payload.to }}", "Dear {{ payload.name }}")).await;
     for payload in [
         r#"{"to": "ann at home", "name": "A"}"#,
@@ -123,14 +181,21 @@ async fn bad_input_ends_one_dispatch_naming_the_field_and_a_retry_after_the_fix_
         "sent|",
         "dead|template: \"gone\" names no folder with a subject.txt under templates/",
     ];
-    sandbox.wait_for_dispatches("status, last_error", &expected.join("\n")).await;
+    sandbox
+        .wait_for_dispatches("status, last_error", &expected.join("\n"))
+        .await;
     assert!(
-        smtp.mails().iter().any(|mail| mail["headers"]["subject"] == "Hi C" && mail["types"] == json!(["text/html"]))
+        smtp.mails()
+            .iter()
+            .any(|mail| mail["headers"]["subject"] == "Hi C"
+                && mail["types"] == json!(["text/html"]))
     );
 
     sandbox.apply(&config("desk@example.com", "Hello")).await;
     sandbox.run("dispatches retry 1 2").await.ok();
-    sandbox.wait_for_dispatches("status", "sent\nsent\nsent\nsent\ndead").await;
+    sandbox
+        .wait_for_dispatches("status", "sent\nsent\nsent\nsent\ndead")
+        .await;
 }
 
 #[tokio::test]
@@ -158,9 +223,18 @@ async fn check_compiles_every_template() {
     ] {
         assert_has(&report, part);
     }
-    assert!(!report.contains("hunter2") && !report.contains("pages"), "{report}");
-    sandbox.write("outboxd.yaml", "email: {host: h, from: a@b.c, username: shop, password: '${UNSET:-}'}");
-    assert_has(&sandbox.run("check").await.failed(2), "email.password: it is empty");
+    assert!(
+        !report.contains("hunter2") && !report.contains("pages"),
+        "{report}"
+    );
+    sandbox.write(
+        "outboxd.yaml",
+        "email: {host: h, from: a@b.c, username: shop, password: '${UNSET:-}'}",
+    );
+    assert_has(
+        &sandbox.run("check").await.failed(2),
+        "email.password: it is empty",
+    );
 }
 
 #[tokio::test]
@@ -171,9 +245,13 @@ async fn a_subscriptions_new_template_waits_for_a_worker_that_has_it() {
     let _old = sandbox.worker().await;
     sandbox.write("templates/new/subject.txt", "Hi");
     sandbox.write("templates/new/body.txt", "Hi");
-    sandbox.apply(&(config + &subscription("{to: a@example.com, template: new}"))).await;
+    sandbox
+        .apply(&(config + &subscription("{to: a@example.com, template: new}")))
+        .await;
     sandbox.publish_orders(1).await;
-    sandbox.wait_for_dispatches("status, last_error LIKE 'template: %'", "queued|t").await;
+    sandbox
+        .wait_for_dispatches("status, last_error LIKE 'template: %'", "queued|t")
+        .await;
     let _new = sandbox.worker().await;
     sandbox.wait_until_all_sent().await;
 }

@@ -17,8 +17,13 @@ async fn start(keys: &str, arguments: &[&str]) -> (Smtp, Sandbox) {
 }
 
 async fn mail(sandbox: &Sandbox, names: &[&str]) {
-    let to: Vec<String> = names.iter().map(|name| format!("{name}@example.com")).collect();
-    sandbox.publish("order.created", &json!({ "to": to }).to_string()).await;
+    let to: Vec<String> = names
+        .iter()
+        .map(|name| format!("{name}@example.com"))
+        .collect();
+    sandbox
+        .publish("order.created", &json!({ "to": to }).to_string())
+        .await;
 }
 
 #[tokio::test]
@@ -26,18 +31,32 @@ async fn silence_at_any_stage_meets_a_deadline_and_that_connection_is_never_used
     let (smtp, sandbox) = start("timeout: 1s, retry: {max_attempts: 30}", &["stall"]).await;
     mail(&sandbox, &["a"]).await;
     let _worker = sandbox.worker().await;
-    sandbox.wait_for_dispatches("status, attempts >= 8", "sent|t").await;
+    sandbox
+        .wait_for_dispatches("status, attempts >= 8", "sent|t")
+        .await;
     assert_eq!(
-        sandbox.text("SELECT bool_and(error LIKE '%no reply within 1s') FROM outboxd.dispatch_attempts").await,
+        sandbox
+            .text(
+                "SELECT bool_and(error LIKE '%no reply within 1s') FROM outboxd.dispatch_attempts"
+            )
+            .await,
         "t"
     );
-    assert!(smtp.lines("stalled").iter().any(|line| line["stalled"] == "354"));
+    assert!(
+        smtp.lines("stalled")
+            .iter()
+            .any(|line| line["stalled"] == "354")
+    );
     mail(&sandbox, &["spam"]).await;
     sandbox.wait_for_dispatches("status", "sent\ndead").await;
     // The stall at the end of the mail left its outcome unknown, so it may have come twice, under one id.
     let mails = smtp.mails();
     assert!(mails.last().unwrap()["connection"].as_u64() >= Some(8));
-    assert!(mails.iter().all(|mail| mail["headers"]["message-id"] == mails[0]["headers"]["message-id"]));
+    assert!(
+        mails
+            .iter()
+            .all(|mail| mail["headers"]["message-id"] == mails[0]["headers"]["message-id"])
+    );
 }
 
 #[tokio::test]
@@ -47,21 +66,45 @@ async fn a_connection_is_reused_and_one_that_the_server_closed_costs_no_attempt(
         mail(&sandbox, &[name]).await;
     }
     let _worker = sandbox.worker().await;
-    sandbox.wait_for_dispatches("status, attempts", "sent|1\nsent|1\nsent|1").await;
-    assert_eq!(smtp.mails().iter().map(|mail| mail["connection"].clone()).collect::<Vec<_>>(), [1, 1, 2]);
+    sandbox
+        .wait_for_dispatches("status, attempts", "sent|1\nsent|1\nsent|1")
+        .await;
+    assert_eq!(
+        smtp.mails()
+            .iter()
+            .map(|mail| mail["connection"].clone())
+            .collect::<Vec<_>>(),
+        [1, 1, 2]
+    );
 }
 
 #[tokio::test]
 async fn a_451_is_retried_a_550_is_dead_and_a_535_keeps_the_backlog() {
-    let (smtp, sandbox) = start("retry: {max_attempts: 2}, breaker: {probe_interval: 50ms}", &[]).await;
+    let (smtp, sandbox) = start(
+        "retry: {max_attempts: 2}, breaker: {probe_interval: 50ms}",
+        &[],
+    )
+    .await;
     for name in ["busy", "unknown", "spam"] {
         mail(&sandbox, &[name]).await;
     }
-    let worker = sandbox.worker_with([("SMTP_PASSWORD", "wrong-password")]).await;
-    sandbox.wait_for_state("task:send_email", "breaker_open").await;
+    let worker = sandbox
+        .worker_with([("SMTP_PASSWORD", "wrong-password")])
+        .await;
+    sandbox
+        .wait_for_state("task:send_email", "breaker_open")
+        .await;
     let log = worker.end(Signal::SIGTERM).await.stderr;
-    assert!(log.contains("SMTP 535 at the login") && !log.contains("wrong-password"), "{log}");
-    assert_eq!(sandbox.dispatches("status, attempts, last_error LIKE '%535%'").await, ["queued|0|t"; 3].join("\n"));
+    assert!(
+        log.contains("SMTP 535 at the login") && !log.contains("wrong-password"),
+        "{log}"
+    );
+    assert_eq!(
+        sandbox
+            .dispatches("status, attempts, last_error LIKE '%535%'")
+            .await,
+        ["queued|0|t"; 3].join("\n")
+    );
 
     let _worker = sandbox.worker().await;
     sandbox
@@ -71,16 +114,23 @@ async fn a_451_is_retried_a_550_is_dead_and_a_535_keeps_the_backlog() {
         )
         .await;
     let errors = sandbox.dispatches("last_error").await;
-    assert!(errors.contains("to[0]: ") && !errors.contains("unknown@"), "{errors}");
+    assert!(
+        errors.contains("to[0]: ") && !errors.contains("unknown@"),
+        "{errors}"
+    );
     assert_eq!(smtp.mails().len(), 1);
 }
 
 #[tokio::test]
 async fn a_retry_never_mails_someone_who_has_it_and_events_tell_of_each_outcome() {
     let smtp = Smtp::start("starttls", &[]).await;
-    let sandbox = Sandbox::new(&(smtp.config("events: true") + &SUBSCRIPTION.replace("'*'", "order.*"))).await;
+    let sandbox =
+        Sandbox::new(&(smtp.config("events: true") + &SUBSCRIPTION.replace("'*'", "order.*")))
+            .await;
     mail(&sandbox, &["a", "late-unknown", "greylisted", "A"]).await;
-    let _worker = sandbox.worker_with([("DATABASE_URL", sandbox.role("worker").await)]).await;
+    let _worker = sandbox
+        .worker_with([("DATABASE_URL", sandbox.role("worker").await)])
+        .await;
     sandbox
         .wait_for_dispatches(
             "status, attempts, result -> 'accepted'",
@@ -91,11 +141,25 @@ async fn a_retry_never_mails_someone_who_has_it_and_events_tell_of_each_outcome(
     assert_eq!(smtp.lines("asked").len(), 4);
 
     sandbox.run("dispatches retry 1").await.ok();
-    sandbox.wait_for_dispatches("status, jsonb_array_length(result -> 'accepted')", "sent|3").await;
-    let (mails, once_each) =
-        (smtp.mails(), ["a", "greylisted", "late-unknown"].map(|name| json!([format!("{name}@example.com")])));
-    assert_eq!(mails.iter().map(|mail| mail["to"].clone()).collect::<Vec<_>>(), once_each);
-    assert!(mails.iter().all(|mail| mail["headers"]["message-id"] == mails[0]["headers"]["message-id"]));
+    sandbox
+        .wait_for_dispatches("status, jsonb_array_length(result -> 'accepted')", "sent|3")
+        .await;
+    let (mails, once_each) = (
+        smtp.mails(),
+        ["a", "greylisted", "late-unknown"].map(|name| json!([format!("{name}@example.com")])),
+    );
+    assert_eq!(
+        mails
+            .iter()
+            .map(|mail| mail["to"].clone())
+            .collect::<Vec<_>>(),
+        once_each
+    );
+    assert!(
+        mails
+            .iter()
+            .all(|mail| mail["headers"]["message-id"] == mails[0]["headers"]["message-id"])
+    );
     let events = "SELECT event_type, causation_id, coalesce(payload -> 'recipients', payload -> 'refused') ->> 0
                   FROM outboxd.events WHERE aggregate_type = 'email' ORDER BY event_id";
     let expected = "email.sent|1|a@example.com\nemail.sent|1|greylisted@example.com\n\
@@ -109,21 +173,38 @@ async fn a_mail_about_a_mail_ends_the_chain() {
     mail(&sandbox, &["a"]).await;
     let _worker = sandbox.worker().await;
     sandbox.wait_for_dispatches("status", "sent\nsent").await;
-    assert_eq!((sandbox.text("SELECT count(*) FROM outboxd.events").await, smtp.mails().len()), ("2".to_owned(), 2));
+    assert_eq!(
+        (
+            sandbox.text("SELECT count(*) FROM outboxd.events").await,
+            smtp.mails().len()
+        ),
+        ("2".to_owned(), 2)
+    );
 }
 
 #[tokio::test]
 async fn a_relay_that_is_not_trusted_or_offers_no_starttls_gets_nothing() {
-    let (plain, other) = (Smtp::start("none", &[]).await, Smtp::start("implicit", &[]).await);
-    let untrusted =
-        plain.config("").replace(&format!("port: {}, tls: none", plain.port), &format!("port: {}", other.port));
-    for (config, error) in
-        [(plain.config("").replace("tls: none", "tls: starttls"), "%not offer STARTTLS%"), (untrusted, "%certificate%")]
-    {
+    let (plain, other) = (
+        Smtp::start("none", &[]).await,
+        Smtp::start("implicit", &[]).await,
+    );
+    let untrusted = plain.config("").replace(
+        &format!("port: {}, tls: none", plain.port),
+        &format!("port: {}", other.port),
+    );
+    for (config, error) in [
+        (
+            plain.config("").replace("tls: none", "tls: starttls"),
+            "%not offer STARTTLS%",
+        ),
+        (untrusted, "%certificate%"),
+    ] {
         let sandbox = Sandbox::new(&(config + SUBSCRIPTION)).await;
         mail(&sandbox, &["a"]).await;
         let _worker = sandbox.worker().await;
-        sandbox.wait_for_dispatches(&format!("last_error LIKE '{error}'"), "t").await;
+        sandbox
+            .wait_for_dispatches(&format!("last_error LIKE '{error}'"), "t")
+            .await;
     }
     assert!(plain.lines("asked").is_empty() && other.lines("asked").is_empty());
 }
@@ -133,12 +214,18 @@ async fn nothing_is_lost_when_the_relay_is_cut_off() {
     let mut smtp = Smtp::start("starttls", &[]).await;
     let cable = Cable::to(smtp.port).await;
     smtp.port = cable.port;
-    let sandbox =
-        Sandbox::new(&(smtp.config("breaker: false, retry: {max_attempts: 1000, initial: 200ms}") + SUBSCRIPTION))
-            .await;
+    let sandbox = Sandbox::new(
+        &(smtp.config("breaker: false, retry: {max_attempts: 1000, initial: 200ms}")
+            + SUBSCRIPTION),
+    )
+    .await;
     cable.drain_through_cuts(&sandbox, 100, 40_000).await;
     assert_eq!(
-        smtp.mails().iter().map(|mail| mail["headers"]["subject"].to_string()).collect::<HashSet<_>>().len(),
+        smtp.mails()
+            .iter()
+            .map(|mail| mail["headers"]["subject"].to_string())
+            .collect::<HashSet<_>>()
+            .len(),
         100
     );
 }

@@ -5,7 +5,12 @@ use serde_json::Value;
 use crate::support::{Sandbox, assert_has};
 
 fn ids(rows: &Value) -> String {
-    rows.as_array().unwrap().iter().map(|row| row["event_id"].as_str().unwrap()).collect::<Vec<_>>().join(" ")
+    rows.as_array()
+        .unwrap()
+        .iter()
+        .map(|row| row["event_id"].as_str().unwrap())
+        .collect::<Vec<_>>()
+        .join(" ")
 }
 
 #[tokio::test]
@@ -19,8 +24,16 @@ async fn events_are_listed_by_type_tenant_time_and_correlation() {
         sandbox.run(&format!("publish {arguments}")).await.ok();
     }
     let reader = sandbox.role("reader").await;
-    let list = async |arguments: &str| sandbox.run_at(&reader, &format!("events {arguments} --json")).await.json();
-    let second = list("show 2").await["recorded_at"].as_str().unwrap().to_owned();
+    let list = async |arguments: &str| {
+        sandbox
+            .run_at(&reader, &format!("events {arguments} --json"))
+            .await
+            .json()
+    };
+    let second = list("show 2").await["recorded_at"]
+        .as_str()
+        .unwrap()
+        .to_owned();
     for (arguments, expected) in [
         ("list", "3 2 1"),
         ("--type order.*", "3 1"),
@@ -35,31 +48,77 @@ async fn events_are_listed_by_type_tenant_time_and_correlation() {
     ] {
         assert_eq!(ids(&list(arguments).await), expected, "{arguments}");
     }
-    assert_eq!(list(&format!("show {}", list("show 3").await["uid"].as_str().unwrap())).await["event_id"], "3");
-    assert_has(&sandbox.run("events --limit 2").await.stderr, "add --before 2");
-    assert_has(&sandbox.run("events --since 2026-01-31T09:30:00").await.failed(2), "with its offset");
-    assert_has(&sandbox.run("events show 9").await.failed(1), "there is no event 9");
+    assert_eq!(
+        list(&format!(
+            "show {}",
+            list("show 3").await["uid"].as_str().unwrap()
+        ))
+        .await["event_id"],
+        "3"
+    );
+    assert_has(
+        &sandbox.run("events --limit 2").await.stderr,
+        "add --before 2",
+    );
+    assert_has(
+        &sandbox
+            .run("events --since 2026-01-31T09:30:00")
+            .await
+            .failed(2),
+        "with its offset",
+    );
+    assert_has(
+        &sandbox.run("events show 9").await.failed(1),
+        "there is no event 9",
+    );
 }
 
 #[tokio::test]
 async fn a_tree_has_causes_effects_and_dispatches_and_no_circle() {
     let sandbox = Sandbox::new("subscriptions: [{name: s, events: c, task: t}]").await;
-    for (event_type, cause) in [("a", "4"), ("b", "1"), ("c", "1"), ("d", "2"), ("alone", "5")] {
-        sandbox.run(&format!("publish {event_type} x 1 --causation-id {cause}")).await.ok();
+    for (event_type, cause) in [
+        ("a", "4"),
+        ("b", "1"),
+        ("c", "1"),
+        ("d", "2"),
+        ("alone", "5"),
+    ] {
+        sandbox
+            .run(&format!("publish {event_type} x 1 --causation-id {cause}"))
+            .await
+            .ok();
     }
-    let tree = sandbox.run_at(&sandbox.role("reader").await, "events tree 2").await.ok();
-    let lines: Vec<&str> = tree.lines().map(|line| line.split(" x/1").next().unwrap()).collect();
+    let tree = sandbox
+        .run_at(&sandbox.role("reader").await, "events tree 2")
+        .await
+        .ok();
+    let lines: Vec<&str> = tree
+        .lines()
+        .map(|line| line.split(" x/1").next().unwrap())
+        .collect();
     assert_eq!(
         lines,
-        ["event 1 a", "  event 2 b", "    event 4 d", "  event 3 c", "    - dispatch 1 to task:t by s, queued"]
+        [
+            "event 1 a",
+            "  event 2 b",
+            "    event 4 d",
+            "  event 3 c",
+            "    - dispatch 1 to task:t by s, queued"
+        ]
     );
-    assert_eq!(ids(&sandbox.run("events tree 5 --json").await.json()["events"]), "5");
+    assert_eq!(
+        ids(&sandbox.run("events tree 5 --json").await.json()["events"]),
+        "5"
+    );
 
     sandbox
         .execute("SELECT outboxd.publish('e', 'x', '1', '{}', causation_id => 1) FROM generate_series(1, 600)")
         .await;
     let wide = sandbox.run("events tree 2 --json").await.json();
-    assert_eq!((wide["events"].as_array().unwrap().len(), &wide["is_cut"]), (500, &Value::Bool(true)));
+    assert_eq!(
+        (wide["events"].as_array().unwrap().len(), &wide["is_cut"]),
+        (500, &Value::Bool(true))
+    );
     assert!(ids(&wide["events"]).starts_with("1 2 4 3"));
 }
 
@@ -67,8 +126,7 @@ async fn a_tree_has_causes_effects_and_dispatches_and_no_circle() {
 async fn every_way_through_the_indexes_gives_what_a_plain_query_does_and_reads_few_rows() {
     let sandbox = Sandbox::new("").await;
     // Each value is common in one stretch and absent elsewhere, which is what misleads a planner.
-    let event_type =
-        "CASE WHEN n % 997 = 0 THEN 'rare.' || n % 3 WHEN n BETWEEN 9000 AND 11000 THEN 'burst.a' ELSE 'common' END";
+    let event_type = "CASE WHEN n % 997 = 0 THEN 'rare.' || n % 3 WHEN n BETWEEN 9000 AND 11000 THEN 'burst.a' ELSE 'common' END";
     sandbox
         .publish_series(
             20_000,
@@ -80,7 +138,10 @@ async fn every_way_through_the_indexes_gives_what_a_plain_query_does_and_reads_f
     sandbox.execute("ANALYZE outboxd.events").await;
     let mut db = sandbox.db.begin().await.unwrap();
     let mut value = async |sql: String| -> Option<String> {
-        sqlx::query_scalar(sqlx::AssertSqlSafe(format!("SELECT ({sql})::text"))).fetch_one(&mut *db).await.unwrap()
+        sqlx::query_scalar(sqlx::AssertSqlSafe(format!("SELECT ({sql})::text")))
+            .fetch_one(&mut *db)
+            .await
+            .unwrap()
     };
     let touched = "SELECT sum(pg_stat_get_xact_tuples_returned(oid)) FROM pg_class WHERE relname LIKE 'events%'";
     for (filter, plain) in [
@@ -104,10 +165,23 @@ async fn every_way_through_the_indexes_gives_what_a_plain_query_does_and_reads_f
             let expected = format!(
                 "ARRAY(SELECT event_id FROM outboxd.events WHERE {range} AND {plain} ORDER BY 1 {way} LIMIT 10)"
             );
-            let (expected, before) = (value(expected).await, value(touched.to_owned()).await.unwrap());
-            let find = format!("outboxd.find_event_ids({after}, {through}, 10, {is_newest_first}, {filter}, NULL)");
-            assert_eq!(value(format!("ARRAY(SELECT unnest({find}) ORDER BY 1 {way})")).await, expected, "{find}");
-            let rows: i64 = value(format!("({touched}) - {before}")).await.unwrap().parse().unwrap();
+            let (expected, before) = (
+                value(expected).await,
+                value(touched.to_owned()).await.unwrap(),
+            );
+            let find = format!(
+                "outboxd.find_event_ids({after}, {through}, 10, {is_newest_first}, {filter}, NULL)"
+            );
+            assert_eq!(
+                value(format!("ARRAY(SELECT unnest({find}) ORDER BY 1 {way})")).await,
+                expected,
+                "{find}"
+            );
+            let rows: i64 = value(format!("({touched}) - {before}"))
+                .await
+                .unwrap()
+                .parse()
+                .unwrap();
             assert!((1..400).contains(&rows), "{find} read {rows} rows");
         }
     }

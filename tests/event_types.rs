@@ -15,22 +15,41 @@ fn sql(arguments: &str) -> String {
 
 #[tokio::test]
 async fn a_declared_type_sets_tier_direction_and_pool_whatever_the_caller_passes() {
-    let sandbox = Sandbox::with_types("subscriptions: [{name: all, events: '*', task: t}]", ORDER).await;
-    sandbox.write("events/login.yml", "{type: user.login, tier: audit, version: 3}");
+    let sandbox =
+        Sandbox::with_types("subscriptions: [{name: all, events: '*', task: t}]", ORDER).await;
+    sandbox.write(
+        "events/login.yml",
+        "{type: user.login, tier: audit, version: 3}",
+    );
     assert_has(&sandbox.run("apply").await.ok(), "+ event type user.login");
     assert_has(&sandbox.run("apply").await.ok(), "Nothing to change");
-    sandbox.execute(&sql(r#"'order.created', NULL, '1', '{"total": 1}', tier => 'audit', direction => 'junk'"#)).await;
-    sandbox.run("publish user.login user 1 --direction outbound").await.ok();
+    sandbox
+        .execute(&sql(
+            r#"'order.created', NULL, '1', '{"total": 1}', tier => 'audit', direction => 'junk'"#,
+        ))
+        .await;
+    sandbox
+        .run("publish user.login user 1 --direction outbound")
+        .await
+        .ok();
     let events = "SELECT aggregate_type, tier, direction, pool, event_version FROM outboxd.events ORDER BY event_id";
-    assert_eq!(sandbox.text(events).await, "order|domain|inbound|events_inbound|1\nuser|audit|||3");
-    assert_eq!(sandbox.dispatches("event_id, pool").await, "1|events_inbound");
+    assert_eq!(
+        sandbox.text(events).await,
+        "order|domain|inbound|events_inbound|1\nuser|audit|||3"
+    );
+    assert_eq!(
+        sandbox.dispatches("event_id, pool").await,
+        "1|events_inbound"
+    );
 }
 
 #[tokio::test]
 async fn sql_checks_the_required_fields_and_the_cli_and_the_library_the_whole_schema() {
     let sandbox = Sandbox::with_types("", ORDER).await;
     assert_has(
-        &sandbox.refusal(&sql("'order.created', 'order', '1', '{}'")).await,
+        &sandbox
+            .refusal(&sql("'order.created', 'order', '1', '{}'"))
+            .await,
         "OB011 invalid_payload: payload.total: required",
     );
     let many = r#"SELECT outboxd.publish_many('[{"event_type": "order.created", "aggregate_id": 1, "payload": {}}]')"#;
@@ -38,15 +57,29 @@ async fn sql_checks_the_required_fields_and_the_cli_and_the_library_the_whole_sc
 
     let wrong = json!({"total": "hunter2", "lines": [{"sku": "ok"}, {"sku": "x"}]});
     let line = |payload: &Value| json!({"event_type": "order.created", "aggregate_id": 1, "payload": payload});
-    sandbox.write("events.jsonl", format!("{}\n{}", line(&json!({"total": 1})), line(&wrong)));
+    sandbox.write(
+        "events.jsonl",
+        format!("{}\n{}", line(&json!({"total": 1})), line(&wrong)),
+    );
     let publisher = sandbox.role("publisher").await;
-    let by_cli = sandbox.run_at(&publisher, "publish events.jsonl").await.failed(1);
+    let by_cli = sandbox
+        .run_at(&publisher, "publish events.jsonl")
+        .await
+        .failed(1);
     assert_has(&by_cli, "line 2: invalid_payload: ");
 
     let pool = sqlx::PgPool::connect(&publisher).await.unwrap();
     let mut transaction = pool.begin().await.unwrap();
-    let by_library = publish(&mut transaction, NewEvent::new("order.created", "order", 1, &wrong)).await.unwrap_err();
-    assert_eq!(by_library.as_database_error().unwrap().code().unwrap(), "OB011");
+    let by_library = publish(
+        &mut transaction,
+        NewEvent::new("order.created", "order", 1, &wrong),
+    )
+    .await
+    .unwrap_err();
+    assert_eq!(
+        by_library.as_database_error().unwrap().code().unwrap(),
+        "OB011"
+    );
     for refusal in [by_cli, by_library.to_string()] {
         assert_has(&refusal, "payload.lines[1].sku: it is shorter than 2");
         assert_has(&refusal, r#"payload.total: it is not of type "integer""#);
@@ -54,12 +87,23 @@ async fn sql_checks_the_required_fields_and_the_cli_and_the_library_the_whole_sc
     }
 
     // The library has the old schema in hand, and its transaction is still good.
-    sandbox.write("events/types.yaml", ORDER.replace("minLength: 2", "minLength: 1"));
+    sandbox.write(
+        "events/types.yaml",
+        ORDER.replace("minLength: 2", "minLength: 1"),
+    );
     sandbox.run("apply").await.ok();
     let short = json!({"total": 1, "lines": [{"sku": "x"}]});
-    publish(&mut transaction, NewEvent::new("order.created", "order", 1, short)).await.unwrap();
+    publish(
+        &mut transaction,
+        NewEvent::new("order.created", "order", 1, short),
+    )
+    .await
+    .unwrap();
     transaction.commit().await.unwrap();
-    assert_eq!(sandbox.text("SELECT count(*) FROM outboxd.events").await, "1");
+    assert_eq!(
+        sandbox.text("SELECT count(*) FROM outboxd.events").await,
+        "1"
+    );
 }
 
 #[tokio::test]
@@ -70,46 +114,96 @@ async fn an_incompatible_change_needs_a_new_version_and_the_old_one_stays_valid(
     sandbox.write("events/another.yaml", "type: a.first");
     for arguments in ["apply --dry-run", "apply", "run --setup"] {
         let refusal = sandbox.run(arguments).await.failed(2);
-        assert_has(&refusal, "events/types.yaml:5:3: this is an incompatible change to version 1 of order.created");
-        assert_has(&refusal, "the `type` of payload.total has changed. Make it `version: 2`");
+        assert_has(
+            &refusal,
+            "events/types.yaml:5:3: this is an incompatible change to version 1 of order.created",
+        );
+        assert_has(
+            &refusal,
+            "the `type` of payload.total has changed. Make it `version: 2`",
+        );
     }
-    assert_eq!(sandbox.text("SELECT count(*) FROM outboxd.event_types").await, "1");
+    assert_eq!(
+        sandbox
+            .text("SELECT count(*) FROM outboxd.event_types")
+            .await,
+        "1"
+    );
 
     let keyed = r#"publish order.created order 2 {"total":1} --idempotency-key k"#;
     sandbox.run(keyed).await.ok();
-    sandbox.write("events/types.yaml", ORDER.replace("aggregate_type: order", "aggregate_type: sale"));
-    assert_has(&sandbox.run("apply").await.failed(2), "is published with the aggregate_type `order`");
+    sandbox.write(
+        "events/types.yaml",
+        ORDER.replace("aggregate_type: order", "aggregate_type: sale"),
+    );
+    assert_has(
+        &sandbox.run("apply").await.failed(2),
+        "is published with the aggregate_type `order`",
+    );
     // The release before has files without the new field, and must start.
     sandbox.write("events/types.yaml", format!("{ORDER}    note: {{}}"));
     sandbox.run("apply").await.ok();
     sandbox.write("events/types.yaml", ORDER);
-    assert_has(&sandbox.run("apply").await.failed(2), "payload.note is gone");
+    assert_has(
+        &sandbox.run("apply").await.failed(2),
+        "payload.note is gone",
+    );
     sandbox.start("run --setup").says("is running").await;
 
     sandbox.write("events/types.yaml", format!("{changed}version: 2"));
     sandbox.run("apply --prune").await.ok();
     for (payload, version) in [(r#"{"total":1}"#, "1"), (r#"{"total":"1"}"#, "2")] {
         sandbox.publish("order.created", payload).await;
-        sandbox.run(&format!("publish order.created order 1 {payload}")).await.ok();
-        sandbox.run(&format!("publish order.created order 1 {payload} --event-version {version}")).await.ok();
+        sandbox
+            .run(&format!("publish order.created order 1 {payload}"))
+            .await
+            .ok();
+        sandbox
+            .run(&format!(
+                "publish order.created order 1 {payload} --event-version {version}"
+            ))
+            .await
+            .ok();
     }
     assert_eq!(
-        sandbox.text("SELECT string_agg(event_version::text, '' ORDER BY event_id) FROM outboxd.events").await,
+        sandbox
+            .text(
+                "SELECT string_agg(event_version::text, '' ORDER BY event_id) FROM outboxd.events"
+            )
+            .await,
         "1111222"
     );
     assert_has(
-        &sandbox.run(r#"publish order.created order 1 {"total":1} --event-version 2"#).await.failed(1),
+        &sandbox
+            .run(r#"publish order.created order 1 {"total":1} --event-version 2"#)
+            .await
+            .failed(1),
         "version 2)",
     );
 
-    sandbox.write("events/types.yaml", "{type: order.created, version: 3, min_version: 2, direction: outbound}");
+    sandbox.write(
+        "events/types.yaml",
+        "{type: order.created, version: 3, min_version: 2, direction: outbound}",
+    );
     sandbox.run("apply").await.ok();
     assert_has(&sandbox.run(keyed).await.ok(), "Published event 1.");
-    assert_has(&sandbox.run(&format!("{keyed}2 --event-version 1")).await.failed(1), "below its min_version");
+    assert_has(
+        &sandbox
+            .run(&format!("{keyed}2 --event-version 1"))
+            .await
+            .failed(1),
+        "below its min_version",
+    );
 
     sandbox.write("events/types.yaml", "");
-    assert_has(&sandbox.run("apply").await.ok(), "event type order.created is not in the configuration");
-    assert_has(&sandbox.run("apply --prune").await.ok(), "- event type order.created");
+    assert_has(
+        &sandbox.run("apply").await.ok(),
+        "event type order.created is not in the configuration",
+    );
+    assert_has(
+        &sandbox.run("apply --prune").await.ok(),
+        "- event type order.created",
+    );
     sandbox.publish("order.created", "{}").await;
 }
 
@@ -119,46 +213,103 @@ async fn the_rules_for_applications_do_not_stop_outboxds_own_events() {
     let config = smtp.config("events: true")
         + "ledger: {require_declared: true, require_tenant: true, forbidden_keys: [recipients]}\n\
            subscriptions: [{name: mail, events: tick, email: {to: a@example.com, subject: s, text: t}}]";
-    let sandbox = Sandbox::with_types(&config, "{type: tick, schedule: {every: 1h, align: false}}").await;
+    let sandbox =
+        Sandbox::with_types(&config, "{type: tick, schedule: {every: 1h, align: false}}").await;
     let _worker = sandbox.worker().await;
-    sandbox.wait_for("SELECT event_type FROM outboxd.events ORDER BY event_id", "tick\nemail.sent").await;
+    sandbox
+        .wait_for(
+            "SELECT event_type FROM outboxd.events ORDER BY event_id",
+            "tick\nemail.sent",
+        )
+        .await;
 }
 
 #[tokio::test]
 async fn check_names_each_mistake_with_its_file_and_line() {
     let sandbox = Sandbox::empty().await;
-    let example = format!("codegen rust --config {}", repository("config/examples/shop.yaml").display());
+    let example = format!(
+        "codegen rust --config {}",
+        repository("config/examples/shop.yaml").display()
+    );
     assert_has(&sandbox.run(&example).await.ok(), "pub struct ReconcileDue");
-    sandbox.write("outboxd.yaml", "subscriptions: [{name: s, events: [a.*, audited], task: t}]");
+    sandbox.write(
+        "outboxd.yaml",
+        "subscriptions: [{name: s, events: [a.*, audited], task: t}]",
+    );
     let cases = [
         (
             "{type: audited, tier: audit}",
             "outboxd.yaml:1:41: subscriptions[0].events[1]: `audited` is refused: it is an audit event",
         ),
-        ("type: a\ntier: audit\nschedule: {every: 1h}", "a.yaml:3:1: schedule: an audit event is never dispatched"),
-        ("{type: a, tier: audit, direction: change}", "an audit event has no direction"),
+        (
+            "type: a\ntier: audit\nschedule: {every: 1h}",
+            "a.yaml:3:1: schedule: an audit event is never dispatched",
+        ),
+        (
+            "{type: a, tier: audit, direction: change}",
+            "an audit event has no direction",
+        ),
         ("direction: change", "`type` is missing"),
-        ("[{type: a}, {type: a}]", "version 1 of a is already declared, at events/a.yaml:1:"),
-        ("[{type: a}, {type: a, version: 2, direction: inbound}]", "the same tier, direction"),
+        (
+            "[{type: a}, {type: a}]",
+            "version 1 of a is already declared, at events/a.yaml:1:",
+        ),
+        (
+            "[{type: a}, {type: a, version: 2, direction: inbound}]",
+            "the same tier, direction",
+        ),
         (
             "type: a\npayload:\n  properties:\n    id: {type: strnig}",
             "a.yaml:4:16: payload.properties.id.type: not a valid JSON Schema",
         ),
-        ("{type: a, payload: {properties: {id: string}}}", "write it as {type: ...}"),
-        ("{type: a, payload: {requird: [id]}}", "did you mean `required`?"),
-        ("{type: a, payload: {properties: {at: {format: datetime}}}}", "did you mean `date-time`?"),
-        ("{type: a, payload: {required: [id], additionalProperties: false}}", "nothing can fit"),
-        ("{type: a, schedule: {cron: '*/90 * * * *'}}", "cannot pass 60"),
+        (
+            "{type: a, payload: {properties: {id: string}}}",
+            "write it as {type: ...}",
+        ),
+        (
+            "{type: a, payload: {requird: [id]}}",
+            "did you mean `required`?",
+        ),
+        (
+            "{type: a, payload: {properties: {at: {format: datetime}}}}",
+            "did you mean `date-time`?",
+        ),
+        (
+            "{type: a, payload: {required: [id], additionalProperties: false}}",
+            "nothing can fit",
+        ),
+        (
+            "{type: a, schedule: {cron: '*/90 * * * *'}}",
+            "cannot pass 60",
+        ),
         ("{type: a, payload: {type: array}}", "must be object"),
-        ("{type: a, payload: {$ref: 'other.json'}}", "can only point within this schema"),
+        (
+            "{type: a, payload: {$ref: 'other.json'}}",
+            "can only point within this schema",
+        ),
         ("{type: a, schedule: {every: 5}}", "it has no unit"),
         ("{type: a, schedule: {every: 0s}}", "from 100ms"),
         ("{type: a, schedule: {}}", "expected `every`"),
-        ("{type: a, schedule: {every: 1h, cron: '* * * * *'}}", "not both"),
-        ("{type: a, schedule: {cron: '61 * * * *'}}", "expected MINUTE HOUR"),
-        ("{type: a, schedule: {cron: '0 0 31 2 *'}}", "no day ever matches"),
-        ("{type: a, schedule: {cron: '0 0 * * *', timezone: Mars/Base}}", "time zone database"),
-        ("{type: a, payload: {required: [id]}, schedule: {every: 1h}}", "payload.id: required"),
+        (
+            "{type: a, schedule: {every: 1h, cron: '* * * * *'}}",
+            "not both",
+        ),
+        (
+            "{type: a, schedule: {cron: '61 * * * *'}}",
+            "expected MINUTE HOUR",
+        ),
+        (
+            "{type: a, schedule: {cron: '0 0 31 2 *'}}",
+            "no day ever matches",
+        ),
+        (
+            "{type: a, schedule: {cron: '0 0 * * *', timezone: Mars/Base}}",
+            "time zone database",
+        ),
+        (
+            "{type: a, payload: {required: [id]}, schedule: {every: 1h}}",
+            "payload.id: required",
+        ),
     ];
     for (text, expected) in cases {
         sandbox.write("events/a.yaml", text);

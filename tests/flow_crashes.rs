@@ -25,20 +25,39 @@ const FLOW: &str = r#"steps:
 
 #[tokio::test]
 async fn a_thousand_runs_of_every_kind_of_step_complete_while_workers_are_killed() {
-    let (receiver, smtp, seed) = (echo().await, Smtp::start("implicit", &[]).await, fastrand::u64(..));
+    let (receiver, smtp, seed) = (
+        echo().await,
+        Smtp::start("implicit", &[]).await,
+        fastrand::u64(..),
+    );
     println!("seed {seed}");
     let settings = "worker: {lease: 4s}\nretry: {initial: 50ms, max_attempts: 100, max: 1s}\n";
-    let connector = format!("connectors: {{api: {{kind: http, url: '{}'}}}}\n", receiver.url());
-    let sandbox =
-        Sandbox::with_flow_in(&(config(&receiver.url()) + &smtp.config("") + &connector + settings), FLOW).await;
+    let connector = format!(
+        "connectors: {{api: {{kind: http, url: '{}'}}}}\n",
+        receiver.url()
+    );
+    let sandbox = Sandbox::with_flow_in(
+        &(config(&receiver.url()) + &smtp.config("") + &connector + settings),
+        FLOW,
+    )
+    .await;
     sandbox.publish_series(RUNS, "'go'", "n", "NULL").await;
-    let count =
-        async |sql: &str| sandbox.text(&format!("SELECT count(*) FROM outboxd.{sql}")).await.parse::<usize>().unwrap();
+    let count = async |sql: &str| {
+        sandbox
+            .text(&format!("SELECT count(*) FROM outboxd.{sql}"))
+            .await
+            .parse::<usize>()
+            .unwrap()
+    };
 
     let chaos = async {
-        let (mut random, mut workers, mut kills) =
-            (fastrand::Rng::with_seed(seed), vec![sandbox.worker().await, sandbox.worker().await], 0);
-        let is_over = async || count("run_summary WHERE status NOT IN ('running', 'waiting')").await == RUNS;
+        let (mut random, mut workers, mut kills) = (
+            fastrand::Rng::with_seed(seed),
+            vec![sandbox.worker().await, sandbox.worker().await],
+            0,
+        );
+        let is_over =
+            async || count("run_summary WHERE status NOT IN ('running', 'waiting')").await == RUNS;
         while !is_over().await {
             let goal = count("flow_run_events").await + random.usize(200..2500);
             let has_progressed = async || {
@@ -51,7 +70,10 @@ async fn a_thousand_runs_of_every_kind_of_step_complete_while_workers_are_killed
                 count("flow_run_events").await >= goal || is_over().await
             };
             eventually("the runs move on", has_progressed).await;
-            workers.swap_remove(random.usize(..2)).end(Signal::SIGKILL).await;
+            workers
+                .swap_remove(random.usize(..2))
+                .end(Signal::SIGKILL)
+                .await;
             workers.push(sandbox.worker().await);
             kills += 1;
         }
@@ -59,26 +81,49 @@ async fn a_thousand_runs_of_every_kind_of_step_complete_while_workers_are_killed
     };
     // The binary has no task. This worker has nothing else, and is in a pool of its own, so it takes no turn.
     let work = async |task: Task<Value>| Ok(Verdict::delivered_with(&task.payload["n"]));
-    let tasks = sandbox.embedded(settings).task("work", work).pin("work", "own").pool("own");
+    let tasks = sandbox
+        .embedded(settings)
+        .task("work", work)
+        .pin("work", "own")
+        .pool("own");
     let script = async {
-        sandbox.wait_for("SELECT count(*) FROM outboxd.task_pools", "1").await;
+        sandbox
+            .wait_for("SELECT count(*) FROM outboxd.task_pools", "1")
+            .await;
         chaos.await;
     };
     tasks.run(script).await.unwrap();
 
     assert_eq!(count("run_summary WHERE status = 'completed'").await, RUNS);
-    assert!(count("dispatch_attempts WHERE error LIKE '%lease%'").await > 0, "no kill hit any work");
+    assert!(
+        count("dispatch_attempts WHERE error LIKE '%lease%'").await > 0,
+        "no kill hit any work"
+    );
     assert_eq!(
-        count("events WHERE event_type IN ('ping', 'workflow.run_started', 'workflow.run_completed')").await,
+        count(
+            "events WHERE event_type IN ('ping', 'workflow.run_started', 'workflow.run_completed')"
+        )
+        .await,
         3 * RUNS
     );
     let twice = "flow_run_events WHERE kind IN ('STEP_STARTED', 'STEP_COMPLETED') GROUP BY run_id, kind, payload ->> 'step' HAVING count(*) > 1";
-    assert_eq!(sandbox.text(&format!("SELECT run_id FROM outboxd.{twice}")).await, "");
+    assert_eq!(
+        sandbox
+            .text(&format!("SELECT run_id FROM outboxd.{twice}"))
+            .await,
+        ""
+    );
     // A repeat has the id of the first, and none comes once the run has moved on.
     let (mut reached, mut ids) = (HashMap::new(), HashSet::new());
     for request in receiver.requests() {
-        let (json, id) =
-            (request.json(), request.headers.get("webhook-id").or(request.headers.get("idempotency-key")).cloned());
+        let (json, id) = (
+            request.json(),
+            request
+                .headers
+                .get("webhook-id")
+                .or(request.headers.get("idempotency-key"))
+                .cloned(),
+        );
         let data = json.get("data").unwrap_or(&json);
         let step = data["step"].as_i64().unwrap();
         assert!(
@@ -89,7 +134,11 @@ async fn a_thousand_runs_of_every_kind_of_step_complete_while_workers_are_killed
     }
     assert_eq!(ids.len(), 3 * RUNS);
     assert_eq!(
-        smtp.mails().iter().map(|mail| mail["headers"]["subject"].to_string()).collect::<HashSet<_>>().len(),
+        smtp.mails()
+            .iter()
+            .map(|mail| mail["headers"]["subject"].to_string())
+            .collect::<HashSet<_>>()
+            .len(),
         RUNS / 10
     );
 
@@ -97,6 +146,9 @@ async fn a_thousand_runs_of_every_kind_of_step_complete_while_workers_are_killed
     let live = sandbox.text(summary).await;
     assert!(count("flow_run_events WHERE kind = 'CHECKPOINT_WRITTEN'").await >= RUNS);
     sandbox.execute("DELETE FROM outboxd.run_summary WHERE run_id > 2; UPDATE outboxd.run_summary SET status = 'failed', run_id = run_id * 2 - 2").await;
-    sandbox.run_at(&sandbox.role("worker").await, "runs rebuild").await.ok();
+    sandbox
+        .run_at(&sandbox.role("worker").await, "runs rebuild")
+        .await
+        .ok();
     assert!(sandbox.text(summary).await == live);
 }

@@ -6,11 +6,12 @@ use sqlx::Executor;
 use crate::support::{Sandbox, assert_has};
 
 const NOWHERE: &str = "http://127.0.0.1:1";
-const WAIT: &str =
-    r#"{id: paid, wait_for: {event: [paid, waived], match: {order.id: "{{ payload.n }}"}, timeout: 1d}}"#;
+const WAIT: &str = r#"{id: paid, wait_for: {event: [paid, waived], match: {order.id: "{{ payload.n }}"}, timeout: 1d}}"#;
 
 fn paid(aggregate: &str, id: &str, more: &str) -> String {
-    format!(r#"SELECT outboxd.publish('paid', 'payment', '{aggregate}', '{{"order": {{"id": {id}}}}}'{more})"#)
+    format!(
+        r#"SELECT outboxd.publish('paid', 'payment', '{aggregate}', '{{"order": {{"id": {id}}}}}'{more})"#
+    )
 }
 
 #[tokio::test]
@@ -20,17 +21,37 @@ async fn an_event_that_commits_just_as_the_run_begins_to_wait_is_not_missed() {
     let _workers = tokio::join!(sandbox.worker(), sandbox.worker());
     // Each answer is published before its run's own event, and commits a moment before or after the wait does.
     let race = async |lane: usize| {
-        let (mut db, mut random) = (sandbox.connection().await, fastrand::Rng::with_seed(lane as u64));
+        let (mut db, mut random) = (
+            sandbox.connection().await,
+            fastrand::Rng::with_seed(lane as u64),
+        );
         for n in (lane..RUNS).step_by(8) {
-            db.execute(sqlx::AssertSqlSafe(format!("BEGIN; {}", paid(&n.to_string(), &n.to_string(), ""))))
-                .await
-                .unwrap();
-            sandbox.execute(&format!(r#"SELECT outboxd.publish('go', 'order', '{n}', '{{"n": {n}}}')"#)).await;
-            db.execute(sqlx::AssertSqlSafe(format!("SELECT pg_sleep({}); COMMIT", random.f64() * 0.08))).await.unwrap();
+            db.execute(sqlx::AssertSqlSafe(format!(
+                "BEGIN; {}",
+                paid(&n.to_string(), &n.to_string(), "")
+            )))
+            .await
+            .unwrap();
+            sandbox
+                .execute(&format!(
+                    r#"SELECT outboxd.publish('go', 'order', '{n}', '{{"n": {n}}}')"#
+                ))
+                .await;
+            db.execute(sqlx::AssertSqlSafe(format!(
+                "SELECT pg_sleep({}); COMMIT",
+                random.f64() * 0.08
+            )))
+            .await
+            .unwrap();
         }
     };
     join_all((0..8).map(race)).await;
-    sandbox.wait_for("SELECT status, count(*) FROM outboxd.run_summary GROUP BY 1", &format!("completed|{RUNS}")).await;
+    sandbox
+        .wait_for(
+            "SELECT status, count(*) FROM outboxd.run_summary GROUP BY 1",
+            &format!("completed|{RUNS}"),
+        )
+        .await;
     let left = "SELECT (SELECT count(*) FROM outboxd.dispatch_queue) + (SELECT count(*) FROM outboxd.flow_waits) + (SELECT count(*) FROM outboxd.wait_notes)";
     sandbox.wait_for(left, "0").await;
 }
@@ -42,7 +63,9 @@ async fn an_event_that_commits_while_the_wait_is_not_yet_visible_is_not_missed()
                  CREATE CONSTRAINT TRIGGER stall AFTER INSERT ON outboxd.flow_waits INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION stall()";
     sandbox.execute(stall).await;
     let (_worker, mut gate) = (sandbox.worker().await, sandbox.connection().await);
-    gate.execute("BEGIN; SELECT pg_advisory_xact_lock(1)").await.unwrap();
+    gate.execute("BEGIN; SELECT pg_advisory_xact_lock(1)")
+        .await
+        .unwrap();
     sandbox.publish("go", r#"{"n": 1}"#).await;
     sandbox
         .wait_for(
@@ -51,7 +74,9 @@ async fn an_event_that_commits_while_the_wait_is_not_yet_visible_is_not_missed()
         )
         .await;
     sandbox.execute(&paid("a", "1", "")).await;
-    sandbox.wait_for("SELECT count(*) FROM outboxd.wait_notes", "0").await;
+    sandbox
+        .wait_for("SELECT count(*) FROM outboxd.wait_notes", "0")
+        .await;
     gate.execute("COMMIT").await.unwrap();
     sandbox.wait_for_runs("status", "completed").await;
 }
@@ -59,27 +84,58 @@ async fn an_event_that_commits_while_the_wait_is_not_yet_visible_is_not_missed()
 #[tokio::test]
 async fn a_wait_takes_one_event_of_its_own_values_tenant_and_time() {
     let second = WAIT.replace("id: paid", "id: again");
-    let sandbox = Sandbox::with_flow(NOWHERE, &format!("steps: [{{id: ask, approval: {{}}}}, {WAIT}, {second}]")).await;
-    let _worker = sandbox.worker_with([("DATABASE_URL", sandbox.role("worker").await)]).await;
-    sandbox.execute(&paid("too-early", "19.9", ", tenant_id => 't'")).await;
-    sandbox.execute(r#"SELECT outboxd.publish('go', 'order', '1', '{"n": 19.90}', tenant_id => 't')"#).await;
+    let sandbox = Sandbox::with_flow(
+        NOWHERE,
+        &format!("steps: [{{id: ask, approval: {{}}}}, {WAIT}, {second}]"),
+    )
+    .await;
+    let _worker = sandbox
+        .worker_with([("DATABASE_URL", sandbox.role("worker").await)])
+        .await;
+    sandbox
+        .execute(&paid("too-early", "19.9", ", tenant_id => 't'"))
+        .await;
+    sandbox
+        .execute(r#"SELECT outboxd.publish('go', 'order', '1', '{"n": 19.90}', tenant_id => 't')"#)
+        .await;
     sandbox.wait_for_runs("current_steps", "{ask}").await;
-    for (aggregate, id, tenant) in
-        [("other-tenant", "19.9", "u"), ("other-order", "19", "t"), ("before-the-wait", "\"19.9\"", "t")]
-    {
-        sandbox.execute(&paid(aggregate, id, &format!(", tenant_id => '{tenant}'"))).await;
+    for (aggregate, id, tenant) in [
+        ("other-tenant", "19.9", "u"),
+        ("other-order", "19", "t"),
+        ("before-the-wait", "\"19.9\"", "t"),
+    ] {
+        sandbox
+            .execute(&paid(aggregate, id, &format!(", tenant_id => '{tenant}'")))
+            .await;
     }
     sandbox.run("runs approve 1").await.ok();
-    sandbox.wait_for_runs("status, current_steps", "waiting|{again}").await;
+    sandbox
+        .wait_for_runs("status, current_steps", "waiting|{again}")
+        .await;
     // Neither of these can end the wait or lose its timer.
     for verb in ["retry", "cancel"] {
-        assert_has(&sandbox.run(&format!("dispatches {verb} --status queued")).await.ok(), "0 dispatches");
+        assert_has(
+            &sandbox
+                .run(&format!("dispatches {verb} --status queued"))
+                .await
+                .ok(),
+            "0 dispatches",
+        );
     }
     let publisher = sandbox.role("publisher").await;
-    sandbox.run_at(&publisher, r#"publish waived payment system {"order":{"id":19.900}}"#).await.ok();
+    sandbox
+        .run_at(
+            &publisher,
+            r#"publish waived payment system {"order":{"id":19.900}}"#,
+        )
+        .await
+        .ok();
     sandbox.wait_for_runs("status", "completed").await;
     assert_eq!(
-        [sandbox.outputs("paid", "aggregate_id").await, sandbox.outputs("again", "aggregate_id").await],
+        [
+            sandbox.outputs("paid", "aggregate_id").await,
+            sandbox.outputs("again", "aggregate_id").await
+        ],
         ["before-the-wait", "system"]
     );
 }
@@ -93,7 +149,12 @@ async fn a_timeout_fails_retries_or_goes_on_and_an_event_in_time_beats_it() {
     let sandbox = Sandbox::with_flow(NOWHERE, flow).await;
     sandbox.publish_series(2, "'go'", "n", "NULL").await;
     let worker = sandbox.worker().await;
-    sandbox.wait_for_runs("status, current_steps, error", "failed|{}|timed out: no never came\nwaiting|{paid}|").await;
+    sandbox
+        .wait_for_runs(
+            "status, current_steps, error",
+            "failed|{}|timed out: no never came\nwaiting|{paid}|",
+        )
+        .await;
     assert_eq!(sandbox.outputs("soft", "timed_out").await, "true\ntrue");
     assert_has(
         &sandbox.history(1).await,
@@ -103,7 +164,12 @@ async fn a_timeout_fails_retries_or_goes_on_and_an_event_in_time_beats_it() {
     // With no worker running, the event comes and then the timer does, before anyone has matched the two.
     worker.end(nix::sys::signal::Signal::SIGTERM).await;
     sandbox.execute(&paid("2", "0", "")).await;
-    assert_eq!(sandbox.text("SELECT outboxd.due_backlog('events_change')").await, "1");
+    assert_eq!(
+        sandbox
+            .text("SELECT outboxd.due_backlog('events_change')")
+            .await,
+        "1"
+    );
     sandbox.execute("DELETE FROM outboxd.wait_notes; UPDATE outboxd.dispatch_queue SET next_attempt_at = now()").await;
     let _worker = sandbox.worker().await;
     sandbox.wait_for_runs("status", "failed\ncompleted").await;
@@ -120,7 +186,10 @@ async fn a_tenants_events_are_not_compared_with_the_waits_of_others() {
     sandbox.execute(&publish("go", "'t' || n")).await;
     let worker = sandbox.worker().await;
     sandbox
-        .wait_for("SELECT count(*), (SELECT count(*) FROM outboxd.wait_notes) FROM outboxd.flow_waits", "200|0")
+        .wait_for(
+            "SELECT count(*), (SELECT count(*) FROM outboxd.wait_notes) FROM outboxd.flow_waits",
+            "200|0",
+        )
         .await;
     worker.end(nix::sys::signal::Signal::SIGTERM).await;
     sandbox.execute(&publish("paid", "'other'")).await;
@@ -133,7 +202,8 @@ async fn a_tenants_events_are_not_compared_with_the_waits_of_others() {
 
 #[tokio::test]
 async fn one_event_wakes_thousands_of_runs() {
-    let sandbox = Sandbox::with_flow(NOWHERE, "steps: [{id: open, wait_for: {event: opened}}]").await;
+    let sandbox =
+        Sandbox::with_flow(NOWHERE, "steps: [{id: open, wait_for: {event: opened}}]").await;
     sandbox.publish_series(2100, "'go'", "n", "NULL").await;
     let _worker = sandbox.worker().await;
     let runs = "SELECT status, count(*) FROM outboxd.run_summary GROUP BY 1";
@@ -147,12 +217,18 @@ async fn of_two_decisions_at_once_exactly_one_counts() {
     let sandbox = Sandbox::with_flow(NOWHERE, "steps: [{id: ask, approval: {timeout: 1d}}]").await;
     sandbox.publish_series(6, "'go'", "n", "NULL").await;
     let _worker = sandbox.worker().await;
-    sandbox.wait_for("SELECT count(approvals) FROM outboxd.run_summary", "6").await;
+    sandbox
+        .wait_for("SELECT count(approvals) FROM outboxd.run_summary", "6")
+        .await;
     for run_id in 1..=6 {
         // Both are at the run's lock before either has it.
         let mut gate = sandbox.db.begin().await.unwrap();
-        sqlx::query("SELECT FROM outboxd.flow_runs FOR UPDATE").execute(&mut *gate).await.unwrap();
-        let decisions = ["approve", "reject"].map(|verb| sandbox.start(&format!("runs {verb} {run_id} --by {verb}r")));
+        sqlx::query("SELECT FROM outboxd.flow_runs FOR UPDATE")
+            .execute(&mut *gate)
+            .await
+            .unwrap();
+        let decisions = ["approve", "reject"]
+            .map(|verb| sandbox.start(&format!("runs {verb} {run_id} --by {verb}r")));
         sandbox
             .wait_for(
                 "SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock'",
@@ -168,7 +244,10 @@ async fn of_two_decisions_at_once_exactly_one_counts() {
         } else {
             "APPROVAL_REJECTED ask, STEP_FAILED"
         };
-        assert_has(&sandbox.history(run_id).await, &format!("APPROVAL_REQUESTED ask, {expected}"));
+        assert_has(
+            &sandbox.history(run_id).await,
+            &format!("APPROVAL_REQUESTED ask, {expected}"),
+        );
     }
     assert_eq!(
         sandbox
@@ -186,31 +265,64 @@ async fn an_approval_is_deferred_and_decided_with_who_and_why() {
           - {id: legal, approval: {timeout: 1h, message: "Sign {{ payload.what }}?"}}
           - {id: finance, approval: {on_reject: continue}}"#;
     let sandbox = Sandbox::with_flow(NOWHERE, flow).await;
-    assert_has(&sandbox.run(r#"runs start f {"what":"it"} --tenant t"#).await.ok(), "Run 1 of f");
-    assert_has(&sandbox.run("runs approve 1").await.failed(1), "has not started");
-    let _worker = sandbox.worker().await;
-    sandbox.wait_for_runs("approvals #>> '{1,message}'", "Sign it?").await;
     assert_has(
-        &sandbox.run("runs list --approvals --tenant t --flow f").await.ok(),
+        &sandbox
+            .run(r#"runs start f {"what":"it"} --tenant t"#)
+            .await
+            .ok(),
+        "Run 1 of f",
+    );
+    assert_has(
+        &sandbox.run("runs approve 1").await.failed(1),
+        "has not started",
+    );
+    let _worker = sandbox.worker().await;
+    sandbox
+        .wait_for_runs("approvals #>> '{1,message}'", "Sign it?")
+        .await;
+    assert_has(
+        &sandbox
+            .run("runs list --approvals --tenant t --flow f")
+            .await
+            .ok(),
         "needs approval: both.finance, both.legal (Sign it?)",
     );
-    assert_has(&sandbox.run("runs approve 1").await.failed(1), "name one --step");
+    assert_has(
+        &sandbox.run("runs approve 1").await.failed(1),
+        "name one --step",
+    );
     let operator = sandbox.role("worker").await;
-    for order in
-        ["defer 1 --step legal --for 2d --by ann --reason away", "reject 1 --step finance --by bob --why costly"]
-    {
-        sandbox.run_at(&operator, &format!("runs {order}")).await.ok();
+    for order in [
+        "defer 1 --step legal --for 2d --by ann --reason away",
+        "reject 1 --step finance --by bob --why costly",
+    ] {
+        sandbox
+            .run_at(&operator, &format!("runs {order}"))
+            .await
+            .ok();
     }
     assert_eq!(
         sandbox.text("SELECT next_attempt_at - now() BETWEEN '47 h' AND '48 h' FROM outboxd.dispatch_queue").await,
         "t"
     );
-    crate::support::Running::start(sandbox.command("runs approve 1").env("LOGNAME", "cy")).finished().await.ok();
+    crate::support::Running::start(sandbox.command("runs approve 1").env("LOGNAME", "cy"))
+        .finished()
+        .await
+        .ok();
     let shown = sandbox.run("runs show 1").await.ok();
-    ["deferred by ann, until", ": away", "rejected by bob: costly", "approved by cy", "run completed"]
-        .iter()
-        .for_each(|part| assert_has(&shown, part));
+    [
+        "deferred by ann, until",
+        ": away",
+        "rejected by bob: costly",
+        "approved by cy",
+        "run completed",
+    ]
+    .iter()
+    .for_each(|part| assert_has(&shown, part));
     let told = "SELECT event_type, actor_id, payload ->> 'reason', tenant_id FROM outboxd.events WHERE actor_type = 'user' AND event_id > 1 ORDER BY event_id";
-    assert_eq!(sandbox.text(told).await, "hitl.deferred|ann|away|t\nhitl.rejected|bob|costly|t\nhitl.approved|cy||t");
+    assert_eq!(
+        sandbox.text(told).await,
+        "hitl.deferred|ann|away|t\nhitl.rejected|bob|costly|t\nhitl.approved|cy||t"
+    );
     assert_eq!(sandbox.outputs("both", "finance,approved").await, "false");
 }

@@ -3,10 +3,16 @@
 use serde_json::{Value, json};
 
 use crate::support::flow::{config, echo};
-use crate::support::{Collector, Manual, NO_POLLING, Receiver, Sandbox, Smtp, assert_has, eventually};
+use crate::support::{
+    Collector, Manual, NO_POLLING, Receiver, Sandbox, Smtp, assert_has, eventually,
+};
 
 fn bodies(receiver: &Receiver) -> Vec<Value> {
-    receiver.requests().iter().map(|request| request.json()["data"].clone()).collect()
+    receiver
+        .requests()
+        .iter()
+        .map(|request| request.json()["data"].clone())
+        .collect()
 }
 
 #[tokio::test]
@@ -21,26 +27,52 @@ async fn steps_see_earlier_outputs_with_every_digit() {
         steps: [{id: one, webhook: hook, body: {n: "{{ number }}", text: "{{ index }}: {{ number }}"}}]
       - {id: mail, email: {to: a@example.com, template: t}, if: "{{ not steps.never }}"}
       - {id: tell, publish: {type: told, payload: {all: "{{ steps.each | map(attribute='one.body.n') | list }}"}}}"#;
-    let (receiver, smtp, sandbox) = (echo().await, Smtp::start("implicit", &[]).await, Sandbox::empty().await);
-    sandbox.write("templates/t/subject.txt", "Run {{ run.id }}: {{ steps.each[1].one.body.text }}");
+    let (receiver, smtp, sandbox) = (
+        echo().await,
+        Smtp::start("implicit", &[]).await,
+        Sandbox::empty().await,
+    );
+    sandbox.write(
+        "templates/t/subject.txt",
+        "Run {{ run.id }}: {{ steps.each[1].one.body.text }}",
+    );
     sandbox.write("templates/t/body.txt", "");
     sandbox.write("flows/f.yaml", format!("name: f\n{flow}"));
     sandbox.run("migrate").await.ok();
-    sandbox.apply(&(config(&receiver.url()) + &smtp.config("") + "worker: {poll_interval: 1h}\nnotify: false")).await;
+    sandbox
+        .apply(
+            &(config(&receiver.url())
+                + &smtp.config("")
+                + "worker: {poll_interval: 1h}\nnotify: false"),
+        )
+        .await;
     assert_has(&sandbox.run("apply").await.ok(), "Nothing to change");
     let publish = format!(
         r#"SELECT outboxd.publish('go', 'a', '1', '{{"numbers": {NUMBERS}}}', tenant_id => 't', correlation_id => 'c', direction => 'inbound')"#
     );
     sandbox.execute(&publish).await;
-    let _worker = sandbox.worker_with([("DATABASE_URL", sandbox.role("worker").await)]).await;
-    sandbox.wait_for_runs("run_id, flow, status, tenant_id", "1|f|completed|t").await;
+    let _worker = sandbox
+        .worker_with([("DATABASE_URL", sandbox.role("worker").await)])
+        .await;
+    sandbox
+        .wait_for_runs("run_id, flow, status, tenant_id", "1|f|completed|t")
+        .await;
 
-    assert_eq!(sandbox.text("SELECT payload -> 'all' FROM outboxd.events WHERE event_type = 'told'").await, NUMBERS);
+    assert_eq!(
+        sandbox
+            .text("SELECT payload -> 'all' FROM outboxd.events WHERE event_type = 'told'")
+            .await,
+        NUMBERS
+    );
     assert_eq!(smtp.mails()[0]["headers"]["subject"], "Run 1: 1: 19.90");
     let events = sandbox.text("SELECT event_type, tenant_id, correlation_id, causation_id FROM outboxd.events WHERE event_id > 1 ORDER BY event_id").await;
-    assert_eq!(events, "workflow.run_started|t|c|1\ntold|t|c|1\nworkflow.run_completed|t|c|1");
-    let calls =
-        sandbox.text("SELECT DISTINCT destination, pool, status FROM outboxd.outbox_dispatches ORDER BY 1").await;
+    assert_eq!(
+        events,
+        "workflow.run_started|t|c|1\ntold|t|c|1\nworkflow.run_completed|t|c|1"
+    );
+    let calls = sandbox
+        .text("SELECT DISTINCT destination, pool, status FROM outboxd.outbox_dispatches ORDER BY 1")
+        .await;
     assert_eq!(
         calls,
         "flow:f|events_inbound|sent\ntask:flow.publish|events_inbound|sent\ntask:send_email|events_outbound|sent\nwebhook:hook|events_outbound|sent"
@@ -51,10 +83,16 @@ async fn steps_see_earlier_outputs_with_every_digit() {
         )
     );
     assert_has(
-        &sandbox.run_at(&sandbox.role("reader").await, "runs show 1").await.ok(),
+        &sandbox
+            .run_at(&sandbox.role("reader").await, "runs show 1")
+            .await
+            .ok(),
         "each[2].one  webhook started",
     );
-    for change in ["DELETE FROM outboxd.flow_run_events", "UPDATE outboxd.flow_run_events SET kind = ''"] {
+    for change in [
+        "DELETE FROM outboxd.flow_run_events",
+        "UPDATE outboxd.flow_run_events SET kind = ''",
+    ] {
         assert_has(&sandbox.refusal(change).await, "OB005");
     }
 }
@@ -74,45 +112,90 @@ async fn a_response_that_cannot_be_stored_as_it_is_still_ends_its_step() {
         r#"{"e": "1e999999", "n": 1E+2, "t": true}"#.to_owned(),
     ];
     let as_text = |place: usize| json!(answers[place]);
-    let mut expected = vec![as_text(0), json!("plain text"), json!(null), json!(null), as_text(4), json!("[redacted]")];
-    expected.extend([as_text(6), as_text(7), as_text(8), json!({"e": "1e999999", "n": 100, "t": true})]);
-    let receiver =
-        Receiver::answering(move |before, _| wiremock::ResponseTemplate::new(200).set_body_string(&answers[before]))
-            .await;
-    let flow = "steps: [{id: each, for_each: range(10), width: 1, steps: [{id: a, webhook: hook}]}]";
+    let mut expected = vec![
+        as_text(0),
+        json!("plain text"),
+        json!(null),
+        json!(null),
+        as_text(4),
+        json!("[redacted]"),
+    ];
+    expected.extend([
+        as_text(6),
+        as_text(7),
+        as_text(8),
+        json!({"e": "1e999999", "n": 100, "t": true}),
+    ]);
+    let receiver = Receiver::answering(move |before, _| {
+        wiremock::ResponseTemplate::new(200).set_body_string(&answers[before])
+    })
+    .await;
+    let flow =
+        "steps: [{id: each, for_each: range(10), width: 1, steps: [{id: a, webhook: hook}]}]";
     let sandbox = Sandbox::with_flow(&(receiver.url() + "/s3cret-path"), flow).await;
     sandbox.publish("go", "{}").await;
     let _worker = sandbox.worker().await;
     sandbox.wait_for_runs("status", "completed").await;
     let outputs: Vec<Value> = serde_json::from_str(&sandbox.outputs("each", "").await).unwrap();
-    assert_eq!(outputs[3]["a"], json!({"status": 200, "body_dropped": "it is too large or too slow"}));
-    assert_eq!(outputs.iter().map(|item| item["a"]["body"].clone()).collect::<Vec<_>>(), expected);
+    assert_eq!(
+        outputs[3]["a"],
+        json!({"status": 200, "body_dropped": "it is too large or too slow"})
+    );
+    assert_eq!(
+        outputs
+            .iter()
+            .map(|item| item["a"]["body"].clone())
+            .collect::<Vec<_>>(),
+        expected
+    );
 }
 
 #[tokio::test]
 async fn a_run_ends_on_the_version_that_it_began_with() {
-    let flow =
-        |word| format!("steps: [{{id: ask, approval: {{}}}}, {{id: say, webhook: hook, body: {{word: {word}}}}}]");
+    let flow = |word| {
+        format!(
+            "steps: [{{id: ask, approval: {{}}}}, {{id: say, webhook: hook, body: {{word: {word}}}}}]"
+        )
+    };
     let receiver = echo().await;
     let sandbox = Sandbox::with_flow(&receiver.url(), &flow("old")).await;
     let _worker = sandbox.worker().await;
     sandbox.publish("go", "{}").await;
     sandbox.wait_for_runs("status", "waiting").await;
     sandbox.write("flows/f.yaml", format!("name: f\n{}", flow("new")));
-    assert_has(&sandbox.run("apply").await.ok(), r#"step say body: {"word":"old"} -> {"word":"new"}"#);
-    assert_eq!(sandbox.run("runs start f --json").await.json()["run_id"], "2");
-    sandbox.wait_for_runs("version, status", "1|waiting\n2|waiting").await;
+    assert_has(
+        &sandbox.run("apply").await.ok(),
+        r#"step say body: {"word":"old"} -> {"word":"new"}"#,
+    );
+    assert_eq!(
+        sandbox.run("runs start f --json").await.json()["run_id"],
+        "2"
+    );
+    sandbox
+        .wait_for_runs("version, status", "1|waiting\n2|waiting")
+        .await;
     // Neither the file nor the subscription is needed any more.
     std::fs::remove_file(sandbox.path("flows/f.yaml")).unwrap();
-    sandbox.write("outboxd.yaml", config(&receiver.url()).lines().next().unwrap());
+    sandbox.write(
+        "outboxd.yaml",
+        config(&receiver.url()).lines().next().unwrap(),
+    );
     assert_has(&sandbox.run("apply --prune").await.ok(), "- flow f");
-    assert_has(&sandbox.run("runs start f").await.failed(1), "no flow `f` is applied");
+    assert_has(
+        &sandbox.run("runs start f").await.failed(1),
+        "no flow `f` is applied",
+    );
     for run_id in 1..=2 {
         sandbox.run(&format!("runs approve {run_id}")).await.ok();
         receiver.wait_for(run_id).await;
     }
-    sandbox.wait_for_runs("status", "completed\ncompleted").await;
-    assert_eq!(bodies(&receiver), [json!({"word": "old"}), json!({"word": "new"})]);
+    sandbox
+        .wait_for_runs("status", "completed\ncompleted")
+        .await;
+    assert_eq!(
+        bodies(&receiver),
+        [json!({"word": "old"}), json!({"word": "new"})]
+    );
 }
 
 #[tokio::test]
@@ -125,8 +208,16 @@ async fn one_event_starts_one_run_per_subscription_and_a_new_flow_needs_no_resta
     sandbox.execute(again).await;
     sandbox.wait_for_state("flow:f", "unknown").await;
     sandbox.write("flows/f.yaml", "{name: f, steps: [{id: a, sleep: 0s}]}");
-    sandbox.apply("subscriptions: [{name: one, events: go, flow: f}, {name: two, events: go, flow: f}]").await;
-    sandbox.execute(&format!("SELECT outboxd.publish('go', 'a', '1', '{{}}', start_flow => 'f'); {again}")).await;
+    sandbox
+        .apply(
+            "subscriptions: [{name: one, events: go, flow: f}, {name: two, events: go, flow: f}]",
+        )
+        .await;
+    sandbox
+        .execute(&format!(
+            "SELECT outboxd.publish('go', 'a', '1', '{{}}', start_flow => 'f'); {again}"
+        ))
+        .await;
     sandbox.run("replay one --all").await.ok();
     sandbox.wait_until_all_sent().await;
     let runs = "SELECT event_type, count(*) FROM outboxd.run_summary JOIN outboxd.events USING (event_id) WHERE status = 'completed' GROUP BY 1 ORDER BY 1";
@@ -142,28 +233,59 @@ on_failure:
       - {id: broken, webhook: hook, body: "{{ steps.pay.body }}"}
       - {id: release, webhook: hook, body: {undo: "{{ error.step }}", why: "{{ error.message }}"}, if: steps.reserve}"#;
     let receiver = Receiver::with_statuses(&[200, 500, 503, 200]).await;
-    let (sandbox, collector) = (Sandbox::with_flow(&receiver.url(), flow).await, Collector::start(&[]).await);
-    let worker = sandbox.worker_with(collector.variables("http/protobuf")).await;
+    let (sandbox, collector) = (
+        Sandbox::with_flow(&receiver.url(), flow).await,
+        Collector::start(&[]).await,
+    );
+    let worker = sandbox
+        .worker_with(collector.variables("http/protobuf"))
+        .await;
     sandbox.publish("go", "{}").await;
-    sandbox.wait_for_runs("status, failed_step, error", "failed|pay|HTTP 503; on_failure.broken failed too").await;
+    sandbox
+        .wait_for_runs(
+            "status, failed_step, error",
+            "failed|pay|HTTP 503; on_failure.broken failed too",
+        )
+        .await;
     assert_has(
         &sandbox.history(1).await,
         "STEP_STARTED pay, RETRY_SCHEDULED pay, STEP_FAILED pay, STEP_FAILED on_failure.broken",
     );
-    assert_has(&sandbox.run("runs show 1").await.ok(), "failed: body: there is no `steps.pay.body`");
-    assert_eq!(bodies(&receiver)[3], json!({"undo": "pay", "why": "HTTP 503"}));
+    assert_has(
+        &sandbox.run("runs show 1").await.ok(),
+        "failed: body: there is no `steps.pay.body`",
+    );
+    assert_eq!(
+        bodies(&receiver)[3],
+        json!({"undo": "pay", "why": "HTTP 503"})
+    );
     let dead = sandbox
         .text("SELECT id FROM outboxd.outbox_dispatches WHERE status = 'dead' AND run_id = 1 AND step = 'pay'")
         .await;
-    assert_has(&sandbox.run(&format!("dispatches retry {dead}")).await.failed(1), "belongs to run 1");
-    assert_has(&sandbox.run("runs cancel 1").await.failed(1), "already failed");
+    assert_has(
+        &sandbox
+            .run(&format!("dispatches retry {dead}"))
+            .await
+            .failed(1),
+        "belongs to run 1",
+    );
+    assert_has(
+        &sandbox.run("runs cancel 1").await.failed(1),
+        "already failed",
+    );
 
     sandbox.run("runs retry 1 --by ann").await.ok();
     sandbox.wait_for_runs("status, error", "completed|").await;
     let requests = receiver.requests();
-    assert_eq!((requests.len(), requests[4].id(), &requests[4].body), (5, requests[1].id(), &requests[1].body));
+    assert_eq!(
+        (requests.len(), requests[4].id(), &requests[4].body),
+        (5, requests[1].id(), &requests[1].body)
+    );
     sandbox.wait_until_all_sent().await;
-    assert_has(&sandbox.run("runs retry 1").await.failed(1), "only a failed run");
+    assert_has(
+        &sandbox.run("runs retry 1").await.failed(1),
+        "only a failed run",
+    );
     let told = "SELECT string_agg(event_type, ' ' ORDER BY event_id) FROM outboxd.events WHERE event_id > 1";
     assert_eq!(
         sandbox.text(told).await,
@@ -172,10 +294,24 @@ on_failure:
 
     collector.wait_for_spans(9).await;
     worker.end(nix::sys::signal::Signal::SIGTERM).await;
-    let trace = sandbox.run("runs show 1 --json").await.json()["trace_id"].as_str().unwrap().to_owned();
-    assert!(requests.iter().all(|request| request.headers["traceparent"].contains(&trace)));
-    let traces: Vec<Value> = collector.spans().iter().map(|span| span["traceId"].clone()).collect();
-    assert!(traces.len() > 8 && traces.iter().all(|id| *id == traces[0]), "{traces:?}");
+    let trace = sandbox.run("runs show 1 --json").await.json()["trace_id"]
+        .as_str()
+        .unwrap()
+        .to_owned();
+    assert!(
+        requests
+            .iter()
+            .all(|request| request.headers["traceparent"].contains(&trace))
+    );
+    let traces: Vec<Value> = collector
+        .spans()
+        .iter()
+        .map(|span| span["traceId"].clone())
+        .collect();
+    assert!(
+        traces.len() > 8 && traces.iter().all(|id| *id == traces[0]),
+        "{traces:?}"
+    );
 }
 
 #[tokio::test]
@@ -193,26 +329,47 @@ async fn a_failed_branch_ends_the_waits_beside_it_and_lets_the_calls_finish() {
     let mut calls = vec![receiver.next().await, receiver.next().await];
     calls.sort_by_key(|call| call.request.json()["data"]["is"] == "bad");
     calls.pop().unwrap().answer(500).await;
-    sandbox.wait_for_runs("status, current_steps, approvals", "running|{all.slow.call}|").await;
+    sandbox
+        .wait_for_runs(
+            "status, current_steps, approvals",
+            "running|{all.slow.call}|",
+        )
+        .await;
     calls.pop().unwrap().answer(200).await;
-    sandbox.wait_for_runs("status, failed_step", "failed|all.bad").await;
+    sandbox
+        .wait_for_runs("status, failed_step", "failed|all.bad")
+        .await;
     assert_has(
         &sandbox.history(1).await,
         "STEP_CANCELLED all.ask, STEP_COMPLETED all.slow.call, STEP_CANCELLED all.slow, STEP_FAILED all",
     );
-    assert_eq!(sandbox.text("SELECT step, status FROM outboxd.dispatch_queue").await, "all.bad|dead");
+    assert_eq!(
+        sandbox
+            .text("SELECT step, status FROM outboxd.dispatch_queue")
+            .await,
+        "all.bad|dead"
+    );
 
     sandbox.run("runs retry 1").await.ok();
-    sandbox.wait_for_runs("current_steps", "{all.ask,all.bad,all.slow.after}").await;
+    sandbox
+        .wait_for_runs("current_steps", "{all.ask,all.bad,all.slow.after}")
+        .await;
     let in_flight = [receiver.next().await, receiver.next().await];
     sandbox.run("runs cancel 1 --reason enough").await.ok();
     for call in in_flight {
         call.answer(500).await;
     }
-    sandbox.wait_for("SELECT step, status FROM outboxd.dispatch_queue", "all.bad|dead").await;
+    sandbox
+        .wait_for(
+            "SELECT step, status FROM outboxd.dispatch_queue",
+            "all.bad|dead",
+        )
+        .await;
     assert!(sandbox.history(1).await.ends_with("RUN_CANCELLED"));
     assert_eq!(
-        sandbox.text("SELECT status FROM outboxd.outbox_dispatches WHERE step = 'all.slow.after'").await,
+        sandbox
+            .text("SELECT status FROM outboxd.outbox_dispatches WHERE step = 'all.slow.after'")
+            .await,
         "cancelled"
     );
 }
@@ -228,7 +385,9 @@ on_failure: [{id: undo, webhook: hook}, {id: second, webhook: hook, if: \"'bob' 
     for (by, requests) in [("ann", 1), ("bob", 2)] {
         sandbox.wait_for_runs("current_steps", "{group.ask}").await;
         sandbox.run(&format!("runs reject 1 --by {by}")).await.ok();
-        sandbox.wait_for_runs("status, error", &format!("failed|rejected by {by}")).await;
+        sandbox
+            .wait_for_runs("status, error", &format!("failed|rejected by {by}"))
+            .await;
         assert_eq!(receiver.requests().len(), requests);
         sandbox.run("runs retry 1").await.ok();
     }
@@ -246,17 +405,29 @@ async fn a_failure_deep_in_one_branch_halts_the_others_at_once() {
     let sandbox = Sandbox::with_flow(&receiver.url(), flow).await;
     let _worker = sandbox.worker().await;
     sandbox.publish("go", "{}").await;
-    sandbox.wait_for_runs("current_steps", "{outer.inner.slow}").await;
+    sandbox
+        .wait_for_runs("current_steps", "{outer.inner.slow}")
+        .await;
     receiver.next().await.answer(200).await;
-    sandbox.wait_for_runs("status, failed_step", "failed|outer.inner.bad").await;
-    assert_has(&sandbox.run("runs retry 1").await.failed(1), "has failed again, at outer.inner.bad");
+    sandbox
+        .wait_for_runs("status, failed_step", "failed|outer.inner.bad")
+        .await;
+    assert_has(
+        &sandbox.run("runs retry 1").await.failed(1),
+        "has failed again, at outer.inner.bad",
+    );
 }
 
 #[tokio::test]
 async fn a_run_with_much_to_work_out_does_so_in_many_turns() {
     let flow = "steps: [{id: each, for_each: range(40), steps: [{id: no, sleep: 1d, if: item > payload.min}]}]";
     let sandbox = Sandbox::with_flow("http://127.0.0.1:1", flow).await;
-    sandbox.publish("go", &json!({"min": 99, "filler": "x".repeat(500_000)}).to_string()).await;
+    sandbox
+        .publish(
+            "go",
+            &json!({"min": 99, "filler": "x".repeat(500_000)}).to_string(),
+        )
+        .await;
     let _worker = sandbox.worker().await;
     sandbox.wait_for_runs("status", "completed").await;
     let turns = "SELECT count(*), count(DISTINCT recorded_at) FROM outboxd.flow_run_events WHERE kind = 'STEP_SKIPPED'";
@@ -271,11 +442,20 @@ async fn an_error_at_run_time_fails_its_step_with_the_reason() {
       - {id: late, sleep: {until: "{{ payload.at | default('2020-01-01T00:00:00+01:00') }}"}}
       - {id: tell, publish: {type: told, aggregate_type: order, aggregate_id: "{{ payload.id }}", payload: "{{ payload }}"}}"#;
     let sandbox = Sandbox::with_flow_in(&config("http://127.0.0.1:1"), flow).await;
-    sandbox.write("events/told.yaml", "{type: told, payload: {properties: {id: {type: integer}}}}");
+    sandbox.write(
+        "events/told.yaml",
+        "{type: told, payload: {properties: {id: {type: integer}}}}",
+    );
     sandbox.run("apply").await.ok();
     let cases = [
-        (json!({"case": 1}), "test|if: `payload.case == 1 and payload.total.cents > 5` uses a value that is missing"),
-        (json!({"case": 2, "list": "a"}), "each|for_each: `payload.list or []` is a string, not a list"),
+        (
+            json!({"case": 1}),
+            "test|if: `payload.case == 1 and payload.total.cents > 5` uses a value that is missing",
+        ),
+        (
+            json!({"case": 2, "list": "a"}),
+            "each|for_each: `payload.list or []` is a string, not a list",
+        ),
         (
             json!({"case": 3, "list": vec![0; 1001]}),
             "each|for_each: 1001 items in 2003 bytes; the limits are 1,000 and 1 MiB, and 8 MiB for the run",
@@ -284,7 +464,10 @@ async fn an_error_at_run_time_fails_its_step_with_the_reason() {
             json!({"case": 4, "at": "soon"}),
             "late|until: `payload.at | default('2020-01-01T00:00:00+01:00')` is not a time with its offset, such as 2026-01-31T09:30:00Z",
         ),
-        (json!({"case": 5}), "tell|publish: the event has no `payload.id`"),
+        (
+            json!({"case": 5}),
+            "tell|publish: the event has no `payload.id`",
+        ),
         (
             json!({"case": 6, "id": "x"}),
             r#"tell|invalid_payload: payload.id: it is not of type "integer" (told, version 1)"#,
@@ -296,9 +479,17 @@ async fn an_error_at_run_time_fails_its_step_with_the_reason() {
     }
     // An application holds the aggregate of the last one's event. That run waits, and no other does.
     let mut open = sandbox.db.begin().await.unwrap();
-    sqlx::query("SELECT outboxd.publish('mine', 'order', '7', '{}')").execute(&mut *open).await.unwrap();
+    sqlx::query("SELECT outboxd.publish('mine', 'order', '7', '{}')")
+        .execute(&mut *open)
+        .await
+        .unwrap();
     let _worker = sandbox.worker().await;
-    sandbox.wait_for_runs("failed_step, error", &cases.map(|(_, outcome)| outcome).join("\n")).await;
+    sandbox
+        .wait_for_runs(
+            "failed_step, error",
+            &cases.map(|(_, outcome)| outcome).join("\n"),
+        )
+        .await;
     sandbox
         .wait_for(
             "SELECT last_error FROM outboxd.dispatch_queue WHERE run_id = 7",
@@ -307,7 +498,11 @@ async fn an_error_at_run_time_fails_its_step_with_the_reason() {
         .await;
     open.commit().await.unwrap();
     eventually("it completes", async || {
-        sandbox.run("runs list --status completed --json").await.json()[0]["run_id"] == "7"
+        sandbox
+            .run("runs list --status completed --json")
+            .await
+            .json()[0]["run_id"]
+            == "7"
     })
     .await;
 }
@@ -320,21 +515,32 @@ async fn a_loop_of_causes_is_held() {
     let sandbox = Sandbox::with_flow_in(&config, "steps: [{id: a, sleep: 0s}]").await;
     let _worker = sandbox.worker().await;
     sandbox.publish("go", "{}").await;
-    sandbox.wait_for_dispatches("status", "sent\nsent\nsent\nsent\nheld").await;
+    sandbox
+        .wait_for_dispatches("status", "sent\nsent\nsent\nsent\nheld")
+        .await;
     assert_has(
         &sandbox.dispatches("last_error").await,
         "has 4 causes behind it, which is past ledger.max_causation_depth",
     );
     let start = "SELECT outboxd.publish('x', 'x', '1', '{}', start_task => 't', causation_id => (SELECT max(event_id) FROM outboxd.events))";
     sandbox.execute(start).await;
-    assert_eq!(sandbox.text("SELECT status FROM outboxd.outbox_dispatches WHERE destination = 'task:t'").await, "held");
+    assert_eq!(
+        sandbox
+            .text("SELECT status FROM outboxd.outbox_dispatches WHERE destination = 'task:t'")
+            .await,
+        "held"
+    );
 }
 
 #[tokio::test]
 async fn each_call_is_a_cloudevent_of_its_own() {
     let receiver = Receiver::accepting().await;
     let config = config(&receiver.url()).replace("secret:", "format: cloudevents, secret:");
-    let sandbox = Sandbox::with_flow_in(&config, "steps: [{id: a, webhook: hook}, {id: b, webhook: hook}]").await;
+    let sandbox = Sandbox::with_flow_in(
+        &config,
+        "steps: [{id: a, webhook: hook}, {id: b, webhook: hook}]",
+    )
+    .await;
     let _worker = sandbox.worker().await;
     sandbox.publish("go", "{}").await;
     let requests = receiver.wait_for(2).await;

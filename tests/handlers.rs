@@ -27,11 +27,25 @@ async fn a_panic_costs_one_attempt_of_one_dispatch_and_a_bad_result_loses_no_out
     let sandbox = Sandbox::new(config).await;
     sandbox.publish_orders(EVENTS).await;
     let barrier = Arc::new(Barrier::new(EVENTS));
-    let worker = sandbox.embedded(config).task("work", move |task| troubled(task, Arc::clone(&barrier)));
-    let expected = [r#"sent|2|{"n": 1}"#, "dead|3|", "sent|1|", r#"sent|1|{"n": 4}"#, r#"sent|1|{"n": 5}"#].join("\n");
-    worker.run(sandbox.wait_for_dispatches("status, attempts, result", &expected)).await.unwrap();
+    let worker = sandbox
+        .embedded(config)
+        .task("work", move |task| troubled(task, Arc::clone(&barrier)));
+    let expected = [
+        r#"sent|2|{"n": 1}"#,
+        "dead|3|",
+        "sent|1|",
+        r#"sent|1|{"n": 4}"#,
+        r#"sent|1|{"n": 5}"#,
+    ]
+    .join("\n");
+    worker
+        .run(sandbox.wait_for_dispatches("status, attempts, result", &expected))
+        .await
+        .unwrap();
     assert_has(
-        &sandbox.text("SELECT error FROM outboxd.dispatch_attempts WHERE dispatch_id = 1").await,
+        &sandbox
+            .text("SELECT error FROM outboxd.dispatch_attempts WHERE dispatch_id = 1")
+            .await,
         "the handler panicked: a bug (at tests/handlers.rs:",
     );
 }

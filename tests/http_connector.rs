@@ -13,16 +13,33 @@ use crate::support::{Cable, Receiver, Sandbox};
 #[tokio::test]
 async fn method_path_and_body_follow_the_event_and_a_value_stays_in_its_place() {
     let api = MockServer::start().await;
-    Mock::given(path("/v1/orders/invalid")).respond_with(ResponseTemplate::new(422)).mount(&api).await;
-    Mock::given(any()).respond_with(ResponseTemplate::new(204)).mount(&api).await;
+    Mock::given(path("/v1/orders/invalid"))
+        .respond_with(ResponseTemplate::new(422))
+        .mount(&api)
+        .await;
+    Mock::given(any())
+        .respond_with(ResponseTemplate::new(204))
+        .mount(&api)
+        .await;
     let keys = format!(
         "kind: http, url: '{}/v1?k=1', method: '{{{{ payload.verb }}}}', path: '/orders/{{{{ payload.id }}}}?q={{{{ payload.id }}}}', \
          body: {{total: '{{{{ payload.total }}}}'}}, auth: {{basic: {{username: shop, password: secret}}}}",
         api.uri()
     );
     let sandbox = Sandbox::new(&connector(&keys, "")).await;
-    for (verb, id) in [("put", "a/../b c?d&e#ü"), ("PUT", ".."), ("DELETE", ""), ("TRACE", "1"), ("PUT", "invalid")] {
-        sandbox.publish("order.changed", &format!(r#"{{"verb": "{verb}", "id": "{id}", "total": 19.90}}"#)).await;
+    for (verb, id) in [
+        ("put", "a/../b c?d&e#ü"),
+        ("PUT", ".."),
+        ("DELETE", ""),
+        ("TRACE", "1"),
+        ("PUT", "invalid"),
+    ] {
+        sandbox
+            .publish(
+                "order.changed",
+                &format!(r#"{{"verb": "{verb}", "id": "{id}", "total": 19.90}}"#),
+            )
+            .await;
     }
     let _worker = sandbox.worker().await;
     sandbox
@@ -33,9 +50,15 @@ async fn method_path_and_body_follow_the_event_and_a_value_stays_in_its_place() 
         .await;
 
     let requests = api.received_requests().await.unwrap();
-    let request = requests.iter().find(|request| !request.url.path().ends_with("invalid")).unwrap();
+    let request = requests
+        .iter()
+        .find(|request| !request.url.path().ends_with("invalid"))
+        .unwrap();
     let value = "a%2F..%2Fb%20c%3Fd%26e%23%C3%BC";
-    assert_eq!((requests.len(), request.method.as_str(), &request.body[..]), (2, "PUT", &br#"{"total":19.90}"#[..]));
+    assert_eq!(
+        (requests.len(), request.method.as_str(), &request.body[..]),
+        (2, "PUT", &br#"{"total":19.90}"#[..])
+    );
     assert_eq!(
         format!("{}?{}", request.url.path(), request.url.query().unwrap()),
         format!("/v1/orders/{value}?k=1&q={value}")
@@ -53,22 +76,35 @@ async fn method_path_and_body_follow_the_event_and_a_value_stays_in_its_place() 
 
 #[tokio::test]
 async fn a_token_is_shared_and_refreshed_once_on_a_401() {
-    let (api, issued, valid) =
-        (MockServer::start().await, Arc::new(AtomicUsize::new(0)), Arc::new(AtomicUsize::new(1)));
+    let (api, issued, valid) = (
+        MockServer::start().await,
+        Arc::new(AtomicUsize::new(0)),
+        Arc::new(AtomicUsize::new(1)),
+    );
     let (counter, wanted) = (Arc::clone(&issued), Arc::clone(&valid));
     let issue = move |_: &Request| {
-        let token = format!("token-number-{}", counter.fetch_add(1, Ordering::SeqCst) + 1);
+        let token = format!(
+            "token-number-{}",
+            counter.fetch_add(1, Ordering::SeqCst) + 1
+        );
         ResponseTemplate::new(200).set_body_json(json!({"access_token": token, "expires_in": 3600}))
     };
     let grant = Mock::given(path("/token")).and(header("authorization", "Basic c2hvcDphJTNBYg=="));
-    grant.and(body_string("grant_type=client_credentials&scope=a+b")).respond_with(issue).mount(&api).await;
+    grant
+        .and(body_string("grant_type=client_credentials&scope=a+b"))
+        .respond_with(issue)
+        .mount(&api)
+        .await;
     let answer = move |request: &Request| match request.headers["authorization"].to_str().unwrap() {
         given if given == format!("Bearer token-number-{}", wanted.load(Ordering::SeqCst)) => {
             ResponseTemplate::new(200)
         }
         given => ResponseTemplate::new(401).set_body_string(format!("{given} is no good")),
     };
-    Mock::given(path("/orders")).respond_with(answer).mount(&api).await;
+    Mock::given(path("/orders"))
+        .respond_with(answer)
+        .mount(&api)
+        .await;
     let keys = format!(
         "kind: http, url: '{0}/orders', auth: {{oauth2: {{token_url: '{0}/token', client_id: shop, client_secret: 'a:b', scope: [a, b]}}}}, \
          retry: {{initial: 1h}}",
@@ -84,8 +120,11 @@ async fn a_token_is_shared_and_refreshed_once_on_a_401() {
     }
     valid.store(0, Ordering::SeqCst);
     sandbox.publish_orders(1).await;
-    let unsent = "SELECT status, attempts, last_error FROM outboxd.outbox_dispatches WHERE attempts <> 1";
-    sandbox.wait_for(unsent, "queued|0|HTTP 401: Bearer [redacted] is no good").await;
+    let unsent =
+        "SELECT status, attempts, last_error FROM outboxd.outbox_dispatches WHERE attempts <> 1";
+    sandbox
+        .wait_for(unsent, "queued|0|HTTP 401: Bearer [redacted] is no good")
+        .await;
     assert_eq!(issued.load(Ordering::SeqCst), 3);
 }
 
@@ -94,12 +133,18 @@ async fn nothing_is_lost_when_the_api_is_cut_off() {
     let api = Receiver::accepting().await;
     let cable = Cable::to(api.address().port()).await;
     let sandbox = Sandbox::new(&connector(
-        &format!("kind: http, url: 'http://127.0.0.1:{}', auth: {{bearer: abc}}", cable.port),
+        &format!(
+            "kind: http, url: 'http://127.0.0.1:{}', auth: {{bearer: abc}}",
+            cable.port
+        ),
         "",
     ))
     .await;
     cable.drain_through_cuts(&sandbox, 300, 20_000).await;
-    let numbers: std::collections::HashSet<_> =
-        api.requests().iter().map(|request| request.json()["n"].as_u64()).collect();
+    let numbers: std::collections::HashSet<_> = api
+        .requests()
+        .iter()
+        .map(|request| request.json()["n"].as_u64())
+        .collect();
     assert_eq!(numbers.len(), 300);
 }

@@ -10,15 +10,23 @@ const BODY: &str = "{\"id\": \"evt_1\", \"type\": \"invoice.paid\",\r\n \"n\": 1
 
 async fn sandbox() -> Sandbox {
     let source = |scheme| {
-        format!("  {scheme}: {{scheme: {scheme}, secret: [whsec_{}, '{SECRET}'], redact: [token]}}\n", "A".repeat(32))
+        format!(
+            "  {scheme}: {{scheme: {scheme}, secret: [whsec_{}, '{SECRET}'], redact: [token]}}\n",
+            "A".repeat(32)
+        )
     };
     let sources = ["github", "stripe", "standard"].map(source).concat();
-    Sandbox::new(&format!("sources:\n{sources}subscriptions: [{{name: all, events: '*', task: t}}]")).await
+    Sandbox::new(&format!(
+        "sources:\n{sources}subscriptions: [{{name: all, events: '*', task: t}}]"
+    ))
+    .await
 }
 
 async fn post(api: &Api, source: &str, headers: &Value, body: &str) -> Answer {
     let headers = headers.as_object().unwrap().iter();
-    let sender = headers.fold(api.token(""), |api, (name, value)| api.header(name, value.as_str().unwrap()));
+    let sender = headers.fold(api.token(""), |api, (name, value)| {
+        api.header(name, value.as_str().unwrap())
+    });
     sender.send(&format!("POST /in/{source}"), body).await
 }
 
@@ -26,32 +34,65 @@ async fn post(api: &Api, source: &str, headers: &Value, body: &str) -> Answer {
 async fn each_senders_signature_verifies_over_the_raw_bytes_and_a_repeat_adds_nothing() {
     let sandbox = sandbox().await;
     let (worker, api) = sandbox.api().await;
-    let (schemes, other) = (["github", "stripe", "standard"], BODY.replace("19.90", "20"));
+    let (schemes, other) = (
+        ["github", "stripe", "standard"],
+        BODY.replace("19.90", "20"),
+    );
     let wrong = format!("whsec_{}", "B".repeat(32));
-    let kinds = [(SECRET, BODY, 0), (SECRET, &other, 0), (&wrong, BODY, 0), (SECRET, BODY, 600), (SECRET, BODY, -600)];
-    let requests = schemes.map(|scheme| kinds.map(|(secret, body, age)| json!([scheme, secret, body, "evt_1", age])));
+    let kinds = [
+        (SECRET, BODY, 0),
+        (SECRET, &other, 0),
+        (&wrong, BODY, 0),
+        (SECRET, BODY, 600),
+        (SECRET, BODY, -600),
+    ];
+    let requests = schemes
+        .map(|scheme| kinds.map(|(secret, body, age)| json!([scheme, secret, body, "evt_1", age])));
     let signed = peer("sign_inbound", &json!(requests.concat()));
-    for (scheme, signed) in schemes.into_iter().zip(signed.as_array().unwrap().chunks(kinds.len())) {
-        for (headers, body) in [(&signed[0], BODY.trim()), (&signed[2], BODY), (&json!({}), BODY)] {
-            post(&api, scheme, headers, body).await.problem(401, "invalid_signature");
+    for (scheme, signed) in schemes
+        .into_iter()
+        .zip(signed.as_array().unwrap().chunks(kinds.len()))
+    {
+        for (headers, body) in [
+            (&signed[0], BODY.trim()),
+            (&signed[2], BODY),
+            (&json!({}), BODY),
+        ] {
+            post(&api, scheme, headers, body)
+                .await
+                .problem(401, "invalid_signature");
         }
         // GitHub signs no time.
         for stale in signed[3..].iter().filter(|_| scheme != "github") {
-            post(&api, scheme, stale, BODY).await.problem(401, "stale_timestamp");
+            post(&api, scheme, stale, BODY)
+                .await
+                .problem(401, "stale_timestamp");
         }
         let answers = join_all((0..6).map(|_| post(&api, scheme, &signed[0], BODY))).await;
         let first = post(&api, scheme, &signed[1], &other).await.json(200);
         assert!(answers.iter().all(|answer| answer.json(200) == first));
     }
     let payload = r#"{"n": 19.90, "id": "evt_1", "é": [{"token": "[redacted]", "Client_Secret": "[redacted]"}], "type": "invoice.paid"}"#;
-    let expected =
-        ["github.push", "stripe.invoice.paid", "standard.invoice.paid"].map(|name| format!("{name}|inbound|{payload}"));
+    let expected = [
+        "github.push",
+        "stripe.invoice.paid",
+        "standard.invoice.paid",
+    ]
+    .map(|name| format!("{name}|inbound|{payload}"));
     assert_eq!(
-        sandbox.text("SELECT event_type, direction, payload FROM outboxd.events ORDER BY event_id").await,
+        sandbox
+            .text("SELECT event_type, direction, payload FROM outboxd.events ORDER BY event_id")
+            .await,
         expected.join("\n")
     );
-    assert_eq!(sandbox.dispatches("pool").await, ["events_inbound"; 3].join("\n"));
-    assert!(worker.stderr().contains("the source github was refused") && !worker.stderr().contains("hunter2"));
+    assert_eq!(
+        sandbox.dispatches("pool").await,
+        ["events_inbound"; 3].join("\n")
+    );
+    assert!(
+        worker.stderr().contains("the source github was refused")
+            && !worker.stderr().contains("hunter2")
+    );
 }
 
 #[tokio::test]
@@ -59,9 +100,19 @@ async fn githubs_form_is_read_and_what_is_no_json_is_refused() {
     let sandbox = sandbox().await;
     let (_worker, api) = sandbox.api().await;
     let bodies = ["payload=%7B%22ref%22%3A+%22a%2Bb%22%7D", "not json"];
-    let signed = peer("sign_inbound", &json!(bodies.map(|body| json!(["github", SECRET, body, body, 0]))));
+    let signed = peer(
+        "sign_inbound",
+        &json!(bodies.map(|body| json!(["github", SECRET, body, body, 0]))),
+    );
     post(&api, "github", &signed[0], bodies[0]).await.json(200);
-    post(&api, "github", &signed[1], bodies[1]).await.problem(400, "invalid_json");
-    post(&api, "nobody", &signed[0], bodies[0]).await.problem(404, "not_found");
-    assert_eq!(sandbox.text("SELECT payload FROM outboxd.events").await, r#"{"ref": "a+b"}"#);
+    post(&api, "github", &signed[1], bodies[1])
+        .await
+        .problem(400, "invalid_json");
+    post(&api, "nobody", &signed[0], bodies[0])
+        .await
+        .problem(404, "not_found");
+    assert_eq!(
+        sandbox.text("SELECT payload FROM outboxd.events").await,
+        r#"{"ref": "a+b"}"#
+    );
 }

@@ -25,39 +25,73 @@ async fn fifty_hanging_endpoints_leave_slots_for_a_healthy_one_and_their_backlog
     })
     .await;
     let stuck = (0..50).map(|n| (format!("stuck{n}"), hanging.url(), "timeout: 1h"));
-    let sandbox = Sandbox::new(&endpoints(stuck.chain([("healthy".to_owned(), healthy.url, "timeout: 1h")]))).await;
-    sandbox.publish_series(50_000, "'stuck' || n % 50", "n", "NULL").await;
+    let sandbox = Sandbox::new(&endpoints(stuck.chain([(
+        "healthy".to_owned(),
+        healthy.url,
+        "timeout: 1h",
+    )])))
+    .await;
+    sandbox
+        .publish_series(50_000, "'stuck' || n % 50", "n", "NULL")
+        .await;
     let _worker = sandbox.worker().await;
-    sandbox.wait_for(&format!("SELECT count(DISTINCT destination), count(*) >= 768 {IN_FLIGHT}"), "50|t").await;
+    sandbox
+        .wait_for(
+            &format!("SELECT count(DISTINCT destination), count(*) >= 768 {IN_FLIGHT}"),
+            "50|t",
+        )
+        .await;
 
     sandbox.publish_series(31, "'healthy'", "n", "NULL").await;
-    sandbox.wait_for("SELECT count(*) FROM outboxd.outbox_dispatches WHERE status = 'sent'", "31").await;
-    assert_eq!(sandbox.text(&format!("SELECT count(*) < 1024 {IN_FLIGHT}")).await, "t");
+    sandbox
+        .wait_for(
+            "SELECT count(*) FROM outboxd.outbox_dispatches WHERE status = 'sent'",
+            "31",
+        )
+        .await;
+    assert_eq!(
+        sandbox
+            .text(&format!("SELECT count(*) < 1024 {IN_FLIGHT}"))
+            .await,
+        "t"
+    );
 }
 
 #[tokio::test]
 async fn even_a_small_pool_keeps_a_slot_from_a_destination_that_hangs() {
     let (hanging, healthy) = (Manual::start().await, Receiver::accepting().await);
-    let config = endpoints([("stuck", hanging.url(), "timeout: 1h"), ("healthy", healthy.url(), "")]);
+    let config = endpoints([
+        ("stuck", hanging.url(), "timeout: 1h"),
+        ("healthy", healthy.url(), ""),
+    ]);
     let sandbox = Sandbox::new(&(config + "pools: {events_outbound: {concurrency: 4}}")).await;
     sandbox.publish_series(100, "'stuck'", "n", "NULL").await;
     let _worker = sandbox.worker().await;
-    sandbox.wait_for(&format!("SELECT count(*) {IN_FLIGHT}"), "3").await;
+    sandbox
+        .wait_for(&format!("SELECT count(*) {IN_FLIGHT}"), "3")
+        .await;
     sandbox.publish_series(100, "'healthy'", "n", "NULL").await;
     healthy.wait_for(100).await;
 }
 
 #[tokio::test]
 async fn busy_destinations_share_the_slots_evenly_however_slow_they_are() {
-    let ((slow, slow_gauge), (quick, quick_gauge)) = (Scripted::gauged(300).await, Scripted::gauged(30).await);
-    let config =
-        endpoints([("slow", slow.url, ""), ("quick", quick.url, "")]) + "pools: {events_outbound: {concurrency: 16}}";
+    let ((slow, slow_gauge), (quick, quick_gauge)) =
+        (Scripted::gauged(300).await, Scripted::gauged(30).await);
+    let config = endpoints([("slow", slow.url, ""), ("quick", quick.url, "")])
+        + "pools: {events_outbound: {concurrency: 16}}";
     let sandbox = Sandbox::new(&config).await;
     sandbox.publish_series(1000, "'slow'", "n", "NULL").await;
     let _worker = sandbox.worker().await;
-    crate::support::eventually("the slow one has most of the pool", async || slow_gauge.peak() >= 12).await;
+    crate::support::eventually("the slow one has most of the pool", async || {
+        slow_gauge.peak() >= 12
+    })
+    .await;
     sandbox.publish_series(5000, "'quick'", "n", "NULL").await;
-    crate::support::eventually("the quick one has its half", async || quick_gauge.peak() >= 7).await;
+    crate::support::eventually("the quick one has its half", async || {
+        quick_gauge.peak() >= 7
+    })
+    .await;
 }
 
 #[tokio::test]
@@ -68,20 +102,38 @@ async fn large_payloads_that_hang_neither_fill_the_memory_nor_stop_others() {
     {
         let (hanging, healthy) = (Manual::start().await, Receiver::accepting().await);
         let stuck = (0..destinations).map(|n| (format!("stuck{n}"), hanging.url(), "timeout: 1h"));
-        let sandbox = Sandbox::new(&endpoints(stuck.chain([("healthy".to_owned(), healthy.url(), "")]))).await;
+        let sandbox = Sandbox::new(&endpoints(stuck.chain([(
+            "healthy".to_owned(),
+            healthy.url(),
+            "",
+        )])))
+        .await;
         let publish = |event_type: &str, bytes: usize, count: usize| {
             format!(
                 "SELECT outboxd.publish({event_type}, 't', '1', jsonb_build_object('x', repeat('x', {bytes}))) FROM generate_series(1, {count}) n"
             )
         };
         sandbox
-            .execute(&publish(&format!("'stuck' || n % {destinations}"), stuck_bytes, 60_000_000 / stuck_bytes))
+            .execute(&publish(
+                &format!("'stuck' || n % {destinations}"),
+                stuck_bytes,
+                60_000_000 / stuck_bytes,
+            ))
             .await;
         let _worker = sandbox.worker().await;
-        sandbox.wait_for(&format!("SELECT count(*) >= {held_at_least} {IN_FLIGHT}"), "t").await;
-        sandbox.execute(&publish("'healthy'", healthy_bytes, 20)).await;
+        sandbox
+            .wait_for(
+                &format!("SELECT count(*) >= {held_at_least} {IN_FLIGHT}"),
+                "t",
+            )
+            .await;
+        sandbox
+            .execute(&publish("'healthy'", healthy_bytes, 20))
+            .await;
         healthy.wait_for(20).await;
-        let held = format!("SELECT count(*) * {stuck_bytes} < 34e6 {IN_FLIGHT} AND destination <> 'webhook:healthy'");
+        let held = format!(
+            "SELECT count(*) * {stuck_bytes} < 34e6 {IN_FLIGHT} AND destination <> 'webhook:healthy'"
+        );
         assert_eq!(sandbox.text(&held).await, "t");
     }
 }
@@ -93,12 +145,27 @@ async fn a_low_limit_on_open_files_slows_the_worker_and_fails_no_attempt() {
         hosts.push((format!("host{n}"), Scripted::gauged(20).await.0.url, ""));
     }
     let sandbox = Sandbox::new(&endpoints(hosts)).await;
-    sandbox.publish_series(3000, "'host' || n % 150", "n", "NULL").await;
+    sandbox
+        .publish_series(3000, "'host' || n % 150", "n", "NULL")
+        .await;
     let mut limited = Command::new("sh");
-    limited.args(["-c", r#"ulimit -n 128 && exec "$0" run --config "$1""#, env!("CARGO_BIN_EXE_outboxd")]);
-    let worker = Running::start(limited.arg(sandbox.path("outboxd.yaml")).env("DATABASE_URL", &sandbox.url));
+    limited.args([
+        "-c",
+        r#"ulimit -n 128 && exec "$0" run --config "$1""#,
+        env!("CARGO_BIN_EXE_outboxd"),
+    ]);
+    let worker = Running::start(
+        limited
+            .arg(sandbox.path("outboxd.yaml"))
+            .env("DATABASE_URL", &sandbox.url),
+    );
     sandbox.wait_until_all_sent().await;
-    assert_eq!(sandbox.text("SELECT error FROM outboxd.dispatch_attempts LIMIT 1").await, "");
+    assert_eq!(
+        sandbox
+            .text("SELECT error FROM outboxd.dispatch_attempts LIMIT 1")
+            .await,
+        ""
+    );
     assert_has(&worker.stderr(), "raise `ulimit -n`");
 }
 
@@ -109,12 +176,18 @@ async fn a_small_tenant_does_not_queue_behind_a_large_ones_backlog() {
     })
     .await;
     let sandbox = Sandbox::new(&hook(&receiver.url(), "concurrency: 4", "")).await;
-    sandbox.publish_series(20_000, "'order.created'", "n", "'large'").await;
+    sandbox
+        .publish_series(20_000, "'order.created'", "n", "'large'")
+        .await;
     let _worker = sandbox.worker().await;
     receiver.wait_for(20).await;
-    sandbox.publish_series(10, "'order.created'", "-n", "'small'").await;
+    sandbox
+        .publish_series(10, "'order.created'", "-n", "'small'")
+        .await;
     let sent = |tenant| {
-        format!("SELECT count(*) FROM outboxd.outbox_dispatches WHERE status = 'sent' AND tenant_id = '{tenant}'")
+        format!(
+            "SELECT count(*) FROM outboxd.outbox_dispatches WHERE status = 'sent' AND tenant_id = '{tenant}'"
+        )
     };
     sandbox.wait_for(&sent("small"), "10").await;
     assert!(sandbox.text(&sent("large")).await.parse::<u32>().unwrap() < 2000);
@@ -124,7 +197,9 @@ async fn a_small_tenant_does_not_queue_behind_a_large_ones_backlog() {
 async fn more_tenants_than_a_survey_lists_all_get_their_turn() {
     let receiver = Receiver::accepting().await;
     let sandbox = Sandbox::new(&(hook(&receiver.url(), "", "") + crate::support::NO_POLLING)).await;
-    sandbox.publish_series(6000, "'order.created'", "n", "n").await;
+    sandbox
+        .publish_series(6000, "'order.created'", "n", "n")
+        .await;
     let _worker = sandbox.worker().await;
     sandbox.wait_until_all_sent().await;
     assert_eq!(receiver.count(), 6000);

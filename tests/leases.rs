@@ -11,7 +11,9 @@ const SHORT_LEASE: &str = "worker: {lease: 4s, poll_interval: 1h}\n";
 #[tokio::test]
 async fn a_handler_that_outlasts_its_lease_sends_once_and_so_do_the_rows_behind_it() {
     let receiver = Manual::start().await;
-    let sandbox = Sandbox::new(&(hook(&receiver.url(), "concurrency: 1, timeout: 1h", "") + SHORT_LEASE)).await;
+    let sandbox =
+        Sandbox::new(&(hook(&receiver.url(), "concurrency: 1, timeout: 1h", "") + SHORT_LEASE))
+            .await;
     let _worker = sandbox.worker().await;
     sandbox.publish_orders(200).await;
     let mut seen = HashSet::new();
@@ -23,18 +25,31 @@ async fn a_handler_that_outlasts_its_lease_sends_once_and_so_do_the_rows_behind_
         let processing = "FROM outboxd.outbox_dispatches WHERE status = 'processing'";
         if !has_held_a_batch
             && seen.len() >= 5
-            && sandbox.text(&format!("SELECT count(*) > 4 {processing}")).await == "t"
+            && sandbox
+                .text(&format!("SELECT count(*) > 4 {processing}"))
+                .await
+                == "t"
         {
             has_held_a_batch = true;
             sandbox
-                .wait_for(&format!("SELECT count(*), bool_and(locked_at < now() - interval '9 s') {processing}"), "1|t")
+                .wait_for(
+                    &format!(
+                        "SELECT count(*), bool_and(locked_at < now() - interval '9 s') {processing}"
+                    ),
+                    "1|t",
+                )
                 .await;
         }
         call.answer(200).await;
     }
     assert!(has_held_a_batch);
     sandbox.wait_until_all_sent().await;
-    assert_eq!(sandbox.text("SELECT max(attempts) FROM outboxd.outbox_dispatches").await, "1");
+    assert_eq!(
+        sandbox
+            .text("SELECT max(attempts) FROM outboxd.outbox_dispatches")
+            .await,
+        "1"
+    );
     assert!(!receiver.has_caller());
 }
 
@@ -67,36 +82,51 @@ async fn a_frozen_workers_late_outcome_changes_nothing() {
         if let Some(second) = second {
             second.answer(201).await;
         }
-        sandbox.wait_for_dispatches("status, attempts, result", r#"sent|2|{"status": 201}"#).await;
+        sandbox
+            .wait_for_dispatches("status, attempts, result", r#"sent|2|{"status": 201}"#)
+            .await;
     }
 }
 
 #[tokio::test]
 async fn a_killed_workers_rows_come_back_as_their_lease_ends_and_die_only_at_the_third() {
     let receiver = Manual::start().await;
-    let config =
-        hook(&receiver.url(), "timeout: 1h, retry: {max_attempts: 2}", "") + "worker: {lease: 3s, poll_interval: 1h}";
+    let config = hook(&receiver.url(), "timeout: 1h, retry: {max_attempts: 2}", "")
+        + "worker: {lease: 3s, poll_interval: 1h}";
     let sandbox = Sandbox::new(&config).await;
     sandbox.publish("order.created", "{}").await;
     let mut worker = sandbox.worker().await;
     for (kills, status) in [(1, "processing|2"), (2, "processing|2"), (3, "dead|2")] {
         let _call = receiver.next().await;
         let successor = sandbox.worker().await;
-        std::mem::replace(&mut worker, successor).end(Signal::SIGKILL).await;
-        let lease_end = sandbox.text("SELECT lease_until FROM outboxd.dispatch_queue").await;
-        let failures = format!("SELECT count(*), max(failed_at) >= '{lease_end}' FROM outboxd.dispatch_attempts");
+        std::mem::replace(&mut worker, successor)
+            .end(Signal::SIGKILL)
+            .await;
+        let lease_end = sandbox
+            .text("SELECT lease_until FROM outboxd.dispatch_queue")
+            .await;
+        let failures = format!(
+            "SELECT count(*), max(failed_at) >= '{lease_end}' FROM outboxd.dispatch_attempts"
+        );
         sandbox.wait_for(&failures, &format!("{kills}|t")).await;
-        sandbox.wait_for_dispatches("status, attempts", status).await;
-        assert_has(&sandbox.dispatches("last_error").await, "the lease of worker");
+        sandbox
+            .wait_for_dispatches("status, attempts", status)
+            .await;
+        assert_has(
+            &sandbox.dispatches("last_error").await,
+            "the lease of worker",
+        );
     }
 }
 
 #[tokio::test]
 async fn a_row_that_kills_every_worker_ends_dead_and_those_beside_it_are_sent() {
     let receiver = Manual::start().await;
-    let sandbox =
-        Sandbox::new(&(hook(&receiver.url(), "timeout: 1h, retry: {max_attempts: 3}", "") + "worker: {lease: 2s}"))
-            .await;
+    let sandbox = Sandbox::new(
+        &(hook(&receiver.url(), "timeout: 1h, retry: {max_attempts: 3}", "")
+            + "worker: {lease: 2s}"),
+    )
+    .await;
     sandbox.publish_orders(6).await;
     for round in 1..=3 {
         // With no worker up meanwhile, they are all due when the next one starts.
@@ -112,11 +142,18 @@ async fn a_row_that_kills_every_worker_ends_dead_and_those_beside_it_are_sent() 
             unanswered.push(receiver.next().await);
         }
         worker.end(Signal::SIGKILL).await;
-        sandbox.wait_for("SELECT count(*) FROM outboxd.dispatch_queue WHERE lease_until > now()", "0").await;
+        sandbox
+            .wait_for(
+                "SELECT count(*) FROM outboxd.dispatch_queue WHERE lease_until > now()",
+                "0",
+            )
+            .await;
     }
     let _worker = sandbox.worker().await;
     for _ in 0..3 {
         receiver.next().await.answer(200).await;
     }
-    sandbox.wait_for_dispatches("status", "sent\nsent\ndead\nsent\nsent\nsent").await;
+    sandbox
+        .wait_for_dispatches("status", "sent\nsent\ndead\nsent\nsent\nsent")
+        .await;
 }

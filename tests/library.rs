@@ -10,8 +10,7 @@ use tokio::sync::Notify;
 
 use crate::support::{Sandbox, assert_has};
 
-const CONFIG: &str =
-    "retry: {initial: 10ms, max_attempts: 3}\nsubscriptions: [{name: all, events: order.*, task: work}]";
+const CONFIG: &str = "retry: {initial: 10ms, max_attempts: 3}\nsubscriptions: [{name: all, events: order.*, task: work}]";
 
 #[derive(Deserialize)]
 struct Order {
@@ -36,20 +35,41 @@ async fn publish_joins_the_callers_transaction_and_trace() {
 
     let mut transaction = sandbox.db.begin().await.unwrap();
     let not_json = std::collections::HashMap::from([((1, 2), 3)]);
-    assert!(matches!(publish(&mut transaction, event().metadata(not_json)).await, Err(sqlx::Error::Encode(_))));
-    let remote = SpanContext::new(7.into(), 9.into(), TraceFlags::SAMPLED, true, Default::default());
+    assert!(matches!(
+        publish(&mut transaction, event().metadata(not_json)).await,
+        Err(sqlx::Error::Encode(_))
+    ));
+    let remote = SpanContext::new(
+        7.into(),
+        9.into(),
+        TraceFlags::SAMPLED,
+        true,
+        Default::default(),
+    );
     let context = opentelemetry::Context::new().with_remote_span_context(remote);
-    let full = event().tenant_id("acme").actor_type("user").actor_id("u1").metadata(json!({"a": 1})).expected_seq(0);
-    publish(&mut transaction, full).with_context(context.clone()).await.unwrap();
+    let full = event()
+        .tenant_id("acme")
+        .actor_type("user")
+        .actor_id("u1")
+        .metadata(json!({"a": 1}))
+        .expected_seq(0);
+    publish(&mut transaction, full)
+        .with_context(context.clone())
+        .await
+        .unwrap();
 
     let provider = opentelemetry_sdk::trace::SdkTracerProvider::builder().build();
-    let layer =
-        tracing_opentelemetry::layer().with_tracer(opentelemetry::trace::TracerProvider::tracer(&provider, "test"));
+    let layer = tracing_opentelemetry::layer().with_tracer(
+        opentelemetry::trace::TracerProvider::tracer(&provider, "test"),
+    );
     let _subscriber = tracing_subscriber::registry().with(layer).set_default();
     let span = tracing::info_span!("checkout");
     span.set_parent(context).unwrap();
     let span_id = span.context().span().span_context().span_id();
-    publish(&mut transaction, event()).instrument(span).await.unwrap();
+    publish(&mut transaction, event())
+        .instrument(span)
+        .await
+        .unwrap();
     transaction.commit().await.unwrap();
 
     let rows = sandbox
@@ -57,15 +77,26 @@ async fn publish_joins_the_callers_transaction_and_trace() {
         .await;
     assert_eq!(
         rows,
-        format!("42|acme|u1|{{\"a\": 1}}|00-{0:032}-{1:016}-01\n42||system|{{}}|00-{0:032}-{span_id}-01", 7, 9)
+        format!(
+            "42|acme|u1|{{\"a\": 1}}|00-{0:032}-{1:016}-01\n42||system|{{}}|00-{0:032}-{span_id}-01",
+            7, 9
+        )
     );
-    let refusal = publish(&mut sandbox.connection().await, event().expected_seq(0)).await.unwrap_err();
-    assert_has(refusal.as_database_error().unwrap().message(), "expected_seq");
+    let refusal = publish(&mut sandbox.connection().await, event().expected_seq(0))
+        .await
+        .unwrap_err();
+    assert_has(
+        refusal.as_database_error().unwrap().message(),
+        "expected_seq",
+    );
 }
 
 #[tokio::test]
 async fn a_task_gets_its_payload_typed_and_only_known_tasks_are_claimed() {
-    let config = CONFIG.replace("}]", "}, {name: other, events: other, task: newer}]\ntasks: {work: {timeout: 200ms}}");
+    let config = CONFIG.replace(
+        "}]",
+        "}, {name: other, events: other, task: newer}]\ntasks: {work: {timeout: 200ms}}",
+    );
     let sandbox = Sandbox::empty().await;
     let work = async |task: Task<Order>| match task.payload.n {
         1 => Ok(Verdict::delivered()),
@@ -73,15 +104,35 @@ async fn a_task_gets_its_payload_typed_and_only_known_tasks_are_claimed() {
         _ => std::future::pending().await,
     };
     let script = async {
-        sandbox.wait_for("SELECT to_regclass('outboxd.workers') IS NOT NULL", "t").await;
-        sandbox.wait_for("SELECT count(*) FROM outboxd.workers", "1").await;
+        sandbox
+            .wait_for("SELECT to_regclass('outboxd.workers') IS NOT NULL", "t")
+            .await;
+        sandbox
+            .wait_for("SELECT count(*) FROM outboxd.workers", "1")
+            .await;
         sandbox.publish("other", "{}").await;
-        for payload in [r#"{"n": 1}"#, r#"{"n": 2, "name": "Annabel"}"#, r#"{"n": 3}"#, r#"{"n": "seven"}"#] {
+        for payload in [
+            r#"{"n": 1}"#,
+            r#"{"n": 2, "name": "Annabel"}"#,
+            r#"{"n": 3}"#,
+            r#"{"n": "seven"}"#,
+        ] {
             sandbox.publish("order.created", payload).await;
         }
-        sandbox.wait_for_dispatches("status, attempts", "queued|0\nsent|1\ndead|3\ndead|3\ndead|1").await;
+        sandbox
+            .wait_for_dispatches(
+                "status, attempts",
+                "queued|0\nsent|1\ndead|3\ndead|3\ndead|1",
+            )
+            .await;
     };
-    sandbox.embedded(&config).setup().task("work", work).run(script).await.unwrap();
+    sandbox
+        .embedded(&config)
+        .setup()
+        .task("work", work)
+        .run(script)
+        .await
+        .unwrap();
     let errors = sandbox.dispatches("last_error").await;
     for part in [
         r#"no room for {"n": 2, "name": "[payload]"}"#,
@@ -104,27 +155,53 @@ async fn a_task_that_stops_when_asked_spends_no_attempt() {
             Err("interrupted".into())
         }
     };
-    let worker = sandbox.embedded(&format!("{CONFIG}\nworker: {{shutdown_grace: 1h}}")).task("work", work);
-    tokio::time::timeout(crate::support::DEADLINE, worker.run(started.notified())).await.unwrap().unwrap();
-    assert_eq!(sandbox.dispatches("status, attempts, last_error").await, "queued|0|");
+    let worker = sandbox
+        .embedded(&format!("{CONFIG}\nworker: {{shutdown_grace: 1h}}"))
+        .task("work", work);
+    tokio::time::timeout(crate::support::DEADLINE, worker.run(started.notified()))
+        .await
+        .unwrap()
+        .unwrap();
+    assert_eq!(
+        sandbox.dispatches("status, attempts, last_error").await,
+        "queued|0|"
+    );
 }
 
 #[tokio::test]
 async fn a_pin_chooses_the_pool_but_never_a_reserved_one() {
     let sandbox = Sandbox::new(CONFIG).await;
-    assert_eq!(succeed(Task::new(json!({}))).await.unwrap(), Verdict::delivered());
+    assert_eq!(
+        succeed(Task::new(json!({}))).await.unwrap(),
+        Verdict::delivered()
+    );
     let worker = || sandbox.embedded(CONFIG).task("work", succeed);
-    let wrong =
-        worker().pin("work", "events_outbound").pin("stray", "bulk").task("work", succeed).task("send_email", succeed);
-    let refusal = wrong.run(std::future::pending()).await.unwrap_err().to_string();
-    for part in ["an event's direction chooses", "task:stray is pinned", "two handlers", "built in"] {
+    let wrong = worker()
+        .pin("work", "events_outbound")
+        .pin("stray", "bulk")
+        .task("work", succeed)
+        .task("send_email", succeed);
+    let refusal = wrong
+        .run(std::future::pending())
+        .await
+        .unwrap_err()
+        .to_string();
+    for part in [
+        "an event's direction chooses",
+        "task:stray is pinned",
+        "two handlers",
+        "built in",
+    ] {
         assert_has(&refusal, part);
     }
-    for (worker, pools) in
-        [(worker().pin("work", "bulk"), "bulk\nbulk"), (worker(), "bulk\nbulk\nevents_change\nevents_change")]
-    {
+    for (worker, pools) in [
+        (worker().pin("work", "bulk"), "bulk\nbulk"),
+        (worker(), "bulk\nbulk\nevents_change\nevents_change"),
+    ] {
         let script = async {
-            sandbox.wait_for("SELECT count(*) FROM outboxd.workers", "1").await;
+            sandbox
+                .wait_for("SELECT count(*) FROM outboxd.workers", "1")
+                .await;
             sandbox.publish_orders(1).await;
             sandbox.execute(r#"INSERT INTO outboxd.outbox_dispatches (event_id, dispatch_type, target) VALUES (1, 'task', '{"task_name": "work"}')"#).await;
             sandbox.wait_until_all_sent().await;
@@ -136,17 +213,31 @@ async fn a_pin_chooses_the_pool_but_never_a_reserved_one() {
 
 /// Its first attempt at each dispatch writes, and then fails in a way of its own.
 async fn book(task: Task<Order>, mut transaction: Transaction, pool: sqlx::PgPool) -> TaskResult {
-    sqlx::query("INSERT INTO booked VALUES ($1)").bind(task.payload.n).execute(&mut *transaction).await?;
-    publish(&mut transaction, NewEvent::new("booked", "booking", task.payload.n, json!({}))).await?;
+    sqlx::query("INSERT INTO booked VALUES ($1)")
+        .bind(task.payload.n)
+        .execute(&mut *transaction)
+        .await?;
+    publish(
+        &mut transaction,
+        NewEvent::new("booked", "booking", task.payload.n, json!({})),
+    )
+    .await?;
     match (task.attempt, task.payload.n % 5) {
         (1, 0) => return Err("refused".into()),
         (1, 1) => panic!("a bug"),
-        (1, 2) => _ = sqlx::query("SELECT pg_terminate_backend(pg_backend_pid())").execute(&mut *transaction).await,
+        (1, 2) => {
+            _ = sqlx::query("SELECT pg_terminate_backend(pg_backend_pid())")
+                .execute(&mut *transaction)
+                .await
+        }
         (1, 3) => {
             // As if it had frozen, and another worker had taken the row back.
             let steal = "SELECT outboxd.record_unsent(ARRAY[id], ARRAY[lease_token], '{retry}', '{stolen}', '{0}') \
                          FROM outboxd.dispatch_queue WHERE id = $1";
-            sqlx::query(steal).bind(task.dispatch_id).execute(&pool).await?;
+            sqlx::query(steal)
+                .bind(task.dispatch_id)
+                .execute(&pool)
+                .await?;
         }
         _ => {}
     }
@@ -160,15 +251,31 @@ async fn the_effects_of_a_transactional_task_happen_exactly_once() {
     sandbox.publish_orders(50).await;
     let run = || {
         let (own, other) = (
-            sqlx::postgres::PgPoolOptions::new().max_connections(3).connect_lazy(&sandbox.url).unwrap(),
+            sqlx::postgres::PgPoolOptions::new()
+                .max_connections(3)
+                .connect_lazy(&sandbox.url)
+                .unwrap(),
             sandbox.db.clone(),
         );
         let work = move |task, transaction| book(task, transaction, other.clone());
-        sandbox.embedded(CONFIG).transactional_task("work", own, work).run(sandbox.wait_until_all_sent())
+        sandbox
+            .embedded(CONFIG)
+            .transactional_task("work", own, work)
+            .run(sandbox.wait_until_all_sent())
     };
     tokio::try_join!(run(), run()).unwrap();
-    assert_eq!(sandbox.text("SELECT count(*), count(DISTINCT n) FROM booked").await, "51|51");
+    assert_eq!(
+        sandbox
+            .text("SELECT count(*), count(DISTINCT n) FROM booked")
+            .await,
+        "51|51"
+    );
     let events = "SELECT count(*), count(DISTINCT causation_id), max(correlation_id) FROM outboxd.events WHERE event_type = 'booked'";
     assert_eq!(sandbox.text(events).await, "51|51|c7");
-    assert_eq!(sandbox.text("SELECT count(*) FROM outboxd.outbox_dispatches WHERE result = '2'").await, "40");
+    assert_eq!(
+        sandbox
+            .text("SELECT count(*) FROM outboxd.outbox_dispatches WHERE result = '2'")
+            .await,
+        "40"
+    );
 }

@@ -9,17 +9,17 @@ use sqlx::Executor;
 
 use crate::support::{Gauge, Manual, NO_POLLING, Receiver, Sandbox, Scripted, assert_has, hook};
 
-const SPENT: &str =
-    "SELECT max(attempts), (SELECT count(*) FROM outboxd.dispatch_attempts) FROM outboxd.outbox_dispatches";
+const SPENT: &str = "SELECT max(attempts), (SELECT count(*) FROM outboxd.dispatch_attempts) FROM outboxd.outbox_dispatches";
 
-const NO_WORKER: &str =
-    "SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() AND application_name LIKE 'outboxd%'";
+const NO_WORKER: &str = "SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() AND application_name LIKE 'outboxd%'";
 
 /// How often workers that have since exited called a function of the schema.
 async fn calls(sandbox: &Sandbox, function: &str) -> usize {
     sandbox.wait_for(NO_WORKER, "0").await;
     sandbox
-        .text(&format!("SELECT calls FROM pg_stat_user_functions WHERE funcname = '{function}'"))
+        .text(&format!(
+            "SELECT calls FROM pg_stat_user_functions WHERE funcname = '{function}'"
+        ))
         .await
         .parse()
         .unwrap()
@@ -32,8 +32,17 @@ fn by_the_clock(since: Instant, each_per_second: usize) -> usize {
 
 async fn with_three_workers(config: &str, events: usize) -> Sandbox {
     let sandbox = Sandbox::new(&format!("{config}{NO_POLLING}")).await;
-    sandbox.administer(&format!("ALTER DATABASE {} SET track_functions = pl", sandbox.name)).await;
-    let workers = [sandbox.worker().await, sandbox.worker().await, sandbox.worker().await];
+    sandbox
+        .administer(&format!(
+            "ALTER DATABASE {} SET track_functions = pl",
+            sandbox.name
+        ))
+        .await;
+    let workers = [
+        sandbox.worker().await,
+        sandbox.worker().await,
+        sandbox.worker().await,
+    ];
     sandbox.publish_orders(events).await;
     sandbox.wait_until_all_sent().await;
     for worker in workers {
@@ -48,7 +57,9 @@ async fn concurrency_is_per_worker_even_across_pools_and_neither_pool_starves() 
     for limit in [1, 6] {
         let (receiver, gauge) = Scripted::gauged(10).await;
         let second = "  - {name: few, events: few, webhook: hook, direction: inbound}";
-        let sandbox = Sandbox::new(&(hook(&receiver.url, &format!("concurrency: {limit}"), "") + second)).await;
+        let sandbox =
+            Sandbox::new(&(hook(&receiver.url, &format!("concurrency: {limit}"), "") + second))
+                .await;
         sandbox.publish_orders(20_000).await;
         let _worker = sandbox.worker().await;
         crate::support::eventually("the limit is reached", async || gauge.peak() >= limit).await;
@@ -63,25 +74,44 @@ async fn concurrency_is_per_worker_even_across_pools_and_neither_pool_starves() 
 async fn fleet_concurrency_holds_across_workers_without_a_round_trip_per_delivery() {
     for (limit, events) in [(1, 300), (7, 2000)] {
         let ((receiver, gauge), started) = (Scripted::gauged_from(limit, 5).await, Instant::now());
-        let sandbox =
-            with_three_workers(&hook(&receiver.url, &format!("fleet_concurrency: {limit}"), ""), events).await;
+        let sandbox = with_three_workers(
+            &hook(&receiver.url, &format!("fleet_concurrency: {limit}"), ""),
+            events,
+        )
+        .await;
         assert_eq!(gauge.peak(), limit);
         let calls = calls(&sandbox, "share_slots").await;
-        assert!(calls < events / 4 + by_the_clock(started, 5), "{calls} calls in {:?}", started.elapsed());
-        assert_eq!(sandbox.text("SELECT count(*) FROM outboxd.destination_shares").await, "0");
+        assert!(
+            calls < events / 4 + by_the_clock(started, 5),
+            "{calls} calls in {:?}",
+            started.elapsed()
+        );
+        assert_eq!(
+            sandbox
+                .text("SELECT count(*) FROM outboxd.destination_shares")
+                .await,
+            "0"
+        );
     }
 }
 
 #[tokio::test]
 async fn a_dead_workers_share_comes_back() {
     let receiver = Manual::start().await;
-    let sandbox =
-        Sandbox::new(&(hook(&receiver.url(), "fleet_concurrency: 2, timeout: 1h", "") + "worker: {lease: 3s}")).await;
+    let sandbox = Sandbox::new(
+        &(hook(&receiver.url(), "fleet_concurrency: 2, timeout: 1h", "") + "worker: {lease: 3s}"),
+    )
+    .await;
     sandbox.publish_orders(10).await;
     let doomed = sandbox.worker().await;
     let _its_calls = (receiver.next().await, receiver.next().await);
     let _heir = sandbox.worker().await;
-    sandbox.wait_for("SELECT slots FROM outboxd.destination_shares ORDER BY slots", "0\n2").await;
+    sandbox
+        .wait_for(
+            "SELECT slots FROM outboxd.destination_shares ORDER BY slots",
+            "0\n2",
+        )
+        .await;
     assert!(!receiver.has_caller());
     doomed.end(Signal::SIGKILL).await;
     let _both_at_once = (receiver.next().await, receiver.next().await);
@@ -92,16 +122,35 @@ async fn a_share_that_is_granted_as_its_worker_stops_is_given_back() {
     let receiver = Receiver::accepting().await;
     let sandbox = Sandbox::new(&hook(&receiver.url(), "fleet_concurrency: 1", "")).await;
     let (worker, mut slow) = (sandbox.worker().await, sandbox.connection().await);
-    slow.execute("SELECT pg_advisory_lock(hashtext('outboxd shares'), hashtext('webhook:hook') & 63)").await.unwrap();
+    slow.execute(
+        "SELECT pg_advisory_lock(hashtext('outboxd shares'), hashtext('webhook:hook') & 63)",
+    )
+    .await
+    .unwrap();
     sandbox.publish_orders(1).await;
-    let asking = "FROM pg_stat_activity WHERE datname = current_database() AND wait_event = 'advisory'";
-    sandbox.wait_for(&format!("SELECT count(*) {asking}"), "1").await;
+    let asking =
+        "FROM pg_stat_activity WHERE datname = current_database() AND wait_event = 'advisory'";
+    sandbox
+        .wait_for(&format!("SELECT count(*) {asking}"), "1")
+        .await;
     worker.signal(Signal::SIGTERM);
-    sandbox.wait_for(&format!("SELECT count(*) {asking} AND now() - query_start < '1 s'"), "0").await;
-    slow.execute("SELECT pg_advisory_unlock_all()").await.unwrap();
+    sandbox
+        .wait_for(
+            &format!("SELECT count(*) {asking} AND now() - query_start < '1 s'"),
+            "0",
+        )
+        .await;
+    slow.execute("SELECT pg_advisory_unlock_all()")
+        .await
+        .unwrap();
     worker.finished().await.ok();
     sandbox.wait_for(NO_WORKER, "0").await;
-    assert_eq!(sandbox.text("SELECT count(*) FROM outboxd.destination_shares").await, "0");
+    assert_eq!(
+        sandbox
+            .text("SELECT count(*) FROM outboxd.destination_shares")
+            .await,
+        "0"
+    );
 }
 
 #[tokio::test]
@@ -115,11 +164,18 @@ async fn a_rate_is_never_exceeded_by_the_fleet_and_takes_no_round_trip_per_deliv
     .await;
     let sandbox = with_three_workers(&hook(&receiver.url, "rate: 200/s", ""), 800).await;
     let calls = calls(&sandbox, "book_rates").await;
-    assert!(calls < 200 + by_the_clock(start, 20), "{calls} calls in {:?}", start.elapsed());
+    assert!(
+        calls < 200 + by_the_clock(start, 20),
+        "{calls} calls in {:?}",
+        start.elapsed()
+    );
     // A slow machine can only make arrivals later.
     let arrivals = arrivals.lock().unwrap();
     for (before, arrival) in arrivals.iter().enumerate() {
-        assert!(*arrival - start >= Duration::from_millis(5) * before as u32, "arrival {before} came too soon");
+        assert!(
+            *arrival - start >= Duration::from_millis(5) * before as u32,
+            "arrival {before} came too soon"
+        );
     }
     assert!(arrivals[799] - arrivals[0] > Duration::from_secs(3));
 }
@@ -133,23 +189,40 @@ async fn a_slow_rate_shows_as_throttled_and_a_turn_that_finds_no_row_is_given_ba
     sandbox.wait_until_all_sent().await;
 
     // An hour passes. The worker books the next turn, and finds its lane empty.
-    sandbox.execute("UPDATE outboxd.rate_bookings SET booked_until = '2000-01-01'").await;
-    sandbox.wait_for("SELECT booked_until BETWEEN '2001-01-01' AND now() FROM outboxd.rate_bookings", "t").await;
+    sandbox
+        .execute("UPDATE outboxd.rate_bookings SET booked_until = '2000-01-01'")
+        .await;
+    sandbox
+        .wait_for(
+            "SELECT booked_until BETWEEN '2001-01-01' AND now() FROM outboxd.rate_bookings",
+            "t",
+        )
+        .await;
     sandbox.publish_orders(2).await;
-    sandbox.wait_for_dispatches("status, attempts", "sent|1\nsent|1\nqueued|0").await;
+    sandbox
+        .wait_for_dispatches("status, attempts", "sent|1\nsent|1\nqueued|0")
+        .await;
     sandbox.wait_for_state("webhook:hook", "throttled").await;
 }
 
 #[tokio::test]
 async fn a_turn_that_found_no_free_slot_is_not_lost() {
     let (busy, rated) = (Manual::start().await, Receiver::accepting().await);
-    let config = crate::support::endpoints([("busy", busy.url(), "timeout: 1h"), ("rated", rated.url(), "rate: 1/h")]);
+    let config = crate::support::endpoints([
+        ("busy", busy.url(), "timeout: 1h"),
+        ("rated", rated.url(), "rate: 1/h"),
+    ]);
     let sandbox = Sandbox::new(&(config + "pools: {events_outbound: {concurrency: 1}}")).await;
     sandbox.publish("busy", "{}").await;
     let _worker = sandbox.worker().await;
     let call = busy.next().await;
     sandbox.publish("rated", "{}").await;
-    sandbox.wait_for("SELECT locked_at > created_at + '1 s' FROM outboxd.outbox_dispatches WHERE id = 2", "t").await;
+    sandbox
+        .wait_for(
+            "SELECT locked_at > created_at + '1 s' FROM outboxd.outbox_dispatches WHERE id = 2",
+            "t",
+        )
+        .await;
     call.answer(200).await;
     rated.wait_for(1).await;
 }
@@ -170,7 +243,10 @@ async fn limits_fit_tasks_too() {
                 Ok(Verdict::delivered())
             }
         };
-        sandbox.embedded(config).task("work", work).run(sandbox.wait_until_all_sent())
+        sandbox
+            .embedded(config)
+            .task("work", work)
+            .run(sandbox.wait_until_all_sent())
     };
     tokio::try_join!(run(), run()).unwrap();
     assert_eq!(gauge.peak(), 3);

@@ -16,25 +16,56 @@ async fn one_event_comes_from_the_arguments() {
     let sandbox = Sandbox::new("").await;
     let publish = r#"publish order.created order -42 {"n":18446744073709551617} --tenant acme --metadata {"m":1.50} --expected-seq 0"#;
     assert_eq!(sandbox.run(publish).await.ok(), "Published event 1.\n");
-    let row = sandbox.text("SELECT aggregate_id, tenant_id, payload, metadata FROM outboxd.events").await;
+    let row = sandbox
+        .text("SELECT aggregate_id, tenant_id, payload, metadata FROM outboxd.events")
+        .await;
     assert_eq!(row, r#"-42|acme|{"n": 18446744073709551617}|{"m": 1.50}"#);
-    assert_has(&sandbox.run(publish).await.failed(1), "error: wrong_expected_seq: expected_seq is 0");
-    assert_has(&sandbox.run("publish a t 1 {oops}").await.failed(2), "payload is not valid JSON");
-    assert_has(&sandbox.run("publish a t 1 [1]").await.failed(1), "payload must be a JSON object");
+    assert_has(
+        &sandbox.run(publish).await.failed(1),
+        "error: wrong_expected_seq: expected_seq is 0",
+    );
+    assert_has(
+        &sandbox.run("publish a t 1 {oops}").await.failed(2),
+        "payload is not valid JSON",
+    );
+    assert_has(
+        &sandbox.run("publish a t 1 [1]").await.failed(1),
+        "payload must be a JSON object",
+    );
 }
 
 #[tokio::test]
 async fn lines_arrays_and_standard_input_load_the_same_however_they_were_saved() {
     let sandbox = Sandbox::new("").await;
-    let (lines, array) = (format!("{}\n{}", line(1), line(2)), format!("[\n{},{}]", line(1), line(2)));
-    let inputs: Vec<Vec<u8>> = [lines, array].iter().flat_map(|text| saved_forms(text)).collect();
+    let (lines, array) = (
+        format!("{}\n{}", line(1), line(2)),
+        format!("[\n{},{}]", line(1), line(2)),
+    );
+    let inputs: Vec<Vec<u8>> = [lines, array]
+        .iter()
+        .flat_map(|text| saved_forms(text))
+        .collect();
     for input in &inputs {
         sandbox.write("events.json", input);
-        assert_eq!(sandbox.run("publish --file events.json").await.ok(), "Published 2 events.\n");
-        assert_eq!(sandbox.start("publish --json").with_input(input).await.json()["published"], 2);
+        assert_eq!(
+            sandbox.run("publish --file events.json").await.ok(),
+            "Published 2 events.\n"
+        );
+        assert_eq!(
+            sandbox
+                .start("publish --json")
+                .with_input(input)
+                .await
+                .json()["published"],
+            2
+        );
     }
-    let payloads = "SELECT aggregate_id, payload, count(*) FROM outboxd.events GROUP BY 1, 2 ORDER BY 1";
-    assert_eq!(sandbox.text(payloads).await, "1|{\"é\": 19.90}|20\n2|{\"é\": 19.90}|20");
+    let payloads =
+        "SELECT aggregate_id, payload, count(*) FROM outboxd.events GROUP BY 1, 2 ORDER BY 1";
+    assert_eq!(
+        sandbox.text(payloads).await,
+        "1|{\"é\": 19.90}|20\n2|{\"é\": 19.90}|20"
+    );
 }
 
 #[tokio::test]
@@ -42,11 +73,26 @@ async fn a_bad_line_is_named_and_nothing_is_half_loaded() {
     let sandbox = Sandbox::new("").await;
     let good: String = (1..=2500).map(line).collect();
     let cases = [
-        ("{\"event_type\": oops}\n".to_owned(), "the event that starts here is not valid JSON"),
-        (line(0).replace("a.b", ""), "invalid_argument: event_type is missing or empty"),
-        (line(0).replace("payload", "paylod"), "invalid_argument: \"paylod\" is no argument"),
-        (line(0).replace('é', "\\u0000"), "PostgreSQL cannot store this JSON"),
-        (line(0).replace('é', &"x".repeat(5 << 20)), "payload_too_large"),
+        (
+            "{\"event_type\": oops}\n".to_owned(),
+            "the event that starts here is not valid JSON",
+        ),
+        (
+            line(0).replace("a.b", ""),
+            "invalid_argument: event_type is missing or empty",
+        ),
+        (
+            line(0).replace("payload", "paylod"),
+            "invalid_argument: \"paylod\" is no argument",
+        ),
+        (
+            line(0).replace('é', "\\u0000"),
+            "PostgreSQL cannot store this JSON",
+        ),
+        (
+            line(0).replace('é', &"x".repeat(5 << 20)),
+            "payload_too_large",
+        ),
     ];
     for (bad, cause) in cases {
         sandbox.write("events.jsonl", format!("{good}\n{bad}{}junk", line(1)));
@@ -63,6 +109,9 @@ async fn a_bad_line_is_named_and_nothing_is_half_loaded() {
 #[tokio::test]
 async fn one_event_can_start_a_task_and_a_flow() {
     let sandbox = Sandbox::new("").await;
-    sandbox.run("publish a a 1 --start-task t --start-flow f").await.ok();
+    sandbox
+        .run("publish a a 1 --start-task t --start-flow f")
+        .await
+        .ok();
     assert_eq!(sandbox.dispatches("destination").await, "task:t\nflow:f");
 }

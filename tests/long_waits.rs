@@ -20,7 +20,9 @@ async fn outage() {
     let (cluster, receiver) = (Cluster::start(), Receiver::accepting().await);
     let sandbox = Sandbox::empty_on(&cluster).await;
     sandbox.run("migrate").await.ok();
-    sandbox.apply(&(hook(&receiver.url(), "", "") + "http: {listen: '127.0.0.1:0'}")).await;
+    sandbox
+        .apply(&(hook(&receiver.url(), "", "") + "http: {listen: '127.0.0.1:0'}"))
+        .await;
     sandbox.run("pause hook").await.ok();
     sandbox.publish_orders(300).await;
     let mut before = sandbox.worker().await;
@@ -30,7 +32,10 @@ async fn outage() {
 
     tokio::time::sleep(MINUTE).await;
     for http in &probes {
-        assert_eq!((http.get("/healthz").await.0, http.get("/readyz").await.0), (200, 503));
+        assert_eq!(
+            (http.get("/healthz").await.0, http.get("/readyz").await.0),
+            (200, 503)
+        );
     }
     cluster.up();
     for http in &probes {
@@ -45,7 +50,9 @@ async fn late_commit() {
     let receiver = Receiver::accepting().await;
     let sandbox = Sandbox::new(&(hook(&receiver.url(), "", "") + NO_POLLING)).await;
     let (_worker, mut slow) = (sandbox.worker().await, sandbox.connection().await);
-    slow.execute("BEGIN; SELECT outboxd.publish('order.late', 'slow', '1', '{}')").await.unwrap();
+    slow.execute("BEGIN; SELECT outboxd.publish('order.late', 'slow', '1', '{}')")
+        .await
+        .unwrap();
     sandbox.publish_orders(300).await;
     sandbox.wait_until_all_sent().await;
 
@@ -53,6 +60,9 @@ async fn late_commit() {
     let readable = "SELECT min(event_id), count(*) FROM outboxd.read_events(0, 1000)";
     assert_eq!(sandbox.text(readable).await, "|0");
     slow.execute("COMMIT").await.unwrap();
-    assert_eq!(receiver.wait_for(301).await[300].json()["type"], "order.late");
+    assert_eq!(
+        receiver.wait_for(301).await[300].json()["type"],
+        "order.late"
+    );
     assert_eq!(sandbox.text(readable).await, "1|301");
 }

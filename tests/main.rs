@@ -1,6 +1,9 @@
 //! One binary, a file per promise. Each test has its own database, on a PostgreSQL that the binary starts.
 
-#![allow(clippy::unwrap_used, reason = "in a test's helpers, as in a test, a panic is the failure")]
+#![allow(
+    clippy::unwrap_used,
+    reason = "in a test's helpers, as in a test, a panic is the failure"
+)]
 
 mod support;
 

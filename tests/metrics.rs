@@ -6,20 +6,36 @@ use crate::support::{Manual, Receiver, Sandbox, endpoints, eventually, hook, met
 
 #[tokio::test]
 async fn every_state_of_a_dispatch_shows_in_its_pool() {
-    let (good, bad, hanging) =
-        (Receiver::accepting().await, Receiver::with_statuses(&[500]).await, Manual::start().await);
+    let (good, bad, hanging) = (
+        Receiver::accepting().await,
+        Receiver::with_statuses(&[500]).await,
+        Manual::start().await,
+    );
     let config = endpoints([
         ("good", good.url(), ""),
         ("dying", bad.url(), "retry: {max_attempts: 2, initial: 1ms}"),
-        ("broken", bad.url(), "breaker: {failures: 2}, retry: {initial: 1h}"),
+        (
+            "broken",
+            bad.url(),
+            "breaker: {failures: 2}, retry: {initial: 1h}",
+        ),
         ("hanging", hanging.url(), "timeout: 1h"),
         ("paused", good.url(), ""),
     ]) + "  - {name: a, events: idle, task: a, pool: bulk}\n  - {name: b, events: idle, task: b, pool: bulk}\n\
           pools: {bulk: {}}\nmax_fanout: 1";
     let sandbox = Sandbox::new(&config).await;
     sandbox.run("pause paused").await.ok();
-    for (event_type, count) in [("good", 5), ("dying", 1), ("broken", 2), ("hanging", 1), ("paused", 4), ("idle", 3)] {
-        sandbox.publish_series(count, &format!("'{event_type}'"), "n", "NULL").await;
+    for (event_type, count) in [
+        ("good", 5),
+        ("dying", 1),
+        ("broken", 2),
+        ("hanging", 1),
+        ("paused", 4),
+        ("idle", 3),
+    ] {
+        sandbox
+            .publish_series(count, &format!("'{event_type}'"), "n", "NULL")
+            .await;
     }
     sandbox.execute("UPDATE outboxd.dispatch_queue SET next_attempt_at = now() - interval '1h' WHERE destination IN ('task:a', 'webhook:paused')").await;
 
@@ -71,19 +87,34 @@ async fn the_leases_of_a_killed_worker_are_counted_by_the_one_that_takes_them_ba
     let _call = receiver.next().await;
     first.end(Signal::SIGKILL).await;
     let (_second, http) = sandbox.listening_worker().await;
-    http.wait_for_metrics(&[r#"outboxd_pool_expired_leases_total{pool="events_outbound"} 1"#]).await;
+    http.wait_for_metrics(&[r#"outboxd_pool_expired_leases_total{pool="events_outbound"} 1"#])
+        .await;
 }
 
 #[tokio::test]
 async fn the_oldest_snapshot_says_when_it_cannot_see_other_roles() {
     let sandbox = Sandbox::new("").await;
-    let mut other = <sqlx::PgConnection as sqlx::Connection>::connect(&sandbox.role("").await).await.unwrap();
-    sqlx::raw_sql("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1").execute(&mut other).await.unwrap();
+    let mut other = <sqlx::PgConnection as sqlx::Connection>::connect(&sandbox.role("").await)
+        .await
+        .unwrap();
+    sqlx::raw_sql("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
+        .execute(&mut other)
+        .await
+        .unwrap();
     let (_worker, http) = sandbox.listening_worker().await;
-    http.wait_for_metrics(&["outboxd_database_snapshot_grant_missing 1"]).await;
-    sandbox.administer(&format!("GRANT pg_read_all_stats TO {}", sandbox.name)).await;
-    http.wait_for_metrics(&["outboxd_database_snapshot_grant_missing 0"]).await;
-    let age = async || metric(&http.get("/metrics").await.1, "outboxd_database_oldest_snapshot_age_seconds");
+    http.wait_for_metrics(&["outboxd_database_snapshot_grant_missing 1"])
+        .await;
+    sandbox
+        .administer(&format!("GRANT pg_read_all_stats TO {}", sandbox.name))
+        .await;
+    http.wait_for_metrics(&["outboxd_database_snapshot_grant_missing 0"])
+        .await;
+    let age = async || {
+        metric(
+            &http.get("/metrics").await.1,
+            "outboxd_database_oldest_snapshot_age_seconds",
+        )
+    };
     eventually("the snapshot ages", async || age().await > 2.0).await;
     drop(other);
     eventually("the snapshot is gone", async || age().await < 1.0).await;
@@ -92,12 +123,19 @@ async fn the_oldest_snapshot_says_when_it_cannot_see_other_roles() {
 #[tokio::test]
 async fn ten_thousand_destinations_add_no_series() {
     let receiver = Receiver::accepting().await;
-    let sandbox = Sandbox::new(&endpoints((0..10_000).map(|n| (format!("d{n}"), receiver.url(), "")))).await;
+    let sandbox = Sandbox::new(&endpoints(
+        (0..10_000).map(|n| (format!("d{n}"), receiver.url(), "")),
+    ))
+    .await;
     let (_worker, http) = sandbox.listening_worker().await;
     let mut lines = Vec::new();
     for (count, sent) in [(1, 1), (9_999, 10_000)] {
-        sandbox.publish_series(count, "'d' || n", "n", "'t' || n").await;
-        let sent = format!(r#"outboxd_pool_outcomes_total{{outcome="sent",pool="events_outbound"}} {sent}"#);
+        sandbox
+            .publish_series(count, "'d' || n", "n", "'t' || n")
+            .await;
+        let sent = format!(
+            r#"outboxd_pool_outcomes_total{{outcome="sent",pool="events_outbound"}} {sent}"#
+        );
         lines.push(http.wait_for_metrics(&[&sent]).await.lines().count());
     }
     assert_eq!(lines[0], lines[1]);
@@ -120,15 +158,23 @@ async fn with_a_million_rows_a_scrape_reads_a_bounded_part_and_pruning_goes_on()
     for function in ["pool_gauges('{}')", "due_backlog('events_change')"] {
         // A connection's first call also reads some 1,400 pages of the catalog, whatever the queue holds.
         let first = format!("DO $$ BEGIN PERFORM * FROM outboxd.{function}; END $$");
-        let explain = format!("EXPLAIN (ANALYZE, BUFFERS, FORMAT JSON) SELECT * FROM outboxd.{function}");
+        let explain =
+            format!("EXPLAIN (ANALYZE, BUFFERS, FORMAT JSON) SELECT * FROM outboxd.{function}");
         let plan = sandbox.text(&format!("{first}; {explain}")).await;
         let plan: serde_json::Value = serde_json::from_str(&plan).unwrap();
         let read = ["Shared Hit Blocks", "Shared Read Blocks"]
             .map(|key| plan[0]["Plan"][key].as_u64().unwrap())
             .iter()
             .sum::<u64>();
-        let all: u64 = sandbox.text("SELECT pg_relation_size('outboxd.dispatch_queue') / 8192").await.parse().unwrap();
-        assert!(read < all / 3, "{function} read {read} pages, and the queue has {all}");
+        let all: u64 = sandbox
+            .text("SELECT pg_relation_size('outboxd.dispatch_queue') / 8192")
+            .await
+            .parse()
+            .unwrap();
+        assert!(
+            read < all / 3,
+            "{function} read {read} pages, and the queue has {all}"
+        );
     }
 
     let (_worker, http) = sandbox.listening_worker().await;
@@ -137,7 +183,10 @@ async fn with_a_million_rows_a_scrape_reads_a_bounded_part_and_pruning_goes_on()
     assert!((800_000.0..1_200_000.0).contains(&due), "{due}");
     for pruned in [300_000, 600_000, 1_000_000] {
         sandbox
-            .wait_for(&format!("SELECT coalesce(min(id) > {pruned}, true) FROM outboxd.dispatch_history"), "t")
+            .wait_for(
+                &format!("SELECT coalesce(min(id) > {pruned}, true) FROM outboxd.dispatch_history"),
+                "t",
+            )
             .await;
         http.wait_for_metrics(&["outboxd_database_up 1"]).await;
     }

@@ -16,12 +16,29 @@ async fn ten_at_once_apply_it_once_and_leave_the_applications_tables_alone() {
     application.run(&sandbox.db).await.unwrap();
 
     let runs = futures_util::future::join_all((0..10).map(|_| sandbox.run("migrate --json"))).await;
-    let from: Vec<_> = runs.into_iter().map(|run| run.json()["from"].as_i64().unwrap()).collect();
-    assert_eq!(from.iter().filter(|version| **version == 0).count(), 1, "{from:?}");
+    let from: Vec<_> = runs
+        .into_iter()
+        .map(|run| run.json()["from"].as_i64().unwrap())
+        .collect();
+    assert_eq!(
+        from.iter().filter(|version| **version == 0).count(),
+        1,
+        "{from:?}"
+    );
 
     application.run(&sandbox.db).await.unwrap();
-    assert_eq!(sandbox.text("UPDATE events SET x = x + 1 RETURNING *").await, "8");
-    assert_eq!(sandbox.text("SELECT description FROM _sqlx_migrations").await, "own");
+    assert_eq!(
+        sandbox
+            .text("UPDATE events SET x = x + 1 RETURNING *")
+            .await,
+        "8"
+    );
+    assert_eq!(
+        sandbox
+            .text("SELECT description FROM _sqlx_migrations")
+            .await,
+        "own"
+    );
     let public = "SELECT tablename FROM pg_tables WHERE schemaname = 'public' ORDER BY 1";
     assert_eq!(sandbox.text(public).await, "_sqlx_migrations\nevents");
 }
@@ -31,7 +48,9 @@ async fn the_owner_of_a_ready_made_schema_needs_no_right_on_the_database() {
     let sandbox = Sandbox::empty().await;
     let name = &sandbox.name;
     sandbox
-        .administer(&format!("ALTER DATABASE {name} OWNER TO admin; CREATE SCHEMA outboxd AUTHORIZATION {name}"))
+        .administer(&format!(
+            "ALTER DATABASE {name} OWNER TO admin; CREATE SCHEMA outboxd AUTHORIZATION {name}"
+        ))
         .await;
     assert_has(&sandbox.run("migrate").await.ok(), "Created");
 }
@@ -39,24 +58,49 @@ async fn the_owner_of_a_ready_made_schema_needs_no_right_on_the_database() {
 #[tokio::test]
 async fn commands_say_when_the_schema_is_missing_and_setup_makes_it() {
     let sandbox = Sandbox::empty().await;
-    sandbox.write("outboxd.yaml", "subscriptions: [{name: a, events: a, task: a}]");
+    sandbox.write(
+        "outboxd.yaml",
+        "subscriptions: [{name: a, events: a, task: a}]",
+    );
     for command in ["run", "status", "apply"] {
-        assert_has(&sandbox.run(command).await.failed(1), "run `outboxd migrate`");
+        assert_has(
+            &sandbox.run(command).await.failed(1),
+            "run `outboxd migrate`",
+        );
     }
     sandbox.start("run --setup").says("is running").await;
-    assert_eq!(sandbox.text("SELECT name FROM outboxd.event_subscriptions").await, "a");
+    assert_eq!(
+        sandbox
+            .text("SELECT name FROM outboxd.event_subscriptions")
+            .await,
+        "a"
+    );
 }
 
 #[tokio::test]
 async fn a_dump_restores_and_goes_on_counting() {
-    let (source, copy) =
-        (Sandbox::new("subscriptions: [{name: a, events: '*', task: a}]").await, Sandbox::empty().await);
+    let (source, copy) = (
+        Sandbox::new("subscriptions: [{name: a, events: '*', task: a}]").await,
+        Sandbox::empty().await,
+    );
     source.publish("a", "{}").await;
     let mut restore = tokio::process::Command::new("sh");
-    restore.args(["-c", r#""$0/pg_dump" --no-owner "$1" | "$0/psql" -q -v ON_ERROR_STOP=1 "$2""#]);
-    restore.arg(crate::support::cluster::binaries()).args([&source.url, &copy.url]);
-    crate::support::Running::start(&mut restore).finished().await.ok();
+    restore.args([
+        "-c",
+        r#""$0/pg_dump" --no-owner "$1" | "$0/psql" -q -v ON_ERROR_STOP=1 "$2""#,
+    ]);
+    restore
+        .arg(crate::support::cluster::binaries())
+        .args([&source.url, &copy.url]);
+    crate::support::Running::start(&mut restore)
+        .finished()
+        .await
+        .ok();
     copy.publish("a", "{}").await;
-    assert_eq!(copy.text("SELECT event_id, aggregate_seq FROM outboxd.events ORDER BY 1").await, "1|1\n2|2");
+    assert_eq!(
+        copy.text("SELECT event_id, aggregate_seq FROM outboxd.events ORDER BY 1")
+            .await,
+        "1|1\n2|2"
+    );
     assert_eq!(copy.dispatches("id").await, "1\n2");
 }

@@ -32,22 +32,30 @@ fn check_order(requests: &[(u64, bool)], last_seq: u64) -> Result<(), String> {
         }
         (current, is_accepted) = (seq, accepted || (seq == current && is_accepted));
     }
-    if current == last_seq && is_accepted { Ok(()) } else { Err(format!("it ended at {current} of {last_seq}")) }
+    if current == last_seq && is_accepted {
+        Ok(())
+    } else {
+        Err(format!("it ended at {current} of {last_seq}"))
+    }
 }
 
 #[test]
 fn the_check_can_fail() {
     assert!(check_order(&[(1, false), (1, true), (1, false), (2, true)], 2).is_ok());
-    for wrong in
-        [&[(2, true), (1, true)][..], &[(1, false), (2, true)], &[(1, true), (2, true), (1, true)], &[(1, true)]]
-    {
+    for wrong in [
+        &[(2, true), (1, true)][..],
+        &[(1, false), (2, true)],
+        &[(1, true), (2, true), (1, true)],
+        &[(1, true)],
+    ] {
         assert!(check_order(wrong, 2).is_err(), "{wrong:?}");
     }
 }
 
 #[tokio::test]
 async fn no_key_is_ever_out_of_order_or_stranded() {
-    let seeds = std::env::var("OUTBOXD_TEST_SEED").map_or(vec![1, 2], |seed| vec![seed.parse().unwrap()]);
+    let seeds =
+        std::env::var("OUTBOXD_TEST_SEED").map_or(vec![1, 2], |seed| vec![seed.parse().unwrap()]);
     for seed in seeds {
         println!("seed {seed}");
         run(seed).await;
@@ -56,13 +64,19 @@ async fn no_key_is_ever_out_of_order_or_stranded() {
 
 async fn run(seed: u64) {
     let keys: Arc<Mutex<HashMap<String, Key>>> = Arc::default();
-    let (log, luck) = (Arc::clone(&keys), Arc::new(Mutex::new(Rng::with_seed(seed))));
+    let (log, luck) = (
+        Arc::clone(&keys),
+        Arc::new(Mutex::new(Rng::with_seed(seed))),
+    );
     let receiver = Scripted::start(move |body| {
         let mut luck = luck.lock().unwrap();
         let (is_accepted, millis) = (luck.u8(..5) > 0, luck.u64(..8));
         let mut log = log.lock().unwrap();
-        let key = log.entry(body["aggregate"]["id"].as_str().unwrap().to_owned()).or_default();
-        key.requests.push((body["aggregate"]["seq"].as_u64().unwrap(), is_accepted));
+        let key = log
+            .entry(body["aggregate"]["id"].as_str().unwrap().to_owned())
+            .or_default();
+        key.requests
+            .push((body["aggregate"]["seq"].as_u64().unwrap(), is_accepted));
         let visit = key.in_flight.enter();
         async move {
             tokio::time::sleep(Duration::from_millis(millis)).await;
@@ -72,9 +86,11 @@ async fn run(seed: u64) {
     })
     .await;
     let endpoint = "timeout: 1h, retry: {max_attempts: 1000, initial: 5ms, max: 20ms}";
-    let sandbox =
-        Sandbox::new(&(hook(&receiver.url, endpoint, "ordered: true") + "worker: {lease: 5s, poll_interval: 1h}"))
-            .await;
+    let sandbox = Sandbox::new(
+        &(hook(&receiver.url, endpoint, "ordered: true")
+            + "worker: {lease: 5s, poll_interval: 1h}"),
+    )
+    .await;
 
     let publisher = async |number: u64| {
         let mut luck = Rng::with_seed(seed * 100 + number);
@@ -87,38 +103,68 @@ async fn run(seed: u64) {
                 )
             };
             let events = (0..3).map(event).collect::<Vec<_>>().join(",");
-            let (linger, end) =
-                (f64::from(luck.u8(..20)) / 1000.0, if luck.u8(..8) == 0 { "ROLLBACK" } else { "COMMIT" });
+            let (linger, end) = (
+                f64::from(luck.u8(..20)) / 1000.0,
+                if luck.u8(..8) == 0 {
+                    "ROLLBACK"
+                } else {
+                    "COMMIT"
+                },
+            );
             sandbox
                 .execute(&format!("BEGIN; SELECT outboxd.publish_many('[{events}]'); SELECT pg_sleep({linger}); {end}"))
                 .await;
         }
     };
-    let mut workers = vec![sandbox.worker().await, sandbox.worker().await, sandbox.worker().await];
+    let mut workers = vec![
+        sandbox.worker().await,
+        sandbox.worker().await,
+        sandbox.worker().await,
+    ];
     let killer = async {
         let (mut luck, mut requests) = (Rng::with_seed(seed), 0);
         for _ in 0..6 {
             requests += luck.usize(100..300);
             eventually("more requests", async || {
-                keys.lock().unwrap().values().map(|key| key.requests.len()).sum::<usize>() >= requests
+                keys.lock()
+                    .unwrap()
+                    .values()
+                    .map(|key| key.requests.len())
+                    .sum::<usize>()
+                    >= requests
             })
             .await;
             workers
                 .swap_remove(luck.usize(..3))
-                .end(if luck.u8(..4) == 0 { Signal::SIGTERM } else { Signal::SIGKILL })
+                .end(if luck.u8(..4) == 0 {
+                    Signal::SIGTERM
+                } else {
+                    Signal::SIGKILL
+                })
                 .await;
             workers.push(sandbox.worker().await);
         }
     };
-    tokio::join!(futures_util::future::join_all((0..PUBLISHERS).map(publisher)), killer);
+    tokio::join!(
+        futures_util::future::join_all((0..PUBLISHERS).map(publisher)),
+        killer
+    );
     sandbox.wait_until_all_sent().await;
 
-    let committed: Vec<(String, i64)> =
-        sandbox.rows("SELECT aggregate_id, max(aggregate_seq) FROM outboxd.events GROUP BY 1").await;
+    let committed: Vec<(String, i64)> = sandbox
+        .rows("SELECT aggregate_id, max(aggregate_seq) FROM outboxd.events GROUP BY 1")
+        .await;
     let keys = keys.lock().unwrap();
-    assert_eq!((keys.len(), committed.len()), (KEYS as usize, KEYS as usize));
+    assert_eq!(
+        (keys.len(), committed.len()),
+        (KEYS as usize, KEYS as usize)
+    );
     for (key, last_seq) in committed {
-        assert_eq!(check_order(&keys[&key].requests, last_seq as u64), Ok(()), "key {key}");
+        assert_eq!(
+            check_order(&keys[&key].requests, last_seq as u64),
+            Ok(()),
+            "key {key}"
+        );
         assert_eq!(keys[&key].in_flight.peak(), 1, "key {key}");
     }
 }

@@ -7,7 +7,9 @@ use crate::support::{Manual, NO_POLLING, Proxy, Receiver, Sandbox, hook};
 async fn connections_that_go_silent_are_noticed_and_replaced() {
     let (receiver, proxy) = (Receiver::accepting().await, Proxy::to(SHARED.port).await);
     let sandbox = Sandbox::new(&(hook(&receiver.url(), "", "") + NO_POLLING)).await;
-    let mut worker = sandbox.worker_with([("DATABASE_URL", proxy.instead_of(&sandbox.url))]).await;
+    let mut worker = sandbox
+        .worker_with([("DATABASE_URL", proxy.instead_of(&sandbox.url))])
+        .await;
     let listening = "SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() AND query LIKE 'LISTEN%'";
     sandbox.wait_for(listening, "1").await;
     proxy.silence();
@@ -20,7 +22,10 @@ async fn connections_that_go_silent_are_noticed_and_replaced() {
 async fn when_the_database_is_cut_before_the_answer_the_write_is_retried_not_the_send() {
     let (cluster, receiver) = (Cluster::start(), Manual::start().await);
     let sandbox = Sandbox::empty_on(&cluster).await;
-    sandbox.write("outboxd.yaml", hook(&receiver.url(), "timeout: 1h", "") + "worker: {lease: 10m}");
+    sandbox.write(
+        "outboxd.yaml",
+        hook(&receiver.url(), "timeout: 1h", "") + "worker: {lease: 10m}",
+    );
     let mut worker = sandbox.start("run --setup");
     worker.says("is running").await;
     sandbox.publish("order.created", "{}").await;
@@ -29,7 +34,9 @@ async fn when_the_database_is_cut_before_the_answer_the_write_is_retried_not_the
     call.answer(200).await;
     worker.says("recorder: cannot connect").await;
     cluster.up();
-    sandbox.wait_for_dispatches("status, attempts", "sent|1").await;
+    sandbox
+        .wait_for_dispatches("status, attempts", "sent|1")
+        .await;
     assert!(!receiver.has_caller());
 }
 
@@ -39,14 +46,24 @@ async fn a_claim_that_is_stuck_behind_a_lock_is_cancelled_and_spends_no_attempt(
     let sandbox = Sandbox::new(&hook(&receiver.url(), "", "")).await;
     sandbox.publish("order.created", "{}").await;
     let mut blocker = sandbox.connection().await;
-    sqlx::raw_sql("BEGIN; LOCK outboxd.events").execute(&mut blocker).await.unwrap();
+    sqlx::raw_sql("BEGIN; LOCK outboxd.events")
+        .execute(&mut blocker)
+        .await
+        .unwrap();
     let _worker = sandbox.worker().await;
-    let stuck = "FROM pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock'";
-    sandbox.wait_for(&format!("SELECT count(*) {stuck}"), "1").await;
+    let stuck =
+        "FROM pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock'";
+    sandbox
+        .wait_for(&format!("SELECT count(*) {stuck}"), "1")
+        .await;
     let first = sandbox.text(&format!("SELECT pid {stuck}")).await;
-    sandbox.wait_for(&format!("SELECT pid <> {first} {stuck}"), "t").await;
+    sandbox
+        .wait_for(&format!("SELECT pid <> {first} {stuck}"), "t")
+        .await;
     sqlx::raw_sql("COMMIT").execute(&mut blocker).await.unwrap();
-    sandbox.wait_for_dispatches("status, attempts", "sent|1").await;
+    sandbox
+        .wait_for_dispatches("status, attempts", "sent|1")
+        .await;
 }
 
 #[tokio::test]
@@ -54,7 +71,10 @@ async fn a_database_that_defaults_to_serializable_changes_nothing() {
     let receiver = Receiver::accepting().await;
     let sandbox = Sandbox::new(&hook(&receiver.url(), "", "")).await;
     sandbox
-        .administer(&format!("ALTER DATABASE {} SET default_transaction_isolation = serializable", sandbox.name))
+        .administer(&format!(
+            "ALTER DATABASE {} SET default_transaction_isolation = serializable",
+            sandbox.name
+        ))
         .await;
     let (_worker, mut tail) = (sandbox.worker().await, sandbox.start("tail"));
     for _ in 0..500 {

@@ -2,28 +2,43 @@
 
 use crate::support::{NO_POLLING, Receiver, Sandbox, assert_has, endpoints, hook};
 
-const COUNTS: &str =
-    "SELECT destination, status, count(*), max(attempts) FROM outboxd.outbox_dispatches GROUP BY 1, 2 ORDER BY 1, 2";
+const COUNTS: &str = "SELECT destination, status, count(*), max(attempts) FROM outboxd.outbox_dispatches GROUP BY 1, 2 ORDER BY 1, 2";
 
 #[tokio::test]
 async fn a_paused_destination_or_pool_keeps_its_backlog_until_it_is_resumed() {
-    for (subject, name, state) in
-        [("--destination a", "webhook:a", "paused"), ("events_outbound", "events_outbound", "pool_paused")]
-    {
+    for (subject, name, state) in [
+        ("--destination a", "webhook:a", "paused"),
+        ("events_outbound", "events_outbound", "pool_paused"),
+    ] {
         let receiver = Receiver::accepting().await;
         let config = endpoints([("a", receiver.url(), ""), ("b", receiver.url(), "")])
             .replace("webhook: b", "webhook: b, direction: change");
         // Without notifications or polls, only the pause's own checks can explain the resumption.
         let sandbox = Sandbox::new(&(config + "notify: false\n" + NO_POLLING)).await;
-        assert_has(&sandbox.run(&format!("pause {subject}")).await.ok(), &format!("Paused {name}."));
-        assert_has(&sandbox.run(&format!("pause {subject}")).await.ok(), "already paused");
-        sandbox.publish_series(20, "CASE WHEN n % 2 = 0 THEN 'a' ELSE 'b' END", "n", "NULL").await;
+        assert_has(
+            &sandbox.run(&format!("pause {subject}")).await.ok(),
+            &format!("Paused {name}."),
+        );
+        assert_has(
+            &sandbox.run(&format!("pause {subject}")).await.ok(),
+            "already paused",
+        );
+        sandbox
+            .publish_series(20, "CASE WHEN n % 2 = 0 THEN 'a' ELSE 'b' END", "n", "NULL")
+            .await;
         let _workers = (sandbox.worker().await, sandbox.worker().await);
-        sandbox.wait_for(COUNTS, "webhook:a|queued|10|0\nwebhook:b|sent|10|1").await;
+        sandbox
+            .wait_for(COUNTS, "webhook:a|queued|10|0\nwebhook:b|sent|10|1")
+            .await;
         sandbox.wait_for_state("webhook:a", state).await;
 
-        assert_eq!(sandbox.run(&format!("resume {subject}")).await.ok(), format!("Resumed {name}.\n"));
-        sandbox.wait_for(COUNTS, "webhook:a|sent|10|1\nwebhook:b|sent|10|1").await;
+        assert_eq!(
+            sandbox.run(&format!("resume {subject}")).await.ok(),
+            format!("Resumed {name}.\n")
+        );
+        sandbox
+            .wait_for(COUNTS, "webhook:a|sent|10|1\nwebhook:b|sent|10|1")
+            .await;
     }
 }
 
@@ -43,16 +58,25 @@ async fn a_pause_in_the_middle_of_a_backlog_stops_every_worker_and_spends_nothin
         )
         .await;
     assert_eq!(
-        sandbox.text(&format!("SELECT 20000 - count(*), count(*) > 10000 {rows}")).await,
+        sandbox
+            .text(&format!("SELECT 20000 - count(*), count(*) > 10000 {rows}"))
+            .await,
         format!("{}|t", receiver.count())
     );
 }
 
 #[tokio::test]
 async fn an_unknown_or_ambiguous_name_is_refused() {
-    let sandbox = Sandbox::new(&(hook("http://127.0.0.1:1", "", "pool: hook") + "pools: {hook: {}}")).await;
-    assert_has(&sandbox.run("pause --destination hok").await.failed(1), "did you mean `hook`?");
-    assert_has(&sandbox.run("pause hook").await.failed(2), "write --destination webhook:hook or --pool hook");
+    let sandbox =
+        Sandbox::new(&(hook("http://127.0.0.1:1", "", "pool: hook") + "pools: {hook: {}}")).await;
+    assert_has(
+        &sandbox.run("pause --destination hok").await.failed(1),
+        "did you mean `hook`?",
+    );
+    assert_has(
+        &sandbox.run("pause hook").await.failed(2),
+        "write --destination webhook:hook or --pool hook",
+    );
     sandbox.run("pause").await.failed(2);
     sandbox.run("pause --destination hook").await.ok();
     sandbox.wait_for_state("webhook:hook", "paused").await;

@@ -6,7 +6,11 @@ use crate::support::{Cable, Pooler, Sandbox, assert_has};
 
 async fn start(target: &Sandbox, table: &str, keys: &str) -> Sandbox {
     target.execute(table).await;
-    Sandbox::new(&connector(&format!("kind: postgres, url: '{}', {keys}", target.url), "")).await
+    Sandbox::new(&connector(
+        &format!("kind: postgres, url: '{}', {keys}", target.url),
+        "",
+    ))
+    .await
 }
 
 #[tokio::test]
@@ -16,20 +20,43 @@ async fn an_older_event_never_overwrites_a_newer_one() {
         let table = format!(
             r#"CREATE SCHEMA "My Schema"; CREATE TABLE "My Schema"."a""; b" (key numeric, "Version" text, "x""y" numeric, PRIMARY KEY (key, "Version"){column})"#
         );
-        let sandbox = start(&target, &table, &format!(r#"table: 'My Schema.a"; b', key: [key, Version]{keys}"#)).await;
-        for (key, amount) in [("1.0", "1"), ("1", "2"), ("\"1\"", "12345678901234567890.10"), ("2", "4")] {
+        let sandbox = start(
+            &target,
+            &table,
+            &format!(r#"table: 'My Schema.a"; b', key: [key, Version]{keys}"#),
+        )
+        .await;
+        for (key, amount) in [
+            ("1.0", "1"),
+            ("1", "2"),
+            ("\"1\"", "12345678901234567890.10"),
+            ("2", "4"),
+        ] {
             sandbox
-                .publish("order.changed", &format!(r#"{{"key": {key}, "Version": "');--", "x\"y": {amount}}}"#))
+                .publish(
+                    "order.changed",
+                    &format!(r#"{{"key": {key}, "Version": "');--", "x\"y": {amount}}}"#),
+                )
                 .await;
         }
-        sandbox.execute("UPDATE outboxd.dispatch_queue SET next_attempt_at = now() + '1h' WHERE id = 1").await;
+        sandbox
+            .execute(
+                "UPDATE outboxd.dispatch_queue SET next_attempt_at = now() + '1h' WHERE id = 1",
+            )
+            .await;
         let _worker = sandbox.worker().await;
-        sandbox.wait_for_dispatches("status", "queued\nsent\nsent\nsent").await;
+        sandbox
+            .wait_for_dispatches("status", "queued\nsent\nsent\nsent")
+            .await;
         sandbox.run("dispatches retry 1").await.ok();
         sandbox.wait_until_all_sent().await;
-        let rows = target.text(r#"SELECT key, "Version", "x""y" FROM "My Schema"."a""; b" ORDER BY key"#).await;
+        let rows = target
+            .text(r#"SELECT key, "Version", "x""y" FROM "My Schema"."a""; b" ORDER BY key"#)
+            .await;
         assert_eq!(rows, "1|');--|12345678901234567890.10\n2|');--|4");
-        let has_own_table = target.text(r#"SELECT to_regclass('"My Schema".outboxd_versions') IS NOT NULL"#).await;
+        let has_own_table = target
+            .text(r#"SELECT to_regclass('"My Schema".outboxd_versions') IS NOT NULL"#)
+            .await;
         assert_eq!(has_own_table == "t", keys.is_empty());
     }
 }
@@ -37,8 +64,7 @@ async fn an_older_event_never_overwrites_a_newer_one() {
 #[tokio::test]
 async fn a_value_that_does_not_fit_fails_alone_naming_its_field_until_the_table_is_mended() {
     let target = Sandbox::empty().await;
-    let table =
-        "CREATE TABLE t (id int PRIMARY KEY, code varchar(3), n int NOT NULL DEFAULT 0, tags text[], more jsonb)";
+    let table = "CREATE TABLE t (id int PRIMARY KEY, code varchar(3), n int NOT NULL DEFAULT 0, tags text[], more jsonb)";
     let sandbox = start(&target, table, "table: t, key: id").await;
     for payload in [
         r#"{"id": 1, "code": "ok", "tags": ["a"], "more": {"a": 1}}"#,
@@ -61,8 +87,13 @@ async fn a_value_that_does_not_fit_fails_alone_naming_its_field_until_the_table_
         "dead|the field `id`, which is in the key, is missing or null",
         "sent|",
     ];
-    sandbox.wait_for_dispatches("status, last_error", &expected.join("\n")).await;
-    assert_eq!(target.text("SELECT * FROM t").await, r#"1|ok|7|{a}|{"a": 1}"#);
+    sandbox
+        .wait_for_dispatches("status, last_error", &expected.join("\n"))
+        .await;
+    assert_eq!(
+        target.text("SELECT * FROM t").await,
+        r#"1|ok|7|{a}|{"a": 1}"#
+    );
 
     target
         .execute("ALTER TABLE t ALTER code TYPE text, ALTER n TYPE numeric, ALTER n DROP NOT NULL, ADD colour text")
@@ -75,23 +106,42 @@ async fn a_value_that_does_not_fit_fails_alone_naming_its_field_until_the_table_
 async fn a_wrong_login_or_a_missing_table_keeps_the_backlog_and_a_locked_row_waits_alone() {
     let target = Sandbox::empty().await;
     let pooler = Pooler::start("transaction", &target.name).await;
-    let keys =
-        format!("kind: postgres, url: '${{TARGET:-{}}}', table: t, key: n", pooler.url(&target.name, &target.name));
+    let keys = format!(
+        "kind: postgres, url: '${{TARGET:-{}}}', table: t, key: n",
+        pooler.url(&target.name, &target.name)
+    );
     let sandbox = Sandbox::new(&connector(&keys, "")).await;
     sandbox.publish_orders(1).await;
-    let stranger = sandbox.worker_with([("TARGET", target.url.replacen(&target.name, "stranger", 1))]).await;
-    sandbox.wait_for_dispatches("last_error LIKE '%stranger%'", "t").await;
+    let stranger = sandbox
+        .worker_with([("TARGET", target.url.replacen(&target.name, "stranger", 1))])
+        .await;
+    sandbox
+        .wait_for_dispatches("last_error LIKE '%stranger%'", "t")
+        .await;
     stranger.end(nix::sys::signal::Signal::SIGTERM).await;
     let _worker = sandbox.worker().await;
-    sandbox.wait_for_dispatches("status, attempts, last_error LIKE '%relation%'", "queued|0|t").await;
+    sandbox
+        .wait_for_dispatches(
+            "status, attempts, last_error LIKE '%relation%'",
+            "queued|0|t",
+        )
+        .await;
     target.execute("CREATE TABLE t (n int PRIMARY KEY)").await;
-    sandbox.wait_for_dispatches("status, attempts", "sent|1").await;
+    sandbox
+        .wait_for_dispatches("status, attempts", "sent|1")
+        .await;
 
     let mut holder = target.connection().await;
-    sqlx::raw_sql("BEGIN; INSERT INTO t VALUES (3)").execute(&mut holder).await.unwrap();
+    sqlx::raw_sql("BEGIN; INSERT INTO t VALUES (3)")
+        .execute(&mut holder)
+        .await
+        .unwrap();
     sandbox.publish_orders(5).await;
     sandbox
-        .wait_for("SELECT id, last_error IS NULL FROM outboxd.outbox_dispatches WHERE status <> 'sent'", "4|f")
+        .wait_for(
+            "SELECT id, last_error IS NULL FROM outboxd.outbox_dispatches WHERE status <> 'sent'",
+            "4|f",
+        )
         .await;
     assert_has(&sandbox.dispatches("last_error").await, "lock timeout");
     drop(holder);
@@ -101,20 +151,35 @@ async fn a_wrong_login_or_a_missing_table_keeps_the_backlog_and_a_locked_row_wai
 #[tokio::test]
 async fn nothing_is_lost_when_a_second_server_is_cut_off() {
     let cluster = Cluster::start();
-    let (target, cable) = (Sandbox::empty_on(&cluster).await, Cable::to(cluster.port).await);
-    target.execute("CREATE TABLE t (n int PRIMARY KEY, kind text)").await;
-    let url = target.url.replace(&format!(":{}/", cluster.port), &format!(":{}/", cable.port));
+    let (target, cable) = (
+        Sandbox::empty_on(&cluster).await,
+        Cable::to(cluster.port).await,
+    );
+    target
+        .execute("CREATE TABLE t (n int PRIMARY KEY, kind text)")
+        .await;
+    let url = target
+        .url
+        .replace(&format!(":{}/", cluster.port), &format!(":{}/", cable.port));
     let map = "map: {n: '{{ payload.n }}', kind: '{{ event.event_type }}'}";
-    let sandbox = Sandbox::new(&connector(&format!("kind: postgres, url: '{url}', table: t, key: [n]"), map)).await;
+    let sandbox = Sandbox::new(&connector(
+        &format!("kind: postgres, url: '{url}', table: t, key: [n]"),
+        map,
+    ))
+    .await;
     cable.drain_through_cuts(&sandbox, 1000, 25_000).await;
-    assert_eq!(target.text("SELECT count(*), min(kind) FROM t").await, "1000|order.created");
+    assert_eq!(
+        target.text("SELECT count(*), min(kind) FROM t").await,
+        "1000|order.created"
+    );
 }
 
 #[tokio::test]
 async fn an_event_may_change_some_columns_of_a_row_whose_others_are_required() {
     for keys in ["", ", version_column: v"] {
         let target = Sandbox::empty().await;
-        let table = "CREATE TABLE t (id int PRIMARY KEY, total int NOT NULL, status text, v bigint)";
+        let table =
+            "CREATE TABLE t (id int PRIMARY KEY, total int NOT NULL, status text, v bigint)";
         let sandbox = start(&target, table, &format!("table: t, key: id{keys}")).await;
         for payload in [
             r#"{"id": 1, "total": 5}"#,
@@ -125,7 +190,11 @@ async fn an_event_may_change_some_columns_of_a_row_whose_others_are_required() {
         ] {
             sandbox.publish("order.changed", payload).await;
         }
-        sandbox.execute("UPDATE outboxd.dispatch_queue SET next_attempt_at = now() + '1h' WHERE id > 1").await;
+        sandbox
+            .execute(
+                "UPDATE outboxd.dispatch_queue SET next_attempt_at = now() + '1h' WHERE id > 1",
+            )
+            .await;
         let _worker = sandbox.worker().await;
         for id in [1, 3, 2, 4, 5] {
             sandbox
@@ -140,7 +209,10 @@ async fn an_event_may_change_some_columns_of_a_row_whose_others_are_required() {
                 )
                 .await;
         }
-        assert_eq!(target.text("SELECT id, total, status FROM t").await, "1|5|paid");
+        assert_eq!(
+            target.text("SELECT id, total, status FROM t").await,
+            "1|5|paid"
+        );
     }
 }
 
@@ -149,7 +221,13 @@ async fn check_refuses_a_map_that_lacks_the_key() {
     let sandbox = Sandbox::empty().await;
     sandbox.write(
         "outboxd.yaml",
-        connector("kind: postgres, url: 'postgres://127.0.0.1:1/a', table: t, key: [id, n]", "map: {n: 1}"),
+        connector(
+            "kind: postgres, url: 'postgres://127.0.0.1:1/a', table: t, key: [id, n]",
+            "map: {n: 1}",
+        ),
     );
-    assert_has(&sandbox.run("check").await.failed(2), "map: it lacks `id`, which is in the key of connector:out");
+    assert_has(
+        &sandbox.run("check").await.failed(2),
+        "map: it lacks `id`, which is in the key of connector:out",
+    );
 }

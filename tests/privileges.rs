@@ -5,36 +5,75 @@ use sqlx::{AssertSqlSafe, Connection, PgConnection};
 use crate::support::{Sandbox, assert_has, repository, tour};
 
 async fn is_allowed(url: &str, sql: &str) -> bool {
-    let outcome = sqlx::raw_sql(AssertSqlSafe(sql)).execute(&mut PgConnection::connect(url).await.unwrap()).await;
-    outcome.map_err(|error| assert_eq!(error.as_database_error().unwrap().code().unwrap(), "42501", "{error}")).is_ok()
+    let outcome = sqlx::raw_sql(AssertSqlSafe(sql))
+        .execute(&mut PgConnection::connect(url).await.unwrap())
+        .await;
+    outcome
+        .map_err(|error| {
+            assert_eq!(
+                error.as_database_error().unwrap().code().unwrap(),
+                "42501",
+                "{error}"
+            )
+        })
+        .is_ok()
 }
 
 #[tokio::test]
 async fn the_main_job_passes_under_the_roles_of_the_grants_file() {
     let sandbox = Sandbox::new("").await;
-    sandbox.administer(&std::fs::read_to_string(repository("ops/grants.sql")).unwrap()).await;
+    sandbox
+        .administer(&std::fs::read_to_string(repository("ops/grants.sql")).unwrap())
+        .await;
     let member = async |access: &str| {
-        sandbox.administer(&format!("CREATE ROLE {}_{access} LOGIN IN ROLE outboxd_{access}", sandbox.name)).await;
-        sandbox.url.replacen(&sandbox.name, &format!("{}_{access}", sandbox.name), 1)
+        sandbox
+            .administer(&format!(
+                "CREATE ROLE {}_{access} LOGIN IN ROLE outboxd_{access}",
+                sandbox.name
+            ))
+            .await;
+        sandbox
+            .url
+            .replacen(&sandbox.name, &format!("{}_{access}", sandbox.name), 1)
     };
-    let (publisher, worker, reader) = (member("publisher").await, member("worker").await, member("reader").await);
+    let (publisher, worker, reader) = (
+        member("publisher").await,
+        member("worker").await,
+        member("reader").await,
+    );
     tour(&sandbox, [&sandbox.url, &publisher, &worker], "").await;
-    for arguments in ["status", "dispatches list", "dispatches show 1", "apply --dry-run", "doctor"] {
+    for arguments in [
+        "status",
+        "dispatches list",
+        "dispatches show 1",
+        "apply --dry-run",
+        "doctor",
+    ] {
         sandbox.run_at(&reader, arguments).await.ok();
     }
 
     // What a worker does only after a fault, or after a while.
     sandbox.publish("plain", "{}").await;
     let expired = "status = 'processing', lease_until = now(), lease_token = 1, locked_by = 'x', locked_at = now()";
-    sandbox.execute(&format!("UPDATE outboxd.dispatch_queue SET {expired}")).await;
+    sandbox
+        .execute(&format!("UPDATE outboxd.dispatch_queue SET {expired}"))
+        .await;
     for call in [
         "renew_leases(ARRAY(SELECT id FROM outboxd.dispatch_queue), '{1}', 0)",
         "recover_leases(1)",
         "expire_history(0)",
     ] {
-        assert!(is_allowed(&worker, &format!("SELECT outboxd.{call}")).await, "{call}");
+        assert!(
+            is_allowed(&worker, &format!("SELECT outboxd.{call}")).await,
+            "{call}"
+        );
     }
-    assert_eq!(sandbox.text("SELECT status FROM outboxd.dispatch_queue").await, "queued");
+    assert_eq!(
+        sandbox
+            .text("SELECT status FROM outboxd.dispatch_queue")
+            .await,
+        "queued"
+    );
 }
 
 #[tokio::test]
@@ -45,14 +84,20 @@ async fn no_role_can_do_more_than_its_job() {
         roles.push((access, sandbox.role(access).await));
     }
     for (sql, allowed) in [
-        ("SELECT outboxd.publish('a', 'a', '1', '{}')", "publisher worker"),
+        (
+            "SELECT outboxd.publish('a', 'a', '1', '{}')",
+            "publisher worker",
+        ),
         (
             r#"INSERT INTO outboxd.outbox_dispatches (event_id, dispatch_type, target) VALUES (1, 'task', '{"task_name": "a"}') RETURNING id"#,
             "publisher worker",
         ),
         ("SELECT payload FROM outboxd.events", "reader worker"),
         ("SELECT * FROM outboxd.read_events(0, 1)", "reader worker"),
-        ("SELECT target FROM outboxd.outbox_dispatches", "reader worker"),
+        (
+            "SELECT target FROM outboxd.outbox_dispatches",
+            "reader worker",
+        ),
         ("SELECT outboxd.due_backlog('a')", "reader worker scaler"),
         ("UPDATE outboxd.dispatch_queue SET attempts = 0", "worker"),
         ("UPDATE outboxd.subscriptions SET enabled = false", ""),
@@ -66,23 +111,39 @@ async fn no_role_can_do_more_than_its_job() {
         ("ALTER TABLE outboxd.events DISABLE TRIGGER append_only", ""),
     ] {
         for (access, url) in &roles {
-            assert_eq!(is_allowed(url, sql).await, allowed.contains(access), "{access}: {sql}");
+            assert_eq!(
+                is_allowed(url, sql).await,
+                allowed.contains(access),
+                "{access}: {sql}"
+            );
         }
     }
-    sandbox.execute(&format!("SELECT outboxd.revoke_access('{}_worker')", sandbox.name)).await;
+    sandbox
+        .execute(&format!(
+            "SELECT outboxd.revoke_access('{}_worker')",
+            sandbox.name
+        ))
+        .await;
     assert!(!is_allowed(&roles[2].1, "SELECT FROM outboxd.events").await);
 }
 
 #[tokio::test]
 async fn a_worker_that_lacks_a_right_says_which_and_a_migration_restores_it() {
     let sandbox = Sandbox::new("").await;
-    let (stranger, worker, role) =
-        (sandbox.role("").await, sandbox.role("worker").await, format!("{}_worker", sandbox.name));
+    let (stranger, worker, role) = (
+        sandbox.role("").await,
+        sandbox.role("worker").await,
+        format!("{}_worker", sandbox.name),
+    );
     assert_has(
         &sandbox.run_at(&stranger, "run").await.failed(1),
         &format!("grant_access('{}_', 'worker')", sandbox.name),
     );
-    sandbox.execute(&format!("REVOKE ALL ON FUNCTION outboxd.record_sent FROM {role}")).await;
+    sandbox
+        .execute(&format!(
+            "REVOKE ALL ON FUNCTION outboxd.record_sent FROM {role}"
+        ))
+        .await;
     let refusal = sandbox.run_at(&worker, "run").await.failed(1);
     assert_has(
         &refusal,
@@ -90,7 +151,10 @@ async fn a_worker_that_lacks_a_right_says_which_and_a_migration_restores_it() {
             "lacks EXECUTE on record_sent; as the schema's owner, run SELECT outboxd.grant_access('{role}', 'worker')"
         ),
     );
-    assert_has(&sandbox.run_at(&worker, "doctor").await.stdout, "FAIL  grants");
+    assert_has(
+        &sandbox.run_at(&worker, "doctor").await.stdout,
+        "FAIL  grants",
+    );
     sandbox.run("migrate").await.ok();
     sandbox.worker_with([("DATABASE_URL", worker)]).await;
 }
@@ -100,7 +164,18 @@ async fn a_new_role_with_an_old_name_gets_nothing_from_a_migration() {
     let sandbox = Sandbox::new("").await;
     sandbox.role("worker").await;
     let role = format!("{}_worker", sandbox.name);
-    sandbox.administer(&format!("DROP OWNED BY {role}; DROP ROLE {role}; CREATE ROLE {role}")).await;
+    sandbox
+        .administer(&format!(
+            "DROP OWNED BY {role}; DROP ROLE {role}; CREATE ROLE {role}"
+        ))
+        .await;
     sandbox.run("migrate").await.ok();
-    assert_eq!(sandbox.text(&format!("SELECT has_schema_privilege('{role}', 'outboxd', 'USAGE')")).await, "f");
+    assert_eq!(
+        sandbox
+            .text(&format!(
+                "SELECT has_schema_privilege('{role}', 'outboxd', 'USAGE')"
+            ))
+            .await,
+        "f"
+    );
 }

@@ -9,7 +9,10 @@ use crate::support::{Http, Manual, Sandbox, assert_has, hook};
 async fn readiness_follows_the_database_the_schema_and_the_drain_while_health_holds() {
     let (cluster, receiver) = (Cluster::start(), Manual::start().await);
     let sandbox = Sandbox::empty_on(&cluster).await;
-    sandbox.write("outboxd.yaml", hook(&receiver.url(), "", "") + "http: {listen: '127.0.0.1:0'}");
+    sandbox.write(
+        "outboxd.yaml",
+        hook(&receiver.url(), "", "") + "http: {listen: '127.0.0.1:0'}",
+    );
     cluster.down();
     let mut worker = sandbox.start("run --setup");
     let http = Http::of(&mut worker).await;
@@ -24,17 +27,30 @@ async fn readiness_follows_the_database_the_schema_and_the_drain_while_health_ho
 
     cluster.down();
     is(503, "unreachable").await;
-    assert!(!http.wait_for_metrics(&["outboxd_database_up 0"]).await.contains("outboxd_pool_due"));
+    assert!(
+        !http
+            .wait_for_metrics(&["outboxd_database_up 0"])
+            .await
+            .contains("outboxd_pool_due")
+    );
     cluster.up();
-    sandbox.execute("UPDATE outboxd.migrations SET success = version < 3").await;
+    sandbox
+        .execute("UPDATE outboxd.migrations SET success = version < 3")
+        .await;
     is(503, "schema").await;
-    sandbox.execute("UPDATE outboxd.migrations SET success = true").await;
+    sandbox
+        .execute("UPDATE outboxd.migrations SET success = true")
+        .await;
     is(200, "ready").await;
 
     sandbox.publish_orders(1).await;
     let call = receiver.next().await;
     worker.signal(Signal::SIGTERM);
-    is(503, r#""code":"not_ready","detail":"the worker is draining""#).await;
+    is(
+        503,
+        r#""code":"not_ready","detail":"the worker is draining""#,
+    )
+    .await;
     call.answer(200).await;
     worker.finished().await.ok();
 }
@@ -43,10 +59,14 @@ async fn readiness_follows_the_database_the_schema_and_the_drain_while_health_ho
 async fn a_taken_port_is_an_error_and_an_unknown_route_a_problem() {
     let sandbox = Sandbox::new("").await;
     let (_worker, http) = sandbox.listening_worker().await;
-    http.wait_for("/nothing", 404, r#""code":"not_found""#).await;
+    http.wait_for("/nothing", 404, r#""code":"not_found""#)
+        .await;
     let address = http.url.trim_start_matches("http://");
     assert_has(
-        &sandbox.run(&format!("run --listen {address}")).await.failed(1),
+        &sandbox
+            .run(&format!("run --listen {address}"))
+            .await
+            .failed(1),
         &format!("cannot listen on {address}"),
     );
 }
@@ -55,9 +75,16 @@ async fn a_taken_port_is_an_error_and_an_unknown_route_a_problem() {
 async fn a_worker_that_loses_its_rights_is_not_ready() {
     let sandbox = Sandbox::new("").await;
     let url = sandbox.role("worker").await;
-    let mut worker = sandbox.worker_with([("DATABASE_URL", &*url), ("OUTBOXD_LISTEN", "127.0.0.1:0")]).await;
+    let mut worker = sandbox
+        .worker_with([("DATABASE_URL", &*url), ("OUTBOXD_LISTEN", "127.0.0.1:0")])
+        .await;
     let http = Http::of(&mut worker).await;
     http.wait_for("/readyz", 200, "ready").await;
-    sandbox.execute(&format!("REVOKE ALL ON FUNCTION outboxd.claim FROM {}_worker", sandbox.name)).await;
+    sandbox
+        .execute(&format!(
+            "REVOKE ALL ON FUNCTION outboxd.claim FROM {}_worker",
+            sandbox.name
+        ))
+        .await;
     http.wait_for("/readyz", 503, "not granted").await;
 }

@@ -19,20 +19,35 @@ async fn a_projection_that_is_killed_and_frozen_at_random_ends_equal_to_its_rebu
     const EACH_ROUND: usize = 1500;
     let (sandbox, seed) = (Sandbox::new("").await, fastrand::u64(..));
     println!("seed {seed}");
-    let (mut random, mut active, mut cut_short) =
-        (fastrand::Rng::with_seed(seed), start(&sandbox, "customer_health").await, 0);
+    let (mut random, mut active, mut cut_short) = (
+        fastrand::Rng::with_seed(seed),
+        start(&sandbox, "customer_health").await,
+        0,
+    );
     let kinds = "(ARRAY['payment.succeeded', 'payment.failed', 'ticket.opened', 'payment.succeeded'])[1 + abs(hashint4(n)) % 4]";
     for round in 0..8 {
-        sandbox.publish_series(EACH_ROUND, kinds, "n % 37", "NULL").await;
+        sandbox
+            .publish_series(EACH_ROUND, kinds, "n % 37", "NULL")
+            .await;
         let place = round * EACH_ROUND + random.usize(1..EACH_ROUND / 2);
-        assert!(wait_for_consumer(&sandbox.db, "customer-health", place as i64, DEADLINE).await.unwrap());
+        assert!(
+            wait_for_consumer(&sandbox.db, "customer-health", place as i64, DEADLINE)
+                .await
+                .unwrap()
+        );
         let is_frozen = round % 3 == 1;
-        active.signal(if is_frozen { Signal::SIGSTOP } else { Signal::SIGKILL });
+        active.signal(if is_frozen {
+            Signal::SIGSTOP
+        } else {
+            Signal::SIGKILL
+        });
         let reached: usize = sandbox.text(CURSOR).await.parse().unwrap();
         cut_short += usize::from(reached < (round + 1) * EACH_ROUND);
         let next = start(&sandbox, "customer_health").await;
         if is_frozen {
-            sandbox.wait_for(CURSOR, &((round + 1) * EACH_ROUND).to_string()).await;
+            sandbox
+                .wait_for(CURSOR, &((round + 1) * EACH_ROUND).to_string())
+                .await;
             active.signal(Signal::SIGCONT);
             active.end(Signal::SIGINT).await.ok();
         }
@@ -40,15 +55,32 @@ async fn a_projection_that_is_killed_and_frozen_at_random_ends_equal_to_its_rebu
     }
     assert!(cut_short > 0, "no worker was stopped mid-way");
     sandbox.wait_for(CURSOR, "12000").await;
-    assert_eq!(sandbox.text("SELECT sum(events) FROM example_customer_health").await, "12000");
+    assert_eq!(
+        sandbox
+            .text("SELECT sum(events) FROM example_customer_health")
+            .await,
+        "12000"
+    );
     let live = sandbox.text(TABLE).await;
 
-    sandbox.execute("UPDATE example_customer_health SET score = -1").await;
-    assert_has(&sandbox.run("consumers reset customer-health --after 5").await.failed(1), "twice");
+    sandbox
+        .execute("UPDATE example_customer_health SET score = -1")
+        .await;
+    assert_has(
+        &sandbox
+            .run("consumers reset customer-health --after 5")
+            .await
+            .failed(1),
+        "twice",
+    );
     // The second reset lands in the middle of the rebuild.
     for _ in 0..2 {
         sandbox.run("consumers reset customer-health").await.ok();
-        assert!(wait_for_consumer(&sandbox.db, "customer-health", 300, DEADLINE).await.unwrap());
+        assert!(
+            wait_for_consumer(&sandbox.db, "customer-health", 300, DEADLINE)
+                .await
+                .unwrap()
+        );
     }
     sandbox.wait_for(CURSOR, "12000").await;
     assert_eq!(sandbox.text(TABLE).await, live);
@@ -56,7 +88,10 @@ async fn a_projection_that_is_killed_and_frozen_at_random_ends_equal_to_its_rebu
 
 /// It hides its error, which leaves the transaction aborted.
 async fn copy(event: Event, mut transaction: Transaction) -> ConsumerResult {
-    let outcome = sqlx::query("INSERT INTO copies VALUES ($1)").bind(event.event_id).execute(&mut *transaction).await;
+    let outcome = sqlx::query("INSERT INTO copies VALUES ($1)")
+        .bind(event.event_id)
+        .execute(&mut *transaction)
+        .await;
     if event.event_id != 9 {
         outcome?;
     }
@@ -71,16 +106,33 @@ async fn a_failing_projection_keeps_all_before_the_event_at_fault_and_nothing_af
     let state = "SELECT last_event_id, failed_event_id, (SELECT array_agg(id ORDER BY id) FROM copies) FROM outboxd.event_drain_state";
     let script = async {
         sandbox.wait_for(state, "4|5|{1,2,3,4}").await;
-        assert_has(&sandbox.run("consumers").await.ok(), "violates check constraint");
-        sandbox.execute("ALTER TABLE copies DROP CONSTRAINT five").await;
+        assert_has(
+            &sandbox.run("consumers").await.ok(),
+            "violates check constraint",
+        );
+        sandbox
+            .execute("ALTER TABLE copies DROP CONSTRAINT five")
+            .await;
         sandbox.wait_for(state, "8|9|{1,2,3,4,5,6,7,8}").await;
         sandbox.run("consumers reset copier --after 9").await.ok();
-        sandbox.wait_for(state, "12||{1,2,3,4,5,6,7,8,10,11,12}").await;
+        sandbox
+            .wait_for(state, "12||{1,2,3,4,5,6,7,8,10,11,12}")
+            .await;
     };
-    let pool = sqlx::PgPool::connect(&sandbox.role("consumer").await).await.unwrap();
-    let config = format!("worker: {{lease: 3s}}\ndatabase: {{url: '{}'}}", sandbox.role("worker").await);
+    let pool = sqlx::PgPool::connect(&sandbox.role("consumer").await)
+        .await
+        .unwrap();
+    let config = format!(
+        "worker: {{lease: 3s}}\ndatabase: {{url: '{}'}}",
+        sandbox.role("worker").await
+    );
     let projection = Consumer::projection("copier", pool, copy, async |_| Ok(()));
-    outboxd::Worker::from_yaml(&config).unwrap().consumer(projection).run(script).await.unwrap();
+    outboxd::Worker::from_yaml(&config)
+        .unwrap()
+        .consumer(projection)
+        .run(script)
+        .await
+        .unwrap();
 }
 
 #[tokio::test]

@@ -11,14 +11,20 @@ fn many(events: &str) -> String {
 }
 
 fn event(id: &str, more: &str) -> String {
-    format!(r#"{{"event_type": "a.b", "aggregate_type": "t", "aggregate_id": "{id}", "payload": {{}}{more}}}"#)
+    format!(
+        r#"{{"event_type": "a.b", "aggregate_type": "t", "aggregate_id": "{id}", "payload": {{}}{more}}}"#
+    )
 }
 
 #[tokio::test]
 async fn an_event_and_its_dispatches_commit_with_the_transaction_or_not_at_all() {
     let sandbox = Sandbox::new(TASK).await;
-    sandbox.execute("BEGIN; SELECT outboxd.publish('a.lost', 't', '1', '{}'); ROLLBACK").await;
-    sandbox.execute("BEGIN; SELECT outboxd.publish('a.kept', 't', '1', '{}'); COMMIT").await;
+    sandbox
+        .execute("BEGIN; SELECT outboxd.publish('a.lost', 't', '1', '{}'); ROLLBACK")
+        .await;
+    sandbox
+        .execute("BEGIN; SELECT outboxd.publish('a.kept', 't', '1', '{}'); COMMIT")
+        .await;
     let all = "SELECT event_type, aggregate_seq, status FROM outboxd.events FULL JOIN outboxd.outbox_dispatches USING (event_id)";
     assert_eq!(sandbox.text(all).await, "a.kept|1|queued");
 }
@@ -30,8 +36,13 @@ async fn left_out_arguments_get_their_defaults() {
     let columns = "event_version, tenant_id, tier, direction, pool, actor_type, actor_id, metadata, length(request_id),
                    substr(uid::text, 15, 1), recorded_at - occurred_at BETWEEN '0' AND '1 min',
                    abs(('x' || left(replace(uid::text, '-', ''), 12))::bit(48)::bigint / 1e3 - extract(epoch FROM occurred_at)) < 0.002";
-    let row = sandbox.text(&format!("SELECT {columns} FROM outboxd.events")).await;
-    assert_eq!(row, "1||domain|change|events_change|system|system|{}|36|7|t|t");
+    let row = sandbox
+        .text(&format!("SELECT {columns} FROM outboxd.events"))
+        .await;
+    assert_eq!(
+        row,
+        "1||domain|change|events_change|system|system|{}|36|7|t|t"
+    );
 }
 
 #[tokio::test]
@@ -52,17 +63,37 @@ async fn both_functions_store_every_argument_in_its_column() {
         ("causation_id", "9007199254740993"),
         ("traceparent", trace),
     ];
-    let named: String = arguments.iter().map(|(name, value)| format!(", {name} => '{value}'")).collect();
-    let keyed: String = arguments.iter().map(|(name, value)| format!(r#", "{name}": "{value}""#)).collect();
+    let named: String = arguments
+        .iter()
+        .map(|(name, value)| format!(", {name} => '{value}'"))
+        .collect();
+    let keyed: String = arguments
+        .iter()
+        .map(|(name, value)| format!(r#", "{name}": "{value}""#))
+        .collect();
     let rest = r#"metadata => '{"m": 1}', actor_metadata => '{"a": 2}', occurred_at => '2020-01-02 03:04+01'"#;
-    sandbox.execute(&format!("SELECT outboxd.publish('a.b', 't', '1', '{{}}'{named}, {rest})")).await;
-    sandbox.execute("DELETE FROM outboxd.idempotency_keys").await;
+    sandbox
+        .execute(&format!(
+            "SELECT outboxd.publish('a.b', 't', '1', '{{}}'{named}, {rest})"
+        ))
+        .await;
+    sandbox
+        .execute("DELETE FROM outboxd.idempotency_keys")
+        .await;
     let rest = r#""metadata": {"m": 1}, "actor_metadata": {"a": 2}, "occurred_at": "2020-01-02T03:04:00+01:00""#;
-    sandbox.execute(&many(&event("1", &format!("{keyed}, {rest}")))).await;
+    sandbox
+        .execute(&many(&event("1", &format!("{keyed}, {rest}"))))
+        .await;
 
-    let (names, values) = (arguments.map(|pair| pair.0).join(", "), arguments.map(|pair| pair.1).join("|"));
-    let rows =
-        sandbox.text(&format!("SELECT {names}, metadata, actor_metadata, occurred_at, pool FROM outboxd.events")).await;
+    let (names, values) = (
+        arguments.map(|pair| pair.0).join(", "),
+        arguments.map(|pair| pair.1).join("|"),
+    );
+    let rows = sandbox
+        .text(&format!(
+            "SELECT {names}, metadata, actor_metadata, occurred_at, pool FROM outboxd.events"
+        ))
+        .await;
     let row = format!(r#"{values}|{{"m": 1}}|{{"a": 2}}|2020-01-02 02:04:00+00|events_inbound"#);
     assert_eq!(rows, format!("{row}\n{row}"));
 }
@@ -74,7 +105,9 @@ async fn trace_context_comes_from_the_setting_and_a_bad_one_is_dropped() {
     let publish = "SELECT outboxd.publish('a.b', 't', '1', '{}'";
     sandbox.execute(&format!("BEGIN; SET LOCAL outboxd.traceparent = '{trace}'; {publish}); COMMIT; {publish}); {publish}, traceparent => 'junk')")).await;
     assert_eq!(
-        sandbox.text("SELECT coalesce(traceparent, '-') FROM outboxd.events ORDER BY event_id").await,
+        sandbox
+            .text("SELECT coalesce(traceparent, '-') FROM outboxd.events ORDER BY event_id")
+            .await,
         format!("{trace}\n-\n-")
     );
 }
@@ -83,35 +116,94 @@ async fn trace_context_comes_from_the_setting_and_a_bad_one_is_dropped() {
 async fn a_bad_argument_is_refused_by_name() {
     let sandbox = Sandbox::new("").await;
     let cases = [
-        ("'', 't', '1', '{}'", "OB001 invalid_argument: event_type is missing or empty"),
-        ("NULL, 't', '1', '{}'", "OB001 invalid_argument: event_type is missing or empty"),
-        ("E'a\\nb', 't', '1', '{}'", "OB001 invalid_argument: event_type cannot hold"),
-        ("'a', ' ', '1', '{}'", "OB001 invalid_argument: aggregate_type"),
-        ("'a', 't', repeat('x', 1025), '{}'", "OB001 invalid_argument: aggregate_id is over"),
-        ("'a', 't', '1', '[]'", "OB001 invalid_argument: payload must be a JSON object; it is a JSON array"),
-        ("'a', 't', '1', NULL", "OB001 invalid_argument: payload must be a JSON object; it is missing"),
+        (
+            "'', 't', '1', '{}'",
+            "OB001 invalid_argument: event_type is missing or empty",
+        ),
+        (
+            "NULL, 't', '1', '{}'",
+            "OB001 invalid_argument: event_type is missing or empty",
+        ),
+        (
+            "E'a\\nb', 't', '1', '{}'",
+            "OB001 invalid_argument: event_type cannot hold",
+        ),
+        (
+            "'a', ' ', '1', '{}'",
+            "OB001 invalid_argument: aggregate_type",
+        ),
+        (
+            "'a', 't', repeat('x', 1025), '{}'",
+            "OB001 invalid_argument: aggregate_id is over",
+        ),
+        (
+            "'a', 't', '1', '[]'",
+            "OB001 invalid_argument: payload must be a JSON object; it is a JSON array",
+        ),
+        (
+            "'a', 't', '1', NULL",
+            "OB001 invalid_argument: payload must be a JSON object; it is missing",
+        ),
         (
             "'a', 't', '1', jsonb_build_object('x', repeat('x', 4194296))",
             "OB002 payload_too_large: payload is 4194305 bytes",
         ),
-        ("'a', 't', '1', '{}', expected_seq => 3", "OB003 wrong_expected_seq: expected_seq is 3, but"),
-        ("'a', 't', '1', '{}', tenant_id => ''", "OB001 invalid_argument: tenant_id"),
-        ("'a', 't', '1', '{}', uid => 'nope'", "OB001 invalid_argument: uid must be a UUID or a ULID"),
-        ("'a', 't', '1', '{}', tier => 'gold'", "OB001 invalid_argument: tier"),
-        ("'a', 't', '1', '{}', direction => 'up'", "OB001 invalid_argument: direction"),
+        (
+            "'a', 't', '1', '{}', expected_seq => 3",
+            "OB003 wrong_expected_seq: expected_seq is 3, but",
+        ),
+        (
+            "'a', 't', '1', '{}', tenant_id => ''",
+            "OB001 invalid_argument: tenant_id",
+        ),
+        (
+            "'a', 't', '1', '{}', uid => 'nope'",
+            "OB001 invalid_argument: uid must be a UUID or a ULID",
+        ),
+        (
+            "'a', 't', '1', '{}', tier => 'gold'",
+            "OB001 invalid_argument: tier",
+        ),
+        (
+            "'a', 't', '1', '{}', direction => 'up'",
+            "OB001 invalid_argument: direction",
+        ),
         (
             "'a', 't', '1', '{}', tier => 'audit', direction => 'change'",
             "OB001 invalid_argument: direction must be left out",
         ),
-        ("'a', 't', '1', '{}', event_version => 0", "OB001 invalid_argument: event_version"),
-        ("'a', 't', '1', '{}', metadata => '1'", "OB001 invalid_argument: metadata"),
-        ("'a', 't', '1', '{}', occurred_at => 'infinity'", "OB001 invalid_argument: occurred_at"),
+        (
+            "'a', 't', '1', '{}', event_version => 0",
+            "OB001 invalid_argument: event_version",
+        ),
+        (
+            "'a', 't', '1', '{}', metadata => '1'",
+            "OB001 invalid_argument: metadata",
+        ),
+        (
+            "'a', 't', '1', '{}', occurred_at => 'infinity'",
+            "OB001 invalid_argument: occurred_at",
+        ),
     ];
     for (arguments, expected) in cases {
-        assert_has(&sandbox.refusal(&format!("SELECT outboxd.publish({arguments})")).await, expected);
+        assert_has(
+            &sandbox
+                .refusal(&format!("SELECT outboxd.publish({arguments})"))
+                .await,
+            expected,
+        );
     }
-    sandbox.execute("SELECT outboxd.publish('a', 't', '1', jsonb_build_object('x', repeat('x', 4194295)))").await;
-    assert_eq!(sandbox.text("SELECT octet_length(payload::text) FROM outboxd.events").await, "4194304");
+    sandbox
+        .execute(
+            "SELECT outboxd.publish('a', 't', '1', jsonb_build_object('x', repeat('x', 4194295)))",
+        )
+        .await;
+    assert_eq!(
+        sandbox
+            .text("SELECT octet_length(payload::text) FROM outboxd.events")
+            .await,
+        "4194304"
+    );
 }
 
 #[tokio::test]
@@ -119,27 +211,60 @@ async fn a_bad_element_is_refused_by_index_and_nothing_is_added() {
     let sandbox = Sandbox::new("").await;
     let cases = [
         ("7".to_owned(), "events[1]: an event must be a JSON object"),
-        (event("1", r#", "tenant": "a""#), r#"events[1]: "tenant" is no argument"#),
-        (event("1", r#", "tenant_id": {}"#), "events[1]: tenant_id must be a string"),
-        (event("1", r#", "event_version": 1.5"#), "events[1]: event_version must be a whole number"),
-        (event("1", r#", "event_version": 3000000000"#), "events[1]: event_version is too large"),
+        (
+            event("1", r#", "tenant": "a""#),
+            r#"events[1]: "tenant" is no argument"#,
+        ),
+        (
+            event("1", r#", "tenant_id": {}"#),
+            "events[1]: tenant_id must be a string",
+        ),
+        (
+            event("1", r#", "event_version": 1.5"#),
+            "events[1]: event_version must be a whole number",
+        ),
+        (
+            event("1", r#", "event_version": 3000000000"#),
+            "events[1]: event_version is too large",
+        ),
         (event("1", r#", "occurred_at": "01/02/2024""#), "ambiguous"),
-        (event("1", r#", "occurred_at": "2024-02-30T00:00:00Z""#), "events[1]: occurred_at is no real date"),
-        (event("1", r#", "expected_seq": 0"#), "OB003 wrong_expected_seq: events[1]: expected_seq is 0"),
+        (
+            event("1", r#", "occurred_at": "2024-02-30T00:00:00Z""#),
+            "events[1]: occurred_at is no real date",
+        ),
+        (
+            event("1", r#", "expected_seq": 0"#),
+            "OB003 wrong_expected_seq: events[1]: expected_seq is 0",
+        ),
     ];
     for (bad, expected) in cases {
-        assert_has(&sandbox.refusal(&many(&format!("{}, {bad}", event("1", "")))).await, expected);
+        assert_has(
+            &sandbox
+                .refusal(&many(&format!("{}, {bad}", event("1", ""))))
+                .await,
+            expected,
+        );
     }
-    assert_has(&sandbox.refusal("SELECT outboxd.publish_many('{}')").await, "events must be a JSON array");
+    assert_has(
+        &sandbox.refusal("SELECT outboxd.publish_many('{}')").await,
+        "events must be a JSON array",
+    );
     assert_eq!(sandbox.text(&many("")).await, "");
-    assert_eq!(sandbox.text("SELECT count(*) FROM outboxd.events").await, "0");
+    assert_eq!(
+        sandbox.text("SELECT count(*) FROM outboxd.events").await,
+        "0"
+    );
 }
 
 #[tokio::test]
 async fn events_cannot_be_changed_even_by_their_owner() {
     let sandbox = Sandbox::new("").await;
     sandbox.publish("order.created", "{}").await;
-    for sql in ["UPDATE outboxd.events SET payload = '{}'", "DELETE FROM outboxd.events", "TRUNCATE outboxd.events"] {
+    for sql in [
+        "UPDATE outboxd.events SET payload = '{}'",
+        "DELETE FROM outboxd.events",
+        "TRUNCATE outboxd.events",
+    ] {
         assert_has(&sandbox.refusal(sql).await, "OB005 append_only");
     }
 }
@@ -147,30 +272,66 @@ async fn events_cannot_be_changed_even_by_their_owner() {
 #[tokio::test]
 async fn a_repeated_uid_adds_nothing_and_fails_if_the_content_differs() {
     let sandbox = Sandbox::new(TASK).await;
-    let (ulid, uuid) = ("01ARZ3NDEKTSV4RRFFQ69G5FAV", "01563e3a-b5d3-d676-4c61-efb99302bd5b");
+    let (ulid, uuid) = (
+        "01ARZ3NDEKTSV4RRFFQ69G5FAV",
+        "01563e3a-b5d3-d676-4c61-efb99302bd5b",
+    );
     let publish = |payload: &str, uid: &str| {
-        format!("SELECT outboxd.publish('a.b', 't', '1', '{payload}', uid => {uid}, expected_seq => 0)")
+        format!(
+            "SELECT outboxd.publish('a.b', 't', '1', '{payload}', uid => {uid}, expected_seq => 0)"
+        )
     };
-    for uid in [format!("'{ulid}'"), format!("lower('{ulid}')"), format!("'{uuid}'::uuid")] {
+    for uid in [
+        format!("'{ulid}'"),
+        format!("lower('{ulid}')"),
+        format!("'{uuid}'::uuid"),
+    ] {
         assert_eq!(sandbox.text(&publish("{}", &uid)).await, "1");
     }
-    assert_has(&sandbox.refusal(&publish(r#"{"x": 1}"#, &format!("'{uuid}'"))).await, "OB004 uid_reuse: uid 01563e3a");
+    assert_has(
+        &sandbox
+            .refusal(&publish(r#"{"x": 1}"#, &format!("'{uuid}'")))
+            .await,
+        "OB004 uid_reuse: uid 01563e3a",
+    );
 
-    let (old, new) =
-        (event("1", &format!(r#", "uid": "{uuid}""#)), event("1", r#", "uid": "01BX5ZZKBKACTAV9WEVGEMMVRZ""#));
-    assert_eq!(sandbox.text(&many(&format!("{new}, {old}, {new}, {}", event("1", "")))).await, "2\n1\n2\n3");
-    assert_has(&sandbox.refusal(&many(&old.replace("a.b", "a.c"))).await, "another event_type");
-    assert_eq!(sandbox.text("SELECT aggregate_seq FROM outboxd.events ORDER BY event_id").await, "1\n2\n3");
+    let (old, new) = (
+        event("1", &format!(r#", "uid": "{uuid}""#)),
+        event("1", r#", "uid": "01BX5ZZKBKACTAV9WEVGEMMVRZ""#),
+    );
+    assert_eq!(
+        sandbox
+            .text(&many(&format!("{new}, {old}, {new}, {}", event("1", ""))))
+            .await,
+        "2\n1\n2\n3"
+    );
+    assert_has(
+        &sandbox.refusal(&many(&old.replace("a.b", "a.c"))).await,
+        "another event_type",
+    );
+    assert_eq!(
+        sandbox
+            .text("SELECT aggregate_seq FROM outboxd.events ORDER BY event_id")
+            .await,
+        "1\n2\n3"
+    );
     assert_eq!(sandbox.dispatches("event_id").await, "1\n2\n3");
 }
 
 #[tokio::test]
 async fn publish_many_keeps_the_order_of_its_array() {
     let sandbox = Sandbox::new(TASK).await;
-    let events = [event("z", ""), event("a", ""), event("z", r#", "expected_seq": 1"#)].join(",");
+    let events = [
+        event("z", ""),
+        event("a", ""),
+        event("z", r#", "expected_seq": 1"#),
+    ]
+    .join(",");
     assert_eq!(sandbox.text(&many(&events)).await, "1\n2\n3");
     assert_eq!(
-        sandbox.text("SELECT aggregate_id, aggregate_seq FROM outboxd.events ORDER BY event_id").await,
+        sandbox
+            .text("SELECT aggregate_id, aggregate_seq FROM outboxd.events ORDER BY event_id")
+            .await,
         "z|1\na|1\nz|2"
     );
     assert_eq!(sandbox.dispatches("event_id").await, "1\n2\n3");
@@ -188,7 +349,12 @@ async fn sequences_have_no_gaps_and_rise_with_event_id_under_contention() {
                 true => many(&ids.map(|id| event(id, "")).join(",")),
                 false => format!("SELECT outboxd.publish('a.b', 't', '{}', '{{}}')", ids[0]),
             };
-            sandbox.execute(&format!("BEGIN; {publish}; {}", if round % 5 == 0 { "ROLLBACK" } else { "COMMIT" })).await;
+            sandbox
+                .execute(&format!(
+                    "BEGIN; {publish}; {}",
+                    if round % 5 == 0 { "ROLLBACK" } else { "COMMIT" }
+                ))
+                .await;
         }
     };
     futures_util::future::join_all((0..8).map(publisher)).await;
@@ -208,9 +374,17 @@ async fn a_stale_snapshot_gets_a_serialization_failure() {
     ];
     for publish in publishes {
         let mut stale = sandbox.connection().await;
-        stale.execute("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1").await.unwrap();
+        stale
+            .execute("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
+            .await
+            .unwrap();
         sandbox.publish("order.created", "{}").await;
-        let error = stale.execute(publish).await.unwrap_err().into_database_error().unwrap();
+        let error = stale
+            .execute(publish)
+            .await
+            .unwrap_err()
+            .into_database_error()
+            .unwrap();
         assert_eq!(error.code().unwrap(), "40001", "{publish}");
     }
 }
@@ -224,7 +398,12 @@ async fn one_transaction_can_publish_100_000_events_on_as_many_aggregates() {
     sandbox
         .execute("SELECT count(outboxd.publish('a.b', 'one-by-one', n::text, '{}')) FROM generate_series(1, 100000) n")
         .await;
-    assert_eq!(sandbox.text("SELECT count(DISTINCT event_id) FROM outboxd.outbox_dispatches").await, "200001");
+    assert_eq!(
+        sandbox
+            .text("SELECT count(DISTINCT event_id) FROM outboxd.outbox_dispatches")
+            .await,
+        "200001"
+    );
 }
 
 #[tokio::test]
@@ -232,7 +411,9 @@ async fn an_application_needs_only_the_documented_grants() {
     let sandbox = Sandbox::new(TASK).await;
     let (app, owner) = (format!("{}_app", sandbox.name), &sandbox.name);
     sandbox
-        .administer(&format!("CREATE ROLE {app}; GRANT {app} TO {owner}; GRANT USAGE ON SCHEMA outboxd TO {app}"))
+        .administer(&format!(
+            "CREATE ROLE {app}; GRANT {app} TO {owner}; GRANT USAGE ON SCHEMA outboxd TO {app}"
+        ))
         .await;
     let as_app = |sql: &str| format!("SET LOCAL ROLE {app}; {sql}");
     let publish = as_app("SELECT outboxd.publish('a.b', 't', '1', '{}')");
@@ -245,5 +426,10 @@ async fn an_application_needs_only_the_documented_grants() {
     sandbox.execute(&as_app(&many(&event("1", "")))).await;
     let insert = r#"INSERT INTO outboxd.outbox_dispatches (event_id, dispatch_type, target) VALUES (1, 'task', '{"task_name": "x"}') RETURNING id"#;
     assert_eq!(sandbox.text(&as_app(insert)).await, "3");
-    assert_has(&sandbox.refusal(&as_app("DELETE FROM outboxd.dispatch_queue")).await, "42501");
+    assert_has(
+        &sandbox
+            .refusal(&as_app("DELETE FROM outboxd.dispatch_queue"))
+            .await,
+        "42501",
+    );
 }

@@ -19,16 +19,32 @@ async fn workers_that_restart_more_often_than_it_fires_emit_one_event_per_slot()
     let sandbox = Sandbox::with_types("", types).await;
     let role = sandbox.role("worker").await;
     let churn = async |signal: Signal| {
-        while sandbox.text(&format!("SELECT events >= 4 FROM ({}) s", slots("cron", 1.0))).await != "t" {
+        while sandbox
+            .text(&format!(
+                "SELECT events >= 4 FROM ({}) s",
+                slots("cron", 1.0)
+            ))
+            .await
+            != "t"
+        {
             let (worker, seen) = (
                 sandbox.worker_with([("DATABASE_URL", &role)]).await,
                 sandbox.text("SELECT count(*) FROM outboxd.events").await,
             );
-            sandbox.wait_for(&format!("SELECT count(*) > {seen} FROM outboxd.events"), "t").await;
+            sandbox
+                .wait_for(
+                    &format!("SELECT count(*) > {seen} FROM outboxd.events"),
+                    "t",
+                )
+                .await;
             worker.end(signal).await;
         }
     };
-    tokio::join!(churn(Signal::SIGKILL), churn(Signal::SIGKILL), churn(Signal::SIGTERM));
+    tokio::join!(
+        churn(Signal::SIGKILL),
+        churn(Signal::SIGKILL),
+        churn(Signal::SIGTERM)
+    );
     for (event_type, seconds) in [("fast", 0.1), ("cron", 1.0)] {
         let is_exact = format!(
             "SELECT events = distinct_slots, events = spanned, events >= 4 FROM ({}) s",
@@ -37,7 +53,9 @@ async fn workers_that_restart_more_often_than_it_fires_emit_one_event_per_slot()
         assert_eq!(sandbox.text(&is_exact).await, "t|t|t", "{event_type}");
     }
     assert_eq!(
-        sandbox.text("SELECT event_type FROM outboxd.events WHERE event_type IN ('slow', 'yearly')").await,
+        sandbox
+            .text("SELECT event_type FROM outboxd.events WHERE event_type IN ('slow', 'yearly')")
+            .await,
         "slow"
     );
 }
@@ -49,14 +67,23 @@ async fn after_downtime_it_emits_the_current_slot_or_catches_up_to_the_bound() {
                   {type: bounded, schedule: {cron: '0 0 * * *', catch_up: true, max_catch_up_slots: 3}}]";
     let receiver = Receiver::accepting().await;
     let sandbox = Sandbox::with_types(&(hook(&receiver.url(), "", "") + NO_POLLING), types).await;
-    sandbox.wait_for("SELECT (now() AT TIME ZONE 'UTC')::time < '23:59'", "t").await;
-    sandbox.execute("UPDATE outboxd.schedules SET last_slot = now() - 4000 * interval '24 hours'").await;
+    sandbox
+        .wait_for("SELECT (now() AT TIME ZONE 'UTC')::time < '23:59'", "t")
+        .await;
+    sandbox
+        .execute("UPDATE outboxd.schedules SET last_slot = now() - 4000 * interval '24 hours'")
+        .await;
     crate::support::assert_has(&sandbox.run("status").await.ok(), "due");
     // An application holds the aggregate of one schedule, and the others go on.
     let mut open = sandbox.db.begin().await.unwrap();
-    sqlx::query("SELECT outboxd.publish('by.hand', 'schedule', 'bounded', '{}')").execute(&mut *open).await.unwrap();
+    sqlx::query("SELECT outboxd.publish('by.hand', 'schedule', 'bounded', '{}')")
+        .execute(&mut *open)
+        .await
+        .unwrap();
     let _workers = tokio::join!(sandbox.worker(), sandbox.worker(), sandbox.worker());
-    sandbox.wait_for(&slots("all", 86400.0), "4000|4000|4000").await;
+    sandbox
+        .wait_for(&slots("all", 86400.0), "4000|4000|4000")
+        .await;
     receiver.wait_for(1).await;
     open.rollback().await.unwrap();
     sandbox.wait_for(&slots("bounded", 86400.0), "3|3|3").await;
@@ -65,7 +92,10 @@ async fn after_downtime_it_emits_the_current_slot_or_catches_up_to_the_bound() {
     let current = "SELECT pool, event_version, tenant_id, aggregate_type, metadata ->> 'triggerSource',
                           metadata ->> 'scheduleSlot' = to_char(now() AT TIME ZONE 'UTC', 'YYYY-MM-DD\"T00:00:00Z\"')
                    FROM outboxd.events WHERE event_type = 'order.current'";
-    assert_eq!(sandbox.text(current).await, "events_inbound|2|acme|schedule|schedule|t");
+    assert_eq!(
+        sandbox.text(current).await,
+        "events_inbound|2|acme|schedule|schedule|t"
+    );
 }
 
 #[tokio::test]
@@ -82,7 +112,17 @@ async fn a_running_worker_follows_apply_and_a_schedule_that_comes_back_repeats_n
         sandbox.write("events/types.yaml", format!("[{clock}{yearly}]"));
         sandbox.run("apply --prune").await.ok();
         let seen = sandbox.text("SELECT count(*) FROM outboxd.events").await;
-        sandbox.wait_for(&format!("SELECT count(*) > {seen} + 3 FROM outboxd.events"), "t").await;
-        assert_eq!(sandbox.text("SELECT count(*) FROM outboxd.events WHERE event_type = 'a'").await, "1");
+        sandbox
+            .wait_for(
+                &format!("SELECT count(*) > {seen} + 3 FROM outboxd.events"),
+                "t",
+            )
+            .await;
+        assert_eq!(
+            sandbox
+                .text("SELECT count(*) FROM outboxd.events WHERE event_type = 'a'")
+                .await,
+            "1"
+        );
     }
 }

@@ -6,8 +6,11 @@ use crate::support::{Manual, Receiver, Running, Sandbox, hook};
 
 async fn sending(receiver: &Manual, grace: &str, events: usize) -> (Sandbox, Running) {
     let endpoint = "timeout: 1h, concurrency: 1, retry: {max_attempts: 1}";
-    let sandbox =
-        Sandbox::new(&format!("{}worker: {{shutdown_grace: {grace}}}", hook(&receiver.url(), endpoint, ""))).await;
+    let sandbox = Sandbox::new(&format!(
+        "{}worker: {{shutdown_grace: {grace}}}",
+        hook(&receiver.url(), endpoint, "")
+    ))
+    .await;
     sandbox.publish_orders(events).await;
     let worker = sandbox.worker().await;
     (sandbox, worker)
@@ -22,8 +25,14 @@ async fn an_attempt_in_flight_finishes_and_nothing_more_is_claimed() {
     worker.says("stopping").await;
     call.answer(200).await;
     worker.finished().await.ok();
-    assert_eq!(sandbox.dispatches("status, attempts").await, "sent|1\nqueued|0");
-    assert_eq!(sandbox.text("SELECT count(*) FROM outboxd.workers").await, "0");
+    assert_eq!(
+        sandbox.dispatches("status, attempts").await,
+        "sent|1\nqueued|0"
+    );
+    assert_eq!(
+        sandbox.text("SELECT count(*) FROM outboxd.workers").await,
+        "0"
+    );
 }
 
 #[tokio::test]
@@ -32,7 +41,10 @@ async fn a_hanging_send_on_its_last_attempt_is_released_not_dead() {
     let (sandbox, worker) = sending(&receiver, "8s", 1).await;
     let _call = receiver.next().await;
     worker.end(Signal::SIGTERM).await.ok();
-    assert_eq!(sandbox.dispatches("status, attempts, locked_by").await, "queued|0|");
+    assert_eq!(
+        sandbox.dispatches("status, attempts, locked_by").await,
+        "queued|0|"
+    );
 }
 
 #[tokio::test]
@@ -52,8 +64,14 @@ async fn it_exits_even_if_the_database_will_not_take_its_last_write() {
     let (sandbox, worker) = sending(&receiver, "1s", 1).await;
     let _call = receiver.next().await;
     let mut blocker = sandbox.connection().await;
-    sqlx::raw_sql("BEGIN; LOCK outboxd.dispatch_queue").execute(&mut blocker).await.unwrap();
-    crate::support::assert_has(&worker.end(Signal::SIGTERM).await.failed(0), "return when their leases expire");
+    sqlx::raw_sql("BEGIN; LOCK outboxd.dispatch_queue")
+        .execute(&mut blocker)
+        .await
+        .unwrap();
+    crate::support::assert_has(
+        &worker.end(Signal::SIGTERM).await.failed(0),
+        "return when their leases expire",
+    );
 }
 
 #[tokio::test]

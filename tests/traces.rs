@@ -4,7 +4,9 @@ use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 
 use crate::support::tls::Issued;
-use crate::support::{Collector, Manual, Receiver, Sandbox, assert_has, eventually, free_port, hook};
+use crate::support::{
+    Collector, Manual, Receiver, Sandbox, assert_has, eventually, free_port, hook,
+};
 
 const TRACE: &str = "4bf92f3577b34da6a3ce929d0e0e4736";
 const PUBLISHER: &str = "00f067aa0ba902b7";
@@ -12,39 +14,63 @@ const PUBLISHER: &str = "00f067aa0ba902b7";
 /// Publishes in the trace `TRACE`, and returns the context that it used.
 async fn publish(sandbox: &Sandbox, flags: &str) -> String {
     let context = format!("00-{TRACE}-{PUBLISHER}-{flags}");
-    let arguments = format!("traceparent => '{context}', tenant_id => 'acme', correlation_id => 'checkout-7'");
-    sandbox.execute(&format!("SELECT outboxd.publish('order.created', 'order', '1', '{{}}', {arguments})")).await;
+    let arguments =
+        format!("traceparent => '{context}', tenant_id => 'acme', correlation_id => 'checkout-7'");
+    sandbox
+        .execute(&format!(
+            "SELECT outboxd.publish('order.created', 'order', '1', '{{}}', {arguments})"
+        ))
+        .await;
     context
 }
 
 fn context_of(span: &Value) -> String {
-    format!("00-{}-{}-01", span["traceId"].as_str().unwrap(), span["spanId"].as_str().unwrap())
+    format!(
+        "00-{}-{}-01",
+        span["traceId"].as_str().unwrap(),
+        span["spanId"].as_str().unwrap()
+    )
 }
 
 #[tokio::test]
 async fn a_failed_attempt_its_retry_and_the_receiver_are_in_the_publishers_trace() {
     for protocol in ["http/protobuf", "grpc"] {
-        let (collector, receiver) = (Collector::start(&[]).await, Receiver::with_statuses(&[503, 200]).await);
+        let (collector, receiver) = (
+            Collector::start(&[]).await,
+            Receiver::with_statuses(&[503, 200]).await,
+        );
         let sandbox = Sandbox::new(&hook(&receiver.url(), "retry: {initial: 10ms}", "")).await;
         publish(&sandbox, "01").await;
         sandbox.execute("UPDATE outboxd.dispatch_queue SET created_at = now() - interval '1h', next_attempt_at = now() - interval '1h'").await;
         let more = [
             ("OTEL_EXPORTER_OTLP_HEADERS", "x-key=k3y"),
             ("OTEL_EXPORTER_OTLP_COMPRESSION", "gzip"),
-            ("OTEL_RESOURCE_ATTRIBUTES", "deployment.environment.name=test"),
+            (
+                "OTEL_RESOURCE_ATTRIBUTES",
+                "deployment.environment.name=test",
+            ),
         ];
         let _worker = sandbox
             .worker_with(
-                collector.variables(protocol).into_iter().chain(more.map(|(name, value)| (name, value.to_owned()))),
+                collector
+                    .variables(protocol)
+                    .into_iter()
+                    .chain(more.map(|(name, value)| (name, value.to_owned()))),
             )
             .await;
 
         let (spans, requests) = (collector.wait_for_spans(2).await, receiver.requests());
         println!("{spans:#?}");
         for (span, request) in spans.iter().zip(&requests) {
-            assert_eq!((&span["traceId"], &span["parentSpanId"]), (&json!(TRACE), &json!(PUBLISHER)));
+            assert_eq!(
+                (&span["traceId"], &span["parentSpanId"]),
+                (&json!(TRACE), &json!(PUBLISHER))
+            );
             assert_eq!(request.headers["traceparent"], context_of(span));
-            assert_eq!((&span["name"], &span["kind"]), (&json!("process webhook:hook"), &json!("SPAN_KIND_CONSUMER")));
+            assert_eq!(
+                (&span["name"], &span["kind"]),
+                (&json!("process webhook:hook"), &json!("SPAN_KIND_CONSUMER"))
+            );
             let expected = json!({
                 "messaging.system": "outboxd", "messaging.operation.type": "process", "messaging.destination.name": "webhook:hook",
                 "messaging.message.id": request.json()["id"], "messaging.message.conversation_id": "checkout-7",
@@ -59,24 +85,48 @@ async fn a_failed_attempt_its_retry_and_the_receiver_are_in_the_publishers_trace
         let story = |span: &Value| {
             let attributes = &span["attributes"];
             let was_late = attributes["outboxd.queued_seconds"].as_f64().unwrap() >= 3600.0;
-            json!([attributes["outboxd.attempt"], attributes["outboxd.verdict"], span["status"]["message"], was_late])
+            json!([
+                attributes["outboxd.attempt"],
+                attributes["outboxd.verdict"],
+                span["status"]["message"],
+                was_late
+            ])
         };
         assert_eq!(
             spans.iter().map(story).collect::<Value>(),
-            json!([["1", "retry", "HTTP 503", true], ["2", "delivered", null, false]])
+            json!([
+                ["1", "retry", "HTTP 503", true],
+                ["2", "delivered", null, false]
+            ])
         );
 
-        let request = collector.requests().into_iter().find(|request| request["resourceSpans"].is_array()).unwrap();
+        let request = collector
+            .requests()
+            .into_iter()
+            .find(|request| request["resourceSpans"].is_array())
+            .unwrap();
         let resource = &request["resourceSpans"][0]["resource"]["attributes"];
         assert_eq!(
-            [&request["headers"]["x-key"], &resource["service.name"], &resource["deployment.environment.name"]],
+            [
+                &request["headers"]["x-key"],
+                &resource["service.name"],
+                &resource["deployment.environment.name"]
+            ],
             ["k3y", "outboxd", "test"]
         );
         assert_has(&sandbox.run("dispatches show 1").await.ok(), TRACE);
-        eventually("metrics are pushed, with those of the database", async || {
-            let names: Vec<Value> = collector.metrics().iter().map(|metric| metric["name"].clone()).collect();
-            names.contains(&json!("outboxd.pool.due")) && names.contains(&json!("outboxd.pool.attempt_duration"))
-        })
+        eventually(
+            "metrics are pushed, with those of the database",
+            async || {
+                let names: Vec<Value> = collector
+                    .metrics()
+                    .iter()
+                    .map(|metric| metric["name"].clone())
+                    .collect();
+                names.contains(&json!("outboxd.pool.due"))
+                    && names.contains(&json!("outboxd.pool.attempt_duration"))
+            },
+        )
         .await;
     }
 }
@@ -85,13 +135,27 @@ async fn a_failed_attempt_its_retry_and_the_receiver_are_in_the_publishers_trace
 async fn both_protocols_work_under_a_private_authority() {
     let (issued, receiver) = (Issued::to("127.0.0.1"), Receiver::accepting().await);
     let sandbox = Sandbox::new(&hook(&receiver.url(), "", "")).await;
-    let files =
-        [sandbox.write("cert.pem", issued.certificate.pem()), sandbox.write("key.pem", issued.key.serialize_pem())];
+    let files = [
+        sandbox.write("cert.pem", issued.certificate.pem()),
+        sandbox.write("key.pem", issued.key.serialize_pem()),
+    ];
     let collector = Collector::start(&[&files[0], &files[1]]).await;
-    let authority =
-        ("OTEL_EXPORTER_OTLP_CERTIFICATE", sandbox.write("ca.pem", issued.authority_pem).display().to_string());
+    let authority = (
+        "OTEL_EXPORTER_OTLP_CERTIFICATE",
+        sandbox
+            .write("ca.pem", issued.authority_pem)
+            .display()
+            .to_string(),
+    );
     for (protocol, count) in [("http/protobuf", 1), ("grpc", 2)] {
-        let worker = sandbox.worker_with(collector.variables(protocol).into_iter().chain([authority.clone()])).await;
+        let worker = sandbox
+            .worker_with(
+                collector
+                    .variables(protocol)
+                    .into_iter()
+                    .chain([authority.clone()]),
+            )
+            .await;
         publish(&sandbox, "01").await;
         collector.wait_for_spans(count).await;
         worker.end(Signal::SIGTERM).await.ok();
@@ -102,12 +166,16 @@ async fn both_protocols_work_under_a_private_authority() {
 async fn the_publishers_decision_to_sample_holds_for_a_child_and_for_a_link() {
     for kinship in ["child", "link"] {
         let (collector, receiver) = (Collector::start(&[]).await, Receiver::accepting().await);
-        let config = hook(&receiver.url(), "", "ordered: true") + &format!("telemetry: {{attempt_span: {kinship}}}");
+        let config = hook(&receiver.url(), "", "ordered: true")
+            + &format!("telemetry: {{attempt_span: {kinship}}}");
         let sandbox = Sandbox::new(&config).await;
         let unsampled = publish(&sandbox, "00").await;
         sandbox.publish("order.untraced", "{}").await;
         publish(&sandbox, "01").await;
-        let none_of_its_own = [("OTEL_TRACES_SAMPLER", "parentbased_traceidratio"), ("OTEL_TRACES_SAMPLER_ARG", "0")];
+        let none_of_its_own = [
+            ("OTEL_TRACES_SAMPLER", "parentbased_traceidratio"),
+            ("OTEL_TRACES_SAMPLER_ARG", "0"),
+        ];
         let variables = collector
             .variables("grpc")
             .into_iter()
@@ -117,8 +185,13 @@ async fn the_publishers_decision_to_sample_holds_for_a_child_and_for_a_link() {
         collector.wait_for_spans(1).await;
         worker.end(Signal::SIGTERM).await.ok();
 
-        let [span] = &collector.spans()[..] else { panic!("{:?}", collector.spans()) };
-        let passed_on: Vec<_> = requests.iter().map(|request| request.headers.get("traceparent").cloned()).collect();
+        let [span] = &collector.spans()[..] else {
+            panic!("{:?}", collector.spans())
+        };
+        let passed_on: Vec<_> = requests
+            .iter()
+            .map(|request| request.headers.get("traceparent").cloned())
+            .collect();
         assert_eq!(passed_on, [Some(unsampled), None, Some(context_of(span))]);
         assert_eq!(span["traceId"] == TRACE, kinship == "child");
         assert_eq!(span["links"][0]["spanId"] == PUBLISHER, kinship == "link");
@@ -132,25 +205,41 @@ async fn with_tracing_off_a_valid_context_is_passed_on() {
     let context = publish(&sandbox, "01").await;
     let zeros = format!("00-{:032}-{PUBLISHER}-01", 0);
     sandbox
-        .execute(&format!("SELECT outboxd.publish('order.x', 'order', '1', '{{}}', traceparent => '{zeros}')"))
+        .execute(&format!(
+            "SELECT outboxd.publish('order.x', 'order', '1', '{{}}', traceparent => '{zeros}')"
+        ))
         .await;
     let _worker = sandbox.worker().await;
     let requests = receiver.wait_for(2).await;
-    assert_eq!([0, 1].map(|n| requests[n].headers.get("traceparent")), [Some(&context), None]);
+    assert_eq!(
+        [0, 1].map(|n| requests[n].headers.get("traceparent")),
+        [Some(&context), None]
+    );
 }
 
 #[tokio::test]
 async fn spans_that_wait_at_sigterm_arrive_even_that_of_an_abandoned_attempt() {
     let (collector, receiver) = (Collector::start(&[]).await, Manual::start().await);
-    let sandbox = Sandbox::new(&(hook(&receiver.url(), "", "") + "worker: {shutdown_grace: 8s}")).await;
+    let sandbox =
+        Sandbox::new(&(hook(&receiver.url(), "", "") + "worker: {shutdown_grace: 8s}")).await;
     let never_by_itself = ("OTEL_BSP_SCHEDULE_DELAY", "3600000".to_owned());
-    let worker = sandbox.worker_with(collector.variables("http/protobuf").into_iter().chain([never_by_itself])).await;
+    let worker = sandbox
+        .worker_with(
+            collector
+                .variables("http/protobuf")
+                .into_iter()
+                .chain([never_by_itself]),
+        )
+        .await;
     sandbox.publish_orders(2).await;
     let (answered, _hanging) = (receiver.next().await, receiver.next().await);
     answered.answer(200).await;
     worker.end(Signal::SIGTERM).await.ok();
-    let verdicts: Vec<Value> =
-        collector.spans().iter().map(|span| span["attributes"]["outboxd.verdict"].clone()).collect();
+    let verdicts: Vec<Value> = collector
+        .spans()
+        .iter()
+        .map(|span| span["attributes"]["outboxd.verdict"].clone())
+        .collect();
     assert_eq!(verdicts, ["delivered", "abandoned"]);
 }
 
@@ -168,7 +257,10 @@ async fn a_collector_that_hangs_holds_up_neither_delivery_nor_exit() {
         let worker = sandbox.worker_with(variables).await;
         sandbox.publish_orders(3000).await;
         sandbox.wait_until_all_sent().await;
-        assert_has(&worker.end(Signal::SIGTERM).await.failed(0), "collector did not answer in time");
+        assert_has(
+            &worker.end(Signal::SIGTERM).await.failed(0),
+            "collector did not answer in time",
+        );
     }
 }
 
@@ -176,33 +268,54 @@ async fn a_collector_that_hangs_holds_up_neither_delivery_nor_exit() {
 async fn with_the_collector_down_memory_levels_off_and_the_log_says_so_once() {
     let receiver = Receiver::accepting().await;
     let sandbox = Sandbox::new(&hook(&receiver.url(), "concurrency: 8", "")).await;
-    let endpoint = format!("http://user:hunter2@127.0.0.1:{}/v1/traces?key=hunter2", free_port());
-    let mut worker = sandbox.worker_with([("OTEL_EXPORTER_OTLP_TRACES_ENDPOINT", endpoint)]).await;
+    let endpoint = format!(
+        "http://user:hunter2@127.0.0.1:{}/v1/traces?key=hunter2",
+        free_port()
+    );
+    let mut worker = sandbox
+        .worker_with([("OTEL_EXPORTER_OTLP_TRACES_ENDPOINT", endpoint)])
+        .await;
     let mut resident = Vec::new();
     for round in 1..=6 {
         sandbox.publish_orders(4000).await;
-        eventually("the round is delivered", async || receiver.count() == round * 4000).await;
+        eventually("the round is delivered", async || {
+            receiver.count() == round * 4000
+        })
+        .await;
         resident.push(worker.resident_kilobytes());
     }
     // A span that is kept takes over 2 kB, so the last 16,000 would take 32 MB.
     assert!(resident[5] < resident[1] + 12_000, "{resident:?}");
     worker.says("spans are dropped").await;
-    assert_eq!((worker.stderr().matches("spans are dropped").count(), worker.stderr().contains("hunter2")), (1, false));
+    assert_eq!(
+        (
+            worker.stderr().matches("spans are dropped").count(),
+            worker.stderr().contains("hunter2")
+        ),
+        (1, false)
+    );
 }
 
 #[tokio::test]
 async fn a_wrong_variable_is_named_and_stops_only_a_worker() {
     let sandbox = Sandbox::new("").await;
-    for (name, value) in
-        [("OTEL_EXPORTER_OTLP_ENDPOINT", "hunter2:4318"), ("OTEL_EXPORTER_OTLP_CERTIFICATE", "missing.pem")]
-    {
+    for (name, value) in [
+        ("OTEL_EXPORTER_OTLP_ENDPOINT", "hunter2:4318"),
+        ("OTEL_EXPORTER_OTLP_CERTIFICATE", "missing.pem"),
+    ] {
         let run = |arguments| {
             let mut command = sandbox.command(arguments);
-            command.env("OTEL_EXPORTER_OTLP_ENDPOINT", format!("http://127.0.0.1:{}", free_port()));
+            command.env(
+                "OTEL_EXPORTER_OTLP_ENDPOINT",
+                format!("http://127.0.0.1:{}", free_port()),
+            );
             crate::support::Running::start(command.env(name, value)).finished()
         };
         let refusal = run("run").await.failed(2);
-        assert!(refusal.contains(&format!("{name}:")) && !refusal.contains("hunter2"), "{refusal}");
+        assert!(
+            refusal.contains(&format!("{name}:")) && !refusal.contains("hunter2"),
+            "{refusal}"
+        );
         run("status").await.ok();
     }
 }
@@ -218,15 +331,20 @@ async fn a_choice_or_a_number_that_is_not_understood_gets_a_warning_and_its_defa
         ("OTEL_TRACES_SAMPLER_ARG", "10%"),
         ("OTEL_METRICS_EXPORTER", "console"),
     ];
-    let variables =
-        collector.variables("http/protobuf").into_iter().chain(wrong.map(|(name, value)| (name, value.to_owned())));
+    let variables = collector
+        .variables("http/protobuf")
+        .into_iter()
+        .chain(wrong.map(|(name, value)| (name, value.to_owned())));
     let worker = sandbox.worker_with(variables).await;
     sandbox.publish_orders(1).await;
     sandbox.wait_for_dispatches("status", "sent").await;
     collector.wait_for_spans(1).await;
     let log = worker.end(Signal::SIGTERM).await.stderr;
     for (name, _) in wrong {
-        assert!(log.contains(&format!("{name}: the value is ignored; expected")), "{log}");
+        assert!(
+            log.contains(&format!("{name}: the value is ignored; expected")),
+            "{log}"
+        );
     }
     assert_eq!(collector.spans().len(), 1);
 }

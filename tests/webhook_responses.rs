@@ -17,30 +17,57 @@ async fn only_2xx_is_success_and_redirects_are_not_followed() {
     const STATUSES: [u16; 9] = [200, 204, 299, 301, 302, 307, 308, 400, 500];
     let receiver = Receiver::answering(|_, request| match request.path.as_str() {
         "/elsewhere" => ResponseTemplate::new(200),
-        _ => ResponseTemplate::new(STATUSES[request.json()["data"]["n"].as_u64().unwrap() as usize - 1])
-            .insert_header("location", "/elsewhere"),
+        _ => ResponseTemplate::new(
+            STATUSES[request.json()["data"]["n"].as_u64().unwrap() as usize - 1],
+        )
+        .insert_header("location", "/elsewhere"),
     })
     .await;
     let sandbox = Sandbox::new(&hook(&receiver.url(), "retry: {initial: 1h}", "")).await;
     sandbox.publish_orders(STATUSES.len()).await;
     let _worker = sandbox.worker().await;
-    let expected =
-        STATUSES.map(|status| if status < 300 { "sent|".to_owned() } else { format!("queued|HTTP {status}") });
-    sandbox.wait_for_dispatches("status, left(last_error, 8)", &expected.join("\n")).await;
-    assert!(receiver.requests().iter().all(|request| request.path == "/"));
+    let expected = STATUSES.map(|status| {
+        if status < 300 {
+            "sent|".to_owned()
+        } else {
+            format!("queued|HTTP {status}")
+        }
+    });
+    sandbox
+        .wait_for_dispatches("status, left(last_error, 8)", &expected.join("\n"))
+        .await;
+    assert!(
+        receiver
+            .requests()
+            .iter()
+            .all(|request| request.path == "/")
+    );
 }
 
 #[tokio::test]
 async fn a_410_disables_the_endpoint_and_keeps_its_backlog_until_it_is_resumed() {
     let is_back = Arc::new(AtomicBool::new(false));
     let answer = Arc::clone(&is_back);
-    let receiver =
-        Receiver::answering(move |_, _| ResponseTemplate::new(if answer.load(Ordering::SeqCst) { 200 } else { 410 }))
-            .await;
-    let sandbox = Sandbox::new(&(hook(&receiver.url(), &format!("{ONE_TRY}, concurrency: 1"), "") + NO_POLLING)).await;
+    let receiver = Receiver::answering(move |_, _| {
+        ResponseTemplate::new(if answer.load(Ordering::SeqCst) {
+            200
+        } else {
+            410
+        })
+    })
+    .await;
+    let sandbox = Sandbox::new(
+        &(hook(&receiver.url(), &format!("{ONE_TRY}, concurrency: 1"), "") + NO_POLLING),
+    )
+    .await;
     sandbox.publish_orders(3).await;
     let worker = sandbox.worker().await;
-    sandbox.wait_for_dispatches("status, attempts, last_error", "queued|0|HTTP 410\nqueued|0|\nqueued|0|").await;
+    sandbox
+        .wait_for_dispatches(
+            "status, attempts, last_error",
+            "queued|0|HTTP 410\nqueued|0|\nqueued|0|",
+        )
+        .await;
     worker.end(Signal::SIGTERM).await.ok();
 
     // It stays disabled for the next worker, and new events join the backlog.
@@ -53,7 +80,10 @@ async fn a_410_disables_the_endpoint_and_keeps_its_backlog_until_it_is_resumed()
     assert_eq!(receiver.count(), 1);
 
     is_back.store(true, Ordering::SeqCst);
-    assert_eq!(sandbox.run("resume --destination hook").await.ok(), "Resumed webhook:hook.\n");
+    assert_eq!(
+        sandbox.run("resume --destination hook").await.ok(),
+        "Resumed webhook:hook.\n"
+    );
     sandbox.wait_until_all_sent().await;
     assert_eq!(receiver.count(), 5);
 }
@@ -65,14 +95,43 @@ async fn silence_and_endless_or_dripping_answers_are_cut_off() {
     // What is sent first, what is then sent for ever and how often, the endpoint's timeout, and the outcome.
     let cases = [
         (String::new(), "", 10, "1s", "dead|no response within 1s"),
-        ("HTTP/1.1 200 OK\r\nx: ".to_owned(), "x", 50, "1s", "dead|no response within 1s"),
-        (format!("HTTP/1.1 200 OK{CHUNKED}"), "1\r\nx\r\n", 50, "1h", "sent|"),
-        (format!("HTTP/1.1 500 No{CHUNKED}"), "1\r\nx\r\n", 50, "4s", "dead|HTTP 500"),
-        (format!("HTTP/1.1 500 No{CHUNKED}"), &flood, 0, "1h", "dead|HTTP 500"),
+        (
+            "HTTP/1.1 200 OK\r\nx: ".to_owned(),
+            "x",
+            50,
+            "1s",
+            "dead|no response within 1s",
+        ),
+        (
+            format!("HTTP/1.1 200 OK{CHUNKED}"),
+            "1\r\nx\r\n",
+            50,
+            "1h",
+            "sent|",
+        ),
+        (
+            format!("HTTP/1.1 500 No{CHUNKED}"),
+            "1\r\nx\r\n",
+            50,
+            "4s",
+            "dead|HTTP 500",
+        ),
+        (
+            format!("HTTP/1.1 500 No{CHUNKED}"),
+            &flood,
+            0,
+            "1h",
+            "dead|HTTP 500",
+        ),
     ];
     for (start, repeated, millis, timeout, outcome) in cases {
         let receiver = Manual::start().await;
-        let sandbox = Sandbox::new(&hook(&receiver.url(), &format!("{ONE_TRY}, timeout: {timeout}"), "")).await;
+        let sandbox = Sandbox::new(&hook(
+            &receiver.url(),
+            &format!("{ONE_TRY}, timeout: {timeout}"),
+            "",
+        ))
+        .await;
         let _worker = sandbox.worker().await;
         sandbox.publish("order.created", "{}").await;
         let mut stream = receiver.next().await.stream;
@@ -91,14 +150,23 @@ async fn silence_and_endless_or_dripping_answers_are_cut_off() {
             () = answer => {}
             () = sandbox.wait_for_dispatches("status, substring(last_error FROM 'no response.*|HTTP 500')", outcome) => {}
         }
-        assert!(sent < 32 << 20, "{sent} bytes were taken, more than socket buffers explain");
+        assert!(
+            sent < 32 << 20,
+            "{sent} bytes were taken, more than socket buffers explain"
+        );
     }
 }
 
 #[tokio::test]
 async fn an_ugly_error_body_is_cleaned_and_cut() {
-    let body = [b"nul\0 bad\xff\xfe \x1b[2J\r\n".as_slice(), "🙂é".repeat(40_000).as_bytes()].concat();
-    let receiver = Receiver::answering(move |_, _| ResponseTemplate::new(500).set_body_bytes(body.clone())).await;
+    let body = [
+        b"nul\0 bad\xff\xfe \x1b[2J\r\n".as_slice(),
+        "🙂é".repeat(40_000).as_bytes(),
+    ]
+    .concat();
+    let receiver =
+        Receiver::answering(move |_, _| ResponseTemplate::new(500).set_body_bytes(body.clone()))
+            .await;
     let sandbox = Sandbox::new(&hook(&receiver.url(), ONE_TRY, "")).await;
     sandbox.publish("order.created", "{}").await;
     let _worker = sandbox.worker().await;
@@ -121,14 +189,26 @@ async fn no_secret_reaches_a_log_or_an_error_even_if_the_receiver_echoes_it() {
     .await;
     let closed = Manual::start().await.url();
     for base in [receiver.url(), closed] {
-        let url = base.replace("://", "://user:hunter2-password@") + "/hunter2-path?key=hunter2-query";
-        let sandbox = Sandbox::new(&hook(&url, &format!("{ONE_TRY}, headers: {{x-key: hunter2-header}}"), "")).await;
-        sandbox.publish("order.created", r#"{"card": "hunter2-payload"}"#).await;
+        let url =
+            base.replace("://", "://user:hunter2-password@") + "/hunter2-path?key=hunter2-query";
+        let sandbox = Sandbox::new(&hook(
+            &url,
+            &format!("{ONE_TRY}, headers: {{x-key: hunter2-header}}"),
+            "",
+        ))
+        .await;
+        sandbox
+            .publish("order.created", r#"{"card": "hunter2-payload"}"#)
+            .await;
         let mut command = sandbox.command("run");
-        command.env("OUTBOXD_LOG", "trace").env("DATABASE_URL", sandbox.url.replace('@', ":hunter2-database@"));
+        command.env("OUTBOXD_LOG", "trace").env(
+            "DATABASE_URL",
+            sandbox.url.replace('@', ":hunter2-database@"),
+        );
         let worker = Running::start(&mut command);
         sandbox.wait_for_dispatches("status", "dead").await;
-        let said = worker.end(Signal::SIGTERM).await.stderr + &sandbox.run("dispatches show 1").await.ok();
+        let said =
+            worker.end(Signal::SIGTERM).await.stderr + &sandbox.run("dispatches show 1").await.ok();
         assert_has(&said, "dispatch 1 to webhook:hook is dead");
         for secret in ["hunter2", &SECRET[6..40], "dXNlcjpodW50ZXIy"] {
             assert!(!said.contains(secret), "{said}");

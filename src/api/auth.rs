@@ -16,7 +16,10 @@ use crate::config::{Role, Token};
 /// Refuses all under `/v1` that has no valid token, whether or not there is such a route.
 pub(super) async fn guard(api: Shared, mut request: Request, next: Next) -> Response {
     let request_id = request.headers().get("x-request-id").cloned();
-    let bearer = request.headers().get(header::AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
+    let bearer = request
+        .headers()
+        .get(header::AUTHORIZATION)
+        .and_then(|value| value.to_str().ok()?.split_once(' '));
     let token = bearer
         .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
         .map(|(_, token)| Token::digest(token.trim()));
@@ -35,7 +38,10 @@ pub(super) async fn guard(api: Shared, mut request: Request, next: Next) -> Resp
         }
     };
     let headers = response.headers_mut();
-    headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    headers.insert(
+        header::X_CONTENT_TYPE_OPTIONS,
+        HeaderValue::from_static("nosniff"),
+    );
     headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
     request_id.map(|id| headers.insert("x-request-id", id));
     response
@@ -83,7 +89,9 @@ impl Token {
     /// The tenant to keep to: its own, or else the one that was asked for.
     pub(super) fn tenant_for(&self, asked: Option<String>) -> Result<Option<String>, Problem> {
         match (&self.tenant, asked) {
-            (Some(own), Some(asked)) if *own != asked => Err(Problem::forbidden("this token is of another tenant")),
+            (Some(own), Some(asked)) if *own != asked => {
+                Err(Problem::forbidden("this token is of another tenant"))
+            }
             (own, asked) => Ok(own.clone().or(asked)),
         }
     }
@@ -106,5 +114,10 @@ pub(super) struct Caller {
 #[utoipa::path(get, path = "/v1/whoami", responses((status = 200, body = Caller)))]
 pub(super) async fn whoami(token: Anyone, api: Shared) -> Json<Caller> {
     let trace_url = api.trace_url.clone().filter(|_| token.tenant.is_none());
-    Json(Caller { name: token.name.clone(), role: token.role, tenant_id: token.tenant.clone(), trace_url })
+    Json(Caller {
+        name: token.name.clone(),
+        role: token.role,
+        tenant_id: token.tenant.clone(),
+        trace_url,
+    })
 }

@@ -20,11 +20,17 @@ const ASSETS: &[(&str, &str)] = assets! {
 };
 
 pub(super) async fn page() -> impl IntoResponse {
-    serve("text/html; charset=utf-8", include_str!("console/index.html"))
+    serve(
+        "text/html; charset=utf-8",
+        include_str!("console/index.html"),
+    )
 }
 
 pub(super) async fn asset(Segment(file): Segment<String>) -> Result<impl IntoResponse, Problem> {
-    let (_, text) = ASSETS.iter().find(|(name, _)| *name == file).ok_or_else(|| Problem::not_found("such file"))?;
+    let (_, text) = ASSETS
+        .iter()
+        .find(|(name, _)| *name == file)
+        .ok_or_else(|| Problem::not_found("such file"))?;
     let kind = match file.rsplit('.').next() {
         Some("css") => "text/css; charset=utf-8",
         Some("svg") => "image/svg+xml",

@@ -21,11 +21,25 @@ pub(super) struct Consumers {
 
 /// List consumers with their lag, and the transactions that hold them back
 #[utoipa::path(get, path = "/v1/consumers", params(ByName), responses((status = 200, body = Consumers)))]
-pub(super) async fn list_consumers(_: FleetReader, api: Shared, Params(page): Params<ByName>) -> Answer<Consumers> {
+pub(super) async fn list_consumers(
+    _: FleetReader,
+    api: Shared,
+    Params(page): Params<ByName>,
+) -> Answer<Consumers> {
     let limit = input::limit(page.limit)?;
-    let Overview { mut consumers, held_back_by } = api.readers.run(async |db| consumers::overview(db).await).await?;
+    let Overview {
+        mut consumers,
+        held_back_by,
+    } = api
+        .readers
+        .run(async |db| consumers::overview(db).await)
+        .await?;
     consumers.retain(|row| row.consumer > page.after && page.tenant_id.is_none());
-    Ok(Json(Consumers { more: input::cut(&mut consumers, limit), consumers, held_back_by }))
+    Ok(Json(Consumers {
+        more: input::cut(&mut consumers, limit),
+        consumers,
+        held_back_by,
+    }))
 }
 
 /// With neither, it starts again, which rebuilds a projection.
@@ -55,8 +69,10 @@ pub(super) async fn reset_consumer(
     };
     call.commit(async |db| {
         let last_event_id = consumers::reset(db, &name, after).await.map_err(problem)?;
-        Ok(Reply::ok(Place { last_event_id })
-            .audit("consumer_reset", json!({"consumer": name, "last_event_id": last_event_id})))
+        Ok(Reply::ok(Place { last_event_id }).audit(
+            "consumer_reset",
+            json!({"consumer": name, "last_event_id": last_event_id}),
+        ))
     })
     .await
 }
@@ -70,13 +86,17 @@ pub(super) async fn remove_consumer(
 ) -> Result<Reply, Problem> {
     call.commit(async |db| {
         consumers::remove(db, &name).await.map_err(problem)?;
-        Ok(Reply::ok(Changed { changed: true }).audit("consumer_removed", json!({"consumer": name})))
+        Ok(Reply::ok(Changed { changed: true })
+            .audit("consumer_removed", json!({"consumer": name})))
     })
     .await
 }
 
 fn problem(error: store::Error) -> Problem {
-    if error.to_string().starts_with("invalid_argument: there is no consumer") {
+    if error
+        .to_string()
+        .starts_with("invalid_argument: there is no consumer")
+    {
         Problem::not_found("such consumer")
     } else {
         error.into()

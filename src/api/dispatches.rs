@@ -40,12 +40,38 @@ pub(super) async fn list_dispatches(
     api: Shared,
     Params(listing): Params<Listing>,
 ) -> Answer<Dispatches> {
-    let Listing { before_id, limit, status, pool, destination, tenant_id, event_id, cause } = listing;
-    let (limit, statuses) = (input::limit(limit)?, input::statuses(status.as_deref(), &dispatches::STATUSES)?);
+    let Listing {
+        before_id,
+        limit,
+        status,
+        pool,
+        destination,
+        tenant_id,
+        event_id,
+        cause,
+    } = listing;
+    let (limit, statuses) = (
+        input::limit(limit)?,
+        input::statuses(status.as_deref(), &dispatches::STATUSES)?,
+    );
     let (tenant, event_ids) = (token.tenant_for(tenant_id)?, event_id.map(|id| vec![id]));
-    let filter = Filter { statuses, pool, destination, tenant, event_ids, cause, ..Filter::default() };
-    let mut dispatches = api.readers.run(async |db| dispatches::list(db, &filter, before_id, limit + 1).await).await?;
-    Ok(Json(Dispatches { more: input::cut(&mut dispatches, limit), dispatches }))
+    let filter = Filter {
+        statuses,
+        pool,
+        destination,
+        tenant,
+        event_ids,
+        cause,
+        ..Filter::default()
+    };
+    let mut dispatches = api
+        .readers
+        .run(async |db| dispatches::list(db, &filter, before_id, limit + 1).await)
+        .await?;
+    Ok(Json(Dispatches {
+        more: input::cut(&mut dispatches, limit),
+        dispatches,
+    }))
 }
 
 #[derive(Serialize, utoipa::ToSchema)]
@@ -57,13 +83,28 @@ pub(super) struct DispatchInFull {
 
 /// Get a dispatch, with its failed attempts
 #[utoipa::path(get, path = "/v1/dispatches/{id}", params(("id" = i64, Path)), responses((status = 200, body = DispatchInFull)))]
-pub(super) async fn get_dispatch(token: Reader, api: Shared, Segment(id): Segment<i64>) -> Answer<DispatchInFull> {
-    let filter = Filter { ids: Some(vec![id]), tenant: token.tenant.clone(), ..Filter::default() };
+pub(super) async fn get_dispatch(
+    token: Reader,
+    api: Shared,
+    Segment(id): Segment<i64>,
+) -> Answer<DispatchInFull> {
+    let filter = Filter {
+        ids: Some(vec![id]),
+        tenant: token.tenant.clone(),
+        ..Filter::default()
+    };
     let read = api.readers.run(async |db| {
-        let Some(dispatch) = dispatches::list(db, &filter, None, 1).await?.pop() else { return Ok(None) };
-        Ok(Some(DispatchInFull { failed_attempts: dispatches::failed_attempts(db, dispatch.id).await?, dispatch }))
+        let Some(dispatch) = dispatches::list(db, &filter, None, 1).await?.pop() else {
+            return Ok(None);
+        };
+        Ok(Some(DispatchInFull {
+            failed_attempts: dispatches::failed_attempts(db, dispatch.id).await?,
+            dispatch,
+        }))
     });
-    read.await?.map(Json).ok_or_else(|| Problem::not_found("such dispatch"))
+    read.await?
+        .map(Json)
+        .ok_or_else(|| Problem::not_found("such dispatch"))
 }
 
 #[derive(Serialize, utoipa::ToSchema)]
@@ -75,7 +116,10 @@ pub(super) struct Groups {
 #[utoipa::path(get, path = "/v1/dispatches/dead-letters", responses((status = 200, body = Groups)))]
 pub(super) async fn list_dead_letters(token: Reader, api: Shared) -> Answer<Groups> {
     Ok(Json(Groups {
-        groups: api.readers.run(async |db| dispatches::dead_letters(db, token.tenant.as_deref()).await).await?,
+        groups: api
+            .readers
+            .run(async |db| dispatches::dead_letters(db, token.tenant.as_deref()).await)
+            .await?,
     }))
 }
 
@@ -106,7 +150,10 @@ pub(super) struct Outcome {
 impl Outcome {
     pub(super) fn of(acted: Acted) -> Result<Self, Problem> {
         match acted {
-            Acted::On(count, last) => Ok(Self { count, continue_after_id: last.filter(|_| count == STRETCH) }),
+            Acted::On(count, last) => Ok(Self {
+                count,
+                continue_after_id: last.filter(|_| count == STRETCH),
+            }),
             Acted::Refused(ids) => {
                 let detail = format!(
                     "nothing was changed: there is no dispatch {} that matches, is queued, dead or held, and is not its run's to change",
@@ -120,13 +167,19 @@ impl Outcome {
 
 /// Make dead, held or waiting dispatches due now
 #[utoipa::path(post, path = "/v1/dispatches/retry", request_body = Selection, responses((status = 200, body = Outcome)))]
-pub(super) async fn retry_dispatches(token: Admin, write: Write<Selection>) -> Result<Reply, Problem> {
+pub(super) async fn retry_dispatches(
+    token: Admin,
+    write: Write<Selection>,
+) -> Result<Reply, Problem> {
     act(&token, write, Action::Retry, "dispatches_retried").await
 }
 
 /// Give up on dead, held or waiting dispatches
 #[utoipa::path(post, path = "/v1/dispatches/cancel", request_body = Selection, responses((status = 200, body = Outcome)))]
-pub(super) async fn cancel_dispatches(token: Admin, write: Write<Selection>) -> Result<Reply, Problem> {
+pub(super) async fn cancel_dispatches(
+    token: Admin,
+    write: Write<Selection>,
+) -> Result<Reply, Problem> {
     act(&token, write, Action::Cancel, "dispatches_cancelled").await
 }
 
@@ -137,16 +190,37 @@ async fn act(
     audit: &'static str,
 ) -> Result<Reply, Problem> {
     let after = selection.after_id.take().map_or(0, |id| id.0);
-    if selection == Selection::default() || selection.ids.as_ref().is_some_and(|ids| ids.len() > 1000) {
-        return Err(Problem::invalid("give up to 1000 ids, or a filter such as status"));
+    if selection == Selection::default()
+        || selection.ids.as_ref().is_some_and(|ids| ids.len() > 1000)
+    {
+        return Err(Problem::invalid(
+            "give up to 1000 ids, or a filter such as status",
+        ));
     }
     // They are kept for ever, in the audit event.
-    let texts = [&selection.status, &selection.pool, &selection.destination, &selection.tenant_id, &selection.cause];
+    let texts = [
+        &selection.status,
+        &selection.pool,
+        &selection.destination,
+        &selection.tenant_id,
+        &selection.cause,
+    ];
     if texts.into_iter().flatten().any(|text| text.len() > 2000) {
         return Err(Problem::invalid("a filter is at most 2000 bytes"));
     }
-    let (asked, Selection { ids, status, pool, destination, tenant_id, event_id, cause, .. }) =
-        (json!(selection), selection);
+    let (
+        asked,
+        Selection {
+            ids,
+            status,
+            pool,
+            destination,
+            tenant_id,
+            event_id,
+            cause,
+            ..
+        },
+    ) = (json!(selection), selection);
     let filter = Filter {
         ids: ids.map(|ids| ids.iter().map(|id| id.0).collect()),
         event_ids: event_id.map(|id| vec![id.0]),

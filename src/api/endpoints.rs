@@ -25,7 +25,12 @@ const MAX_RETIRING: usize = 3;
 pub(super) const QUOTA: i64 = 50;
 
 pub(super) fn within_quota(count: usize) -> Result<(), Problem> {
-    let refusal = || Problem::conflict("quota_reached", format!("a tenant has at most {QUOTA} of these"));
+    let refusal = || {
+        Problem::conflict(
+            "quota_reached",
+            format!("a tenant has at most {QUOTA} of these"),
+        )
+    };
     ((count as i64) < QUOTA).then_some(()).ok_or_else(refusal)
 }
 
@@ -33,17 +38,33 @@ page!(Endpoints { endpoints: Row });
 
 /// List the endpoints that were made through the API
 #[utoipa::path(get, path = "/v1/endpoints", params(ByName), responses((status = 200, body = Endpoints)))]
-pub(super) async fn list_endpoints(token: Reader, api: Shared, Params(page): Params<ByName>) -> Answer<Endpoints> {
+pub(super) async fn list_endpoints(
+    token: Reader,
+    api: Shared,
+    Params(page): Params<ByName>,
+) -> Answer<Endpoints> {
     let (limit, tenant) = (input::limit(page.limit)?, token.tenant_for(page.tenant_id)?);
-    let mut endpoints =
-        api.readers.run(async |db| endpoints::list(db, None, tenant.as_deref(), &page.after, limit + 1).await).await?;
-    Ok(Json(Endpoints { more: input::cut(&mut endpoints, limit), endpoints }))
+    let mut endpoints = api
+        .readers
+        .run(async |db| endpoints::list(db, None, tenant.as_deref(), &page.after, limit + 1).await)
+        .await?;
+    Ok(Json(Endpoints {
+        more: input::cut(&mut endpoints, limit),
+        endpoints,
+    }))
 }
 
 /// Get an endpoint
 #[utoipa::path(get, path = "/v1/endpoints/{name}", params(("name" = String, Path)), responses((status = 200, body = Row)))]
-pub(super) async fn get_endpoint(token: Reader, api: Shared, Segment(name): Segment<String>) -> Answer<Row> {
-    api.readers.run(async |db| Ok(find(db, &token, &name).await)).await?.map(Json)
+pub(super) async fn get_endpoint(
+    token: Reader,
+    api: Shared,
+    Segment(name): Segment<String>,
+) -> Answer<Row> {
+    api.readers
+        .run(async |db| Ok(find(db, &token, &name).await))
+        .await?
+        .map(Json)
 }
 
 pub(super) async fn find(db: &mut Connection, token: &Token, name: &str) -> Result<Row, Problem> {
@@ -80,25 +101,51 @@ pub(super) async fn create_endpoint(
     api: Shared,
     Write(new, call): Write<NewEndpoint>,
 ) -> Result<Reply, Problem> {
-    let (name, origin) = (values::name(&new.name).map_err(Problem::of("name"))?, origin(&api, &new.url)?);
-    let tenant =
-        token.tenant_for(new.tenant_id)?.as_deref().map(values::label).transpose().map_err(Problem::of("tenant_id"))?;
-    let hidden = Hidden { url: new.url, secret: new_secret(), retiring: Vec::new() };
-    let sealed = api.keys.as_ref().and_then(|keys| hidden.seal(keys, &name, tenant.as_deref())).ok_or_else(no_key)?;
+    let (name, origin) = (
+        values::name(&new.name).map_err(Problem::of("name"))?,
+        origin(&api, &new.url)?,
+    );
+    let tenant = token
+        .tenant_for(new.tenant_id)?
+        .as_deref()
+        .map(values::label)
+        .transpose()
+        .map_err(Problem::of("tenant_id"))?;
+    let hidden = Hidden {
+        url: new.url,
+        secret: new_secret(),
+        retiring: Vec::new(),
+    };
+    let sealed = api
+        .keys
+        .as_ref()
+        .and_then(|keys| hidden.seal(keys, &name, tenant.as_deref()))
+        .ok_or_else(no_key)?;
     call.commit(async |db| {
         let revision = endpoints::revise(db).await?;
         if token.tenant.is_some() {
-            within_quota(endpoints::list(db, None, token.tenant.as_deref(), "", QUOTA).await?.len())?;
+            within_quota(
+                endpoints::list(db, None, token.tenant.as_deref(), "", QUOTA)
+                    .await?
+                    .len(),
+            )?;
         }
-        let added = endpoints::add(db, &name, tenant.as_deref(), &origin, &sealed, revision).await?;
+        let added =
+            endpoints::add(db, &name, tenant.as_deref(), &origin, &sealed, revision).await?;
         let endpoint = added.filter(|_| !api.endpoints.contains(&format!("webhook:{name}")));
         let endpoint = endpoint.ok_or_else(|| {
-            Problem::conflict("name_taken", "an endpoint has that name; names are shared by all tenants")
+            Problem::conflict(
+                "name_taken",
+                "an endpoint has that name; names are shared by all tenants",
+            )
         })?;
         let audit = json!(endpoint);
-        Ok(Reply::created(EndpointWithSecret { endpoint, secret: hidden.secret })
-            .with_secret()
-            .audit("endpoint_created", audit))
+        Ok(Reply::created(EndpointWithSecret {
+            endpoint,
+            secret: hidden.secret,
+        })
+        .with_secret()
+        .audit("endpoint_created", audit))
     })
     .await
 }
@@ -119,8 +166,10 @@ pub(super) async fn change_endpoint(
 ) -> Result<Reply, Problem> {
     let origin = origin(&api, &change.url)?;
     call.commit(async |db| {
-        let row =
-            reseal(db, &api, &token, &name, |row, hidden| (row.origin, hidden.url) = (origin, change.url)).await?;
+        let row = reseal(db, &api, &token, &name, |row, hidden| {
+            (row.origin, hidden.url) = (origin, change.url)
+        })
+        .await?;
         Ok(Reply::ok(&row).audit("endpoint_changed", json!(row)))
     })
     .await
@@ -141,12 +190,24 @@ pub(super) async fn rotate_secret(
     Segment(name): Segment<String>,
     Write(rotation, call): Write<Rotation>,
 ) -> Result<Reply, Problem> {
-    let overlap = values::duration(rotation.overlap.as_deref().unwrap_or("24h"), Duration::ZERO..=values::DAY * 30);
+    let overlap = values::duration(
+        rotation.overlap.as_deref().unwrap_or("24h"),
+        Duration::ZERO..=values::DAY * 30,
+    );
     let (overlap, secret) = (overlap.map_err(Problem::of("overlap"))?, new_secret());
     let rotate = |row: &mut Row, hidden: &mut Hidden| {
         let latest = row.now + overlap;
-        hidden.retiring.insert(0, (std::mem::replace(&mut hidden.secret, secret.clone()), latest));
-        hidden.retiring.iter_mut().for_each(|(_, until)| *until = latest.min(*until));
+        hidden.retiring.insert(
+            0,
+            (
+                std::mem::replace(&mut hidden.secret, secret.clone()),
+                latest,
+            ),
+        );
+        hidden
+            .retiring
+            .iter_mut()
+            .for_each(|(_, until)| *until = latest.min(*until));
         hidden.retiring.retain(|(_, until)| *until > row.now);
         hidden.retiring.truncate(MAX_RETIRING);
     };
@@ -155,9 +216,12 @@ pub(super) async fn rotate_secret(
             reseal(db, &api, &token, &name, rotate).await?,
             json!({"name": name, "overlap_seconds": overlap.as_secs()}),
         );
-        Ok(Reply::ok(EndpointWithSecret { endpoint, secret: secret.clone() })
-            .with_secret()
-            .audit("secret_rotated", audit))
+        Ok(Reply::ok(EndpointWithSecret {
+            endpoint,
+            secret: secret.clone(),
+        })
+        .with_secret()
+        .audit("secret_rotated", audit))
     })
     .await
 }
@@ -173,9 +237,22 @@ pub(super) async fn remove_endpoint(
         let (revision, row) = (endpoints::revise(db).await?, find(db, &token, &name).await?);
         // Any that are left end dead, with the reason.
         let (destination, stretch) = (Some(format!("webhook:{name}")), Some((0, STRETCH)));
-        let backlog = dispatches::Filter { destination, tenant: row.tenant_id.clone(), stretch, ..Default::default() };
+        let backlog = dispatches::Filter {
+            destination,
+            tenant: row.tenant_id.clone(),
+            stretch,
+            ..Default::default()
+        };
         dispatches::act(db, dispatches::Action::Cancel, &backlog).await?;
-        endpoints::update(db, &Row { sealed: None, revision, ..row }).await?;
+        endpoints::update(
+            db,
+            &Row {
+                sealed: None,
+                revision,
+                ..row
+            },
+        )
+        .await?;
         Ok(Reply::ok(Changed { changed: true }).audit("endpoint_removed", json!({"name": name})))
     })
     .await
@@ -192,8 +269,14 @@ async fn reseal(
     let keys = api.keys.as_ref().ok_or_else(no_key)?;
     let mut hidden = row.open(keys).ok_or_else(no_key)?;
     change(&mut row, &mut hidden);
-    (row.sealed, row.revision) =
-        (Some(hidden.seal(keys, name, row.tenant_id.as_deref()).ok_or_else(no_key)?), revision);
+    (row.sealed, row.revision) = (
+        Some(
+            hidden
+                .seal(keys, name, row.tenant_id.as_deref())
+                .ok_or_else(no_key)?,
+        ),
+        revision,
+    );
     endpoints::update(db, &row).await?;
     Ok(row)
 }
@@ -203,9 +286,16 @@ fn origin(api: &Api, url: &str) -> Result<String, Problem> {
     if url.len() > 4096 {
         return Err(Problem::invalid("url: it is over 4096 bytes"));
     }
-    let endpoint = outboxd_webhook::Endpoint::new(url, Vec::new(), outboxd_webhook::Format::Standard, Duration::ZERO);
+    let endpoint = outboxd_webhook::Endpoint::new(
+        url,
+        Vec::new(),
+        outboxd_webhook::Format::Standard,
+        Duration::ZERO,
+    );
     let origin = endpoint.map_err(Problem::of("url"))?.origin();
-    api.reach.check(&origin.parse().map_err(Problem::of("url"))?).map_err(Problem::of("url"))?;
+    api.reach
+        .check(&origin.parse().map_err(Problem::of("url"))?)
+        .map_err(Problem::of("url"))?;
     Ok(origin)
 }
 

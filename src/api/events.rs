@@ -27,7 +27,13 @@ pub(super) struct Cursor {
 
 impl Cursor {
     pub(super) fn filter(self, token: &Reader) -> Result<Filter, Problem> {
-        let Self { event_types, tenant_id, aggregate_type, aggregate_id, .. } = self;
+        let Self {
+            event_types,
+            tenant_id,
+            aggregate_type,
+            aggregate_id,
+            ..
+        } = self;
         Ok(Filter {
             event_types,
             tenant: token.tenant_for(tenant_id)?,
@@ -40,14 +46,27 @@ impl Cursor {
 
 async fn find(api: &Api, filter: Filter, page: Page, limit: Option<i64>) -> Answer<Events> {
     let limit = input::limit(limit)? as i32;
-    let (events, has_more) = api.readers.run(async |db| events::find(db, &filter, page, limit).await).await?;
-    Ok(Json(Events { events, more: More { has_more } }))
+    let (events, has_more) = api
+        .readers
+        .run(async |db| events::find(db, &filter, page, limit).await)
+        .await?;
+    Ok(Json(Events {
+        events,
+        more: More { has_more },
+    }))
 }
 
 /// Read events by cursor, oldest first, never passing one that may still commit
 #[utoipa::path(get, path = "/v1/events", params(Cursor), responses((status = 200, body = Events)))]
-pub(super) async fn read_events(token: Reader, api: Shared, Params(cursor): Params<Cursor>) -> Answer<Events> {
-    let (page, limit) = (Page::After(cursor.after_event_id.unwrap_or(0)), cursor.limit);
+pub(super) async fn read_events(
+    token: Reader,
+    api: Shared,
+    Params(cursor): Params<Cursor>,
+) -> Answer<Events> {
+    let (page, limit) = (
+        Page::After(cursor.after_event_id.unwrap_or(0)),
+        cursor.limit,
+    );
     find(&api, cursor.filter(&token)?, page, limit).await
 }
 
@@ -69,12 +88,39 @@ pub(super) struct Search {
 
 /// Search events, newest first
 #[utoipa::path(get, path = "/v1/events/search", params(Search), responses((status = 200, body = Events)))]
-pub(super) async fn search_events(token: Reader, api: Shared, Params(search): Params<Search>) -> Answer<Events> {
-    let Search { before_event_id, limit, event_types, tenant_id, correlation_id, since, until } = search;
-    let (since, until) = (input::moment("since", since.as_deref())?, input::moment("until", until.as_deref())?);
-    let filter =
-        Filter { event_types, tenant: token.tenant_for(tenant_id)?, correlation_id, since, until, ..Filter::default() };
-    find(&api, filter, Page::Before(before_event_id.unwrap_or(i64::MAX)), limit).await
+pub(super) async fn search_events(
+    token: Reader,
+    api: Shared,
+    Params(search): Params<Search>,
+) -> Answer<Events> {
+    let Search {
+        before_event_id,
+        limit,
+        event_types,
+        tenant_id,
+        correlation_id,
+        since,
+        until,
+    } = search;
+    let (since, until) = (
+        input::moment("since", since.as_deref())?,
+        input::moment("until", until.as_deref())?,
+    );
+    let filter = Filter {
+        event_types,
+        tenant: token.tenant_for(tenant_id)?,
+        correlation_id,
+        since,
+        until,
+        ..Filter::default()
+    };
+    find(
+        &api,
+        filter,
+        Page::Before(before_event_id.unwrap_or(i64::MAX)),
+        limit,
+    )
+    .await
 }
 
 #[derive(Deserialize, utoipa::IntoParams)]
@@ -90,16 +136,38 @@ pub(super) struct Timeline {
 
 /// Read one aggregate's events, oldest first
 #[utoipa::path(get, path = "/v1/events/timeline", params(Timeline), responses((status = 200, body = Events)))]
-pub(super) async fn get_timeline(token: Reader, api: Shared, Params(of): Params<Timeline>) -> Answer<Events> {
+pub(super) async fn get_timeline(
+    token: Reader,
+    api: Shared,
+    Params(of): Params<Timeline>,
+) -> Answer<Events> {
     let (aggregate_type, aggregate_id) = (Some(of.aggregate_type), Some(of.aggregate_id));
-    let filter = Filter { aggregate_type, aggregate_id, tenant: token.tenant.clone(), ..Filter::default() };
-    find(&api, filter, Page::CommittedAfter(of.after_event_id.unwrap_or(0)), of.limit).await
+    let filter = Filter {
+        aggregate_type,
+        aggregate_id,
+        tenant: token.tenant.clone(),
+        ..Filter::default()
+    };
+    find(
+        &api,
+        filter,
+        Page::CommittedAfter(of.after_event_id.unwrap_or(0)),
+        of.limit,
+    )
+    .await
 }
 
 /// Get an event
 #[utoipa::path(get, path = "/v1/events/{id}", params(("id" = String, Path, description = "Its id or its uid")), responses((status = 200, body = Row)))]
-pub(super) async fn get_event(token: Reader, api: Shared, Segment(id): Segment<String>) -> Answer<Row> {
-    let event = api.readers.run(async |db| events::get(db, &id).await).await?;
+pub(super) async fn get_event(
+    token: Reader,
+    api: Shared,
+    Segment(id): Segment<String>,
+) -> Answer<Row> {
+    let event = api
+        .readers
+        .run(async |db| events::get(db, &id).await)
+        .await?;
     event
         .filter(|event| token.sees(event.tenant_id.as_deref()))
         .map(Json)
@@ -108,7 +176,15 @@ pub(super) async fn get_event(token: Reader, api: Shared, Segment(id): Segment<S
 
 /// Get an event's causes and effects, with their dispatches
 #[utoipa::path(get, path = "/v1/events/{id}/tree", params(("id" = i64, Path)), responses((status = 200, body = Tree)))]
-pub(super) async fn get_tree(token: Reader, api: Shared, Segment(id): Segment<i64>) -> Answer<Tree> {
-    let tree = api.readers.run(async |db| causation::around(db, id, token.tenant.as_deref()).await).await?;
-    tree.map(Json).ok_or_else(|| Problem::not_found("such event"))
+pub(super) async fn get_tree(
+    token: Reader,
+    api: Shared,
+    Segment(id): Segment<i64>,
+) -> Answer<Tree> {
+    let tree = api
+        .readers
+        .run(async |db| causation::around(db, id, token.tenant.as_deref()).await)
+        .await?;
+    tree.map(Json)
+        .ok_or_else(|| Problem::not_found("such event"))
 }

@@ -31,8 +31,17 @@ pub(super) async fn list_pools(_: FleetReader, api: Shared) -> Answer<Fleet> {
     let read = api.readers.run(async |db| {
         let names = status::pool_names(db).await?;
         let mut pools = gauges::of_pools(db, &names).await?;
-        pools.sort_by_key(|pool| names.iter().position(|name| *name == pool.name).unwrap_or(usize::MAX));
-        Ok(Fleet { pools, workers: status::workers(db).await?, schedules: status::schedules(db).await? })
+        pools.sort_by_key(|pool| {
+            names
+                .iter()
+                .position(|name| *name == pool.name)
+                .unwrap_or(usize::MAX)
+        });
+        Ok(Fleet {
+            pools,
+            workers: status::workers(db).await?,
+            schedules: status::schedules(db).await?,
+        })
     });
     Ok(Json(read.await?))
 }
@@ -54,9 +63,15 @@ pub(super) struct Activity {
 
 /// Get each pool's throughput, backlog and latency over the last minutes
 #[utoipa::path(get, path = "/v1/pools/activity", params(Lately), responses((status = 200, body = Activity)))]
-pub(super) async fn get_activity(_: FleetReader, api: Shared, Params(lately): Params<Lately>) -> Answer<Activity> {
-    let (now, points) =
-        api.readers.run(async |db| activity::recent(db, lately.minutes.unwrap_or(10).into()).await).await?;
+pub(super) async fn get_activity(
+    _: FleetReader,
+    api: Shared,
+    Params(lately): Params<Lately>,
+) -> Answer<Activity> {
+    let (now, points) = api
+        .readers
+        .run(async |db| activity::recent(db, lately.minutes.unwrap_or(10).into()).await)
+        .await?;
     Ok(Json(Activity { now, points }))
 }
 
@@ -71,7 +86,9 @@ pub(super) struct Destination {
     counts: Counts,
 }
 
-page!(Destinations { destinations: Destination });
+page!(Destinations {
+    destinations: Destination
+});
 
 /// List destinations with their health and their backlog; of a tenant, only its own endpoints
 #[utoipa::path(get, path = "/v1/destinations", params(ByName), responses((status = 200, body = Destinations)))]
@@ -81,8 +98,15 @@ pub(super) async fn list_destinations(
     Params(page): Params<ByName>,
 ) -> Answer<Destinations> {
     let (limit, tenant) = (input::limit(page.limit)?, token.tenant_for(page.tenant_id)?);
-    let (names, backlogs) =
-        api.readers.run(async |db| Ok((known(db, tenant.as_deref()).await?, status::backlogs(db).await?))).await?;
+    let (names, backlogs) = api
+        .readers
+        .run(async |db| {
+            Ok((
+                known(db, tenant.as_deref()).await?,
+                status::backlogs(db).await?,
+            ))
+        })
+        .await?;
     let well = |destination| Destination {
         destination,
         state: State::Ok,
@@ -90,29 +114,53 @@ pub(super) async fn list_destinations(
         stuck_keys: 0,
         counts: Counts::default(),
     };
-    let mut all: BTreeMap<String, Destination> =
-        names.into_iter().map(|subject| (subject.name.clone(), well(subject.name))).collect();
+    let mut all: BTreeMap<String, Destination> = names
+        .into_iter()
+        .map(|subject| (subject.name.clone(), well(subject.name)))
+        .collect();
     for backlog in backlogs {
         if tenant.is_some() && !all.contains_key(&backlog.destination) {
             continue;
         }
-        let entry = all.entry(backlog.destination).or_insert_with_key(|name| well(name.clone()));
+        let entry = all
+            .entry(backlog.destination)
+            .or_insert_with_key(|name| well(name.clone()));
         entry.counts.add(&backlog.counts);
-        (entry.stuck_keys, entry.disabled_reason) = (entry.stuck_keys + backlog.stuck_keys, backlog.disabled_reason);
+        (entry.stuck_keys, entry.disabled_reason) = (
+            entry.stuck_keys + backlog.stuck_keys,
+            backlog.disabled_reason,
+        );
         if entry.state == State::Ok {
             entry.state = backlog.state;
         }
     }
-    let mut destinations = all.into_values().filter(|row| row.destination > page.after).collect();
-    Ok(Json(Destinations { more: input::cut(&mut destinations, limit), destinations }))
+    let mut destinations = all
+        .into_values()
+        .filter(|row| row.destination > page.after)
+        .collect();
+    Ok(Json(Destinations {
+        more: input::cut(&mut destinations, limit),
+        destinations,
+    }))
 }
 
 async fn known(db: &mut Connection, tenant: Option<&str>) -> store::Result<Vec<Subject>> {
     if tenant.is_none() {
-        return Ok(controls::subjects(db, false).await?.into_iter().filter(|subject| !subject.is_pool).collect());
+        return Ok(controls::subjects(db, false)
+            .await?
+            .into_iter()
+            .filter(|subject| !subject.is_pool)
+            .collect());
     }
-    let own = endpoints::list(db, None, tenant, "", i64::MAX).await?.into_iter();
-    Ok(own.map(|row| Subject { is_pool: false, name: format!("webhook:{}", row.name) }).collect())
+    let own = endpoints::list(db, None, tenant, "", i64::MAX)
+        .await?
+        .into_iter();
+    Ok(own
+        .map(|row| Subject {
+            is_pool: false,
+            name: format!("webhook:{}", row.name),
+        })
+        .collect())
 }
 
 /// Pause a pool, on every worker
@@ -175,15 +223,20 @@ async fn set_paused(
             [subject] => subject,
             [] => return Err(Problem::not_found(&format!("such {kind}"))),
             [first, ..] => {
-                return Err(Problem::invalid(format!("several have that name; write it in full, as {}", first.name)));
+                return Err(Problem::invalid(format!(
+                    "several have that name; write it in full, as {}",
+                    first.name
+                )));
             }
         };
         if tenant.is_some() && controls::is_paused(db, &subject.name).await? {
             return Err(Problem::forbidden("an operator has paused it"));
         }
         let changed = controls::set_paused(db, subject, is_paused).await?;
-        Ok(Reply::ok(Changed { changed })
-            .audit(if is_paused { "paused" } else { "resumed" }, json!({kind: subject.name})))
+        Ok(Reply::ok(Changed { changed }).audit(
+            if is_paused { "paused" } else { "resumed" },
+            json!({kind: subject.name}),
+        ))
     })
     .await
 }

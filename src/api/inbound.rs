@@ -25,26 +25,51 @@ pub(super) async fn receive(
     headers: HeaderMap,
     body: Body,
 ) -> Answer<Published> {
-    let source = api.sources.get(&name).ok_or_else(|| Problem::not_found("such source"))?;
-    let (body, header) =
-        (input::body(&api.inbound_memory, &headers, body).await?, |name: &str| input::text(&headers, name));
+    let source = api
+        .sources
+        .get(&name)
+        .ok_or_else(|| Problem::not_found("such source"))?;
+    let (body, header) = (
+        input::body(&api.inbound_memory, &headers, body).await?,
+        |name: &str| input::text(&headers, name),
+    );
     let Labels { id, kind } = source
         .scheme
-        .verify(header, &body.bytes, chrono::Utc::now().timestamp(), source.tolerance)
+        .verify(
+            header,
+            &body.bytes,
+            chrono::Utc::now().timestamp(),
+            source.tolerance,
+        )
         .map_err(|refusal| {
             static LOG: Hush = Hush::new();
-            LOG.warn(format_args!("a webhook to the source {name} was refused: {refusal}"));
-            let code = if refusal == Refusal::Stale { "stale_timestamp" } else { "invalid_signature" };
+            LOG.warn(format_args!(
+                "a webhook to the source {name} was refused: {refusal}"
+            ));
+            let code = if refusal == Refusal::Stale {
+                "stale_timestamp"
+            } else {
+                "invalid_signature"
+            };
             Problem::new(StatusCode::UNAUTHORIZED, code, refusal.to_string())
         })?;
 
     // By default, GitHub sends its JSON as the one field of a form.
     let is_form = matches!(source.scheme, Scheme::GitHub(_)) && body.bytes.starts_with(b"payload=");
-    let field = is_form.then(|| url::form_urlencoded::parse(&body.bytes).next()).flatten();
-    let json = input::object(field.as_ref().map_or(&body.bytes, |(_, json)| json.as_bytes()))?;
+    let field = is_form
+        .then(|| url::form_urlencoded::parse(&body.bytes).next())
+        .flatten();
+    let json = input::object(
+        field
+            .as_ref()
+            .map_or(&body.bytes, |(_, json)| json.as_bytes()),
+    )?;
     let fields: HashMap<String, &RawValue> = serde_json::from_str(json.get()).unwrap_or_default();
     let own = |key: &str| serde_json::from_str::<String>(fields.get(key)?.get()).ok();
-    let id = id.map(str::to_owned).or_else(|| own("id")).ok_or_else(|| Problem::invalid("the body has no id"))?;
+    let id = id
+        .map(str::to_owned)
+        .or_else(|| own("id"))
+        .ok_or_else(|| Problem::invalid("the body has no id"))?;
     let kind = kind
         .map(str::to_owned)
         .or_else(|| own("type"))
@@ -52,10 +77,19 @@ pub(super) async fn receive(
         .unwrap_or("received".to_owned());
 
     // A uid is remembered for ever, and so is each sender's id.
-    let digest: [u8; 32] = Sha256::digest(serde_json::json!(["inbound", name, id]).to_string()).into();
-    let uid = uuid::Builder::from_custom_bytes(std::array::from_fn(|index| digest[index])).into_uuid().to_string();
+    let digest: [u8; 32] =
+        Sha256::digest(serde_json::json!(["inbound", name, id]).to_string()).into();
+    let uid = uuid::Builder::from_custom_bytes(std::array::from_fn(|index| digest[index]))
+        .into_uuid()
+        .to_string();
     let event = Arguments {
-        event_type: format!("{name}.{}", kind.replace(|c: char| c == '*' || c.is_whitespace() || c.is_control(), "_")),
+        event_type: format!(
+            "{name}.{}",
+            kind.replace(
+                |c: char| c == '*' || c.is_whitespace() || c.is_control(),
+                "_"
+            )
+        ),
         aggregate_type: name.clone(),
         aggregate_id: id,
         payload: redact(json, &source.redact),
@@ -65,16 +99,24 @@ pub(super) async fn receive(
         actor_type: Some("source".to_owned()),
         actor_id: Some(name.clone()),
         source: Some(name),
-        request_id: header("x-request-id").filter(|id| id.len() <= 1024).map(str::to_owned),
+        request_id: header("x-request-id")
+            .filter(|id| id.len() <= 1024)
+            .map(str::to_owned),
         traceparent: header("traceparent").map(str::to_owned),
         ..Arguments::default()
     };
     let events = format!("[{}]", event.to_json());
-    let event_id = match api.writers.run(async |db| publish::publish_own(db, &events).await).await {
+    let event_id = match api
+        .writers
+        .run(async |db| publish::publish_own(db, &events).await)
+        .await
+    {
         // A sender's repeat may differ in its details.
-        Err(error) if error.sqlstate() == "OB004" => {
-            api.writers.run(async |db: &mut Connection| events::get(db, &uid).await).await?.map(|first| first.event_id)
-        }
+        Err(error) if error.sqlstate() == "OB004" => api
+            .writers
+            .run(async |db: &mut Connection| events::get(db, &uid).await)
+            .await?
+            .map(|first| first.event_id),
         outcome => outcome?.pop(),
     };
     event_id

@@ -33,8 +33,13 @@ impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Params<T> {
             .query()
             .unwrap_or_default()
             .split('&')
-            .filter(|pair| pair.split_once('=').is_some_and(|(_, value)| !value.is_empty()));
-        let uri = format!("/?{}", given.collect::<Vec<_>>().join("&")).parse().unwrap_or_default();
+            .filter(|pair| {
+                pair.split_once('=')
+                    .is_some_and(|(_, value)| !value.is_empty())
+            });
+        let uri = format!("/?{}", given.collect::<Vec<_>>().join("&"))
+            .parse()
+            .unwrap_or_default();
         Query::try_from_uri(&uri)
             .map(|query| Self(query.0))
             .map_err(|error| malformed("invalid_query", error.body_text()))
@@ -61,36 +66,63 @@ pub(super) struct Bytes {
     _room: Vec<OwnedSemaphorePermit>,
 }
 
-pub(super) async fn body(memory: &Arc<Semaphore>, headers: &HeaderMap, body: Body) -> Result<Bytes, Problem> {
-    let too_large = || Problem::new(StatusCode::PAYLOAD_TOO_LARGE, "body_too_large", "the body is over 8 MiB");
+pub(super) async fn body(
+    memory: &Arc<Semaphore>,
+    headers: &HeaderMap,
+    body: Body,
+) -> Result<Bytes, Problem> {
+    let too_large = || {
+        Problem::new(
+            StatusCode::PAYLOAD_TOO_LARGE,
+            "body_too_large",
+            "the body is over 8 MiB",
+        )
+    };
     let mut chunks = body.into_data_stream();
-    let read = async {
-        if text(headers, header::CONTENT_LENGTH.as_str()).and_then(|length| length.parse().ok()) > Some(MAX_BODY) {
-            return Err(too_large());
-        }
-        let (mut bytes, mut room, mut kilobytes) = (Vec::new(), Vec::new(), 16);
-        while let Some(chunk) = chunks.next().await {
-            bytes.extend_from_slice(&chunk.map_err(|_| malformed("invalid_body", "the body was cut short"))?);
-            if bytes.len() > MAX_BODY {
+    let read =
+        async {
+            if text(headers, header::CONTENT_LENGTH.as_str()).and_then(|length| length.parse().ok())
+                > Some(MAX_BODY)
+            {
                 return Err(too_large());
             }
-            // The first few are free, so that large bodies cannot shut out small ones.
-            let more = (bytes.len() >> 10).saturating_sub(kilobytes);
-            if more > 0 {
-                let permit = Arc::clone(memory).try_acquire_many_owned(more as u32);
-                room.push(permit.map_err(|_| Problem::unavailable("too many large bodies are being sent"))?);
-                kilobytes += more;
+            let (mut bytes, mut room, mut kilobytes) = (Vec::new(), Vec::new(), 16);
+            while let Some(chunk) = chunks.next().await {
+                bytes.extend_from_slice(
+                    &chunk.map_err(|_| malformed("invalid_body", "the body was cut short"))?,
+                );
+                if bytes.len() > MAX_BODY {
+                    return Err(too_large());
+                }
+                // The first few are free, so that large bodies cannot shut out small ones.
+                let more = (bytes.len() >> 10).saturating_sub(kilobytes);
+                if more > 0 {
+                    let permit = Arc::clone(memory).try_acquire_many_owned(more as u32);
+                    room.push(permit.map_err(|_| {
+                        Problem::unavailable("too many large bodies are being sent")
+                    })?);
+                    kilobytes += more;
+                }
             }
-        }
-        Ok(Bytes { bytes, _room: room })
+            Ok(Bytes { bytes, _room: room })
+        };
+    let too_slow = |_| {
+        Problem::new(
+            StatusCode::REQUEST_TIMEOUT,
+            "body_too_slow",
+            "the body took over 30 s",
+        )
     };
-    let too_slow = |_| Problem::new(StatusCode::REQUEST_TIMEOUT, "body_too_slow", "the body took over 30 s");
-    let outcome = tokio::time::timeout(BODY_TIMEOUT, read).await.map_err(too_slow)?;
+    let outcome = tokio::time::timeout(BODY_TIMEOUT, read)
+        .await
+        .map_err(too_slow)?;
     if outcome.is_err() && !headers.contains_key(header::EXPECT) {
         // Many clients read no answer until they have sent all. Closing on them would show as a broken pipe.
         tokio::spawn(tokio::time::timeout(
             Duration::from_secs(2),
-            chunks.take_while(|chunk| std::future::ready(chunk.is_ok())).count(),
+            chunks
+                .take_while(|chunk| std::future::ready(chunk.is_ok()))
+                .count(),
         ));
     }
     outcome
@@ -99,21 +131,36 @@ pub(super) async fn body(memory: &Arc<Semaphore>, headers: &HeaderMap, body: Bod
 /// An empty body is `{}`.
 pub(super) fn json<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Problem> {
     let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes);
-    let json = object(if bytes.trim_ascii().is_empty() { b"{}" } else { bytes })?;
-    serde_path_to_error::deserialize(&mut serde_json::Deserializer::from_str(json.get())).map_err(|error| {
-        let (path, cause) = (error.path().to_string(), error.inner().to_string());
-        let cause = cause.rsplit_once(" at line ").map_or(&*cause, |(cause, _)| cause);
-        Problem::invalid(if path == "." { cause.to_owned() } else { format!("{path}: {cause}") })
-    })
+    let json = object(if bytes.trim_ascii().is_empty() {
+        b"{}"
+    } else {
+        bytes
+    })?;
+    serde_path_to_error::deserialize(&mut serde_json::Deserializer::from_str(json.get())).map_err(
+        |error| {
+            let (path, cause) = (error.path().to_string(), error.inner().to_string());
+            let cause = cause
+                .rsplit_once(" at line ")
+                .map_or(&*cause, |(cause, _)| cause);
+            Problem::invalid(if path == "." {
+                cause.to_owned()
+            } else {
+                format!("{path}: {cause}")
+            })
+        },
+    )
 }
 
 pub(super) fn object(bytes: &[u8]) -> Result<&RawValue, Problem> {
-    let json: &RawValue = serde_json::from_slice(bytes)
-        .map_err(|error| malformed("invalid_json", format!("the body is not JSON in UTF-8: {error}")))?;
-    json.get()
-        .starts_with('{')
-        .then_some(json)
-        .ok_or_else(|| Problem::invalid(r#"the body must be a JSON object; a batch is {"events": [...]}"#))
+    let json: &RawValue = serde_json::from_slice(bytes).map_err(|error| {
+        malformed(
+            "invalid_json",
+            format!("the body is not JSON in UTF-8: {error}"),
+        )
+    })?;
+    json.get().starts_with('{').then_some(json).ok_or_else(|| {
+        Problem::invalid(r#"the body must be a JSON object; a batch is {"events": [...]}"#)
+    })
 }
 
 /// The body of a write that takes none.
@@ -126,7 +173,9 @@ fn malformed(code: &str, detail: impl AsRef<str>) -> Problem {
 }
 
 pub(super) fn text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
-    str::from_utf8(headers.get(name)?.as_bytes()).ok().filter(|text| !text.is_empty())
+    str::from_utf8(headers.get(name)?.as_bytes())
+        .ok()
+        .filter(|text| !text.is_empty())
 }
 
 pub(super) fn limit(limit: Option<i64>) -> Result<i64, Problem> {
@@ -145,10 +194,15 @@ pub(super) fn moment(field: &str, text: Option<&str>) -> Result<Option<DateTime<
 }
 
 /// A list with commas, of which each is one of `accepted`.
-pub(super) fn statuses(text: Option<&str>, accepted: &[&str]) -> Result<Option<Vec<String>>, Problem> {
+pub(super) fn statuses(
+    text: Option<&str>,
+    accepted: &[&str],
+) -> Result<Option<Vec<String>>, Problem> {
     let choices: Vec<(&str, &str)> = accepted.iter().map(|word| (*word, *word)).collect();
     let list = |text: &str| {
-        text.split(',').map(|word| values::keyword(word, &choices).map(str::to_owned)).collect::<Result<_, _>>()
+        text.split(',')
+            .map(|word| values::keyword(word, &choices).map(str::to_owned))
+            .collect::<Result<_, _>>()
     };
     text.map(list).transpose().map_err(Problem::of("status"))
 }

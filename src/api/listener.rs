@@ -17,7 +17,8 @@ const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
 pub(crate) async fn serve(listener: TcpListener, api: Api) {
     let routes = super::router(api);
     // Clients must not take the files that deliveries need.
-    let most = getrlimit(Resource::RLIMIT_NOFILE).map_or(128, |(soft, _)| (soft / 8).clamp(4, 1024) as usize);
+    let most = getrlimit(Resource::RLIMIT_NOFILE)
+        .map_or(128, |(soft, _)| (soft / 8).clamp(4, 1024) as usize);
     let mut connections = JoinSet::new();
     loop {
         tokio::select! {

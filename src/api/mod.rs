@@ -71,7 +71,11 @@ struct Allowance {
 
 impl Allowance {
     fn of(tenant: &Option<String>) -> Self {
-        let (kilobytes, streams, changes) = if tenant.is_some() { (256, 8, 1) } else { (64 << 10, 64, 64) };
+        let (kilobytes, streams, changes) = if tenant.is_some() {
+            (256, 8, 1)
+        } else {
+            (64 << 10, 64, 64)
+        };
         Self {
             memory: Semaphore::new(kilobytes).into(),
             streams: Semaphore::new(streams).into(),
@@ -84,7 +88,11 @@ impl Api {
     pub(crate) fn new(config: &Config, url: &DatabaseUrl, vitals: Arc<Vitals>) -> Self {
         Self {
             vitals,
-            tokens: config.tokens.iter().map(|token| (token.digest, Arc::new(token.clone()))).collect(),
+            tokens: config
+                .tokens
+                .iter()
+                .map(|token| (token.digest, Arc::new(token.clone())))
+                .collect(),
             sources: config.sources.clone(),
             keys: config.keys.clone(),
             reach: config.reach.clone(),
@@ -125,16 +133,30 @@ fn router(api: Api) -> Router {
         .routes(routes!(fleet::list_destinations))
         .routes(routes!(fleet::pause_destination))
         .routes(routes!(fleet::resume_destination))
-        .routes(routes!(endpoints::list_endpoints, endpoints::create_endpoint))
-        .routes(routes!(endpoints::get_endpoint, endpoints::change_endpoint, endpoints::remove_endpoint))
+        .routes(routes!(
+            endpoints::list_endpoints,
+            endpoints::create_endpoint
+        ))
+        .routes(routes!(
+            endpoints::get_endpoint,
+            endpoints::change_endpoint,
+            endpoints::remove_endpoint
+        ))
         .routes(routes!(endpoints::rotate_secret))
-        .routes(routes!(subscriptions::list_subscriptions, subscriptions::create_subscription))
+        .routes(routes!(
+            subscriptions::list_subscriptions,
+            subscriptions::create_subscription
+        ))
         .routes(routes!(
             subscriptions::get_subscription,
             subscriptions::change_subscription,
             subscriptions::remove_subscription
         ))
-        .routes(routes!(replays::start_replay, replays::get_replay, replays::cancel_replay))
+        .routes(routes!(
+            replays::start_replay,
+            replays::get_replay,
+            replays::cancel_replay
+        ))
         .routes(routes!(consumers::list_consumers))
         .routes(routes!(consumers::reset_consumer))
         .routes(routes!(consumers::remove_consumer))
@@ -150,7 +172,10 @@ fn router(api: Api) -> Router {
         .split_for_parts();
     let (api, spec) = (Arc::new(api), spec::finish(spec));
     router
-        .route("/openapi.json", get(async move || ([("content-type", "application/json")], spec)))
+        .route(
+            "/openapi.json",
+            get(async move || ([("content-type", "application/json")], spec)),
+        )
         .route("/", get(console::page))
         .route("/console/{file}", get(console::asset))
         .route("/healthz", get(probes::health))
@@ -164,6 +189,9 @@ fn router(api: Api) -> Router {
                 "this route takes the methods in the header Allow",
             )
         })
-        .layer(axum::middleware::from_fn_with_state(Arc::clone(&api), auth::guard))
+        .layer(axum::middleware::from_fn_with_state(
+            Arc::clone(&api),
+            auth::guard,
+        ))
         .with_state(api)
 }

@@ -39,9 +39,16 @@ pub(super) struct Problem {
 
 impl Problem {
     pub(super) fn new(status: StatusCode, code: &str, detail: impl AsRef<str>) -> Self {
-        let (title, detail) =
-            (status.canonical_reason().unwrap_or_default(), outboxd_contract::one_line(detail.as_ref(), 2000));
-        Self { code: code.to_owned(), detail, status: status.as_u16(), title }
+        let (title, detail) = (
+            status.canonical_reason().unwrap_or_default(),
+            outboxd_contract::one_line(detail.as_ref(), 2000),
+        );
+        Self {
+            code: code.to_owned(),
+            detail,
+            status: status.as_u16(),
+            title,
+        }
     }
 
     pub(super) fn invalid(detail: impl AsRef<str>) -> Self {
@@ -59,7 +66,11 @@ impl Problem {
 
     /// Also for what is another tenant's.
     pub(super) fn not_found(what: &str) -> Self {
-        Self::new(StatusCode::NOT_FOUND, "not_found", format!("there is no {what}"))
+        Self::new(
+            StatusCode::NOT_FOUND,
+            "not_found",
+            format!("there is no {what}"),
+        )
     }
 
     pub(super) fn conflict(code: &str, detail: impl AsRef<str>) -> Self {
@@ -82,19 +93,27 @@ impl From<store::Error> for Problem {
                     "OB008" => StatusCode::SERVICE_UNAVAILABLE,
                     _ => StatusCode::UNPROCESSABLE_ENTITY,
                 };
-                let advice =
-                    if code == "invalid_filter" { "; a filter is a jsonpath, such as $.total > 100" } else { "" };
+                let advice = if code == "invalid_filter" {
+                    "; a filter is a jsonpath, such as $.total > 100"
+                } else {
+                    ""
+                };
                 Self::new(status, code, format!("{detail}{advice}"))
             }
-            None if error.is_about_data() => Self::invalid(format!("PostgreSQL cannot take this: {text}")),
-            None if ["40001", "40P01", "55P03"].contains(&sqlstate) => {
-                Self::conflict("try_again", "another transaction was in the way, and nothing was changed")
+            None if error.is_about_data() => {
+                Self::invalid(format!("PostgreSQL cannot take this: {text}"))
             }
+            None if ["40001", "40P01", "55P03"].contains(&sqlstate) => Self::conflict(
+                "try_again",
+                "another transaction was in the way, and nothing was changed",
+            ),
             // The cause may name hosts and roles, so it goes to the log.
             None => {
                 static LOG: Hush = Hush::new();
                 LOG.warn(format_args!("api: {text}"));
-                Self::unavailable("the database did not answer; a write was made whole or not at all")
+                Self::unavailable(
+                    "the database did not answer; a write was made whole or not at all",
+                )
             }
         }
     }
@@ -108,16 +127,23 @@ impl From<sqlx::Error> for Problem {
 
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
-        let (status, body) =
-            (StatusCode::from_u16(self.status).unwrap_or_default(), serde_json::json!(self).to_string());
-        let mut response = (status, [(header::CONTENT_TYPE, "application/problem+json")], body).into_response();
+        let (status, body) = (
+            StatusCode::from_u16(self.status).unwrap_or_default(),
+            serde_json::json!(self).to_string(),
+        );
+        let mut response = (
+            status,
+            [(header::CONTENT_TYPE, "application/problem+json")],
+            body,
+        )
+            .into_response();
         match status {
-            StatusCode::UNAUTHORIZED => {
-                response.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"))
-            }
-            StatusCode::SERVICE_UNAVAILABLE => {
-                response.headers_mut().insert(header::RETRY_AFTER, HeaderValue::from_static("1"))
-            }
+            StatusCode::UNAUTHORIZED => response
+                .headers_mut()
+                .insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer")),
+            StatusCode::SERVICE_UNAVAILABLE => response
+                .headers_mut()
+                .insert(header::RETRY_AFTER, HeaderValue::from_static("1")),
             _ => None,
         };
         response

@@ -54,9 +54,16 @@ pub(super) struct NewEvent {
 
 impl NewEvent {
     fn arguments(self, call: &Call) -> Result<Arguments, &'static str> {
-        let (id, text) = (self.aggregate_id.get(), |json: Box<RawValue>| String::from(Box::<str>::from(json)));
-        let number = id.starts_with(|c: char| c.is_ascii_digit() || c == '-').then(|| id.to_owned());
-        if self.occurred_at.is_some_and(|time| !(1..=9999).contains(&time.year())) {
+        let (id, text) = (self.aggregate_id.get(), |json: Box<RawValue>| {
+            String::from(Box::<str>::from(json))
+        });
+        let number = id
+            .starts_with(|c: char| c.is_ascii_digit() || c == '-')
+            .then(|| id.to_owned());
+        if self
+            .occurred_at
+            .is_some_and(|time| !(1..=9999).contains(&time.year()))
+        {
             return Err("occurred_at must be in the years 1 to 9999");
         }
         Ok(Arguments {
@@ -97,10 +104,18 @@ pub(super) struct Published {
 
 /// Publish an event
 #[utoipa::path(post, path = "/v1/events", request_body = NewEvent, responses((status = 201, body = Published)))]
-pub(super) async fn publish_event(_: Publisher, Write(event, mut call): Write<NewEvent>) -> Result<Reply, Problem> {
+pub(super) async fn publish_event(
+    _: Publisher,
+    Write(event, mut call): Write<NewEvent>,
+) -> Result<Reply, Problem> {
     let event = event.arguments(&call).map_err(Problem::invalid)?;
     call.narrow_scope([&event.tenant_id, &event.actor_type, &event.actor_id].map(Clone::clone));
-    call.append(async |db| Ok(Reply::created(Published { event_id: Id(append(db, event).await?) }))).await
+    call.append(async |db| {
+        Ok(Reply::created(Published {
+            event_id: Id(append(db, event).await?),
+        }))
+    })
+    .await
 }
 
 #[derive(Deserialize, utoipa::ToSchema)]
@@ -117,12 +132,28 @@ pub(super) struct PublishedMany {
 
 /// Publish several events, in order, all or none
 #[utoipa::path(post, path = "/v1/events/batch", request_body = NewEvents, responses((status = 201, body = PublishedMany)))]
-pub(super) async fn publish_events(_: Publisher, Write(batch, call): Write<NewEvents>) -> Result<Reply, Problem> {
+pub(super) async fn publish_events(
+    _: Publisher,
+    Write(batch, call): Write<NewEvents>,
+) -> Result<Reply, Problem> {
     if batch.events.len() > MAX_EVENTS {
         return Err(Problem::invalid("events: a batch has at most 1000"));
     }
-    let arguments =
-        |(index, event): (usize, NewEvent)| event.arguments(&call).map_err(Problem::of(&format!("events[{index}]")));
-    let events = batch.events.into_iter().enumerate().map(arguments).collect::<Result<_, _>>()?;
-    call.append(async |db| Ok(Reply::created(PublishedMany { event_ids: append_many(db, events).await? }))).await
+    let arguments = |(index, event): (usize, NewEvent)| {
+        event
+            .arguments(&call)
+            .map_err(Problem::of(&format!("events[{index}]")))
+    };
+    let events = batch
+        .events
+        .into_iter()
+        .enumerate()
+        .map(arguments)
+        .collect::<Result<_, _>>()?;
+    call.append(async |db| {
+        Ok(Reply::created(PublishedMany {
+            event_ids: append_many(db, events).await?,
+        }))
+    })
+    .await
 }

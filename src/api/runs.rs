@@ -38,9 +38,24 @@ pub(super) struct Listing {
 
 /// List runs, newest first
 #[utoipa::path(get, path = "/v1/runs", params(Listing), responses((status = 200, body = Runs)))]
-pub(super) async fn list_runs(token: Reader, api: Shared, Params(listing): Params<Listing>) -> Answer<Runs> {
-    let Listing { before_id, limit, status, flow, tenant_id, event_id, approvals } = listing;
-    let (limit, statuses) = (input::limit(limit)?, input::statuses(status.as_deref(), &runs::STATUSES)?);
+pub(super) async fn list_runs(
+    token: Reader,
+    api: Shared,
+    Params(listing): Params<Listing>,
+) -> Answer<Runs> {
+    let Listing {
+        before_id,
+        limit,
+        status,
+        flow,
+        tenant_id,
+        event_id,
+        approvals,
+    } = listing;
+    let (limit, statuses) = (
+        input::limit(limit)?,
+        input::statuses(status.as_deref(), &runs::STATUSES)?,
+    );
     let filter = Filter {
         run_id: None,
         event_id,
@@ -49,8 +64,14 @@ pub(super) async fn list_runs(token: Reader, api: Shared, Params(listing): Param
         tenant: token.tenant_for(tenant_id)?,
         needs_approval: approvals == Some(true),
     };
-    let mut runs = api.readers.run(async |db| runs::list(db, &filter, before_id, limit + 1).await).await?;
-    Ok(Json(Runs { more: input::cut(&mut runs, limit), runs }))
+    let mut runs = api
+        .readers
+        .run(async |db| runs::list(db, &filter, before_id, limit + 1).await)
+        .await?;
+    Ok(Json(Runs {
+        more: input::cut(&mut runs, limit),
+        runs,
+    }))
 }
 
 #[derive(Serialize, utoipa::ToSchema)]
@@ -84,16 +105,34 @@ fn outline(steps: &[Step]) -> Vec<Outline> {
 
 /// Get a run, with its flow's steps and its history
 #[utoipa::path(get, path = "/v1/runs/{id}", params(("id" = i64, Path)), responses((status = 200, body = RunInFull)))]
-pub(super) async fn get_run(token: Reader, api: Shared, Segment(id): Segment<i64>) -> Answer<RunInFull> {
-    let filter = Filter { run_id: Some(id), tenant: token.tenant.clone(), ..Filter::default() };
+pub(super) async fn get_run(
+    token: Reader,
+    api: Shared,
+    Segment(id): Segment<i64>,
+) -> Answer<RunInFull> {
+    let filter = Filter {
+        run_id: Some(id),
+        tenant: token.tenant.clone(),
+        ..Filter::default()
+    };
     let read = api.readers.run(async |db| {
-        let Some(run) = runs::list(db, &filter, None, 1).await?.pop() else { return Ok(None) };
+        let Some(run) = runs::list(db, &filter, None, 1).await?.pop() else {
+            return Ok(None);
+        };
         let flow = flows::version(db, &run.flow, Some(run.version)).await?;
-        let (steps, on_failure) =
-            flow.map(|flow| (outline(&flow.steps), outline(&flow.on_failure))).unwrap_or_default();
-        Ok(Some(RunInFull { run, steps, on_failure, history: runs::history(db, id).await? }))
+        let (steps, on_failure) = flow
+            .map(|flow| (outline(&flow.steps), outline(&flow.on_failure)))
+            .unwrap_or_default();
+        Ok(Some(RunInFull {
+            run,
+            steps,
+            on_failure,
+            history: runs::history(db, id).await?,
+        }))
     });
-    read.await?.map(Json).ok_or_else(|| Problem::not_found("such run"))
+    read.await?
+        .map(Json)
+        .ok_or_else(|| Problem::not_found("such run"))
 }
 
 #[derive(Deserialize, utoipa::ToSchema)]
@@ -114,11 +153,22 @@ pub(super) struct Requested {
 
 /// Start a flow by hand
 #[utoipa::path(post, path = "/v1/runs", request_body = NewRun, responses((status = 201, body = Requested)))]
-pub(super) async fn start_run(token: FleetAdmin, Write(new, call): Write<NewRun>) -> Result<Reply, Problem> {
+pub(super) async fn start_run(
+    token: FleetAdmin,
+    Write(new, call): Write<NewRun>,
+) -> Result<Reply, Problem> {
     let payload = new.payload.as_deref().map_or("{}", RawValue::get);
     call.commit(async |db| {
-        let started = orders::start(db, &new.flow, payload, new.tenant_id.as_deref(), &token.name).await?;
-        let (event_id, run_id) = started.ok_or_else(|| Problem::invalid("flow: no such flow is applied"))?;
+        let started = orders::start(
+            db,
+            &new.flow,
+            payload,
+            new.tenant_id.as_deref(),
+            &token.name,
+        )
+        .await?;
+        let (event_id, run_id) =
+            started.ok_or_else(|| Problem::invalid("flow: no such flow is applied"))?;
         Ok(Reply::created(Requested { run_id, event_id })
             .audit("run_started", json!({"run_id": run_id, "flow": new.flow})))
     })
@@ -175,15 +225,33 @@ async fn give(
     call: Call,
     (audit, order): (&'static str, Maker),
 ) -> Result<Reply, Problem> {
-    let span = asked.r#for.as_deref().map(orders::span).transpose().map_err(Problem::of("for"))?;
+    let span = asked
+        .r#for
+        .as_deref()
+        .map(orders::span)
+        .transpose()
+        .map_err(Problem::of("for"))?;
     let by = values::label(asked.by.as_ref().unwrap_or(&token.name)).map_err(Problem::of("by"))?;
-    let reason = asked.reason.as_deref().map(orders::reason).transpose().map_err(Problem::of("reason"))?;
-    let (details, signature) = (json!({"run_id": Id(id), "by": by, "reason": reason}), Signature { by, reason });
-    call.commit(async |db| match orders::give(db, id, order(asked.step, span), signature).await? {
-        orders::Answer::Done(state) => Ok(Reply::ok(RunStatus { status: state.status() }).audit(audit, details)),
-        orders::Answer::NoSuchRun => Err(Problem::not_found("such run")),
-        orders::Answer::Refused(cause) => Err(Problem::conflict("wrong_run_state", cause)),
-    })
+    let reason = asked
+        .reason
+        .as_deref()
+        .map(orders::reason)
+        .transpose()
+        .map_err(Problem::of("reason"))?;
+    let (details, signature) = (
+        json!({"run_id": Id(id), "by": by, "reason": reason}),
+        Signature { by, reason },
+    );
+    call.commit(
+        async |db| match orders::give(db, id, order(asked.step, span), signature).await? {
+            orders::Answer::Done(state) => Ok(Reply::ok(RunStatus {
+                status: state.status(),
+            })
+            .audit(audit, details)),
+            orders::Answer::NoSuchRun => Err(Problem::not_found("such run")),
+            orders::Answer::Refused(cause) => Err(Problem::conflict("wrong_run_state", cause)),
+        },
+    )
     .await
 }
 
@@ -196,11 +264,20 @@ pub(super) struct Rebuild {
 
 /// Write a stretch of run_summary anew from the runs' histories
 #[utoipa::path(post, path = "/v1/runs/rebuild", request_body = Rebuild, responses((status = 200, body = Rebuild)))]
-pub(super) async fn rebuild_runs(_: FleetAdmin, Write(from, call): Write<Rebuild>) -> Result<Reply, Problem> {
+pub(super) async fn rebuild_runs(
+    _: FleetAdmin,
+    Write(from, call): Write<Rebuild>,
+) -> Result<Reply, Problem> {
     call.commit(async |db| {
         let last = orders::rebuild_some(db, from.after_id.map_or(0, |id| id.0)).await?;
-        let reply = Reply::ok(Rebuild { after_id: last.map(|(id, _)| Id(id)) });
-        Ok(if from.after_id.is_none() { reply.audit("runs_rebuilt", json!({})) } else { reply })
+        let reply = Reply::ok(Rebuild {
+            after_id: last.map(|(id, _)| Id(id)),
+        });
+        Ok(if from.after_id.is_none() {
+            reply.audit("runs_rebuilt", json!({}))
+        } else {
+            reply
+        })
     })
     .await
 }

@@ -28,20 +28,39 @@ pub(super) async fn list_subscriptions(
 ) -> Answer<Subscriptions> {
     let (limit, tenant) = (input::limit(page.limit)?, token.tenant_for(page.tenant_id)?);
     let whose = (tenant.as_deref(), token.tenant.is_some());
-    let mut subscriptions =
-        api.readers.run(async |db| subscriptions::list(db, None, whose, &page.after, limit + 1).await).await?;
-    Ok(Json(Subscriptions { more: input::cut(&mut subscriptions, limit), subscriptions }))
+    let mut subscriptions = api
+        .readers
+        .run(async |db| subscriptions::list(db, None, whose, &page.after, limit + 1).await)
+        .await?;
+    Ok(Json(Subscriptions {
+        more: input::cut(&mut subscriptions, limit),
+        subscriptions,
+    }))
 }
 
 /// Get a subscription
 #[utoipa::path(get, path = "/v1/subscriptions/{name}", params(("name" = String, Path)), responses((status = 200, body = Row)))]
-pub(super) async fn get_subscription(token: Reader, api: Shared, Segment(name): Segment<String>) -> Answer<Row> {
-    api.readers.run(async |db| Ok(find(db, &token, &name).await)).await?.map(Json)
+pub(super) async fn get_subscription(
+    token: Reader,
+    api: Shared,
+    Segment(name): Segment<String>,
+) -> Answer<Row> {
+    api.readers
+        .run(async |db| Ok(find(db, &token, &name).await))
+        .await?
+        .map(Json)
 }
 
 pub(super) async fn find(db: &mut Connection, token: &Token, name: &str) -> Result<Row, Problem> {
-    let found =
-        subscriptions::list(db, Some(name), (token.tenant.as_deref(), token.tenant.is_some()), "", 1).await?.pop();
+    let found = subscriptions::list(
+        db,
+        Some(name),
+        (token.tenant.as_deref(), token.tenant.is_some()),
+        "",
+        1,
+    )
+    .await?
+    .pop();
     found.ok_or_else(|| Problem::not_found("such subscription"))
 }
 
@@ -59,7 +78,10 @@ impl Globs {
             Self::Several(globs) if (1..=100).contains(&globs.len()) => globs,
             Self::Several(_) => return Err(Problem::invalid("events: expected 1 to 100 globs")),
         };
-        globs.iter().map(|glob| values::glob(glob).map_err(Problem::of("events"))).collect()
+        globs
+            .iter()
+            .map(|glob| values::glob(glob).map_err(Problem::of("events")))
+            .collect()
     }
 }
 
@@ -98,27 +120,43 @@ pub(super) async fn create_subscription(
         (Kind::Flow, new.flow),
         (Kind::Task, new.task),
     ];
-    let mut given = kinds.into_iter().filter_map(|(kind, name)| Some((kind, name?)));
+    let mut given = kinds
+        .into_iter()
+        .filter_map(|(kind, name)| Some((kind, name?)));
     let (Some((kind, to)), None) = (given.next(), given.next()) else {
-        return Err(Problem::invalid("give one of webhook, connector, flow and task"));
+        return Err(Problem::invalid(
+            "give one of webhook, connector, flow and task",
+        ));
     };
-    if token.tenant.is_some() && (!matches!(kind, Kind::Webhook) || new.map.is_some() || new.filter.is_some()) {
+    if token.tenant.is_some()
+        && (!matches!(kind, Kind::Webhook) || new.map.is_some() || new.filter.is_some())
+    {
         return Err(Problem::forbidden(
             "a tenant's token subscribes only its own endpoints, and with no map or filter",
         ));
     }
-    let (name, destination) = (values::name(&new.name).map_err(Problem::of("name"))?, Destination::new(kind, &to));
+    let (name, destination) = (
+        values::name(&new.name).map_err(Problem::of("name"))?,
+        Destination::new(kind, &to),
+    );
     let (dispatch_type, target) = destination.target();
-    let delay = values::duration(new.delay.as_deref().unwrap_or("0"), Duration::ZERO..=values::YEAR)
-        .map_err(Problem::of("delay"))?;
+    let delay = values::duration(
+        new.delay.as_deref().unwrap_or("0"),
+        Duration::ZERO..=values::YEAR,
+    )
+    .map_err(Problem::of("delay"))?;
     let mut columns = json!({
         "name": name, "events": new.events.check()?, "dispatch_type": dispatch_type, "target": target,
         "filter": check_filter(new.filter)?, "map": new.map.as_deref().map(|map| check_map(map, kind)).transpose()?,
         "delay": format!("{} seconds", delay.as_secs_f64()), "enabled": new.enabled.unwrap_or(true),
         "ordered": new.ordered.unwrap_or(false), "dedupe": new.dedupe.unwrap_or(false),
     });
-    let tenant =
-        token.tenant_for(new.tenant_id)?.as_deref().map(values::label).transpose().map_err(Problem::of("tenant_id"))?;
+    let tenant = token
+        .tenant_for(new.tenant_id)?
+        .as_deref()
+        .map(values::label)
+        .transpose()
+        .map_err(Problem::of("tenant_id"))?;
     call.commit(async |db| {
         endpoints::revise(db).await?;
         let endpoint = endpoints::list(db, Some(&to), token.tenant.as_deref(), "", 1)
@@ -129,15 +167,22 @@ pub(super) async fn create_subscription(
             Kind::Task => config::task_name(&to).is_ok(),
             _ => {
                 endpoint.is_some()
-                    || token.tenant.is_none() && subscriptions::is_applied(db, destination.as_ref()).await?
+                    || token.tenant.is_none()
+                        && subscriptions::is_applied(db, destination.as_ref()).await?
             }
         };
         let owner = endpoint.and_then(|endpoint| endpoint.tenant_id);
         if !is_known || owner.is_some() && tenant.is_some() && owner != tenant {
-            return Err(Problem::invalid(format!("there is no {destination}, or it is another tenant's")));
+            return Err(Problem::invalid(format!(
+                "there is no {destination}, or it is another tenant's"
+            )));
         }
         if token.tenant.is_some() {
-            within_quota(subscriptions::list(db, None, (token.tenant.as_deref(), true), "", QUOTA).await?.len())?;
+            within_quota(
+                subscriptions::list(db, None, (token.tenant.as_deref(), true), "", QUOTA)
+                    .await?
+                    .len(),
+            )?;
         }
         columns["tenant_id"] = json!(tenant.or(owner));
         if !subscriptions::put(db, &columns, true).await? {
@@ -176,9 +221,14 @@ pub(super) async fn change_subscription(
 ) -> Result<Reply, Problem> {
     // A costly one would slow the application's own transactions.
     if token.tenant.is_some() && change.filter.is_some() {
-        return Err(Problem::forbidden("a tenant's token cannot change a filter"));
+        return Err(Problem::forbidden(
+            "a tenant's token cannot change a filter",
+        ));
     }
-    let (events, filter) = (change.events.map(Globs::check).transpose()?, change.filter.map(check_filter).transpose()?);
+    let (events, filter) = (
+        change.events.map(Globs::check).transpose()?,
+        change.filter.map(check_filter).transpose()?,
+    );
     call.commit(async |db| {
         let (_, old) = (endpoints::revise(db).await?, find(db, &token, &name).await?);
         let (enabled, events) = (change.enabled.unwrap_or(old.enabled), events.unwrap_or(old.events));
@@ -199,35 +249,60 @@ pub(super) async fn remove_subscription(
 ) -> Result<Reply, Problem> {
     call.commit(async |db| {
         let (_, old) = (endpoints::revise(db).await?, find(db, &token, &name).await?);
-        update(db, json!({"name": name, "enabled": false, "events": old.events, "removed_at": "now"})).await?;
-        Ok(Reply::ok(Changed { changed: true }).audit("subscription_removed", json!({"name": name})))
+        update(
+            db,
+            json!({"name": name, "enabled": false, "events": old.events, "removed_at": "now"}),
+        )
+        .await?;
+        Ok(Reply::ok(Changed { changed: true })
+            .audit("subscription_removed", json!({"name": name})))
     })
     .await
 }
 
 async fn update(db: &mut Connection, columns: serde_json::Value) -> Result<(), Problem> {
     let is_stored = subscriptions::put(db, &columns, false).await?;
-    is_stored
-        .then_some(())
-        .ok_or_else(|| Problem::conflict("from_config", "it is from a configuration; change it there, and apply"))
+    is_stored.then_some(()).ok_or_else(|| {
+        Problem::conflict(
+            "from_config",
+            "it is from a configuration; change it there, and apply",
+        )
+    })
 }
 
-fn audit(Row { name, enabled, events, tenant_id, filter, destination, .. }: &Row) -> serde_json::Value {
+fn audit(
+    Row {
+        name,
+        enabled,
+        events,
+        tenant_id,
+        filter,
+        destination,
+        ..
+    }: &Row,
+) -> serde_json::Value {
     json!({"name": name, "enabled": enabled, "events": events, "tenant_id": tenant_id, "filter": filter, "destination": destination})
 }
 
 /// It runs inside every matching publish. PostgreSQL checks the rest.
 fn check_filter(filter: Option<String>) -> Result<Option<String>, Problem> {
     match filter {
-        Some(filter) if filter.len() > 1024 => Err(Problem::invalid("filter: it is over 1024 bytes")),
+        Some(filter) if filter.len() > 1024 => {
+            Err(Problem::invalid("filter: it is over 1024 bytes"))
+        }
         filter => Ok(filter),
     }
 }
 
 fn check_map(map: &RawValue, kind: Kind) -> Result<&str, Problem> {
     if map.get().len() > 64 << 10 || matches!(kind, Kind::Flow) {
-        return Err(Problem::invalid("map: it is at most 64 KiB, and a flow takes none"));
+        return Err(Problem::invalid(
+            "map: it is at most 64 KiB, and a flow takes none",
+        ));
     }
-    let mistakes = config::mistakes_in_shape(&serde_json::from_str(map.get()).map_err(Problem::of("map"))?);
-    mistakes.first().map_or(Ok(map.get()), |mistake| Err(Problem::of("map")(mistake)))
+    let mistakes =
+        config::mistakes_in_shape(&serde_json::from_str(map.get()).map_err(Problem::of("map"))?);
+    mistakes
+        .first()
+        .map_or(Ok(map.get()), |mistake| Err(Problem::of("map")(mistake)))
 }

@@ -46,26 +46,51 @@ impl<T: DeserializeOwned> FromRequest<Arc<Api>> for Write<T> {
 
     async fn from_request(request: Request, api: &Arc<Api>) -> Result<Self, Problem> {
         let (parts, body) = request.into_parts();
-        let token: Arc<Token> =
-            parts.extensions.get().cloned().ok_or_else(|| Problem::forbidden("there is no token"))?;
+        let token: Arc<Token> = parts
+            .extensions
+            .get()
+            .cloned()
+            .ok_or_else(|| Problem::forbidden("there is no token"))?;
         let (header, body) = (
             |name| input::text(&parts.headers, name).map(str::to_owned),
             input::body(&api.allowances[&token.tenant].memory, &parts.headers, body).await?,
         );
-        let idempotency_key = parts.headers.get("idempotency-key").map(|key| key.as_bytes().to_vec());
-        if idempotency_key.as_ref().is_some_and(|key| !(1..=255).contains(&key.len())) {
+        let idempotency_key = parts
+            .headers
+            .get("idempotency-key")
+            .map(|key| key.as_bytes().to_vec());
+        if idempotency_key
+            .as_ref()
+            .is_some_and(|key| !(1..=255).contains(&key.len()))
+        {
             return Err(Problem::invalid("Idempotency-Key: expected 1 to 255 bytes"));
         } else if parts.uri.query().is_some_and(|query| !query.is_empty()) {
-            return Err(Problem::invalid("a write takes its arguments in the body, not in the query"));
+            return Err(Problem::invalid(
+                "a write takes its arguments in the body, not in the query",
+            ));
         }
         let scope = vec![
             token.tenant.clone(),
             Some(token.name.clone()),
             Some(format!("{} {}", parts.method, parts.uri.path())),
         ];
-        let (value, request_id, traceparent) =
-            (input::json(&body.bytes)?, header("x-request-id"), header("traceparent"));
-        Ok(Self(value, Call { api: Arc::clone(api), token, body, idempotency_key, scope, request_id, traceparent }))
+        let (value, request_id, traceparent) = (
+            input::json(&body.bytes)?,
+            header("x-request-id"),
+            header("traceparent"),
+        );
+        Ok(Self(
+            value,
+            Call {
+                api: Arc::clone(api),
+                token,
+                body,
+                idempotency_key,
+                scope,
+                request_id,
+                traceparent,
+            },
+        ))
     }
 }
 
@@ -81,7 +106,10 @@ impl Call {
     ) -> Result<Reply, Problem> {
         match self.idempotency_key {
             None => Ok(self.api.writers.run(work).await?),
-            Some(_) => self.commit_on(&self.api.writers, async |db| Ok(work(db).await?)).await,
+            Some(_) => {
+                self.commit_on(&self.api.writers, async |db| Ok(work(db).await?))
+                    .await
+            }
         }
     }
 
@@ -89,7 +117,10 @@ impl Call {
         self,
         work: impl AsyncFnOnce(&mut Connection) -> Result<Reply, Problem>,
     ) -> Result<Reply, Problem> {
-        let _turn = self.api.allowances[&self.token.tenant].changes.acquire().await;
+        let _turn = self.api.allowances[&self.token.tenant]
+            .changes
+            .acquire()
+            .await;
         self.commit_on(&self.api.operators, work).await
     }
 
@@ -116,10 +147,17 @@ impl Call {
         db: &mut Connection,
         work: impl AsyncFnOnce(&mut Connection) -> Result<Reply, Problem>,
     ) -> Result<Reply, Problem> {
-        let Some(key) = &self.idempotency_key else { return self.audited(db, work).await };
-        let (digest, request) =
-            (Sha256::digest(json!([self.scope, key]).to_string()), Sha256::digest(&self.body.bytes));
-        let (stored, keys) = (responses::take(db, &digest, &request).await?, self.api.keys.as_ref());
+        let Some(key) = &self.idempotency_key else {
+            return self.audited(db, work).await;
+        };
+        let (digest, request) = (
+            Sha256::digest(json!([self.scope, key]).to_string()),
+            Sha256::digest(&self.body.bytes),
+        );
+        let (stored, keys) = (
+            responses::take(db, &digest, &request).await?,
+            self.api.keys.as_ref(),
+        );
         if stored.request != *request {
             return Err(Problem::conflict(
                 "idempotency_key_reuse",
@@ -146,7 +184,14 @@ impl Call {
         } else {
             Some(reply.body.clone().into())
         };
-        responses::keep(db, &digest, reply.status.as_u16(), &body.ok_or_else(no_key)?, reply.has_secret).await?;
+        responses::keep(
+            db,
+            &digest,
+            reply.status.as_u16(),
+            &body.ok_or_else(no_key)?,
+            reply.has_secret,
+        )
+        .await?;
         Ok(reply)
     }
 
@@ -169,35 +214,61 @@ impl Call {
 }
 
 pub(super) fn no_key() -> Problem {
-    let detail =
-        format!("this needs {}, which the server lacks, or which is not the key that was used before", Keys::VARIABLE);
+    let detail = format!(
+        "this needs {}, which the server lacks, or which is not the key that was used before",
+        Keys::VARIABLE
+    );
     Problem::conflict("secret_key_missing", detail)
 }
 
 impl Reply {
     pub(super) fn ok(body: impl Serialize) -> Self {
         let body = serde_json::to_string(&body).unwrap_or_default();
-        Self { status: StatusCode::OK, body, has_secret: false, is_repeat: false, audit: None }
+        Self {
+            status: StatusCode::OK,
+            body,
+            has_secret: false,
+            is_repeat: false,
+            audit: None,
+        }
     }
 
     pub(super) fn created(body: impl Serialize) -> Self {
-        Self { status: StatusCode::CREATED, ..Self::ok(body) }
+        Self {
+            status: StatusCode::CREATED,
+            ..Self::ok(body)
+        }
     }
 
     pub(super) fn audit(self, action: &'static str, payload: Value) -> Self {
-        Self { audit: Some((action, payload)), ..self }
+        Self {
+            audit: Some((action, payload)),
+            ..self
+        }
     }
 
     /// Then it is stored only sealed.
     pub(super) fn with_secret(self) -> Self {
-        Self { has_secret: true, ..self }
+        Self {
+            has_secret: true,
+            ..self
+        }
     }
 }
 
 impl IntoResponse for Reply {
     fn into_response(self) -> Response {
-        let mut response = (self.status, [(header::CONTENT_TYPE, "application/json")], self.body).into_response();
-        self.is_repeat.then(|| response.headers_mut().insert("idempotent-replayed", HeaderValue::from_static("true")));
+        let mut response = (
+            self.status,
+            [(header::CONTENT_TYPE, "application/json")],
+            self.body,
+        )
+            .into_response();
+        self.is_repeat.then(|| {
+            response
+                .headers_mut()
+                .insert("idempotent-replayed", HeaderValue::from_static("true"))
+        });
         response
     }
 }

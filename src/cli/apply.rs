@@ -27,31 +27,62 @@ struct Report {
 
 pub(super) async fn run(source: &Source, args: Args) -> anyhow::Result<()> {
     if source.0.is_none() {
-        return Err(Usage("there is no ./outboxd.yaml to apply; name a file with --config".to_owned()).into());
+        return Err(Usage(
+            "there is no ./outboxd.yaml to apply; name a file with --config".to_owned(),
+        )
+        .into());
     }
     let config = source.load_definitions()?;
     let mut session = connect(config.database.url()?).await?;
-    let options = Options { dry_run: args.dry_run, prune: args.prune, ..Options::default() };
+    let options = Options {
+        dry_run: args.dry_run,
+        prune: args.prune,
+        ..Options::default()
+    };
     let changes = definitions::apply(&mut session, &config, options).await??;
-    args.format.print(&Report { dry_run: args.dry_run, changes }, describe)
+    args.format.print(
+        &Report {
+            dry_run: args.dry_run,
+            changes,
+        },
+        describe,
+    )
 }
 
 fn describe(report: &Report) -> String {
     let mut lines = Vec::new();
     for change in &report.changes {
         lines.push(heading(change));
-        lines.extend(change.fields.iter().map(|FieldChange { field, from, to }| match (from, to) {
-            (None, Some(to)) => format!("    {field}: {to}"),
-            _ => {
-                format!("    {field}: {} -> {}", from.as_deref().unwrap_or("(none)"), to.as_deref().unwrap_or("(none)"))
+        lines.extend(change.fields.iter().map(|FieldChange { field, from, to }| {
+            match (from, to) {
+                (None, Some(to)) => format!("    {field}: {to}"),
+                _ => {
+                    format!(
+                        "    {field}: {} -> {}",
+                        from.as_deref().unwrap_or("(none)"),
+                        to.as_deref().unwrap_or("(none)")
+                    )
+                }
             }
         }));
     }
-    lines.push(match (report.changes.iter().filter(|change| change.action != Action::Keep).count(), report.dry_run) {
-        (0, _) => "Nothing to change.".to_owned(),
-        (changes, true) => format!("Would make {}; this was a dry run.", count(changes, "change")),
-        (changes, false) => format!("Made {}.", count(changes, "change")),
-    });
+    lines.push(
+        match (
+            report
+                .changes
+                .iter()
+                .filter(|change| change.action != Action::Keep)
+                .count(),
+            report.dry_run,
+        ) {
+            (0, _) => "Nothing to change.".to_owned(),
+            (changes, true) => format!(
+                "Would make {}; this was a dry run.",
+                count(changes, "change")
+            ),
+            (changes, false) => format!("Made {}.", count(changes, "change")),
+        },
+    );
     lines.join("\n")
 }
 

@@ -35,7 +35,8 @@ pub(super) fn run(source: &Source, args: Args) -> anyhow::Result<()> {
     let types = config::load_event_types(source.0.as_deref())?;
     if types.is_empty() {
         return Err(Usage(
-            "no event type is declared; write events/NAME.yaml beside the configuration file".to_owned(),
+            "no event type is declared; write events/NAME.yaml beside the configuration file"
+                .to_owned(),
         )
         .into());
     }
@@ -45,14 +46,23 @@ pub(super) fn run(source: &Source, args: Args) -> anyhow::Result<()> {
         Language::Typescript => codegen::typescript::write(&model),
         Language::Python => codegen::python::write(&model),
     };
-    let Some(file) = args.out else { return output::line(code.trim_end()) };
+    let Some(file) = args.out else {
+        return output::line(code.trim_end());
+    };
     if !args.check {
         let folder = file.parent().map_or(Ok(()), std::fs::create_dir_all);
         folder
             .and_then(|()| std::fs::write(&file, code))
             .with_context(|| format!("cannot write {}", file.display()))?;
-    } else if std::fs::read_to_string(&file).ok().map(|text| text.replace("\r\n", "\n")) != Some(code) {
-        bail!("{} is out of date; run this without --check", file.display());
+    } else if std::fs::read_to_string(&file)
+        .ok()
+        .map(|text| text.replace("\r\n", "\n"))
+        != Some(code)
+    {
+        bail!(
+            "{} is out of date; run this without --check",
+            file.display()
+        );
     }
     Ok(())
 }

@@ -72,7 +72,11 @@ pub(super) struct Filters {
 
 impl Filters {
     fn with_ids(self, ids: Vec<i64>) -> Filter {
-        let statuses: Vec<String> = self.status.iter().map(|status| status.to_lowercase()).collect();
+        let statuses: Vec<String> = self
+            .status
+            .iter()
+            .map(|status| status.to_lowercase())
+            .collect();
         Filter {
             ids: Some(ids).filter(|ids| !ids.is_empty()),
             event_ids: self.event_id.map(|id| vec![id]),
@@ -96,9 +100,16 @@ struct Shown {
 
 pub(super) async fn run(source: &Source, command: Command) -> anyhow::Result<()> {
     match command {
-        Command::List { filters, limit, before, format } => {
+        Command::List {
+            filters,
+            limit,
+            before,
+            format,
+        } => {
             let filter = filters.with_ids(Vec::new());
-            let mut rows = source.ask(async |db| dispatches::list(db, &filter, before, limit + 1).await).await?;
+            let mut rows = source
+                .ask(async |db| dispatches::list(db, &filter, before, limit + 1).await)
+                .await?;
             let has_more = rows.len() as i64 > limit;
             rows.truncate(limit as usize);
             format.print(&rows, |rows| describe_list(rows))?;
@@ -110,16 +121,29 @@ pub(super) async fn run(source: &Source, command: Command) -> anyhow::Result<()>
         Command::Show { id, format } => {
             let mut session = source.connect().await?;
             let row = find(&mut session, id).await?;
-            let failed_attempts = session.run(async |db| dispatches::failed_attempts(db, row.id).await).await?;
+            let failed_attempts = session
+                .run(async |db| dispatches::failed_attempts(db, row.id).await)
+                .await?;
             let mut destination_state = None;
             if row.status == "queued" {
                 let backlogs = session.run(async |db| status::backlogs(db).await).await?;
                 let is_its_own = |backlog: &&Backlog| {
-                    backlog.destination == row.destination && backlog.pool.as_ref() == Some(&row.pool)
+                    backlog.destination == row.destination
+                        && backlog.pool.as_ref() == Some(&row.pool)
                 };
-                destination_state = backlogs.iter().find(is_its_own).map(|backlog| backlog.state);
+                destination_state = backlogs
+                    .iter()
+                    .find(is_its_own)
+                    .map(|backlog| backlog.state);
             }
-            format.print(&Shown { row, destination_state, failed_attempts }, describe_one)
+            format.print(
+                &Shown {
+                    row,
+                    destination_state,
+                    failed_attempts,
+                },
+                describe_one,
+            )
         }
         Command::Retry(selection) => act(source, Action::Retry, "retried", selection).await,
         Command::Cancel(selection) => act(source, Action::Cancel, "cancelled", selection).await,
@@ -128,40 +152,81 @@ pub(super) async fn run(source: &Source, command: Command) -> anyhow::Result<()>
 
 async fn find(session: &mut Session, id: i64) -> anyhow::Result<Row> {
     let filter = Filters::default().with_ids(vec![id]);
-    let rows = session.run(async |db| dispatches::list(db, &filter, None, 1).await).await?;
-    rows.into_iter().next().with_context(|| format!("there is no dispatch {id}"))
+    let rows = session
+        .run(async |db| dispatches::list(db, &filter, None, 1).await)
+        .await?;
+    rows.into_iter()
+        .next()
+        .with_context(|| format!("there is no dispatch {id}"))
 }
 
-async fn act(source: &Source, action: Action, done: &str, selection: Selection) -> anyhow::Result<()> {
+async fn act(
+    source: &Source,
+    action: Action,
+    done: &str,
+    selection: Selection,
+) -> anyhow::Result<()> {
     if selection.ids.is_empty() && selection.filters == Filters::default() {
-        return Err(Usage("name dispatch ids, or a filter such as --status dead".to_owned()).into());
+        return Err(
+            Usage("name dispatch ids, or a filter such as --status dead".to_owned()).into(),
+        );
     }
     let filter = selection.filters.with_ids(selection.ids);
     let can_change = |status: &str| matches!(status, "queued" | "dead" | "held");
-    if let Some(status) = filter.statuses.iter().flatten().find(|status| !can_change(status)) {
-        return Err(Usage(format!("a {status} dispatch cannot be {done}; only a queued, dead or held one")).into());
+    if let Some(status) = filter
+        .statuses
+        .iter()
+        .flatten()
+        .find(|status| !can_change(status))
+    {
+        return Err(Usage(format!(
+            "a {status} dispatch cannot be {done}; only a queued, dead or held one"
+        ))
+        .into());
     }
     let mut session = source.connect().await?;
-    match session.run(async |db| dispatches::act(db, action, &filter).await).await? {
+    match session
+        .run(async |db| dispatches::act(db, action, &filter).await)
+        .await?
+    {
         Acted::On(rows, _) => {
-            selection.format.print(&json!({ done: rows }), |_| format!("{} {done}.", count(rows, "dispatch")))?;
-            let left = session.run(async |db| dispatches::list(db, &filter, None, 1).await).await?;
-            if let Some(run_id) = left.first().filter(|row| row.status == "dead").and_then(|row| row.run_id) {
-                output::note(format_args!("A flow's dead call goes on with its run: outboxd runs retry {run_id}"));
+            selection.format.print(&json!({ done: rows }), |_| {
+                format!("{} {done}.", count(rows, "dispatch"))
+            })?;
+            let left = session
+                .run(async |db| dispatches::list(db, &filter, None, 1).await)
+                .await?;
+            if let Some(run_id) = left
+                .first()
+                .filter(|row| row.status == "dead")
+                .and_then(|row| row.run_id)
+            {
+                output::note(format_args!(
+                    "A flow's dead call goes on with its run: outboxd runs retry {run_id}"
+                ));
             }
             Ok(())
         }
         Acted::Refused(ids) => {
-            let row = find(&mut session, ids[0]).await.context("nothing was changed")?;
+            let row = find(&mut session, ids[0])
+                .await
+                .context("nothing was changed")?;
             if let (Some(run_id), true) = (row.run_id, can_change(&row.status)) {
                 bail!(
                     "nothing was changed: dispatch {} belongs to run {run_id}; see `outboxd runs show {run_id}`",
                     row.id
                 );
             }
-            let cause =
-                if can_change(&row.status) { "the filters do not match it" } else { "it must be queued, dead or held" };
-            bail!("nothing was changed: dispatch {} is {}; {cause}", row.id, row.status)
+            let cause = if can_change(&row.status) {
+                "the filters do not match it"
+            } else {
+                "it must be queued, dead or held"
+            };
+            bail!(
+                "nothing was changed: dispatch {} is {}; {cause}",
+                row.id,
+                row.status
+            )
         }
     }
 }
@@ -182,31 +247,68 @@ fn describe_list(rows: &[Row]) -> String {
     match rows {
         [] => "No dispatch matches.".to_owned(),
         _ => table(
-            [">ID", ">EVENT", "TYPE", "DESTINATION", "STATUS", ">ATTEMPTS", "CREATED", "LAST ERROR"],
+            [
+                ">ID",
+                ">EVENT",
+                "TYPE",
+                "DESTINATION",
+                "STATUS",
+                ">ATTEMPTS",
+                "CREATED",
+                "LAST ERROR",
+            ],
             rows.iter().map(cells),
         ),
     }
 }
 
-fn describe_one(Shown { row, destination_state, failed_attempts }: &Shown) -> String {
+fn describe_one(
+    Shown {
+        row,
+        destination_state,
+        failed_attempts,
+    }: &Shown,
+) -> String {
     let fields = [
         ("dispatch", Some(row.id.to_string())),
         ("status", Some(row.status.clone())),
-        ("event", Some(format!("{} {}", row.event_id, row.event_type.as_deref().unwrap_or_default()))),
+        (
+            "event",
+            Some(format!(
+                "{} {}",
+                row.event_id,
+                row.event_type.as_deref().unwrap_or_default()
+            )),
+        ),
         ("trace", row.trace_id.clone()),
         ("tenant", row.tenant_id.clone()),
         ("subscription", row.subscription.clone()),
-        ("run", row.run_id.zip(row.step.as_ref()).map(|(id, step)| format!("{id}, step {step}"))),
+        (
+            "run",
+            row.run_id
+                .zip(row.step.as_ref())
+                .map(|(id, step)| format!("{id}, step {step}")),
+        ),
         ("destination", Some(row.destination.clone())),
         ("pool", Some(row.pool.clone())),
-        ("webhook-id", (row.dispatch_type == "webhook_delivery").then(|| format!("msg_{}", row.uid.simple()))),
+        (
+            "webhook-id",
+            (row.dispatch_type == "webhook_delivery").then(|| format!("msg_{}", row.uid.simple())),
+        ),
         ("ordering key", row.ordering_key.clone()),
-        ("attempts", Some(format!("{} of {}", row.attempts, row.max_attempts))),
+        (
+            "attempts",
+            Some(format!("{} of {}", row.attempts, row.max_attempts)),
+        ),
         ("created", Some(time(row.created_at))),
         (
             "next attempt",
             (row.status == "queued").then(|| {
-                if row.blocked { "after the earlier rows of its key".to_owned() } else { time(row.next_attempt_at) }
+                if row.blocked {
+                    "after the earlier rows of its key".to_owned()
+                } else {
+                    time(row.next_attempt_at)
+                }
             }),
         ),
         (
@@ -218,16 +320,30 @@ fn describe_one(Shown { row, destination_state, failed_attempts }: &Shown) -> St
         ("locked by", row.locked_by.clone()),
         ("finished", row.finished_at.map(time)),
         ("last error", row.last_error.clone()),
-        ("result", row.result.as_ref().map(|result| result.get().to_owned())),
+        (
+            "result",
+            row.result.as_ref().map(|result| result.get().to_owned()),
+        ),
     ];
     let text = output::fields(fields);
     let cells = |failed: &FailedAttempt| {
-        [failed.attempt.to_string(), time(failed.failed_at), failed.worker.clone(), failed.error.clone()]
+        [
+            failed.attempt.to_string(),
+            time(failed.failed_at),
+            failed.worker.clone(),
+            failed.error.clone(),
+        ]
     };
     match failed_attempts.as_slice() {
         [] => text,
         attempts => {
-            format!("{text}\n\n{}", table([">ATTEMPT", "FAILED AT", "WORKER", "ERROR"], attempts.iter().map(cells)))
+            format!(
+                "{text}\n\n{}",
+                table(
+                    [">ATTEMPT", "FAILED AT", "WORKER", "ERROR"],
+                    attempts.iter().map(cells)
+                )
+            )
         }
     }
 }

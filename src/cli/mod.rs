@@ -36,7 +36,14 @@ use crate::worker::WorkerError;
 #[command(name = "outboxd", version)]
 struct Cli {
     /// The configuration file [default: ./outboxd.yaml, if it exists]
-    #[arg(long, short, global = true, env = "OUTBOXD_CONFIG", value_name = "FILE", display_order = 100)]
+    #[arg(
+        long,
+        short,
+        global = true,
+        env = "OUTBOXD_CONFIG",
+        value_name = "FILE",
+        display_order = 100
+    )]
     config: Option<PathBuf>,
     /// How to write logs
     #[arg(
@@ -109,7 +116,10 @@ impl std::str::FromStr for Moment {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        Ok(Self { text: text.to_owned(), time: config::values::moment(text, chrono::Utc::now())? })
+        Ok(Self {
+            text: text.to_owned(),
+            time: config::values::moment(text, chrono::Utc::now())?,
+        })
     }
 }
 
@@ -123,14 +133,26 @@ impl Source {
 
     /// The same, for the commands that are about its definitions.
     fn load_definitions(&self) -> Result<Config, ConfigError> {
-        for path in self.0.as_deref().map(config::passed_over).unwrap_or_default() {
-            tracing::warn!("{} is not read; only .yaml and .yml files directly in that folder are", path.display());
+        for path in self
+            .0
+            .as_deref()
+            .map(config::passed_over)
+            .unwrap_or_default()
+        {
+            tracing::warn!(
+                "{} is not read; only .yaml and .yml files directly in that folder are",
+                path.display()
+            );
         }
         self.load()
     }
 
     fn database_url(&self) -> Result<DatabaseUrl, ConfigError> {
-        config::load_without_secrets(self.0.as_deref())?.0.database.url().cloned()
+        config::load_without_secrets(self.0.as_deref())?
+            .0
+            .database
+            .url()
+            .cloned()
     }
 
     async fn connect(&self) -> anyhow::Result<Session> {
@@ -138,7 +160,10 @@ impl Source {
     }
 
     /// For a command that has one thing to ask.
-    async fn ask<T>(&self, work: impl AsyncFnOnce(&mut Connection) -> store::Result<T>) -> anyhow::Result<T> {
+    async fn ask<T>(
+        &self,
+        work: impl AsyncFnOnce(&mut Connection) -> store::Result<T>,
+    ) -> anyhow::Result<T> {
         Ok(self.connect().await?.run(work).await?)
     }
 }
@@ -146,7 +171,9 @@ impl Source {
 /// A session on a database whose schema is ready.
 async fn connect(url: &DatabaseUrl) -> anyhow::Result<Session> {
     let mut session = store::connect(url, "command").await?;
-    session.run(async |db| store::schema::require(db).await).await?;
+    session
+        .run(async |db| store::schema::require(db).await)
+        .await?;
     Ok(session)
 }
 
@@ -154,13 +181,17 @@ async fn connect(url: &DatabaseUrl) -> anyhow::Result<Session> {
 pub fn main() -> ExitCode {
     let cli = Cli::parse();
     let log_format = cli.log_format;
-    let outcome = tokio::runtime::Runtime::new().map_err(anyhow::Error::from).and_then(|runtime| {
-        let outcome = runtime.block_on(execute(cli));
-        // A name lookup that hangs must not delay the exit.
-        runtime.shutdown_background();
-        outcome
-    });
-    let Err(error) = outcome else { return ExitCode::SUCCESS };
+    let outcome = tokio::runtime::Runtime::new()
+        .map_err(anyhow::Error::from)
+        .and_then(|runtime| {
+            let outcome = runtime.block_on(execute(cli));
+            // A name lookup that hangs must not delay the exit.
+            runtime.shutdown_background();
+            outcome
+        });
+    let Err(error) = outcome else {
+        return ExitCode::SUCCESS;
+    };
     if error.is::<output::Closed>() {
         return ExitCode::SUCCESS;
     }
@@ -176,7 +207,10 @@ pub fn main() -> ExitCode {
 }
 
 async fn execute(cli: Cli) -> anyhow::Result<()> {
-    telemetry::init(cli.log_format, matches!(cli.command, Command::Run(_) | Command::Dev(_)))?;
+    telemetry::init(
+        cli.log_format,
+        matches!(cli.command, Command::Run(_) | Command::Dev(_)),
+    )?;
     let source = Source(config::locate(cli.config.as_deref()));
     match cli.command {
         Command::Dev(args) => dev::run(&source, args).await,

@@ -17,7 +17,11 @@ pub(super) struct Format {
 
 impl Format {
     /// Prints `data` as JSON, or what `text` makes of it.
-    pub(super) fn print<T: Serialize>(self, data: &T, text: impl FnOnce(&T) -> String) -> anyhow::Result<()> {
+    pub(super) fn print<T: Serialize>(
+        self,
+        data: &T,
+        text: impl FnOnce(&T) -> String,
+    ) -> anyhow::Result<()> {
         match self.json {
             true => write_line(&serde_json::to_string(data)?),
             false => line(text(data)),
@@ -48,28 +52,52 @@ fn write_line(text: &str) -> anyhow::Result<()> {
 }
 
 fn harmless(text: impl Display) -> String {
-    text.to_string().replace(|c: char| c.is_control() && c != '\n', " ")
+    text.to_string()
+        .replace(|c: char| c.is_control() && c != '\n', " ")
 }
 
 /// Aligned columns. A heading that starts with `>` marks a column of numbers.
-pub(super) fn table<const N: usize>(headings: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {
+pub(super) fn table<const N: usize>(
+    headings: [&str; N],
+    rows: impl IntoIterator<Item = [String; N]>,
+) -> String {
     let mut table = Table::new();
-    table.load_preset(presets::NOTHING).set_header(headings.map(|heading| heading.trim_start_matches('>')));
-    table.add_rows(rows.into_iter().map(|row| row.map(|cell| outboxd_contract::one_line(&cell, 100))));
+    table
+        .load_preset(presets::NOTHING)
+        .set_header(headings.map(|heading| heading.trim_start_matches('>')));
+    table.add_rows(
+        rows.into_iter()
+            .map(|row| row.map(|cell| outboxd_contract::one_line(&cell, 100))),
+    );
     for (column, heading) in table.column_iter_mut().zip(headings) {
         column.set_padding((0, 2));
-        column.set_cell_alignment(if heading.starts_with('>') { CellAlignment::Right } else { CellAlignment::Left });
+        column.set_cell_alignment(if heading.starts_with('>') {
+            CellAlignment::Right
+        } else {
+            CellAlignment::Left
+        });
     }
     table.trim_fmt()
 }
 
 /// A line for each field that has a value.
 pub(super) fn fields<const N: usize>(fields: [(&str, Option<String>); N]) -> String {
-    let width = fields.iter().map(|(name, _)| name.len() + 1).max().unwrap_or(0);
+    let width = fields
+        .iter()
+        .map(|(name, _)| name.len() + 1)
+        .max()
+        .unwrap_or(0);
     let line = |(name, value): (&str, Option<String>)| {
-        Some(format!("{name:<width$} {}", outboxd_contract::one_line(&value?, 1000)))
+        Some(format!(
+            "{name:<width$} {}",
+            outboxd_contract::one_line(&value?, 1000)
+        ))
     };
-    fields.into_iter().filter_map(line).collect::<Vec<_>>().join("\n")
+    fields
+        .into_iter()
+        .filter_map(line)
+        .collect::<Vec<_>>()
+        .join("\n")
 }
 
 pub(super) fn time(time: DateTime<Utc>) -> String {

@@ -26,15 +26,28 @@ pub(super) async fn run(source: &Source, args: Args, is_paused: bool) -> anyhow:
         (name, ..) => (name.unwrap_or_default(), None, "pool or destination"),
     };
     let mut session = source.connect().await?;
-    let (named, others) = session.run(async |db| controls::find(db, &name, is_pool).await).await?;
+    let (named, others) = session
+        .run(async |db| controls::find(db, &name, is_pool).await)
+        .await?;
     let subject = match named.as_slice() {
         [subject] => subject,
         [] => {
-            bail!("the database knows no {kind} `{name}`; {}", nearest(&name, others.iter().map(Subject::short_name)))
+            bail!(
+                "the database knows no {kind} `{name}`; {}",
+                nearest(&name, others.iter().map(Subject::short_name))
+            )
         }
         several => {
             let flag = |subject: &Subject| {
-                format!("--{} {}", if subject.is_pool { "pool" } else { "destination" }, subject.name)
+                format!(
+                    "--{} {}",
+                    if subject.is_pool {
+                        "pool"
+                    } else {
+                        "destination"
+                    },
+                    subject.name
+                )
             };
             bail!(Usage(format!(
                 "`{name}` is ambiguous; write {}",
@@ -43,12 +56,16 @@ pub(super) async fn run(source: &Source, args: Args, is_paused: bool) -> anyhow:
         }
     };
     let name = &subject.name;
-    let has_changed = session.run(async |db| controls::set_paused(db, subject, is_paused).await).await?;
+    let has_changed = session
+        .run(async |db| controls::set_paused(db, subject, is_paused).await)
+        .await?;
     output::line(match (has_changed, is_paused) {
         (true, true) => format!("Paused {name}. Attempts in flight will finish."),
         (true, false) => format!("Resumed {name}."),
         (false, true) => format!("{name} was already paused."),
         (false, false) if subject.is_pool => format!("{name} was not paused."),
-        (false, false) => format!("{name} was not paused, disabled or on a break. An open breaker closes by itself."),
+        (false, false) => format!(
+            "{name} was not paused, disabled or on a break. An open breaker closes by itself."
+        ),
     })
 }

@@ -116,16 +116,32 @@ pub(super) async fn run(source: &Source, args: Args) -> anyhow::Result<()> {
     let usage = |message: &str| Err(Usage(message.to_owned()).into());
     // If its variables are wrong, the events matter more than their latency.
     let _ = crate::telemetry::metrics::start(false);
-    let has_options =
-        json!(args.options).as_object().is_some_and(|options| options.values().any(|value| !value.is_null()));
+    let has_options = json!(args.options)
+        .as_object()
+        .is_some_and(|options| options.values().any(|value| !value.is_null()));
     let loaded = match (args.arguments.as_slice(), args.file.as_deref()) {
         ([event_type, aggregate_type, aggregate_id, payload @ ..], _) => {
             let payload = json_text(payload.first().map_or("{}", String::as_str));
-            let payload = payload.map_err(|error| Usage(format!("payload is not valid JSON: {error}")))?;
-            one(source, &One { event_type, aggregate_type, aggregate_id, payload, options: &args.options }).await?
+            let payload =
+                payload.map_err(|error| Usage(format!("payload is not valid JSON: {error}")))?;
+            one(
+                source,
+                &One {
+                    event_type,
+                    aggregate_type,
+                    aggregate_id,
+                    payload,
+                    options: &args.options,
+                },
+            )
+            .await?
         }
-        ([_, _], _) => return usage("one event takes EVENT_TYPE AGGREGATE_TYPE AGGREGATE_ID [PAYLOAD]"),
-        _ if has_options => return usage("the options are for one event; in a file, give each event its own keys"),
+        ([_, _], _) => {
+            return usage("one event takes EVENT_TYPE AGGREGATE_TYPE AGGREGATE_ID [PAYLOAD]");
+        }
+        _ if has_options => {
+            return usage("the options are for one event; in a file, give each event its own keys");
+        }
         ([], None) if std::io::stdin().is_terminal() => {
             return usage("name an event or a file; see `outboxd publish --help`");
         }
@@ -133,7 +149,11 @@ pub(super) async fn run(source: &Source, args: Args) -> anyhow::Result<()> {
         ([], file) => many(source, file.unwrap_or(Path::new("-"))).await?,
     };
     crate::telemetry::flush(std::time::Duration::from_secs(2)).await;
-    let Loaded { count: published, first_event_id: first, last_event_id: last } = loaded;
+    let Loaded {
+        count: published,
+        first_event_id: first,
+        last_event_id: last,
+    } = loaded;
     let summary = json!({"published": published, "first_event_id": first, "last_event_id": last});
     args.format.print(&summary, |_| match (published, first) {
         (1, Some(id)) => format!("Published event {id}."),
@@ -142,19 +162,33 @@ pub(super) async fn run(source: &Source, args: Args) -> anyhow::Result<()> {
 }
 
 async fn one(source: &Source, event: &One<'_>) -> anyhow::Result<Loaded> {
-    let item = Item { line: 1, json: serde_json::to_string(event)? };
-    load::load(&mut source.connect().await?, std::iter::once(Ok(item))).await.map_err(|error| match error {
-        load::Error::Input(bad_line) => anyhow!(bad_line.cause),
-        other => explain(other, ""),
-    })
+    let item = Item {
+        line: 1,
+        json: serde_json::to_string(event)?,
+    };
+    load::load(&mut source.connect().await?, std::iter::once(Ok(item)))
+        .await
+        .map_err(|error| match error {
+            load::Error::Input(bad_line) => anyhow!(bad_line.cause),
+            other => explain(other, ""),
+        })
 }
 
 async fn many(source: &Source, file: &Path) -> anyhow::Result<Loaded> {
     let (name, size, input): (String, Option<u64>, Box<dyn Read>) = match file.to_str() {
-        Some("-") => ("standard input".to_owned(), None, Box::new(std::io::stdin())),
+        Some("-") => (
+            "standard input".to_owned(),
+            None,
+            Box::new(std::io::stdin()),
+        ),
         _ => {
-            let input = File::open(file).with_context(|| Usage(format!("cannot read the file {}", file.display())))?;
-            let size = input.metadata().ok().filter(|metadata| metadata.is_file()).map(|metadata| metadata.len());
+            let input = File::open(file)
+                .with_context(|| Usage(format!("cannot read the file {}", file.display())))?;
+            let size = input
+                .metadata()
+                .ok()
+                .filter(|metadata| metadata.is_file())
+                .map(|metadata| metadata.len());
             (file.display().to_string(), size, Box::new(input))
         }
     };
@@ -171,9 +205,12 @@ async fn many(source: &Source, file: &Path) -> anyhow::Result<Loaded> {
 /// It draws only on a terminal.
 fn progress_bar(size: Option<u64>) -> anyhow::Result<ProgressBar> {
     Ok(match size {
-        Some(size) => ProgressBar::new(size)
-            .with_style(ProgressStyle::with_template("publishing {wide_bar} {bytes}/{total_bytes}, {eta} left")?),
-        None => ProgressBar::new_spinner().with_style(ProgressStyle::with_template("publishing {spinner} {bytes}")?),
+        Some(size) => ProgressBar::new(size).with_style(ProgressStyle::with_template(
+            "publishing {wide_bar} {bytes}/{total_bytes}, {eta} left",
+        )?),
+        None => ProgressBar::new_spinner().with_style(ProgressStyle::with_template(
+            "publishing {spinner} {bytes}",
+        )?),
     })
 }
 

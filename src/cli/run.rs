@@ -29,9 +29,17 @@ pub(super) async fn run(source: &Source, args: Args) -> anyhow::Result<()> {
     let signals = Signals::listen()?;
     let mut config = source.load()?;
     config.listen = args.listen.or(config.listen);
-    let worker = open(args.pools.iter().fold(Worker::new(config), |worker, pool| worker.pool(pool)), &[]).await?;
+    let worker = open(
+        args.pools
+            .iter()
+            .fold(Worker::new(config), |worker, pool| worker.pool(pool)),
+        &[],
+    )
+    .await?;
     if source.0.is_none() {
-        tracing::warn!("there is no ./outboxd.yaml and no --config, so this worker knows no destination");
+        tracing::warn!(
+            "there is no ./outboxd.yaml and no --config, so this worker knows no destination"
+        );
     }
     if args.setup {
         tokio::select! {

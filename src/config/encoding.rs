@@ -27,7 +27,10 @@ impl<R: Read> Decoded<R> {
         input.by_ref().take(4).read_to_end(&mut start)?;
         let encoding: &'static Encoding = match start.as_slice() {
             [0xff, 0xfe, 0, 0] | [0, 0, 0xfe, 0xff] | [0, 0, 0, _] | [_, 0, 0, 0] => {
-                return Err(io::Error::new(io::ErrorKind::InvalidData, "it is UTF-32; save it as UTF-8"));
+                return Err(io::Error::new(
+                    io::ErrorKind::InvalidData,
+                    "it is UTF-32; save it as UTF-8",
+                ));
             }
             // With no mark, the zero half of a first ASCII character gives UTF-16 away.
             [_, 0, ..] => UTF_16LE,
@@ -36,14 +39,21 @@ impl<R: Read> Decoded<R> {
         };
         let input = BufReader::with_capacity(64 << 10, Cursor::new(start).chain(input));
         // This decoder obeys a byte-order mark, and drops it.
-        Ok(Self { input, decoder: encoding.new_decoder(), output: Cursor::default(), state: State::Open })
+        Ok(Self {
+            input,
+            decoder: encoding.new_decoder(),
+            output: Cursor::default(),
+            state: State::Open,
+        })
     }
 
     fn decode_more(&mut self) -> io::Result<()> {
         let bytes = self.input.fill_buf()?;
         let is_last = bytes.is_empty();
         let mut text = vec![0; 3 * bytes.len() + 16];
-        let (result, read, written) = self.decoder.decode_to_utf8_without_replacement(bytes, &mut text, is_last);
+        let (result, read, written) = self
+            .decoder
+            .decode_to_utf8_without_replacement(bytes, &mut text, is_last);
         self.input.consume(read);
         text.truncate(written);
         self.output = Cursor::new(text);
@@ -64,7 +74,9 @@ impl<R: Read> BufRead for Decoded<R> {
                 State::Ended => break,
                 State::Malformed => {
                     let name = self.decoder.encoding().name();
-                    let message = format!("this is not {name} text (a legacy code page?); save the file as UTF-8");
+                    let message = format!(
+                        "this is not {name} text (a legacy code page?); save the file as UTF-8"
+                    );
                     return Err(io::Error::new(io::ErrorKind::InvalidData, message));
                 }
             }
@@ -87,18 +99,36 @@ impl<R: Read> Read for Decoded<R> {
 
 /// A whole file, with its line ends as `\n`.
 pub(super) fn read_to_string(file: &Path, max_bytes: u64) -> Result<String, Problem> {
-    let problem = |at, message: String| Problem::new(Place { file: Some(file.to_owned()), at }, message);
+    let problem = |at, message: String| {
+        Problem::new(
+            Place {
+                file: Some(file.to_owned()),
+                at,
+            },
+            message,
+        )
+    };
     let text = std::fs::File::open(file).and_then(Decoded::new);
     let text = text.map_err(|error| problem(None, format!("cannot be read: {error}")))?;
     let mut bytes = Vec::new();
     let outcome = text.take(max_bytes + 1).read_to_end(&mut bytes);
-    let text = String::from_utf8_lossy(&bytes).replace("\r\n", "\n").replace('\r', "\n");
+    let text = String::from_utf8_lossy(&bytes)
+        .replace("\r\n", "\n")
+        .replace('\r', "\n");
     match outcome {
-        Ok(size) if size as u64 > max_bytes => Err(problem(None, format!("it is over {} MiB", max_bytes >> 20))),
+        Ok(size) if size as u64 > max_bytes => {
+            Err(problem(None, format!("it is over {} MiB", max_bytes >> 20)))
+        }
         Ok(_) => Ok(text),
         Err(error) => {
             let column = text.chars().rev().take_while(|&c| c != '\n').count() + 1;
-            Err(problem(Some(Position { line: text.matches('\n').count() + 1, column }), error.to_string()))
+            Err(problem(
+                Some(Position {
+                    line: text.matches('\n').count() + 1,
+                    column,
+                }),
+                error.to_string(),
+            ))
         }
     }
 }

@@ -15,7 +15,10 @@ use crate::policy::names::{Destination, Kind};
 pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(15);
 const KEYS: &[&str] = &["url", "secret", "timeout", "format", "headers", "ca_file"];
 
-const FORMATS: &[(&str, Format)] = &[("standard", Format::Standard), ("cloudevents", Format::CloudEvents)];
+const FORMATS: &[(&str, Format)] = &[
+    ("standard", Format::Standard),
+    ("cloudevents", Format::CloudEvents),
+];
 const MAKE_A_SECRET: &str = "make one with: echo whsec_$(openssl rand -base64 32)";
 
 /// Adds the endpoints that are right to `config`. Returns every name, so that one mistake is not two.
@@ -23,27 +26,46 @@ pub(super) fn read(config: &mut Config, field: &Field<'_>) -> BTreeSet<String> {
     let mut names = BTreeSet::new();
     for (name, field) in field.named_entries() {
         names.insert(name.to_owned());
-        let (destination, section) =
-            (Destination::new(Kind::Webhook, name), field.section(&[KEYS, limits::KEYS].concat()));
-        config.limits.insert(destination.clone(), limits::read(&section, None));
-        config.endpoints.extend(endpoint(&section).map(|settings| (destination, settings)));
+        let (destination, section) = (
+            Destination::new(Kind::Webhook, name),
+            field.section(&[KEYS, limits::KEYS].concat()),
+        );
+        config
+            .limits
+            .insert(destination.clone(), limits::read(&section, None));
+        config
+            .endpoints
+            .extend(endpoint(&section).map(|settings| (destination, settings)));
     }
     names
 }
 
 fn endpoint(section: &Section<'_>) -> Option<EndpointSettings> {
-    let parse = |text: &str| text.parse::<Secret>().map_err(|error| format!("{error}; {MAKE_A_SECRET}"));
+    let parse = |text: &str| {
+        text.parse::<Secret>()
+            .map_err(|error| format!("{error}; {MAKE_A_SECRET}"))
+    };
     let secrets = section
         .require("secret", MAKE_A_SECRET)
         .map(|field| secrets(field, &format!("it is empty; {MAKE_A_SECRET}"), parse))
         .unwrap_or_default();
-    let format = section.parse("format", |text| values::keyword(text, FORMATS)).unwrap_or(Format::Standard);
+    let format = section
+        .parse("format", |text| values::keyword(text, FORMATS))
+        .unwrap_or(Format::Standard);
     let timeout = limits::timeout(section);
-    let mut endpoint = section.require("url", "it is where to POST").and_then(|url| {
-        let timeout = timeout.unwrap_or(DEFAULT_TIMEOUT);
-        url.parse_secret(|url| Endpoint::new(url, secrets, format, timeout).map_err(|error| error.to_string()))
-    });
-    for (name, header) in section.get("headers").map(Field::entries).unwrap_or_default() {
+    let mut endpoint = section
+        .require("url", "it is where to POST")
+        .and_then(|url| {
+            let timeout = timeout.unwrap_or(DEFAULT_TIMEOUT);
+            url.parse_secret(|url| {
+                Endpoint::new(url, secrets, format, timeout).map_err(|error| error.to_string())
+            })
+        });
+    for (name, header) in section
+        .get("headers")
+        .map(Field::entries)
+        .unwrap_or_default()
+    {
         header.parse_secret(|value| {
             let outcome = match &mut endpoint {
                 Some(endpoint) => endpoint.set_header(name, value),
@@ -53,18 +75,33 @@ fn endpoint(section: &Section<'_>) -> Option<EndpointSettings> {
         });
     }
     let trust = trust(section);
-    Some(EndpointSettings { endpoint: endpoint?, trust })
+    Some(EndpointSettings {
+        endpoint: endpoint?,
+        trust,
+    })
 }
 
 pub(super) fn trust(section: &Section<'_>) -> Trust {
-    let private = |field: &Field<'_>| Trust::private(&field.file()?).map_err(|error| field.report(error)).ok();
+    let private = |field: &Field<'_>| {
+        Trust::private(&field.file()?)
+            .map_err(|error| field.report(error))
+            .ok()
+    };
     section.get("ca_file").and_then(private).unwrap_or_default()
 }
 
 /// An empty item is passed over, so that `["${NEW}", "${OLD:-}"]` serves before, during and after a rotation.
-pub(super) fn secrets<T>(field: &Field<'_>, if_empty: &str, parse: impl Fn(&str) -> Result<T, String>) -> Vec<T> {
+pub(super) fn secrets<T>(
+    field: &Field<'_>,
+    if_empty: &str,
+    parse: impl Fn(&str) -> Result<T, String>,
+) -> Vec<T> {
     let parse = |text: &str| (!text.is_empty()).then(|| parse(text)).transpose();
-    let items: Vec<Option<Option<T>>> = field.items().iter().map(|item| item.parse_secret(parse)).collect();
+    let items: Vec<Option<Option<T>>> = field
+        .items()
+        .iter()
+        .map(|item| item.parse_secret(parse))
+        .collect();
     if items.iter().all(|item| matches!(item, Some(None))) {
         field.report(if_empty);
     }

@@ -27,9 +27,12 @@ pub(super) fn read(field: &Field<'_>) -> Option<Value> {
     }
     let value = subschema(field);
     if let Err((pointer, cause)) = schema::compile(&value) {
-        let at = schema::steps(&pointer).fold(field.clone(), |at, step| at.step(&step).unwrap_or(at));
+        let at =
+            schema::steps(&pointer).fold(field.clone(), |at, step| at.step(&step).unwrap_or(at));
         let hint = match at.written().as_deref() {
-            _ if pointer.ends_with("/type") => "; a type is string, integer, number, boolean, object, array or null",
+            _ if pointer.ends_with("/type") => {
+                "; a type is string, integer, number, boolean, object, array or null"
+            }
             Some("true" | "false") if pointer.ends_with("/required") => {
                 "; `required` is a list of fields, beside `properties`"
             }
@@ -42,7 +45,10 @@ pub(super) fn read(field: &Field<'_>) -> Option<Value> {
         at.report(format!("not a valid JSON Schema: {cause}{hint}"));
         return None;
     }
-    if value.get("type").is_some_and(|types| schema::words(types).all(|kind| kind != "object")) {
+    if value
+        .get("type")
+        .is_some_and(|types| schema::words(types).all(|kind| kind != "object"))
+    {
         field.report("a payload is a JSON object, so its `type` must be object");
     }
     Some(value)
@@ -54,19 +60,27 @@ fn subschema(field: &Field<'_>) -> Value {
         let is_in = |keywords: &str| keywords.split_whitespace().any(|keyword| keyword == key);
         let json = match key {
             "type" => types(&value),
-            "description" | "title" | "pattern" if !matches!(value.kind(), Kind::Map(_) | Kind::List(_)) => {
+            "description" | "title" | "pattern"
+                if !matches!(value.kind(), Kind::Map(_) | Kind::List(_)) =>
+            {
                 value.written().unwrap_or_default().into()
             }
             "format" => format(&value),
             _ if is_in(OF_SCHEMAS) => subschema(&value),
-            _ if is_in(OF_NAMED_SCHEMAS) => {
-                value.entries().iter().map(|(name, field)| (*name, subschema(field))).collect()
-            }
+            _ if is_in(OF_NAMED_SCHEMAS) => value
+                .entries()
+                .iter()
+                .map(|(name, field)| (*name, subschema(field)))
+                .collect(),
             _ => {
                 if key == "nullable" {
-                    value.report_key("JSON Schema has no `nullable`; write, for example, type: [string, null]");
+                    value.report_key(
+                        "JSON Schema has no `nullable`; write, for example, type: [string, null]",
+                    );
                 } else if !is_in(OTHERS) && !key.starts_with("x-") {
-                    let all = [OF_SCHEMAS, OF_NAMED_SCHEMAS, OTHERS].into_iter().flat_map(str::split_whitespace);
+                    let all = [OF_SCHEMAS, OF_NAMED_SCHEMAS, OTHERS]
+                        .into_iter()
+                        .flat_map(str::split_whitespace);
                     let advice = nearest(key, all);
                     let guess = advice.split_once("accepted").map_or("", |(guess, _)| guess);
                     value.report_key(format!(
@@ -81,11 +95,14 @@ fn subschema(field: &Field<'_>) -> Value {
     match field.kind() {
         Kind::Map(_) => {
             let schema: Value = field.entries().into_iter().map(keyword).collect();
-            let is_closed = schema["additionalProperties"] == false && schema.get("patternProperties").is_none();
-            for name in
-                schema::words(&schema["required"]).filter(|name| is_closed && schema["properties"].get(name).is_none())
+            let is_closed = schema["additionalProperties"] == false
+                && schema.get("patternProperties").is_none();
+            for name in schema::words(&schema["required"])
+                .filter(|name| is_closed && schema["properties"].get(name).is_none())
             {
-                field.report(format!("nothing can fit: `{name}` is required, and is not among the `properties`"));
+                field.report(format!(
+                    "nothing can fit: `{name}` is required, and is not among the `properties`"
+                ));
             }
             schema
         }
@@ -96,10 +113,17 @@ fn subschema(field: &Field<'_>) -> Value {
 
 /// Formats of your own are passed over, so one that is all but a known one is taken for a slip.
 fn format(field: &Field<'_>) -> Value {
-    let (written, known) = (field.written().unwrap_or_default(), || FORMATS.split_whitespace());
+    let (written, known) = (field.written().unwrap_or_default(), || {
+        FORMATS.split_whitespace()
+    });
     let is_near = |known: &&str| strsim::damerau_levenshtein(&written.to_lowercase(), known) <= 1;
-    if let Some(meant) = known().find(is_near).filter(|_| known().all(|known| known != written)) {
-        field.report(format!("there is no format `{written}`; did you mean `{meant}`?"));
+    if let Some(meant) = known()
+        .find(is_near)
+        .filter(|_| known().all(|known| known != written))
+    {
+        field.report(format!(
+            "there is no format `{written}`; did you mean `{meant}`?"
+        ));
     }
     written.into()
 }
@@ -109,6 +133,9 @@ fn types(field: &Field<'_>) -> Value {
     match field.kind() {
         Kind::List(_) => field.items().iter().map(types).collect(),
         Kind::Null => "null".into(),
-        _ => field.written().map(|word| word.trim().to_lowercase()).into(),
+        _ => field
+            .written()
+            .map(|word| word.trim().to_lowercase())
+            .into(),
     }
 }

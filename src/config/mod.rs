@@ -32,7 +32,8 @@ pub(crate) use folder::passed_over;
 pub(crate) use http::{Role, Source, Token};
 pub(crate) use limits::task_name;
 pub(crate) use model::{
-    Config, ConnectorSettings, DatabaseUrl, EventType, EventVersion, LedgerRules, Subscription, WorkerSettings,
+    Config, ConnectorSettings, DatabaseUrl, EventType, EventVersion, LedgerRules, Subscription,
+    WorkerSettings,
 };
 pub use problem::ConfigError;
 pub(crate) use problem::{Problem, nearest};
@@ -56,7 +57,9 @@ pub(crate) fn process_environment(name: &str) -> Option<String> {
 
 /// The file that was named, else `./outboxd.yaml` if it exists.
 pub(crate) fn locate(named: Option<&Path>) -> Option<PathBuf> {
-    named.or_else(|| Some(Path::new(DEFAULT_FILE)).filter(|path| path.exists())).map(Path::to_owned)
+    named
+        .or_else(|| Some(Path::new(DEFAULT_FILE)).filter(|path| path.exists()))
+        .map(Path::to_owned)
 }
 
 /// The whole configuration; the defaults if there is no file.
@@ -67,30 +70,52 @@ pub(crate) fn load(file: Option<&Path>) -> Result<Config, ConfigError> {
 
 /// For commands that only talk to the database, and should not need every endpoint's secret at hand.
 /// What needs a variable or a file that this machine lacks is left out, and listed.
-pub(crate) fn load_without_secrets(file: Option<&Path>) -> Result<(Config, Vec<Problem>), ConfigError> {
+pub(crate) fn load_without_secrets(
+    file: Option<&Path>,
+) -> Result<(Config, Vec<Problem>), ConfigError> {
     without_secrets(read_file(file)?)
 }
 
 /// The same, for a configuration in memory.
 pub(crate) fn parse_without_secrets(text: &str) -> Result<(Config, Vec<Problem>), ConfigError> {
-    without_secrets(read(Path::new("the configuration"), text, &process_environment, Config::default()))
+    without_secrets(read(
+        Path::new("the configuration"),
+        text,
+        &process_environment,
+        Config::default(),
+    ))
 }
 
-fn without_secrets((config, problems): (Config, Vec<Problem>)) -> Result<(Config, Vec<Problem>), ConfigError> {
-    let (lacking, mistakes) = problems.into_iter().partition(|problem| problem.is_about_environment);
+fn without_secrets(
+    (config, problems): (Config, Vec<Problem>),
+) -> Result<(Config, Vec<Problem>), ConfigError> {
+    let (lacking, mistakes) = problems
+        .into_iter()
+        .partition(|problem| problem.is_about_environment);
     ConfigError::check(mistakes).map(|()| (config, lacking))
 }
 
 /// The event types alone, which need no configuration file beside them.
-pub(crate) fn load_event_types(file: Option<&Path>) -> Result<BTreeMap<String, EventType>, ConfigError> {
+pub(crate) fn load_event_types(
+    file: Option<&Path>,
+) -> Result<BTreeMap<String, EventType>, ConfigError> {
     let mut problems = Vec::new();
-    let types = event_types::read(&file.unwrap_or(Path::new(DEFAULT_FILE)).with_file_name("events"), &mut problems);
+    let types = event_types::read(
+        &file
+            .unwrap_or(Path::new(DEFAULT_FILE))
+            .with_file_name("events"),
+        &mut problems,
+    );
     problems.retain(|problem| !problem.is_about_environment);
     ConfigError::check(problems).map(|()| types)
 }
 
 /// A configuration that is already in memory, and so has no folders beside it.
-pub(crate) fn parse(name: &str, text: &str, environment: Environment<'_>) -> Result<Config, ConfigError> {
+pub(crate) fn parse(
+    name: &str,
+    text: &str,
+    environment: Environment<'_>,
+) -> Result<Config, ConfigError> {
     let (config, problems) = read(Path::new(name), text, environment, Config::default());
     ConfigError::check(problems).map(|()| config)
 }
@@ -103,11 +128,20 @@ fn read_file(file: Option<&Path>) -> Result<(Config, Vec<Problem>), ConfigError>
     let (mut config, mut in_folders, mut flows) = (Config::default(), Vec::new(), Vec::new());
     if let Some(file) = file {
         flows = folder::documents(&file.with_file_name("flows"), &mut in_folders);
-        config.email.templates = templates::read(&file.with_file_name("templates"), !flows.is_empty(), &mut in_folders);
+        config.email.templates = templates::read(
+            &file.with_file_name("templates"),
+            !flows.is_empty(),
+            &mut in_folders,
+        );
         config.event_types = event_types::read(&file.with_file_name("events"), &mut in_folders);
     }
-    let (config, problems) =
-        read_with_flows(file.unwrap_or(Path::new(DEFAULT_FILE)), &text, &process_environment, config, &flows);
+    let (config, problems) = read_with_flows(
+        file.unwrap_or(Path::new(DEFAULT_FILE)),
+        &text,
+        &process_environment,
+        config,
+        &flows,
+    );
     Ok((config, [problems, in_folders].concat()))
 }
 
@@ -119,7 +153,13 @@ pub(crate) fn parse_with_flow(
     environment: Environment<'_>,
 ) -> Result<Config, ConfigError> {
     let flows = [folder::parse(name.into(), flow)?];
-    let (config, problems) = read_with_flows(Path::new(name), text, environment, Config::default(), &flows);
+    let (config, problems) = read_with_flows(
+        Path::new(name),
+        text,
+        environment,
+        Config::default(),
+        &flows,
+    );
     ConfigError::check(problems).map(|()| config)
 }
 
@@ -137,7 +177,12 @@ fn read_with_flows(
     (config, problems)
 }
 
-fn read(file: &Path, text: &str, environment: Environment<'_>, mut config: Config) -> (Config, Vec<Problem>) {
+fn read(
+    file: &Path,
+    text: &str,
+    environment: Environment<'_>,
+    mut config: Config,
+) -> (Config, Vec<Problem>) {
     let mut problems = Vec::new();
     for (file, text) in [(None, DEFAULTS), (Some(file), text)] {
         let reader = Reader::new(file, environment);
@@ -148,7 +193,9 @@ fn read(file: &Path, text: &str, environment: Environment<'_>, mut config: Confi
         problems.extend(reader.into_problems());
     }
     if let Some(text) = environment(Keys::VARIABLE).filter(|text| !text.is_empty()) {
-        config.keys = Keys::parse(&text).map_err(|cause| problems.push(Problem::general(cause))).ok();
+        config.keys = Keys::parse(&text)
+            .map_err(|cause| problems.push(Problem::general(cause)))
+            .ok();
     }
     (config, problems)
 }

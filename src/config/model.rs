@@ -59,13 +59,18 @@ impl Config {
     pub(crate) fn lacks_a_relay(&self) -> bool {
         let mut steps = self.flows.values().flat_map(|flow| flow.all_steps());
         self.relay.is_none()
-            && (self.subscriptions.iter().any(|subscription| subscription.mail.is_some())
+            && (self
+                .subscriptions
+                .iter()
+                .any(|subscription| subscription.mail.is_some())
                 || steps.any(|step| step.action.kind() == "email"))
     }
 
     /// The retry policy of a destination, before any subscription's override.
     pub(crate) fn retry_for(&self, destination: &Destination) -> RetryPolicy {
-        self.limits.get(destination).map_or(self.retry, |limits| self.retry.with(&limits.retry))
+        self.limits
+            .get(destination)
+            .map_or(self.retry, |limits| self.retry.with(&limits.retry))
     }
 }
 
@@ -78,7 +83,10 @@ pub(crate) struct Database {
 
 impl Default for Database {
     fn default() -> Self {
-        Self { url: Err(Problem::general("no database is configured")), listen_url: None }
+        Self {
+            url: Err(Problem::general("no database is configured")),
+            listen_url: None,
+        }
     }
 }
 
@@ -98,7 +106,9 @@ pub(crate) struct DatabaseUrl {
 
 impl DatabaseUrl {
     pub(crate) fn parse(text: &str) -> Result<Self, String> {
-        let url = url::Url::parse(text.trim()).ok().filter(|url| matches!(url.scheme(), "postgres" | "postgresql"));
+        let url = url::Url::parse(text.trim())
+            .ok()
+            .filter(|url| matches!(url.scheme(), "postgres" | "postgresql"));
         url.map(|url| Self { url, is_pooled: Arc::default() }).ok_or_else(|| {
             "expected postgres://USER:PASSWORD@HOST:PORT/DATABASE, with any of / ? # @ in the password percent-encoded"
                 .to_owned()
@@ -157,7 +167,11 @@ pub(crate) struct EventType {
 
 impl EventType {
     pub(crate) fn tier(&self) -> &'static str {
-        if self.direction.is_some() { "domain" } else { "audit" }
+        if self.direction.is_some() {
+            "domain"
+        } else {
+            "audit"
+        }
     }
 
     pub(crate) fn schedule(&self) -> Option<&Schedule> {

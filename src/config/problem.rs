@@ -26,7 +26,11 @@ pub(crate) struct Problem {
 
 impl Problem {
     pub(crate) fn new(place: Place, message: impl Into<String>) -> Self {
-        Self { place, message: message.into(), is_about_environment: false }
+        Self {
+            place,
+            message: message.into(),
+            is_about_environment: false,
+        }
     }
 
     pub(crate) fn general(message: impl Into<String>) -> Self {
@@ -37,7 +41,9 @@ impl Problem {
 impl fmt::Display for Place {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         match (&self.file, self.at) {
-            (Some(file), Some(at)) => write!(formatter, "{}:{}:{}", file.display(), at.line, at.column),
+            (Some(file), Some(at)) => {
+                write!(formatter, "{}:{}:{}", file.display(), at.line, at.column)
+            }
             (Some(file), None) => file.display().fmt(formatter),
             (None, _) => Ok(()),
         }
@@ -61,7 +67,11 @@ impl ConfigError {
     pub(crate) fn check(mut problems: Vec<Problem>) -> Result<(), Self> {
         problems.sort_by(|a, b| a.place.cmp(&b.place));
         problems.dedup();
-        if problems.is_empty() { Ok(()) } else { Err(Self(problems)) }
+        if problems.is_empty() {
+            Ok(())
+        } else {
+            Err(Self(problems))
+        }
     }
 }
 
@@ -77,7 +87,9 @@ impl fmt::Display for ConfigError {
             return problem.fmt(formatter);
         }
         write!(formatter, "the configuration has {} mistakes", self.0.len())?;
-        self.0.iter().try_for_each(|problem| write!(formatter, "\n{problem}"))
+        self.0
+            .iter()
+            .try_for_each(|problem| write!(formatter, "\n{problem}"))
     }
 }
 
@@ -86,14 +98,27 @@ impl std::error::Error for ConfigError {}
 /// What to say after refusing `word`: the nearest of `accepted`, if one is near, then the list.
 pub(crate) fn nearest<S: AsRef<str>>(word: &str, accepted: impl IntoIterator<Item = S>) -> String {
     const LISTED: usize = 30;
-    let accepted: Vec<String> = accepted.into_iter().map(|choice| choice.as_ref().to_owned()).collect();
+    let accepted: Vec<String> = accepted
+        .into_iter()
+        .map(|choice| choice.as_ref().to_owned())
+        .collect();
     let word = word.to_lowercase();
-    let scored = accepted.iter().map(|choice| (strsim::jaro_winkler(&word, &choice.to_lowercase()), choice));
-    let best = scored.filter(|(score, _)| *score > 0.75).max_by(|a, b| a.0.total_cmp(&b.0));
-    let guess = best.map(|(_, choice)| format!("did you mean `{choice}`? ")).unwrap_or_default();
+    let scored = accepted
+        .iter()
+        .map(|choice| (strsim::jaro_winkler(&word, &choice.to_lowercase()), choice));
+    let best = scored
+        .filter(|(score, _)| *score > 0.75)
+        .max_by(|a, b| a.0.total_cmp(&b.0));
+    let guess = best
+        .map(|(_, choice)| format!("did you mean `{choice}`? "))
+        .unwrap_or_default();
     match accepted.len() {
         0 => "none is defined".to_owned(),
         1..=LISTED => format!("{guess}accepted: {}", accepted.join(", ")),
-        count => format!("{guess}accepted: {} and {} more", accepted[..LISTED].join(", "), count - LISTED),
+        count => format!(
+            "{guess}accepted: {} and {} more",
+            accepted[..LISTED].join(", "),
+            count - LISTED
+        ),
     }
 }

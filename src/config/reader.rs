@@ -20,15 +20,27 @@ pub(super) struct Reader<'a> {
 
 impl<'a> Reader<'a> {
     pub(super) fn new(file: Option<&'a Path>, environment: Environment<'a>) -> Self {
-        Self { file, environment, problems: RefCell::default() }
+        Self {
+            file,
+            environment,
+            problems: RefCell::default(),
+        }
     }
 
     pub(super) fn root(&'a self, node: &'a Node) -> Field<'a> {
-        Field { reader: self, node, key_at: node.at, path: String::new(), sight: None }
+        Field {
+            reader: self,
+            node,
+            key_at: node.at,
+            path: String::new(),
+            sight: None,
+        }
     }
 
     pub(super) fn report(&self, at: Position, message: String) {
-        self.problems.borrow_mut().push(Problem::new(self.place(at), message));
+        self.problems
+            .borrow_mut()
+            .push(Problem::new(self.place(at), message));
     }
 
     pub(super) fn into_problems(self) -> Vec<Problem> {
@@ -36,7 +48,10 @@ impl<'a> Reader<'a> {
     }
 
     fn place(&self, at: Position) -> Place {
-        Place { file: self.file.map(Path::to_owned), at: Some(at) }
+        Place {
+            file: self.file.map(Path::to_owned),
+            at: Some(at),
+        }
     }
 }
 
@@ -57,7 +72,10 @@ impl<'a> Field<'a> {
 
     /// The same value, whose templates are those of a flow's step.
     pub(super) fn seeing(&self, sight: Sight) -> Self {
-        Self { sight: Some(Rc::new(sight)), ..self.clone() }
+        Self {
+            sight: Some(Rc::new(sight)),
+            ..self.clone()
+        }
     }
 
     pub(super) fn sight(&self) -> Option<&Sight> {
@@ -83,7 +101,10 @@ impl<'a> Field<'a> {
 
     fn problem(&self, at: Position, message: impl std::fmt::Display) -> Problem {
         let separator = if self.path.is_empty() { "" } else { ": " };
-        Problem::new(self.reader.place(at), format!("{}{separator}{message}", self.path))
+        Problem::new(
+            self.reader.place(at),
+            format!("{}{separator}{message}", self.path),
+        )
     }
 
     /// For what this machine lacks; the configuration itself may be right.
@@ -92,7 +113,10 @@ impl<'a> Field<'a> {
     }
 
     fn missing_here(&self, message: String) -> Problem {
-        Problem { is_about_environment: true, ..self.problem(self.node.at, message) }
+        Problem {
+            is_about_environment: true,
+            ..self.problem(self.node.at, message)
+        }
     }
 
     /// The text with its variables expanded, or the problem, unreported.
@@ -101,8 +125,12 @@ impl<'a> Field<'a> {
         match self.kind() {
             Kind::Scalar { text, .. } => {
                 variables::expand(text, self.reader.environment).map_err(|failure| match failure {
-                    Failure::Unset(name) => self.missing_here(format!("the environment variable {name} is not set")),
-                    Failure::Malformed => wrong("expected ${NAME} or ${NAME:-default}; write $${ for a literal ${"),
+                    Failure::Unset(name) => {
+                        self.missing_here(format!("the environment variable {name} is not set"))
+                    }
+                    Failure::Malformed => {
+                        wrong("expected ${NAME} or ${NAME:-default}; write $${ for a literal ${")
+                    }
                 })
             }
             Kind::Null => Err(wrong("a value is missing; give one, or remove the key")),
@@ -113,13 +141,16 @@ impl<'a> Field<'a> {
 
     /// A single value, with no variable expanded. Nothing is reported.
     pub(super) fn written(&self) -> Option<String> {
-        let Kind::Scalar { text, .. } = self.kind() else { return None };
+        let Kind::Scalar { text, .. } = self.kind() else {
+            return None;
+        };
         Some(text.clone())
     }
 
     /// What it holds under a key or an index.
     pub(super) fn step(&self, step: &str) -> Option<Self> {
-        self.peek(step).or_else(|| self.items().into_iter().nth(step.parse().ok()?))
+        self.peek(step)
+            .or_else(|| self.items().into_iter().nth(step.parse().ok()?))
     }
 
     pub(super) fn text(&self) -> Option<String> {
@@ -132,25 +163,39 @@ impl<'a> Field<'a> {
             Kind::Scalar { text, .. } => outboxd_contract::one_line(text, 60),
             _ => String::new(),
         };
-        self.parse_secret(|text| parse(text).map_err(|cause| format!("`{written}` is refused: {cause}")))
+        self.parse_secret(|text| {
+            parse(text).map_err(|cause| format!("`{written}` is refused: {cause}"))
+        })
     }
 
     /// Parses a value that no message may quote.
-    pub(super) fn parse_secret<T>(&self, parse: impl FnOnce(&str) -> Result<T, String>) -> Option<T> {
-        parse(self.text()?.trim()).map_err(|cause| self.report(cause)).ok()
+    pub(super) fn parse_secret<T>(
+        &self,
+        parse: impl FnOnce(&str) -> Result<T, String>,
+    ) -> Option<T> {
+        parse(self.text()?.trim())
+            .map_err(|cause| self.report(cause))
+            .ok()
     }
 
     /// The contents of the file that the value names, relative to the configuration.
     pub(super) fn file(&self) -> Option<Vec<u8>> {
-        let folder = self.reader.file.and_then(Path::parent).unwrap_or(Path::new(""));
+        let folder = self
+            .reader
+            .file
+            .and_then(Path::parent)
+            .unwrap_or(Path::new(""));
         let path: PathBuf = folder.join(self.text()?.trim());
-        let unreadable = |error| self.report_lack(format!("{} cannot be read: {error}", path.display()));
+        let unreadable =
+            |error| self.report_lack(format!("{} cannot be read: {error}", path.display()));
         std::fs::read(&path).map_err(unreadable).ok()
     }
 
     /// A list's items. A lone value is a list of one.
     pub(super) fn items(&self) -> Vec<Self> {
-        let item = |(index, node): (usize, &'a Node)| self.child(format!("{}[{index}]", self.path), node.at, node);
+        let item = |(index, node): (usize, &'a Node)| {
+            self.child(format!("{}[{index}]", self.path), node.at, node)
+        };
         match self.kind() {
             Kind::List(items) => items.iter().enumerate().map(item).collect(),
             Kind::Null => Vec::new(),
@@ -164,12 +209,18 @@ impl<'a> Field<'a> {
             Kind::Map(entries) => entries.as_slice(),
             Kind::Null => &[],
             Kind::List(_) => return self.not_a_map("expected `key: value` pairs, not a list"),
-            Kind::Scalar { .. } => return self.not_a_map("expected `key: value` pairs, with a space after each colon"),
+            Kind::Scalar { .. } => {
+                return self.not_a_map("expected `key: value` pairs, with a space after each colon");
+            }
         };
         let mut seen = HashMap::new();
         let mut fields = Vec::new();
         for entry in entries {
-            let path = if self.path.is_empty() { entry.key.clone() } else { format!("{}.{}", self.path, entry.key) };
+            let path = if self.path.is_empty() {
+                entry.key.clone()
+            } else {
+                format!("{}.{}", self.path, entry.key)
+            };
             let field = self.child(path, entry.at, &entry.value);
             match seen.insert(&entry.key, entry.at) {
                 Some(first) => field.report_twice(first),
@@ -192,8 +243,12 @@ impl<'a> Field<'a> {
 
     /// The one key that decides what the others are. Nothing is reported.
     pub(super) fn peek(&self, key: &str) -> Option<Self> {
-        let Kind::Map(entries) = self.kind() else { return None };
-        let entry = entries.iter().find(|entry| entry.key.trim().eq_ignore_ascii_case(key))?;
+        let Kind::Map(entries) = self.kind() else {
+            return None;
+        };
+        let entry = entries
+            .iter()
+            .find(|entry| entry.key.trim().eq_ignore_ascii_case(key))?;
         Some(self.child(format!("{}.{key}", self.path), entry.at, &entry.value))
     }
 
@@ -205,10 +260,16 @@ impl<'a> Field<'a> {
                 "expected `key: value` pairs, with a space after each colon; the keys are {}",
                 keys.join(", ")
             ));
-            return Section { owner: self.clone(), fields };
+            return Section {
+                owner: self.clone(),
+                fields,
+            };
         }
         for (written, field) in self.entries() {
-            match keys.iter().find(|key| key.eq_ignore_ascii_case(written.trim())) {
+            match keys
+                .iter()
+                .find(|key| key.eq_ignore_ascii_case(written.trim()))
+            {
                 Some(key) => match fields.get(key) {
                     Some(first) => field.report_twice(first.key_at),
                     None => drop(fields.insert(key, field)),
@@ -216,16 +277,28 @@ impl<'a> Field<'a> {
                 None if written.starts_with("x-") => {}
                 // `{secret:whsec_...}` is one key to YAML, and must not be quoted back.
                 None if written.contains([':', '=']) => {
-                    self.add(self.problem(field.key_at, "expected `key: value`, with a space after the colon"));
+                    self.add(self.problem(
+                        field.key_at,
+                        "expected `key: value`, with a space after the colon",
+                    ));
                 }
                 None => field.report_key(format!("unknown key; {}", nearest(written, keys))),
             }
         }
-        Section { owner: self.clone(), fields }
+        Section {
+            owner: self.clone(),
+            fields,
+        }
     }
 
     fn child(&self, path: String, key_at: Position, node: &'a Node) -> Self {
-        Self { reader: self.reader, node, key_at, path, sight: self.sight.clone() }
+        Self {
+            reader: self.reader,
+            node,
+            key_at,
+            path,
+            sight: self.sight.clone(),
+        }
     }
 
     fn not_a_map(&self, message: &str) -> Vec<(&'a str, Self)> {
@@ -234,7 +307,10 @@ impl<'a> Field<'a> {
     }
 
     fn report_twice(&self, first: Position) {
-        self.report_key(format!("it is set twice; the first is on line {}", first.line));
+        self.report_key(format!(
+            "it is set twice; the first is on line {}",
+            first.line
+        ));
     }
 }
 
@@ -252,17 +328,27 @@ impl<'a> Section<'a> {
     pub(super) fn require(&self, key: &str, example: &str) -> Option<&Field<'a>> {
         let field = self.get(key);
         if field.is_none() && matches!(self.owner.kind(), Kind::Map(_) | Kind::Null) {
-            self.owner.report_key(format!("`{key}` is missing; {example}"));
+            self.owner
+                .report_key(format!("`{key}` is missing; {example}"));
         }
         field
     }
 
-    pub(super) fn parse<T>(&self, key: &str, parse: impl FnOnce(&str) -> Result<T, String>) -> Option<T> {
+    pub(super) fn parse<T>(
+        &self,
+        key: &str,
+        parse: impl FnOnce(&str) -> Result<T, String>,
+    ) -> Option<T> {
         self.get(key)?.parse(parse)
     }
 
     /// Replaces `slot` if the key is there and right.
-    pub(super) fn set<T>(&self, key: &str, slot: &mut T, parse: impl FnOnce(&str) -> Result<T, String>) {
+    pub(super) fn set<T>(
+        &self,
+        key: &str,
+        slot: &mut T,
+        parse: impl FnOnce(&str) -> Result<T, String>,
+    ) {
         if let Some(value) = self.parse(key, parse) {
             *slot = value;
         }

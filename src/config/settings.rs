@@ -35,9 +35,13 @@ const KEYS: &[&str] = &[
 /// Lays a file over what `config` already holds.
 pub(super) fn overlay(config: &mut Config, root: &Field<'_>) {
     let root = root.section(KEYS);
-    root.set("max_fanout", &mut config.max_fanout, |text| values::whole(text, 1..=1_000_000));
+    root.set("max_fanout", &mut config.max_fanout, |text| {
+        values::whole(text, 1..=1_000_000)
+    });
     root.set("notify", &mut config.notify, values::boolean);
-    root.set("retention", &mut config.retention, |text| values::duration(text, Duration::from_secs(1)..=YEAR * 100));
+    root.set("retention", &mut config.retention, |text| {
+        values::duration(text, Duration::from_secs(1)..=YEAR * 100)
+    });
     if let Some(field) = root.get("database") {
         database(&mut config.database, field);
     }
@@ -57,15 +61,25 @@ pub(super) fn overlay(config: &mut Config, root: &Field<'_>) {
         config.sources = http::sources(config, field);
     }
     if let Some(field) = root.get("telemetry") {
-        let kinship = |text: &str| values::keyword(text, &[("child", Kinship::Child), ("link", Kinship::Link)]);
-        field.section(&["attempt_span"]).set("attempt_span", &mut config.attempt_span, kinship);
+        let kinship = |text: &str| {
+            values::keyword(text, &[("child", Kinship::Child), ("link", Kinship::Link)])
+        };
+        field
+            .section(&["attempt_span"])
+            .set("attempt_span", &mut config.attempt_span, kinship);
     }
     if let Some(field) = root.get("pools") {
         pools(config, field);
     }
     config.retry = config.retry.with(&retry(root.get("retry")));
-    config.names.endpoints = root.get("endpoints").map(|field| endpoints::read(config, field)).unwrap_or_default();
-    config.names.connectors = root.get("connectors").map(|field| connectors::read(config, field)).unwrap_or_default();
+    config.names.endpoints = root
+        .get("endpoints")
+        .map(|field| endpoints::read(config, field))
+        .unwrap_or_default();
+    config.names.connectors = root
+        .get("connectors")
+        .map(|field| connectors::read(config, field))
+        .unwrap_or_default();
     if let Some(field) = root.get("email") {
         email::read(config, field);
     }
@@ -82,13 +96,16 @@ fn database(database: &mut Database, field: &Field<'_>) {
     if let Some(url) = section.get("url") {
         match url.try_text() {
             Err(mut problem) if problem.is_about_environment => {
-                problem.message.push_str("; it names the database, as in postgres://USER:PASSWORD@HOST/DATABASE");
+                problem.message.push_str(
+                    "; it names the database, as in postgres://USER:PASSWORD@HOST/DATABASE",
+                );
                 database.url = Err(problem);
             }
             Err(problem) => url.add(problem),
             Ok(text) => {
-                database.url = DatabaseUrl::parse(&text)
-                    .map_err(|cause| super::Problem::new(url.place(), format!("database.url: {cause}")));
+                database.url = DatabaseUrl::parse(&text).map_err(|cause| {
+                    super::Problem::new(url.place(), format!("database.url: {cause}"))
+                });
                 // A wrong DATABASE_URL is no mistake of a file that names another database.
                 if let (Err(problem), Some(_)) = (&database.url, url.place().file) {
                     url.add(problem.clone());
@@ -99,13 +116,21 @@ fn database(database: &mut Database, field: &Field<'_>) {
     if let (Some(true), Ok(url)) = (section.parse("pooled", values::boolean), &database.url) {
         url.mark_pooled();
     }
-    let optional_url = |text: &str| (!text.is_empty()).then(|| DatabaseUrl::parse(text)).transpose();
-    database.listen_url = section.get("listen_url").and_then(|url| url.parse_secret(optional_url)).flatten();
+    let optional_url = |text: &str| {
+        (!text.is_empty())
+            .then(|| DatabaseUrl::parse(text))
+            .transpose()
+    };
+    database.listen_url = section
+        .get("listen_url")
+        .and_then(|url| url.parse_secret(optional_url))
+        .flatten();
 }
 
 fn worker(worker: &mut WorkerSettings, field: &Field<'_>) {
     let section = field.section(&["lease", "poll_interval", "shutdown_grace"]);
-    let at_least = |millis| move |text: &str| values::duration(text, Duration::from_millis(millis)..=DAY);
+    let at_least =
+        |millis| move |text: &str| values::duration(text, Duration::from_millis(millis)..=DAY);
     section.set("lease", &mut worker.lease, at_least(500));
     section.set("poll_interval", &mut worker.poll_interval, at_least(10));
     section.set("shutdown_grace", &mut worker.shutdown_grace, at_least(0));
@@ -119,12 +144,28 @@ fn ledger(rules: &mut LedgerRules, field: &Field<'_>) {
         "idempotency_window",
         "max_causation_depth",
     ]);
-    section.set("max_causation_depth", &mut rules.max_causation_depth, |text| values::whole(text, 1..=1_000_000_000));
-    section.set("require_declared", &mut rules.require_declared, values::boolean);
+    section.set(
+        "max_causation_depth",
+        &mut rules.max_causation_depth,
+        |text| values::whole(text, 1..=1_000_000_000),
+    );
+    section.set(
+        "require_declared",
+        &mut rules.require_declared,
+        values::boolean,
+    );
     section.set("require_tenant", &mut rules.require_tenant, values::boolean);
-    section.set("idempotency_window", &mut rules.idempotency_window, |text| values::duration(text, DAY..=YEAR * 100));
+    section.set(
+        "idempotency_window",
+        &mut rules.idempotency_window,
+        |text| values::duration(text, DAY..=YEAR * 100),
+    );
     if let Some(keys) = section.get("forbidden_keys") {
-        rules.forbidden_keys = keys.items().iter().filter_map(|item| item.parse(values::json_key)).collect();
+        rules.forbidden_keys = keys
+            .items()
+            .iter()
+            .filter_map(|item| item.parse(values::json_key))
+            .collect();
     }
 }
 
@@ -132,26 +173,44 @@ fn pools(config: &mut Config, field: &Field<'_>) {
     for (name, pool) in field.entries() {
         if let Err(cause) = values::name(name) {
             pool.report_key(cause);
-        } else if PoolName::is_reserved(name) && !PoolName::BUILT_IN.contains(&name.to_lowercase().as_str()) {
+        } else if PoolName::is_reserved(name)
+            && !PoolName::BUILT_IN.contains(&name.to_lowercase().as_str())
+        {
             pool.report_key(format!(
                 "names that start with events_ are reserved; {}",
                 nearest(name, PoolName::BUILT_IN)
             ));
         }
-        let name = if PoolName::is_reserved(name) { name.to_lowercase() } else { name.to_owned() };
-        let concurrency = config.pools.entry(PoolName::new(&name)).or_insert(POOL_CONCURRENCY);
-        pool.section(&["concurrency"]).set("concurrency", concurrency, |text| values::whole(text, 1..=MAX_CONCURRENCY));
+        let name = if PoolName::is_reserved(name) {
+            name.to_lowercase()
+        } else {
+            name.to_owned()
+        };
+        let concurrency = config
+            .pools
+            .entry(PoolName::new(&name))
+            .or_insert(POOL_CONCURRENCY);
+        pool.section(&["concurrency"])
+            .set("concurrency", concurrency, |text| {
+                values::whole(text, 1..=MAX_CONCURRENCY)
+            });
     }
 }
 
 pub(super) fn retry(field: Option<&Field<'_>>) -> RetryOverride {
-    let Some(field) = field else { return RetryOverride::default() };
+    let Some(field) = field else {
+        return RetryOverride::default();
+    };
     let section = field.section(&["max_attempts", "initial", "multiplier", "max", "jitter"]);
     let wait = |text: &str| values::duration(text, Duration::from_millis(1)..=YEAR);
     RetryOverride {
-        max_attempts: section.parse("max_attempts", |text| values::whole(text, 1..=i32::MAX.into())),
+        max_attempts: section.parse("max_attempts", |text| {
+            values::whole(text, 1..=i32::MAX.into())
+        }),
         initial: section.parse("initial", wait),
-        multiplier: section.parse("multiplier", |text| values::decimal(text, 1.0..=RetryPolicy::MAX_MULTIPLIER)),
+        multiplier: section.parse("multiplier", |text| {
+            values::decimal(text, 1.0..=RetryPolicy::MAX_MULTIPLIER)
+        }),
         max: section.parse("max", wait),
         jitter: section.parse("jitter", |text| values::decimal(text, 0.0..=1.0)),
     }

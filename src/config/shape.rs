@@ -21,7 +21,15 @@ fn json(field: &Field<'_>, string: fn(&Field<'_>) -> String) -> String {
     match field.kind() {
         Kind::Null => "null".to_owned(),
         Kind::List(_) => {
-            format!("[{}]", field.items().iter().map(|item| json(item, string)).collect::<Vec<_>>().join(","))
+            format!(
+                "[{}]",
+                field
+                    .items()
+                    .iter()
+                    .map(|item| json(item, string))
+                    .collect::<Vec<_>>()
+                    .join(",")
+            )
         }
         Kind::Map(_) => {
             let members = field
@@ -31,7 +39,11 @@ fn json(field: &Field<'_>, string: fn(&Field<'_>) -> String) -> String {
             format!("{{{}}}", members.collect::<Vec<_>>().join(","))
         }
         Kind::Scalar { text, is_quoted } => {
-            let literal = if *is_quoted { None } else { literal(field, text) };
+            let literal = if *is_quoted {
+                None
+            } else {
+                literal(field, text)
+            };
             literal.unwrap_or_else(|| string(field))
         }
     }
@@ -45,20 +57,26 @@ fn literal(field: &Field<'_>, text: &str) -> Option<String> {
     }
     let is_numeric = text.contains(|c: char| c.is_ascii_digit()) && text.parse::<f64>().is_ok();
     if is_numeric && serde_json::from_str::<&RawValue>(text).is_err() {
-        field.report(format!("`{text}` is ambiguous (a number or text); put it in quotes, or write it as JSON does"));
+        field.report(format!(
+            "`{text}` is ambiguous (a number or text); put it in quotes, or write it as JSON does"
+        ));
     }
     is_numeric.then(|| text.to_owned())
 }
 
 fn template(field: &Field<'_>) -> String {
     let source = field.text().unwrap_or_default();
-    mistakes(&source, field.sight()).into_iter().for_each(|mistake| field.report(mistake));
+    mistakes(&source, field.sight())
+        .into_iter()
+        .for_each(|mistake| field.report(mistake));
     Value::from(source).to_string()
 }
 
 /// A template that yields text.
 pub(super) fn text(field: &Field<'_>, escape: Escape) -> Option<Text> {
     let source = field.text()?;
-    mistakes(&source, field.sight()).into_iter().for_each(|mistake| field.report(mistake));
+    mistakes(&source, field.sight())
+        .into_iter()
+        .for_each(|mistake| field.report(mistake));
     Text::compile(&source, escape).ok()
 }

@@ -22,10 +22,19 @@ pub(super) fn mistakes(source: &str, sight: Option<&Sight>) -> Vec<String> {
         Ok(variables) => variables,
         Err(error) => return vec![error.to_string()],
     };
-    let subscripts =
-        source.split("steps[").skip(1).filter_map(|rest| rest.strip_prefix(['"', '\''])?.split(['"', '\'']).next());
-    let subscripts = subscripts.filter(|_| variables.contains("steps")).map(|id| format!("steps.{id}"));
-    variables.iter().cloned().chain(subscripts).filter_map(|variable| mistake(&variable, sight)).collect()
+    let subscripts = source
+        .split("steps[")
+        .skip(1)
+        .filter_map(|rest| rest.strip_prefix(['"', '\''])?.split(['"', '\'']).next());
+    let subscripts = subscripts
+        .filter(|_| variables.contains("steps"))
+        .map(|id| format!("steps.{id}"));
+    variables
+        .iter()
+        .cloned()
+        .chain(subscripts)
+        .filter_map(|variable| mistake(&variable, sight))
+        .collect()
 }
 
 /// The same, for each string of a JSON shape that sees only the event.
@@ -48,28 +57,51 @@ fn mistake(variable: &str, sight: Option<&Sight>) -> Option<String> {
         ("event", Some(name), _) => {
             let fields = outboxd_template::event_fields();
             let is_known = fields.iter().any(|known| known == name);
-            (!is_known).then(|| format!("an event has no field `{name}`; {}", nearest(name, fields)))
+            (!is_known)
+                .then(|| format!("an event has no field `{name}`; {}", nearest(name, fields)))
         }
-        ("run", Some(name), Some(_)) => Some(format!("`run` has no field `{name}`; accepted: id, flow")),
+        ("run", Some(name), Some(_)) => {
+            Some(format!("`run` has no field `{name}`; accepted: id, flow"))
+        }
         ("steps", Some(id), Some(sight)) if sight.steps.contains_key(id) => {
-            let (name, fields) = path.next().zip(sight.steps[id]).filter(|(name, fields)| !fields.contains(name))?;
-            Some(format!("the output of `{id}` has no field `{name}`; {}", nearest(name, fields)))
+            let (name, fields) = path
+                .next()
+                .zip(sight.steps[id])
+                .filter(|(name, fields)| !fields.contains(name))?;
+            Some(format!(
+                "the output of `{id}` has no field `{name}`; {}",
+                nearest(name, fields)
+            ))
         }
         ("steps", Some(id), Some(sight)) if sight.all_steps.contains(id) => Some(format!(
             "the step `{id}` has no output here: it comes later, runs beside this one, or is inside a for_each, \
              whose own output lists those of its items"
         )),
-        ("steps", Some(id), Some(sight)) => {
-            Some(match sight.steps.keys().find(|known| known.starts_with(&format!("{id}-"))) {
-                Some(known) => format!("there is no step `{id}`; an id with a hyphen is written steps['{known}']"),
-                None => format!("there is no step `{id}`; {}", nearest(id, sight.steps.keys())),
-            })
-        }
+        ("steps", Some(id), Some(sight)) => Some(
+            match sight
+                .steps
+                .keys()
+                .find(|known| known.starts_with(&format!("{id}-")))
+            {
+                Some(known) => format!(
+                    "there is no step `{id}`; an id with a hyphen is written steps['{known}']"
+                ),
+                None => format!(
+                    "there is no step `{id}`; {}",
+                    nearest(id, sight.steps.keys())
+                ),
+            },
+        ),
         (root, _, Some(sight)) if sight.variables.iter().any(|name| name == root) => None,
         ("null" | "nil", ..) => Some(format!("a template cannot see `{variable}`; write `none`")),
         (root, ..) => {
-            let more =
-                sight.into_iter().flat_map(|sight| sight.variables.iter().map(String::as_str).chain(["steps", "run"]));
+            let more = sight.into_iter().flat_map(|sight| {
+                sight
+                    .variables
+                    .iter()
+                    .map(String::as_str)
+                    .chain(["steps", "run"])
+            });
             Some(format!(
                 "a template cannot see `{root}`; {}",
                 nearest(root, ["event", "payload"].into_iter().chain(more))

@@ -29,8 +29,11 @@ const KEYS: &[&str] = &[
     "on_dead",
     "dedupe",
 ];
-const DIRECTIONS: &[(&str, &str)] =
-    &[("inbound", PoolName::BUILT_IN[0]), ("change", PoolName::BUILT_IN[1]), ("outbound", PoolName::BUILT_IN[2])];
+const DIRECTIONS: &[(&str, &str)] = &[
+    ("inbound", PoolName::BUILT_IN[0]),
+    ("change", PoolName::BUILT_IN[1]),
+    ("outbound", PoolName::BUILT_IN[2]),
+];
 
 /// Also of the destinations that have a mistake, so that one mistake is not two.
 #[derive(Default)]
@@ -46,36 +49,54 @@ impl Names {
     pub(super) fn destination(&self, key: &str, field: &Field<'_>) -> Option<Destination> {
         let (kind, what, names) = match key {
             "email" => return Some(Destination::email()),
-            "task" => return field.parse(limits::task_name).map(|name| Destination::new(Kind::Task, &name)),
+            "task" => {
+                return field
+                    .parse(limits::task_name)
+                    .map(|name| Destination::new(Kind::Task, &name));
+            }
             "webhook" => (Kind::Webhook, "endpoint", Some(&self.endpoints)),
             "connector" => (Kind::Connector, "connector", Some(&self.connectors)),
             _ => (Kind::Flow, "flow in flows/", self.flows.as_ref()),
         };
         field.parse(|name| match names {
-            _ if key == "webhook" && !self.endpoints.contains(name) && self.connectors.contains(name) => {
+            _ if key == "webhook"
+                && !self.endpoints.contains(name)
+                && self.connectors.contains(name) =>
+            {
                 Err("no such endpoint; it is a connector, so write `connector:`".to_owned())
             }
-            Some(names) if !names.contains(name) => Err(format!("no such {what}; {}", nearest(name, names))),
+            Some(names) if !names.contains(name) => {
+                Err(format!("no such {what}; {}", nearest(name, names)))
+            }
             _ => values::name(name).map(|name| Destination::new(kind, &name)),
         })
     }
 }
 
 pub(super) fn read(config: &Config, field: &Field<'_>) -> Vec<Subscription> {
-    if !matches!(field.kind(), super::yaml::Kind::List(_) | super::yaml::Kind::Null) {
+    if !matches!(
+        field.kind(),
+        super::yaml::Kind::List(_) | super::yaml::Kind::Null
+    ) {
         field.report("expected a list, with `- name: NAME` starting each subscription");
         return Vec::new();
     }
     let mut lines = HashMap::new();
     let subscription = |item: &Field<'_>| {
         let section = item.section(KEYS);
-        let name = section.require("name", "it identifies the subscription").and_then(|field| {
-            let name = field.parse(values::name)?;
-            if let Some(line) = lines.insert(name.clone(), field.place().at.unwrap_or_default().line) {
-                field.report(format!("`{name}` is already the name of the subscription on line {line}"));
-            }
-            Some(name)
-        });
+        let name = section
+            .require("name", "it identifies the subscription")
+            .and_then(|field| {
+                let name = field.parse(values::name)?;
+                if let Some(line) =
+                    lines.insert(name.clone(), field.place().at.unwrap_or_default().line)
+                {
+                    field.report(format!(
+                        "`{name}` is already the name of the subscription on line {line}"
+                    ));
+                }
+                Some(name)
+            });
         let events = section
             .require("events", "it is a glob such as order.*, or a list of them")
             .map(|field| globs(config, field));
@@ -87,9 +108,16 @@ pub(super) fn read(config: &Config, field: &Field<'_>) -> Vec<Subscription> {
         if let (Some(_), Some(map)) = (section.get("flow"), section.get("map")) {
             map.report_key("a flow's templates read the event itself; remove `map`");
         }
-        let filter = section.get("filter").and_then(|field| Some((field.text()?.trim().to_owned(), field.place())));
-        let (enabled, tenant) = (section.parse("enabled", values::boolean), section.parse("tenant", values::label));
-        let delay = section.parse("delay", |text| values::duration(text, Duration::ZERO..=YEAR));
+        let filter = section
+            .get("filter")
+            .and_then(|field| Some((field.text()?.trim().to_owned(), field.place())));
+        let (enabled, tenant) = (
+            section.parse("enabled", values::boolean),
+            section.parse("tenant", values::label),
+        );
+        let delay = section.parse("delay", |text| {
+            values::duration(text, Duration::ZERO..=YEAR)
+        });
         let (map, pool) = (section.get("map").and_then(map), pool(config, &section));
         if let (Some(field), Some(destination)) = (section.get("map"), &destination) {
             check_key(config, destination, field);
@@ -119,8 +147,15 @@ pub(super) fn read(config: &Config, field: &Field<'_>) -> Vec<Subscription> {
 
 fn globs(config: &Config, field: &Field<'_>) -> Vec<String> {
     let glob = |text: &str| match text {
-        _ if config.event_types.get(text).is_some_and(|declared| declared.direction.is_none()) => {
-            Err("it is an audit event, which is never dispatched; read it with a consumer".to_owned())
+        _ if config
+            .event_types
+            .get(text)
+            .is_some_and(|declared| declared.direction.is_none()) =>
+        {
+            Err(
+                "it is an audit event, which is never dispatched; read it with a consumer"
+                    .to_owned(),
+            )
         }
         _ => values::glob(text),
     };
@@ -140,36 +175,56 @@ fn map(field: &Field<'_>) -> Option<String> {
 
 /// A map that is one template cannot be judged without an event.
 pub(super) fn check_key(config: &Config, destination: &Destination, map: &Field<'_>) {
-    let Some((ConnectorSettings::Other(connector), _)) = config.connectors.get(destination) else { return };
-    let super::yaml::Kind::Map(entries) = map.kind() else { return };
-    for key in connector.required_fields().iter().filter(|key| entries.iter().all(|entry| entry.key != **key)) {
-        map.report_key(format!("it lacks `{key}`, which is in the key of {destination}"));
+    let Some((ConnectorSettings::Other(connector), _)) = config.connectors.get(destination) else {
+        return;
+    };
+    let super::yaml::Kind::Map(entries) = map.kind() else {
+        return;
+    };
+    for key in connector
+        .required_fields()
+        .iter()
+        .filter(|key| entries.iter().all(|entry| entry.key != **key))
+    {
+        map.report_key(format!(
+            "it lacks `{key}`, which is in the key of {destination}"
+        ));
     }
 }
 
 fn order(section: &Section<'_>) -> (bool, &'static str) {
-    let on_dead = section.parse("on_dead", |text| values::keyword(text, &[("block", "block"), ("skip", "skip")]));
+    let on_dead = section.parse("on_dead", |text| {
+        values::keyword(text, &[("block", "block"), ("skip", "skip")])
+    });
     if let (Some(field), None) = (section.get("on_dead"), section.get("ordered")) {
         field.report_key("it means nothing without `ordered: true`");
     }
-    (section.parse("ordered", values::boolean).unwrap_or(false), on_dead.unwrap_or("block"))
+    (
+        section.parse("ordered", values::boolean).unwrap_or(false),
+        on_dead.unwrap_or("block"),
+    )
 }
 
 fn destination(item: &Field<'_>, section: &Section<'_>, names: &Names) -> Option<Destination> {
     let keys = ["webhook", "connector", "email", "task", "flow"];
-    let mut given = keys.into_iter().filter_map(|key| Some((key, section.get(key)?)));
+    let mut given = keys
+        .into_iter()
+        .filter_map(|key| Some((key, section.get(key)?)));
     match (given.next(), given.next()) {
-        (Some((first, _)), Some((_, second))) => {
-            second.report_key(format!("a subscription has one destination, and this one has `{first}` too"))
-        }
+        (Some((first, _)), Some((_, second))) => second.report_key(format!(
+            "a subscription has one destination, and this one has `{first}` too"
+        )),
         (Some((key, field)), _) => return names.destination(key, field),
-        (None, _) => item.report_key("a destination is missing; add `webhook`, `connector`, `email`, `flow` or `task`"),
+        (None, _) => item.report_key(
+            "a destination is missing; add `webhook`, `connector`, `email`, `flow` or `task`",
+        ),
     }
     None
 }
 
 fn pool(config: &Config, section: &Section<'_>) -> Option<PoolName> {
-    let own_pool = |name: &str| match config.pools.get_key_value(name) {
+    let own_pool = |name: &str| {
+        match config.pools.get_key_value(name) {
         _ if PoolName::is_reserved(name) => {
             Err("names that start with events_ are reserved; choose one of those pools with `direction`".to_owned())
         }
@@ -178,10 +233,13 @@ fn pool(config: &Config, section: &Section<'_>) -> Option<PoolName> {
             let own = config.pools.keys().filter(|pool| !PoolName::is_reserved(pool.as_ref()));
             Err(format!("no such pool under `pools`; {}", nearest(name, own)))
         }
+    }
     };
     if let (Some(_), Some(pool)) = (section.get("direction"), section.get("pool")) {
         pool.report_key("`direction` chooses the pool too; keep one of them");
     }
-    let direction = section.parse("direction", |text| values::keyword(text, DIRECTIONS)).map(PoolName::new);
+    let direction = section
+        .parse("direction", |text| values::keyword(text, DIRECTIONS))
+        .map(PoolName::new);
     section.parse("pool", own_pool).or(direction)
 }

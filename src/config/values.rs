@@ -16,15 +16,26 @@ pub(crate) const YEAR: Duration = Duration::from_secs(365 * 86_400);
 /// `30s`, `30 s`, `1h30m`, `1.5 hours`.
 pub(crate) fn duration(text: &str, range: RangeInclusive<Duration>) -> Result<Duration, String> {
     let text = text.replace(['\u{a0}', '\u{202f}'], " ");
-    let units = || text.split(|c: char| !c.is_alphabetic()).filter(|unit| !unit.is_empty());
+    let units = || {
+        text.split(|c: char| !c.is_alphabetic())
+            .filter(|unit| !unit.is_empty())
+    };
     if text != "0" && text.parse::<f64>().is_ok_and(f64::is_finite) {
-        return Err(format!("it has no unit; write {text}s, {text}ms, {text}m or {text}h"));
+        return Err(format!(
+            "it has no unit; write {text}s, {text}ms, {text}m or {text}h"
+        ));
     } else if units().any(|unit| unit == "M") {
-        return Err("M is ambiguous (minutes or months); write m for minutes, or a number of days".to_owned());
+        return Err(
+            "M is ambiguous (minutes or months); write m for minutes, or a number of days"
+                .to_owned(),
+        );
     } else if units().any(|unit| unit.to_lowercase().starts_with("mo")) {
         return Err("months differ in length; write a number of days, such as 30d".to_owned());
     } else if text.contains(':') {
-        return Err("a time with a colon is ambiguous (hours or minutes first); write it as 1h30m or 1m30s".to_owned());
+        return Err(
+            "a time with a colon is ambiguous (hours or minutes first); write it as 1h30m or 1m30s"
+                .to_owned(),
+        );
     }
     refuse_separators(&text)?;
     let duration = humantime::parse_duration(&text.to_lowercase())
@@ -35,7 +46,11 @@ pub(crate) fn duration(text: &str, range: RangeInclusive<Duration>) -> Result<Du
     };
     match range.contains(&duration) {
         true => Ok(duration),
-        false => Err(format!("expected a duration from {} to {}", shown(range.start()), shown(range.end()))),
+        false => Err(format!(
+            "expected a duration from {} to {}",
+            shown(range.start()),
+            shown(range.end())
+        )),
     }
 }
 
@@ -44,19 +59,46 @@ pub(crate) fn whole<T: TryFrom<i64>>(text: &str, range: RangeInclusive<i64>) -> 
     if text.len() > 1 && text.starts_with('0') && text.bytes().all(|byte| byte.is_ascii_digit()) {
         return Err("a leading zero is ambiguous (octal or decimal); leave it out".to_owned());
     }
-    let number = text.strip_suffix(".0").unwrap_or(text).replace('_', "").parse::<i64>().ok();
-    let number = number.filter(|number| range.contains(number)).and_then(|number| T::try_from(number).ok());
-    number.ok_or_else(|| format!("expected a whole number from {} to {}", range.start(), range.end()))
+    let number = text
+        .strip_suffix(".0")
+        .unwrap_or(text)
+        .replace('_', "")
+        .parse::<i64>()
+        .ok();
+    let number = number
+        .filter(|number| range.contains(number))
+        .and_then(|number| T::try_from(number).ok());
+    number.ok_or_else(|| {
+        format!(
+            "expected a whole number from {} to {}",
+            range.start(),
+            range.end()
+        )
+    })
 }
 
 /// `0.2`, or `20%`.
 pub(crate) fn decimal(text: &str, range: RangeInclusive<f64>) -> Result<f64, String> {
     if text.contains(',') {
-        return Err("a comma is ambiguous (decimals or thousands); write decimals with a point".to_owned());
+        return Err(
+            "a comma is ambiguous (decimals or thousands); write decimals with a point".to_owned(),
+        );
     }
-    let (digits, scale) = text.strip_suffix('%').map_or((text, 1.0), |digits| (digits.trim_end(), 100.0));
-    let number = digits.parse::<f64>().ok().map(|number| number / scale).filter(|number| range.contains(number));
-    number.ok_or_else(|| format!("expected a number from {} to {}", range.start(), range.end()))
+    let (digits, scale) = text
+        .strip_suffix('%')
+        .map_or((text, 1.0), |digits| (digits.trim_end(), 100.0));
+    let number = digits
+        .parse::<f64>()
+        .ok()
+        .map(|number| number / scale)
+        .filter(|number| range.contains(number));
+    number.ok_or_else(|| {
+        format!(
+            "expected a number from {} to {}",
+            range.start(),
+            range.end()
+        )
+    })
 }
 
 /// `50/s`, `600 per minute`, `10/5s`.
@@ -71,21 +113,40 @@ pub(crate) fn rate(text: &str) -> Result<Rate, String> {
         });
     };
     refuse_separators(count.trim())?;
-    let count = count.trim().replace('_', "").parse::<f64>().ok().filter(|count| *count > 0.0).ok_or(EXPECTED)?;
+    let count = count
+        .trim()
+        .replace('_', "")
+        .parse::<f64>()
+        .ok()
+        .filter(|count| *count > 0.0)
+        .ok_or(EXPECTED)?;
     let period = period.trim();
-    let period = if period.starts_with(char::is_alphabetic) { format!("1{period}") } else { period.to_owned() };
-    let gap = Duration::try_from_secs_f64(duration(&period, Duration::from_millis(1)..=YEAR)?.as_secs_f64() / count);
-    let gap = gap.ok().filter(|gap| (Duration::from_micros(1)..=DAY).contains(gap));
-    gap.map(|gap| Rate { gap }).ok_or_else(|| "expected a rate from 1/d to 1000000/s".to_owned())
+    let period = if period.starts_with(char::is_alphabetic) {
+        format!("1{period}")
+    } else {
+        period.to_owned()
+    };
+    let gap = Duration::try_from_secs_f64(
+        duration(&period, Duration::from_millis(1)..=YEAR)?.as_secs_f64() / count,
+    );
+    let gap = gap
+        .ok()
+        .filter(|gap| (Duration::from_micros(1)..=DAY).contains(gap));
+    gap.map(|gap| Rate { gap })
+        .ok_or_else(|| "expected a rate from 1/d to 1000000/s".to_owned())
 }
 
 fn refuse_separators(text: &str) -> Result<(), String> {
     let groups_thousands = text.split_once('.').is_some_and(|(whole, rest)| {
-        whole.parse::<u16>().is_ok_and(|whole| (1..1000).contains(&whole))
+        whole
+            .parse::<u16>()
+            .is_ok_and(|whole| (1..1000).contains(&whole))
             && rest.bytes().take_while(u8::is_ascii_digit).count() == 3
     });
     match text.contains(',') || groups_thousands {
-        true => Err("its separator is ambiguous (decimals or thousands); write 1500 or 1.5".to_owned()),
+        true => {
+            Err("its separator is ambiguous (decimals or thousands); write 1500 or 1.5".to_owned())
+        }
         false => Ok(()),
     }
 }
@@ -115,15 +176,20 @@ pub(crate) fn address(text: &str) -> Result<SocketAddr, String> {
 
 /// One of a few words, in any case.
 pub(crate) fn keyword<T: Copy>(text: &str, choices: &[(&str, T)]) -> Result<T, String> {
-    let choice = choices.iter().find(|(word, _)| word.eq_ignore_ascii_case(text));
-    choice.map(|(_, value)| *value).ok_or_else(|| nearest(text, choices.iter().map(|(word, _)| word)))
+    let choice = choices
+        .iter()
+        .find(|(word, _)| word.eq_ignore_ascii_case(text));
+    choice
+        .map(|(_, value)| *value)
+        .ok_or_else(|| nearest(text, choices.iter().map(|(word, _)| word)))
 }
 
 /// The name of a pool, a destination or a subscription.
 pub(crate) fn name(text: &str) -> Result<String, String> {
     // macOS writes an accent as a mark of its own, after its letter.
     let is_letter = |c: char| c.is_alphanumeric() || ('\u{300}'..='\u{36f}').contains(&c);
-    let is_name = (1..=128).contains(&text.len()) && text.chars().all(|c| is_letter(c) || "_-./".contains(c));
+    let is_name =
+        (1..=128).contains(&text.len()) && text.chars().all(|c| is_letter(c) || "_-./".contains(c));
     is_name
         .then(|| text.to_owned())
         .ok_or_else(|| "a name is 1 to 128 bytes of letters, digits, _ - . and /".to_owned())
@@ -132,7 +198,9 @@ pub(crate) fn name(text: &str) -> Result<String, String> {
 /// A tenant, or the type of an event or an aggregate.
 pub(crate) fn label(text: &str) -> Result<String, String> {
     let is_label = (1..=255).contains(&text.len()) && !text.contains('\0');
-    is_label.then(|| text.to_owned()).ok_or_else(|| "expected 1 to 255 bytes".to_owned())
+    is_label
+        .then(|| text.to_owned())
+        .ok_or_else(|| "expected 1 to 255 bytes".to_owned())
 }
 
 /// A key to look for in a payload, in lower case.
@@ -146,7 +214,9 @@ pub(crate) fn json_key(text: &str) -> Result<String, String> {
 /// Of event types.
 pub(crate) fn glob(text: &str) -> Result<String, String> {
     match text.contains(|c: char| c == ',' || c.is_whitespace() || c.is_control()) {
-        true => Err("a glob holds no comma or space; write several as a list, [a.*, b.*]".to_owned()),
+        true => {
+            Err("a glob holds no comma or space; write several as a list, [a.*, b.*]".to_owned())
+        }
         false => label(text),
     }
 }
@@ -155,9 +225,22 @@ pub(crate) fn glob(text: &str) -> Result<String, String> {
 pub(crate) fn moment(text: &str, now: DateTime<Utc>) -> Result<DateTime<Utc>, String> {
     let text = text.trim();
     let by_minute = || DateTime::parse_from_str(&text.replacen(' ', "T", 1), "%Y-%m-%dT%H:%M%#z");
-    let day = || NaiveDate::parse_from_str(text, "%Y-%m-%d").ok().map(|day| day.and_time(NaiveTime::MIN).and_utc());
-    let ago = || duration(text.trim_end_matches(" ago"), Duration::ZERO..=YEAR * 100).ok().map(|span| now - span);
-    let moment = text.parse().ok().or_else(|| Some(by_minute().ok()?.to_utc())).or_else(day).or_else(ago);
+    let day = || {
+        NaiveDate::parse_from_str(text, "%Y-%m-%d")
+            .ok()
+            .map(|day| day.and_time(NaiveTime::MIN).and_utc())
+    };
+    let ago = || {
+        duration(text.trim_end_matches(" ago"), Duration::ZERO..=YEAR * 100)
+            .ok()
+            .map(|span| now - span)
+    };
+    let moment = text
+        .parse()
+        .ok()
+        .or_else(|| Some(by_minute().ok()?.to_utc()))
+        .or_else(day)
+        .or_else(ago);
     moment.filter(|moment| (1000..=9999).contains(&moment.year())).ok_or_else(|| {
         "expected a time with its offset (2026-01-31T09:30:00Z), a day in UTC (2026-01-31), or how long ago (2h)"
             .to_owned()
@@ -174,8 +257,19 @@ mod tests {
 
     #[test]
     fn durations_are_read_as_people_write_them() {
-        let cases = [("30s", 30_000), ("30 s", 30_000), ("30S", 30_000), ("30\u{a0}Seconds", 30_000), ("0", 0)];
-        let more = [("1h30m", 5_400_000), ("1 h 30 min", 5_400_000), ("1.5h", 5_400_000), ("250MS", 250)];
+        let cases = [
+            ("30s", 30_000),
+            ("30 s", 30_000),
+            ("30S", 30_000),
+            ("30\u{a0}Seconds", 30_000),
+            ("0", 0),
+        ];
+        let more = [
+            ("1h30m", 5_400_000),
+            ("1 h 30 min", 5_400_000),
+            ("1.5h", 5_400_000),
+            ("250MS", 250),
+        ];
         for (text, expected) in cases.into_iter().chain(more) {
             assert_eq!(millis(text), Ok(expected), "{text}");
         }
@@ -192,7 +286,11 @@ mod tests {
             "2h",
             "2 hours ago",
         ] {
-            assert_eq!(moment(text, now).unwrap().to_string(), "2026-01-31 00:00:00 UTC", "{text}");
+            assert_eq!(
+                moment(text, now).unwrap().to_string(),
+                "2026-01-31 00:00:00 UTC",
+                "{text}"
+            );
         }
         for text in ["2026-01-31T09:30:00", "01/02/2026", "26-01-31", "2", ""] {
             assert!(moment(text, now).is_err(), "{text}");
@@ -206,11 +304,18 @@ mod tests {
 
     #[test]
     fn an_address_needs_a_host_and_a_port() {
-        let read = ["127.0.0.1:80", "LocalHost:80", ":80", "[::1]:80"].map(|text| address(text).unwrap().to_string());
-        assert_eq!(read, ["127.0.0.1:80", "127.0.0.1:80", "0.0.0.0:80", "[::1]:80"]);
-        for (text, cause) in
-            [("80", "no address"), ("127.0.0.1", "a port"), ("http://a:80", "an IP"), (":65536", "a port")]
-        {
+        let read = ["127.0.0.1:80", "LocalHost:80", ":80", "[::1]:80"]
+            .map(|text| address(text).unwrap().to_string());
+        assert_eq!(
+            read,
+            ["127.0.0.1:80", "127.0.0.1:80", "0.0.0.0:80", "[::1]:80"]
+        );
+        for (text, cause) in [
+            ("80", "no address"),
+            ("127.0.0.1", "a port"),
+            ("http://a:80", "an IP"),
+            (":65536", "a port"),
+        ] {
             assert!(address(text).unwrap_err().contains(cause), "{text}");
         }
     }
@@ -239,19 +344,45 @@ mod tests {
             ("5/", "such as"),
         ];
         for (text, cause) in refused {
-            assert!(micros(text).unwrap_err().contains(cause), "{text}: {:?}", micros(text));
+            assert!(
+                micros(text).unwrap_err().contains(cause),
+                "{text}: {:?}",
+                micros(text)
+            );
         }
     }
 
     #[test]
     fn an_ambiguous_value_is_refused_with_its_cause() {
-        let cases = [("30", "no unit"), ("5M", "minutes or months"), ("1 month", "differ"), ("1:30", "colon")];
-        let more = [("1,5s", "separator"), ("1.500s", "separator"), ("-5s", "such as"), ("9999y", "to 365d")];
+        let cases = [
+            ("30", "no unit"),
+            ("5M", "minutes or months"),
+            ("1 month", "differ"),
+            ("1:30", "colon"),
+        ];
+        let more = [
+            ("1,5s", "separator"),
+            ("1.500s", "separator"),
+            ("-5s", "such as"),
+            ("9999y", "to 365d"),
+        ];
         for (text, cause) in cases.into_iter().chain(more) {
-            assert!(millis(text).unwrap_err().contains(cause), "{text}: {:?}", millis(text));
+            assert!(
+                millis(text).unwrap_err().contains(cause),
+                "{text}: {:?}",
+                millis(text)
+            );
         }
-        for (text, cause) in [("1,000", "separator"), ("1.000", "separator"), ("010", "octal"), ("0", "from 1")] {
-            assert!(whole::<i32>(text, 1..=9999).unwrap_err().contains(cause), "{text}");
+        for (text, cause) in [
+            ("1,000", "separator"),
+            ("1.000", "separator"),
+            ("010", "octal"),
+            ("0", "from 1"),
+        ] {
+            assert!(
+                whole::<i32>(text, 1..=9999).unwrap_err().contains(cause),
+                "{text}"
+            );
         }
     }
 }

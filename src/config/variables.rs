@@ -18,14 +18,23 @@ pub(crate) fn expand(text: &str, environment: Environment<'_>) -> Result<String,
             continue;
         }
         let (inside, after) = after.split_once('}').ok_or(Failure::Malformed)?;
-        let (name, default) = inside.split_once(":-").map_or((inside, None), |(name, default)| (name, Some(default)));
-        let is_name = !name.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
+        let (name, default) = inside
+            .split_once(":-")
+            .map_or((inside, None), |(name, default)| (name, Some(default)));
+        let is_name =
+            !name.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
         if !is_name || inside.contains("${") {
             return Err(Failure::Malformed);
         }
         // As in a shell, an empty variable takes the default. Without one, empty is a slip more often than a value.
         let value = environment(name).filter(|value| !value.is_empty());
-        expanded.extend([before, value.as_deref().or(default).ok_or_else(|| Failure::Unset(name.to_owned()))?]);
+        expanded.extend([
+            before,
+            value
+                .as_deref()
+                .or(default)
+                .ok_or_else(|| Failure::Unset(name.to_owned()))?,
+        ]);
         rest = after;
     }
     expanded.push_str(rest);
@@ -38,13 +47,19 @@ mod tests {
 
     fn expanded(text: &str) -> Result<String, Failure> {
         expand(text, &|name| {
-            [("A", "${B}"), ("EMPTY", "")].iter().find(|set| set.0 == name).map(|set| set.1.to_owned())
+            [("A", "${B}"), ("EMPTY", "")]
+                .iter()
+                .find(|set| set.0 == name)
+                .map(|set| set.1.to_owned())
         })
     }
 
     #[test]
     fn variables_and_defaults_are_expanded_once() {
-        assert_eq!(expanded("$.x ${A} ${B:-b:-c} ${EMPTY:-e}${B:-} $${A}").unwrap(), "$.x ${B} b:-c e ${A}");
+        assert_eq!(
+            expanded("$.x ${A} ${B:-b:-c} ${EMPTY:-e}${B:-} $${A}").unwrap(),
+            "$.x ${B} b:-c e ${A}"
+        );
     }
 
     #[test]

@@ -37,11 +37,23 @@ pub(crate) async fn load(
     items: impl Iterator<Item = Result<Item, BadLine>>,
 ) -> Result<Loaded, Error> {
     let mut transaction = session.begin().await.map_err(Error::Database)?;
-    let schemas = store::event_types::schemas(&mut transaction).await.map_err(Error::Database)?;
-    let (mut items, mut loaded) = (items.map(|item| conform(item?, &schemas)), Loaded::default());
+    let schemas = store::event_types::schemas(&mut transaction)
+        .await
+        .map_err(Error::Database)?;
+    let (mut items, mut loaded) = (
+        items.map(|item| conform(item?, &schemas)),
+        Loaded::default(),
+    );
     loop {
         let (batch, bad_line) = next_batch(&mut items);
-        let array = format!("[{}]", batch.iter().map(|item| item.json.as_str()).collect::<Vec<_>>().join(","));
+        let array = format!(
+            "[{}]",
+            batch
+                .iter()
+                .map(|item| item.json.as_str())
+                .collect::<Vec<_>>()
+                .join(",")
+        );
         let started = Instant::now();
         // Even with a bad line in hand: an earlier one, which only the database can see, is named first.
         let ids = match store::publish::publish_many(&mut transaction, &array).await {
@@ -60,10 +72,13 @@ pub(crate) async fn load(
         loaded.first_event_id = loaded.first_event_id.or(ids.first().copied());
         loaded.last_event_id = Some(*last);
     }
-    transaction.commit().await.map_err(|error| match store::Error::from(error) {
-        refused @ store::Error::Refused { .. } => Error::Database(refused),
-        lost => Error::Unconfirmed(lost),
-    })?;
+    transaction
+        .commit()
+        .await
+        .map_err(|error| match store::Error::from(error) {
+            refused @ store::Error::Refused { .. } => Error::Database(refused),
+            lost => Error::Unconfirmed(lost),
+        })?;
     Ok(loaded)
 }
 
@@ -81,15 +96,23 @@ fn conform(mut item: Item, declared: &HashMap<String, Schemas>) -> Result<Item, 
             .filter(|json| *json != "null")
             .map(|json| serde_json::from_str::<String>(json).unwrap_or_else(|_| json.to_owned()))
     };
-    let asked = text("event_version").map(|text| text.strip_suffix(".0").unwrap_or(&text).parse()).transpose();
-    let (Some(schemas), Some(payload), Ok(asked)) =
-        (text("event_type").and_then(|name| declared.get(&name)), fields.get("payload"), asked)
-    else {
+    let asked = text("event_version")
+        .map(|text| text.strip_suffix(".0").unwrap_or(&text).parse())
+        .transpose();
+    let (Some(schemas), Some(payload), Ok(asked)) = (
+        text("event_type").and_then(|name| declared.get(&name)),
+        fields.get("payload"),
+        asked,
+    ) else {
         return Ok(item);
     };
-    let refusal = |faults| BadLine { line: item.line, cause: format!("invalid_payload: {faults}") };
+    let refusal = |faults| BadLine {
+        line: item.line,
+        cause: format!("invalid_payload: {faults}"),
+    };
     if payload.get().starts_with('{')
-        && let (Some(version), None) = (schemas.check(asked, payload.get()).map_err(refusal)?, asked)
+        && let (Some(version), None) =
+            (schemas.check(asked, payload.get()).map_err(refusal)?, asked)
     {
         item.json.pop();
         item.json += &format!(r#", "event_version": {version}}}"#);
@@ -97,7 +120,9 @@ fn conform(mut item: Item, declared: &HashMap<String, Schemas>) -> Result<Item, 
     Ok(item)
 }
 
-fn next_batch(items: &mut impl Iterator<Item = Result<Item, BadLine>>) -> (Vec<Item>, Option<BadLine>) {
+fn next_batch(
+    items: &mut impl Iterator<Item = Result<Item, BadLine>>,
+) -> (Vec<Item>, Option<BadLine>) {
     let (mut batch, mut bytes) = (Vec::new(), 0);
     while batch.len() < BATCH_EVENTS && bytes < BATCH_BYTES {
         match items.next() {
@@ -117,7 +142,10 @@ async fn blame(session: &mut Session, batch: &[Item], error: store::Error) -> Er
     let message = error.to_string();
     let by_index = message.split_once(": events[").and_then(|(code, rest)| {
         let (index, cause) = rest.split_once("]: ")?;
-        Some(BadLine { line: batch.get(index.parse::<usize>().ok()?)?.line, cause: format!("{code}: {cause}") })
+        Some(BadLine {
+            line: batch.get(index.parse::<usize>().ok()?)?.line,
+            cause: format!("{code}: {cause}"),
+        })
     });
     if let Some(bad_line) = by_index {
         return bad_line.into();
@@ -125,10 +153,20 @@ async fn blame(session: &mut Session, batch: &[Item], error: store::Error) -> Er
     // Valid JSON that jsonb cannot hold, such as \u0000, fails the whole array without saying where.
     if error.is_about_data() {
         for item in batch {
-            if let Err(cause) = session.run(async |db| store::publish::check_json(db, &item.json).await).await {
-                let hint = if item.json.contains("\\u0000") { " (\\u0000)" } else { "" };
-                return BadLine { line: item.line, cause: format!("PostgreSQL cannot store this JSON: {cause}{hint}") }
-                    .into();
+            if let Err(cause) = session
+                .run(async |db| store::publish::check_json(db, &item.json).await)
+                .await
+            {
+                let hint = if item.json.contains("\\u0000") {
+                    " (\\u0000)"
+                } else {
+                    ""
+                };
+                return BadLine {
+                    line: item.line,
+                    cause: format!("PostgreSQL cannot store this JSON: {cause}{hint}"),
+                }
+                .into();
             }
         }
     }

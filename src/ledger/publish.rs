@@ -34,7 +34,14 @@ pub(crate) fn caused_by<F: Future>(
     traceparent: Option<String>,
     handler: F,
 ) -> impl Future<Output = F::Output> + use<F> {
-    CAUSE.scope(Cause { event_id: event.event_id, correlation_id: event.correlation_id.clone(), traceparent }, handler)
+    CAUSE.scope(
+        Cause {
+            event_id: event.event_id,
+            correlation_id: event.correlation_id.clone(),
+            traceparent,
+        },
+        handler,
+    )
 }
 
 /// By event type: the schemas last seen, and their revision. Each publish has the database confirm it.
@@ -67,10 +74,18 @@ impl NewEvent {
         aggregate_id: impl ToString,
         payload: impl Serialize,
     ) -> Self {
-        let (event_type, aggregate_type, aggregate_id) =
-            (event_type.into(), aggregate_type.into(), aggregate_id.to_string());
+        let (event_type, aggregate_type, aggregate_id) = (
+            event_type.into(),
+            aggregate_type.into(),
+            aggregate_id.to_string(),
+        );
         let mut event = Self {
-            arguments: Arguments { event_type, aggregate_type, aggregate_id, ..Arguments::default() },
+            arguments: Arguments {
+                event_type,
+                aggregate_type,
+                aggregate_id,
+                ..Arguments::default()
+            },
             error: None,
         };
         event.arguments.payload = event.json(payload).unwrap_or_default();
@@ -130,7 +145,10 @@ impl NewEvent {
 
     /// With what it inherits from the current span and handler.
     pub(super) fn into_arguments(self) -> sqlx::Result<Arguments> {
-        let Self { mut arguments, error } = self;
+        let Self {
+            mut arguments,
+            error,
+        } = self;
         error.map_or(Ok(()), |error| Err(sqlx::Error::Encode(error.into())))?;
         arguments.traceparent = arguments.traceparent.or_else(attempt::current_traceparent);
         if let Ok(cause) = CAUSE.try_with(Cause::clone) {
@@ -142,7 +160,9 @@ impl NewEvent {
     }
 
     fn json(&mut self, value: impl Serialize) -> Option<String> {
-        serde_json::to_string(&value).map_err(|error| self.error = Some(error)).ok()
+        serde_json::to_string(&value)
+            .map_err(|error| self.error = Some(error))
+            .ok()
     }
 }
 
@@ -173,16 +193,23 @@ pub(crate) async fn append(transaction: &mut PgConnection, event: Arguments) -> 
     let mut known = recall(&event.event_type);
     loop {
         let (revision, asked) = (known.as_ref().map(|known| known.0), event.event_version);
-        let version = known.as_ref().map_or(Ok(None), |known| known.1.check(asked, &event.payload));
-        let checked =
-            Checked { revision, fits: version.is_ok(), event_version: version.clone().unwrap_or_default().or(asked) };
+        let version = known
+            .as_ref()
+            .map_or(Ok(None), |known| known.1.check(asked, &event.payload));
+        let checked = Checked {
+            revision,
+            fits: version.is_ok(),
+            event_version: version.clone().unwrap_or_default().or(asked),
+        };
         let answer = publish::publish(transaction, &event, checked).await?;
         match (answer.event_id, version) {
             (Some(event_id), _) => {
                 metrics::appended(started.elapsed());
                 return Ok(event_id);
             }
-            (None, Err(faults)) if answer.revision == revision => return Err(INVALID_PAYLOAD.because(faults)),
+            (None, Err(faults)) if answer.revision == revision => {
+                return Err(INVALID_PAYLOAD.because(faults));
+            }
             _ => {}
         }
         known = remember(&event.event_type, answer)?;
@@ -200,27 +227,55 @@ pub(crate) async fn append_many(
             let (known, name) = (recall(&event.event_type), &event.event_type);
             let revision = known.as_ref().map(|known| known.0);
             let answer = publish::declaration(connection, name, revision).await?;
-            declared.insert(name.clone(), if answer.revision == revision { known } else { remember(name, answer)? });
+            declared.insert(
+                name.clone(),
+                if answer.revision == revision {
+                    known
+                } else {
+                    remember(name, answer)?
+                },
+            );
         }
         if let Some(known) = &declared[&event.event_type] {
             let refusal = |faults| INVALID_PAYLOAD.because(format!("events[{index}]: {faults}"));
-            event.event_version =
-                known.1.check(event.event_version, &event.payload).map_err(refusal)?.or(event.event_version);
+            event.event_version = known
+                .1
+                .check(event.event_version, &event.payload)
+                .map_err(refusal)?
+                .or(event.event_version);
         }
     }
-    let array = format!("[{}]", events.iter().map(Arguments::to_json).collect::<Vec<_>>().join(","));
-    publish::publish_many(connection, &array).await.inspect(|_| metrics::appended(started.elapsed()))
+    let array = format!(
+        "[{}]",
+        events
+            .iter()
+            .map(Arguments::to_json)
+            .collect::<Vec<_>>()
+            .join(",")
+    );
+    publish::publish_many(connection, &array)
+        .await
+        .inspect(|_| metrics::appended(started.elapsed()))
 }
 
 fn recall(event_type: &str) -> Option<Declared> {
-    DECLARED.read().unwrap_or_else(PoisonError::into_inner).get(event_type).cloned()
+    DECLARED
+        .read()
+        .unwrap_or_else(PoisonError::into_inner)
+        .get(event_type)
+        .cloned()
 }
 
 fn remember(event_type: &str, answer: Answer) -> sqlx::Result<Option<Declared>> {
-    let schemas = Schemas::new(event_type, answer.schemas.iter().flat_map(|versions| versions.iter()));
+    let schemas = Schemas::new(
+        event_type,
+        answer.schemas.iter().flat_map(|versions| versions.iter()),
+    );
     let schemas = schemas.map_err(|cause| sqlx::Error::Decode(cause.into()))?;
     let (known, mut all) = (
-        answer.revision.map(|revision| Arc::new((revision, schemas))),
+        answer
+            .revision
+            .map(|revision| Arc::new((revision, schemas))),
         DECLARED.write().unwrap_or_else(PoisonError::into_inner),
     );
     match &known {

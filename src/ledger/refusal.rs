@@ -22,7 +22,10 @@ pub(super) const FORBIDDEN_KEY: Code = Code("forbidden_key", "OB014");
 
 impl Code {
     pub(super) fn because(self, cause: impl std::fmt::Display) -> sqlx::Error {
-        sqlx::Error::Database(Box::new(Refusal { sqlstate: self.1, message: format!("{}: {cause}", self.0) }))
+        sqlx::Error::Database(Box::new(Refusal {
+            sqlstate: self.1,
+            message: format!("{}: {cause}", self.0),
+        }))
     }
 }
 

@@ -36,23 +36,39 @@ pub(crate) struct Lender(Arc<Mutex<Open>>);
 
 impl Lender {
     /// A statement must not outlive its handler's `timeout`. The server ends the transaction once it is `idle` so long.
-    pub(crate) async fn begin(pool: &PgPool, timeout: Duration, idle: Option<Duration>) -> store::Result<Self> {
+    pub(crate) async fn begin(
+        pool: &PgPool,
+        timeout: Duration,
+        idle: Option<Duration>,
+    ) -> store::Result<Self> {
         let millis = |span: Duration| span.as_millis().clamp(1, i32::MAX as u128);
         // Above READ COMMITTED, renewing the lease would make the last statement fail.
-        let mut begin =
-            format!("BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL statement_timeout = {}", millis(timeout));
+        let mut begin = format!(
+            "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL statement_timeout = {}",
+            millis(timeout)
+        );
         if let Some(idle) = idle {
-            begin += &format!("; SET LOCAL idle_in_transaction_session_timeout = {}", millis(idle));
+            begin += &format!(
+                "; SET LOCAL idle_in_transaction_session_timeout = {}",
+                millis(idle)
+            );
         }
-        Ok(Self(Arc::new(Mutex::new(within(DEADLINE, pool.begin_with(AssertSqlSafe(begin))).await?))))
+        Ok(Self(Arc::new(Mutex::new(
+            within(DEADLINE, pool.begin_with(AssertSqlSafe(begin))).await?,
+        ))))
     }
 
     pub(crate) fn lend(&self) -> Result<Transaction, &'static str> {
-        Arc::clone(&self.0).try_lock_owned().map(Transaction).map_err(|_| Self::KEPT)
+        Arc::clone(&self.0)
+            .try_lock_owned()
+            .map(Transaction)
+            .map_err(|_| Self::KEPT)
     }
 
     pub(crate) fn take_back(self) -> Result<Open, &'static str> {
-        Arc::into_inner(self.0).map(Mutex::into_inner).ok_or(Self::KEPT)
+        Arc::into_inner(self.0)
+            .map(Mutex::into_inner)
+            .ok_or(Self::KEPT)
     }
 
     const KEPT: &str = "the handler kept its transaction after it returned";

@@ -29,22 +29,35 @@ pub(crate) fn breaks(old: &Value, new: &Value) -> Vec<String> {
     let text = old.to_string();
     if found.is_empty()
         && text.contains(r#""$ref":"#)
-        && [r#""not":"#, r#""if":"#].iter().any(|keyword| text.contains(keyword))
-    {
-        ["$defs", "definitions"]
+        && [r#""not":"#, r#""if":"#]
             .iter()
-            .for_each(|key| compare(&json!({*key: new[key]}), &json!({*key: old[key]}), "payload", &mut found));
+            .any(|keyword| text.contains(keyword))
+    {
+        ["$defs", "definitions"].iter().for_each(|key| {
+            compare(
+                &json!({*key: new[key]}),
+                &json!({*key: old[key]}),
+                "payload",
+                &mut found,
+            )
+        });
     }
     found
 }
 
 fn compare(old: &Value, new: &Value, path: &str, found: &mut Vec<String>) {
     if (*old == false) != (*new == false) {
-        return found.push(format!("{path} is {} forbidden", if *new == false { "now" } else { "no longer" }));
+        return found.push(format!(
+            "{path} is {} forbidden",
+            if *new == false { "now" } else { "no longer" }
+        ));
     }
     for keyword in keys(old).union(&keys(new)) {
         let (before, after) = (&old[keyword], &new[keyword]);
-        if old.get(keyword) == new.get(keyword) || ANNOTATIONS.contains(keyword) || keyword.starts_with("x-") {
+        if old.get(keyword) == new.get(keyword)
+            || ANNOTATIONS.contains(keyword)
+            || keyword.starts_with("x-")
+        {
             continue;
         }
         let (was, is) = (before.as_f64(), after.as_f64());
@@ -52,21 +65,37 @@ fn compare(old: &Value, new: &Value, path: &str, found: &mut Vec<String>) {
             "properties" => {
                 for name in keys(before) {
                     match after.get(name) {
-                        Some(field) => compare(&before[name], field, &format!("{path}.{name}"), found),
+                        Some(field) => {
+                            compare(&before[name], field, &format!("{path}.{name}"), found)
+                        }
                         None => found.push(format!("{path}.{name} is gone")),
                     }
                 }
                 true
             }
             "required" => {
-                let [before, after] = [before, after].map(|list| words(list).collect::<BTreeSet<_>>());
-                found.extend(after.difference(&before).map(|name| format!("{path}.{name} is now required")));
-                found.extend(before.difference(&after).map(|name| format!("{path}.{name} is no longer required")));
+                let [before, after] =
+                    [before, after].map(|list| words(list).collect::<BTreeSet<_>>());
+                found.extend(
+                    after
+                        .difference(&before)
+                        .map(|name| format!("{path}.{name} is now required")),
+                );
+                found.extend(
+                    before
+                        .difference(&after)
+                        .map(|name| format!("{path}.{name} is no longer required")),
+                );
                 true
             }
             "$defs" | "definitions" => {
                 for name in keys(before).intersection(&keys(after)) {
-                    compare(&before[name], &after[name], &format!("{keyword}.{name}"), found);
+                    compare(
+                        &before[name],
+                        &after[name],
+                        &format!("{keyword}.{name}"),
+                        found,
+                    );
                 }
                 true
             }
@@ -76,15 +105,24 @@ fn compare(old: &Value, new: &Value, path: &str, found: &mut Vec<String>) {
                 compare(before, after, &format!("{path}{step}"), found);
                 true
             }
-            "allOf" | "anyOf" | "oneOf" | "prefixItems" if items(before).len() == items(after).len() => {
+            "allOf" | "anyOf" | "oneOf" | "prefixItems"
+                if items(before).len() == items(after).len() =>
+            {
                 let pairs = || items(before).iter().zip(items(after));
                 pairs().for_each(|(old, new)| compare(old, new, path, found));
                 // A looser branch may come to overlap another, and a value that fits two is refused.
-                *keyword != "oneOf" || are_tagged(items(after)) || pairs().all(|(old, new)| breaks(new, old).is_empty())
+                *keyword != "oneOf"
+                    || are_tagged(items(after))
+                    || pairs().all(|(old, new)| breaks(new, old).is_empty())
             }
             "type" if path == "payload" => true,
             "type" => words(before).collect::<BTreeSet<_>>() == words(after).collect(),
-            "enum" => !before.is_null() && items(before).iter().all(|value| items(after).contains(value)),
+            "enum" => {
+                !before.is_null()
+                    && items(before)
+                        .iter()
+                        .all(|value| items(after).contains(value))
+            }
             "minimum" | "exclusiveMinimum" | "minLength" | "minItems" | "minProperties" => {
                 after.is_null() || is.zip(was).is_some_and(|(is, was)| is <= was)
             }
@@ -102,14 +140,27 @@ fn compare(old: &Value, new: &Value, path: &str, found: &mut Vec<String>) {
 
 /// Whether each branch fixes one field to a value of its own.
 fn are_tagged(branches: &[Value]) -> bool {
-    keys(branches.first().map_or(&Value::Null, |first| &first["properties"])).into_iter().any(|name| {
-        let tags = branches.iter().filter_map(|branch| Some(branch["properties"][name].get("const")?.to_string()));
+    keys(
+        branches
+            .first()
+            .map_or(&Value::Null, |first| &first["properties"]),
+    )
+    .into_iter()
+    .any(|name| {
+        let tags = branches
+            .iter()
+            .filter_map(|branch| Some(branch["properties"][name].get("const")?.to_string()));
         tags.collect::<BTreeSet<_>>().len() == branches.len()
     })
 }
 
 fn keys(value: &Value) -> BTreeSet<&str> {
-    value.as_object().into_iter().flatten().map(|(key, _)| key.as_str()).collect()
+    value
+        .as_object()
+        .into_iter()
+        .flatten()
+        .map(|(key, _)| key.as_str())
+        .collect()
 }
 
 #[cfg(test)]
@@ -117,17 +168,28 @@ mod tests {
     use super::*;
 
     fn field(old: &str, new: &str) -> String {
-        let schema = |field| serde_json::from_str(&format!(r#"{{"properties": {{"a": {field}}}}}"#)).unwrap();
+        let schema = |field| {
+            serde_json::from_str(&format!(r#"{{"properties": {{"a": {field}}}}}"#)).unwrap()
+        };
         breaks(&schema(old), &schema(new)).join("; ")
     }
 
     #[test]
     fn what_old_producers_and_consumers_can_live_with_is_no_break() {
         for (old, new) in [
-            (r#"{"type": "string"}"#, r#"{"type": ["string"], "description": "x", "x-owner": 1}"#),
-            (r#"{"properties": {}}"#, r#"{"properties": {"b": {"type": "string"}}}"#),
+            (
+                r#"{"type": "string"}"#,
+                r#"{"type": ["string"], "description": "x", "x-owner": 1}"#,
+            ),
+            (
+                r#"{"properties": {}}"#,
+                r#"{"properties": {"b": {"type": "string"}}}"#,
+            ),
             (r#"{"enum": ["a"]}"#, r#"{"enum": ["b", "a"]}"#),
-            (r#"{"minimum": 1, "maxLength": 3, "pattern": "a"}"#, r#"{"minimum": 0, "maxLength": 4}"#),
+            (
+                r#"{"minimum": 1, "maxLength": 3, "pattern": "a"}"#,
+                r#"{"minimum": 0, "maxLength": 4}"#,
+            ),
             (r#"{"additionalProperties": false}"#, "{}"),
             (
                 r#"{"oneOf": [{"properties": {"k": {"const": 1}}}]}"#,
@@ -142,9 +204,21 @@ mod tests {
     #[test]
     fn each_break_is_named_with_its_path() {
         for (old, new, expected) in [
-            ("{}", r#"{"required": ["b"]}"#, "payload.a.b is now required"),
-            (r#"{"required": ["b"]}"#, "{}", "payload.a.b is no longer required"),
-            (r#"{"properties": {"description": {}}}"#, "{}", "payload.a.description is gone"),
+            (
+                "{}",
+                r#"{"required": ["b"]}"#,
+                "payload.a.b is now required",
+            ),
+            (
+                r#"{"required": ["b"]}"#,
+                "{}",
+                "payload.a.b is no longer required",
+            ),
+            (
+                r#"{"properties": {"description": {}}}"#,
+                "{}",
+                "payload.a.description is gone",
+            ),
             (
                 r#"{"items": {"type": "string"}}"#,
                 r#"{"items": {"type": "integer"}}"#,
@@ -155,17 +229,41 @@ mod tests {
                 r#"{"oneOf": [{"maximum": 50}, {"minimum": 6}]}"#,
                 "the `oneOf` of payload.a has changed",
             ),
-            (r#"{"enum": ["a", "b"]}"#, r#"{"enum": ["a"]}"#, "the `enum` of payload.a has changed"),
-            ("{}", r#"{"enum": ["a"]}"#, "the `enum` of payload.a has changed"),
-            ("{}", r#"{"const": null}"#, "the `const` of payload.a has changed"),
-            ("{}", r#"{"maximum": 9}"#, "the `maximum` of payload.a has changed"),
-            ("{}", r#"{"additionalProperties": false}"#, "payload.a.* is now forbidden"),
+            (
+                r#"{"enum": ["a", "b"]}"#,
+                r#"{"enum": ["a"]}"#,
+                "the `enum` of payload.a has changed",
+            ),
+            (
+                "{}",
+                r#"{"enum": ["a"]}"#,
+                "the `enum` of payload.a has changed",
+            ),
+            (
+                "{}",
+                r#"{"const": null}"#,
+                "the `const` of payload.a has changed",
+            ),
+            (
+                "{}",
+                r#"{"maximum": 9}"#,
+                "the `maximum` of payload.a has changed",
+            ),
+            (
+                "{}",
+                r#"{"additionalProperties": false}"#,
+                "payload.a.* is now forbidden",
+            ),
             (
                 r#"{"anyOf": [{"minimum": 1}]}"#,
                 r#"{"anyOf": [{"minimum": 2}]}"#,
                 "the `minimum` of payload.a has changed",
             ),
-            (r#"{"$defs": {"d": {}}}"#, r#"{"$defs": {"d": {"required": ["b"]}}}"#, "$defs.d.b is now required"),
+            (
+                r#"{"$defs": {"d": {}}}"#,
+                r#"{"$defs": {"d": {"required": ["b"]}}}"#,
+                "$defs.d.b is now required",
+            ),
         ] {
             assert_eq!(field(old, new), expected);
         }

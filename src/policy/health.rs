@@ -29,7 +29,10 @@ pub(crate) struct BreakerPolicy {
 
 impl Default for BreakerPolicy {
     fn default() -> Self {
-        Self { failures: 20, probe_interval: Duration::from_secs(10) }
+        Self {
+            failures: 20,
+            probe_interval: Duration::from_secs(10),
+        }
     }
 }
 
@@ -47,10 +50,7 @@ enum Phase {
         failed_probes: u32,
     },
     /// `since` may lie ahead: until then nothing starts.
-    Recovering {
-        window: usize,
-        since: Instant,
-    },
+    Recovering { window: usize, since: Instant },
 }
 
 #[derive(Default)]
@@ -67,7 +67,11 @@ impl Health {
     pub(crate) fn window(&self, now: Instant) -> Result<usize, Instant> {
         match self.phase_at(now) {
             Phase::Healthy => Ok(usize::MAX),
-            Phase::Open { next_probe: at, .. } | Phase::Recovering { since: at, .. } if now < at => Err(at),
+            Phase::Open { next_probe: at, .. } | Phase::Recovering { since: at, .. }
+                if now < at =>
+            {
+                Err(at)
+            }
             Phase::Open { .. } => Ok(1),
             Phase::Recovering { window, .. } => Ok(window),
         }
@@ -96,14 +100,24 @@ impl Health {
     pub(crate) fn succeeded(&mut self, now: Instant, concurrency: usize) {
         let outweighed = self.failed.min(FAILURES_PER_SUCCESS);
         self.failed -= outweighed;
-        self.credit = self.credit_at(now).saturating_add(FAILURES_PER_SUCCESS - outweighed);
+        self.credit = self
+            .credit_at(now)
+            .saturating_add(FAILURES_PER_SUCCESS - outweighed);
         self.last_success = Some(now);
         self.phase = match self.phase_at(now) {
-            Phase::Open { .. } => Phase::Recovering { window: 1, since: now },
-            Phase::Recovering { window, since } if now >= since + DOUBLING_TIME => match window * 2 < concurrency {
-                true => Phase::Recovering { window: window * 2, since: now },
-                false => Phase::Healthy,
+            Phase::Open { .. } => Phase::Recovering {
+                window: 1,
+                since: now,
             },
+            Phase::Recovering { window, since } if now >= since + DOUBLING_TIME => {
+                match window * 2 < concurrency {
+                    true => Phase::Recovering {
+                        window: window * 2,
+                        since: now,
+                    },
+                    false => Phase::Healthy,
+                }
+            }
             unchanged => unchanged,
         };
     }
@@ -116,15 +130,23 @@ impl Health {
         self.failed += usize::from(is_first_attempt);
         if self.failed >= policy.failures + self.credit_at(now).min(policy.failures * 5 / 4) {
             (self.failed, self.credit) = (0, 0);
-            self.phase = Phase::Open { next_probe: now + FIRST_PROBE.min(policy.probe_interval), failed_probes: 0 };
+            self.phase = Phase::Open {
+                next_probe: now + FIRST_PROBE.min(policy.probe_interval),
+                failed_probes: 0,
+            };
         }
     }
 
     pub(crate) fn probe_failed(&mut self, policy: &BreakerPolicy, now: Instant) {
         if let Phase::Open { failed_probes, .. } = self.phase {
             let failed_probes = failed_probes.wrapping_add(1);
-            let wait = FIRST_PROBE.saturating_mul(2_u32.saturating_pow(failed_probes)).min(policy.probe_interval);
-            self.phase = Phase::Open { next_probe: now + wait, failed_probes };
+            let wait = FIRST_PROBE
+                .saturating_mul(2_u32.saturating_pow(failed_probes))
+                .min(policy.probe_interval);
+            self.phase = Phase::Open {
+                next_probe: now + wait,
+                failed_probes,
+            };
         }
     }
 
@@ -132,8 +154,14 @@ impl Health {
     pub(crate) fn throttled(&mut self, until: Instant) {
         self.phase = match self.phase {
             open @ Phase::Open { .. } => open,
-            Phase::Recovering { since, .. } => Phase::Recovering { window: 1, since: since.max(until) },
-            Phase::Healthy => Phase::Recovering { window: 1, since: until },
+            Phase::Recovering { since, .. } => Phase::Recovering {
+                window: 1,
+                since: since.max(until),
+            },
+            Phase::Healthy => Phase::Recovering {
+                window: 1,
+                since: until,
+            },
         };
     }
 
@@ -145,7 +173,11 @@ impl Health {
     }
 
     fn credit_at(&self, now: Instant) -> usize {
-        if self.last_success.is_some_and(|at| now < at + CREDIT_LASTS) { self.credit } else { 0 }
+        if self.last_success.is_some_and(|at| now < at + CREDIT_LASTS) {
+            self.credit
+        } else {
+            0
+        }
     }
 }
 
@@ -153,7 +185,10 @@ impl Health {
 mod tests {
     use super::*;
 
-    const POLICY: BreakerPolicy = BreakerPolicy { failures: 20, probe_interval: Duration::from_secs(10) };
+    const POLICY: BreakerPolicy = BreakerPolicy {
+        failures: 20,
+        probe_interval: Duration::from_secs(10),
+    };
 
     /// How many first attempts it takes to open the breaker, if `fails` says which fail.
     fn opens_after(fails: impl Fn(i64) -> bool) -> Option<i64> {

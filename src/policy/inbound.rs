@@ -44,14 +44,26 @@ impl Scheme {
         let (is_signed, timestamp, labels) = match self {
             Self::GitHub(keys) => {
                 let signature = header("x-hub-signature-256")?.strip_prefix("sha256=");
-                let labels = Labels { id: Some(header("x-github-delivery")?), kind: Some(header("x-github-event")?) };
-                (is_signed(keys, &[body], signature.into_iter()), None, labels)
+                let labels = Labels {
+                    id: Some(header("x-github-delivery")?),
+                    kind: Some(header("x-github-event")?),
+                };
+                (
+                    is_signed(keys, &[body], signature.into_iter()),
+                    None,
+                    labels,
+                )
             }
             Self::Stripe(keys) => {
                 let signature = header("stripe-signature")?;
-                let values =
-                    |key: &'static str| signature.split(',').filter_map(move |pair| pair.trim().strip_prefix(key));
-                let timestamp = values("t=").next().ok_or(Refusal::Header("stripe-signature"))?;
+                let values = |key: &'static str| {
+                    signature
+                        .split(',')
+                        .filter_map(move |pair| pair.trim().strip_prefix(key))
+                };
+                let timestamp = values("t=")
+                    .next()
+                    .ok_or(Refusal::Header("stripe-signature"))?;
                 (
                     is_signed(keys, &[timestamp.as_bytes(), b".", body], values("v1=")),
                     Some(timestamp),
@@ -61,16 +73,32 @@ impl Scheme {
             Self::Standard(secrets) => {
                 // Svix sends the same under its own name.
                 let header = |name: &'static str| {
-                    header(name).or_else(|error| headers(&name.replace("webhook", "svix")).ok_or(error))
+                    header(name)
+                        .or_else(|error| headers(&name.replace("webhook", "svix")).ok_or(error))
                 };
-                let (id, timestamp, signature) =
-                    (header("webhook-id")?, header("webhook-timestamp")?, header("webhook-signature")?);
-                let is_signed = secrets.iter().any(|secret| secret.verifies(signature, id, timestamp, body));
-                (is_signed, Some(timestamp), Labels { id: Some(id), kind: None })
+                let (id, timestamp, signature) = (
+                    header("webhook-id")?,
+                    header("webhook-timestamp")?,
+                    header("webhook-signature")?,
+                );
+                let is_signed = secrets
+                    .iter()
+                    .any(|secret| secret.verifies(signature, id, timestamp, body));
+                (
+                    is_signed,
+                    Some(timestamp),
+                    Labels {
+                        id: Some(id),
+                        kind: None,
+                    },
+                )
             }
         };
-        let is_fresh =
-            |timestamp: &str| timestamp.parse().is_ok_and(|sent: i64| sent.abs_diff(now) <= tolerance.as_secs());
+        let is_fresh = |timestamp: &str| {
+            timestamp
+                .parse()
+                .is_ok_and(|sent: i64| sent.abs_diff(now) <= tolerance.as_secs())
+        };
         match (is_signed, timestamp.is_none_or(is_fresh)) {
             (false, _) => Err(Refusal::Signature),
             (_, false) => Err(Refusal::Stale),
@@ -79,10 +107,20 @@ impl Scheme {
     }
 }
 
-fn is_signed<'a>(keys: &[String], parts: &[&[u8]], signatures: impl Iterator<Item = &'a str>) -> bool {
-    let signatures: Vec<Vec<u8>> = signatures.filter_map(|signature| hex::decode(signature).ok()).collect();
-    keys.iter().filter_map(|key| Hmac::<Sha256>::new_from_slice(key.as_bytes()).ok()).any(|mut mac| {
-        parts.iter().for_each(|part| mac.update(part));
-        signatures.iter().any(|signature| mac.clone().verify_slice(signature).is_ok())
-    })
+fn is_signed<'a>(
+    keys: &[String],
+    parts: &[&[u8]],
+    signatures: impl Iterator<Item = &'a str>,
+) -> bool {
+    let signatures: Vec<Vec<u8>> = signatures
+        .filter_map(|signature| hex::decode(signature).ok())
+        .collect();
+    keys.iter()
+        .filter_map(|key| Hmac::<Sha256>::new_from_slice(key.as_bytes()).ok())
+        .any(|mut mac| {
+            parts.iter().for_each(|part| mac.update(part));
+            signatures
+                .iter()
+                .any(|signature| mac.clone().verify_slice(signature).is_ok())
+        })
 }

@@ -18,7 +18,13 @@ pub(crate) struct Limits {
 impl Default for Limits {
     fn default() -> Self {
         let (retry, breaker) = (RetryOverride::default(), Some(BreakerPolicy::default()));
-        Self { concurrency: 64, fleet_concurrency: None, rate: None, retry, breaker }
+        Self {
+            concurrency: 64,
+            fleet_concurrency: None,
+            rate: None,
+            retry,
+            breaker,
+        }
     }
 }
 

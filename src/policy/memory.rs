@@ -18,7 +18,11 @@ impl Terms {
     pub(crate) fn new(pool_bytes: usize) -> Self {
         let is_tight = pool_bytes >= 12 * MIB;
         let row_bytes = (pool_bytes >= 28 * MIB).then_some(16 * KIB);
-        Self { claim_bytes: if is_tight { 256 * KIB } else { 4 * MIB }, row_bytes, is_tight }
+        Self {
+            claim_bytes: if is_tight { 256 * KIB } else { 4 * MIB },
+            row_bytes,
+            is_tight,
+        }
     }
 
     /// Whether a destination that holds `bytes` may claim more.

@@ -21,7 +21,12 @@ pub(crate) struct Polling {
 
 impl Polling {
     pub(crate) fn new(poll_interval: Duration, now: Instant) -> Self {
-        Self { poll_interval, gap: SHORTEST_GAP, rested_at: now, next: now }
+        Self {
+            poll_interval,
+            gap: SHORTEST_GAP,
+            rested_at: now,
+            next: now,
+        }
     }
 
     pub(crate) fn next(&self) -> Instant {
@@ -74,7 +79,10 @@ mod tests {
     fn surveys_thin_out_to_the_poll_interval_and_a_stir_starts_over() {
         let start = Instant::now();
         let mut polling = Polling::new(Duration::from_millis(100), start);
-        assert_eq!(gaps(&mut polling, 6, Duration::ZERO), [10, 20, 40, 80, 100, 100]);
+        assert_eq!(
+            gaps(&mut polling, 6, Duration::ZERO),
+            [10, 20, 40, 80, 100, 100]
+        );
         let now = polling.next() - Duration::from_millis(50);
         polling.stir(now);
         assert_eq!(polling.next(), now);

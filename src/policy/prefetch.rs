@@ -29,9 +29,14 @@ impl Pace {
 
     pub(crate) fn prefetch(&self, slots: usize) -> usize {
         let Some(average) = self.0 else { return 0 };
-        let rows_in = |horizon: Duration| horizon.as_micros() * slots as u128 / average.as_micros().max(1);
-        let rows = rows_in(FURTHEST_HORIZON).min(SMALL_CLAIM).max(rows_in(HORIZON));
-        usize::try_from(rows).unwrap_or(usize::MAX).min(MAX_PREFETCH)
+        let rows_in =
+            |horizon: Duration| horizon.as_micros() * slots as u128 / average.as_micros().max(1);
+        let rows = rows_in(FURTHEST_HORIZON)
+            .min(SMALL_CLAIM)
+            .max(rows_in(HORIZON));
+        usize::try_from(rows)
+            .unwrap_or(usize::MAX)
+            .min(MAX_PREFETCH)
     }
 }
 
@@ -43,6 +48,9 @@ mod tests {
     fn only_a_destination_that_has_proved_fast_gets_rows_ahead() {
         let prefetch = |millis| Pace(Some(Duration::from_millis(millis))).prefetch(64);
         assert_eq!(Pace::default().prefetch(64), 0);
-        assert_eq!([15_000, 100, 20, 5, 0].map(prefetch), [0, 102, 256, 512, MAX_PREFETCH]);
+        assert_eq!(
+            [15_000, 100, 20, 5, 0].map(prefetch),
+            [0, 102, 256, 512, MAX_PREFETCH]
+        );
     }
 }

@@ -14,9 +14,17 @@ pub(crate) fn redact(json: &RawValue, keys: &[String]) -> String {
         let text = || serde_json::from_str::<String>(&string).unwrap_or_default();
         output += &string;
         rest = after;
-        if let Some(value) = after.trim_start().strip_prefix(':').filter(|_| keys.contains(&bare(&text()))) {
+        if let Some(value) = after
+            .trim_start()
+            .strip_prefix(':')
+            .filter(|_| keys.contains(&bare(&text())))
+        {
             let (value, after) = value_at(value.trim_start());
-            output += if value == "null" { ":null" } else { r#":"[redacted]""# };
+            output += if value == "null" {
+                ":null"
+            } else {
+                r#":"[redacted]""#
+            };
             rest = after;
         }
     }
@@ -34,7 +42,14 @@ fn storable(string: &str) -> String {
             (Some(unit), _) => (6, !matches!(unit, 0 | 0xd800..0xe000)),
             (None, _) => (2, true),
         };
-        output.extend([&rest[..start], if is_storable { &escape[..length] } else { "\u{fffd}" }]);
+        output.extend([
+            &rest[..start],
+            if is_storable {
+                &escape[..length]
+            } else {
+                "\u{fffd}"
+            },
+        ]);
         rest = &escape[length..];
     }
     output + rest
@@ -52,12 +67,18 @@ mod tests {
     fn only_the_values_of_listed_keys_change() {
         let json = r#"{"a": [19.90, {"To\u006ben" : {"x": ["}"]}, "b": "token"}], "token": 1e400, "c\"token": "\u0000\\u0000", "d": {"token": null}}"#;
         let expected = r#"{"a": [19.90, {"To\u006ben":"[redacted]", "b": "token"}], "token":"[redacted]", "c\"token": "�\\u0000", "d": {"token":null}}"#;
-        assert_eq!(super::redact(serde_json::from_str(json).unwrap(), &["token".to_owned()]), expected);
+        assert_eq!(
+            super::redact(serde_json::from_str(json).unwrap(), &["token".to_owned()]),
+            expected
+        );
     }
 
     #[test]
     fn other_spellings_of_a_key_are_blanked_and_half_an_emoji_is_replaced() {
-        let json = serde_json::from_str(r#"{"apiKey":1,"API-KEY":2,"a":"\u0000\ud83d\ude00\ud83d.\ude00"}"#).unwrap();
+        let json = serde_json::from_str(
+            r#"{"apiKey":1,"API-KEY":2,"a":"\u0000\ud83d\ude00\ud83d.\ude00"}"#,
+        )
+        .unwrap();
         let expected = r#"{"apiKey":"[redacted]","API-KEY":"[redacted]","a":"�\ud83d\ude00�.�"}"#;
         assert_eq!(super::redact(json, &["api_key".to_owned()]), expected);
     }

@@ -12,7 +12,9 @@ pub(crate) const CRASH_LOOP: u32 = 5;
 
 /// The wait after `failures` in a row. It is capped, and there is no giving up.
 pub(crate) fn delay(failures: u32) -> Duration {
-    FIRST.saturating_mul(2_u32.saturating_pow(failures.saturating_sub(1))).min(LONGEST)
+    FIRST
+        .saturating_mul(2_u32.saturating_pow(failures.saturating_sub(1)))
+        .min(LONGEST)
 }
 
 /// The same for a consumer that fails on an event, which may take a new release to mend.

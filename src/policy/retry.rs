@@ -56,7 +56,8 @@ impl RetryPolicy {
         // At the cap, the spread moves below it, so that retries stay apart without passing it.
         let shortest = interval * (1.0 - self.jitter);
         let longest = (interval * (1.0 + self.jitter)).min(self.max.as_secs_f64());
-        let jittered = Duration::try_from_secs_f64(shortest + (longest - shortest) * random).unwrap_or(self.max);
+        let jittered = Duration::try_from_secs_f64(shortest + (longest - shortest) * random)
+            .unwrap_or(self.max);
         jittered.max(requested.unwrap_or_default().min(MAX_REQUESTED_WAIT))
     }
 
@@ -87,13 +88,21 @@ mod tests {
     use super::*;
 
     const DAY: Duration = Duration::from_secs(86_400);
-    const POLICY: RetryPolicy =
-        RetryPolicy { max_attempts: 10, initial: Duration::from_secs(5), multiplier: 4.0, max: DAY, jitter: 0.2 };
+    const POLICY: RetryPolicy = RetryPolicy {
+        max_attempts: 10,
+        initial: Duration::from_secs(5),
+        multiplier: 4.0,
+        max: DAY,
+        jitter: 0.2,
+    };
 
     #[test]
     fn waits_grow_by_the_multiplier_within_the_jitter() {
         let seconds = |attempt, random| POLICY.delay(attempt, None, random).as_secs_f64().round();
-        assert_eq!([1, 2, 3, 4].map(|attempt| seconds(attempt, 0.5)), [5.0, 20.0, 80.0, 320.0]);
+        assert_eq!(
+            [1, 2, 3, 4].map(|attempt| seconds(attempt, 0.5)),
+            [5.0, 20.0, 80.0, 320.0]
+        );
         assert_eq!((seconds(2, 0.0), seconds(2, 1.0)), (16.0, 24.0));
     }
 
@@ -107,7 +116,11 @@ mod tests {
 
     #[test]
     fn a_requested_wait_lengthens_the_delay_up_to_a_cap() {
-        let delay = |seconds| POLICY.delay(1, Some(Duration::from_secs(seconds)), 0.5).as_secs();
+        let delay = |seconds| {
+            POLICY
+                .delay(1, Some(Duration::from_secs(seconds)), 0.5)
+                .as_secs()
+        };
         assert_eq!([0, 120, u64::MAX].map(delay), [5, 120, 86_400]);
     }
 }

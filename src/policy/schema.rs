@@ -18,7 +18,9 @@ pub(crate) fn any_object() -> Value {
 
 /// No `$ref` is ever fetched. A refusal has the JSON Pointer of the place in the schema, and the cause.
 pub(crate) fn compile(schema: &Value) -> Result<Validator, (String, String)> {
-    let validator = jsonschema::options().should_validate_formats(true).build(schema);
+    let validator = jsonschema::options()
+        .should_validate_formats(true)
+        .build(schema);
     validator.map_err(|error| (error.instance_path().to_string(), error.to_string()))
 }
 
@@ -35,13 +37,22 @@ impl Schemas {
         schemas: impl IntoIterator<Item = (&'a i32, &'a Value)>,
     ) -> Result<Self, String> {
         let version = |(version, schema): (&i32, &Value)| {
-            let validator = (*schema != any_object()).then(|| compile(schema)).transpose();
-            let refusal =
-                |(_, cause)| format!("the schema of {event_type}, version {version}, cannot be used: {cause}");
+            let validator = (*schema != any_object())
+                .then(|| compile(schema))
+                .transpose();
+            let refusal = |(_, cause)| {
+                format!("the schema of {event_type}, version {version}, cannot be used: {cause}")
+            };
             Ok((*version, validator.map_err(refusal)?))
         };
-        let versions = schemas.into_iter().map(version).collect::<Result<_, String>>()?;
-        Ok(Self { event_type: event_type.to_owned(), versions })
+        let versions = schemas
+            .into_iter()
+            .map(version)
+            .collect::<Result<_, String>>()?;
+        Ok(Self {
+            event_type: event_type.to_owned(),
+            versions,
+        })
     }
 
     /// The version that the payload has: the one that was `asked` for, or else the newest that fits. `None` if
@@ -52,11 +63,17 @@ impl Schemas {
             if asked.is_some_and(|asked| asked != *version) {
                 continue;
             }
-            let Some(validator) = validator else { return Ok(Some(*version)) };
-            let faults = match parsed.get_or_insert_with(|| serde_json::from_str::<Value>(payload)) {
+            let Some(validator) = validator else {
+                return Ok(Some(*version));
+            };
+            let faults = match parsed.get_or_insert_with(|| serde_json::from_str::<Value>(payload))
+            {
                 Ok(payload) if validator.is_valid(payload) => return Ok(Some(*version)),
                 Ok(payload) => {
-                    let faults = validator.iter_errors(payload).take(MAX_FAULTS).map(|error| describe(&error, payload));
+                    let faults = validator
+                        .iter_errors(payload)
+                        .take(MAX_FAULTS)
+                        .map(|error| describe(&error, payload));
                     faults.collect::<Vec<_>>().join("; ")
                 }
                 Err(error) => format!("payload: it cannot be checked, as {error}"),
@@ -71,16 +88,24 @@ fn describe(error: &ValidationError<'_>, payload: &Value) -> String {
     let (mut path, mut value) = ("payload".to_owned(), payload);
     for step in steps(error.instance_path().as_str()) {
         match (value, step.parse::<usize>()) {
-            (Value::Array(_), Ok(index)) => (path, value) = (format!("{path}[{index}]"), &value[index]),
+            (Value::Array(_), Ok(index)) => {
+                (path, value) = (format!("{path}[{index}]"), &value[index])
+            }
             _ => (path, value) = (format!("{path}.{step}"), &value[&step]),
         }
     }
     let text = match error.kind() {
         ValidationErrorKind::Required { property } => {
-            format!("{path}.{}: required, and missing", property.as_str().unwrap_or_default())
+            format!(
+                "{path}.{}: required, and missing",
+                property.as_str().unwrap_or_default()
+            )
         }
         ValidationErrorKind::AdditionalProperties { unexpected } if !unexpected.is_empty() => {
-            format!("{path}.{}: not in the schema, which allows no other field", unexpected[0])
+            format!(
+                "{path}.{}: not in the schema, which allows no other field",
+                unexpected[0]
+            )
         }
         _ => format!("{path}: {}", error.masked_with("it")),
     };
@@ -89,7 +114,10 @@ fn describe(error: &ValidationError<'_>, payload: &Value) -> String {
 
 /// The keys and indexes of a JSON Pointer.
 pub(crate) fn steps(pointer: &str) -> impl Iterator<Item = String> {
-    pointer.split('/').skip(1).map(|step| step.replace("~1", "/").replace("~0", "~"))
+    pointer
+        .split('/')
+        .skip(1)
+        .map(|step| step.replace("~1", "/").replace("~0", "~"))
 }
 
 /// What a `$ref` within `root` points to.
@@ -101,7 +129,11 @@ pub(crate) fn referent<'a>(schema: &Value, root: &'a Value) -> Option<&'a Value>
 pub(crate) fn parts<'a>(schema: &'a Value, root: &'a Value) -> Vec<&'a Value> {
     let (mut parts, mut next) = (vec![schema], 0);
     while let Some(part) = parts.get(next).copied().filter(|_| next < MAX_REFERENCES) {
-        parts.extend(referent(part, root).into_iter().chain(items(&part["allOf"])));
+        parts.extend(
+            referent(part, root)
+                .into_iter()
+                .chain(items(&part["allOf"])),
+        );
         next += 1;
     }
     parts
@@ -122,14 +154,27 @@ pub(crate) fn words(value: &Value) -> impl Iterator<Item = &str> {
 
 /// The required top-level fields.
 pub(crate) fn required(schema: &Value) -> BTreeSet<&str> {
-    parts(schema, schema).into_iter().flat_map(|part| words(&part["required"])).collect()
+    parts(schema, schema)
+        .into_iter()
+        .flat_map(|part| words(&part["required"]))
+        .collect()
 }
 
 /// The types that top-level fields may have, as `jsonb_typeof` names them.
 pub(crate) fn field_types(schema: &Value) -> BTreeMap<&str, Vec<&str>> {
-    let fields = parts(schema, schema).into_iter().filter_map(|part| part["properties"].as_object()).flatten();
+    let fields = parts(schema, schema)
+        .into_iter()
+        .filter_map(|part| part["properties"].as_object())
+        .flatten();
     let typed = fields.map(|(name, field)| {
-        (name.as_str(), words(&field["type"]).map(|kind| if kind == "integer" { "number" } else { kind }).collect())
+        (
+            name.as_str(),
+            words(&field["type"])
+                .map(|kind| if kind == "integer" { "number" } else { kind })
+                .collect(),
+        )
     });
-    typed.filter(|(_, types): &(_, Vec<_>)| !types.is_empty()).collect()
+    typed
+        .filter(|(_, types): &(_, Vec<_>)| !types.is_empty())
+        .collect()
 }

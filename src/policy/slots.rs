@@ -19,12 +19,18 @@ impl Load {
     /// How many more slots a destination that has `held` may take.
     pub(crate) fn room(self, held: usize, is_answering: bool) -> usize {
         let free = self.concurrency.saturating_sub(self.taken);
-        let reserve = |others: usize| (RESERVE_PER_DESTINATION * others).min(self.concurrency.div_ceil(4));
+        let reserve =
+            |others: usize| (RESERVE_PER_DESTINATION * others).min(self.concurrency.div_ceil(4));
         let whole = reserve(self.destinations.saturating_sub(1));
         let room = if is_answering {
             // It may stop answering at any moment, so it too leaves some, for those that have none.
-            let kept = reserve(self.destinations.saturating_sub(self.busy_destinations.max(1))).max(whole / 4);
-            free.saturating_sub(kept).max((free / 2).saturating_sub(held))
+            let kept = reserve(
+                self.destinations
+                    .saturating_sub(self.busy_destinations.max(1)),
+            )
+            .max(whole / 4);
+            free.saturating_sub(kept)
+                .max((free / 2).saturating_sub(held))
         } else {
             free.saturating_sub(whole)
         };
@@ -44,7 +50,12 @@ mod tests {
 
     /// Destinations come one after another, each takes all that it may, up to 64, and none gives any back.
     fn after_hanging(concurrency: usize, hanging: usize, were_answering: bool) -> Load {
-        let mut load = Load { concurrency, taken: 0, destinations: hanging + 1, busy_destinations: 0 };
+        let mut load = Load {
+            concurrency,
+            taken: 0,
+            destinations: hanging + 1,
+            busy_destinations: 0,
+        };
         for _ in 0..hanging {
             let mut held = 0;
             while held < 64 && load.room(held, were_answering) > 0 {
@@ -61,12 +72,24 @@ mod tests {
         assert!(after_hanging(1024, 200, false).room(0, true) >= 16);
         assert!(after_hanging(1024, 24, true).room(0, true) >= 1);
         for concurrency in 2..20 {
-            assert!(after_hanging(concurrency, 1, true).room(0, false) >= 1, "{concurrency}");
+            assert!(
+                after_hanging(concurrency, 1, true).room(0, false) >= 1,
+                "{concurrency}"
+            );
         }
     }
 
     #[test]
     fn a_pools_only_destination_may_have_all_of_it() {
-        assert_eq!(Load { concurrency: 500, taken: 0, destinations: 1, busy_destinations: 0 }.room(0, false), 500);
+        assert_eq!(
+            Load {
+                concurrency: 500,
+                taken: 0,
+                destinations: 1,
+                busy_destinations: 0
+            }
+            .room(0, false),
+            500
+        );
     }
 }

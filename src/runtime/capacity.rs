@@ -28,18 +28,28 @@ impl PoolSettings {
         name: &PoolName,
         destinations: impl Iterator<Item = &'a Destination>,
     ) -> Self {
-        let named = config.subscriptions.iter().filter(|subscription| subscription.pool.as_ref() == Some(name));
-        let mut expected: std::collections::HashSet<&Destination> =
-            named.map(|subscription| &subscription.destination).collect();
-        for destination in destinations
-            .filter(|destination| destination.may_default_to(name) || config.pins.get(*destination) == Some(name))
-        {
+        let named = config
+            .subscriptions
+            .iter()
+            .filter(|subscription| subscription.pool.as_ref() == Some(name));
+        let mut expected: std::collections::HashSet<&Destination> = named
+            .map(|subscription| &subscription.destination)
+            .collect();
+        for destination in destinations.filter(|destination| {
+            destination.may_default_to(name) || config.pins.get(*destination) == Some(name)
+        }) {
             expected.insert(destination);
         }
         // With the key, endpoints may come at any time.
-        let destinations =
-            expected.len().max(2 * usize::from(config.keys.is_some() && name.as_ref() == "events_outbound"));
-        Self { name: name.clone(), concurrency: config.pools[name], destinations, tally: Arc::default() }
+        let destinations = expected
+            .len()
+            .max(2 * usize::from(config.keys.is_some() && name.as_ref() == "events_outbound"));
+        Self {
+            name: name.clone(),
+            concurrency: config.pools[name],
+            destinations,
+            tally: Arc::default(),
+        }
     }
 }
 
@@ -48,11 +58,18 @@ impl PoolSettings {
 /// Attempts get half of the files and idle connections a quarter. The rest is slack, for connections that are
 /// still opening or closing.
 pub(super) fn fit_to_file_limit(pools: &mut [PoolSettings]) -> usize {
-    let limit =
-        getrlimit(Resource::RLIMIT_NOFILE).map_or(1024, |(soft, _)| usize::try_from(soft).unwrap_or(usize::MAX));
+    let limit = getrlimit(Resource::RLIMIT_NOFILE).map_or(1024, |(soft, _)| {
+        usize::try_from(soft).unwrap_or(usize::MAX)
+    });
     let files = limit.saturating_sub(OTHER_FILES + 3 * pools.len());
     // A pool with no destination to expect will hardly need its slots.
-    let weight = |pool: &PoolSettings| if pool.destinations > 0 { pool.concurrency } else { pool.concurrency.min(4) };
+    let weight = |pool: &PoolSettings| {
+        if pool.destinations > 0 {
+            pool.concurrency
+        } else {
+            pool.concurrency.min(4)
+        }
+    };
     let wanted: usize = pools.iter().map(weight).sum();
     let mut spare = (files / 2).saturating_sub(wanted);
     for pool in pools {

@@ -50,7 +50,11 @@ impl Actor for Janitor {
         myself.cast(Message::Sweep)?;
         let presence = Presence {
             name: context.name.clone(),
-            pools: context.pools.iter().map(|pool| pool.name.to_string()).collect(),
+            pools: context
+                .pools
+                .iter()
+                .map(|pool| pool.name.to_string())
+                .collect(),
             destinations: context.routes.destinations(),
         };
         let link = Link::new(&context.url, "janitor".to_owned());
@@ -76,13 +80,19 @@ impl Actor for Janitor {
     ) -> Result<(), ActorProcessingErr> {
         match message {
             Message::Sweep => {
-                let pause = state.sweep().await.unwrap_or_else(|_| state.link.retry_delay());
+                let pause = state
+                    .sweep()
+                    .await
+                    .unwrap_or_else(|_| state.link.retry_delay());
                 myself.send_after(pause, || Message::Sweep);
             }
             Message::SignOff => {
                 // If this fails, the row lapses by itself.
                 let name = &state.presence.name;
-                let _ = state.link.run(async |db| upkeep::remove_worker(db, name).await).await;
+                let _ = state
+                    .link
+                    .run(async |db| upkeep::remove_worker(db, name).await)
+                    .await;
                 myself.stop(None);
             }
         }
@@ -102,22 +112,47 @@ impl State {
             })
             .await?;
         if !recovery.pools.is_empty() {
-            tracing::warn!("took back {} dispatch(es) whose lease had expired", recovery.pools.len());
-            recovery.pools.iter().for_each(|pool| PoolMeter::new(pool).expired(1));
+            tracing::warn!(
+                "took back {} dispatch(es) whose lease had expired",
+                recovery.pools.len()
+            );
+            recovery
+                .pools
+                .iter()
+                .for_each(|pool| PoolMeter::new(pool).expired(1));
             let _ = self.supervisor.cast(supervisor::Message::Hint);
         }
         if Instant::now() >= self.history_due {
-            self.link.run(async |db| upkeep::extend_history(db).await).await?;
+            self.link
+                .run(async |db| upkeep::extend_history(db).await)
+                .await?;
             self.history_due = Instant::now() + HISTORY_INTERVAL;
         }
         if self.sampled.elapsed() >= self.pause.mul_f64(0.8) {
-            let seconds = std::mem::replace(&mut self.sampled, Instant::now()).elapsed().as_secs_f64();
-            let samples: Vec<_> = self.context.pools.iter().map(|pool| pool.tally.take(pool.name.as_ref())).collect();
-            self.link.run(async |db| activity::record(db, &self.context.name, seconds, &samples).await).await?;
+            let seconds = std::mem::replace(&mut self.sampled, Instant::now())
+                .elapsed()
+                .as_secs_f64();
+            let samples: Vec<_> = self
+                .context
+                .pools
+                .iter()
+                .map(|pool| pool.tally.take(pool.name.as_ref()))
+                .collect();
+            self.link
+                .run(async |db| activity::record(db, &self.context.name, seconds, &samples).await)
+                .await?;
         }
-        let mut next_sweep = Instant::now() + recovery.next_in_seconds.map_or(self.pause, seconds).min(self.pause);
+        let mut next_sweep = Instant::now()
+            + recovery
+                .next_in_seconds
+                .map_or(self.pause, seconds)
+                .min(self.pause);
         let started = Instant::now();
-        if self.link.run(async |db| replays::advance_any(db).await).await? {
+        if self
+            .link
+            .run(async |db| replays::advance_any(db).await)
+            .await?
+        {
             next_sweep = next_sweep.min(Instant::now() + started.elapsed());
         }
         if Instant::now() >= self.retention_due {
@@ -125,7 +160,9 @@ impl State {
         }
         Ok(match recovery.pools.len() == RECOVERY_BATCH as usize {
             true => Duration::ZERO,
-            false => next_sweep.min(self.retention_due).saturating_duration_since(Instant::now()),
+            false => next_sweep
+                .min(self.retention_due)
+                .saturating_duration_since(Instant::now()),
         })
     }
 
@@ -133,9 +170,15 @@ impl State {
     async fn expire_history(&mut self) -> store::Result<()> {
         let (started, after_id) = (Instant::now(), self.expired_to);
         self.retention_due = started + RETENTION_INTERVAL;
-        let expiry = self.link.run(async |db| upkeep::expire_history(db, after_id).await).await?;
+        let expiry = self
+            .link
+            .run(async |db| upkeep::expire_history(db, after_id).await)
+            .await?;
         self.expired_to = expiry.continue_after_id.unwrap_or(0);
-        let has_more_keys = self.link.run(async |db| upkeep::expire_idempotency_keys(db).await).await?;
+        let has_more_keys = self
+            .link
+            .run(async |db| upkeep::expire_idempotency_keys(db).await)
+            .await?;
         self.retention_due = Instant::now()
             + match expiry.continue_after_id.is_some() || has_more_keys {
                 true => started.elapsed() * 3,

@@ -28,7 +28,11 @@ impl Actor for Listener {
     type State = State;
     type Arguments = State;
 
-    async fn pre_start(&self, myself: ActorRef<Listen>, state: State) -> Result<State, ActorProcessingErr> {
+    async fn pre_start(
+        &self,
+        myself: ActorRef<Listen>,
+        state: State,
+    ) -> Result<State, ActorProcessingErr> {
         myself.cast(Listen { failures: 0 })?;
         Ok(state)
     }
@@ -56,7 +60,11 @@ impl Actor for Listener {
             myself.send_after(ASK_AGAIN, || Listen { failures: 0 });
             return Ok(());
         };
-        let failures = if started.elapsed() > restart::STABLE_AFTER { 0 } else { message.failures };
+        let failures = if started.elapsed() > restart::STABLE_AFTER {
+            0
+        } else {
+            message.failures
+        };
         if failures.is_multiple_of(30) {
             tracing::warn!("listener: {error}; polling until it is back");
         }
@@ -74,8 +82,16 @@ async fn listen((context, supervisor): &State, was_down: bool) -> Result<(), Err
             return Ok(());
         }
     }
-    let mut hints = Hints::listen(context.listen_url.as_ref().unwrap_or(&context.url), Hints::CHANNEL).await?;
-    if context.consumers.iter().any(|consumer| consumer.interval.is_none()) {
+    let mut hints = Hints::listen(
+        context.listen_url.as_ref().unwrap_or(&context.url),
+        Hints::CHANNEL,
+    )
+    .await?;
+    if context
+        .consumers
+        .iter()
+        .any(|consumer| consumer.interval.is_none())
+    {
         hints.also_for_events().await?;
     }
     if was_down {

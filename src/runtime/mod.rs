@@ -48,14 +48,17 @@ struct Context {
 
 /// A span of time that the database measured; what is past is no wait at all.
 fn seconds(seconds: f64) -> Duration {
-    Duration::try_from_secs_f64(seconds.min(crate::config::values::YEAR.as_secs_f64())).unwrap_or_default()
+    Duration::try_from_secs_f64(seconds.min(crate::config::values::YEAR.as_secs_f64()))
+        .unwrap_or_default()
 }
 
 /// The child that has stopped, and why, if that is what the event tells.
 fn exit_of(event: SupervisionEvent) -> Option<(ActorCell, String)> {
     match event {
         SupervisionEvent::ActorFailed(actor, error) => Some((actor, error.to_string())),
-        SupervisionEvent::ActorTerminated(actor, _, reason) => Some((actor, reason.unwrap_or_default())),
+        SupervisionEvent::ActorTerminated(actor, _, reason) => {
+            Some((actor, reason.unwrap_or_default()))
+        }
         _ => None,
     }
 }

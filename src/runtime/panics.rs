@@ -23,9 +23,18 @@ pub(super) async fn catch<T>(attempt: impl Future<Output = T>) -> Result<T, Caug
     HOOK.call_once(install_hook);
     let catching = AssertUnwindSafe(attempt).catch_unwind().map(|outcome| {
         outcome.map_err(|panic| {
-            let message = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref().copied());
-            let place = PLACE.with(Cell::take).map(|place| format!(" (at {place})")).unwrap_or_default();
-            Caught { message: message.unwrap_or("no message").to_owned(), place }
+            let message = panic
+                .downcast_ref::<String>()
+                .map(String::as_str)
+                .or(panic.downcast_ref().copied());
+            let place = PLACE
+                .with(Cell::take)
+                .map(|place| format!(" (at {place})"))
+                .unwrap_or_default();
+            Caught {
+                message: message.unwrap_or("no message").to_owned(),
+                place,
+            }
         })
     });
     PLACE.scope(Cell::new(None), catching).await
@@ -36,7 +45,9 @@ fn install_hook() {
     let previous = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
         if cfg!(panic = "abort")
-            || PLACE.try_with(|place| place.set(panic.location().map(ToString::to_string))).is_err()
+            || PLACE
+                .try_with(|place| place.set(panic.location().map(ToString::to_string)))
+                .is_err()
         {
             return previous(panic);
         }

@@ -38,9 +38,17 @@ impl Handler for Publisher {
             let Some(event) = arguments(dispatch) else {
                 return Verdict::rejected("this task is for the publish steps of flows");
             };
-            let outcome = self.0.lock().await.run(async |db| commit(db, dispatch, event).await).await;
+            let outcome = self
+                .0
+                .lock()
+                .await
+                .run(async |db| commit(db, dispatch, event).await)
+                .await;
             if let Ok(Verdict::Delivered { .. }) = outcome {
-                dispatch.report(Report { ending: Ending::Recorded, ..Report::default() });
+                dispatch.report(Report {
+                    ending: Ending::Recorded,
+                    ..Report::default()
+                });
             }
             outcome.unwrap_or_else(|error| Verdict::unavailable(error.to_string()))
         })
@@ -48,10 +56,15 @@ impl Handler for Publisher {
 }
 
 fn arguments(dispatch: &Dispatch) -> Option<Arguments> {
-    let (body, step, cause) =
-        (serde_json::from_str::<Body>(dispatch.data()).ok()?, dispatch.step.as_ref()?, &dispatch.event);
+    let (body, step, cause) = (
+        serde_json::from_str::<Body>(dispatch.data()).ok()?,
+        dispatch.step.as_ref()?,
+        &dispatch.event,
+    );
     let text = |json: Json| {
-        serde_json::from_str::<Option<String>>(json.get()).unwrap_or(Some(json.get().to_owned())).unwrap_or_default()
+        serde_json::from_str::<Option<String>>(json.get())
+            .unwrap_or(Some(json.get().to_owned()))
+            .unwrap_or_default()
     };
     Some(Arguments {
         event_type: body.r#type,
@@ -71,13 +84,25 @@ fn arguments(dispatch: &Dispatch) -> Option<Arguments> {
     })
 }
 
-async fn commit(connection: &mut Connection, dispatch: &Dispatch, event: Arguments) -> store::Result<Verdict> {
+async fn commit(
+    connection: &mut Connection,
+    dispatch: &Dispatch,
+    event: Arguments,
+) -> store::Result<Verdict> {
     let mut db = connection.begin().await?;
     publish::wait_for_no_lock(&mut db).await?;
-    let verdict = match ledger::publish::append(&mut db, event).await.map_err(store::Error::from) {
+    let verdict = match ledger::publish::append(&mut db, event)
+        .await
+        .map_err(store::Error::from)
+    {
         Ok(event_id) => {
-            let (lease, result) =
-                (Lease { id: dispatch.id, token: dispatch.lease_token }, format!(r#"{{"event_id":"{event_id}"}}"#));
+            let (lease, result) = (
+                Lease {
+                    id: dispatch.id,
+                    token: dispatch.lease_token,
+                },
+                format!(r#"{{"event_id":"{event_id}"}}"#),
+            );
             if outcomes::record_own(&mut db, lease, Some(&result)).await? {
                 db.commit().await?;
                 return Ok(Verdict::Delivered { result: None });

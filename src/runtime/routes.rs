@@ -54,36 +54,73 @@ const FLOW_CONCURRENCY: usize = 256;
 
 impl Routes {
     pub(super) fn get(&self, destination: &str) -> Option<Arc<Route>> {
-        self.all.read().unwrap_or_else(PoisonError::into_inner).get(destination).cloned()
+        self.all
+            .read()
+            .unwrap_or_else(PoisonError::into_inner)
+            .get(destination)
+            .cloned()
     }
 
     /// As `status` reads them: `webhook:*` stands for those that are made at run time.
     pub(super) fn destinations(&self) -> Vec<String> {
         let all = self.all.read().unwrap_or_else(PoisonError::into_inner);
-        all.keys().map(ToString::to_string).chain(self.endpoints.as_ref().map(|_| "webhook:*".to_owned())).collect()
+        all.keys()
+            .map(ToString::to_string)
+            .chain(self.endpoints.as_ref().map(|_| "webhook:*".to_owned()))
+            .collect()
     }
 
     /// Brings in the database's flows, and its endpoints as they now are.
     pub(super) async fn refresh(&self, connection: &mut Connection) -> store::Result<()> {
-        let limits = Limits { concurrency: FLOW_CONCURRENCY, breaker: None, ..Limits::default() };
+        let limits = Limits {
+            concurrency: FLOW_CONCURRENCY,
+            breaker: None,
+            ..Limits::default()
+        };
         for name in store::flows::names(connection).await? {
-            self.add(Destination::new(Kind::Flow, &name), None, limits, INTERNAL_RETRY);
+            self.add(
+                Destination::new(Kind::Flow, &name),
+                None,
+                limits,
+                INTERNAL_RETRY,
+            );
         }
         if let Some(endpoints) = &self.endpoints {
             let add = |name: &str, handler| {
-                self.add(Destination::new(Kind::Webhook, name), Some(handler), Limits::default(), self.usual_retry)
+                self.add(
+                    Destination::new(Kind::Webhook, name),
+                    Some(handler),
+                    Limits::default(),
+                    self.usual_retry,
+                )
             };
-            endpoints.update(&store::endpoints::changed_since(connection, endpoints.revision()).await?, add);
+            endpoints.update(
+                &store::endpoints::changed_since(connection, endpoints.revision()).await?,
+                add,
+            );
         }
         Ok(())
     }
 
-    fn add(&self, destination: Destination, handler: Option<Arc<dyn Handler>>, limits: Limits, retry: RetryPolicy) {
+    fn add(
+        &self,
+        destination: Destination,
+        handler: Option<Arc<dyn Handler>>,
+        limits: Limits,
+        retry: RetryPolicy,
+    ) {
         let mut routes = self.all.write().unwrap_or_else(PoisonError::into_inner);
         let (number, seats) = (routes.len(), Seats::new(limits.concurrency));
-        routes
-            .entry(destination.clone())
-            .or_insert_with(|| Arc::new(Route { number, destination, handler, limits, retry, seats }));
+        routes.entry(destination.clone()).or_insert_with(|| {
+            Arc::new(Route {
+                number,
+                destination,
+                handler,
+                limits,
+                retry,
+                seats,
+            })
+        });
     }
 }
 
@@ -102,8 +139,13 @@ pub(super) fn build(
         })
     };
     for (destination, settings) in &config.endpoints {
-        handlers
-            .insert(destination.clone(), Arc::new(Webhook::new(settings.endpoint.clone(), &client(&settings.trust)?)));
+        handlers.insert(
+            destination.clone(),
+            Arc::new(Webhook::new(
+                settings.endpoint.clone(),
+                &client(&settings.trust)?,
+            )),
+        );
     }
     for (destination, (settings, timeout)) in &config.connectors {
         let handler = match settings {
@@ -113,17 +155,39 @@ pub(super) fn build(
         handlers.insert(destination.clone(), handler);
     }
     if let Some(relay) = &config.relay {
-        handlers.insert(Destination::email(), Arc::new(Mailer::new(relay.clone(), config.email.clone())));
+        handlers.insert(
+            Destination::email(),
+            Arc::new(Mailer::new(relay.clone(), config.email.clone())),
+        );
     }
-    let endpoints = config.keys.clone().map(|keys| Endpoints::new(keys, config.reach.clone(), keep_alive.clone()));
-    let routes = Routes { all: RwLock::default(), endpoints, usual_retry: config.retry };
+    let endpoints = config
+        .keys
+        .clone()
+        .map(|keys| Endpoints::new(keys, config.reach.clone(), keep_alive.clone()));
+    let routes = Routes {
+        all: RwLock::default(),
+        endpoints,
+        usual_retry: config.retry,
+    };
     for (destination, handler) in handlers {
-        let (limits, retry) =
-            (config.limits.get(&destination).copied().unwrap_or_default(), config.retry_for(&destination));
+        let (limits, retry) = (
+            config.limits.get(&destination).copied().unwrap_or_default(),
+            config.retry_for(&destination),
+        );
         routes.add(destination, Some(handler), limits, retry);
     }
-    let (publish, limits) =
-        (Destination::new(Kind::Task, Destination::FLOW_PUBLISH), Limits { breaker: None, ..Limits::default() });
-    routes.add(publish, Some(Arc::new(Publisher::new(url))), limits, INTERNAL_RETRY);
+    let (publish, limits) = (
+        Destination::new(Kind::Task, Destination::FLOW_PUBLISH),
+        Limits {
+            breaker: None,
+            ..Limits::default()
+        },
+    );
+    routes.add(
+        publish,
+        Some(Arc::new(Publisher::new(url))),
+        limits,
+        INTERNAL_RETRY,
+    );
     Ok(routes)
 }

@@ -48,9 +48,17 @@ impl Actor for Scheduler {
         })
     }
 
-    async fn handle(&self, myself: ActorRef<Tick>, _: Tick, state: &mut State) -> Result<(), ActorProcessingErr> {
+    async fn handle(
+        &self,
+        myself: ActorRef<Tick>,
+        _: Tick,
+        state: &mut State,
+    ) -> Result<(), ActorProcessingErr> {
         if !state.context.draining.is_cancelled() {
-            let pause = state.tick().await.unwrap_or_else(|_| state.link.retry_delay());
+            let pause = state
+                .tick()
+                .await
+                .unwrap_or_else(|_| state.link.retry_delay());
             myself.send_after(pause, || Tick);
         }
         Ok(())
@@ -61,7 +69,10 @@ impl State {
     /// Returns the time until the next tick.
     async fn tick(&mut self) -> store::Result<Duration> {
         let rows = self.link.run(async |db| schedules::list(db).await).await?;
-        let (read_at, mut pause) = (Instant::now(), self.context.settings.poll_interval.min(LONGEST_PAUSE));
+        let (read_at, mut pause) = (
+            Instant::now(),
+            self.context.settings.poll_interval.min(LONGEST_PAUSE),
+        );
         for row in &rows {
             match self.advance(row).await {
                 Ok(wait) => pause = pause.min(wait),
@@ -84,8 +95,14 @@ impl State {
         let slots = schedule.slots(row.since, row.last_slot, row.now)?;
         let mut last = row.last_slot;
         for due in slots.due.chunks(SLOTS_PER_COMMIT) {
-            let events: Vec<String> = due.iter().map(|slot| event(&row.event_type, &schedule, *slot)).collect();
-            let (span, events) = ((last, due.last().copied()), format!("[{}]", events.join(",")));
+            let events: Vec<String> = due
+                .iter()
+                .map(|slot| event(&row.event_type, &schedule, *slot))
+                .collect();
+            let (span, events) = (
+                (last, due.last().copied()),
+                format!("[{}]", events.join(",")),
+            );
             if !self
                 .link
                 .run(async |db| schedules::emit(db, row, span, &events).await)
@@ -97,8 +114,15 @@ impl State {
             last = span.1;
             let _ = self.supervisor.cast(supervisor::Message::Hint);
         }
-        let until_next = slots.next.and_then(|next| (next - row.now).to_std().ok()).unwrap_or(LONGEST_PAUSE);
-        Ok(if slots.due.is_empty() { until_next } else { until_next.min(SECOND_LOOK) })
+        let until_next = slots
+            .next
+            .and_then(|next| (next - row.now).to_std().ok())
+            .unwrap_or(LONGEST_PAUSE);
+        Ok(if slots.due.is_empty() {
+            until_next
+        } else {
+            until_next.min(SECOND_LOOK)
+        })
     }
 }
 
@@ -110,5 +134,9 @@ fn event(event_type: &str, schedule: &Schedule, slot: DateTime<Utc>) -> String {
         "aggregate_id": event_type, "tenant_id": schedule.tenant_id, "source": "outboxd", "occurred_at": slot,
         "metadata": {"triggerSource": "schedule", "scheduleSlot": slot},
     });
-    format!(r#"{{"payload": {}, {}"#, schedule.payload, &fields.to_string()[1..])
+    format!(
+        r#"{{"payload": {}, {}"#,
+        schedule.payload,
+        &fields.to_string()[1..]
+    )
 }

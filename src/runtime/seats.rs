@@ -26,7 +26,10 @@ pub(super) struct Seat(Seats);
 
 impl Seats {
     pub(super) fn new(count: usize) -> Self {
-        Self(Arc::new(Mutex::new(State { free: count, waiter: None })))
+        Self(Arc::new(Mutex::new(State {
+            free: count,
+            waiter: None,
+        })))
     }
 
     pub(super) fn free(&self) -> usize {
@@ -36,14 +39,23 @@ impl Seats {
     /// For pool number `pool`, which has `held` already.
     pub(super) fn take(&self, pool: usize, held: usize, now: Instant) -> Option<Seat> {
         let mut state = self.state();
-        state.waiter.take_if(|waiter| waiter.pool == pool || now > waiter.until);
-        let must_yield = state.waiter.as_ref().is_some_and(|waiter| held > waiter.held || waiter.held == 0);
+        state
+            .waiter
+            .take_if(|waiter| waiter.pool == pool || now > waiter.until);
+        let must_yield = state
+            .waiter
+            .as_ref()
+            .is_some_and(|waiter| held > waiter.held || waiter.held == 0);
         if state.free > 0 && !must_yield {
             state.free -= 1;
             return Some(Seat(self.clone()));
         }
         if !must_yield {
-            state.waiter = Some(Waiter { pool, held, until: now + ASK_AGAIN * 5 });
+            state.waiter = Some(Waiter {
+                pool,
+                held,
+                until: now + ASK_AGAIN * 5,
+            });
         }
         None
     }

@@ -48,7 +48,14 @@ impl Actor for Sequencer {
         myself.cast(Message::Tick)?;
         let link = Link::new(&context.url, "sequencer".to_owned());
         let polling = Polling::new(context.settings.poll_interval, Instant::now());
-        Ok(State { supervisor, link, polling, alarm: Alarm::default(), after: Default::default(), is_advancing: false })
+        Ok(State {
+            supervisor,
+            link,
+            polling,
+            alarm: Alarm::default(),
+            after: Default::default(),
+            is_advancing: false,
+        })
     }
 
     async fn handle(
@@ -65,7 +72,9 @@ impl Actor for Sequencer {
             Message::Advance => is_urgent = state.advance().await,
         }
         if !is_urgent && Instant::now() < state.polling.next() {
-            state.alarm.set(state.polling.next(), &myself, Message::Tick);
+            state
+                .alarm
+                .set(state.polling.next(), &myself, Message::Tick);
         } else if !std::mem::replace(&mut state.is_advancing, true) {
             myself.cast(Message::Advance)?;
         }
@@ -78,7 +87,11 @@ impl State {
     async fn advance(&mut self) -> bool {
         self.is_advancing = false;
         let (after, started) = (std::mem::take(&mut self.after), Instant::now());
-        let Ok(step) = self.link.run(async |db| order::advance_keys(db, &after).await).await else {
+        let Ok(step) = self
+            .link
+            .run(async |db| order::advance_keys(db, &after).await)
+            .await
+        else {
             tokio::time::sleep(self.link.retry_delay()).await;
             return true;
         };
@@ -86,7 +99,11 @@ impl State {
         // Only a call that found nothing to do is a cost to be rationed.
         self.polling.surveyed(
             now,
-            if step.is_pending || step.has_notes || step.settled > 0 { Default::default() } else { now - started },
+            if step.is_pending || step.has_notes || step.settled > 0 {
+                Default::default()
+            } else {
+                now - started
+            },
         );
         if step.promoted + step.woken > 0 {
             let _ = self.supervisor.cast(supervisor::Message::Hint);

@@ -6,7 +6,10 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Instant;
 
-use ractor::{Actor, ActorCell, ActorId, ActorProcessingErr, ActorRef, RpcReplyPort, SpawnErr, SupervisionEvent};
+use ractor::{
+    Actor, ActorCell, ActorId, ActorProcessingErr, ActorRef, RpcReplyPort, SpawnErr,
+    SupervisionEvent,
+};
 
 use super::Context;
 use super::consumer::Reader;
@@ -68,10 +71,29 @@ impl Actor for Supervisor {
     type State = State;
     type Arguments = Arc<Context>;
 
-    async fn pre_start(&self, myself: ActorRef<Message>, context: Arc<Context>) -> Result<State, ActorProcessingErr> {
-        let numbered = (0..context.pools.len()).map(Role::Pool).chain((0..context.consumers.len()).map(Role::Consumer));
-        let state = State { context, children: HashMap::new(), crash_loops: HashMap::new(), is_draining: false };
-        for role in [Role::Janitor, Role::Sequencer, Role::Listener, Role::Scheduler].into_iter().chain(numbered) {
+    async fn pre_start(
+        &self,
+        myself: ActorRef<Message>,
+        context: Arc<Context>,
+    ) -> Result<State, ActorProcessingErr> {
+        let numbered = (0..context.pools.len())
+            .map(Role::Pool)
+            .chain((0..context.consumers.len()).map(Role::Consumer));
+        let state = State {
+            context,
+            children: HashMap::new(),
+            crash_loops: HashMap::new(),
+            is_draining: false,
+        };
+        for role in [
+            Role::Janitor,
+            Role::Sequencer,
+            Role::Listener,
+            Role::Scheduler,
+        ]
+        .into_iter()
+        .chain(numbered)
+        {
             let (actor, pool) = state.labels(role);
             metrics::restarted(actor, pool, 0);
             myself.cast(Message::Start { role, failures: 0 })?;
@@ -92,7 +114,9 @@ impl Actor for Supervisor {
                 state.tell_pools(|| pool::Message::Hint);
                 state.tell(Role::Sequencer, sequencer::Message::Hint);
             }
-            Message::HeadFinished => _ = state.tell(Role::Sequencer, sequencer::Message::HeadFinished),
+            Message::HeadFinished => {
+                _ = state.tell(Role::Sequencer, sequencer::Message::HeadFinished)
+            }
             Message::Health(reply) => _ = reply.send(state.health()),
             Message::Abandon => {
                 state.tell_pools(|| pool::Message::Abandon);
@@ -114,12 +138,20 @@ impl Actor for Supervisor {
         event: SupervisionEvent,
         state: &mut State,
     ) -> Result<(), ActorProcessingErr> {
-        let Some((actor, cause)) = super::exit_of(event) else { return Ok(()) };
-        let Some(child) = state.children.remove(&actor.get_id()) else { return Ok(()) };
+        let Some((actor, cause)) = super::exit_of(event) else {
+            return Ok(());
+        };
+        let Some(child) = state.children.remove(&actor.get_id()) else {
+            return Ok(());
+        };
         if state.is_draining {
             state.continue_shutdown(&myself);
         } else {
-            let failures = if child.started.elapsed() > restart::STABLE_AFTER { 0 } else { child.failures };
+            let failures = if child.started.elapsed() > restart::STABLE_AFTER {
+                0
+            } else {
+                child.failures
+            };
             state.restart_later(&myself, child.role, failures, &cause);
         }
         Ok(())
@@ -129,9 +161,15 @@ impl Actor for Supervisor {
 impl State {
     async fn start(&mut self, myself: &ActorRef<Message>, role: Role, failures: u32) {
         match self.spawn(myself, role).await {
-            Ok(actor) => {
-                drop(self.children.insert(actor.get_id(), Child { role, actor, started: Instant::now(), failures }))
-            }
+            Ok(actor) => drop(self.children.insert(
+                actor.get_id(),
+                Child {
+                    role,
+                    actor,
+                    started: Instant::now(),
+                    failures,
+                },
+            )),
             Err(error) => self.restart_later(myself, role, failures, &error.to_string()),
         }
     }
@@ -139,12 +177,36 @@ impl State {
     async fn spawn(&self, myself: &ActorRef<Message>, role: Role) -> Result<ActorCell, SpawnErr> {
         let context = Arc::clone(&self.context);
         Ok(match role {
-            Role::Listener => myself.spawn_linked(None, Listener, (context, myself.clone())).await?.0.get_cell(),
-            Role::Janitor => myself.spawn_linked(None, Janitor, (context, myself.clone())).await?.0.get_cell(),
-            Role::Sequencer => myself.spawn_linked(None, Sequencer, (context, myself.clone())).await?.0.get_cell(),
-            Role::Scheduler => myself.spawn_linked(None, Scheduler, (context, myself.clone())).await?.0.get_cell(),
-            Role::Consumer(index) => myself.spawn_linked(None, Reader, (context, index)).await?.0.get_cell(),
-            Role::Pool(index) => myself.spawn_linked(None, Pool, (context, myself.clone(), index)).await?.0.get_cell(),
+            Role::Listener => myself
+                .spawn_linked(None, Listener, (context, myself.clone()))
+                .await?
+                .0
+                .get_cell(),
+            Role::Janitor => myself
+                .spawn_linked(None, Janitor, (context, myself.clone()))
+                .await?
+                .0
+                .get_cell(),
+            Role::Sequencer => myself
+                .spawn_linked(None, Sequencer, (context, myself.clone()))
+                .await?
+                .0
+                .get_cell(),
+            Role::Scheduler => myself
+                .spawn_linked(None, Scheduler, (context, myself.clone()))
+                .await?
+                .0
+                .get_cell(),
+            Role::Consumer(index) => myself
+                .spawn_linked(None, Reader, (context, index))
+                .await?
+                .0
+                .get_cell(),
+            Role::Pool(index) => myself
+                .spawn_linked(None, Pool, (context, myself.clone(), index))
+                .await?
+                .0
+                .get_cell(),
         })
     }
 
@@ -166,11 +228,22 @@ impl State {
     }
 
     fn health(&self) -> Result<(), String> {
-        let looping = self.crash_loops.iter().find(|(_, died)| died.elapsed() < restart::STABLE_AFTER);
-        looping.map_or(Ok(()), |(role, _)| Err(format!("{} keeps stopping", self.name(*role))))
+        let looping = self
+            .crash_loops
+            .iter()
+            .find(|(_, died)| died.elapsed() < restart::STABLE_AFTER);
+        looping.map_or(Ok(()), |(role, _)| {
+            Err(format!("{} keeps stopping", self.name(*role)))
+        })
     }
 
-    fn restart_later(&mut self, myself: &ActorRef<Message>, role: Role, failures: u32, cause: &str) {
+    fn restart_later(
+        &mut self,
+        myself: &ActorRef<Message>,
+        role: Role,
+        failures: u32,
+        cause: &str,
+    ) {
         let failures = failures.saturating_add(1);
         if failures >= restart::CRASH_LOOP {
             self.crash_loops.insert(role, Instant::now());
@@ -178,15 +251,22 @@ impl State {
         let (actor, pool) = self.labels(role);
         metrics::restarted(actor, pool, 1);
         tracing::error!("{} stopped ({cause}); restarting it", self.name(role));
-        myself.send_after(restart::delay(failures), move || Message::Start { role, failures });
+        myself.send_after(restart::delay(failures), move || Message::Start {
+            role,
+            failures,
+        });
     }
 
     fn pools(&self) -> impl Iterator<Item = &Child> {
-        self.children.values().filter(|child| matches!(child.role, Role::Pool(_)))
+        self.children
+            .values()
+            .filter(|child| matches!(child.role, Role::Pool(_)))
     }
 
     fn consumers(&self) -> impl Iterator<Item = &Child> {
-        self.children.values().filter(|child| matches!(child.role, Role::Consumer(_)))
+        self.children
+            .values()
+            .filter(|child| matches!(child.role, Role::Consumer(_)))
     }
 
     fn tell_pools(&self, message: impl Fn() -> pool::Message) {
@@ -205,7 +285,8 @@ impl State {
     }
 
     fn continue_shutdown(&self, myself: &ActorRef<Message>) {
-        if self.pools().chain(self.consumers()).next().is_none() && !self.tell(Role::Janitor, janitor::Message::SignOff)
+        if self.pools().chain(self.consumers()).next().is_none()
+            && !self.tell(Role::Janitor, janitor::Message::SignOff)
         {
             myself.stop(None);
         }
@@ -223,7 +304,8 @@ mod tests {
         let nowhere = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
         let context = Context {
             name: String::new(),
-            url: DatabaseUrl::parse(&format!("postgres://{}", nowhere.local_addr().unwrap())).unwrap(),
+            url: DatabaseUrl::parse(&format!("postgres://{}", nowhere.local_addr().unwrap()))
+                .unwrap(),
             listen_url: None,
             settings: config.worker,
             attempt_span: config.attempt_span,
@@ -233,8 +315,16 @@ mod tests {
             appended: Default::default(),
             draining: Default::default(),
         };
-        let (supervisor, _) = Actor::spawn(None, Supervisor, Arc::new(context)).await.unwrap();
-        let health = async || supervisor.call(Message::Health, None).await.unwrap().unwrap();
+        let (supervisor, _) = Actor::spawn(None, Supervisor, Arc::new(context))
+            .await
+            .unwrap();
+        let health = async || {
+            supervisor
+                .call(Message::Health, None)
+                .await
+                .unwrap()
+                .unwrap()
+        };
         assert_eq!(health().await, Ok(()));
         let kill_until_unhealthy = async {
             while health().await.is_ok() {
@@ -246,7 +336,9 @@ mod tests {
                 tokio::time::sleep(std::time::Duration::from_millis(10)).await;
             }
         };
-        tokio::time::timeout(std::time::Duration::from_secs(60), kill_until_unhealthy).await.unwrap();
+        tokio::time::timeout(std::time::Duration::from_secs(60), kill_until_unhealthy)
+            .await
+            .unwrap();
         assert_eq!(health().await, Err("the janitor keeps stopping".to_owned()));
     }
 }

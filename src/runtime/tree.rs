@@ -38,21 +38,44 @@ impl Tree {
         tasks: routes::Handlers,
         consumers: Vec<Consumer>,
     ) -> Result<Self, String> {
-        let is_chosen = |pool: &str| chosen.is_empty() || chosen.iter().any(|chosen| chosen == pool);
+        let is_chosen =
+            |pool: &str| chosen.is_empty() || chosen.iter().any(|chosen| chosen == pool);
         let email = config.relay.as_ref().map(|_| Destination::email());
-        let known = || config.endpoints.keys().chain(config.connectors.keys()).chain(&email).chain(tasks.keys());
+        let known = || {
+            config
+                .endpoints
+                .keys()
+                .chain(config.connectors.keys())
+                .chain(&email)
+                .chain(tasks.keys())
+        };
         let settings = |name| PoolSettings::new(config, name, known());
-        let mut pools: Vec<PoolSettings> =
-            config.pools.keys().filter(|pool| is_chosen(pool.as_ref())).map(settings).collect();
+        let mut pools: Vec<PoolSettings> = config
+            .pools
+            .keys()
+            .filter(|pool| is_chosen(pool.as_ref()))
+            .map(settings)
+            .collect();
         let keep_alive = outboxd_http::KeepAlive::new(capacity::fit_to_file_limit(&mut pools));
-        let pins = tasks.keys().map(|task| (task.clone(), config.pins.get(task).cloned())).collect();
+        let pins = tasks
+            .keys()
+            .map(|task| (task.clone(), config.pins.get(task).cloned()))
+            .collect();
         let host = nix::unistd::gethostname().unwrap_or_default();
-        let vitals = Arc::new(Vitals::new(&url, config.pools.keys().map(ToString::to_string).collect()));
-        let routes =
-            routes::build(config, &url, tasks, &keep_alive).map_err(|error| format!("no HTTP client: {error}"))?;
+        let vitals = Arc::new(Vitals::new(
+            &url,
+            config.pools.keys().map(ToString::to_string).collect(),
+        ));
+        let routes = routes::build(config, &url, tasks, &keep_alive)
+            .map_err(|error| format!("no HTTP client: {error}"))?;
         let context = Context {
             // In containers, host name and process id repeat.
-            name: format!("{}-{}-{:06x}", host.to_string_lossy(), std::process::id(), fastrand::u32(..1 << 24)),
+            name: format!(
+                "{}-{}-{:06x}",
+                host.to_string_lossy(),
+                std::process::id(),
+                fastrand::u32(..1 << 24)
+            ),
             url,
             listen_url: config.database.listen_url.clone(),
             settings: config.worker,
@@ -63,7 +86,11 @@ impl Tree {
             draining: Default::default(),
             routes,
         };
-        Ok(Self { context: Arc::new(context), vitals, pins })
+        Ok(Self {
+            context: Arc::new(context),
+            vitals,
+            pins,
+        })
     }
 
     pub(crate) fn vitals(&self) -> Arc<Vitals> {
@@ -77,7 +104,11 @@ impl Tree {
         stop: impl Future<Output = ()>,
         hurry: impl Future<Output = ()>,
     ) -> Result<(), String> {
-        let Self { context, vitals, pins } = self;
+        let Self {
+            context,
+            vitals,
+            pins,
+        } = self;
         let mut stop = pin!(stop);
         tokio::select! {
             ready = prepare(&context.url, subscriptions, &pins) => ready.map_err(|error| error.to_string())?,
@@ -88,7 +119,11 @@ impl Tree {
         let (supervisor, mut stopped) = spawned.map_err(|error| error.to_string())?;
         let supervisor = KillOnDrop(supervisor);
         vitals.enter(vitals::Phase::Running(supervisor.0.clone()));
-        let pools: Vec<&str> = context.pools.iter().map(|pool| pool.name.as_ref()).collect();
+        let pools: Vec<&str> = context
+            .pools
+            .iter()
+            .map(|pool| pool.name.as_ref())
+            .collect();
         tracing::info!("worker {} is running {}", context.name, pools.join(", "));
         tokio::select! {
             () = stop => {}
@@ -98,7 +133,12 @@ impl Tree {
         vitals.enter(vitals::Phase::Draining);
         let (grace, began) = (context.settings.shutdown_grace, Instant::now());
         drain(&supervisor.0, stopped, grace, hurry).await;
-        telemetry::flush(grace.saturating_sub(began.elapsed()).clamp(SHORTEST_FLUSH, LONGEST_FLUSH)).await;
+        telemetry::flush(
+            grace
+                .saturating_sub(began.elapsed())
+                .clamp(SHORTEST_FLUSH, LONGEST_FLUSH),
+        )
+        .await;
         tracing::info!("stopped");
         Ok(())
     }
@@ -112,7 +152,10 @@ async fn drain(
 ) {
     // The end of the grace is kept for writing outcomes and releasing rows.
     let reserve = (grace / 4).clamp(Duration::from_millis(500), Duration::from_secs(2));
-    tracing::info!("stopping: attempts in flight have {:?} to finish", grace.saturating_sub(reserve));
+    tracing::info!(
+        "stopping: attempts in flight have {:?} to finish",
+        grace.saturating_sub(reserve)
+    );
     let _ = supervisor.cast(Message::Drain);
     tokio::select! {
         _ = &mut stopped => return,
@@ -121,7 +164,9 @@ async fn drain(
     }
     let _ = supervisor.cast(Message::Abandon);
     if timeout(reserve.mul_f64(0.8), stopped).await.is_err() {
-        tracing::warn!("the database did not answer in time; rows still held return when their leases expire");
+        tracing::warn!(
+            "the database did not answer in time; rows still held return when their leases expire"
+        );
     }
 }
 
@@ -132,8 +177,14 @@ pub(crate) async fn wait_for_database(url: &DatabaseUrl) -> store::Result<Sessio
         let reach = async {
             let mut session = store::connect(url, "start").await?;
             // A pooler takes a connection even while its server is down.
-            match session.run(async |db| store::diagnosis::server(db).await).await?.is_read_only {
-                true => Err(store::Error::Driver(format!("PostgreSQL at {url} is read-only, as a standby is"))),
+            match session
+                .run(async |db| store::diagnosis::server(db).await)
+                .await?
+                .is_read_only
+            {
+                true => Err(store::Error::Driver(format!(
+                    "PostgreSQL at {url} is read-only, as a standby is"
+                ))),
                 false => Ok(session),
             }
         };
@@ -166,7 +217,9 @@ async fn prepare(
     let missing = wait_for_database(url).await?.run(check).await?;
     if let Some(first) = missing.first() {
         let count = missing.len();
-        tracing::warn!("{count} subscription(s), such as `{first}`, get no events until you run `outboxd apply`");
+        tracing::warn!(
+            "{count} subscription(s), such as `{first}`, get no events until you run `outboxd apply`"
+        );
     }
     Ok(())
 }

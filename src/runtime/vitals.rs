@@ -38,7 +38,10 @@ pub(crate) struct Vitals {
 
 impl Vitals {
     pub(super) fn new(url: &DatabaseUrl, pools: Vec<String>) -> Self {
-        let (link, now) = (|purpose: &str| Link::new(url, purpose.to_owned()), Instant::now());
+        let (link, now) = (
+            |purpose: &str| Link::new(url, purpose.to_owned()),
+            Instant::now(),
+        );
         Self {
             phase: Phase::Starting.into(),
             pools: pools.into(),
@@ -52,12 +55,17 @@ impl Vitals {
     }
 
     fn phase(&self) -> Phase {
-        self.phase.lock().unwrap_or_else(PoisonError::into_inner).clone()
+        self.phase
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .clone()
     }
 
     /// Fails only for what a restart might mend, so never for the database.
     pub(crate) async fn health(&self) -> Result<(), String> {
-        let Phase::Running(supervisor) = self.phase() else { return Ok(()) };
+        let Phase::Running(supervisor) = self.phase() else {
+            return Ok(());
+        };
         match supervisor.call(Message::Health, Some(PATIENCE)).await {
             Ok(CallResult::Success(health)) => health,
             _ if matches!(self.phase(), Phase::Draining) => Ok(()),
@@ -86,7 +94,9 @@ impl Vitals {
                     outcome = link.run(check).await;
                 }
                 *answer = outcome.map_err(|error| match error {
-                    store::Error::Schema(_) => "the schema is missing, of another version or not granted",
+                    store::Error::Schema(_) => {
+                        "the schema is missing, of another version or not granted"
+                    }
                     _ => UNREACHABLE,
                 });
                 *valid_until = Instant::now() + READINESS_LASTS;
@@ -102,7 +112,10 @@ impl Vitals {
             return gauges::set(None);
         }
         let refresh = async {
-            let (mut guard, pools) = (Arc::clone(&self.gauges).lock_owned().await, Arc::clone(&self.pools));
+            let (mut guard, pools) = (
+                Arc::clone(&self.gauges).lock_owned().await,
+                Arc::clone(&self.pools),
+            );
             // In a task, so that a slow reading outlasts an impatient scraper and serves the next.
             let read = async move {
                 let (link, valid_until) = &mut *guard;
@@ -112,9 +125,12 @@ impl Vitals {
                         Ok((store::gauges::read(db, &pools).await?, started.elapsed()))
                     };
                     let reading = link.run(timed).await.ok();
-                    let rest = reading.as_ref().map_or(Duration::ZERO, |(_, took)| *took * GAUGE_REST);
+                    let rest = reading
+                        .as_ref()
+                        .map_or(Duration::ZERO, |(_, took)| *took * GAUGE_REST);
                     gauges::set(reading.map(|(reading, _)| reading));
-                    *valid_until = Instant::now() + rest.clamp(SHORTEST_GAUGE_REST, LONGEST_GAUGE_REST);
+                    *valid_until =
+                        Instant::now() + rest.clamp(SHORTEST_GAUGE_REST, LONGEST_GAUGE_REST);
                 }
             };
             let _ = tokio::spawn(read).await;
@@ -129,7 +145,11 @@ impl Vitals {
             if !is_starting {
                 self.refresh_gauges().await;
             }
-            let pause = if is_starting { Duration::ZERO } else { interval / 2 };
+            let pause = if is_starting {
+                Duration::ZERO
+            } else {
+                interval / 2
+            };
             tokio::time::sleep(pause.clamp(SHORTEST_GAUGE_REST, LONGEST_GAUGE_REST)).await;
         }
     }

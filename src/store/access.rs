@@ -17,7 +17,10 @@ pub(crate) async fn role(connection: &mut Connection) -> Result<Role> {
 }
 
 async fn inspect(connection: &mut Connection, table: &str) -> Result<Role> {
-    Ok(sqlx::query_as(sql!("inspect_role")).bind(table).fetch_one(connection).await?)
+    Ok(sqlx::query_as(sql!("inspect_role"))
+        .bind(table)
+        .fetch_one(connection)
+        .await?)
 }
 
 /// Fails, with the remedy, if the role cannot even read the schema's version.
@@ -32,7 +35,12 @@ pub(super) async fn require_any(connection: &mut Connection) -> Result<()> {
 pub(crate) async fn require(connection: &mut Connection, access: &str) -> Result<()> {
     let role = role(connection).await?;
     let missing: Vec<String> = match role.can_read {
-        true => sqlx::query_scalar(sql!("missing_privileges")).bind(access).fetch_all(connection).await?,
+        true => {
+            sqlx::query_scalar(sql!("missing_privileges"))
+                .bind(access)
+                .fetch_all(connection)
+                .await?
+        }
         false => vec![format!("the rights of a {access}")],
     };
     let lack = match missing.as_slice() {
@@ -44,6 +52,11 @@ pub(crate) async fn require(connection: &mut Connection, access: &str) -> Result
 }
 
 fn refusal(Role { name, .. }: &Role, lack: &str, access: &str) -> Error {
-    let grant = format!("SELECT outboxd.grant_access('{}', '{access}')", name.replace('\'', "''"));
-    Error::Schema(format!("the role {name} lacks {lack}; as the schema's owner, run {grant}"))
+    let grant = format!(
+        "SELECT outboxd.grant_access('{}', '{access}')",
+        name.replace('\'', "''")
+    );
+    Error::Schema(format!(
+        "the role {name} lacks {lack}; as the schema's owner, run {grant}"
+    ))
 }

@@ -24,8 +24,13 @@ pub(crate) async fn record(
         .bind(worker)
         .bind(seconds)
         .bind(column(samples, |row| row.pool));
-    let query = query.bind(column(samples, |row| row.sent)).bind(column(samples, |row| row.failed));
-    query.bind(column(samples, |row| row.latency_seconds)).execute(connection).await?;
+    let query = query
+        .bind(column(samples, |row| row.sent))
+        .bind(column(samples, |row| row.failed));
+    query
+        .bind(column(samples, |row| row.latency_seconds))
+        .execute(connection)
+        .await?;
     Ok(())
 }
 
@@ -42,7 +47,18 @@ pub(crate) struct Point {
     due: i64,
 }
 
-pub(crate) async fn recent(connection: &mut Connection, minutes: i32) -> Result<(DateTime<Utc>, Vec<Point>)> {
-    let now = sqlx::query_scalar("SELECT now()").fetch_one(&mut *connection).await?;
-    Ok((now, sqlx::query_as(sql!("list_activity")).bind(minutes).fetch_all(connection).await?))
+pub(crate) async fn recent(
+    connection: &mut Connection,
+    minutes: i32,
+) -> Result<(DateTime<Utc>, Vec<Point>)> {
+    let now = sqlx::query_scalar("SELECT now()")
+        .fetch_one(&mut *connection)
+        .await?;
+    Ok((
+        now,
+        sqlx::query_as(sql!("list_activity"))
+            .bind(minutes)
+            .fetch_all(connection)
+            .await?,
+    ))
 }

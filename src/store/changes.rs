@@ -34,8 +34,18 @@ pub(crate) struct FieldChange {
 impl Change {
     /// For what is in the database, and no longer in the configuration.
     pub(super) fn leftover(kind: &str, name: String, is_pruned: bool) -> Self {
-        let action = if is_pruned { Action::Remove } else { Action::Keep };
-        Self { action, kind: kind.to_owned(), name, fields: Vec::new(), backlog: 0 }
+        let action = if is_pruned {
+            Action::Remove
+        } else {
+            Action::Keep
+        };
+        Self {
+            action,
+            kind: kind.to_owned(),
+            name,
+            fields: Vec::new(),
+            backlog: 0,
+        }
     }
 }
 
@@ -44,14 +54,34 @@ pub(super) type Fields = BTreeMap<String, String>;
 
 /// `None` if nothing differs.
 pub(super) fn of(kind: &str, name: &str, old: Option<&Fields>, new: &Fields) -> Option<Change> {
-    let names: BTreeSet<&String> = new.keys().chain(old.into_iter().flat_map(Fields::keys)).collect();
+    let names: BTreeSet<&String> = new
+        .keys()
+        .chain(old.into_iter().flat_map(Fields::keys))
+        .collect();
     let field = |name: &String| FieldChange {
         field: name.clone(),
         from: old.and_then(|old| old.get(name)).cloned(),
         to: new.get(name).cloned(),
     };
-    let fields: Vec<_> = names.into_iter().map(field).filter(|field| field.from != field.to).collect();
-    let (action, kind, name) =
-        (if old.is_some() { Action::Update } else { Action::Add }, kind.to_owned(), name.to_owned());
-    (old.is_none() || !fields.is_empty()).then_some(Change { action, kind, name, fields, backlog: 0 })
+    let fields: Vec<_> = names
+        .into_iter()
+        .map(field)
+        .filter(|field| field.from != field.to)
+        .collect();
+    let (action, kind, name) = (
+        if old.is_some() {
+            Action::Update
+        } else {
+            Action::Add
+        },
+        kind.to_owned(),
+        name.to_owned(),
+    );
+    (old.is_none() || !fields.is_empty()).then_some(Change {
+        action,
+        kind,
+        name,
+        fields,
+        backlog: 0,
+    })
 }

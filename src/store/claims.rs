@@ -49,7 +49,11 @@ pub(crate) async fn survey(
     after: &(String, String),
     max_lanes: usize,
 ) -> Result<Vec<LaneHead>> {
-    let query = sqlx::query_as(sql!("survey")).bind(pool.as_ref()).bind(&after.0).bind(&after.1).bind(max_lanes as i32);
+    let query = sqlx::query_as(sql!("survey"))
+        .bind(pool.as_ref())
+        .bind(&after.0)
+        .bind(&after.1)
+        .bind(max_lanes as i32);
     Ok(query.fetch_all(connection).await?)
 }
 
@@ -109,9 +113,16 @@ pub(crate) async fn claim(connection: &mut Connection, claim: &Claim<'_>) -> Res
 }
 
 /// Of these leases of one claim, cancels those whose `payload.idempotency_key` another dispatch has, and gives their ids.
-pub(crate) async fn drop_duplicates(connection: &mut Connection, leases: &[Lease]) -> Result<Vec<i64>> {
-    let Some(first) = leases.first() else { return Ok(Vec::new()) };
-    let query = sqlx::query_scalar(sql!("drop_duplicates")).bind(column(leases, |lease| lease.id)).bind(first.token);
+pub(crate) async fn drop_duplicates(
+    connection: &mut Connection,
+    leases: &[Lease],
+) -> Result<Vec<i64>> {
+    let Some(first) = leases.first() else {
+        return Ok(Vec::new());
+    };
+    let query = sqlx::query_scalar(sql!("drop_duplicates"))
+        .bind(column(leases, |lease| lease.id))
+        .bind(first.token);
     Ok(query.fetch_one(connection).await?)
 }
 
@@ -121,8 +132,14 @@ pub(crate) async fn newest_untried(
     pool: &PoolName,
     ask: &Ask,
 ) -> Result<Option<Position>> {
-    let query = sqlx::query_as(sql!("newest_untried")).persistent(false).bind(pool.as_ref());
-    Ok(query.bind(ask.destination.as_ref()).bind(&ask.tenant).fetch_optional(connection).await?)
+    let query = sqlx::query_as(sql!("newest_untried"))
+        .persistent(false)
+        .bind(pool.as_ref());
+    Ok(query
+        .bind(ask.destination.as_ref())
+        .bind(&ask.tenant)
+        .fetch_optional(connection)
+        .await?)
 }
 
 /// The column `input`.
@@ -140,23 +157,42 @@ struct StepInput {
 
 fn claimed(mut columns: Columns<'_>, token: i64) -> sqlx::Result<Claimed> {
     let (ask, id): (i32, i64) = (columns.take()?, columns.take()?);
-    let position = Position { next_attempt_at: columns.take()?, id };
-    let (bytes, attempts, max_attempts): (i32, i32, i32) = (columns.take()?, columns.take()?, columns.take()?);
-    let (subscription_id, is_ordered, due_seconds) = (columns.take()?, columns.take()?, columns.take()?);
+    let position = Position {
+        next_attempt_at: columns.take()?,
+        id,
+    };
+    let (bytes, attempts, max_attempts): (i32, i32, i32) =
+        (columns.take()?, columns.take()?, columns.take()?);
+    let (subscription_id, is_ordered, due_seconds) =
+        (columns.take()?, columns.take()?, columns.take()?);
     let mut retry = None;
     let mut dispatch = || -> sqlx::Result<Box<Dispatch>> {
         let (uid, target, progress) = (columns.take()?, columns.take()?, columns.take()?);
         let (run_id, key, input): (Option<i64>, Option<String>, Option<&str>) =
             (columns.take()?, columns.take()?, columns.take()?);
-        let mut dispatch = Box::new(Dispatch::new(id, uid, attempts.unsigned_abs(), target, event(&mut columns)?));
+        let mut dispatch = Box::new(Dispatch::new(
+            id,
+            uid,
+            attempts.unsigned_abs(),
+            target,
+            event(&mut columns)?,
+        ));
         (dispatch.progress, dispatch.lease_token) = (progress, token);
         if let (Some(run_id), Some(key), Some(input)) = (run_id, key, input) {
-            let input: StepInput = serde_json::from_str(input).map_err(|error| sqlx::Error::Decode(error.into()))?;
+            let input: StepInput =
+                serde_json::from_str(input).map_err(|error| sqlx::Error::Decode(error.into()))?;
             (dispatch.event.traceparent, retry) = (input.traceparent, input.retry);
-            if let Some(data) = input.body.or(input.signal.map(|signal| signal.get().to_owned())) {
+            if let Some(data) = input
+                .body
+                .or(input.signal.map(|signal| signal.get().to_owned()))
+            {
                 dispatch.set_data(data);
             }
-            dispatch.step = Some(Box::new(Step { run_id, key, variables: input.variables }));
+            dispatch.step = Some(Box::new(Step {
+                run_id,
+                key,
+                variables: input.variables,
+            }));
         }
         Ok(dispatch)
     };
@@ -192,5 +228,7 @@ pub(crate) struct Rules {
 
 /// Of every subscription that has any, removed ones included.
 pub(crate) async fn rules(connection: &mut Connection) -> Result<Vec<Rules>> {
-    Ok(sqlx::query_as(sql!("subscription_rules")).fetch_all(connection).await?)
+    Ok(sqlx::query_as(sql!("subscription_rules"))
+        .fetch_all(connection)
+        .await?)
 }

@@ -24,7 +24,9 @@ impl<'r> Columns<'r> {
 /// The columns of `events`, in order, with JSON as text.
 pub(super) fn event(columns: &mut Columns<'_>) -> sqlx::Result<Event> {
     let mut event = Event::default();
-    event.event_id = columns.take::<Option<i64>>()?.ok_or(sqlx::Error::RowNotFound)?;
+    event.event_id = columns
+        .take::<Option<i64>>()?
+        .ok_or(sqlx::Error::RowNotFound)?;
     macro_rules! take {
         ($($field:ident),*) => { $(event.$field = columns.take()?;)* };
     }
@@ -40,7 +42,23 @@ pub(super) fn event(columns: &mut Columns<'_>) -> sqlx::Result<Event> {
         direction,
         pool
     );
-    take!(actor_type, actor_id, actor_name, actor_metadata, source, request_id, idempotency_key, correlation_id);
-    take!(causation_id, traceparent, payload, metadata, occurred_at, recorded_at);
+    take!(
+        actor_type,
+        actor_id,
+        actor_name,
+        actor_metadata,
+        source,
+        request_id,
+        idempotency_key,
+        correlation_id
+    );
+    take!(
+        causation_id,
+        traceparent,
+        payload,
+        metadata,
+        occurred_at,
+        recorded_at
+    );
     Ok(event)
 }

@@ -24,8 +24,10 @@ pub(crate) struct Holder {
 
 /// Takes or renews the lease, and says whether this worker has it.
 pub(crate) async fn hold(connection: &mut Connection, holder: &Holder) -> Result<bool> {
-    let query =
-        sqlx::query_scalar(sql!("hold_consumer")).bind(&holder.consumer).bind(holder.kind).bind(holder.is_from_latest);
+    let query = sqlx::query_scalar(sql!("hold_consumer"))
+        .bind(&holder.consumer)
+        .bind(holder.kind)
+        .bind(holder.is_from_latest);
     let query = query
         .bind(holder.interval.map(|span| span.as_secs_f64()))
         .bind(&holder.worker)
@@ -35,7 +37,11 @@ pub(crate) async fn hold(connection: &mut Connection, holder: &Holder) -> Result
 }
 
 pub(crate) async fn release(connection: &mut Connection, holder: &Holder) -> Result<()> {
-    sqlx::query(sql!("release_consumer")).bind(&holder.consumer).bind(holder.token).execute(connection).await?;
+    sqlx::query(sql!("release_consumer"))
+        .bind(&holder.consumer)
+        .bind(holder.token)
+        .execute(connection)
+        .await?;
     Ok(())
 }
 
@@ -51,7 +57,9 @@ pub(crate) struct Cursor {
 
 /// `None` if someone else has it.
 pub(crate) async fn cursor(connection: &mut Connection, holder: &Holder) -> Result<Option<Cursor>> {
-    let query = sqlx::query_as(sql!("consumer_cursor")).bind(&holder.consumer).bind(holder.token);
+    let query = sqlx::query_as(sql!("consumer_cursor"))
+        .bind(&holder.consumer)
+        .bind(holder.token);
     Ok(query.fetch_optional(connection).await?)
 }
 
@@ -63,8 +71,10 @@ pub(crate) async fn checkpoint(
     through_id: i64,
     rest: Option<Duration>,
 ) -> sqlx::Result<bool> {
-    let query =
-        sqlx::query_scalar(sql!("checkpoint_consumer")).bind(&holder.consumer).bind(holder.token).bind(from.epoch);
+    let query = sqlx::query_scalar(sql!("checkpoint_consumer"))
+        .bind(&holder.consumer)
+        .bind(holder.token)
+        .bind(from.epoch);
     query
         .bind(from.last_event_id)
         .bind(through_id)
@@ -80,14 +90,30 @@ pub(crate) async fn fail(
     event_id: Option<i64>,
     (error, delay): (&str, Duration),
 ) -> Result<()> {
-    let query = sqlx::query(sql!("fail_consumer")).bind(&holder.consumer).bind(holder.token).bind(epoch).bind(event_id);
-    query.bind(error).bind(delay.as_secs_f64()).execute(connection).await?;
+    let query = sqlx::query(sql!("fail_consumer"))
+        .bind(&holder.consumer)
+        .bind(holder.token)
+        .bind(epoch)
+        .bind(event_id);
+    query
+        .bind(error)
+        .bind(delay.as_secs_f64())
+        .execute(connection)
+        .await?;
     Ok(())
 }
 
 /// The connection is an application's, and so is the error.
-pub(crate) async fn has_passed(connection: &mut Connection, consumer: &str, event_id: i64) -> sqlx::Result<bool> {
-    sqlx::query_scalar(sql!("consumer_has_passed")).bind(consumer).bind(event_id).fetch_one(connection).await
+pub(crate) async fn has_passed(
+    connection: &mut Connection,
+    consumer: &str,
+    event_id: i64,
+) -> sqlx::Result<bool> {
+    sqlx::query_scalar(sql!("consumer_has_passed"))
+        .bind(consumer)
+        .bind(event_id)
+        .fetch_one(connection)
+        .await
 }
 
 #[derive(Serialize, sqlx::FromRow, utoipa::ToSchema)]
@@ -130,17 +156,34 @@ pub(crate) struct Overview {
 }
 
 pub(crate) async fn overview(connection: &mut Connection) -> Result<Overview> {
-    let held_back_by: Vec<Obstacle> = sqlx::query_as(sql!("list_open_publishers")).fetch_all(&mut *connection).await?;
-    let query = sqlx::query_as(sql!("list_consumers")).bind(held_back_by.first().map(|first| first.after_event_id));
-    Ok(Overview { consumers: query.fetch_all(connection).await?, held_back_by })
+    let held_back_by: Vec<Obstacle> = sqlx::query_as(sql!("list_open_publishers"))
+        .fetch_all(&mut *connection)
+        .await?;
+    let query = sqlx::query_as(sql!("list_consumers"))
+        .bind(held_back_by.first().map(|first| first.after_event_id));
+    Ok(Overview {
+        consumers: query.fetch_all(connection).await?,
+        held_back_by,
+    })
 }
 
 /// Puts the cursor after an event, or after the latest, and gives that place.
-pub(crate) async fn reset(connection: &mut Connection, consumer: &str, after: Option<i64>) -> Result<Id> {
-    Ok(sqlx::query_scalar(sql!("reset_consumer")).bind(consumer).bind(after).fetch_one(connection).await?)
+pub(crate) async fn reset(
+    connection: &mut Connection,
+    consumer: &str,
+    after: Option<i64>,
+) -> Result<Id> {
+    Ok(sqlx::query_scalar(sql!("reset_consumer"))
+        .bind(consumer)
+        .bind(after)
+        .fetch_one(connection)
+        .await?)
 }
 
 pub(crate) async fn remove(connection: &mut Connection, consumer: &str) -> Result<()> {
-    sqlx::query(sql!("remove_consumer")).bind(consumer).execute(connection).await?;
+    sqlx::query(sql!("remove_consumer"))
+        .bind(consumer)
+        .execute(connection)
+        .await?;
     Ok(())
 }

@@ -10,14 +10,22 @@ pub(crate) struct Subject {
 }
 
 /// The pools and destinations that are defined or served; with `with_backlog`, also those that only rows name.
-pub(crate) async fn subjects(connection: &mut Connection, with_backlog: bool) -> Result<Vec<Subject>> {
-    Ok(sqlx::query_as(sql!("list_controllable")).bind(with_backlog).fetch_all(connection).await?)
+pub(crate) async fn subjects(
+    connection: &mut Connection,
+    with_backlog: bool,
+) -> Result<Vec<Subject>> {
+    Ok(sqlx::query_as(sql!("list_controllable"))
+        .bind(with_backlog)
+        .fetch_all(connection)
+        .await?)
 }
 
 impl Subject {
     /// A destination's name without its kind.
     pub(crate) fn short_name(&self) -> &str {
-        self.name.split_once(':').map_or(&self.name, |(_, short)| short)
+        self.name
+            .split_once(':')
+            .map_or(&self.name, |(_, short)| short)
     }
 }
 
@@ -30,7 +38,8 @@ pub(crate) async fn find(
     let mut found = (Vec::new(), Vec::new());
     for with_backlog in [false, true] {
         let all = subjects(connection, with_backlog).await?.into_iter();
-        let of_kind = all.filter(|subject| is_pool.is_none_or(|is_pool| subject.is_pool == is_pool));
+        let of_kind =
+            all.filter(|subject| is_pool.is_none_or(|is_pool| subject.is_pool == is_pool));
         found = of_kind.partition(|subject| subject.name == name || subject.short_name() == name);
         if !found.0.is_empty() {
             break;
@@ -40,17 +49,30 @@ pub(crate) async fn find(
 }
 
 /// Returns whether that changed anything. Resuming a destination also ends its being disabled or throttled.
-pub(crate) async fn set_paused(connection: &mut Connection, subject: &Subject, is_paused: bool) -> Result<bool> {
+pub(crate) async fn set_paused(
+    connection: &mut Connection,
+    subject: &Subject,
+    is_paused: bool,
+) -> Result<bool> {
     let sql = match (subject.is_pool, is_paused) {
         (true, true) => sql!("pause_pool"),
         (true, false) => sql!("resume_pool"),
         (false, true) => sql!("pause_destination"),
         (false, false) => sql!("resume_destination"),
     };
-    Ok(sqlx::query(sql).bind(&subject.name).execute(connection).await?.rows_affected() > 0)
+    Ok(sqlx::query(sql)
+        .bind(&subject.name)
+        .execute(connection)
+        .await?
+        .rows_affected()
+        > 0)
 }
 
 /// It stays so until the transaction ends.
 pub(crate) async fn is_paused(connection: &mut Connection, destination: &str) -> Result<bool> {
-    Ok(sqlx::query_scalar(sql!("is_paused")).bind(destination).fetch_optional(connection).await?.unwrap_or(false))
+    Ok(sqlx::query_scalar(sql!("is_paused"))
+        .bind(destination)
+        .fetch_optional(connection)
+        .await?
+        .unwrap_or(false))
 }

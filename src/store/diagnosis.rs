@@ -22,7 +22,9 @@ pub(crate) struct Server {
 }
 
 pub(crate) async fn server(connection: &mut Connection) -> Result<Server> {
-    Ok(sqlx::query_as(sql!("inspect_server")).fetch_one(connection).await?)
+    Ok(sqlx::query_as(sql!("inspect_server"))
+        .fetch_one(connection)
+        .await?)
 }
 
 #[derive(sqlx::FromRow)]
@@ -36,14 +38,29 @@ pub(crate) struct OpenTransaction {
 }
 
 /// The oldest few.
-pub(crate) async fn long_transactions(connection: &mut Connection, at_least: Duration) -> Result<Vec<OpenTransaction>> {
-    Ok(sqlx::query_as(sql!("long_transactions")).bind(at_least.as_secs_f64()).fetch_all(connection).await?)
+pub(crate) async fn long_transactions(
+    connection: &mut Connection,
+    at_least: Duration,
+) -> Result<Vec<OpenTransaction>> {
+    Ok(sqlx::query_as(sql!("long_transactions"))
+        .bind(at_least.as_secs_f64())
+        .fetch_all(connection)
+        .await?)
 }
 
 /// Whether a notification that `sender` commits reaches a listener at `url`.
 pub(crate) async fn is_heard(sender: &mut Session, url: &DatabaseUrl) -> Result<bool> {
     let channel = format!("outboxd_doctor_{:x}", fastrand::u64(..));
     let mut hints = Hints::listen(url, &channel).await?;
-    sender.run(async |db| Ok(sqlx::query(sql!("notify")).bind(&channel).execute(db).await?)).await?;
-    tokio::time::timeout(NOTIFICATION_WAIT, hints.next()).await.map_or(Ok(false), |heard| heard.map(|_| true))
+    sender
+        .run(async |db| {
+            Ok(sqlx::query(sql!("notify"))
+                .bind(&channel)
+                .execute(db)
+                .await?)
+        })
+        .await?;
+    tokio::time::timeout(NOTIFICATION_WAIT, hints.next())
+        .await
+        .map_or(Ok(false), |heard| heard.map(|_| true))
 }

@@ -27,7 +27,8 @@ pub(crate) struct Filter {
     pub(crate) is_to_own_endpoints: bool,
 }
 
-pub(crate) const STATUSES: [&str; 6] = ["queued", "processing", "sent", "dead", "held", "cancelled"];
+pub(crate) const STATUSES: [&str; 6] =
+    ["queued", "processing", "sent", "dead", "held", "cancelled"];
 
 #[derive(Serialize, sqlx::FromRow, utoipa::ToSchema)]
 #[schema(as = Dispatch)]
@@ -76,8 +77,16 @@ fn filtered<'q, T>(sql: &'static str, filter: &'q Filter) -> QueryAs<'q, Postgre
 where
     T: for<'r> sqlx::FromRow<'r, sqlx::postgres::PgRow>,
 {
-    let query = sqlx::query_as(sql).persistent(false).bind(&filter.ids).bind(&filter.event_ids).bind(&filter.statuses);
-    query.bind(&filter.pool).bind(&filter.destination).bind(&filter.tenant).bind(&filter.cause)
+    let query = sqlx::query_as(sql)
+        .persistent(false)
+        .bind(&filter.ids)
+        .bind(&filter.event_ids)
+        .bind(&filter.statuses);
+    query
+        .bind(&filter.pool)
+        .bind(&filter.destination)
+        .bind(&filter.tenant)
+        .bind(&filter.cause)
 }
 
 /// Newest first, starting below `before`.
@@ -87,7 +96,11 @@ pub(crate) async fn list(
     before: Option<i64>,
     limit: i64,
 ) -> Result<Vec<Row>> {
-    Ok(filtered(sql!("list_dispatches"), filter).bind(before).bind(limit).fetch_all(connection).await?)
+    Ok(filtered(sql!("list_dispatches"), filter)
+        .bind(before)
+        .bind(limit)
+        .fetch_all(connection)
+        .await?)
 }
 
 /// The subscription, destination, pool, status and ordering key of a dispatch.
@@ -95,11 +108,20 @@ type Route = (Option<String>, String, String, String, Option<String>);
 
 /// The connection is an application's, and so is the error.
 pub(crate) async fn routes(connection: &mut Connection, event_id: i64) -> sqlx::Result<Vec<Route>> {
-    sqlx::query_as(sql!("list_routes")).bind(event_id).fetch_all(connection).await
+    sqlx::query_as(sql!("list_routes"))
+        .bind(event_id)
+        .fetch_all(connection)
+        .await
 }
 
-pub(crate) async fn failed_attempts(connection: &mut Connection, id: Id) -> Result<Vec<FailedAttempt>> {
-    Ok(sqlx::query_as(sql!("list_attempts")).bind(id).fetch_all(connection).await?)
+pub(crate) async fn failed_attempts(
+    connection: &mut Connection,
+    id: Id,
+) -> Result<Vec<FailedAttempt>> {
+    Ok(sqlx::query_as(sql!("list_attempts"))
+        .bind(id)
+        .fetch_all(connection)
+        .await?)
 }
 
 /// Dead or held dispatches that have a destination and a cause in common.
@@ -115,8 +137,15 @@ pub(crate) struct DeadLetters {
 }
 
 /// The 200 largest groups.
-pub(crate) async fn dead_letters(connection: &mut Connection, tenant: Option<&str>) -> Result<Vec<DeadLetters>> {
-    Ok(sqlx::query_as(sql!("list_dead_letters")).persistent(false).bind(tenant).fetch_all(connection).await?)
+pub(crate) async fn dead_letters(
+    connection: &mut Connection,
+    tenant: Option<&str>,
+) -> Result<Vec<DeadLetters>> {
+    Ok(sqlx::query_as(sql!("list_dead_letters"))
+        .persistent(false)
+        .bind(tenant)
+        .fetch_all(connection)
+        .await?)
 }
 
 #[derive(Clone, Copy)]
@@ -133,12 +162,24 @@ pub(crate) enum Acted {
 }
 
 /// Retries or cancels the matching rows that no worker holds. Named ids are changed all or none.
-pub(crate) async fn act(connection: &mut Connection, action: Action, filter: &Filter) -> Result<Acted> {
+pub(crate) async fn act(
+    connection: &mut Connection,
+    action: Action,
+    filter: &Filter,
+) -> Result<Acted> {
     let sql = match action {
-        Action::Retry => concat!(sql!("choose_dispatches"), sql!("retry_dispatches"), sql!("count_chosen")),
+        Action::Retry => concat!(
+            sql!("choose_dispatches"),
+            sql!("retry_dispatches"),
+            sql!("count_chosen")
+        ),
         Action::Cancel => {
             upkeep::extend_history(connection).await?;
-            concat!(sql!("choose_dispatches"), sql!("cancel_dispatches"), sql!("count_chosen"))
+            concat!(
+                sql!("choose_dispatches"),
+                sql!("cancel_dispatches"),
+                sql!("count_chosen")
+            )
         }
     };
     let mut transaction = connection.begin().await?;
@@ -149,7 +190,8 @@ pub(crate) async fn act(connection: &mut Connection, action: Action, filter: &Fi
         .bind(after)
         .bind(limit)
         .bind(filter.is_to_own_endpoints);
-    let (count, last_id, missed): (i64, Option<Id>, Vec<i64>) = query.fetch_one(&mut *transaction).await?;
+    let (count, last_id, missed): (i64, Option<Id>, Vec<i64>) =
+        query.fetch_one(&mut *transaction).await?;
     if !missed.is_empty() {
         transaction.rollback().await?;
         return Ok(Acted::Refused(missed));

@@ -34,7 +34,9 @@ pub(crate) struct Hidden {
 }
 
 fn label(name: &str, tenant: Option<&str>) -> Vec<u8> {
-    serde_json::json!(["endpoint", name, tenant]).to_string().into_bytes()
+    serde_json::json!(["endpoint", name, tenant])
+        .to_string()
+        .into_bytes()
 }
 
 impl Hidden {
@@ -45,13 +47,19 @@ impl Hidden {
 
 impl Row {
     pub(crate) fn open(&self, keys: &Keys) -> Option<Hidden> {
-        serde_json::from_str(&keys.open(&label(&self.name, self.tenant_id.as_deref()), self.sealed.as_ref()?)?).ok()
+        serde_json::from_str(&keys.open(
+            &label(&self.name, self.tenant_id.as_deref()),
+            self.sealed.as_ref()?,
+        )?)
+        .ok()
     }
 }
 
 /// To be called first in a transaction that changes an endpoint or a subscription. Gives the new revision.
 pub(crate) async fn revise(connection: &mut Connection) -> Result<i64> {
-    Ok(sqlx::query_scalar(sql!("revise_definitions")).fetch_one(connection).await?)
+    Ok(sqlx::query_scalar(sql!("revise_definitions"))
+        .fetch_one(connection)
+        .await?)
 }
 
 /// By name, after one.
@@ -74,7 +82,11 @@ pub(crate) async fn list(
 
 /// Removed ones too.
 pub(crate) async fn changed_since(connection: &mut Connection, revision: i64) -> Result<Vec<Row>> {
-    Ok(sqlx::query_as(sql!("changed_endpoints")).persistent(false).bind(revision).fetch_all(connection).await?)
+    Ok(sqlx::query_as(sql!("changed_endpoints"))
+        .persistent(false)
+        .bind(revision)
+        .fetch_all(connection)
+        .await?)
 }
 
 /// `None` if the name is taken, also by an endpoint of a configuration.
@@ -86,14 +98,22 @@ pub(crate) async fn add(
     sealed: &[u8],
     revision: i64,
 ) -> Result<Option<Row>> {
-    let query = sqlx::query_as(sql!("add_endpoint")).bind(name).bind(tenant).bind(origin).bind(sealed).bind(revision);
+    let query = sqlx::query_as(sql!("add_endpoint"))
+        .bind(name)
+        .bind(tenant)
+        .bind(origin)
+        .bind(sealed)
+        .bind(revision);
     Ok(query.fetch_optional(connection).await?)
 }
 
 /// With nothing sealed, it is removed, and its subscriptions with it.
 pub(crate) async fn update(connection: &mut Connection, row: &Row) -> Result<()> {
-    let query =
-        sqlx::query(sql!("update_endpoint")).bind(&row.name).bind(&row.origin).bind(&row.sealed).bind(row.revision);
+    let query = sqlx::query(sql!("update_endpoint"))
+        .bind(&row.name)
+        .bind(&row.origin)
+        .bind(&row.sealed)
+        .bind(row.revision);
     query.execute(connection).await?;
     Ok(())
 }

@@ -31,20 +31,29 @@ impl Error {
 
     /// The values sent are at fault, so sending them again cannot help.
     pub(crate) fn is_about_data(&self) -> bool {
-        ["22", "23", "54", "OB"].iter().any(|class| self.sqlstate().starts_with(class))
+        ["22", "23", "54", "OB"]
+            .iter()
+            .any(|class| self.sqlstate().starts_with(class))
     }
 
     /// A wrong login, database name, grant or schema: waiting will not mend it.
     pub(crate) fn is_misconfiguration(&self) -> bool {
         // PgBouncer gives one code to these and to passing troubles, such as a server that is down.
-        const POOLER: [&str; 4] = ["authentication failed", "no such database", "no such user", "startup parameter"];
+        const POOLER: [&str; 4] = [
+            "authentication failed",
+            "no such database",
+            "no such user",
+            "startup parameter",
+        ];
         match self {
             Self::Schema(_) => true,
             Self::Connect { cause, .. } => cause.is_misconfiguration(),
             Self::Refused { sqlstate, message } if sqlstate == "08P01" => {
                 POOLER.iter().any(|text| message.contains(text))
             }
-            _ => ["28", "3D", "42"].iter().any(|class| self.sqlstate().starts_with(class)),
+            _ => ["28", "3D", "42"]
+                .iter()
+                .any(|class| self.sqlstate().starts_with(class)),
         }
     }
 }

@@ -81,13 +81,30 @@ pub(crate) async fn find(
         Page::Between(after, through) => (after, through, false),
         Page::Before(id) => (0, id.saturating_sub(1), true),
     };
-    let query =
-        sqlx::query(sql!("find_events")).persistent(false).bind(after).bind(through).bind(limit).bind(is_newest_first);
-    let query =
-        query.bind(&filter.event_types).bind(&filter.tenant).bind(&filter.aggregate_type).bind(&filter.aggregate_id);
-    let rows = query.bind(&filter.correlation_id).bind(filter.since).bind(filter.until).fetch_all(connection).await?;
+    let query = sqlx::query(sql!("find_events"))
+        .persistent(false)
+        .bind(after)
+        .bind(through)
+        .bind(limit)
+        .bind(is_newest_first);
+    let query = query
+        .bind(&filter.event_types)
+        .bind(&filter.tenant)
+        .bind(&filter.aggregate_type)
+        .bind(&filter.aggregate_id);
+    let rows = query
+        .bind(&filter.correlation_id)
+        .bind(filter.since)
+        .bind(filter.until)
+        .fetch_all(connection)
+        .await?;
     let found: i64 = rows.first().map_or(Ok(0), |row| row.try_get("found"))?;
-    Ok((rows.iter().map(Row::from_row).collect::<sqlx::Result<_>>()?, found > rows.len() as i64))
+    Ok((
+        rows.iter()
+            .map(Row::from_row)
+            .collect::<sqlx::Result<_>>()?,
+        found > rows.len() as i64,
+    ))
 }
 
 /// By its `event_id` or its `uid`.
@@ -100,14 +117,25 @@ pub(crate) async fn get(connection: &mut Connection, id: &str) -> Result<Option<
 }
 
 /// The cursor that leaves the last `count` matching events to read.
-pub(crate) async fn cursor_before_last(connection: &mut Connection, count: u32, filter: &Filter) -> Result<Id> {
-    let query = sqlx::query_scalar(sql!("cursor_before_last")).bind(i32::try_from(count).unwrap_or(i32::MAX - 1));
-    Ok(query.bind(&filter.event_types).bind(&filter.tenant).fetch_one(connection).await?)
+pub(crate) async fn cursor_before_last(
+    connection: &mut Connection,
+    count: u32,
+    filter: &Filter,
+) -> Result<Id> {
+    let query = sqlx::query_scalar(sql!("cursor_before_last"))
+        .bind(i32::try_from(count).unwrap_or(i32::MAX - 1));
+    Ok(query
+        .bind(&filter.event_types)
+        .bind(&filter.tenant)
+        .fetch_one(connection)
+        .await?)
 }
 
 /// No event up to this one is still to commit.
 pub(crate) async fn settled(connection: &mut Connection) -> sqlx::Result<i64> {
-    sqlx::query_scalar(sql!("settled_event_id")).fetch_one(connection).await
+    sqlx::query_scalar(sql!("settled_event_id"))
+        .fetch_one(connection)
+        .await
 }
 
 /// An event without its JSON.
@@ -124,12 +152,29 @@ pub(crate) struct Summary {
 }
 
 /// An event and its causes, nearest first.
-pub(crate) async fn ancestry(connection: &mut Connection, id: i64, limit: i64) -> Result<Vec<Summary>> {
-    Ok(sqlx::query_as(sql!("list_causes")).bind(id).bind(limit).fetch_all(connection).await?)
+pub(crate) async fn ancestry(
+    connection: &mut Connection,
+    id: i64,
+    limit: i64,
+) -> Result<Vec<Summary>> {
+    Ok(sqlx::query_as(sql!("list_causes"))
+        .bind(id)
+        .bind(limit)
+        .fetch_all(connection)
+        .await?)
 }
 
-pub(crate) async fn effects(connection: &mut Connection, causes: &[i64], limit: i64) -> Result<Vec<Summary>> {
-    Ok(sqlx::query_as(sql!("list_effects")).persistent(false).bind(causes).bind(limit).fetch_all(connection).await?)
+pub(crate) async fn effects(
+    connection: &mut Connection,
+    causes: &[i64],
+    limit: i64,
+) -> Result<Vec<Summary>> {
+    Ok(sqlx::query_as(sql!("list_effects"))
+        .persistent(false)
+        .bind(causes)
+        .bind(limit)
+        .fetch_all(connection)
+        .await?)
 }
 
 /// What a consumer reads.
@@ -174,7 +219,15 @@ pub(crate) async fn read_batch(
     if through <= after {
         return Ok(Vec::new());
     }
-    let query =
-        sqlx::query(sql!("read_batch")).persistent(false).bind(after).bind(through).bind(&of.globs).bind(&of.tenant);
-    query.try_map(|row: PgRow| columns::event(&mut Columns::of(&row))).fetch(connection).try_collect().await
+    let query = sqlx::query(sql!("read_batch"))
+        .persistent(false)
+        .bind(after)
+        .bind(through)
+        .bind(&of.globs)
+        .bind(&of.tenant);
+    query
+        .try_map(|row: PgRow| columns::event(&mut Columns::of(&row)))
+        .fetch(connection)
+        .try_collect()
+        .await
 }

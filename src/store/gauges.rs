@@ -6,15 +6,24 @@ use crate::telemetry::gauges::{ConsumerReading, PoolReading, Reading};
 /// Of `pools`, and of any other that has rows.
 pub(crate) async fn read(connection: &mut Connection, pools: &[String]) -> Result<Reading> {
     let pools = of_pools(connection, pools).await?;
-    let consumers = sqlx::query_as(sql!("consumer_gauges")).fetch_all(&mut *connection).await?;
+    let consumers = sqlx::query_as(sql!("consumer_gauges"))
+        .fetch_all(&mut *connection)
+        .await?;
     let consumer = |(name, lag_events, lag_seconds, stalled_seconds)| ConsumerReading {
         name,
         lag_events,
         lag_seconds,
         stalled_seconds,
     };
-    let (last_event_id, ledger_bytes, oldest_snapshot_seconds, sees_every_snapshot, disabled_destinations) =
-        sqlx::query_as(sql!("database_gauges")).fetch_one(connection).await?;
+    let (
+        last_event_id,
+        ledger_bytes,
+        oldest_snapshot_seconds,
+        sees_every_snapshot,
+        disabled_destinations,
+    ) = sqlx::query_as(sql!("database_gauges"))
+        .fetch_one(connection)
+        .await?;
     Ok(Reading {
         pools,
         consumers: consumers.into_iter().map(consumer).collect(),
@@ -27,10 +36,36 @@ pub(crate) async fn read(connection: &mut Connection, pools: &[String]) -> Resul
 }
 
 /// Their cost does not grow with the backlog.
-pub(crate) async fn of_pools(connection: &mut Connection, pools: &[String]) -> Result<Vec<PoolReading>> {
-    let rows = sqlx::query_as(sql!("pool_gauges")).bind(pools).fetch_all(connection).await?;
-    let pool = |(name, due, suspended, oldest_due_seconds, dead, held, open_breakers, workers, is_paused)| {
-        PoolReading { name, due, suspended, oldest_due_seconds, dead, held, open_breakers, workers, is_paused }
+pub(crate) async fn of_pools(
+    connection: &mut Connection,
+    pools: &[String],
+) -> Result<Vec<PoolReading>> {
+    let rows = sqlx::query_as(sql!("pool_gauges"))
+        .bind(pools)
+        .fetch_all(connection)
+        .await?;
+    let pool = |(
+        name,
+        due,
+        suspended,
+        oldest_due_seconds,
+        dead,
+        held,
+        open_breakers,
+        workers,
+        is_paused,
+    )| {
+        PoolReading {
+            name,
+            due,
+            suspended,
+            oldest_due_seconds,
+            dead,
+            held,
+            open_breakers,
+            workers,
+            is_paused,
+        }
     };
     Ok(rows.into_iter().map(pool).collect())
 }

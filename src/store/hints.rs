@@ -19,7 +19,10 @@ impl Hints {
     pub(crate) const EVENTS_CHANNEL: &str = "outbox_events";
 
     pub(crate) async fn listen(url: &DatabaseUrl, channel: &str) -> Result<Self> {
-        let pool = PgPoolOptions::new().max_connections(1).max_lifetime(None).idle_timeout(None);
+        let pool = PgPoolOptions::new()
+            .max_connections(1)
+            .max_lifetime(None)
+            .idle_timeout(None);
         let pool = pool.connect_lazy_with(options(url, "listener")?);
         let mut listener = within(DEADLINE, PgListener::connect_with(&pool)).await?;
         listener.eager_reconnect(false);
@@ -36,8 +39,10 @@ impl Hints {
         loop {
             match timeout(HEARTBEAT, self.0.try_recv()).await {
                 Ok(received) => {
-                    let is_about_events = received?.map(|hint| hint.channel() == Self::EVENTS_CHANNEL);
-                    return is_about_events.ok_or_else(|| Error::Driver("the connection closed".to_owned()));
+                    let is_about_events =
+                        received?.map(|hint| hint.channel() == Self::EVENTS_CHANNEL);
+                    return is_about_events
+                        .ok_or_else(|| Error::Driver("the connection closed".to_owned()));
                 }
                 Err(_) => within(HEARTBEAT, sqlx::raw_sql("SELECT 1").execute(&mut self.0)).await?,
             };

@@ -33,7 +33,12 @@ pub(crate) async fn share_slots(
         .bind(column(reports, |report| report.wanted as i32))
         .bind(column(reports, |report| report.holding as i32))
         .bind(column(reports, |report| report.health));
-    Ok(query.fetch_all(connection).await?.into_iter().map(|granted: i32| granted as usize).collect())
+    Ok(query
+        .fetch_all(connection)
+        .await?
+        .into_iter()
+        .map(|granted: i32| granted as usize)
+        .collect())
 }
 
 /// A stretch of a destination's timeline: `count` attempts, `gap` apart.
@@ -51,16 +56,26 @@ pub(crate) struct Booking {
 }
 
 /// Books each stretch whose timeline is free within `ahead`.
-pub(crate) async fn book(connection: &mut Connection, stretches: &[Stretch], ahead: Duration) -> Result<Vec<Booking>> {
+pub(crate) async fn book(
+    connection: &mut Connection,
+    stretches: &[Stretch],
+    ahead: Duration,
+) -> Result<Vec<Booking>> {
     let query = sqlx::query_as(sql!("book_rates"))
         .bind(column(stretches, |stretch| stretch.destination.as_ref()))
         .bind(column(stretches, |stretch| stretch.gap.as_secs_f64()))
         .bind(column(stretches, |stretch| stretch.count as i32));
-    Ok(query.bind(ahead.as_secs_f64()).fetch_all(connection).await?)
+    Ok(query
+        .bind(ahead.as_secs_f64())
+        .fetch_all(connection)
+        .await?)
 }
 
 /// Gives back turns that were booked and not used.
-pub(crate) async fn give_back(connection: &mut Connection, unused: &[(Destination, usize)]) -> Result<()> {
+pub(crate) async fn give_back(
+    connection: &mut Connection,
+    unused: &[(Destination, usize)],
+) -> Result<()> {
     let query = sqlx::query(sql!("return_bookings"))
         .bind(column(unused, |(destination, _)| destination.as_ref()))
         .bind(column(unused, |(_, count)| *count as i32));
@@ -69,7 +84,10 @@ pub(crate) async fn give_back(connection: &mut Connection, unused: &[(Destinatio
 }
 
 /// Keeps every worker from claiming for these destinations for a while.
-pub(crate) async fn throttle(connection: &mut Connection, breaks: &[(Destination, Duration)]) -> Result<()> {
+pub(crate) async fn throttle(
+    connection: &mut Connection,
+    breaks: &[(Destination, Duration)],
+) -> Result<()> {
     let query = sqlx::query(sql!("throttle_destinations"))
         .bind(column(breaks, |(destination, _)| destination.as_ref()))
         .bind(column(breaks, |(_, length)| length.as_secs_f64()));

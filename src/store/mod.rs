@@ -50,7 +50,9 @@ pub(crate) use session::{Session, connect, within};
 pub(crate) use sqlx::PgConnection as Connection;
 
 /// A 64-bit id. In JSON it is a string, as many readers round numbers past 2^53.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, sqlx::Type, utoipa::ToSchema)]
+#[derive(
+    Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, sqlx::Type, utoipa::ToSchema,
+)]
 #[sqlx(transparent)]
 #[schema(value_type = String, pattern = "^-?[0-9]+$")]
 pub(crate) struct Id(pub(crate) i64);
@@ -63,10 +65,13 @@ impl Serialize for Id {
 
 /// A client may also write it as a number.
 impl<'de> serde::Deserialize<'de> for Id {
-    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> std::result::Result<Self, D::Error> {
+    fn deserialize<D: serde::Deserializer<'de>>(
+        deserializer: D,
+    ) -> std::result::Result<Self, D::Error> {
         let value = serde_json::Value::deserialize(deserializer)?;
         let id = value.as_i64().or_else(|| value.as_str()?.parse().ok());
-        id.map(Self).ok_or_else(|| serde::de::Error::custom("expected a 64-bit id"))
+        id.map(Self)
+            .ok_or_else(|| serde::de::Error::custom("expected a 64-bit id"))
     }
 }
 

@@ -17,6 +17,13 @@ pub(crate) struct Advanced {
     pub(crate) has_notes: bool,
 }
 
-pub(crate) async fn advance_keys(connection: &mut Connection, after: &(String, String)) -> Result<Advanced> {
-    Ok(sqlx::query_as(sql!("advance_keys")).bind(&after.0).bind(&after.1).fetch_one(connection).await?)
+pub(crate) async fn advance_keys(
+    connection: &mut Connection,
+    after: &(String, String),
+) -> Result<Advanced> {
+    Ok(sqlx::query_as(sql!("advance_keys"))
+        .bind(&after.0)
+        .bind(&after.1)
+        .fetch_one(connection)
+        .await?)
 }

@@ -71,14 +71,18 @@ pub(crate) struct Settled {
 
 /// Writes a batch, and returns how many of its leases were still good. It is safe to repeat.
 pub(crate) async fn record(connection: &mut Connection, batch: &[Settled]) -> Result<usize> {
-    let with_extras = batch.iter().filter_map(|settled| Some((settled.lease, settled.extras.as_ref()?)));
+    let with_extras = batch
+        .iter()
+        .filter_map(|settled| Some((settled.lease, settled.extras.as_ref()?)));
     let (leases, extras): (Vec<Lease>, Vec<&Extras>) = with_extras.unzip();
     if leases.is_empty() {
         return record_outcomes(connection, batch).await;
     }
     let (ids, tokens) = columns(&leases);
-    let (progresses, events): (Vec<_>, Vec<_>) =
-        extras.iter().map(|extras| (extras.progress.as_deref(), extras.events.as_deref())).unzip();
+    let (progresses, events): (Vec<_>, Vec<_>) = extras
+        .iter()
+        .map(|extras| (extras.progress.as_deref(), extras.events.as_deref()))
+        .unzip();
     let mut transaction = connection.begin().await?;
     sqlx::query(sql!("record_reports"))
         .bind(ids)
@@ -93,15 +97,26 @@ pub(crate) async fn record(connection: &mut Connection, batch: &[Settled]) -> Re
 }
 
 /// Marks one dispatch `sent` in the caller's transaction, if the lease is still good.
-pub(crate) async fn record_own(connection: &mut Connection, lease: Lease, result: Option<&str>) -> sqlx::Result<bool> {
-    let query = sqlx::query_scalar::<_, i64>(sql!("record_own")).persistent(false).bind([lease.id]).bind([lease.token]);
+pub(crate) async fn record_own(
+    connection: &mut Connection,
+    lease: Lease,
+    result: Option<&str>,
+) -> sqlx::Result<bool> {
+    let query = sqlx::query_scalar::<_, i64>(sql!("record_own"))
+        .persistent(false)
+        .bind([lease.id])
+        .bind([lease.token]);
     Ok(query.bind([result]).fetch_one(connection).await? == 1)
 }
 
 async fn record_outcomes(connection: &mut Connection, batch: &[Settled]) -> Result<usize> {
     let mut written: i64 = 0;
-    let (mut sent, mut results) = (Vec::with_capacity(batch.len()), Vec::with_capacity(batch.len()));
-    let (mut unsent, mut kinds, mut errors, mut delays) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
+    let (mut sent, mut results) = (
+        Vec::with_capacity(batch.len()),
+        Vec::with_capacity(batch.len()),
+    );
+    let (mut unsent, mut kinds, mut errors, mut delays) =
+        (Vec::new(), Vec::new(), Vec::new(), Vec::new());
     for Settled { lease, outcome, .. } in batch {
         let (kind, error, delay) = match outcome {
             Outcome::Sent { result } => {
@@ -109,19 +124,25 @@ async fn record_outcomes(connection: &mut Connection, batch: &[Settled]) -> Resu
                 results.push(result.as_deref());
                 continue;
             }
-            Outcome::Retry { error, delay } => ("retry", Some(error.as_str()), Some(delay.as_secs_f64())),
+            Outcome::Retry { error, delay } => {
+                ("retry", Some(error.as_str()), Some(delay.as_secs_f64()))
+            }
             Outcome::Recorded => {
                 written += 1;
                 continue;
             }
-            Outcome::Postponed { error, delay } => ("probed", Some(error.as_str()), Some(delay.as_secs_f64())),
+            Outcome::Postponed { error, delay } => {
+                ("probed", Some(error.as_str()), Some(delay.as_secs_f64()))
+            }
             Outcome::Dead { error } => ("dead", Some(error.as_str()), None),
             Outcome::Gone { error } => ("gone", Some(error.as_str()), None),
             Outcome::Probed { error } => ("probed", Some(error.as_str()), Some(0.0)),
             Outcome::Released => ("released", None, None),
-            Outcome::Abandoned => {
-                ("spared", Some("the worker was stopping or losing its lease; the outcome is unknown"), None)
-            }
+            Outcome::Abandoned => (
+                "spared",
+                Some("the worker was stopping or losing its lease; the outcome is unknown"),
+                None,
+            ),
         };
         unsent.push(*lease);
         kinds.push(kind);
@@ -131,7 +152,10 @@ async fn record_outcomes(connection: &mut Connection, batch: &[Settled]) -> Resu
 
     if !sent.is_empty() {
         let (ids, tokens) = columns(&sent);
-        let query = sqlx::query_scalar::<_, i64>(sql!("record_sent")).bind(ids).bind(tokens).bind(results);
+        let query = sqlx::query_scalar::<_, i64>(sql!("record_sent"))
+            .bind(ids)
+            .bind(tokens)
+            .bind(results);
         written += query.fetch_all(&mut *connection).await?.iter().sum::<i64>();
     }
     if !unsent.is_empty() {
@@ -148,7 +172,11 @@ async fn record_outcomes(connection: &mut Connection, batch: &[Settled]) -> Resu
 }
 
 /// Returns the leases that it renewed.
-pub(crate) async fn renew(connection: &mut Connection, leases: &[Lease], lease: Duration) -> Result<Vec<Lease>> {
+pub(crate) async fn renew(
+    connection: &mut Connection,
+    leases: &[Lease],
+    lease: Duration,
+) -> Result<Vec<Lease>> {
     let (ids, tokens) = columns(leases);
     Ok(sqlx::query_as(sql!("renew_leases"))
         .bind(ids)

@@ -25,29 +25,52 @@ pub(crate) struct Pool {
 
 impl Pool {
     pub(crate) fn new(url: &DatabaseUrl, purpose: &'static str, size: usize) -> Self {
-        Self { url: url.clone(), purpose, turns: Semaphore::new(size), idle: Mutex::default() }
+        Self {
+            url: url.clone(),
+            purpose,
+            turns: Semaphore::new(size),
+            idle: Mutex::default(),
+        }
     }
 
     /// As `Session::run`. A session is kept unless it may be broken, or still at work.
-    pub(crate) async fn run<T>(&self, work: impl AsyncFnOnce(&mut Connection) -> Result<T>) -> Result<T> {
-        let _turn = timeout(PATIENCE, self.turns.acquire()).await.map_err(|_| Error::Deadline(PATIENCE))?;
-        let mut session = timeout(PATIENCE, self.session()).await.map_err(|_| Error::Deadline(PATIENCE))??;
-        let outcome = timeout(DEADLINE, session.run(work)).await.map_err(|_| Error::Deadline(DEADLINE))?;
+    pub(crate) async fn run<T>(
+        &self,
+        work: impl AsyncFnOnce(&mut Connection) -> Result<T>,
+    ) -> Result<T> {
+        let _turn = timeout(PATIENCE, self.turns.acquire())
+            .await
+            .map_err(|_| Error::Deadline(PATIENCE))?;
+        let mut session = timeout(PATIENCE, self.session())
+            .await
+            .map_err(|_| Error::Deadline(PATIENCE))??;
+        let outcome = timeout(DEADLINE, session.run(work))
+            .await
+            .map_err(|_| Error::Deadline(DEADLINE))?;
         // The driver sends the rollback of a dropped transaction only with its next exchange.
         let is_sound = match &outcome {
             Ok(_) => true,
             Err(error) => error.is_about_data() && session.is_alive().await,
         };
         if is_sound {
-            self.idle.lock().unwrap_or_else(PoisonError::into_inner).push((session, Instant::now()));
+            self.idle
+                .lock()
+                .unwrap_or_else(PoisonError::into_inner)
+                .push((session, Instant::now()));
         }
         outcome
     }
 
     async fn session(&self) -> Result<Session> {
         loop {
-            let idle = self.idle.lock().unwrap_or_else(PoisonError::into_inner).pop();
-            let Some((mut session, since)) = idle else { return open(&self.url, self.purpose, Some(DEADLINE)).await };
+            let idle = self
+                .idle
+                .lock()
+                .unwrap_or_else(PoisonError::into_inner)
+                .pop();
+            let Some((mut session, since)) = idle else {
+                return open(&self.url, self.purpose, Some(DEADLINE)).await;
+            };
             if since.elapsed() < TRUSTED_FOR || session.is_alive().await {
                 return Ok(session);
             }

@@ -8,24 +8,36 @@ use super::{Connection, Error, Id, Result};
 
 /// Publishes a JSON array of events.
 pub(crate) async fn publish_many(connection: &mut Connection, events: &str) -> Result<Vec<Id>> {
-    Ok(sqlx::query_scalar(sql!("publish_many")).bind(events).fetch_all(connection).await?)
+    Ok(sqlx::query_scalar(sql!("publish_many"))
+        .bind(events)
+        .fetch_all(connection)
+        .await?)
 }
 
 /// The same, for outboxd's own events, which the rules for applications do not bind.
 pub(crate) async fn publish_own(connection: &mut Connection, events: &str) -> Result<Vec<Id>> {
-    let events = serde_json::from_str::<&RawValue>(events).map_err(|error| Error::Driver(error.to_string()))?;
-    Ok(sqlx::query_scalar(sql!("publish_own")).bind(sqlx::types::Json(events)).fetch_all(connection).await?)
+    let events = serde_json::from_str::<&RawValue>(events)
+        .map_err(|error| Error::Driver(error.to_string()))?;
+    Ok(sqlx::query_scalar(sql!("publish_own"))
+        .bind(sqlx::types::Json(events))
+        .fetch_all(connection)
+        .await?)
 }
 
 /// Until the transaction ends, no statement waits long for a lock.
 pub(crate) async fn wait_for_no_lock(connection: &mut Connection) -> Result<()> {
-    sqlx::query(sql!("wait_for_no_lock")).execute(connection).await?;
+    sqlx::query(sql!("wait_for_no_lock"))
+        .execute(connection)
+        .await?;
     Ok(())
 }
 
 /// Fails if `jsonb` cannot hold this JSON.
 pub(crate) async fn check_json(connection: &mut Connection, json: &str) -> Result<()> {
-    sqlx::query(sql!("check_json")).bind(json).execute(connection).await?;
+    sqlx::query(sql!("check_json"))
+        .bind(json)
+        .execute(connection)
+        .await?;
     Ok(())
 }
 
@@ -64,9 +76,14 @@ pub(crate) struct Arguments {
 impl Arguments {
     /// As an element for `publish_many`.
     pub(crate) fn to_json(&self) -> String {
-        let [metadata, actor] = [&self.metadata, &self.actor_metadata].map(|json| json.as_deref().unwrap_or("null"));
+        let [metadata, actor] =
+            [&self.metadata, &self.actor_metadata].map(|json| json.as_deref().unwrap_or("null"));
         let rest = serde_json::json!(self).to_string();
-        format!(r#"{{"payload":{},"metadata":{metadata},"actor_metadata":{actor},{}"#, self.payload, &rest[1..])
+        format!(
+            r#"{{"payload":{},"metadata":{metadata},"actor_metadata":{actor},{}"#,
+            self.payload,
+            &rest[1..]
+        )
     }
 }
 
@@ -88,7 +105,11 @@ pub(crate) struct Answer {
 }
 
 /// The connection is an application's, and so is the error.
-pub(crate) async fn publish(connection: &mut Connection, event: &Arguments, checked: Checked) -> sqlx::Result<Answer> {
+pub(crate) async fn publish(
+    connection: &mut Connection,
+    event: &Arguments,
+    checked: Checked,
+) -> sqlx::Result<Answer> {
     macro_rules! bind {
         ($($field:ident)*) => { sqlx::query_as(sql!("publish"))$(.bind(&event.$field))* };
     }
@@ -97,7 +118,12 @@ pub(crate) async fn publish(connection: &mut Connection, event: &Arguments, chec
         actor_metadata source request_id idempotency_key correlation_id causation_id traceparent metadata occurred_at
         expected_seq start_task start_flow
     };
-    query.bind(checked.event_version).bind(checked.fits).bind(checked.revision).fetch_one(connection).await
+    query
+        .bind(checked.event_version)
+        .bind(checked.fits)
+        .bind(checked.revision)
+        .fetch_one(connection)
+        .await
 }
 
 /// The type's revision, and its schemas unless that is the `known` one.
@@ -106,6 +132,19 @@ pub(crate) async fn declaration(
     event_type: &str,
     known: Option<Uuid>,
 ) -> sqlx::Result<Answer> {
-    let event = Arguments { event_type: event_type.to_owned(), payload: "{}".to_owned(), ..Arguments::default() };
-    publish(connection, &event, Checked { revision: known, fits: false, event_version: None }).await
+    let event = Arguments {
+        event_type: event_type.to_owned(),
+        payload: "{}".to_owned(),
+        ..Arguments::default()
+    };
+    publish(
+        connection,
+        &event,
+        Checked {
+            revision: known,
+            fits: false,
+            event_version: None,
+        },
+    )
+    .await
 }

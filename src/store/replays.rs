@@ -40,7 +40,11 @@ impl Replay {
     }
 
     /// Runs a statement whose arguments are its columns.
-    async fn pass_to(&self, connection: &mut Connection, sql: &'static str) -> Result<Option<Self>> {
+    async fn pass_to(
+        &self,
+        connection: &mut Connection,
+        sql: &'static str,
+    ) -> Result<Option<Self>> {
         let query = sqlx::query_as(sql)
             .bind(self.subscription_id)
             .bind(&self.request)
@@ -68,7 +72,10 @@ impl Replay {
 
     /// `None` if someone else has finished or cancelled it.
     pub(crate) async fn advance(&self, connection: &mut Connection) -> Result<Option<Self>> {
-        Ok(sqlx::query_as(sql!("advance_replay")).bind(self.subscription_id).fetch_optional(connection).await?)
+        Ok(sqlx::query_as(sql!("advance_replay"))
+            .bind(self.subscription_id)
+            .fetch_optional(connection)
+            .await?)
     }
 }
 
@@ -78,21 +85,43 @@ pub(crate) async fn plan(
     request: &str,
     window: &Window,
 ) -> Result<Replay> {
-    let query =
-        sqlx::query_as(sql!("plan_replay")).bind(subscription).bind(request).bind(window.from_id).bind(window.to_id);
-    Ok(query.bind(window.since).bind(window.until).bind(window.only_missing).fetch_one(connection).await?)
+    let query = sqlx::query_as(sql!("plan_replay"))
+        .bind(subscription)
+        .bind(request)
+        .bind(window.from_id)
+        .bind(window.to_id);
+    Ok(query
+        .bind(window.since)
+        .bind(window.until)
+        .bind(window.only_missing)
+        .fetch_one(connection)
+        .await?)
 }
 
-pub(crate) async fn unfinished(connection: &mut Connection, subscription: &str) -> Result<Option<Replay>> {
-    Ok(sqlx::query_as(sql!("unfinished_replay")).bind(subscription).fetch_optional(connection).await?)
+pub(crate) async fn unfinished(
+    connection: &mut Connection,
+    subscription: &str,
+) -> Result<Option<Replay>> {
+    Ok(sqlx::query_as(sql!("unfinished_replay"))
+        .bind(subscription)
+        .fetch_optional(connection)
+        .await?)
 }
 
 /// Forgets the unfinished replay, and says whether there was one.
 pub(crate) async fn forget(connection: &mut Connection, subscription: &str) -> Result<bool> {
-    Ok(sqlx::query(sql!("forget_replay")).bind(subscription).execute(connection).await?.rows_affected() > 0)
+    Ok(sqlx::query(sql!("forget_replay"))
+        .bind(subscription)
+        .execute(connection)
+        .await?
+        .rows_affected()
+        > 0)
 }
 
 /// Takes a step of some replay that is left to workers, and says whether that got it further.
 pub(crate) async fn advance_any(connection: &mut Connection) -> Result<bool> {
-    Ok(sqlx::query_scalar(sql!("advance_any_replay")).fetch_optional(connection).await?.unwrap_or(false))
+    Ok(sqlx::query_scalar(sql!("advance_any_replay"))
+        .fetch_optional(connection)
+        .await?
+        .unwrap_or(false))
 }

@@ -13,8 +13,16 @@ pub(crate) struct Stored {
 }
 
 /// Takes the key until the transaction ends, after waiting for any other that has it.
-pub(crate) async fn take(connection: &mut Connection, digest: &[u8], request: &[u8]) -> Result<Stored> {
-    Ok(sqlx::query_as(sql!("take_response")).bind(digest).bind(request).fetch_one(connection).await?)
+pub(crate) async fn take(
+    connection: &mut Connection,
+    digest: &[u8],
+    request: &[u8],
+) -> Result<Stored> {
+    Ok(sqlx::query_as(sql!("take_response"))
+        .bind(digest)
+        .bind(request)
+        .fetch_one(connection)
+        .await?)
 }
 
 pub(crate) async fn keep(
@@ -24,7 +32,11 @@ pub(crate) async fn keep(
     body: &[u8],
     is_sealed: bool,
 ) -> Result<()> {
-    let query = sqlx::query(sql!("keep_response")).bind(digest).bind(i32::from(status)).bind(body).bind(is_sealed);
+    let query = sqlx::query(sql!("keep_response"))
+        .bind(digest)
+        .bind(i32::from(status))
+        .bind(body)
+        .bind(is_sealed);
     query.execute(connection).await?;
     Ok(())
 }

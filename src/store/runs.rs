@@ -50,7 +50,10 @@ pub(crate) async fn list(
         .bind(filter.run_id)
         .bind(filter.event_id)
         .bind(&filter.statuses);
-    let query = query.bind(&filter.flow).bind(&filter.tenant).bind(filter.needs_approval);
+    let query = query
+        .bind(&filter.flow)
+        .bind(&filter.tenant)
+        .bind(filter.needs_approval);
     Ok(query.bind(before).bind(limit).fetch_all(connection).await?)
 }
 
@@ -67,11 +70,16 @@ pub(crate) struct Record {
 }
 
 pub(crate) async fn history(connection: &mut Connection, run_id: i64) -> Result<Vec<Record>> {
-    Ok(sqlx::query_as(sql!("list_run_records")).bind(run_id).fetch_all(connection).await?)
+    Ok(sqlx::query_as(sql!("list_run_records"))
+        .bind(run_id)
+        .fetch_all(connection)
+        .await?)
 }
 
 /// Removes the summaries of runs that do not exist.
 pub(crate) async fn remove_strays(connection: &mut Connection) -> Result<()> {
-    sqlx::query(sql!("remove_stray_summaries")).execute(connection).await?;
+    sqlx::query(sql!("remove_stray_summaries"))
+        .execute(connection)
+        .await?;
     Ok(())
 }

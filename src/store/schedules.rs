@@ -23,7 +23,9 @@ impl Row {
 }
 
 pub(crate) async fn list(connection: &mut Connection) -> Result<Vec<Row>> {
-    Ok(sqlx::query_as(sql!("list_schedules")).fetch_all(connection).await?)
+    Ok(sqlx::query_as(sql!("list_schedules"))
+        .fetch_all(connection)
+        .await?)
 }
 
 /// Moves a schedule from one slot to a later one, and publishes `events`, a JSON array. Says whether it did: not if
@@ -34,6 +36,10 @@ pub(crate) async fn emit(
     (from, to): (Option<DateTime<Utc>>, Option<DateTime<Utc>>),
     events: &str,
 ) -> Result<bool> {
-    let query = sqlx::query_scalar(sql!("emit_slots")).bind(&row.event_type).bind(&row.definition).bind(from).bind(to);
+    let query = sqlx::query_scalar(sql!("emit_slots"))
+        .bind(&row.event_type)
+        .bind(&row.definition)
+        .bind(from)
+        .bind(to);
     Ok(query.bind(events).fetch_one(connection).await?)
 }

@@ -44,17 +44,35 @@ pub(crate) async fn migrate(url: &DatabaseUrl) -> Result<i64> {
     let mut connection = session.begin().await?;
     let (server, ..) = inspect(&mut connection).await?;
     if server < OLDEST_SERVER {
-        return Err(Error::Schema(format!("this is PostgreSQL {}; outboxd needs 15 or later", server / 10_000)));
+        return Err(Error::Schema(format!(
+            "this is PostgreSQL {}; outboxd needs 15 or later",
+            server / 10_000
+        )));
     }
     // Our own lock, as the migrator's belongs to a session, which a pooler may hand to someone else.
-    sqlx::query(sql!("lock_migrations")).execute(&mut *connection).await?;
-    let (before, (_, has_schema, _)) = (version(&mut connection).await?, inspect(&mut connection).await?);
+    sqlx::query(sql!("lock_migrations"))
+        .execute(&mut *connection)
+        .await?;
+    let (before, (_, has_schema, _)) = (
+        version(&mut connection).await?,
+        inspect(&mut connection).await?,
+    );
 
     let migration = |(&(name, sql), version): (&(&'static str, &'static str), i64)| {
-        Migration::new(version, name.into(), MigrationType::Simple, SqlStr::from_static(sql), false)
+        Migration::new(
+            version,
+            name.into(),
+            MigrationType::Simple,
+            SqlStr::from_static(sql),
+            false,
+        )
     };
-    let mut migrator = Migrator::with_migrations(MIGRATIONS.iter().zip(1..).map(migration).collect());
-    migrator.set_locking(false).set_ignore_missing(true).dangerous_set_table_name("outboxd.migrations");
+    let mut migrator =
+        Migrator::with_migrations(MIGRATIONS.iter().zip(1..).map(migration).collect());
+    migrator
+        .set_locking(false)
+        .set_ignore_missing(true)
+        .dangerous_set_table_name("outboxd.migrations");
     // CREATE SCHEMA IF NOT EXISTS needs a right on the database, which the owner of a ready schema may lack.
     if !has_schema {
         migrator.create_schema("outboxd");
@@ -67,7 +85,9 @@ pub(crate) async fn migrate(url: &DatabaseUrl) -> Result<i64> {
         )),
         other => Error::Schema(other.to_string()),
     })?;
-    sqlx::query(sql!("renew_access")).execute(&mut *connection).await?;
+    sqlx::query(sql!("renew_access"))
+        .execute(&mut *connection)
+        .await?;
     connection.commit().await?;
     Ok(before)
 }
@@ -75,12 +95,17 @@ pub(crate) async fn migrate(url: &DatabaseUrl) -> Result<i64> {
 /// Fails unless the schema has every migration of this program, and no later one that shuts it out.
 pub(crate) async fn require(connection: &mut Connection) -> Result<()> {
     match version(connection).await? {
-        0 => Err(Error::Schema("this database has no outboxd schema; run `outboxd migrate`".to_owned())),
-        old @ ..VERSION => {
-            Err(Error::Schema(format!("the schema is version {old}, not {VERSION}; run `outboxd migrate`")))
-        }
+        0 => Err(Error::Schema(
+            "this database has no outboxd schema; run `outboxd migrate`".to_owned(),
+        )),
+        old @ ..VERSION => Err(Error::Schema(format!(
+            "the schema is version {old}, not {VERSION}; run `outboxd migrate`"
+        ))),
         VERSION => Ok(()),
-        new => match sqlx::query_scalar(sql!("oldest_version")).fetch_one(connection).await? {
+        new => match sqlx::query_scalar(sql!("oldest_version"))
+            .fetch_one(connection)
+            .await?
+        {
             ..=VERSION => Ok(()),
             oldest => Err(Error::Schema(format!(
                 "the schema is version {new}, for programs of version {oldest} or later, and this one has {VERSION}; upgrade outboxd"
@@ -94,7 +119,9 @@ pub(crate) async fn version(connection: &mut Connection) -> Result<i64> {
     match inspect(connection).await? {
         (_, _, true) => {
             access::require_any(connection).await?;
-            Ok(sqlx::query_scalar(sql!("schema_version")).fetch_one(connection).await?)
+            Ok(sqlx::query_scalar(sql!("schema_version"))
+                .fetch_one(connection)
+                .await?)
         }
         _ => Ok(0),
     }
@@ -102,7 +129,9 @@ pub(crate) async fn version(connection: &mut Connection) -> Result<i64> {
 
 /// The server's version, and whether the schema and its table of migrations exist.
 async fn inspect(connection: &mut Connection) -> Result<(i32, bool, bool)> {
-    Ok(sqlx::query_as(sql!("inspect_database")).fetch_one(connection).await?)
+    Ok(sqlx::query_as(sql!("inspect_database"))
+        .fetch_one(connection)
+        .await?)
 }
 
 #[cfg(test)]
@@ -110,8 +139,16 @@ mod tests {
     #[test]
     fn every_file_in_the_folder_is_compiled_in() {
         let folder = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/migrations")).unwrap();
-        let mut files: Vec<String> = folder.map(|file| file.unwrap().file_name().into_string().unwrap()).collect();
+        let mut files: Vec<String> = folder
+            .map(|file| file.unwrap().file_name().into_string().unwrap())
+            .collect();
         files.sort();
-        assert_eq!(files, super::MIGRATIONS.iter().map(|(name, _)| format!("{name}.sql")).collect::<Vec<_>>());
+        assert_eq!(
+            files,
+            super::MIGRATIONS
+                .iter()
+                .map(|(name, _)| format!("{name}.sql"))
+                .collect::<Vec<_>>()
+        );
     }
 }

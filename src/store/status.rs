@@ -27,7 +27,11 @@ impl Counts {
         self.in_flight += other.in_flight;
         self.dead += other.dead;
         self.held += other.held;
-        self.oldest_due_seconds = self.oldest_due_seconds.into_iter().chain(other.oldest_due_seconds).reduce(f64::max);
+        self.oldest_due_seconds = self
+            .oldest_due_seconds
+            .into_iter()
+            .chain(other.oldest_due_seconds)
+            .reduce(f64::max);
     }
 }
 
@@ -107,36 +111,66 @@ pub(crate) struct Status {
 
 pub(crate) async fn read(connection: &mut Connection) -> Result<Status> {
     let destinations: Vec<Backlog> = backlogs(connection).await?;
-    let with_work: Vec<&str> = destinations.iter().filter_map(|backlog| backlog.pool.as_deref()).collect();
-    let mut pools: Vec<Pool> = sqlx::query_as(sql!("list_pools")).bind(with_work).fetch_all(&mut *connection).await?;
+    let with_work: Vec<&str> = destinations
+        .iter()
+        .filter_map(|backlog| backlog.pool.as_deref())
+        .collect();
+    let mut pools: Vec<Pool> = sqlx::query_as(sql!("list_pools"))
+        .bind(with_work)
+        .fetch_all(&mut *connection)
+        .await?;
     for pool in &mut pools {
         destinations
             .iter()
             .filter(|backlog| backlog.pool.as_ref() == Some(&pool.pool))
             .for_each(|backlog| pool.counts.add(&backlog.counts));
     }
-    Ok(Status { pools, destinations, schedules: schedules(connection).await?, workers: workers(connection).await? })
+    Ok(Status {
+        pools,
+        destinations,
+        schedules: schedules(connection).await?,
+        workers: workers(connection).await?,
+    })
 }
 
 pub(crate) async fn backlogs(connection: &mut Connection) -> Result<Vec<Backlog>> {
-    Ok(sqlx::query_as(sql!("list_backlogs")).fetch_all(connection).await?)
+    Ok(sqlx::query_as(sql!("list_backlogs"))
+        .fetch_all(connection)
+        .await?)
 }
 
 /// Those that are alive.
 pub(crate) async fn workers(connection: &mut Connection) -> Result<Vec<Worker>> {
-    Ok(sqlx::query_as(sql!("list_workers")).fetch_all(connection).await?)
+    Ok(sqlx::query_as(sql!("list_workers"))
+        .fetch_all(connection)
+        .await?)
 }
 
 pub(crate) async fn schedules(connection: &mut Connection) -> Result<Vec<Slots>> {
     let slots = |row: super::schedules::Row| {
-        let slots = row.schedule().ok()?.slots(row.since, row.last_slot, row.now).ok()?;
-        Some(Slots { event_type: row.event_type, is_due: !slots.due.is_empty(), next_slot: slots.next })
+        let slots = row
+            .schedule()
+            .ok()?
+            .slots(row.since, row.last_slot, row.now)
+            .ok()?;
+        Some(Slots {
+            event_type: row.event_type,
+            is_due: !slots.due.is_empty(),
+            next_slot: slots.next,
+        })
     };
-    Ok(super::schedules::list(connection).await?.into_iter().filter_map(slots).collect())
+    Ok(super::schedules::list(connection)
+        .await?
+        .into_iter()
+        .filter_map(slots)
+        .collect())
 }
 
 /// Every pool that is defined or served.
 pub(crate) async fn pool_names(connection: &mut Connection) -> Result<Vec<String>> {
-    let pools: Vec<Pool> = sqlx::query_as(sql!("list_pools")).bind(Vec::<String>::new()).fetch_all(connection).await?;
+    let pools: Vec<Pool> = sqlx::query_as(sql!("list_pools"))
+        .bind(Vec::<String>::new())
+        .fetch_all(connection)
+        .await?;
     Ok(pools.into_iter().map(|pool| pool.pool).collect())
 }

@@ -32,17 +32,32 @@ pub(crate) async fn list(
     after: &str,
     limit: i64,
 ) -> Result<Vec<Row>> {
-    let query = sqlx::query_as(sql!("list_subscriptions")).persistent(false).bind(name).bind(tenant).bind(is_own);
+    let query = sqlx::query_as(sql!("list_subscriptions"))
+        .persistent(false)
+        .bind(name)
+        .bind(tenant)
+        .bind(is_own);
     Ok(query.bind(after).bind(limit).fetch_all(connection).await?)
 }
 
 /// `columns` are those of `subscriptions`; `filter` and `map` are text. Says whether it was stored: not if a new one's
 /// name is taken, or an old one is from a configuration.
-pub(crate) async fn put(connection: &mut Connection, columns: &Value, is_new: bool) -> Result<bool> {
-    Ok(sqlx::query_scalar(sql!("put_subscription")).bind(columns).bind(is_new).fetch_one(connection).await?)
+pub(crate) async fn put(
+    connection: &mut Connection,
+    columns: &Value,
+    is_new: bool,
+) -> Result<bool> {
+    Ok(sqlx::query_scalar(sql!("put_subscription"))
+        .bind(columns)
+        .bind(is_new)
+        .fetch_one(connection)
+        .await?)
 }
 
 /// Whether a configuration has brought this destination.
 pub(crate) async fn is_applied(connection: &mut Connection, destination: &str) -> Result<bool> {
-    Ok(sqlx::query_scalar(sql!("is_applied")).bind(destination).fetch_one(connection).await?)
+    Ok(sqlx::query_scalar(sql!("is_applied"))
+        .bind(destination)
+        .fetch_one(connection)
+        .await?)
 }

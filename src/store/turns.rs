@@ -23,7 +23,10 @@ pub(crate) async fn begin<'a>(
     patience: &str,
 ) -> Result<(Transaction<'a, Postgres>, DateTime<Utc>)> {
     let mut transaction = connection.begin().await?;
-    let (now,) = sqlx::query_as(sql!("begin_turns")).bind(patience).fetch_one(&mut *transaction).await?;
+    let (now,) = sqlx::query_as(sql!("begin_turns"))
+        .bind(patience)
+        .fetch_one(&mut *transaction)
+        .await?;
     Ok((transaction, now))
 }
 
@@ -39,7 +42,10 @@ pub(crate) struct Opened {
 }
 
 /// Leaves out the dispatches whose lease is lost.
-pub(crate) async fn open(connection: &mut Connection, dispatches: &[(Lease, Option<&str>)]) -> Result<Vec<Opened>> {
+pub(crate) async fn open(
+    connection: &mut Connection,
+    dispatches: &[(Lease, Option<&str>)],
+) -> Result<Vec<Opened>> {
     let query = sqlx::query_as(sql!("open_turns")).bind(column(dispatches, |row| row.0.id));
     Ok(query
         .bind(column(dispatches, |row| row.0.token))
@@ -63,7 +69,12 @@ pub(crate) async fn lock(
     ids: std::ops::RangeInclusive<i64>,
     limit: i64,
 ) -> Result<Vec<Identity>> {
-    Ok(sqlx::query_as(sql!("lock_runs")).bind(ids.start()).bind(ids.end()).bind(limit).fetch_all(connection).await?)
+    Ok(sqlx::query_as(sql!("lock_runs"))
+        .bind(ids.start())
+        .bind(ids.end())
+        .bind(limit)
+        .fetch_all(connection)
+        .await?)
 }
 
 pub(crate) async fn event(connection: &mut Connection, id: i64) -> Result<Event> {
@@ -73,22 +84,36 @@ pub(crate) async fn event(connection: &mut Connection, id: i64) -> Result<Event>
         .bind(id)
         .bind(None::<Vec<String>>)
         .bind(None::<String>);
-    Ok(query.try_map(|row: PgRow| columns::event(&mut Columns::of(&row))).fetch_one(connection).await?)
+    Ok(query
+        .try_map(|row: PgRow| columns::event(&mut Columns::of(&row)))
+        .fetch_one(connection)
+        .await?)
 }
 
 /// Folds each run from its last checkpoint.
-pub(crate) async fn states(connection: &mut Connection, run_ids: &[i64]) -> Result<HashMap<i64, State>> {
+pub(crate) async fn states(
+    connection: &mut Connection,
+    run_ids: &[i64],
+) -> Result<HashMap<i64, State>> {
     let mut histories: HashMap<i64, Vec<Entry>> = HashMap::new();
     let refusal = |run_id, cause| Error::Schema(format!("run {run_id}: {cause}"));
-    let mut rows = sqlx::query_as(sql!("load_histories")).bind(run_ids).fetch(connection);
+    let mut rows = sqlx::query_as(sql!("load_histories"))
+        .bind(run_ids)
+        .fetch(connection);
     while let Some(row) = rows.try_next().await? {
         let (run_id, seq, kind, version, payload, at): (i64, _, String, _, String, _) = row;
-        let record = Record::decode(&kind, version, &payload).map_err(|cause| refusal(run_id, cause))?;
-        histories.entry(run_id).or_default().push(Entry { seq, at, record });
+        let record =
+            Record::decode(&kind, version, &payload).map_err(|cause| refusal(run_id, cause))?;
+        histories
+            .entry(run_id)
+            .or_default()
+            .push(Entry { seq, at, record });
     }
     let fold = |(run_id, mut entries): (i64, Vec<Entry>)| {
         entries.sort_by_key(|entry| entry.seq);
-        State::fold(entries).map(|state| (run_id, state)).map_err(|cause| refusal(run_id, cause))
+        State::fold(entries)
+            .map(|state| (run_id, state))
+            .map_err(|cause| refusal(run_id, cause))
     };
     histories.into_iter().map(fold).collect()
 }
@@ -101,10 +126,14 @@ pub(crate) async fn awaited(
     if steps.is_empty() {
         return Ok(HashMap::new());
     }
-    let query =
-        sqlx::query_as(sql!("find_awaited")).bind(column(steps, |step| step.0)).bind(column(steps, |step| step.1));
+    let query = sqlx::query_as(sql!("find_awaited"))
+        .bind(column(steps, |step| step.0))
+        .bind(column(steps, |step| step.1));
     let rows: Vec<(i64, String, i64, String)> = query.fetch_all(connection).await?;
-    Ok(rows.into_iter().map(|(run_id, step, event_id, json)| ((run_id, step), (event_id, Json::parse(json)))).collect())
+    Ok(rows
+        .into_iter()
+        .map(|(run_id, step, event_id, json)| ((run_id, step), (event_id, Json::parse(json))))
+        .collect())
 }
 
 /// What some turns have to write, as the rows of each statement.
@@ -147,10 +176,19 @@ impl Writes {
                 &mut self.dispatches,
                 json!({"type": "flow_run", "fields": r#""signal":{"due":null}"#, "due": time(until)}),
             ),
-            Effect::Call(Call { dispatch_type, target, retry, body, variables }) => {
+            Effect::Call(Call {
+                dispatch_type,
+                target,
+                retry,
+                body,
+                variables,
+            }) => {
                 let input =
                     json!({"body": body.as_ref().map(Json::get), "variables": variables, "retry": retry}).to_string();
-                let (fields, attempts) = (&input[1..input.len() - 1], retry.map(|retry| &retry["max_attempts"]));
+                let (fields, attempts) = (
+                    &input[1..input.len() - 1],
+                    retry.map(|retry| &retry["max_attempts"]),
+                );
                 (
                     &mut self.dispatches,
                     json!({"type": dispatch_type, "target": target, "fields": fields, "attempts": attempts}),
@@ -176,7 +214,10 @@ impl Writes {
             (sql!("publish_own"), self.events),
         ] {
             if !rows.is_empty() {
-                sqlx::query(sql).bind(Value::Array(rows)).execute(&mut *connection).await?;
+                sqlx::query(sql)
+                    .bind(Value::Array(rows))
+                    .execute(&mut *connection)
+                    .await?;
             }
         }
         Ok(())
@@ -184,18 +225,27 @@ impl Writes {
 }
 
 /// Ends the dispatches of these turns. A start is `sent`, with its run as the result. A signal leaves no trace.
-pub(crate) async fn close(connection: &mut Connection, starts: &[(Lease, i64)], signals: &[i64]) -> Result<()> {
+pub(crate) async fn close(
+    connection: &mut Connection,
+    starts: &[(Lease, i64)],
+    signals: &[i64],
+) -> Result<()> {
     if !starts.is_empty() {
         let query = sqlx::query(sql!("record_sent"))
             .bind(column(starts, |row| row.0.id))
             .bind(column(starts, |row| row.0.token));
         query
-            .bind(column(starts, |row| json!({"run_id": row.1.to_string()}).to_string()))
+            .bind(column(starts, |row| {
+                json!({"run_id": row.1.to_string()}).to_string()
+            }))
             .execute(&mut *connection)
             .await?;
     }
     if !signals.is_empty() {
-        sqlx::query(sql!("delete_signals")).bind(signals).execute(connection).await?;
+        sqlx::query(sql!("delete_signals"))
+            .bind(signals)
+            .execute(connection)
+            .await?;
     }
     Ok(())
 }

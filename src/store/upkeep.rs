@@ -13,11 +13,16 @@ pub(crate) struct Recovery {
 }
 
 pub(crate) async fn recover_leases(connection: &mut Connection, max_rows: i32) -> Result<Recovery> {
-    Ok(sqlx::query_as(sql!("recover_leases")).bind(max_rows).fetch_one(connection).await?)
+    Ok(sqlx::query_as(sql!("recover_leases"))
+        .bind(max_rows)
+        .fetch_one(connection)
+        .await?)
 }
 
 pub(crate) async fn extend_history(connection: &mut Connection) -> Result<()> {
-    sqlx::query(sql!("extend_history")).execute(connection).await?;
+    sqlx::query(sql!("extend_history"))
+        .execute(connection)
+        .await?;
     Ok(())
 }
 
@@ -30,12 +35,17 @@ pub(crate) struct Expiry {
 
 /// One bounded step of retention.
 pub(crate) async fn expire_history(connection: &mut Connection, after_id: i64) -> Result<Expiry> {
-    Ok(sqlx::query_as(sql!("expire_history")).bind(after_id).fetch_one(connection).await?)
+    Ok(sqlx::query_as(sql!("expire_history"))
+        .bind(after_id)
+        .fetch_one(connection)
+        .await?)
 }
 
 /// One bounded step. Says whether there may be more.
 pub(crate) async fn expire_idempotency_keys(connection: &mut Connection) -> Result<bool> {
-    Ok(sqlx::query_scalar(sql!("expire_idempotency_keys")).fetch_one(connection).await?)
+    Ok(sqlx::query_scalar(sql!("expire_idempotency_keys"))
+        .fetch_one(connection)
+        .await?)
 }
 
 /// What a worker tells `status` about itself.
@@ -46,11 +56,21 @@ pub(crate) struct Presence {
 }
 
 /// Shows the worker as alive for `valid_for`.
-pub(crate) async fn announce_worker(connection: &mut Connection, worker: &Presence, valid_for: Duration) -> Result<()> {
+pub(crate) async fn announce_worker(
+    connection: &mut Connection,
+    worker: &Presence,
+    valid_for: Duration,
+) -> Result<()> {
     let seconds = valid_for.as_secs_f64();
-    let touched = sqlx::query(sql!("touch_worker")).bind(&worker.name).bind(seconds).execute(&mut *connection).await?;
+    let touched = sqlx::query(sql!("touch_worker"))
+        .bind(&worker.name)
+        .bind(seconds)
+        .execute(&mut *connection)
+        .await?;
     if touched.rows_affected() == 0 {
-        let insert = sqlx::query(sql!("add_worker")).bind(&worker.name).bind(seconds);
+        let insert = sqlx::query(sql!("add_worker"))
+            .bind(&worker.name)
+            .bind(seconds);
         insert
             .bind(&worker.pools)
             .bind(&worker.destinations)
@@ -62,6 +82,9 @@ pub(crate) async fn announce_worker(connection: &mut Connection, worker: &Presen
 }
 
 pub(crate) async fn remove_worker(connection: &mut Connection, name: &str) -> Result<()> {
-    sqlx::query(sql!("remove_worker")).bind(name).execute(connection).await?;
+    sqlx::query(sql!("remove_worker"))
+        .bind(name)
+        .execute(connection)
+        .await?;
     Ok(())
 }

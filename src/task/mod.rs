@@ -79,7 +79,11 @@ pub(crate) struct Terms<T> {
 impl<T: DeserializeOwned> Terms<T> {
     pub(crate) fn new(timeout: Option<Duration>, stopping: &CancellationToken) -> Self {
         const DEFAULT_TIMEOUT: Duration = Duration::from_secs(3600);
-        Self { timeout: timeout.unwrap_or(DEFAULT_TIMEOUT), stopping: stopping.clone(), payload: PhantomData }
+        Self {
+            timeout: timeout.unwrap_or(DEFAULT_TIMEOUT),
+            stopping: stopping.clone(),
+            payload: PhantomData,
+        }
     }
 
     async fn run<F: Future<Output = TaskResult>>(
@@ -87,11 +91,16 @@ impl<T: DeserializeOwned> Terms<T> {
         dispatch: &Dispatch,
         handler: impl FnOnce(Task<T>) -> F,
     ) -> Verdict {
-        let payload = match serde_path_to_error::deserialize(&mut serde_json::Deserializer::from_str(dispatch.data())) {
+        let payload = match serde_path_to_error::deserialize(
+            &mut serde_json::Deserializer::from_str(dispatch.data()),
+        ) {
             Ok(payload) => payload,
             Err(error) => {
                 let cause = dispatch.conceal(&error.inner().to_string());
-                return Verdict::rejected(format!("the payload does not fit the task, at `{}`: {cause}", error.path()));
+                return Verdict::rejected(format!(
+                    "the payload does not fit the task, at `{}`: {cause}",
+                    error.path()
+                ));
             }
         };
         let token = self.stopping.child_token();
@@ -123,7 +132,10 @@ impl<T: DeserializeOwned> Terms<T> {
 }
 
 fn end(dispatch: &Dispatch, ending: Ending) {
-    dispatch.report(Report { ending, ..Report::default() });
+    dispatch.report(Report {
+        ending,
+        ..Report::default()
+    });
 }
 
 pub(crate) struct Plain<T, H> {

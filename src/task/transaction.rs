@@ -21,7 +21,12 @@ pub(crate) struct InTransaction<T, H> {
 
 impl<T, H> InTransaction<T, H> {
     pub(crate) fn new(terms: Terms<T>, pool: PgPool, handler: H) -> Self {
-        Self { terms, connections: Semaphore::new(pool.options().get_max_connections() as usize), pool, handler }
+        Self {
+            terms,
+            connections: Semaphore::new(pool.options().get_max_connections() as usize),
+            pool,
+            handler,
+        }
     }
 }
 
@@ -33,17 +38,33 @@ where
 {
     fn attempt<'a>(&'a self, dispatch: &'a Dispatch) -> Attempt<'a> {
         Box::pin(async move {
-            let Some(_turn) = self.terms.stopping.run_until_cancelled(self.connections.acquire()).await else {
+            let Some(_turn) = self
+                .terms
+                .stopping
+                .run_until_cancelled(self.connections.acquire())
+                .await
+            else {
                 end(dispatch, Ending::Released);
                 return Verdict::retry("the worker is stopping");
             };
-            let begun = Lender::begin(&self.pool, self.terms.timeout, None).await.map_err(|error| error.to_string());
+            let begun = Lender::begin(&self.pool, self.terms.timeout, None)
+                .await
+                .map_err(|error| error.to_string());
             let (lent, lender) = match begun.and_then(|lender| Ok((lender.lend()?, lender))) {
                 Ok(both) => both,
-                Err(error) => return Verdict::unavailable(format!("its transaction could not begin: {error}")),
+                Err(error) => {
+                    return Verdict::unavailable(format!(
+                        "its transaction could not begin: {error}"
+                    ));
+                }
             };
-            let verdict = self.terms.run(dispatch, |task| (self.handler)(task, lent)).await;
-            let Verdict::Delivered { result } = &verdict else { return verdict };
+            let verdict = self
+                .terms
+                .run(dispatch, |task| (self.handler)(task, lent))
+                .await;
+            let Verdict::Delivered { result } = &verdict else {
+                return verdict;
+            };
             let transaction = match lender.take_back() {
                 Ok(transaction) => transaction,
                 Err(cause) => return Verdict::retry(cause),
@@ -51,11 +72,16 @@ where
             match within(DEADLINE, commit(transaction, dispatch, result.as_deref())).await {
                 Ok(true) => end(dispatch, Ending::Recorded),
                 Ok(false) => {
-                    return Verdict::retry("rolled back: the lease was lost, or the pool is of another database");
+                    return Verdict::retry(
+                        "rolled back: the lease was lost, or the pool is of another database",
+                    );
                 }
                 // If it did commit, the row is gone and this verdict changes nothing.
                 Err(error) => {
-                    return Verdict::retry(format!("its transaction failed: {}", dispatch.conceal(&error.to_string())));
+                    return Verdict::retry(format!(
+                        "its transaction failed: {}",
+                        dispatch.conceal(&error.to_string())
+                    ));
                 }
             }
             verdict
@@ -68,7 +94,10 @@ async fn commit(
     dispatch: &Dispatch,
     result: Option<&str>,
 ) -> sqlx::Result<bool> {
-    let lease = Lease { id: dispatch.id, token: dispatch.lease_token };
+    let lease = Lease {
+        id: dispatch.id,
+        token: dispatch.lease_token,
+    };
     let result = result.filter(|json| !json.contains("\\u0000"));
     let is_held = outcomes::record_own(&mut transaction, lease, result).await?;
     if is_held {

@@ -19,7 +19,9 @@ impl Verdict {
 
     /// The same, with a value for the dispatch's `result`. One that PostgreSQL cannot store as JSON is left out.
     pub fn delivered_with(result: impl Serialize) -> Self {
-        Self(Inner::Delivered { result: serde_json::to_string(&result).ok() })
+        Self(Inner::Delivered {
+            result: serde_json::to_string(&result).ok(),
+        })
     }
 
     /// It may work later. It is tried again on the usual schedule, until its attempts are spent.
@@ -29,12 +31,18 @@ impl Verdict {
 
     /// The same, and no sooner than `wait`.
     pub fn retry_after(reason: impl Into<String>, wait: Duration) -> Self {
-        Self(Inner::Retry { reason: reason.into(), after: Some(wait) })
+        Self(Inner::Retry {
+            reason: reason.into(),
+            after: Some(wait),
+        })
     }
 
     /// A failed attempt, after which every dispatch of this task takes a break, on every worker.
     pub fn throttled(reason: impl Into<String>, wait: Duration) -> Self {
-        Self(Inner::Throttled { reason: reason.into(), after: Some(wait) })
+        Self(Inner::Throttled {
+            reason: reason.into(),
+            after: Some(wait),
+        })
     }
 
     /// It can never work as it stands, so the dispatch is `dead`.

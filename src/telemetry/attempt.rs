@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use opentelemetry::Context;
-use opentelemetry::trace::{SpanContext, SpanId, Status, TraceContextExt, TraceFlags, TraceId, TraceState};
+use opentelemetry::trace::{
+    SpanContext, SpanId, Status, TraceContextExt, TraceFlags, TraceId, TraceState,
+};
 use outboxd_contract::{Dispatch, Verdict, one_line};
 use tracing::Span;
 use tracing_opentelemetry::OpenTelemetrySpanExt;
@@ -39,23 +41,40 @@ impl AttemptSpan {
     pub(crate) fn start(dispatch: &mut Dispatch, circumstances: &Circumstances<'_>) -> Self {
         let publisher = dispatch.event.traceparent.as_deref().and_then(parse);
         // One trace covers a run, so a step is the child of its run's span, and has none if that has none.
-        let kinship = if dispatch.step.is_some() { Kinship::Child } else { circumstances.kinship };
+        let kinship = if dispatch.step.is_some() {
+            Kinship::Child
+        } else {
+            circumstances.kinship
+        };
         let is_orphan = dispatch.step.is_some() && publisher.is_none();
-        let parent = publisher.clone().map(|publisher| Context::new().with_remote_span_context(publisher));
+        let parent = publisher
+            .clone()
+            .map(|publisher| Context::new().with_remote_span_context(publisher));
         // Someone else's sampler would take a linked span for a root, and not know of the publisher's decision.
-        let is_sampled = traces::is_sampled(parent.as_ref())
-            .unwrap_or_else(|| kinship == Kinship::Child || publisher.as_ref().is_none_or(SpanContext::is_sampled));
-        let span = if is_sampled && !is_orphan { span(dispatch, circumstances) } else { Span::none() };
+        let is_sampled = traces::is_sampled(parent.as_ref()).unwrap_or_else(|| {
+            kinship == Kinship::Child || publisher.as_ref().is_none_or(SpanContext::is_sampled)
+        });
+        let span = if is_sampled && !is_orphan {
+            span(dispatch, circumstances)
+        } else {
+            Span::none()
+        };
         let mut context = publisher;
         if !span.is_disabled() {
             match (kinship, &context) {
                 (Kinship::Link, Some(publisher)) => span.add_link(publisher.clone()),
                 _ => _ = span.set_parent(parent.unwrap_or_default()),
             }
-            context = Some(span.context().span().span_context().clone()).filter(SpanContext::is_valid).or(context);
+            context = Some(span.context().span().span_context().clone())
+                .filter(SpanContext::is_valid)
+                .or(context);
         }
         dispatch.traceparent = context.as_ref().map(traceparent);
-        Self { span, trace_id: context.map(|context| context.trace_id()), verdict: "abandoned" }
+        Self {
+            span,
+            trace_id: context.map(|context| context.trace_id()),
+            verdict: "abandoned",
+        }
     }
 
     pub(crate) fn end(mut self, verdict: &Verdict) {
@@ -70,7 +89,9 @@ impl AttemptSpan {
         };
         self.verdict = name;
         if let Some(reason) = reason.filter(|_| !self.span.is_disabled()) {
-            self.span.record("error.type", name).set_status(Status::error(one_line(reason, 1000)));
+            self.span
+                .record("error.type", name)
+                .set_status(Status::error(one_line(reason, 1000)));
         }
     }
 }
@@ -82,7 +103,16 @@ impl Drop for AttemptSpan {
 }
 
 fn span(dispatch: &Dispatch, circumstances: &Circumstances<'_>) -> Span {
-    let (event, Circumstances { worker, pool, destination, queued, .. }) = (&dispatch.event, circumstances);
+    let (
+        event,
+        Circumstances {
+            worker,
+            pool,
+            destination,
+            queued,
+            ..
+        },
+    ) = (&dispatch.event, circumstances);
     tracing::info_span!(
         parent: None,
         "attempt",
@@ -115,13 +145,21 @@ fn span(dispatch: &Dispatch, circumstances: &Circumstances<'_>) -> Span {
 fn parse(traceparent: &str) -> Option<SpanContext> {
     let mut fields = traceparent.split('-');
     fields.next().filter(|version| *version != "ff")?;
-    let (trace, span) = (TraceId::from_hex(fields.next()?).ok()?, SpanId::from_hex(fields.next()?).ok()?);
+    let (trace, span) = (
+        TraceId::from_hex(fields.next()?).ok()?,
+        SpanId::from_hex(fields.next()?).ok()?,
+    );
     let flags = TraceFlags::new(u8::from_str_radix(fields.next()?, 16).ok()?);
     Some(SpanContext::new(trace, span, flags, true, TraceState::NONE)).filter(SpanContext::is_valid)
 }
 
 fn traceparent(context: &SpanContext) -> String {
-    format!("00-{}-{}-{:02x}", context.trace_id(), context.span_id(), context.trace_flags())
+    format!(
+        "00-{}-{}-{:02x}",
+        context.trace_id(),
+        context.span_id(),
+        context.trace_flags()
+    )
 }
 
 /// That of the current `tracing` span, or else of OpenTelemetry's own current context.

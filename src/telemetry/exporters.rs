@@ -3,7 +3,9 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use opentelemetry_otlp::{MetricExporter, Protocol, WithExportConfig, WithHttpConfig, WithTonicConfig};
+use opentelemetry_otlp::{
+    MetricExporter, Protocol, WithExportConfig, WithHttpConfig, WithTonicConfig,
+};
 use opentelemetry_sdk::Resource;
 use opentelemetry_sdk::error::{OTelSdkError, OTelSdkResult};
 use opentelemetry_sdk::metrics::Temporality;
@@ -20,22 +22,36 @@ macro_rules! build {
         match $collector.protocol {
             Protocol::Grpc => {
                 let builder = $builder.with_tonic().with_protocol(Protocol::Grpc);
-                $collector.grpc_tls()?.into_iter().fold(builder, WithTonicConfig::with_tls_config).build()
+                $collector
+                    .grpc_tls()?
+                    .into_iter()
+                    .fold(builder, WithTonicConfig::with_tls_config)
+                    .build()
             }
-            protocol => {
-                $builder.with_http().with_protocol(protocol).with_http_client($collector.http_client()?).build()
-            }
+            protocol => $builder
+                .with_http()
+                .with_protocol(protocol)
+                .with_http_client($collector.http_client()?)
+                .build(),
         }
         .map_err(|_| $collector.unusable())?
     };
 }
 
 pub(super) fn spans(collector: Collector) -> Result<impl SpanExporter, Error> {
-    Ok(Watched::new(build!(opentelemetry_otlp::SpanExporter::builder(), collector), "spans", collector))
+    Ok(Watched::new(
+        build!(opentelemetry_otlp::SpanExporter::builder(), collector),
+        "spans",
+        collector,
+    ))
 }
 
 pub(super) fn metrics(collector: Collector) -> Result<impl PushMetricExporter, Error> {
-    Ok(Watched::new(build!(MetricExporter::builder(), collector), "metrics", collector))
+    Ok(Watched::new(
+        build!(MetricExporter::builder(), collector),
+        "metrics",
+        collector,
+    ))
 }
 
 /// Logs a line when an outage starts, and one when it ends.
@@ -49,16 +65,30 @@ struct Watched<E> {
 
 impl<E> Watched<E> {
     fn new(exporter: E, what: &'static str, collector: Collector) -> Self {
-        Self { exporter, what, address: collector.address, is_failing: AtomicBool::new(false) }
+        Self {
+            exporter,
+            what,
+            address: collector.address,
+            is_failing: AtomicBool::new(false),
+        }
     }
 
     fn note(&self, outcome: OTelSdkResult) -> OTelSdkResult {
         let Self { what, address, .. } = self;
-        match (&outcome, self.is_failing.swap(outcome.is_err(), Ordering::Relaxed)) {
+        match (
+            &outcome,
+            self.is_failing.swap(outcome.is_err(), Ordering::Relaxed),
+        ) {
             (Ok(()), true) => tracing::info!("the collector at {address} takes {what} again"),
             (Err(error), false) => {
-                let cause = if let OTelSdkError::InternalFailure(cause) = error { cause } else { &error.to_string() };
-                tracing::warn!("{what} are dropped until the collector at {address} takes them: {cause}");
+                let cause = if let OTelSdkError::InternalFailure(cause) = error {
+                    cause
+                } else {
+                    &error.to_string()
+                };
+                tracing::warn!(
+                    "{what} are dropped until the collector at {address} takes them: {cause}"
+                );
             }
             _ => {}
         }

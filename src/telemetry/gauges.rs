@@ -54,38 +54,90 @@ pub(crate) fn set(reading: Option<Reading>) {
 type Gauge<T> = (&'static str, &'static str, &'static str, fn(&T) -> f64);
 
 const OF_POOLS: [Gauge<PoolReading>; 8] = [
-    ("outboxd.pool.due", "", "Dispatches that are due and could be claimed", |pool| pool.due as f64),
-    ("outboxd.pool.suspended", "", "Due dispatches that are paused, disabled or throttled", |pool| {
-        pool.suspended as f64
+    (
+        "outboxd.pool.due",
+        "",
+        "Dispatches that are due and could be claimed",
+        |pool| pool.due as f64,
+    ),
+    (
+        "outboxd.pool.suspended",
+        "",
+        "Due dispatches that are paused, disabled or throttled",
+        |pool| pool.suspended as f64,
+    ),
+    (
+        "outboxd.pool.oldest_due_age",
+        "s",
+        "How long the oldest claimable or throttled dispatch has been due",
+        |pool| pool.oldest_due_seconds,
+    ),
+    ("outboxd.pool.dead", "", "Dead dispatches", |pool| {
+        pool.dead as f64
     }),
-    ("outboxd.pool.oldest_due_age", "s", "How long the oldest claimable or throttled dispatch has been due", |pool| {
-        pool.oldest_due_seconds
+    (
+        "outboxd.pool.held",
+        "",
+        "Held dispatches, such as those past max_fanout",
+        |pool| pool.held as f64,
+    ),
+    (
+        "outboxd.pool.open_breakers",
+        "",
+        "Destinations whose breaker is open on any worker",
+        |pool| pool.open_breakers as f64,
+    ),
+    ("outboxd.pool.workers", "", "Live workers", |pool| {
+        pool.workers as f64
     }),
-    ("outboxd.pool.dead", "", "Dead dispatches", |pool| pool.dead as f64),
-    ("outboxd.pool.held", "", "Held dispatches, such as those past max_fanout", |pool| pool.held as f64),
-    ("outboxd.pool.open_breakers", "", "Destinations whose breaker is open on any worker", |pool| {
-        pool.open_breakers as f64
-    }),
-    ("outboxd.pool.workers", "", "Live workers", |pool| pool.workers as f64),
-    ("outboxd.pool.paused", "", "1 if the pool is paused", |pool| pool.is_paused.into()),
+    (
+        "outboxd.pool.paused",
+        "",
+        "1 if the pool is paused",
+        |pool| pool.is_paused.into(),
+    ),
 ];
 
 const OF_CONSUMERS: [Gauge<ConsumerReading>; 3] = [
-    ("outboxd.consumer.lag", "", "Events after the consumer's cursor", |consumer| consumer.lag_events as f64),
-    ("outboxd.consumer.lag_age", "s", "The age of the first of those events", |consumer| consumer.lag_seconds),
-    ("outboxd.consumer.stalled", "s", "How long the cursor has stood still with events to read", |consumer| {
-        consumer.stalled_seconds
-    }),
+    (
+        "outboxd.consumer.lag",
+        "",
+        "Events after the consumer's cursor",
+        |consumer| consumer.lag_events as f64,
+    ),
+    (
+        "outboxd.consumer.lag_age",
+        "s",
+        "The age of the first of those events",
+        |consumer| consumer.lag_seconds,
+    ),
+    (
+        "outboxd.consumer.stalled",
+        "s",
+        "How long the cursor has stood still with events to read",
+        |consumer| consumer.stalled_seconds,
+    ),
 ];
 
 const OF_THE_DATABASE: [Gauge<Reading>; 4] = [
-    ("outboxd.ledger.size", "By", "The events table with its indexes", |all| all.ledger_bytes as f64),
-    ("outboxd.destinations.disabled", "", "Destinations that wait for `outboxd resume`", |all| {
-        all.disabled_destinations as f64
-    }),
-    ("outboxd.database.oldest_snapshot_age", "s", "The oldest transaction that holds vacuum back", |all| {
-        all.oldest_snapshot_seconds
-    }),
+    (
+        "outboxd.ledger.size",
+        "By",
+        "The events table with its indexes",
+        |all| all.ledger_bytes as f64,
+    ),
+    (
+        "outboxd.destinations.disabled",
+        "",
+        "Destinations that wait for `outboxd resume`",
+        |all| all.disabled_destinations as f64,
+    ),
+    (
+        "outboxd.database.oldest_snapshot_age",
+        "s",
+        "The oldest transaction that holds vacuum back",
+        |all| all.oldest_snapshot_seconds,
+    ),
     (
         "outboxd.database.snapshot_grant_missing",
         "",
@@ -95,7 +147,12 @@ const OF_THE_DATABASE: [Gauge<Reading>; 4] = [
 ];
 
 pub(super) fn register(meter: &Meter) {
-    let gauge = |name, unit, help| meter.f64_observable_gauge(name).with_unit(unit).with_description(help);
+    let gauge = |name, unit, help| {
+        meter
+            .f64_observable_gauge(name)
+            .with_unit(unit)
+            .with_description(help)
+    };
     for (name, unit, help, value) in OF_POOLS {
         let gauge = gauge(name, unit, help).with_callback(move |gauge| {
             for pool in latest().iter().flatten().flat_map(|reading| &reading.pools) {
@@ -106,8 +163,15 @@ pub(super) fn register(meter: &Meter) {
     }
     for (name, unit, help, value) in OF_CONSUMERS {
         let gauge = gauge(name, unit, help).with_callback(move |gauge| {
-            for consumer in latest().iter().flatten().flat_map(|reading| &reading.consumers) {
-                gauge.observe(value(consumer), &[KeyValue::new("consumer", consumer.name.clone())]);
+            for consumer in latest()
+                .iter()
+                .flatten()
+                .flat_map(|reading| &reading.consumers)
+            {
+                gauge.observe(
+                    value(consumer),
+                    &[KeyValue::new("consumer", consumer.name.clone())],
+                );
             }
         });
         gauge.build();
@@ -115,17 +179,33 @@ pub(super) fn register(meter: &Meter) {
     for (name, unit, help, value) in OF_THE_DATABASE {
         let gauge = gauge(name, unit, help);
         gauge
-            .with_callback(move |gauge| latest().iter().flatten().for_each(|all| gauge.observe(value(all), &[])))
+            .with_callback(move |gauge| {
+                latest()
+                    .iter()
+                    .flatten()
+                    .for_each(|all| gauge.observe(value(all), &[]))
+            })
             .build();
     }
-    gauge("outboxd.database.up", "", "1 if the database gave its gauges when it was last asked")
-        .with_callback(|gauge| latest().iter().for_each(|reading| gauge.observe(reading.is_some().into(), &[])))
-        .build();
+    gauge(
+        "outboxd.database.up",
+        "",
+        "1 if the database gave its gauges when it was last asked",
+    )
+    .with_callback(|gauge| {
+        latest()
+            .iter()
+            .for_each(|reading| gauge.observe(reading.is_some().into(), &[]))
+    })
+    .build();
     meter
         .u64_observable_counter("outboxd.ledger.appended")
         .with_description("Event ids drawn by all publishers, those rolled back included")
         .with_callback(|counter| {
-            latest().iter().flatten().for_each(|all| counter.observe(all.last_event_id as u64, &[]))
+            latest()
+                .iter()
+                .flatten()
+                .for_each(|all| counter.observe(all.last_event_id as u64, &[]))
         })
         .build();
 }

@@ -22,13 +22,20 @@ pub(super) fn level() -> Result<Level, Error> {
 pub(super) fn layer(format: Format, level: Level) -> Box<dyn Layer<Registry> + Send + Sync> {
     // A line carries its own ids. Formatting every attempt's span, in case it logs, would cost more.
     let filter = filter_fn(|metadata| metadata.is_event()).and(LevelFilter::from_level(level));
-    let layer = tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false);
+    let layer = tracing_subscriber::fmt::layer()
+        .with_writer(std::io::stderr)
+        .with_target(false);
     match format {
-        Format::Json => {
-            layer.json().flatten_event(true).with_current_span(false).with_span_list(false).with_filter(filter).boxed()
-        }
+        Format::Json => layer
+            .json()
+            .flatten_event(true)
+            .with_current_span(false)
+            .with_span_list(false)
+            .with_filter(filter)
+            .boxed(),
         Format::Text => {
-            let is_coloured = std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
+            let is_coloured =
+                std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
             layer.with_ansi(is_coloured).with_filter(filter).boxed()
         }
     }

@@ -28,7 +28,9 @@ pub(crate) fn init(format: logs::Format, is_traced: bool) -> Result<(), Error> {
     // Libraries log URLs and connection parameters, so no level lets theirs through. This filter must be the
     // outermost: sqlx asks `enabled!` without logging, which makes a per-layer filter drop the next event.
     let has_spans = spans.is_some();
-    let own = filter_fn(move |metadata| metadata.target().starts_with("outboxd") && (has_spans || metadata.is_event()));
+    let own = filter_fn(move |metadata| {
+        metadata.target().starts_with("outboxd") && (has_spans || metadata.is_event())
+    });
     let level = logs::level();
     let logs = logs::layer(format, level.clone().unwrap_or(tracing::Level::INFO));
     let layers: Vec<_> = spans.into_iter().chain([logs]).collect();
@@ -47,7 +49,12 @@ pub(crate) async fn flush(limit: Duration) {
         });
         wait
     });
-    if tokio::time::timeout(limit, futures_util::future::join_all(flushes)).await.is_err() {
-        tracing::warn!("the telemetry collector did not answer in time; the last spans and metrics are dropped");
+    if tokio::time::timeout(limit, futures_util::future::join_all(flushes))
+        .await
+        .is_err()
+    {
+        tracing::warn!(
+            "the telemetry collector did not answer in time; the last spans and metrics are dropped"
+        );
     }
 }

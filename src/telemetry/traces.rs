@@ -16,7 +16,9 @@ use super::{Error, exporters};
 static TRACING: OnceLock<(SdkTracerProvider, Sampler)> = OnceLock::new();
 
 pub(super) fn layer() -> Result<Option<Box<dyn Layer<Registry> + Send + Sync>>, Error> {
-    let Some(collector) = Collector::from_environment("TRACES")? else { return Ok(None) };
+    let Some(collector) = Collector::from_environment("TRACES")? else {
+        return Ok(None);
+    };
     let sampler = otlp::sampler();
     let provider = SdkTracerProvider::builder()
         .with_resource(otlp::resource())
@@ -32,14 +34,20 @@ pub(super) fn layer() -> Result<Option<Box<dyn Layer<Registry> + Send + Sync>>, 
         .with_tracked_inactivity(false)
         .with_context_activation(false);
     let _ = TRACING.set((provider, sampler));
-    Ok(Some(layer.with_filter(filter_fn(|metadata| metadata.is_span())).boxed()))
+    Ok(Some(
+        layer
+            .with_filter(filter_fn(|metadata| metadata.is_span()))
+            .boxed(),
+    ))
 }
 
 /// Whether to make a span for work that `parent` caused. `None` if the binary's tracer is not installed.
 pub(super) fn is_sampled(parent: Option<&Context>) -> Option<bool> {
     let (_, sampler) = TRACING.get()?;
-    let trace_id = parent
-        .map_or_else(|| RandomIdGenerator::default().new_trace_id(), |parent| parent.span().span_context().trace_id());
+    let trace_id = parent.map_or_else(
+        || RandomIdGenerator::default().new_trace_id(),
+        |parent| parent.span().span_context().trace_id(),
+    );
     let answer = sampler.should_sample(parent, trace_id, "", &SpanKind::Consumer, &[], &[]);
     Some(answer.decision == SamplingDecision::RecordAndSample)
 }

@@ -93,13 +93,20 @@ impl Worker {
 
     /// Migrates and applies first, as `outboxd run --setup` does.
     pub fn setup(self) -> Self {
-        Self { sets_up: true, ..self }
+        Self {
+            sets_up: true,
+            ..self
+        }
     }
 
     /// Has `handler` make the attempts at the task `name`. It runs at least once for each dispatch.
     ///
     /// A payload that does not deserialize as `T` makes that dispatch `dead`. A panic is a failed attempt.
-    pub fn task<T, F>(self, name: &str, handler: impl Fn(Task<T>) -> F + Send + Sync + 'static) -> Self
+    pub fn task<T, F>(
+        self,
+        name: &str,
+        handler: impl Fn(Task<T>) -> F + Send + Sync + 'static,
+    ) -> Self
     where
         T: DeserializeOwned + Send + 'static,
         F: Future<Output = TaskResult> + Send + 'static,
@@ -125,12 +132,24 @@ impl Worker {
         self.add(name, |terms| InTransaction::new(terms, pool, handler))
     }
 
-    fn add<T: DeserializeOwned, H: Handler>(mut self, name: &str, handler: impl FnOnce(Terms<T>) -> H) -> Self {
+    fn add<T: DeserializeOwned, H: Handler>(
+        mut self,
+        name: &str,
+        handler: impl FnOnce(Terms<T>) -> H,
+    ) -> Self {
         let task = Destination::new(Kind::Task, name);
-        let terms = Terms::new(self.config.task_timeouts.get(&task).copied(), &self.stopping);
-        self.mistakes.extend(config::task_name(name).err().map(|cause| format!("the task `{name}`: {cause}")));
+        let terms = Terms::new(
+            self.config.task_timeouts.get(&task).copied(),
+            &self.stopping,
+        );
+        self.mistakes.extend(
+            config::task_name(name)
+                .err()
+                .map(|cause| format!("the task `{name}`: {cause}")),
+        );
         if self.tasks.insert(task, Arc::new(handler(terms))).is_some() {
-            self.mistakes.push(format!("the task `{name}` has two handlers"));
+            self.mistakes
+                .push(format!("the task `{name}` has two handlers"));
         }
         self
     }
@@ -148,17 +167,29 @@ impl Worker {
             ),
             false => config::values::name(pool).err(),
         };
-        self.mistakes.extend(cause.map(|cause| format!("the task `{task}` cannot be pinned to `{pool}`: {cause}")));
-        self.config.pools.entry(PoolName::new(pool)).or_insert(config::POOL_CONCURRENCY);
-        self.config.pins.insert(Destination::new(Kind::Task, task), PoolName::new(pool));
+        self.mistakes.extend(
+            cause.map(|cause| format!("the task `{task}` cannot be pinned to `{pool}`: {cause}")),
+        );
+        self.config
+            .pools
+            .entry(PoolName::new(pool))
+            .or_insert(config::POOL_CONCURRENCY);
+        self.config
+            .pins
+            .insert(Destination::new(Kind::Task, task), PoolName::new(pool));
         self
     }
 
     /// Runs this consumer or projection, whenever no other worker does. It takes one more connection.
     pub fn consumer(mut self, consumer: Consumer) -> Self {
         self.mistakes.extend(consumer.mistake());
-        if self.consumers.iter().any(|other| other.name == consumer.name) {
-            self.mistakes.push(format!("there are two consumers named `{}`", consumer.name));
+        if self
+            .consumers
+            .iter()
+            .any(|other| other.name == consumer.name)
+        {
+            self.mistakes
+                .push(format!("there are two consumers named `{}`", consumer.name));
         }
         self.consumers.push(consumer);
         self
@@ -170,7 +201,8 @@ impl Worker {
     /// Each attempt runs in a `tracing` span, which a `tracing-opentelemetry` layer of the program's subscriber joins
     /// to the publisher's trace. Metrics need no set-up: they follow `http.listen` and the `OTEL_*` variables.
     pub async fn run(self, stop: impl Future<Output = ()>) -> Result<(), WorkerError> {
-        let (sets_up, stopping, mut stop) = (self.sets_up, self.stopping.clone(), std::pin::pin!(stop));
+        let (sets_up, stopping, mut stop) =
+            (self.sets_up, self.stopping.clone(), std::pin::pin!(stop));
         let worker = self.open(&[]).await?;
         if sets_up {
             tokio::select! {

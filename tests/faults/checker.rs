@@ -27,7 +27,10 @@ pub struct Verdict {
 impl Verdict {
     fn require(&mut self, holds: bool, kind: &'static str, example: impl std::fmt::Debug) {
         if !holds {
-            self.violations.entry(kind).or_insert_with(|| (0, format!("{example:?}"))).0 += 1;
+            self.violations
+                .entry(kind)
+                .or_insert_with(|| (0, format!("{example:?}")))
+                .0 += 1;
         }
     }
 }
@@ -42,23 +45,51 @@ fn channels(event_type: &str) -> &'static [&'static str] {
 }
 
 /// `workers` are their names, by number.
-pub async fn check(sandbox: &Sandbox, published: &Published, receipts: &[Receipt], workers: &[String]) -> Verdict {
+pub async fn check(
+    sandbox: &Sandbox,
+    published: &Published,
+    receipts: &[Receipt],
+    workers: &[String],
+) -> Verdict {
     let events = "SELECT (payload ->> 'n')::bigint, event_type, aggregate_id, aggregate_seq FROM outboxd.events WHERE event_type LIKE 'order.%'";
     let rows: Vec<(i64, String, String, i64)> = sandbox.rows(events).await;
-    let events: HashMap<i64, _> = rows.iter().map(|(n, kind, key, seq)| (*n, (channels(kind), key, *seq))).collect();
-    let mut verdict = Verdict { events: rows.len(), ..Verdict::default() };
-    verdict.require(events.len() == rows.len(), "invented", "an event is in the ledger twice");
-    published.committed.iter().for_each(|n| verdict.require(events.contains_key(n), "lost", n));
-    published.rolled_back.iter().for_each(|n| verdict.require(!events.contains_key(n), "invented", n));
+    let events: HashMap<i64, _> = rows
+        .iter()
+        .map(|(n, kind, key, seq)| (*n, (channels(kind), key, *seq)))
+        .collect();
+    let mut verdict = Verdict {
+        events: rows.len(),
+        ..Verdict::default()
+    };
+    verdict.require(
+        events.len() == rows.len(),
+        "invented",
+        "an event is in the ledger twice",
+    );
+    published
+        .committed
+        .iter()
+        .for_each(|n| verdict.require(events.contains_key(n), "lost", n));
+    published
+        .rolled_back
+        .iter()
+        .for_each(|n| verdict.require(!events.contains_key(n), "invented", n));
 
     let failures = "SELECT split_part(d.destination, ':', 2), (e.payload ->> 'n')::bigint, a.worker, a.error FROM outboxd.dispatch_attempts a
         JOIN outboxd.outbox_dispatches d ON d.id = a.dispatch_id JOIN outboxd.events e USING (event_id)";
     let failures: Vec<(String, i64, String, String)> = sandbox.rows(failures).await;
     let mut unknown: HashMap<(&str, i64), usize> = HashMap::new();
     for (channel, n, worker, error) in &failures {
-        match error.split_once(REFUSED).map(|(_, number)| number.parse::<usize>()) {
+        match error
+            .split_once(REFUSED)
+            .map(|(_, number)| number.parse::<usize>())
+        {
             // A refusal that one worker got must never count against the lease of another.
-            Some(Ok(number)) => verdict.require(workers[number] == *worker, "fence", (channel, n, worker, error)),
+            Some(Ok(number)) => verdict.require(
+                workers[number] == *worker,
+                "fence",
+                (channel, n, worker, error),
+            ),
             Some(Err(_)) => {}
             None => *unknown.entry((channel, *n)).or_default() += 1,
         }
@@ -67,22 +98,45 @@ pub async fn check(sandbox: &Sandbox, published: &Published, receipts: &[Receipt
     verdict.unknown = unknown.values().sum();
     let (mut accepted, mut done) = (HashMap::<(&str, i64), usize>::new(), HashSet::new());
     let mut ids = HashMap::new();
-    for Receipt { channel, n, id, is_accepted } in receipts {
-        verdict.require(!id.is_empty() && *ids.entry((channel, n)).or_insert(id) == id, "new id", (channel, n));
-        let event = events.get(n).filter(|(channels, ..)| channels.contains(&channel.as_str()));
+    for Receipt {
+        channel,
+        n,
+        id,
+        is_accepted,
+    } in receipts
+    {
+        verdict.require(
+            !id.is_empty() && *ids.entry((channel, n)).or_insert(id) == id,
+            "new id",
+            (channel, n),
+        );
+        let event = events
+            .get(n)
+            .filter(|(channels, ..)| channels.contains(&channel.as_str()));
         verdict.require(event.is_some(), "invented", (channel, n));
         if let (Some(&(_, key, seq)), "ordered") = (event, channel.as_str()) {
             // A worker that was frozen in the middle of a request may finish it late.
             let is_late = done.contains(&(key, seq + 1)) && !unknown.contains_key(&("ordered", *n));
-            verdict.require((seq == 1 || done.contains(&(key, seq - 1))) && !is_late, "order", (key, seq));
+            verdict.require(
+                (seq == 1 || done.contains(&(key, seq - 1))) && !is_late,
+                "order",
+                (key, seq),
+            );
             done.extend(is_accepted.then_some((key, seq)));
         }
-        verdict.require(channel != "last" || accepted.contains_key(&("first", *n)), "order", (channel, n));
+        verdict.require(
+            channel != "last" || accepted.contains_key(&("first", *n)),
+            "order",
+            (channel, n),
+        );
         if *is_accepted {
             *accepted.entry((channel, *n)).or_default() += 1;
         }
     }
-    for delivery in events.iter().flat_map(|(n, (channels, ..))| channels.iter().map(|channel| (*channel, *n))) {
+    for delivery in events
+        .iter()
+        .flat_map(|(n, (channels, ..))| channels.iter().map(|channel| (*channel, *n)))
+    {
         let repeats = accepted.get(&delivery).map(|count| count - 1);
         verdict.require(repeats.is_some(), "lost", delivery);
         verdict.require(
@@ -90,9 +144,16 @@ pub async fn check(sandbox: &Sandbox, published: &Published, receipts: &[Receipt
             "unexplained repeat",
             delivery,
         );
-        (verdict.deliveries, verdict.repeats) = (verdict.deliveries + 1, verdict.repeats + repeats.unwrap_or(0));
+        (verdict.deliveries, verdict.repeats) = (
+            verdict.deliveries + 1,
+            verdict.repeats + repeats.unwrap_or(0),
+        );
     }
     let once = "SELECT count(*) - count(DISTINCT payload) FROM outboxd.events WHERE event_type = 'halfway'";
-    verdict.require(sandbox.text(once).await == "0", "invented", "a publish step ran twice");
+    verdict.require(
+        sandbox.text(once).await == "0",
+        "invented",
+        "a publish step ran twice",
+    );
     verdict
 }

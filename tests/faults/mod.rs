@@ -53,7 +53,8 @@ impl World {
         let receivers = Receivers::start(seed).await;
         let ([http, smtp], breaker) = (receivers.ports, json!({"probe_interval": "1s"}));
         let url = |name: &str| format!("http://127.0.0.1:{http}/${{NUMBER:-0}}/{name}");
-        let hook = |name| json!({"url": url(name), "secret": SECRET, "timeout": "1h", "breaker": breaker});
+        let hook =
+            |name| json!({"url": url(name), "secret": SECRET, "timeout": "1h", "breaker": breaker});
         let config = json!({
             "worker": {"lease": format!("{LEASE:?}")},
             "retry": {"initial": "10ms", "max": "200ms", "max_attempts": 1000},
@@ -70,13 +71,26 @@ impl World {
         sandbox.write("flows/f.yaml", FLOW);
         sandbox.run("migrate").await.ok();
         sandbox.apply(&config.to_string()).await;
-        Self { sandbox, receivers, published: Mutex::default(), names: Mutex::default() }
+        Self {
+            sandbox,
+            receivers,
+            published: Mutex::default(),
+            names: Mutex::default(),
+        }
     }
 
     async fn worker(&self) -> Running {
         let number = self.names.lock().unwrap().len().to_string();
         let worker = self.sandbox.worker_with([("NUMBER", number)]).await;
-        let name = worker.stderr().split_once(" is running").unwrap().0.rsplit(' ').next().unwrap().to_owned();
+        let name = worker
+            .stderr()
+            .split_once(" is running")
+            .unwrap()
+            .0
+            .rsplit(' ')
+            .next()
+            .unwrap()
+            .to_owned();
         self.names.lock().unwrap().push(name);
         worker
     }
@@ -86,24 +100,37 @@ impl World {
         let (numbers, mut connection) = (Vec::from_iter(numbers), None);
         for batch in numbers.chunks((numbers.len() / 40).clamp(1, 50)) {
             let event = |n: &i64| {
-                let (kind, key) =
-                    (["push", "push", "mail", "flow"].get(luck.usize(..20)).unwrap_or(&"plain"), luck.u32(..keys));
+                let (kind, key) = (
+                    ["push", "push", "mail", "flow"]
+                        .get(luck.usize(..20))
+                        .unwrap_or(&"plain"),
+                    luck.u32(..keys),
+                );
                 json!({"event_type": format!("order.{kind}"), "aggregate_type": "order", "aggregate_id": key, "tenant_id": key % 3, "payload": {"n": n}})
             };
-            let (events, commits) = (batch.iter().map(event).collect::<Value>(), luck.u8(..10) > 0);
+            let (events, commits) = (
+                batch.iter().map(event).collect::<Value>(),
+                luck.u8(..10) > 0,
+            );
             let sql = format!(
                 "BEGIN; SELECT outboxd.publish_many('{events}'); SELECT pg_sleep(0.005); {}",
                 if commits { "COMMIT" } else { "ROLLBACK" }
             );
             eventually("a publisher connects", async || {
                 if connection.is_none() {
-                    connection =
-                        timeout(LEASE, PgConnection::connect(&self.sandbox.url)).await.ok().and_then(Result::ok);
+                    connection = timeout(LEASE, PgConnection::connect(&self.sandbox.url))
+                        .await
+                        .ok()
+                        .and_then(Result::ok);
                 }
                 connection.is_some()
             })
             .await;
-            let outcome = timeout(LEASE, connection.as_mut().unwrap().execute(AssertSqlSafe(sql))).await;
+            let outcome = timeout(
+                LEASE,
+                connection.as_mut().unwrap().execute(AssertSqlSafe(sql)),
+            )
+            .await;
             let mut published = self.published.lock().unwrap();
             match (commits, outcome) {
                 (true, Ok(Ok(_))) => published.committed.extend(batch),
@@ -116,42 +143,80 @@ impl World {
     async fn wait_for_backlog(&self, at_most: i64) {
         let left = "SELECT count(*) + (SELECT count(*) FROM outboxd.run_summary WHERE status <> 'completed') FROM outboxd.dispatch_queue";
         let ask = async || {
-            sqlx::query_scalar::<_, i64>(left).fetch_one(&mut PgConnection::connect(&self.sandbox.url).await?).await
+            sqlx::query_scalar::<_, i64>(left)
+                .fetch_one(&mut PgConnection::connect(&self.sandbox.url).await?)
+                .await
         };
-        eventually("the backlog drains", async || ask().await.is_ok_and(|left| left <= at_most)).await;
+        eventually("the backlog drains", async || {
+            ask().await.is_ok_and(|left| left <= at_most)
+        })
+        .await;
     }
 
     async fn verdict(&mut self) -> Verdict {
         self.wait_for_backlog(0).await;
         self.sandbox.db = PgPool::connect(&self.sandbox.url).await.unwrap();
         let receipts = std::mem::take(&mut *self.receivers.receipts.lock().unwrap());
-        checker::check(&self.sandbox, self.published.get_mut().unwrap(), &receipts, self.names.get_mut().unwrap()).await
+        checker::check(
+            &self.sandbox,
+            self.published.get_mut().unwrap(),
+            &receipts,
+            self.names.get_mut().unwrap(),
+        )
+        .await
     }
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn what_was_committed_is_received_in_order_through_every_fault() {
-    let setting = |name, default: u64| std::env::var(name).map_or(default, |text| text.parse().unwrap());
-    let (seed, events) = (setting("OUTBOXD_TEST_SEED", 1), setting("OUTBOXD_TEST_EVENTS", 5600) as i64);
+    let setting =
+        |name, default: u64| std::env::var(name).map_or(default, |text| text.parse().unwrap());
+    let (seed, events) = (
+        setting("OUTBOXD_TEST_SEED", 1),
+        setting("OUTBOXD_TEST_EVENTS", 5600) as i64,
+    );
     let (mut luck, mut primary, began) = (Rng::with_seed(seed), Cluster::start(), Instant::now());
     let (mut standby, proxy) = (Some(primary.standby()), Proxy::to(primary.port).await);
     let mut sandbox = Sandbox::empty_on(&primary).await;
-    sandbox.administer("ALTER SYSTEM SET synchronous_standby_names = '*'").await;
+    sandbox
+        .administer("ALTER SYSTEM SET synchronous_standby_names = '*'")
+        .await;
     sandbox.administer("SELECT pg_reload_conf()").await;
     sandbox.url = proxy.instead_of(&sandbox.url);
     let mut world = World::new(sandbox, seed, true).await;
-    let mut workers = vec![world.worker().await, world.worker().await, world.worker().await];
+    let mut workers = vec![
+        world.worker().await,
+        world.worker().await,
+        world.worker().await,
+    ];
 
-    let kinds = [Fault::Kill, Fault::Freeze, Fault::Crash, Fault::Cut, Fault::Silence, Fault::Flap];
-    let mut faults: Vec<Fault> =
-        kinds.into_iter().cycle().take(6.max(events as usize / 25_000)).chain([Fault::Failover]).collect();
+    let kinds = [
+        Fault::Kill,
+        Fault::Freeze,
+        Fault::Crash,
+        Fault::Cut,
+        Fault::Silence,
+        Fault::Flap,
+    ];
+    let mut faults: Vec<Fault> = kinds
+        .into_iter()
+        .cycle()
+        .take(6.max(events as usize / 25_000))
+        .chain([Fault::Failover])
+        .collect();
     luck.shuffle(&mut faults);
     let share = events / faults.len() as i64 / 4;
     for (stage, fault) in (0..).zip(&faults) {
         println!("seed {seed}, {:.0?}: {fault:?}", began.elapsed());
-        let numbers = |publisher: i64| (stage * 4 + publisher) * share..(stage * 4 + publisher + 1) * share;
-        let publishers = join_all((0..4).map(|publisher| world.publish(numbers(publisher), share as u32, luck.fork())));
-        let (goal, victim) = (world.receivers.count() + luck.usize(1..share as usize), luck.usize(..3));
+        let numbers =
+            |publisher: i64| (stage * 4 + publisher) * share..(stage * 4 + publisher + 1) * share;
+        let publishers = join_all(
+            (0..4).map(|publisher| world.publish(numbers(publisher), share as u32, luck.fork())),
+        );
+        let (goal, victim) = (
+            world.receivers.count() + luck.usize(1..share as usize),
+            luck.usize(..3),
+        );
         let strike = async {
             eventually("more arrives", async || world.receivers.count() >= goal).await;
             match fault {
@@ -187,7 +252,11 @@ async fn what_was_committed_is_received_in_order_through_every_fault() {
         world.wait_for_backlog(share).await;
     }
     let verdict = world.verdict().await;
-    println!("{} faults in {:.0?}: {verdict:?}", faults.len(), began.elapsed());
+    println!(
+        "{} faults in {:.0?}: {verdict:?}",
+        faults.len(),
+        began.elapsed()
+    );
     assert!(verdict.violations.is_empty() && verdict.events as i64 > events / 3);
     assert!(verdict.unknown > 0, "no fault hit any work");
 }
@@ -197,9 +266,17 @@ async fn the_checker_finds_broken_order_and_what_is_lost_invented_or_repeated() 
     let mut world = World::new(Sandbox::empty_on(&SHARED).await, 1, false).await;
     world.receivers.is_flapping.store(true, Ordering::SeqCst);
     world.publish(0..40, 2, Rng::with_seed(1)).await;
-    world.sandbox.execute("DELETE FROM outboxd.dispatch_queue WHERE id = 1").await;
+    world
+        .sandbox
+        .execute("DELETE FROM outboxd.dispatch_queue WHERE id = 1")
+        .await;
     let again = "INSERT INTO outboxd.outbox_dispatches (event_id, dispatch_type, target) SELECT event_id, dispatch_type, target FROM outboxd.outbox_dispatches";
-    world.sandbox.execute(&format!("{again} WHERE destination = 'webhook:ordered' LIMIT 1")).await;
+    world
+        .sandbox
+        .execute(&format!(
+            "{again} WHERE destination = 'webhook:ordered' LIMIT 1"
+        ))
+        .await;
     let published = world.published.get_mut().unwrap();
     published.rolled_back.extend(published.committed.pop());
     let _worker = world.worker().await;
@@ -212,9 +289,11 @@ async fn the_checker_finds_broken_order_and_what_is_lost_invented_or_repeated() 
 #[tokio::test]
 async fn the_checker_finds_a_broken_fence() {
     let mut world = World::new(Sandbox::empty_on(&SHARED).await, 1, false).await;
-    let unfenced =
-        "SELECT replace(pg_get_functiondef('outboxd.record_unsent'::regproc), 'AND x.lease_token = o.token', '')";
-    world.sandbox.execute(&world.sandbox.text(unfenced).await).await;
+    let unfenced = "SELECT replace(pg_get_functiondef('outboxd.record_unsent'::regproc), 'AND x.lease_token = o.token', '')";
+    world
+        .sandbox
+        .execute(&world.sandbox.text(unfenced).await)
+        .await;
     let receivers = Arc::clone(&world.receivers);
     *receivers.luck.lock().unwrap() = None;
     // The first worker is refused, but hears of that only after the second has taken its row.
@@ -230,7 +309,10 @@ async fn the_checker_finds_a_broken_fence() {
     eventually("it is sent again", async || receivers.count() == 2).await;
     receivers.answer_up_to.send_replace(1);
     first.signal(Signal::SIGCONT);
-    world.sandbox.wait_for("SELECT count(*) FROM outboxd.dispatch_attempts", "2").await;
+    world
+        .sandbox
+        .wait_for("SELECT count(*) FROM outboxd.dispatch_attempts", "2")
+        .await;
     receivers.answer_up_to.send_replace(usize::MAX);
     assert!(world.verdict().await.violations.contains_key("fence"));
 }

@@ -35,8 +35,10 @@ pub struct Receivers {
 
 impl Receivers {
     pub async fn start(seed: u64) -> Arc<Self> {
-        let (http, smtp) =
-            (TcpListener::bind("127.0.0.1:0").await.unwrap(), TcpListener::bind("127.0.0.1:0").await.unwrap());
+        let (http, smtp) = (
+            TcpListener::bind("127.0.0.1:0").await.unwrap(),
+            TcpListener::bind("127.0.0.1:0").await.unwrap(),
+        );
         let receivers = Arc::new(Self {
             ports: [&http, &smtp].map(|listener| listener.local_addr().unwrap().port()),
             receipts: Mutex::default(),
@@ -45,20 +47,43 @@ impl Receivers {
             luck: Mutex::new(Some(fastrand::Rng::with_seed(seed))),
         });
         let (of_http, of_smtp) = (Arc::clone(&receivers), Arc::clone(&receivers));
-        let answer = async move |Path((worker, channel)): Path<(usize, String)>, headers: HeaderMap, body: String| {
+        let answer = async move |Path((worker, channel)): Path<(usize, String)>,
+                                 headers: HeaderMap,
+                                 body: String| {
             let body: Value = serde_json::from_str(&body).unwrap();
-            let id = headers.get("webhook-id").or(headers.get("idempotency-key")).unwrap().to_str().unwrap();
-            let is_accepted = of_http.take(channel, body.get("data").unwrap_or(&body)["n"].as_i64().unwrap(), id);
-            drop(of_http.answer_up_to.subscribe().wait_for(|last| worker <= *last).await);
+            let id = headers
+                .get("webhook-id")
+                .or(headers.get("idempotency-key"))
+                .unwrap()
+                .to_str()
+                .unwrap();
+            let is_accepted = of_http.take(
+                channel,
+                body.get("data").unwrap_or(&body)["n"].as_i64().unwrap(),
+                id,
+            );
+            drop(
+                of_http
+                    .answer_up_to
+                    .subscribe()
+                    .wait_for(|last| worker <= *last)
+                    .await,
+            );
             if is_accepted {
                 (StatusCode::OK, String::new())
             } else {
-                (StatusCode::INTERNAL_SERVER_ERROR, format!("{REFUSED}{worker}"))
+                (
+                    StatusCode::INTERNAL_SERVER_ERROR,
+                    format!("{REFUSED}{worker}"),
+                )
             }
         };
         tokio::spawn(
-            axum::serve(http, axum::Router::new().route("/{worker}/{channel}", axum::routing::post(answer)))
-                .into_future(),
+            axum::serve(
+                http,
+                axum::Router::new().route("/{worker}/{channel}", axum::routing::post(answer)),
+            )
+            .into_future(),
         );
         tokio::spawn(async move {
             while let Ok((stream, _)) = smtp.accept().await {
@@ -76,17 +101,30 @@ impl Receivers {
     fn take(&self, channel: String, n: i64, id: &str) -> bool {
         let is_flapping = self.is_flapping.load(Ordering::SeqCst);
         let one_in = if is_flapping { 2 } else { 50 };
-        let is_accepted = self.luck.lock().unwrap().as_mut().map_or(!is_flapping, |luck| luck.u8(..one_in) > 0);
-        self.receipts.lock().unwrap().push(Receipt { channel, n, id: id.to_owned(), is_accepted });
+        let is_accepted = self
+            .luck
+            .lock()
+            .unwrap()
+            .as_mut()
+            .map_or(!is_flapping, |luck| luck.u8(..one_in) > 0);
+        self.receipts.lock().unwrap().push(Receipt {
+            channel,
+            n,
+            id: id.to_owned(),
+            is_accepted,
+        });
         is_accepted
     }
 
     async fn converse(self: Arc<Self>, stream: TcpStream) -> std::io::Result<()> {
         let (read, mut write) = stream.into_split();
-        let (mut lines, mut n, mut id, mut is_in_data) = (BufReader::new(read).lines(), 0, String::new(), false);
+        let (mut lines, mut n, mut id, mut is_in_data) =
+            (BufReader::new(read).lines(), 0, String::new(), false);
         write.write_all(b"220 ready\r\n").await?;
         while let Some(line) = lines.next_line().await? {
-            n = line.strip_prefix("Subject: ").map_or(n, |subject| subject.parse().unwrap());
+            n = line
+                .strip_prefix("Subject: ")
+                .map_or(n, |subject| subject.parse().unwrap());
             id = line.strip_prefix("Message-ID: ").map_or(id, str::to_owned);
             let reply = match (is_in_data, line.as_str()) {
                 (true, ".") if self.take("send_email".to_owned(), n, &id) => "250 taken".to_owned(),

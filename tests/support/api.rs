@@ -21,7 +21,12 @@ pub const LOOPBACK: &str = "network: {allow_private: [127.0.0.0/8]}\n";
 pub const KEY: &str = "MDEyMzQ1Njc4OWFiY2RlZjAxMjM0NTY3ODlhYmNkZWY=";
 
 pub static CLIENT: LazyLock<reqwest::Client> = LazyLock::new(|| {
-    reqwest::Client::builder().no_proxy().tls_certs_only([]).pool_max_idle_per_host(0).build().unwrap()
+    reqwest::Client::builder()
+        .no_proxy()
+        .tls_certs_only([])
+        .pool_max_idle_per_host(0)
+        .build()
+        .unwrap()
 });
 
 #[derive(Clone)]
@@ -45,9 +50,16 @@ impl Sandbox {
     }
 
     pub async fn api_at(&self, url: &str) -> (Running, Api) {
-        let variables = [("OUTBOXD_LISTEN", "127.0.0.1:0"), ("OUTBOXD_SECRET_KEY", KEY), ("DATABASE_URL", url)];
+        let variables = [
+            ("OUTBOXD_LISTEN", "127.0.0.1:0"),
+            ("OUTBOXD_SECRET_KEY", KEY),
+            ("DATABASE_URL", url),
+        ];
         let mut worker = self.worker_with(variables).await;
-        let api = Api { url: Http::of(&mut worker).await.url, headers: Vec::new() };
+        let api = Api {
+            url: Http::of(&mut worker).await.url,
+            headers: Vec::new(),
+        };
         (worker, api.token("admin"))
     }
 }
@@ -58,15 +70,33 @@ impl Api {
     }
 
     pub fn header(&self, name: &str, value: &str) -> Self {
-        let others = self.headers.iter().filter(|(other, _)| other != name).cloned();
-        Self { url: self.url.clone(), headers: others.chain([(name.to_owned(), value.to_owned())]).collect() }
+        let others = self
+            .headers
+            .iter()
+            .filter(|(other, _)| other != name)
+            .cloned();
+        Self {
+            url: self.url.clone(),
+            headers: others
+                .chain([(name.to_owned(), value.to_owned())])
+                .collect(),
+        }
     }
 
     /// `route` is a method and a path, as in `GET /v1/pools`.
     pub async fn open(&self, route: &str, body: impl Into<Vec<u8>>) -> reqwest::Response {
         let (method, path) = route.split_once(' ').unwrap();
-        let request = CLIENT.request(method.parse().unwrap(), format!("{}{path}", self.url)).body(body.into());
-        self.headers.iter().fold(request, |request, (name, value)| request.header(name, value)).send().await.unwrap()
+        let request = CLIENT
+            .request(method.parse().unwrap(), format!("{}{path}", self.url))
+            .body(body.into());
+        self.headers
+            .iter()
+            .fold(request, |request, (name, value)| {
+                request.header(name, value)
+            })
+            .send()
+            .await
+            .unwrap()
     }
 
     pub async fn send(&self, route: &str, body: impl Into<Vec<u8>>) -> Answer {
@@ -89,15 +119,32 @@ impl Api {
     /// One field of each row of a list, with spaces between.
     pub async fn list(&self, path: &str, field: &str) -> String {
         let page = self.get(path).await;
-        let rows = page.as_object().unwrap().values().find_map(Value::as_array).unwrap();
-        let text = |row: &Value| row[field].as_str().map_or(row[field].to_string(), str::to_owned);
+        let rows = page
+            .as_object()
+            .unwrap()
+            .values()
+            .find_map(Value::as_array)
+            .unwrap();
+        let text = |row: &Value| {
+            row[field]
+                .as_str()
+                .map_or(row[field].to_string(), str::to_owned)
+        };
         rows.iter().map(text).collect::<Vec<_>>().join(" ")
     }
 
     /// An endpoint, and a subscription of the same name to `order.*`. Gives the secret.
     pub async fn subscribe(&self, name: &str, url: &str) -> String {
-        let endpoint = self.post("/v1/endpoints", json!({"name": name, "url": url})).await.json(201);
-        self.post("/v1/subscriptions", json!({"name": name, "events": "order.*", "webhook": name})).await.json(201);
+        let endpoint = self
+            .post("/v1/endpoints", json!({"name": name, "url": url}))
+            .await
+            .json(201);
+        self.post(
+            "/v1/subscriptions",
+            json!({"name": name, "events": "order.*", "webhook": name}),
+        )
+        .await
+        .json(201);
         endpoint["secret"].as_str().unwrap().to_owned()
     }
 }

@@ -14,8 +14,14 @@ pub struct Cable {
 
 impl Cable {
     pub async fn to(server: u16) -> Self {
-        let (listener, budget) = (TcpListener::bind("127.0.0.1:0").await.unwrap(), watch::Sender::new(usize::MAX));
-        let cable = Self { port: listener.local_addr().unwrap().port(), budget: budget.clone() };
+        let (listener, budget) = (
+            TcpListener::bind("127.0.0.1:0").await.unwrap(),
+            watch::Sender::new(usize::MAX),
+        );
+        let cable = Self {
+            port: listener.local_addr().unwrap().port(),
+            budget: budget.clone(),
+        };
         tokio::spawn(async move {
             while let Ok((client, _)) = listener.accept().await {
                 tokio::spawn(relay(client, server, budget.clone()));
@@ -29,27 +35,46 @@ impl Cable {
     }
 
     /// Publishes `count` orders to a worker that starts with the server out of reach, and then loses it mid-backlog.
-    pub async fn drain_through_cuts(&self, sandbox: &Sandbox, count: usize, bytes_until_cut: usize) -> super::Running {
+    pub async fn drain_through_cuts(
+        &self,
+        sandbox: &Sandbox,
+        count: usize,
+        bytes_until_cut: usize,
+    ) -> super::Running {
         const FAILURES: &str = "SELECT count(*) FROM outboxd.dispatch_attempts";
         self.allow(0);
         sandbox.publish_orders(count).await;
         let worker = sandbox.worker().await;
-        sandbox.wait_for(&format!("SELECT ({FAILURES}) > 0"), "t").await;
+        sandbox
+            .wait_for(&format!("SELECT ({FAILURES}) > 0"), "t")
+            .await;
         self.allow(bytes_until_cut);
         super::eventually("the cable breaks", async || *self.budget.borrow() == 0).await;
         let failures = sandbox.text(FAILURES).await;
-        sandbox.wait_for(&format!("SELECT ({FAILURES}) > {failures}"), "t").await;
-        assert_eq!(sandbox.text("SELECT bool_or(status <> 'sent') FROM outboxd.outbox_dispatches").await, "t");
+        sandbox
+            .wait_for(&format!("SELECT ({FAILURES}) > {failures}"), "t")
+            .await;
+        assert_eq!(
+            sandbox
+                .text("SELECT bool_or(status <> 'sent') FROM outboxd.outbox_dispatches")
+                .await,
+            "t"
+        );
         self.allow(usize::MAX);
         sandbox.wait_until_all_sent().await;
         worker
     }
 }
 
-async fn relay(mut client: TcpStream, server: u16, budget: watch::Sender<usize>) -> std::io::Result<()> {
+async fn relay(
+    mut client: TcpStream,
+    server: u16,
+    budget: watch::Sender<usize>,
+) -> std::io::Result<()> {
     let mut server = TcpStream::connect(("127.0.0.1", server)).await?;
     client.set_nodelay(true).and(server.set_nodelay(true))?;
-    let ((mut from_client, mut to_client), (mut from_server, mut to_server)) = (client.split(), server.split());
+    let ((mut from_client, mut to_client), (mut from_server, mut to_server)) =
+        (client.split(), server.split());
     let forward = async {
         let mut buffer = [0; 4096];
         while let read @ 1.. = from_client.read(&mut buffer).await? {

@@ -19,11 +19,18 @@ pub struct Cluster {
 
 /// `PG_BIN`, else Debian's newest, else wherever `initdb` is on the path.
 pub fn binaries() -> PathBuf {
-    let debian = (15..40).rev().map(|version| PathBuf::from(format!("/usr/lib/postgresql/{version}/bin")));
+    let debian = (15..40)
+        .rev()
+        .map(|version| PathBuf::from(format!("/usr/lib/postgresql/{version}/bin")));
     let path = std::env::var_os("PATH").unwrap_or_default();
-    let mut folders =
-        std::env::var_os("PG_BIN").map(PathBuf::from).into_iter().chain(debian).chain(std::env::split_paths(&path));
-    folders.find(|folder| folder.join("initdb").exists()).expect("PostgreSQL is installed; ops/test installs it")
+    let mut folders = std::env::var_os("PG_BIN")
+        .map(PathBuf::from)
+        .into_iter()
+        .chain(debian)
+        .chain(std::env::split_paths(&path));
+    folders
+        .find(|folder| folder.join("initdb").exists())
+        .expect("PostgreSQL is installed; ops/test installs it")
 }
 
 /// PostgreSQL refuses to run as root.
@@ -39,18 +46,41 @@ pub fn unprivileged(program: impl AsRef<Path>) -> Command {
 
 fn complete(command: &mut Command) {
     let output = command.output().unwrap();
-    assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
+    assert!(
+        output.status.success(),
+        "{command:?}: {}",
+        String::from_utf8_lossy(&output.stderr)
+    );
 }
 
 impl Cluster {
     pub fn start() -> Self {
-        let options = ["-U", "admin", "-A", "trust", "-E", "UTF8", "--locale", "C", "--no-sync", "-D"];
+        let options = [
+            "-U",
+            "admin",
+            "-A",
+            "trust",
+            "-E",
+            "UTF8",
+            "--locale",
+            "C",
+            "--no-sync",
+            "-D",
+        ];
         Self::made_by(unprivileged(binaries().join("initdb")).args(options))
     }
 
     /// A streaming standby of this server.
     pub fn standby(&self) -> Self {
-        let options = ["-d", &self.url("admin", "postgres"), "-R", "-c", "fast", "--no-sync", "-D"];
+        let options = [
+            "-d",
+            &self.url("admin", "postgres"),
+            "-R",
+            "-c",
+            "fast",
+            "--no-sync",
+            "-D",
+        ];
         Self::made_by(unprivileged(binaries().join("pg_basebackup")).args(options))
     }
 
@@ -58,14 +88,21 @@ impl Cluster {
     fn made_by(command: &mut Command) -> Self {
         let folder = std::env::temp_dir().join(format!("outboxd-test-{:016x}", fastrand::u64(..)));
         let mut watchdog = unprivileged("/bin/sh");
-        watchdog.args(["-c", r#"read -r _; "$0" stop -D "$1" -m immediate; rm -rf "$1""#]);
+        watchdog.args([
+            "-c",
+            r#"read -r _; "$0" stop -D "$1" -m immediate; rm -rf "$1""#,
+        ]);
         watchdog
             .arg(binaries().join("pg_ctl"))
             .arg(&folder)
             .stdin(Stdio::piped())
             .stdout(Stdio::null())
             .stderr(Stdio::null());
-        let mut cluster = Self { port: 0, watchdog: watchdog.spawn().unwrap(), folder };
+        let mut cluster = Self {
+            port: 0,
+            watchdog: watchdog.spawn().unwrap(),
+            folder,
+        };
 
         complete(command.arg(&cluster.folder));
         cluster.port = super::free_port();
@@ -75,8 +112,15 @@ impl Cluster {
 
     pub fn up(&self) {
         // No test cuts the machine's power, so none needs fsync.
-        let options = format!("-h 127.0.0.1 -p {} -k '' -N 400 -c fsync=off -c max_prepared_transactions=4", self.port);
-        complete(self.pg_ctl("start").args(["-o", &options, "-l"]).arg(self.folder.join("log")));
+        let options = format!(
+            "-h 127.0.0.1 -p {} -k '' -N 400 -c fsync=off -c max_prepared_transactions=4",
+            self.port
+        );
+        complete(
+            self.pg_ctl("start")
+                .args(["-o", &options, "-l"])
+                .arg(self.folder.join("log")),
+        );
     }
 
     pub fn down(&self) {
@@ -95,7 +139,12 @@ impl Cluster {
     /// Replaces a file of the data folder with one that only the server's user can read.
     pub fn write(&self, file: &str, contents: &str) {
         let script = r#"umask 077; printf %s "$1" > "$0""#;
-        complete(unprivileged("/bin/sh").args(["-c", script]).arg(self.folder.join(file)).arg(contents));
+        complete(
+            unprivileged("/bin/sh")
+                .args(["-c", script])
+                .arg(self.folder.join(file))
+                .arg(contents),
+        );
     }
 
     pub fn url(&self, user: &str, database: &str) -> String {

@@ -23,24 +23,55 @@ impl Daemon {
         let (folder, port) = (TempDir::new().unwrap(), free_port());
         std::fs::set_permissions(&folder, std::fs::Permissions::from_mode(0o777)).unwrap();
         for (name, text) in files {
-            std::fs::write(folder.path().join(name), text.replace("$PORT", &port.to_string())).unwrap();
+            std::fs::write(
+                folder.path().join(name),
+                text.replace("$PORT", &port.to_string()),
+            )
+            .unwrap();
         }
         let mut watchdog = unprivileged("/bin/sh");
-        watchdog.args(["-c", &format!("PATH=$PATH:/usr/sbin; ({script}) >log 2>&1 & read -r _; kill -KILL 0")]);
-        watchdog.current_dir(&folder).env("HOME", folder.path()).env("PORT", port.to_string());
-        let daemon = Self { port, watchdog: watchdog.stdin(Stdio::piped()).spawn().unwrap(), _folder: folder };
-        let is_up = async || tokio::net::TcpStream::connect(("127.0.0.1", port)).await.is_ok();
-        eventually(&format!("this listens (ops/test installs it): {script}"), is_up).await;
+        watchdog.args([
+            "-c",
+            &format!("PATH=$PATH:/usr/sbin; ({script}) >log 2>&1 & read -r _; kill -KILL 0"),
+        ]);
+        watchdog
+            .current_dir(&folder)
+            .env("HOME", folder.path())
+            .env("PORT", port.to_string());
+        let daemon = Self {
+            port,
+            watchdog: watchdog.stdin(Stdio::piped()).spawn().unwrap(),
+            _folder: folder,
+        };
+        let is_up = async || {
+            tokio::net::TcpStream::connect(("127.0.0.1", port))
+                .await
+                .is_ok()
+        };
+        eventually(
+            &format!("this listens (ops/test installs it): {script}"),
+            is_up,
+        )
+        .await;
         daemon
     }
 
     pub async fn redis() -> Self {
-        Self::start(&format!("redis-server --bind 127.0.0.1 --port $PORT --save '' --requirepass {PASSWORD}"), &[])
-            .await
+        Self::start(
+            &format!(
+                "redis-server --bind 127.0.0.1 --port $PORT --save '' --requirepass {PASSWORD}"
+            ),
+            &[],
+        )
+        .await
     }
 
     pub async fn nats() -> Self {
-        Self::start(&format!("nats-server -a 127.0.0.1 -p $PORT -js -sd . --user shop --pass {PASSWORD}"), &[]).await
+        Self::start(
+            &format!("nats-server -a 127.0.0.1 -p $PORT -js -sd . --user shop --pass {PASSWORD}"),
+            &[],
+        )
+        .await
     }
 
     pub async fn rabbitmq() -> Self {

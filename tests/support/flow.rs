@@ -7,7 +7,10 @@ use super::{NO_POLLING, Receiver, SECRET, Sandbox};
 /// Answers with the `data` that it was sent, and with the status in `data.status`, if any.
 pub async fn echo() -> Receiver {
     Receiver::answering(|_, request| {
-        let data = request.body.split_once(r#""data":"#).map_or(&*request.body, |(_, rest)| &rest[..rest.len() - 1]);
+        let data = request
+            .body
+            .split_once(r#""data":"#)
+            .map_or(&*request.body, |(_, rest)| &rest[..rest.len() - 1]);
         let status = request.json()["data"]["status"].as_u64().unwrap_or(200);
         ResponseTemplate::new(status as u16).set_body_string(data)
     })
@@ -36,7 +39,11 @@ impl Sandbox {
 
     /// These columns of every run's summary, by id.
     pub async fn wait_for_runs(&self, columns: &str, expected: &str) {
-        self.wait_for(&format!("SELECT {columns} FROM outboxd.run_summary ORDER BY run_id"), expected).await;
+        self.wait_for(
+            &format!("SELECT {columns} FROM outboxd.run_summary ORDER BY run_id"),
+            expected,
+        )
+        .await;
     }
 
     /// The kinds and steps of a run's records, without its checkpoints.

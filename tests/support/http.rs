@@ -11,12 +11,29 @@ impl Http {
     pub async fn of(worker: &mut Running) -> Self {
         worker.says("listening on ").await;
         let log = worker.stderr();
-        Self { url: log.split("listening on ").nth(1).unwrap().split(['\n', '"']).next().unwrap().to_owned() }
+        Self {
+            url: log
+                .split("listening on ")
+                .nth(1)
+                .unwrap()
+                .split(['\n', '"'])
+                .next()
+                .unwrap()
+                .to_owned(),
+        }
     }
 
     pub async fn get(&self, path: &str) -> (u16, String) {
-        let client = reqwest::Client::builder().no_proxy().tls_certs_only([]).build().unwrap();
-        let response = client.get(format!("{}{path}", self.url)).send().await.unwrap();
+        let client = reqwest::Client::builder()
+            .no_proxy()
+            .tls_certs_only([])
+            .build()
+            .unwrap();
+        let response = client
+            .get(format!("{}{path}", self.url))
+            .send()
+            .await
+            .unwrap();
         (response.status().as_u16(), response.text().await.unwrap())
     }
 
@@ -33,8 +50,11 @@ impl Http {
         let (mut page, mut shown) = (String::new(), Vec::new());
         eventually("the metrics are as expected", async || {
             page = self.get("/metrics").await.1;
-            let missing: Vec<&str> =
-                lines.iter().copied().filter(|line| !page.lines().any(|have| have == *line)).collect();
+            let missing: Vec<&str> = lines
+                .iter()
+                .copied()
+                .filter(|line| !page.lines().any(|have| have == *line))
+                .collect();
             if missing != shown {
                 println!("missing: {missing:?}");
             }
@@ -48,6 +68,11 @@ impl Http {
 
 #[track_caller]
 pub fn metric(page: &str, series: &str) -> f64 {
-    let value = page.lines().find_map(|line| line.strip_prefix(series)?.strip_prefix(' '));
-    value.unwrap_or_else(|| panic!("{series} is not in:\n{page}")).parse().unwrap()
+    let value = page
+        .lines()
+        .find_map(|line| line.strip_prefix(series)?.strip_prefix(' '));
+    value
+        .unwrap_or_else(|| panic!("{series} is not in:\n{page}"))
+        .parse()
+        .unwrap()
 }

@@ -46,7 +46,10 @@ pub async fn eventually(what: &str, mut condition: impl AsyncFnMut() -> bool) {
     let started = Instant::now();
     while !condition().await {
         assert!(started.elapsed() < DEADLINE, "never happened: {what}");
-        tokio::time::sleep((started.elapsed() / 10).clamp(Duration::from_millis(10), Duration::from_millis(250))).await;
+        tokio::time::sleep(
+            (started.elapsed() / 10).clamp(Duration::from_millis(10), Duration::from_millis(250)),
+        )
+        .await;
     }
 }
 
@@ -59,8 +62,11 @@ pub fn hook(url: &str, endpoint: &str, subscription: &str) -> String {
 }
 
 /// A configuration with an endpoint per entry (name, URL, more keys), each subscribed to the event type of its name.
-pub fn endpoints<N: std::fmt::Display>(entries: impl IntoIterator<Item = (N, String, &'static str)>) -> String {
-    let (mut endpoints, mut subscriptions) = ("endpoints:\n".to_owned(), "subscriptions:\n".to_owned());
+pub fn endpoints<N: std::fmt::Display>(
+    entries: impl IntoIterator<Item = (N, String, &'static str)>,
+) -> String {
+    let (mut endpoints, mut subscriptions) =
+        ("endpoints:\n".to_owned(), "subscriptions:\n".to_owned());
     for (name, url, keys) in entries {
         endpoints += &format!("  {name}: {{url: '{url}', secret: '{SECRET}', {keys}}}\n");
         subscriptions += &format!("  - {{name: {name}, events: {name}, webhook: {name}}}\n");
@@ -74,7 +80,11 @@ pub fn assert_has(text: &str, part: &str) {
 }
 
 pub fn free_port() -> u16 {
-    std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
+    std::net::TcpListener::bind("127.0.0.1:0")
+        .unwrap()
+        .local_addr()
+        .unwrap()
+        .port()
 }
 
 /// A file of this repository.
@@ -85,14 +95,25 @@ pub fn repository(path: &str) -> std::path::PathBuf {
 /// A script of `tests/peers`.
 pub fn python(script: &str) -> Command {
     let mut python = Command::new(repository("ops/tool"));
-    python.arg("python").arg(repository(&format!("tests/peers/{script}.py")));
+    python
+        .arg("python")
+        .arg(repository(&format!("tests/peers/{script}.py")));
     python
 }
 
 /// Runs a script of `tests/peers` on JSON, and gives the JSON that it prints.
 pub fn peer(script: &str, input: &Value) -> Value {
-    let mut child = python(script).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
-    child.stdin.take().unwrap().write_all(input.to_string().as_bytes()).unwrap();
+    let mut child = python(script)
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .spawn()
+        .unwrap();
+    child
+        .stdin
+        .take()
+        .unwrap()
+        .write_all(input.to_string().as_bytes())
+        .unwrap();
     let output = child.wait_with_output().unwrap();
     assert!(output.status.success(), "{script}.py failed");
     serde_json::from_slice(&output.stdout).unwrap()
@@ -100,5 +121,8 @@ pub fn peer(script: &str, input: &Value) -> Value {
 
 /// Whether the `standardwebhooks` package accepts the request under `secret`.
 pub fn verifies(request: &receiver::Request, secret: &str) -> bool {
-    peer("verify_webhook", &json!({"secret": secret, "headers": request.headers, "body": request.body})) == true
+    peer(
+        "verify_webhook",
+        &json!({"secret": secret, "headers": request.headers, "body": request.body}),
+    ) == true
 }

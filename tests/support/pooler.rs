@@ -15,7 +15,13 @@ impl Pooler {
             SHARED.port
         );
         let users = format!("\"{user}\" \"\"\n");
-        Self(Daemon::start("pgbouncer -q pgbouncer.ini", &[("pgbouncer.ini", &settings), ("users", &users)]).await)
+        Self(
+            Daemon::start(
+                "pgbouncer -q pgbouncer.ini",
+                &[("pgbouncer.ini", &settings), ("users", &users)],
+            )
+            .await,
+        )
     }
 
     pub fn url(&self, user: &str, database: &str) -> String {

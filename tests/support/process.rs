@@ -32,7 +32,11 @@ impl Running {
             .stdout(stdout.reopen().unwrap())
             .stderr(stderr.reopen().unwrap())
             .kill_on_drop(true);
-        Self { child: command.spawn().unwrap(), stdout, stderr }
+        Self {
+            child: command.spawn().unwrap(),
+            stdout,
+            stderr,
+        }
     }
 
     pub fn pid(&self) -> Pid {
@@ -44,8 +48,15 @@ impl Running {
     }
 
     pub fn resident_kilobytes(&self) -> u64 {
-        let ps = std::process::Command::new("ps").args(["-o", "rss=", "-p", &self.pid().to_string()]).output().unwrap();
-        String::from_utf8(ps.stdout).unwrap().trim().parse().unwrap()
+        let ps = std::process::Command::new("ps")
+            .args(["-o", "rss=", "-p", &self.pid().to_string()])
+            .output()
+            .unwrap();
+        String::from_utf8(ps.stdout)
+            .unwrap()
+            .trim()
+            .parse()
+            .unwrap()
     }
 
     pub fn stdout(&self) -> String {
@@ -61,20 +72,36 @@ impl Running {
         eventually(text, async || {
             let exit = self.child.try_wait().unwrap();
             let has_said = self.stdout().contains(text) || self.stderr().contains(text);
-            assert!(has_said || exit.is_none(), "it exited before saying `{text}`");
+            assert!(
+                has_said || exit.is_none(),
+                "it exited before saying `{text}`"
+            );
             has_said
         })
         .await;
     }
 
     pub async fn with_input(mut self, input: &[u8]) -> Finished {
-        self.child.stdin.take().unwrap().write_all(input).await.unwrap();
+        self.child
+            .stdin
+            .take()
+            .unwrap()
+            .write_all(input)
+            .await
+            .unwrap();
         self.finished().await
     }
 
     pub async fn finished(mut self) -> Finished {
-        let status = tokio::time::timeout(DEADLINE, self.child.wait()).await.expect("the process exits").unwrap();
-        Finished { code: status.code(), stdout: self.stdout(), stderr: self.stderr() }
+        let status = tokio::time::timeout(DEADLINE, self.child.wait())
+            .await
+            .expect("the process exits")
+            .unwrap();
+        Finished {
+            code: status.code(),
+            stdout: self.stdout(),
+            stderr: self.stderr(),
+        }
     }
 
     pub async fn end(self, signal: Signal) -> Finished {

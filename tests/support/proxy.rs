@@ -18,11 +18,18 @@ impl Proxy {
     pub async fn to(server: u16) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let (server, faults) = (Arc::new(AtomicU16::new(server)), broadcast::Sender::new(16));
-        let proxy =
-            Self { port: listener.local_addr().unwrap().port(), server: Arc::clone(&server), faults: faults.clone() };
+        let proxy = Self {
+            port: listener.local_addr().unwrap().port(),
+            server: Arc::clone(&server),
+            faults: faults.clone(),
+        };
         tokio::spawn(async move {
             while let Ok((client, _)) = listener.accept().await {
-                tokio::spawn(relay(client, server.load(Ordering::SeqCst), faults.subscribe()));
+                tokio::spawn(relay(
+                    client,
+                    server.load(Ordering::SeqCst),
+                    faults.subscribe(),
+                ));
             }
         });
         proxy
@@ -30,7 +37,10 @@ impl Proxy {
 
     /// A URL of the server, as one of this proxy.
     pub fn instead_of(&self, url: &str) -> String {
-        url.replace(&format!(":{}/", self.server.load(Ordering::SeqCst)), &format!(":{}/", self.port))
+        url.replace(
+            &format!(":{}/", self.server.load(Ordering::SeqCst)),
+            &format!(":{}/", self.port),
+        )
     }
 
     pub fn point_at(&self, server: u16) {
@@ -48,7 +58,11 @@ impl Proxy {
     }
 }
 
-async fn relay(mut client: TcpStream, server: u16, mut faults: broadcast::Receiver<bool>) -> std::io::Result<()> {
+async fn relay(
+    mut client: TcpStream,
+    server: u16,
+    mut faults: broadcast::Receiver<bool>,
+) -> std::io::Result<()> {
     let mut server = TcpStream::connect(("127.0.0.1", server)).await?;
     client.set_nodelay(true).and(server.set_nodelay(true))?;
     let is_silent = tokio::select! {

@@ -41,25 +41,40 @@ impl Receiver {
 
     /// Answers with these statuses in turn, and then with the last for ever.
     pub async fn with_statuses(statuses: &'static [u16]) -> Self {
-        Self::answering(|before, _| ResponseTemplate::new(statuses[before.min(statuses.len() - 1)])).await
+        Self::answering(|before, _| ResponseTemplate::new(statuses[before.min(statuses.len() - 1)]))
+            .await
     }
 
     /// `answer` is told how many requests came before this one.
-    pub async fn answering(answer: impl Fn(usize, &Request) -> ResponseTemplate + Send + Sync + 'static) -> Self {
-        let server = MockServer::builder().disable_request_recording().start().await;
+    pub async fn answering(
+        answer: impl Fn(usize, &Request) -> ResponseTemplate + Send + Sync + 'static,
+    ) -> Self {
+        let server = MockServer::builder()
+            .disable_request_recording()
+            .start()
+            .await;
         let requests: Arc<Mutex<Vec<Request>>> = Arc::default();
         let log = Arc::clone(&requests);
         let respond = move |request: &wiremock::Request| {
-            let headers =
-                request.headers.iter().map(|(name, value)| (name.to_string(), value.to_str().unwrap().to_owned()));
+            let headers = request
+                .headers
+                .iter()
+                .map(|(name, value)| (name.to_string(), value.to_str().unwrap().to_owned()));
             let body = String::from_utf8(request.body.clone()).unwrap();
-            let request = Request { path: request.url.path().to_owned(), headers: headers.collect(), body };
+            let request = Request {
+                path: request.url.path().to_owned(),
+                headers: headers.collect(),
+                body,
+            };
             let mut log = log.lock().unwrap();
             let response = answer(log.len(), &request);
             log.push(request);
             response
         };
-        Mock::given(any()).respond_with(respond).mount(&server).await;
+        Mock::given(any())
+            .respond_with(respond)
+            .mount(&server)
+            .await;
         Self { server, requests }
     }
 
@@ -80,7 +95,10 @@ impl Receiver {
     }
 
     pub async fn wait_for(&self, count: usize) -> Vec<Request> {
-        eventually(&format!("{count} request(s) arrive"), async || self.count() >= count).await;
+        eventually(&format!("{count} request(s) arrive"), async || {
+            self.count() >= count
+        })
+        .await;
         self.requests()
     }
 }
@@ -103,12 +121,22 @@ impl Manual {
     }
 
     pub async fn next(&self) -> Call {
-        let (stream, _) = tokio::time::timeout(DEADLINE, self.0.accept()).await.expect("a request arrives").unwrap();
+        let (stream, _) = tokio::time::timeout(DEADLINE, self.0.accept())
+            .await
+            .expect("a request arrives")
+            .unwrap();
         let mut stream = BufReader::new(stream);
         let mut request = read_head(&mut stream).await;
         let length = request.headers["content-length"].parse().unwrap();
-        (&mut stream).take(length).read_to_string(&mut request.body).await.unwrap();
-        Call { request, stream: stream.into_inner() }
+        (&mut stream)
+            .take(length)
+            .read_to_string(&mut request.body)
+            .await
+            .unwrap();
+        Call {
+            request,
+            stream: stream.into_inner(),
+        }
     }
 
     pub fn has_caller(&self) -> bool {
@@ -118,17 +146,30 @@ impl Manual {
 
 pub async fn read_head(stream: &mut (impl AsyncBufRead + Unpin)) -> Request {
     let mut lines = stream.lines();
-    let path = lines.next_line().await.unwrap().unwrap().split(' ').nth(1).unwrap().to_owned();
+    let path = lines
+        .next_line()
+        .await
+        .unwrap()
+        .unwrap()
+        .split(' ')
+        .nth(1)
+        .unwrap()
+        .to_owned();
     let mut headers = BTreeMap::new();
     while let Some((name, value)) = lines.next_line().await.unwrap().unwrap().split_once(": ") {
         headers.insert(name.to_lowercase(), value.to_owned());
     }
-    Request { path, headers, body: String::new() }
+    Request {
+        path,
+        headers,
+        body: String::new(),
+    }
 }
 
 impl Call {
     pub async fn answer(mut self, status: u16) {
-        let response = format!("HTTP/1.1 {status} X\r\ncontent-length: 0\r\nconnection: close\r\n\r\n");
+        let response =
+            format!("HTTP/1.1 {status} X\r\ncontent-length: 0\r\nconnection: close\r\n\r\n");
         self.stream.write_all(response.as_bytes()).await.unwrap();
     }
 }

@@ -22,7 +22,10 @@ pub struct Sandbox {
 /// The binary, in `folder`, with nothing of this process's environment but its path.
 pub fn outboxd(folder: &Path) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_outboxd"));
-    command.current_dir(folder).env_clear().env("PATH", std::env::var_os("PATH").unwrap());
+    command
+        .current_dir(folder)
+        .env_clear()
+        .env("PATH", std::env::var_os("PATH").unwrap());
     command
 }
 
@@ -38,13 +41,30 @@ impl Sandbox {
 
     pub async fn empty_on(cluster: &Cluster) -> Self {
         let name = format!("test_{:016x}", fastrand::u64(..));
-        let mut admin = PgConnection::connect(&cluster.url("admin", "postgres")).await.unwrap();
-        for sql in [format!("CREATE ROLE {name} LOGIN"), format!("CREATE DATABASE {name} OWNER {name}")] {
-            sqlx::raw_sql(AssertSqlSafe(sql)).execute(&mut admin).await.unwrap();
+        let mut admin = PgConnection::connect(&cluster.url("admin", "postgres"))
+            .await
+            .unwrap();
+        for sql in [
+            format!("CREATE ROLE {name} LOGIN"),
+            format!("CREATE DATABASE {name} OWNER {name}"),
+        ] {
+            sqlx::raw_sql(AssertSqlSafe(sql))
+                .execute(&mut admin)
+                .await
+                .unwrap();
         }
         let url = cluster.url(&name, &name);
-        let db = PgPoolOptions::new().max_connections(16).connect_lazy(&url).unwrap();
-        Self { db, url, admin_url: cluster.url("admin", &name), name, folder: TempDir::new().unwrap() }
+        let db = PgPoolOptions::new()
+            .max_connections(16)
+            .connect_lazy(&url)
+            .unwrap();
+        Self {
+            db,
+            url,
+            admin_url: cluster.url("admin", &name),
+            name,
+            folder: TempDir::new().unwrap(),
+        }
     }
 
     pub fn path(&self, file: &str) -> PathBuf {
@@ -66,7 +86,9 @@ impl Sandbox {
     /// `arguments` are split at spaces.
     pub fn command(&self, arguments: &str) -> Command {
         let mut command = outboxd(self.folder.path());
-        command.args(arguments.split(' ')).env("DATABASE_URL", &self.url);
+        command
+            .args(arguments.split(' '))
+            .env("DATABASE_URL", &self.url);
         command
     }
 
@@ -105,7 +127,10 @@ impl Sandbox {
         let role = format!("{}_{access}", self.name);
         self.administer(&format!("CREATE ROLE {role} LOGIN")).await;
         if !access.is_empty() {
-            self.execute(&format!("SELECT outboxd.grant_access('{role}', '{access}')")).await;
+            self.execute(&format!(
+                "SELECT outboxd.grant_access('{role}', '{access}')"
+            ))
+            .await;
         }
         self.url.replacen(&self.name, &role, 1)
     }
@@ -117,9 +142,15 @@ impl Sandbox {
 
     /// A program of `examples/`. A plain `cargo test` builds them, and so does `cargo build --examples`.
     pub fn example(&self, name: &str) -> Running {
-        let program = Path::new(env!("CARGO_BIN_EXE_outboxd")).with_file_name("examples").join(name);
+        let program = Path::new(env!("CARGO_BIN_EXE_outboxd"))
+            .with_file_name("examples")
+            .join(name);
         assert!(program.exists(), "run `cargo build --examples` first");
-        Running::start(Command::new(program).env_clear().env("DATABASE_URL", &self.url))
+        Running::start(
+            Command::new(program)
+                .env_clear()
+                .env("DATABASE_URL", &self.url),
+        )
     }
 
     /// Migrated, with `config` and these event types applied.
@@ -133,7 +164,9 @@ impl Sandbox {
 
     /// Runs a command with another `DATABASE_URL`.
     pub async fn run_at(&self, url: &str, arguments: &str) -> Finished {
-        Running::start(self.command(arguments).env("DATABASE_URL", url)).finished().await
+        Running::start(self.command(arguments).env("DATABASE_URL", url))
+            .finished()
+            .await
     }
 
     /// A connection of its own, for a transaction that stays open.
@@ -144,30 +177,54 @@ impl Sandbox {
     /// Runs statements as a superuser, for what only an administrator does.
     pub async fn administer(&self, sql: &str) {
         let mut admin = PgConnection::connect(&self.admin_url).await.unwrap();
-        sqlx::raw_sql(AssertSqlSafe(sql)).execute(&mut admin).await.unwrap();
+        sqlx::raw_sql(AssertSqlSafe(sql))
+            .execute(&mut admin)
+            .await
+            .unwrap();
     }
 
     pub async fn execute(&self, sql: &str) {
-        sqlx::raw_sql(AssertSqlSafe(sql)).execute(&self.db).await.unwrap();
+        sqlx::raw_sql(AssertSqlSafe(sql))
+            .execute(&self.db)
+            .await
+            .unwrap();
     }
 
     /// The SQLSTATE and message that a statement fails with.
     pub async fn refusal(&self, sql: &str) -> String {
-        let error =
-            sqlx::raw_sql(AssertSqlSafe(sql)).execute(&self.db).await.expect_err(sql).into_database_error().unwrap();
+        let error = sqlx::raw_sql(AssertSqlSafe(sql))
+            .execute(&self.db)
+            .await
+            .expect_err(sql)
+            .into_database_error()
+            .unwrap();
         format!("{} {}", error.code().unwrap(), error.message())
     }
 
     pub async fn rows<T: for<'r> FromRow<'r, PgRow> + Send + Unpin>(&self, sql: &str) -> Vec<T> {
-        sqlx::query_as(AssertSqlSafe(sql)).fetch_all(&self.db).await.unwrap()
+        sqlx::query_as(AssertSqlSafe(sql))
+            .fetch_all(&self.db)
+            .await
+            .unwrap()
     }
 
     /// The result as psql would show it unaligned: `|` between columns, and a line per row.
     pub async fn text(&self, sql: &str) -> String {
         use sqlx::Row;
-        let rows = sqlx::raw_sql(AssertSqlSafe(sql)).fetch_all(&self.db).await.unwrap();
-        let cell = |row: &PgRow, index| row.get_unchecked::<Option<String>, _>(index).unwrap_or_default();
-        let line = |row: &PgRow| (0..row.len()).map(|index| cell(row, index)).collect::<Vec<_>>().join("|");
+        let rows = sqlx::raw_sql(AssertSqlSafe(sql))
+            .fetch_all(&self.db)
+            .await
+            .unwrap();
+        let cell = |row: &PgRow, index| {
+            row.get_unchecked::<Option<String>, _>(index)
+                .unwrap_or_default()
+        };
+        let line = |row: &PgRow| {
+            (0..row.len())
+                .map(|index| cell(row, index))
+                .collect::<Vec<_>>()
+                .join("|")
+        };
         rows.iter().map(line).collect::<Vec<_>>().join("\n")
     }
 
@@ -186,29 +243,49 @@ impl Sandbox {
 
     /// These columns of every dispatch, by id.
     pub async fn dispatches(&self, columns: &str) -> String {
-        self.text(&format!("SELECT {columns} FROM outboxd.outbox_dispatches ORDER BY id")).await
+        self.text(&format!(
+            "SELECT {columns} FROM outboxd.outbox_dispatches ORDER BY id"
+        ))
+        .await
     }
 
     pub async fn wait_for_dispatches(&self, columns: &str, expected: &str) {
-        self.wait_for(&format!("SELECT {columns} FROM outboxd.outbox_dispatches ORDER BY id"), expected).await;
+        self.wait_for(
+            &format!("SELECT {columns} FROM outboxd.outbox_dispatches ORDER BY id"),
+            expected,
+        )
+        .await;
     }
 
     pub async fn wait_until_all_sent(&self) {
-        self.wait_for("SELECT count(*) FROM outboxd.outbox_dispatches WHERE status <> 'sent'", "0").await;
+        self.wait_for(
+            "SELECT count(*) FROM outboxd.outbox_dispatches WHERE status <> 'sent'",
+            "0",
+        )
+        .await;
     }
 
     pub async fn publish(&self, event_type: &str, payload: &str) {
-        let publish = sqlx::query("SELECT outboxd.publish($1, 'order', '1', $2::jsonb)").bind(event_type).bind(payload);
+        let publish = sqlx::query("SELECT outboxd.publish($1, 'order', '1', $2::jsonb)")
+            .bind(event_type)
+            .bind(payload);
         publish.execute(&self.db).await.unwrap();
     }
 
     /// `order.created` on aggregates 1 to `count`, each with its number as `n`.
     pub async fn publish_orders(&self, count: usize) {
-        self.publish_series(count, "'order.created'", "n", "NULL").await;
+        self.publish_series(count, "'order.created'", "n", "NULL")
+            .await;
     }
 
     /// The type, aggregate id and tenant are SQL expressions over `n`, which is in the payload too.
-    pub async fn publish_series(&self, count: usize, event_type: &str, aggregate_id: &str, tenant: &str) {
+    pub async fn publish_series(
+        &self,
+        count: usize,
+        event_type: &str,
+        aggregate_id: &str,
+        tenant: &str,
+    ) {
         self.execute(&format!(
             "SELECT count(*) FROM outboxd.publish_many((
                  SELECT jsonb_agg(jsonb_build_object(

@@ -58,7 +58,10 @@ pub struct Visit(Arc<Gauge>);
 
 impl Gauge {
     pub fn enter(self: &Arc<Self>) -> Visit {
-        self.seen.lock().unwrap().push(self.now.fetch_add(1, Ordering::SeqCst) + 1);
+        self.seen
+            .lock()
+            .unwrap()
+            .push(self.now.fetch_add(1, Ordering::SeqCst) + 1);
         Visit(Arc::clone(self))
     }
 

@@ -25,10 +25,18 @@ impl Smtp {
         }
         let mut command = tokio::process::Command::from(python("smtp_server"));
         let mut server = Running::start(
-            command.arg(tls).args(["certificate", "key"].map(|name| folder.path().join(name))).args(arguments),
+            command
+                .arg(tls)
+                .args(["certificate", "key"].map(|name| folder.path().join(name)))
+                .args(arguments),
         );
         server.says("\"port\"").await;
-        let mut smtp = Self { port: 0, tls, server, folder };
+        let mut smtp = Self {
+            port: 0,
+            tls,
+            server,
+            folder,
+        };
         smtp.port = smtp.lines("port")[0]["port"].as_u64().unwrap() as u16;
         smtp
     }

@@ -24,11 +24,21 @@ impl Issued {
     pub fn to(host: &str) -> Self {
         let mut authority = CertificateParams::default();
         authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-        authority.distinguished_name.push(DnType::CommonName, "test authority");
-        let authority = CertifiedIssuer::self_signed(authority, KeyPair::generate().unwrap()).unwrap();
+        authority
+            .distinguished_name
+            .push(DnType::CommonName, "test authority");
+        let authority =
+            CertifiedIssuer::self_signed(authority, KeyPair::generate().unwrap()).unwrap();
         let key = KeyPair::generate().unwrap();
-        let certificate = CertificateParams::new([host.to_owned()]).unwrap().signed_by(&key, &authority).unwrap();
-        Self { authority_pem: authority.pem(), certificate, key }
+        let certificate = CertificateParams::new([host.to_owned()])
+            .unwrap()
+            .signed_by(&key, &authority)
+            .unwrap();
+        Self {
+            authority_pem: authority.pem(),
+            certificate,
+            key,
+        }
     }
 }
 
@@ -48,7 +58,11 @@ impl TlsFront {
     }
 
     async fn start(backend: SocketAddr, host: &str, is_proxy: bool) -> Self {
-        let Issued { authority_pem, certificate, key } = Issued::to(host);
+        let Issued {
+            authority_pem,
+            certificate,
+            key,
+        } = Issued::to(host);
         let key = PrivateKeyDer::try_from(key.serialize_der()).unwrap();
         let config = ServerConfig::builder_with_provider(aws_lc_rs::default_provider().into())
             .with_safe_default_protocol_versions()
@@ -65,7 +79,10 @@ impl TlsFront {
                 tokio::spawn(relay(client, acceptor.clone(), backend, is_proxy));
             }
         });
-        Self { address, authority_pem }
+        Self {
+            address,
+            authority_pem,
+        }
     }
 }
 
@@ -80,5 +97,7 @@ async fn relay(
         client.write_all(b"HTTP/1.1 200 OK\r\n\r\n").await?;
     }
     let mut client = acceptor.accept(client).await?;
-    tokio::io::copy_bidirectional(&mut client, &mut TcpStream::connect(backend).await?).await.map(drop)
+    tokio::io::copy_bidirectional(&mut client, &mut TcpStream::connect(backend).await?)
+        .await
+        .map(drop)
 }

@@ -17,7 +17,10 @@ const PERSISTENT: u8 = 2;
 
 /// A connector of `kind: amqp`.
 #[derive(Clone)]
-#[expect(missing_docs, reason = "each field is the configuration's key of the same name")]
+#[expect(
+    missing_docs,
+    reason = "each field is the configuration's key of the same name"
+)]
 pub struct Amqp {
     pub url: Address,
     pub exchange: String,
@@ -31,12 +34,18 @@ pub(crate) struct Connection {
 
 impl Connection {
     async fn channel(&self) -> lapin::Result<Channel> {
-        let idle = self.idle.lock().unwrap_or_else(PoisonError::into_inner).pop();
+        let idle = self
+            .idle
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .pop();
         if let Some(channel) = idle {
             return Ok(channel);
         }
         let channel = self.broker.create_channel().await?;
-        channel.confirm_select(ConfirmSelectOptions::default()).await?;
+        channel
+            .confirm_select(ConfirmSelectOptions::default())
+            .await?;
         Ok(channel)
     }
 }
@@ -51,19 +60,31 @@ impl Protocol for Amqp {
     async fn connect(&self, _: Duration) -> Result<Connection, Verdict> {
         let properties = ConnectionProperties::default().with_connection_name("outboxd".into());
         match lapin::Connection::connect(self.url.0.as_str(), properties).await {
-            Ok(broker) => Ok(Connection { broker, idle: Mutex::default() }),
-            Err(error) if matches!(code(&error), Some(403 | 530)) => Err(Verdict::unavailable(error.to_string())),
+            Ok(broker) => Ok(Connection {
+                broker,
+                idle: Mutex::default(),
+            }),
+            Err(error) if matches!(code(&error), Some(403 | 530)) => {
+                Err(Verdict::unavailable(error.to_string()))
+            }
             Err(error) => Err(Verdict::retry(format!("could not connect: {error}"))),
         }
     }
 
-    async fn push(&self, connection: &Connection, dispatch: &Dispatch) -> Result<Option<String>, Failure> {
+    async fn push(
+        &self,
+        connection: &Connection,
+        dispatch: &Dispatch,
+    ) -> Result<Option<String>, Failure> {
         let message = Message::new(dispatch)?;
-        let key = short("routing_key", &fill("routing_key", &self.routing_key, dispatch)?)?;
+        let key = short(
+            "routing_key",
+            &fill("routing_key", &self.routing_key, dispatch)?,
+        )?;
         let mut headers = FieldTable::default();
-        message
-            .headers()
-            .for_each(|(name, value)| _ = headers.insert(name.into(), AMQPValue::LongString(value.into())));
+        message.headers().for_each(|(name, value)| {
+            _ = headers.insert(name.into(), AMQPValue::LongString(value.into()))
+        });
         let properties = BasicProperties::default()
             .with_message_id(short("the id", &message.id)?)
             .with_type(short("the event type", &dispatch.event.event_type)?)
@@ -71,18 +92,31 @@ impl Protocol for Amqp {
             .with_delivery_mode(PERSISTENT)
             .with_headers(headers);
 
-        let (exchange, options) =
-            (short("exchange", &self.exchange)?, BasicPublishOptions { mandatory: true, immediate: false });
+        let (exchange, options) = (
+            short("exchange", &self.exchange)?,
+            BasicPublishOptions {
+                mandatory: true,
+                immediate: false,
+            },
+        );
         let channel = connection.channel().await.map_err(classify)?;
-        let sent = channel.basic_publish(exchange, key, options, &message.body, properties).await;
+        let sent = channel
+            .basic_publish(exchange, key, options, &message.body, properties)
+            .await;
         let confirmation = sent.map_err(classify)?.await.map_err(classify)?;
-        connection.idle.lock().unwrap_or_else(PoisonError::into_inner).push(channel);
+        connection
+            .idle
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .push(channel);
         match confirmation {
             Confirmation::Ack(None) => Ok(None),
             Confirmation::Ack(Some(_)) => {
                 Err(Verdict::retry("unroutable: no queue is bound for its routing key").into())
             }
-            _ => Err(Verdict::retry("the broker did not take it (nack), as when a queue is full").into()),
+            _ => Err(
+                Verdict::retry("the broker did not take it (nack), as when a queue is full").into(),
+            ),
         }
     }
 }
@@ -92,7 +126,11 @@ fn short(what: &str, text: &str) -> Result<ShortString, Verdict> {
 }
 
 fn code(error: &lapin::Error) -> Option<u16> {
-    if let ErrorKind::ProtocolError(error) = error.kind() { Some(error.get_id()) } else { None }
+    if let ErrorKind::ProtocolError(error) = error.kind() {
+        Some(error.get_id())
+    } else {
+        None
+    }
 }
 
 fn classify(error: lapin::Error) -> Failure {

@@ -47,7 +47,9 @@ pub fn check_option(name: &str, value: &str) -> Result<(), &'static str> {
         return Err("outboxd sets this property itself");
     }
     let config = ClientConfig::new().set(name, value).create_native_config();
-    config.map(drop).map_err(|_| "librdkafka has no such property, or refuses its value")
+    config
+        .map(drop)
+        .map_err(|_| "librdkafka has no such property, or refuses its value")
 }
 
 /// A refused login fails no message by itself: the producer only tells this watcher.
@@ -59,8 +61,12 @@ pub(crate) struct Watcher {
 
 impl ClientContext for Watcher {
     fn error(&self, error: KafkaError, reason: &str) {
-        if matches!(error.rdkafka_error_code(), Some(Code::Authentication | Code::SaslAuthenticationFailed)) {
-            *self.last.lock().unwrap_or_else(PoisonError::into_inner) = Some((reason.to_owned(), Instant::now()));
+        if matches!(
+            error.rdkafka_error_code(),
+            Some(Code::Authentication | Code::SaslAuthenticationFailed)
+        ) {
+            *self.last.lock().unwrap_or_else(PoisonError::into_inner) =
+                Some((reason.to_owned(), Instant::now()));
             self.news.notify_waiters();
         }
     }
@@ -70,7 +76,11 @@ impl Watcher {
     async fn refusal(&self) -> String {
         loop {
             let next = self.news.notified();
-            let known = self.last.lock().unwrap_or_else(PoisonError::into_inner).clone();
+            let known = self
+                .last
+                .lock()
+                .unwrap_or_else(PoisonError::into_inner)
+                .clone();
             match known {
                 Some((reason, at)) if at.elapsed() < REFUSAL_LASTS => return reason,
                 _ => next.await,
@@ -84,20 +94,38 @@ impl Protocol for Kafka {
 
     fn describe(&self) -> (String, Confidential) {
         let mut secrets = Confidential::default();
-        let is_secret = |name: &str| ["password", "secret", "key"].iter().any(|word| name.contains(word));
-        secrets.extend(self.options.iter().filter(|(name, _)| is_secret(name)).map(|(_, value)| value));
+        let is_secret = |name: &str| {
+            ["password", "secret", "key"]
+                .iter()
+                .any(|word| name.contains(word))
+        };
+        secrets.extend(
+            self.options
+                .iter()
+                .filter(|(name, _)| is_secret(name))
+                .map(|(_, value)| value),
+        );
         (self.brokers.clone(), secrets)
     }
 
     async fn connect(&self, timeout: Duration) -> Result<Self::Connection, Verdict> {
         let (mut config, watcher) = (ClientConfig::new(), Watcher::default());
         // The partitioner is that of the Java client.
-        config.set("client.id", "outboxd").set("partitioner", "murmur2_random").set("linger.ms", "1");
+        config
+            .set("client.id", "outboxd")
+            .set("partitioner", "murmur2_random")
+            .set("linger.ms", "1");
         config.extend(self.options.iter().cloned());
-        config.set("bootstrap.servers", &self.brokers).set("enable.idempotence", "true").set("acks", "all");
+        config
+            .set("bootstrap.servers", &self.brokers)
+            .set("enable.idempotence", "true")
+            .set("acks", "all");
         config.set("message.timeout.ms", timeout.as_millis().max(2).to_string());
         let producer = config.create_with_context(watcher.clone());
-        Ok((producer.map_err(|error| Verdict::unavailable(error.to_string()))?, watcher))
+        Ok((
+            producer.map_err(|error| Verdict::unavailable(error.to_string()))?,
+            watcher,
+        ))
     }
 
     async fn push(
@@ -105,9 +133,17 @@ impl Protocol for Kafka {
         (producer, watcher): &Self::Connection,
         dispatch: &Dispatch,
     ) -> Result<Option<String>, Failure> {
-        let (message, topic) = (Message::new(dispatch)?, fill("topic", &self.topic, dispatch)?);
+        let (message, topic) = (
+            Message::new(dispatch)?,
+            fill("topic", &self.topic, dispatch)?,
+        );
         check_topic(&topic).map_err(|cause| Verdict::rejected(format!("topic: {cause}")))?;
-        let add = |headers: OwnedHeaders, (key, value)| headers.insert(Header { key, value: Some(value) });
+        let add = |headers: OwnedHeaders, (key, value)| {
+            headers.insert(Header {
+                key,
+                value: Some(value),
+            })
+        };
         let record = FutureRecord::to(&topic)
             .key(&dispatch.event.aggregate_id)
             .payload(&message.body)
@@ -117,7 +153,11 @@ impl Protocol for Kafka {
             reason = watcher.refusal() => return Err(Failure::Answered(Verdict::unavailable(reason))),
         };
         let error = match outcome {
-            Ok(at) => return Ok(Some(serde_json::json!({"partition": at.partition, "offset": at.offset}).to_string())),
+            Ok(at) => {
+                return Ok(Some(
+                    serde_json::json!({"partition": at.partition, "offset": at.offset}).to_string(),
+                ));
+            }
             Err((error, _)) => error,
         };
         let reason = error.to_string();
@@ -139,6 +179,10 @@ impl Protocol for Kafka {
 /// Whether Kafka allows this name.
 pub fn check_topic(topic: &str) -> Result<(), &'static str> {
     let is_valid = (1..=249).contains(&topic.len())
-        && topic.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte));
-    is_valid.then_some(()).ok_or("a topic is 1 to 249 letters, digits and . _ -")
+        && topic
+            .bytes()
+            .all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte));
+    is_valid
+        .then_some(())
+        .ok_or("a topic is 1 to 249 letters, digits and . _ -")
 }

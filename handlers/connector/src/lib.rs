@@ -22,8 +22,14 @@ pub struct Address(Url);
 impl Address {
     /// The error does not quote it.
     pub fn parse(text: &str, schemes: &[&str]) -> Result<Self, String> {
-        let url = Url::parse(text).ok().filter(|url| schemes.contains(&url.scheme()));
-        let expected = schemes.iter().map(|scheme| format!("{scheme}://")).collect::<Vec<_>>().join(" or ");
+        let url = Url::parse(text)
+            .ok()
+            .filter(|url| schemes.contains(&url.scheme()));
+        let expected = schemes
+            .iter()
+            .map(|scheme| format!("{scheme}://"))
+            .collect::<Vec<_>>()
+            .join(" or ");
         url.map(Self).ok_or(format!(
             "expected a URL that starts with {expected}, with any of / ? # @ in a password percent-encoded"
         ))
@@ -43,7 +49,9 @@ impl Address {
 
     fn host(&self) -> String {
         let host = self.0.host_str().unwrap_or("the local socket");
-        self.0.port().map_or_else(|| host.to_owned(), |port| format!("{host}:{port}"))
+        self.0
+            .port()
+            .map_or_else(|| host.to_owned(), |port| format!("{host}:{port}"))
     }
 
     fn secrets(&self) -> Confidential {
@@ -51,7 +59,12 @@ impl Address {
         // A user name alone is a token, except to PostgreSQL.
         let is_token = password.is_empty() && !self.0.scheme().starts_with("postgres");
         secrets.extend([if is_token { username } else { password }]);
-        secrets.extend(self.0.query_pairs().filter(|(key, _)| key.contains("pass")).map(|(_, value)| value));
+        secrets.extend(
+            self.0
+                .query_pairs()
+                .filter(|(key, _)| key.contains("pass"))
+                .map(|(_, value)| value),
+        );
         secrets
     }
 }
@@ -65,18 +78,34 @@ struct Message<'a> {
 
 impl<'a> Message<'a> {
     fn new(dispatch: &'a Dispatch) -> Result<Self, Verdict> {
-        let body =
-            dispatch.body().map_err(|error| Verdict::rejected(format!("the body could not be written: {error}")))?;
-        Ok(Self { id: dispatch.message_id(), body, dispatch })
+        let body = dispatch.body().map_err(|error| {
+            Verdict::rejected(format!("the body could not be written: {error}"))
+        })?;
+        Ok(Self {
+            id: dispatch.message_id(),
+            body,
+            dispatch,
+        })
     }
 
     fn headers(&self) -> impl Iterator<Item = (&'static str, &str)> {
-        let trace = self.dispatch.traceparent.as_deref().map(|context| ("traceparent", context));
-        [("dispatch_id", &*self.id), ("event_type", &self.dispatch.event.event_type)].into_iter().chain(trace)
+        let trace = self
+            .dispatch
+            .traceparent
+            .as_deref()
+            .map(|context| ("traceparent", context));
+        [
+            ("dispatch_id", &*self.id),
+            ("event_type", &self.dispatch.event.event_type),
+        ]
+        .into_iter()
+        .chain(trace)
     }
 }
 
 /// Fills in the template under `key`.
 fn fill(key: &str, template: &Text, dispatch: &Dispatch) -> Result<String, Verdict> {
-    template.render(&dispatch.event).map_err(|error| Verdict::rejected(format!("{key}: {error}")))
+    template
+        .render(&dispatch.event)
+        .map_err(|error| Verdict::rejected(format!("{key}: {error}")))
 }

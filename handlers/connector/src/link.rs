@@ -43,7 +43,10 @@ pub(crate) trait Protocol: Clone + Send + Sync + 'static {
         &[]
     }
 
-    fn connect(&self, timeout: Duration) -> impl Future<Output = Result<Self::Connection, Verdict>> + Send;
+    fn connect(
+        &self,
+        timeout: Duration,
+    ) -> impl Future<Output = Result<Self::Connection, Verdict>> + Send;
 
     /// Succeeds once the server has acknowledged the message, with JSON text for the dispatch's `result`.
     fn push(
@@ -62,7 +65,13 @@ impl<P: Protocol> Connector for P {
         // The brokers' libraries panic if a program links two providers and has chosen neither.
         let _ = tokio_rustls::rustls::crypto::aws_lc_rs::default_provider().install_default();
         let (host, secrets) = self.describe();
-        Arc::new(Link { protocol: self.clone(), timeout, host, secrets, state: Mutex::new(State::Closed) })
+        Arc::new(Link {
+            protocol: self.clone(),
+            timeout,
+            host,
+            secrets,
+            state: Mutex::new(State::Closed),
+        })
     }
 }
 
@@ -86,11 +95,18 @@ impl<P: Protocol> Link<P> {
         let mut state = self.state.lock().await;
         match &*state {
             State::Open(connection) => return Ok((Arc::clone(connection), true)),
-            State::Failed(verdict, at) if at.elapsed() < FAILURE_LASTS => return Err(verdict.clone()),
+            State::Failed(verdict, at) if at.elapsed() < FAILURE_LASTS => {
+                return Err(verdict.clone());
+            }
             _ => {}
         }
-        let opened = Box::pin(self.protocol.connect(self.timeout)).await.map(Arc::new);
-        *state = opened.clone().map_or_else(|verdict| State::Failed(verdict, Instant::now()), State::Open);
+        let opened = Box::pin(self.protocol.connect(self.timeout))
+            .await
+            .map(Arc::new);
+        *state = opened.clone().map_or_else(
+            |verdict| State::Failed(verdict, Instant::now()),
+            State::Open,
+        );
         opened.map(|connection| (connection, false))
     }
 
@@ -122,7 +138,12 @@ impl<P: Protocol> Link<P> {
     async fn deliver(&self, dispatch: &Dispatch) -> Verdict {
         let mut used = None;
         let outcome = tokio::time::timeout(self.timeout, self.push(dispatch, &mut used)).await;
-        let late = || Err(Failure::Broken(format!("no acknowledgement within {:?}", self.timeout)));
+        let late = || {
+            Err(Failure::Broken(format!(
+                "no acknowledgement within {:?}",
+                self.timeout
+            )))
+        };
         let (verdict, is_spent) = match outcome.unwrap_or_else(|_| late()) {
             Ok(result) => return Verdict::Delivered { result },
             Err(Failure::Found(verdict)) => return verdict,
@@ -135,7 +156,11 @@ impl<P: Protocol> Link<P> {
             Self::discard(&used, &mut state);
         }
         verdict.map_reason(|reason| {
-            format!("{}: {}", self.host, one_line(&dispatch.conceal(&self.secrets.redact(reason)), 300))
+            format!(
+                "{}: {}",
+                self.host,
+                one_line(&dispatch.conceal(&self.secrets.redact(reason)), 300)
+            )
         })
     }
 }

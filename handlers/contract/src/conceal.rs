@@ -25,7 +25,11 @@ pub fn conceal<'a>(text: &str, documents: impl IntoIterator<Item = &'a str>) -> 
     let is_struck = find(spans.iter().map(|span| &text[span.clone()]), documents);
 
     let (mut concealed, mut copied) = (String::new(), 0);
-    for (place, span) in spans.iter().enumerate().filter(|(place, _)| is_struck[*place]) {
+    for (place, span) in spans
+        .iter()
+        .enumerate()
+        .filter(|(place, _)| is_struck[*place])
+    {
         if place == 0 || !is_struck[place - 1] {
             concealed.extend([&text[copied..span.start], MARK]);
         }
@@ -35,20 +39,34 @@ pub fn conceal<'a>(text: &str, documents: impl IntoIterator<Item = &'a str>) -> 
 }
 
 /// Which words of the text the documents have. It reads each word of either once, however often it recurs.
-fn find<'t, 'a>(text: impl Iterator<Item = &'t str>, documents: impl IntoIterator<Item = &'a str>) -> Vec<bool> {
+fn find<'t, 'a>(
+    text: impl Iterator<Item = &'t str>,
+    documents: impl IntoIterator<Item = &'a str>,
+) -> Vec<bool> {
     let mut ids: HashMap<Stem, usize> = HashMap::new();
-    let text: Vec<usize> = text.enumerate().map(|(place, word)| *ids.entry(stem(word)).or_insert(place)).collect();
-    let mut pairs: HashMap<[usize; 2], bool> = text.windows(2).map(|pair| ([pair[0], pair[1]], false)).collect();
+    let text: Vec<usize> = text
+        .enumerate()
+        .map(|(place, word)| *ids.entry(stem(word)).or_insert(place))
+        .collect();
+    let mut pairs: HashMap<[usize; 2], bool> = text
+        .windows(2)
+        .map(|pair| ([pair[0], pair[1]], false))
+        .collect();
     let mut singles = vec![false; text.len()];
 
     for value in documents.into_iter().flat_map(values).map(unescape) {
-        let shortest = if words(&value).nth(1).is_none() { SHORTEST_VALUE } else { LONG_WORD };
+        let shortest = if words(&value).nth(1).is_none() {
+            SHORTEST_VALUE
+        } else {
+            LONG_WORD
+        };
         let mut previous = None;
         for word in words(&value).map(|span| &value[span]) {
             let id = ids.get(&stem(word)).copied();
             if let Some(id) = id {
                 singles[id] |= word.chars().nth(shortest - 1).is_some();
-                if let Some(is_found) = previous.and_then(|previous| pairs.get_mut(&[previous, id])) {
+                if let Some(is_found) = previous.and_then(|previous| pairs.get_mut(&[previous, id]))
+                {
                     *is_found = true;
                 }
             }
@@ -88,7 +106,8 @@ fn values(json: &str) -> impl Iterator<Item = &str> {
         loop {
             rest = &rest[rest.find(|c: char| c == '"' || c.is_ascii_digit())?..];
             let Some(string) = rest.strip_prefix('"') else {
-                let (number, after) = rest.split_at(rest.find([',', '}', ']']).unwrap_or(rest.len()));
+                let (number, after) =
+                    rest.split_at(rest.find([',', '}', ']']).unwrap_or(rest.len()));
                 rest = after;
                 return Some(number);
             };
@@ -118,12 +137,24 @@ mod tests {
     fn values_go_and_the_explanation_stays() {
         for (text, expected) in [
             ("email ANN@example.com is taken", "email [payload] is taken"),
-            ("card 4242424242… was declined (try 1 of 3)", "card [payload]… was declined (try 1 of 3)"),
-            (r#"{"name":"Zo\u00eb \"Z\" M\u00fcller","price":19.90}"#, r#"{"name":"[payload]","price":[payload]}"#),
+            (
+                "card 4242424242… was declined (try 1 of 3)",
+                "card [payload]… was declined (try 1 of 3)",
+            ),
+            (
+                r#"{"name":"Zo\u00eb \"Z\" M\u00fcller","price":19.90}"#,
+                r#"{"name":"[payload]","price":[payload]}"#,
+            ),
             (r"bad note: leave it\nat the door.", "bad note: [payload]."),
-            ("住所東京都は無効, no vip", "住所[payload]は無効, no [payload]"),
+            (
+                "住所東京都は無効, no vip",
+                "住所[payload]は無効, no [payload]",
+            ),
             ("cannot go to%3Dbob%40mail.test", "cannot go [payload]"),
-            ("Zo&#235; &quot;Z&quot; is unknown", "[payload]\" is unknown"),
+            (
+                "Zo&#235; &quot;Z&quot; is unknown",
+                "[payload]\" is unknown",
+            ),
             ("the server is at its limit", "the server is at its limit"),
         ] {
             assert_eq!(conceal(text, [PAYLOAD]), expected);
@@ -132,7 +163,16 @@ mod tests {
 
     #[test]
     fn broken_text_and_broken_json_cause_no_panic() {
-        for broken in ["", "\\", "\\u", "\\u00é9", "\\ud83d", "\"", "{\"a\": \"é\\", "1"] {
+        for broken in [
+            "",
+            "\\",
+            "\\u",
+            "\\u00é9",
+            "\\ud83d",
+            "\"",
+            "{\"a\": \"é\\",
+            "1",
+        ] {
             assert!(!conceal(broken, [broken]).contains("[payload]"), "{broken}");
         }
     }

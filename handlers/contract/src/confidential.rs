@@ -19,9 +19,13 @@ pub struct Confidential {
 
 impl<S: AsRef<str>> Extend<S> for Confidential {
     fn extend<I: IntoIterator<Item = S>>(&mut self, secrets: I) {
-        let secrets = secrets.into_iter().map(|secret| unescape(secret.as_ref()).into_owned());
-        self.secrets.extend(secrets.filter(|secret| secret.len() >= SHORTEST));
-        self.secrets.sort_by_key(|secret| std::cmp::Reverse(secret.len()));
+        let secrets = secrets
+            .into_iter()
+            .map(|secret| unescape(secret.as_ref()).into_owned());
+        self.secrets
+            .extend(secrets.filter(|secret| secret.len() >= SHORTEST));
+        self.secrets
+            .sort_by_key(|secret| std::cmp::Reverse(secret.len()));
     }
 }
 
@@ -36,13 +40,20 @@ impl Confidential {
     pub fn result(&self, status: u16, whole_body: Option<&[u8]>, dispatch: &Dispatch) -> String {
         let body = match (&dispatch.step, whole_body) {
             (None, _) => return format!(r#"{{"status":{status}}}"#),
-            (_, None) => return format!(r#"{{"status":{status},"body_dropped":"it is too large or too slow"}}"#),
+            (_, None) => {
+                return format!(
+                    r#"{{"status":{status},"body_dropped":"it is too large or too slow"}}"#
+                );
+            }
             (_, Some(body)) => body,
         };
         let text = String::from_utf8_lossy(body);
         // PostgreSQL cannot store a NUL.
         let text = text.trim_start_matches('\u{feff}').replace('\0', "");
-        let mut text = self.secrets.iter().fold(text, |text, secret| text.replace(secret, "[redacted]"));
+        let mut text = self
+            .secrets
+            .iter()
+            .fold(text, |text, secret| text.replace(secret, "[redacted]"));
         let redacted = self.redact(&text);
         if redacted != unescape(&text) {
             text = redacted.replace('\0', "");
@@ -57,18 +68,33 @@ impl Confidential {
 
     /// `text`, unescaped, with `[redacted]` for each secret.
     pub fn redact(&self, text: &str) -> String {
-        self.secrets.iter().fold(unescape(text).into_owned(), |text, secret| text.replace(secret, "[redacted]"))
+        self.secrets
+            .iter()
+            .fold(unescape(text).into_owned(), |text, secret| {
+                text.replace(secret, "[redacted]")
+            })
     }
 }
 
 /// Whether PostgreSQL takes this JSON as `jsonb`, and gives back about as much. It writes exponents out as digits.
 fn is_storable(json: &str) -> bool {
     let outside_strings = json.replace("\\\\", "").replace("\\\"", "");
-    let numbers = outside_strings.split('"').step_by(2).flat_map(|text| text.split([',', ':', '[', ']', '}']));
-    let exponents = numbers.filter(|word| word.contains(|c: char| c.is_ascii_digit())).map(|number| {
-        let exponent = number.trim().split_once(['e', 'E']).map_or(Ok(0), |(_, exponent)| exponent.parse::<i16>());
-        exponent.ok().filter(|_| number.trim().len() < 1000).map(|exponent| usize::from(exponent.unsigned_abs()))
-    });
+    let numbers = outside_strings
+        .split('"')
+        .step_by(2)
+        .flat_map(|text| text.split([',', ':', '[', ']', '}']));
+    let exponents = numbers
+        .filter(|word| word.contains(|c: char| c.is_ascii_digit()))
+        .map(|number| {
+            let exponent = number
+                .trim()
+                .split_once(['e', 'E'])
+                .map_or(Ok(0), |(_, exponent)| exponent.parse::<i16>());
+            exponent
+                .ok()
+                .filter(|_| number.trim().len() < 1000)
+                .map(|exponent| usize::from(exponent.unsigned_abs()))
+        });
     exponents.sum::<Option<usize>>().is_some_and(|digits| digits < 15_000)
         && !json.contains("\\u0000")
         // This refuses half a surrogate pair, and what is nested too deep.

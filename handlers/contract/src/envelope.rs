@@ -25,13 +25,25 @@ struct Aggregate<'a> {
 impl Dispatch {
     /// The event's identity, and the data.
     pub fn body(&self) -> serde_json::Result<Vec<u8>> {
-        let Event { uid, event_type, aggregate_type, aggregate_id, aggregate_seq, tenant_id, .. } = &self.event;
+        let Event {
+            uid,
+            event_type,
+            aggregate_type,
+            aggregate_id,
+            aggregate_seq,
+            tenant_id,
+            ..
+        } = &self.event;
         self.body_in(&Standard {
             id: *uid,
             r#type: event_type,
             timestamp: self.timestamp(),
             version: self.event.event_version,
-            aggregate: Aggregate { r#type: aggregate_type, id: aggregate_id, seq: *aggregate_seq },
+            aggregate: Aggregate {
+                r#type: aggregate_type,
+                id: aggregate_id,
+                seq: *aggregate_seq,
+            },
             tenant_id: tenant_id.as_deref(),
         })
     }
@@ -50,7 +62,9 @@ impl Dispatch {
 
     /// When the event occurred, per RFC 3339.
     pub fn timestamp(&self) -> String {
-        self.event.occurred_at.to_rfc3339_opts(SecondsFormat::AutoSi, true)
+        self.event
+            .occurred_at
+            .to_rfc3339_opts(SecondsFormat::AutoSi, true)
     }
 
     /// The id by which any receiver drops repeats.

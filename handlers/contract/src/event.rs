@@ -51,5 +51,7 @@ impl Event {
 
 fn verbatim<S: Serializer>(json: &str, serializer: S) -> Result<S::Ok, S::Error> {
     let json = if json.is_empty() { "{}" } else { json };
-    serde_json::from_str::<&RawValue>(json).map_err(S::Error::custom)?.serialize(serializer)
+    serde_json::from_str::<&RawValue>(json)
+        .map_err(S::Error::custom)?
+        .serialize(serializer)
 }

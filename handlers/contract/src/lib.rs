@@ -105,8 +105,20 @@ impl Dispatch {
     /// Makes text from elsewhere, such as an error response, fit for a verdict's reason: where it quotes a value of
     /// the payload or the data, `[payload]` stands instead. Only the first 2,000 characters are kept.
     pub fn conceal(&self, text: &str) -> String {
-        let variables = self.step.as_ref().and_then(|step| step.variables.as_deref());
-        conceal::conceal(text, [Some(&*self.event.payload), self.mapped.as_deref(), variables].into_iter().flatten())
+        let variables = self
+            .step
+            .as_ref()
+            .and_then(|step| step.variables.as_deref());
+        conceal::conceal(
+            text,
+            [
+                Some(&*self.event.payload),
+                self.mapped.as_deref(),
+                variables,
+            ]
+            .into_iter()
+            .flatten(),
+        )
     }
 }
 

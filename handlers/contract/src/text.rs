@@ -5,10 +5,15 @@
 /// Each run of white space, control characters (NUL and terminal escapes among them) and direction
 /// overrides becomes one space.
 pub fn one_line(text: &str, max_chars: usize) -> String {
-    let blank =
-        |c: char| c.is_control() || c.is_whitespace() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+    let blank = |c: char| {
+        c.is_control()
+            || c.is_whitespace()
+            || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+    };
     let words = text.split(blank).filter(|word| !word.is_empty());
-    let mut chars = words.flat_map(|word| std::iter::once(' ').chain(word.chars())).skip(1);
+    let mut chars = words
+        .flat_map(|word| std::iter::once(' ').chain(word.chars()))
+        .skip(1);
     let mut line: String = chars.by_ref().take(max_chars).collect();
     if chars.next().is_some() {
         line.pop();
@@ -19,8 +24,15 @@ pub fn one_line(text: &str, max_chars: usize) -> String {
 
 /// An error and its sources, as one text.
 pub fn with_causes(error: &dyn std::error::Error) -> String {
-    let causes = std::iter::successors(error.source(), |&cause| cause.source()).map(ToString::to_string);
-    causes.fold(error.to_string(), |text, cause| if text.contains(&cause) { text } else { format!("{text}: {cause}") })
+    let causes =
+        std::iter::successors(error.source(), |&cause| cause.source()).map(ToString::to_string);
+    causes.fold(error.to_string(), |text, cause| {
+        if text.contains(&cause) {
+            text
+        } else {
+            format!("{text}: {cause}")
+        }
+    })
 }
 
 #[cfg(test)]
@@ -29,7 +41,10 @@ mod tests {
 
     #[test]
     fn control_characters_become_single_spaces() {
-        assert_eq!(one_line("\n a\0\0b\r\n\u{1b}[31mc\u{202e} ", 80), "a b [31mc");
+        assert_eq!(
+            one_line("\n a\0\0b\r\n\u{1b}[31mc\u{202e} ", 80),
+            "a b [31mc"
+        );
     }
 
     #[test]

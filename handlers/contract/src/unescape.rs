@@ -46,7 +46,9 @@ fn json(text: &str) -> Option<(char, usize)> {
         literal @ ('\\' | '/' | '"' | '\'') => Some((literal, 1)),
         'u' => {
             let second = unit(7).filter(|_| text.get(5..7) == Some("\\u"));
-            let character = char::decode_utf16([unit(1)?].into_iter().chain(second)).next()?.unwrap_or(' ');
+            let character = char::decode_utf16([unit(1)?].into_iter().chain(second))
+                .next()?
+                .unwrap_or(' ');
             Some((character, if character.len_utf16() == 2 { 11 } else { 5 }))
         }
         _ => None,
@@ -64,7 +66,9 @@ fn html(text: &str) -> Option<(char, usize)> {
         "apos" => '\'',
         _ => {
             let number = name.strip_prefix('#')?;
-            let (digits, radix) = number.strip_prefix(['x', 'X']).map_or((number, 10), |digits| (digits, 16));
+            let (digits, radix) = number
+                .strip_prefix(['x', 'X'])
+                .map_or((number, 10), |digits| (digits, 16));
             char::from_u32(u32::from_str_radix(digits, radix).ok()?)?
         }
     };
@@ -77,7 +81,12 @@ mod tests {
 
     #[test]
     fn every_escaping_comes_to_the_same_text() {
-        for escaped in [r"a\u0027/\ud83d\ude00", r"a&#39;\\\/&#x1F600;", "a%2527%2F%F0%9F%98%80", "a&amp;apos;/😀"] {
+        for escaped in [
+            r"a\u0027/\ud83d\ude00",
+            r"a&#39;\\\/&#x1F600;",
+            "a%2527%2F%F0%9F%98%80",
+            "a&amp;apos;/😀",
+        ] {
             assert_eq!(unescape(escaped), "a'/😀");
         }
         assert_eq!(unescape(r"50% R&D; \x &#é; \u12"), r"50% R&D; \x &#é; \u12");

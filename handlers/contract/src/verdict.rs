@@ -46,17 +46,24 @@ pub enum Verdict {
 impl Verdict {
     /// [`Self::Retry`], on the usual schedule.
     pub fn retry(reason: impl Into<String>) -> Self {
-        Self::Retry { reason: reason.into(), after: None }
+        Self::Retry {
+            reason: reason.into(),
+            after: None,
+        }
     }
 
     /// [`Self::Rejected`].
     pub fn rejected(reason: impl Into<String>) -> Self {
-        Self::Rejected { reason: reason.into() }
+        Self::Rejected {
+            reason: reason.into(),
+        }
     }
 
     /// [`Self::Unavailable`].
     pub fn unavailable(reason: impl Into<String>) -> Self {
-        Self::Unavailable { reason: reason.into() }
+        Self::Unavailable {
+            reason: reason.into(),
+        }
     }
 
     /// The same verdict, with its reason changed.

@@ -77,36 +77,52 @@ impl Mailer {
         let draft = Draft::new(&target, dispatch, &self.settings.templates).map_err(|reason| {
             // A subscription's template exists, so this worker is older than the subscription.
             match dispatch.is_checked
-                && target.fixed_template().is_some_and(|name| !self.settings.templates.contains_key(&name))
+                && target
+                    .fixed_template()
+                    .is_some_and(|name| !self.settings.templates.contains_key(&name))
             {
                 true => Verdict::retry(format!("{reason}; restart this worker")),
                 false => Verdict::rejected(reason),
             }
         })?;
         let from = draft.from.as_ref().or(self.settings.from.as_ref());
-        let from = from.ok_or_else(|| Verdict::rejected("from: set email.from, or give the mail a `from`"))?;
-        let message = compose::compose(&draft, from, &progress.message_id).map_err(Verdict::rejected)?;
+        let from = from
+            .ok_or_else(|| Verdict::rejected("from: set email.from, or give the mail a `from`"))?;
+        let message =
+            compose::compose(&draft, from, &progress.message_id).map_err(Verdict::rejected)?;
 
         let mut seen = HashSet::new();
         let (places, to): (Vec<_>, Vec<_>) = draft
             .recipients()
             .map(|(key, index, mailbox)| ((key, index), &mailbox.address))
             .filter(|(_, address)| {
-                !progress.is_settled(address) && seen.insert(address.to_string().to_ascii_lowercase())
+                !progress.is_settled(address)
+                    && seen.insert(address.to_string().to_ascii_lowercase())
             })
             .unzip();
         let clean = |text: &str| {
-            let text =
-                to.iter().fold(self.confidential.redact(text), |text, to| text.replace(&to.to_string(), "[address]"));
-            format!("{}: {}", self.address, one_line(&dispatch.conceal(&text), 300))
+            let text = to.iter().fold(self.confidential.redact(text), |text, to| {
+                text.replace(&to.to_string(), "[address]")
+            });
+            format!(
+                "{}: {}",
+                self.address,
+                one_line(&dispatch.conceal(&text), 300)
+            )
         };
-        let letter = Letter { from: &from.address, is_usual_sender: draft.from.is_none(), to: &to, message: &message };
+        let letter = Letter {
+            from: &from.address,
+            is_usual_sender: draft.from.is_none(),
+            to: &to,
+            message: &message,
+        };
         let replies = match to.is_empty() {
             true => Vec::new(),
             false => {
                 let limit = self.settings.timeout;
                 let replies = tokio::time::timeout(limit, self.connections.send(&letter)).await;
-                let replies = replies.unwrap_or_else(|_| Err(Verdict::retry(format!("no reply within {limit:?}"))));
+                let replies = replies
+                    .unwrap_or_else(|_| Err(Verdict::retry(format!("no reply within {limit:?}"))));
                 replies.map_err(|verdict| verdict.map_reason(clean))?
             }
         };
@@ -123,10 +139,16 @@ impl Mailer {
                 false => deferred.push(reason),
             }
         }
-        let reasons =
-            deferred.iter().chain(progress.refused.values()).map(String::as_str).collect::<Vec<_>>().join("; ");
+        let reasons = deferred
+            .iter()
+            .chain(progress.refused.values())
+            .map(String::as_str)
+            .collect::<Vec<_>>()
+            .join("; ");
         Ok(match (deferred.is_empty(), progress.refused.is_empty()) {
-            (true, true) => Verdict::Delivered { result: serde_json::to_string(progress).ok() },
+            (true, true) => Verdict::Delivered {
+                result: serde_json::to_string(progress).ok(),
+            },
             (true, false) => Verdict::rejected(reasons),
             (false, _) => Verdict::retry(reasons),
         })
@@ -139,7 +161,9 @@ impl Mailer {
 
         let mut report = Report::default();
         let error = match &verdict {
-            Verdict::Retry { reason, .. } | Verdict::Rejected { reason } => Some(one_line(reason, 1000)),
+            Verdict::Retry { reason, .. } | Verdict::Rejected { reason } => {
+                Some(one_line(reason, 1000))
+            }
             _ => None,
         };
         if error.is_some() {
@@ -147,14 +171,28 @@ impl Mailer {
         }
         // A mail about such an event tells of nothing, or a subscription to `*` would never end.
         let cause = &dispatch.event;
-        if self.settings.has_events && (&*cause.aggregate_type, cause.source.as_deref()) != (AGGREGATE, Some(SOURCE)) {
-            let Progress { message_id, accepted, refused } = &progress;
-            let (id, recipients, refused) =
-                (dispatch.id.to_string(), &accepted[known..], Vec::from_iter(refused.keys()));
-            let sent = json!({"dispatch_id": id, "message_id": message_id, "recipients": recipients});
-            report.events.extend((!recipients.is_empty()).then(|| event(dispatch, "email.sent", &sent)));
+        if self.settings.has_events
+            && (&*cause.aggregate_type, cause.source.as_deref()) != (AGGREGATE, Some(SOURCE))
+        {
+            let Progress {
+                message_id,
+                accepted,
+                refused,
+            } = &progress;
+            let (id, recipients, refused) = (
+                dispatch.id.to_string(),
+                &accepted[known..],
+                Vec::from_iter(refused.keys()),
+            );
+            let sent =
+                json!({"dispatch_id": id, "message_id": message_id, "recipients": recipients});
+            report
+                .events
+                .extend((!recipients.is_empty()).then(|| event(dispatch, "email.sent", &sent)));
             let failed = json!({"dispatch_id": id, "message_id": message_id, "accepted": accepted, "refused": refused, "error": error});
-            report.event_if_dead = error.is_some().then(|| event(dispatch, "email.failed", &failed));
+            report.event_if_dead = error
+                .is_some()
+                .then(|| event(dispatch, "email.failed", &failed));
         }
         if error.is_some() || !report.events.is_empty() {
             dispatch.report(report);
@@ -164,7 +202,10 @@ impl Mailer {
 }
 
 fn domain(settings: &Settings) -> &str {
-    settings.from.as_ref().map_or("outboxd.invalid", |from| from.address.domain())
+    settings
+        .from
+        .as_ref()
+        .map_or("outboxd.invalid", |from| from.address.domain())
 }
 
 /// Each mail is an aggregate of its own, so publishing waits for no application's lock.

@@ -18,8 +18,11 @@ pub(crate) struct Progress {
 
 impl Progress {
     pub(crate) fn of(dispatch: &Dispatch, domain: &str) -> Self {
-        let mut progress: Self =
-            dispatch.progress.as_deref().and_then(|json| serde_json::from_str(json).ok()).unwrap_or_default();
+        let mut progress: Self = dispatch
+            .progress
+            .as_deref()
+            .and_then(|json| serde_json::from_str(json).ok())
+            .unwrap_or_default();
         if progress.message_id.is_empty() {
             progress.message_id = format!("<{}@{domain}>", dispatch.message_id());
         }
@@ -30,6 +33,9 @@ impl Progress {
     }
 
     pub(crate) fn is_settled(&self, address: &Address) -> bool {
-        self.accepted.iter().chain(self.refused.keys()).any(|known| known.eq_ignore_ascii_case(address.as_ref()))
+        self.accepted
+            .iter()
+            .chain(self.refused.keys())
+            .any(|known| known.eq_ignore_ascii_case(address.as_ref()))
     }
 }

@@ -28,8 +28,14 @@ pub(crate) struct Failure {
 
 impl Failure {
     pub(crate) fn new(stage: &'static str, error: &Error) -> Self {
-        let text = error.source().map_or_else(|| error.to_string(), ToString::to_string);
-        Self { stage, code: error.status().map(u16::from), text }
+        let text = error
+            .source()
+            .map_or_else(|| error.to_string(), ToString::to_string);
+        Self {
+            stage,
+            code: error.status().map(u16::from),
+            text,
+        }
     }
 
     pub(crate) fn is_permanent(&self) -> bool {
@@ -46,7 +52,11 @@ impl Failure {
 
     /// The verdict, where any other mail would fare the same.
     pub(crate) fn for_all(&self) -> Verdict {
-        if self.is_permanent() { Verdict::unavailable(self.to_string()) } else { Verdict::retry(self.to_string()) }
+        if self.is_permanent() {
+            Verdict::unavailable(self.to_string())
+        } else {
+            Verdict::retry(self.to_string())
+        }
     }
 }
 
@@ -54,7 +64,11 @@ impl std::fmt::Display for Failure {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self.code {
             Some(code) => write!(formatter, "SMTP {code} at {}: {}", self.stage, self.text),
-            None => write!(formatter, "the connection failed at {}: {}", self.stage, self.text),
+            None => write!(
+                formatter,
+                "the connection failed at {}: {}",
+                self.stage, self.text
+            ),
         }
     }
 }
@@ -79,7 +93,11 @@ pub(crate) struct Connections {
 
 impl Connections {
     pub(crate) fn new(relay: Relay, domain: &str) -> Self {
-        Self { relay, hello: ClientId::Domain(domain.to_owned()), idle: Mutex::default() }
+        Self {
+            relay,
+            hello: ClientId::Domain(domain.to_owned()),
+            idle: Mutex::default(),
+        }
     }
 
     /// Fails if the mail's own fate was never asked, or never heard.
@@ -92,19 +110,34 @@ impl Connections {
                 None => Box::pin(self.relay.connect(&self.hello)).await?,
             };
             let parameters = parameters(&connection, letter)?;
-            match expect("MAIL FROM", 2, connection.command(Mail::new(Some(letter.from.clone()), parameters)).await) {
+            match expect(
+                "MAIL FROM",
+                2,
+                connection
+                    .command(Mail::new(Some(letter.from.clone()), parameters))
+                    .await,
+            ) {
                 Ok(()) => break connection,
                 // The server has closed it, or has had enough mail on it. Nothing was sent yet.
                 Err(_) if is_reused => {}
-                Err(failure) if letter.is_usual_sender || failure.is_about_login() || !failure.is_permanent() => {
+                Err(failure)
+                    if letter.is_usual_sender
+                        || failure.is_about_login()
+                        || !failure.is_permanent() =>
+                {
                     return Err(failure.for_all());
                 }
                 Err(failure) => return Err(Verdict::rejected(format!("from: {failure}"))),
             }
         };
-        let (replies, is_clean) = exchange(&mut connection, letter).await.map_err(|failure| failure.for_all())?;
+        let (replies, is_clean) = exchange(&mut connection, letter)
+            .await
+            .map_err(|failure| failure.for_all())?;
         if is_clean {
-            self.idle.lock().unwrap_or_else(PoisonError::into_inner).push((connection, Instant::now()));
+            self.idle
+                .lock()
+                .unwrap_or_else(PoisonError::into_inner)
+                .push((connection, Instant::now()));
         }
         Ok(replies)
     }
@@ -117,39 +150,74 @@ impl Connections {
 }
 
 /// Only an address can be other than ASCII: all text is encoded.
-fn parameters(connection: &AsyncSmtpConnection, letter: &Letter<'_>) -> Result<Vec<MailParameter>, Verdict> {
+fn parameters(
+    connection: &AsyncSmtpConnection,
+    letter: &Letter<'_>,
+) -> Result<Vec<MailParameter>, Verdict> {
     let is_ascii = |address: &&Address| address.user().is_ascii();
     if letter.message.is_ascii() && letter.to.iter().all(is_ascii) {
         Ok(Vec::new())
-    } else if connection.server_info().supports_feature(Extension::SmtpUtfEight) {
-        Ok(vec![MailParameter::SmtpUtfEight, MailParameter::Body(MailBodyParameter::EightBitMime)])
+    } else if connection
+        .server_info()
+        .supports_feature(Extension::SmtpUtfEight)
+    {
+        Ok(vec![
+            MailParameter::SmtpUtfEight,
+            MailParameter::Body(MailBodyParameter::EightBitMime),
+        ])
     } else {
-        Err(Verdict::rejected("an address is not ASCII before its @, and the server does not offer SMTPUTF8"))
+        Err(Verdict::rejected(
+            "an address is not ASCII before its @, and the server does not offer SMTPUTF8",
+        ))
     }
 }
 
 /// Also says whether the connection is ready for another mail.
-async fn exchange(connection: &mut AsyncSmtpConnection, letter: &Letter<'_>) -> Result<(Replies, bool), Failure> {
+async fn exchange(
+    connection: &mut AsyncSmtpConnection,
+    letter: &Letter<'_>,
+) -> Result<(Replies, bool), Failure> {
     let mut replies = Replies::new();
     for address in letter.to {
-        match expect("RCPT TO", 2, connection.command(Rcpt::new((*address).clone(), Vec::new())).await) {
-            Err(failure) if failure.ends_connection() || failure.is_about_login() => return Err(failure),
+        match expect(
+            "RCPT TO",
+            2,
+            connection
+                .command(Rcpt::new((*address).clone(), Vec::new()))
+                .await,
+        ) {
+            Err(failure) if failure.ends_connection() || failure.is_about_login() => {
+                return Err(failure);
+            }
             reply => replies.push(reply),
         }
     }
     if replies.iter().all(Result::is_err) {
-        return Ok((replies, expect("RSET", 2, connection.command(Rset).await).is_ok()));
+        return Ok((
+            replies,
+            expect("RSET", 2, connection.command(Rset).await).is_ok(),
+        ));
     }
     let mut outcome = expect("DATA", 3, connection.command(Data).await);
     if outcome.is_ok() {
         // In one write with its final dot, where lettre would make two. Every line of it ends in CRLF.
         let text = String::from_utf8_lossy(letter.message);
-        let text = text.strip_suffix("\r\n").unwrap_or(&text).replace("\n.", "\n..") + "\r\n.\r\n";
+        let text = text
+            .strip_suffix("\r\n")
+            .unwrap_or(&text)
+            .replace("\n.", "\n..")
+            + "\r\n.\r\n";
         outcome = expect("the end of the mail", 2, connection.command(text).await);
     }
     match outcome {
         Err(failure) if failure.ends_connection() || failure.is_about_login() => Err(failure),
-        outcome => Ok((replies.into_iter().map(|reply| reply.and(outcome.clone())).collect(), outcome.is_ok())),
+        outcome => Ok((
+            replies
+                .into_iter()
+                .map(|reply| reply.and(outcome.clone()))
+                .collect(),
+            outcome.is_ok(),
+        )),
     }
 }
 

@@ -9,8 +9,19 @@ use serde_json::Value;
 use serde_json::value::RawValue;
 
 /// The keys of a mail, in a subscription or in a target.
-pub const FIELDS: &[&str] =
-    &["to", "cc", "bcc", "from", "reply_to", "template", "subject", "text", "html", "headers", "attachments"];
+pub const FIELDS: &[&str] = &[
+    "to",
+    "cc",
+    "bcc",
+    "from",
+    "reply_to",
+    "template",
+    "subject",
+    "text",
+    "html",
+    "headers",
+    "attachments",
+];
 /// Past this many, the subscriptions' targets are compiled afresh.
 const KEPT: usize = 256;
 
@@ -49,18 +60,31 @@ impl Target {
         let fields: BTreeMap<String, &RawValue> =
             serde_json::from_str(json).map_err(|_| "the target is not a JSON object")?;
         let mut target = Self::default();
-        for (key, json) in fields.into_iter().map(|(key, json)| (key, json.get())).filter(|(_, json)| *json != "null") {
+        for (key, json) in fields
+            .into_iter()
+            .map(|(key, json)| (key, json.get()))
+            .filter(|(_, json)| *json != "null")
+        {
             let blame = |error| format!("{key}: {error}");
             match &*key {
                 "task_name" => {}
                 "subject" | "text" | "html" => {
-                    let source: String = serde_json::from_str(json).map_err(|_| format!("{key}: expected a string"))?;
-                    let escape = if key == "html" { Escape::Html } else { Escape::None };
-                    target.texts.insert(key.clone(), Text::compile(&source, escape).map_err(blame)?);
+                    let source: String = serde_json::from_str(json)
+                        .map_err(|_| format!("{key}: expected a string"))?;
+                    let escape = if key == "html" {
+                        Escape::Html
+                    } else {
+                        Escape::None
+                    };
+                    target
+                        .texts
+                        .insert(key.clone(), Text::compile(&source, escape).map_err(blame)?);
                 }
-                known if FIELDS.contains(&known) => {
-                    drop(target.shapes.insert(key.clone(), Shape::compile(json).map_err(blame)?))
-                }
+                known if FIELDS.contains(&known) => drop(
+                    target
+                        .shapes
+                        .insert(key.clone(), Shape::compile(json).map_err(blame)?),
+                ),
                 _ => {
                     return Err(format!(
                         "a mail has no field `{}`; accepted: {}",
@@ -78,17 +102,29 @@ impl Target {
 
     /// The template's name, if it is the same for every event.
     pub(crate) fn fixed_template(&self) -> Option<String> {
-        serde_json::from_str(&self.template).ok().filter(|_| !is_template(&self.template))
+        serde_json::from_str(&self.template)
+            .ok()
+            .filter(|_| !is_template(&self.template))
     }
 
     pub(crate) fn value(&self, key: &str, scope: &Scope<'_>) -> Result<Value, String> {
-        let Some(shape) = self.shapes.get(key) else { return Ok(Value::Null) };
-        let json = shape.render_in(scope).map_err(|error| format!("{key}: {error}"))?;
+        let Some(shape) = self.shapes.get(key) else {
+            return Ok(Value::Null);
+        };
+        let json = shape
+            .render_in(scope)
+            .map_err(|error| format!("{key}: {error}"))?;
         with_digits(&json, 0).ok_or_else(|| format!("{key}: the value is nested too deep"))
     }
 
     pub(crate) fn text(&self, key: &str, scope: &Scope<'_>) -> Result<Option<String>, String> {
-        self.texts.get(key).map(|text| text.render_in(scope).map_err(|error| format!("{key}: {error}"))).transpose()
+        self.texts
+            .get(key)
+            .map(|text| {
+                text.render_in(scope)
+                    .map_err(|error| format!("{key}: {error}"))
+            })
+            .transpose()
     }
 }
 
@@ -96,10 +132,18 @@ impl Target {
 fn with_digits(json: &str, depth: usize) -> Option<Value> {
     let inner = |json: &RawValue| with_digits(json.get(), depth + 1);
     match json.as_bytes().first().filter(|_| depth < 8)? {
-        b'[' => serde_json::from_str::<Vec<&RawValue>>(json).ok()?.into_iter().map(inner).collect(),
+        b'[' => serde_json::from_str::<Vec<&RawValue>>(json)
+            .ok()?
+            .into_iter()
+            .map(inner)
+            .collect(),
         b'{' => {
-            let members = serde_json::from_str::<BTreeMap<String, &RawValue>>(json).ok()?.into_iter();
-            members.map(|(key, value)| Some((key, inner(value)?))).collect()
+            let members = serde_json::from_str::<BTreeMap<String, &RawValue>>(json)
+                .ok()?
+                .into_iter();
+            members
+                .map(|(key, value)| Some((key, inner(value)?)))
+                .collect()
         }
         b'-' | b'0'..=b'9' => Some(json.into()),
         _ => serde_json::from_str(json).ok(),

@@ -1,7 +1,10 @@
 //! A flow, once it is known to be right. It is stored as JSON, and every later release must read it: add only fields
 //! that have a default, and leave them out when they have it. A release does not run a flow with a field that it does not know.
 
-#![expect(missing_docs, reason = "a field without its own is the flow file's key of the same name")]
+#![expect(
+    missing_docs,
+    reason = "a field without its own is the flow file's key of the same name"
+)]
 
 use std::sync::OnceLock;
 
@@ -44,10 +47,16 @@ pub struct Retry {
 #[serde(rename_all = "snake_case", deny_unknown_fields)]
 pub enum Action {
     Call(Callee),
-    Sleep { millis: i64 },
+    Sleep {
+        millis: i64,
+    },
     SleepUntil(Template),
     WaitFor(WaitFor),
-    Approval { timeout: Timeout, message: Option<Template>, goes_on_if_rejected: bool },
+    Approval {
+        timeout: Timeout,
+        message: Option<Template>,
+        goes_on_if_rejected: bool,
+    },
     Steps(Vec<Step>),
     Parallel(Vec<Step>),
     ForEach(ForEach),
@@ -108,7 +117,10 @@ pub struct Template {
 
 impl From<String> for Template {
     fn from(source: String) -> Self {
-        Self { source, shape: OnceLock::new() }
+        Self {
+            source,
+            shape: OnceLock::new(),
+        }
     }
 }
 
@@ -119,15 +131,24 @@ impl Template {
     }
 
     pub(crate) fn render(&self, scope: &Scope<'_>) -> Result<Json, String> {
-        let shape = self.shape.get_or_init(|| Shape::compile(&self.source)).as_ref().map_err(ToString::to_string)?;
-        shape.render_in(scope).map(Json::parse).map_err(|error| error.to_string())
+        let shape = self
+            .shape
+            .get_or_init(|| Shape::compile(&self.source))
+            .as_ref()
+            .map_err(ToString::to_string)?;
+        shape
+            .render_in(scope)
+            .map(Json::parse)
+            .map_err(|error| error.to_string())
     }
 }
 
 impl Flow {
     /// By its key in a run.
     pub fn step(&self, key: &str) -> Option<&Step> {
-        self.all_steps().into_iter().find(|step| key.rsplit('.').next() == Some(&step.id))
+        self.all_steps()
+            .into_iter()
+            .find(|step| key.rsplit('.').next() == Some(&step.id))
     }
 
     /// Every step, with those inside others.
@@ -179,7 +200,9 @@ impl Action {
     /// The steps that it holds.
     pub fn inner(&self) -> &[Step] {
         match self {
-            Self::Steps(steps) | Self::Parallel(steps) | Self::ForEach(ForEach { steps, .. }) => steps,
+            Self::Steps(steps) | Self::Parallel(steps) | Self::ForEach(ForEach { steps, .. }) => {
+                steps
+            }
             _ => &[],
         }
     }

@@ -12,7 +12,11 @@ pub struct Json(Arc<RawValue>);
 impl Json {
     /// `null` if the value is not JSON.
     pub fn of(value: &impl Serialize) -> Self {
-        Self(serde_json::value::to_raw_value(value).unwrap_or_default().into())
+        Self(
+            serde_json::value::to_raw_value(value)
+                .unwrap_or_default()
+                .into(),
+        )
     }
 
     /// `null` if the text is not JSON.

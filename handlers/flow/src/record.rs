@@ -1,6 +1,9 @@
 //! The records of a run's history: a closed set, each with the version of its payload's form.
 
-#![expect(missing_docs, reason = "the manual describes each record and its payload")]
+#![expect(
+    missing_docs,
+    reason = "the manual describes each record and its payload"
+)]
 
 use std::collections::HashMap;
 
@@ -127,7 +130,8 @@ pub struct Announcement {
 impl Record {
     /// Its kind, its version, and its payload as JSON text.
     pub fn encode(&self) -> (String, i32, Json) {
-        let tagged: HashMap<String, Json> = serde_json::from_str(Json::of(self).get()).unwrap_or_default();
+        let tagged: HashMap<String, Json> =
+            serde_json::from_str(Json::of(self).get()).unwrap_or_default();
         let (kind, payload) = tagged.into_iter().next().unwrap_or_default();
         let version = upcasters(UPCASTERS, &kind).len() as i32 + 1;
         (kind, version, payload)
@@ -144,34 +148,79 @@ impl Record {
         version: i32,
         payload: &str,
     ) -> Result<Self, String> {
-        let later = usize::try_from(version - 1).ok().and_then(|passed| upcasters(table, kind).get(passed..));
-        let payload = later.map(|later| later.iter().try_fold(payload.to_owned(), |payload, upcast| upcast(&payload)));
-        let record =
-            payload.and_then(|payload| serde_json::from_str(&format!(r#"{{"{kind}":{}}}"#, payload.ok()?)).ok());
-        record.ok_or_else(|| format!("this release cannot read version {version} of the record {kind}"))
+        let later = usize::try_from(version - 1)
+            .ok()
+            .and_then(|passed| upcasters(table, kind).get(passed..));
+        let payload = later.map(|later| {
+            later
+                .iter()
+                .try_fold(payload.to_owned(), |payload, upcast| upcast(&payload))
+        });
+        let record = payload.and_then(|payload| {
+            serde_json::from_str(&format!(r#"{{"{kind}":{}}}"#, payload.ok()?)).ok()
+        });
+        record.ok_or_else(|| {
+            format!("this release cannot read version {version} of the record {kind}")
+        })
     }
 
     pub fn announcement(&self) -> Option<Announcement> {
         let (event_type, payload, actor) = match self {
-            Self::RunStarted(start) => ("workflow.run_started", json!({"version": start.version}), None),
+            Self::RunStarted(start) => (
+                "workflow.run_started",
+                json!({"version": start.version}),
+                None,
+            ),
             Self::RunCompleted {} => ("workflow.run_completed", json!({}), None),
             Self::RunFailed(failure) => ("workflow.run_failed", json!(failure), None),
-            Self::RunCancelled(signature) => ("workflow.run_cancelled", json!(signature), Some(&signature.by)),
-            Self::RunRetried(signature) => ("workflow.run_retried", json!(signature), Some(&signature.by)),
-            Self::ApprovalRequested { step, message, until } => {
-                ("hitl.requested", json!({"step": step, "message": message, "until": until}), None)
+            Self::RunCancelled(signature) => (
+                "workflow.run_cancelled",
+                json!(signature),
+                Some(&signature.by),
+            ),
+            Self::RunRetried(signature) => (
+                "workflow.run_retried",
+                json!(signature),
+                Some(&signature.by),
+            ),
+            Self::ApprovalRequested {
+                step,
+                message,
+                until,
+            } => (
+                "hitl.requested",
+                json!({"step": step, "message": message, "until": until}),
+                None,
+            ),
+            Self::ApprovalGranted(decision) => {
+                ("hitl.approved", json!(decision), Some(&decision.by))
             }
-            Self::ApprovalGranted(decision) => ("hitl.approved", json!(decision), Some(&decision.by)),
-            Self::ApprovalRejected(decision) => ("hitl.rejected", json!(decision), Some(&decision.by)),
-            Self::ApprovalDeferred { step, by, reason, until } => {
-                ("hitl.deferred", json!({"step": step, "by": by, "reason": reason, "until": until}), Some(by))
+            Self::ApprovalRejected(decision) => {
+                ("hitl.rejected", json!(decision), Some(&decision.by))
             }
+            Self::ApprovalDeferred {
+                step,
+                by,
+                reason,
+                until,
+            } => (
+                "hitl.deferred",
+                json!({"step": step, "by": by, "reason": reason, "until": until}),
+                Some(by),
+            ),
             _ => return None,
         };
-        Some(Announcement { event_type, payload, actor: actor.cloned() })
+        Some(Announcement {
+            event_type,
+            payload,
+            actor: actor.cloned(),
+        })
     }
 }
 
 fn upcasters<'a>(table: &[(&str, &'a [Upcaster])], kind: &str) -> &'a [Upcaster] {
-    table.iter().find(|(name, _)| *name == kind).map_or(&[], |(_, upcasters)| upcasters)
+    table
+        .iter()
+        .find(|(name, _)| *name == kind)
+        .map_or(&[], |(_, upcasters)| upcasters)
 }

@@ -9,7 +9,8 @@ use serde::{Deserialize, Serialize};
 use crate::definition::{Action, Flow};
 use crate::state::Ending;
 use crate::{
-    Approval, Decision, Entry, Json, MAX_OUTPUT_BYTES, MAX_STATE_BYTES, NEXT_TURN, Record, Signature, Start, State,
+    Approval, Decision, Entry, Json, MAX_OUTPUT_BYTES, MAX_STATE_BYTES, NEXT_TURN, Record,
+    Signature, Start, State,
 };
 
 /// A checkpoint follows this many records, or as many as the state has steps, so that checkpoints take no more
@@ -28,7 +29,11 @@ pub enum Signal {
     Failed(String),
     /// An attempt of its call has failed, and there will be another.
     #[expect(missing_docs, reason = "each is as in the record RETRY_SCHEDULED")]
-    Retrying { attempt: u32, error: String, at: DateTime<Utc> },
+    Retrying {
+        attempt: u32,
+        error: String,
+        at: DateTime<Utc>,
+    },
     /// Its call is back in the queue.
     Requeued,
     /// Its timer has come, or was cut short by an event; with that event and its id.
@@ -102,36 +107,84 @@ pub struct Run<'a> {
 
 impl<'a> Run<'a> {
     /// The first turn of a run.
-    pub fn start(flow: &'a Flow, version: i32, event: &'a Event, id: i64, now: DateTime<Utc>) -> Self {
-        let start =
-            Start { flow: flow.name.clone(), version, event_id: event.event_id, tenant_id: event.tenant_id.clone() };
-        let entries = vec![Entry { seq: 1, at: now, record: Record::RunStarted(start.clone()) }];
-        Self { entries, ..Self::resume(flow, event, id, State::new(start, now), now) }
+    pub fn start(
+        flow: &'a Flow,
+        version: i32,
+        event: &'a Event,
+        id: i64,
+        now: DateTime<Utc>,
+    ) -> Self {
+        let start = Start {
+            flow: flow.name.clone(),
+            version,
+            event_id: event.event_id,
+            tenant_id: event.tenant_id.clone(),
+        };
+        let entries = vec![Entry {
+            seq: 1,
+            at: now,
+            record: Record::RunStarted(start.clone()),
+        }];
+        Self {
+            entries,
+            ..Self::resume(flow, event, id, State::new(start, now), now)
+        }
     }
 
     /// Any later one. `flow` and `event` must be those that it started with.
-    pub fn resume(flow: &'a Flow, event: &'a Event, id: i64, state: State, now: DateTime<Utc>) -> Self {
+    pub fn resume(
+        flow: &'a Flow,
+        event: &'a Event,
+        id: i64,
+        state: State,
+        now: DateTime<Utc>,
+    ) -> Self {
         let (due, entries, effects) = Default::default();
-        Self { flow, event, id, now, state, due, spent: 0, is_cut_short: false, entries, effects }
+        Self {
+            flow,
+            event,
+            id,
+            now,
+            state,
+            due,
+            spent: 0,
+            is_cut_short: false,
+            entries,
+            effects,
+        }
     }
 
     /// A signal that is out of date changes nothing.
     pub fn signal(&mut self, key: &str, signal: Signal) {
-        let (step, call) =
-            (key.to_owned(), self.state.open(key).filter(|open| open.is_call()).map(|open| open.attempt));
+        let (step, call) = (
+            key.to_owned(),
+            self.state
+                .open(key)
+                .filter(|open| open.is_call())
+                .map(|open| open.attempt),
+        );
         match (signal, call) {
             (Signal::Due(event), _) => _ = self.due.insert(step, event),
             (Signal::Sent(output), Some(_)) => self.complete(key, output, None),
-            (Signal::Failed(error), Some(_)) => {
-                self.record(Record::StepFailed { step, error: clean(&error), cause: None })
-            }
+            (Signal::Failed(error), Some(_)) => self.record(Record::StepFailed {
+                step,
+                error: clean(&error),
+                cause: None,
+            }),
             (Signal::Retrying { attempt, error, at }, Some(current))
                 if (current..=MAX_RECORDED_RETRIES).contains(&attempt) =>
             {
-                self.record(Record::RetryScheduled { step, attempt, error: clean(&error), at });
+                self.record(Record::RetryScheduled {
+                    step,
+                    attempt,
+                    error: clean(&error),
+                    at,
+                });
             }
             // It was in flight when the run was cancelled.
-            (Signal::Retrying { .. } | Signal::Requeued, None) => self.effect(key, Effect::Withdraw),
+            (Signal::Retrying { .. } | Signal::Requeued, None) => {
+                self.effect(key, Effect::Withdraw)
+            }
             _ => {}
         }
     }
@@ -143,8 +196,16 @@ impl<'a> Run<'a> {
         is_granted: bool,
         Signature { by, reason }: Signature,
     ) -> Result<(), String> {
-        let decision = Decision { step: self.approval(step)?.step, by, reason };
-        self.record(if is_granted { Record::ApprovalGranted(decision) } else { Record::ApprovalRejected(decision) });
+        let decision = Decision {
+            step: self.approval(step)?.step,
+            by,
+            reason,
+        };
+        self.record(if is_granted {
+            Record::ApprovalGranted(decision)
+        } else {
+            Record::ApprovalRejected(decision)
+        });
         Ok(())
     }
 
@@ -160,18 +221,36 @@ impl<'a> Run<'a> {
             Some(Action::Approval { timeout, .. }) => timeout.millis,
             _ => None,
         };
-        let until =
-            until.map(|until| until.max(self.now + span.or(timeout.map(TimeDelta::milliseconds)).unwrap_or_default()));
-        self.record(Record::ApprovalDeferred { step: step.clone(), by, reason, until });
+        let until = until.map(|until| {
+            until.max(
+                self.now
+                    + span
+                        .or(timeout.map(TimeDelta::milliseconds))
+                        .unwrap_or_default(),
+            )
+        });
+        self.record(Record::ApprovalDeferred {
+            step: step.clone(),
+            by,
+            reason,
+            until,
+        });
         self.arm(&step, until);
         Ok(())
     }
 
     fn approval(&self, step: Option<&str>) -> Result<Approval, String> {
         let mut waiting = self.state.approvals();
-        let keys = waiting.iter().take(10).map(|approval| approval.step.as_str()).collect::<Vec<_>>().join(", ");
+        let keys = waiting
+            .iter()
+            .take(10)
+            .map(|approval| approval.step.as_str())
+            .collect::<Vec<_>>()
+            .join(", ");
         waiting.retain(|approval| {
-            step.is_none_or(|step| approval.step == step || approval.step.rsplit('.').next() == Some(step))
+            step.is_none_or(|step| {
+                approval.step == step || approval.step.rsplit('.').next() == Some(step)
+            })
         });
         match (waiting.pop(), waiting.is_empty()) {
             (None, _) if keys.is_empty() => Err(match self.state.current_steps().next() {
@@ -182,7 +261,9 @@ impl<'a> Run<'a> {
                 Err("the approval has timed out".to_owned())
             }
             (Some(only), true) => Ok(only),
-            _ => Err(format!("name one `step` of those that wait for approval: {keys}")),
+            _ => Err(format!(
+                "name one `step` of those that wait for approval: {keys}"
+            )),
         }
     }
 
@@ -192,7 +273,9 @@ impl<'a> Run<'a> {
             return Err(format!("the run is already {}", self.state.status()));
         }
         let current: Vec<String> = self.state.current_steps().map(str::to_owned).collect();
-        current.iter().for_each(|key| self.effect(key, Effect::Withdraw));
+        current
+            .iter()
+            .for_each(|key| self.effect(key, Effect::Withdraw));
         self.record(Record::RunCancelled(signature));
         Ok(())
     }
@@ -200,7 +283,10 @@ impl<'a> Run<'a> {
     /// Goes on from the steps that failed.
     pub fn retry(&mut self, signature: Signature) -> Result<(), String> {
         if !matches!(self.state.ending, Some(Ending::Failed(_))) {
-            return Err(format!("only a failed run can be retried, and this one is {}", self.state.status()));
+            return Err(format!(
+                "only a failed run can be retried, and this one is {}",
+                self.state.status()
+            ));
         }
         self.record(Record::RunRetried(signature));
         Ok(())
@@ -215,14 +301,24 @@ impl<'a> Run<'a> {
             self.arm(NEXT_TURN, Some(self.now));
         }
         let unchecked = (self.state.seq - self.state.checkpoint_seq) as usize;
-        if self.state.ending.is_none() && unchecked >= CHECKPOINT_INTERVAL.max(self.state.steps.len()) {
+        if self.state.ending.is_none()
+            && unchecked >= CHECKPOINT_INTERVAL.max(self.state.steps.len())
+        {
             self.record(Record::CheckpointWritten(Box::new(self.state.clone())));
         }
-        Changes { state: self.state, entries: self.entries, effects: self.effects }
+        Changes {
+            state: self.state,
+            entries: self.entries,
+            effects: self.effects,
+        }
     }
 
     pub(crate) fn record(&mut self, record: Record) {
-        let entry = Entry { seq: self.state.seq + 1, at: self.now, record };
+        let entry = Entry {
+            seq: self.state.seq + 1,
+            at: self.now,
+            record,
+        };
         self.state.apply(&entry);
         self.entries.push(entry);
     }
@@ -246,14 +342,26 @@ impl<'a> Run<'a> {
     pub(crate) fn complete(&mut self, key: &str, output: Json, event_id: Option<i64>) {
         let (step, bytes) = (key.to_owned(), output.get().len());
         let error = match bytes {
-            _ if bytes > MAX_OUTPUT_BYTES => format!("its output is {bytes} bytes; the limit is 1 MiB"),
+            _ if bytes > MAX_OUTPUT_BYTES => {
+                format!("its output is {bytes} bytes; the limit is 1 MiB")
+            }
             // A small one always fits, so that `on_failure` can run.
             1024.. if bytes + self.state.bytes() > MAX_STATE_BYTES => {
                 "with its output, the run's outputs are over 8 MiB".to_owned()
             }
-            _ => return self.record(Record::StepCompleted { step, output, event_id }),
+            _ => {
+                return self.record(Record::StepCompleted {
+                    step,
+                    output,
+                    event_id,
+                });
+            }
         };
-        self.record(Record::StepFailed { step, error, cause: None });
+        self.record(Record::StepFailed {
+            step,
+            error,
+            cause: None,
+        });
     }
 }
 

@@ -65,7 +65,10 @@ pub(crate) struct Open {
 
 impl Open {
     pub(crate) fn is_call(&self) -> bool {
-        matches!(self.kind.as_str(), "webhook" | "connector" | "email" | "task" | "publish")
+        matches!(
+            self.kind.as_str(),
+            "webhook" | "connector" | "email" | "task" | "publish"
+        )
     }
 
     fn holds_steps(&self) -> bool {
@@ -88,10 +91,21 @@ impl State {
     pub fn fold(entries: impl IntoIterator<Item = Entry>) -> Result<Self, String> {
         let mut entries = entries.into_iter();
         let mut state = match entries.next() {
-            Some(Entry { seq: 1, at, record: Record::RunStarted(start) }) => Self::new(start, at),
-            Some(Entry { seq, at, record: Record::CheckpointWritten(state) }) => {
-                Self { seq, updated_at: at, checkpoint_seq: seq, ..*state }
-            }
+            Some(Entry {
+                seq: 1,
+                at,
+                record: Record::RunStarted(start),
+            }) => Self::new(start, at),
+            Some(Entry {
+                seq,
+                at,
+                record: Record::CheckpointWritten(state),
+            }) => Self {
+                seq,
+                updated_at: at,
+                checkpoint_seq: seq,
+                ..*state
+            },
             _ => return Err("its history has no start".to_owned()),
         };
         for entry in entries {
@@ -123,14 +137,31 @@ impl State {
         (self.seq, self.updated_at) = (*seq, *at);
         match record {
             Record::RunStarted(_) => {}
-            Record::StepStarted { step, kind, attempt, until, items } => {
+            Record::StepStarted {
+                step,
+                kind,
+                attempt,
+                until,
+                items,
+            } => {
                 let (kind, items) = (kind.clone(), items.clone());
-                let open =
-                    Open { kind, attempt: *attempt, since: *at, until: *until, items, message: None, decision: None };
+                let open = Open {
+                    kind,
+                    attempt: *attempt,
+                    since: *at,
+                    until: *until,
+                    items,
+                    message: None,
+                    decision: None,
+                };
                 self.steps.insert(step.clone(), Phase::Open(Box::new(open)));
                 self.steps_begun += 1;
             }
-            Record::StepCompleted { step, output, event_id } => {
+            Record::StepCompleted {
+                step,
+                output,
+                event_id,
+            } => {
                 // What the items of a for_each gave is in its output.
                 if self.open(step).is_some_and(|open| open.items.is_some()) {
                     self.steps.retain(|key, _| !is_inside(key, step));
@@ -139,24 +170,48 @@ impl State {
                 self.taken_events.extend(event_id);
             }
             Record::StepSkipped { step } => {
-                self.steps.insert(step.clone(), Phase::Done(Json::default()));
-                self.skipped_on_failure.extend(step.starts_with(ON_FAILURE).then(|| step.clone()));
+                self.steps
+                    .insert(step.clone(), Phase::Done(Json::default()));
+                self.skipped_on_failure
+                    .extend(step.starts_with(ON_FAILURE).then(|| step.clone()));
                 self.steps_begun += 1;
             }
             Record::StepFailed { step, error, cause } => {
-                let failure = Failure { step: cause.as_ref().unwrap_or(step).clone(), error: error.clone() };
+                let failure = Failure {
+                    step: cause.as_ref().unwrap_or(step).clone(),
+                    error: error.clone(),
+                };
                 self.steps.insert(step.clone(), Phase::Failed(failure));
             }
             Record::StepCancelled { step } => _ = self.steps.remove(step),
-            Record::RetryScheduled { step, attempt, at: until, .. } => match self.open_mut(step) {
+            Record::RetryScheduled {
+                step,
+                attempt,
+                at: until,
+                ..
+            } => match self.open_mut(step) {
                 Some(call) if call.is_call() => call.attempt = attempt + 1,
                 _ => {
-                    self.steps.retain(|key, phase| !is_inside(key, step) || matches!(phase, Phase::Done(_)));
-                    self.steps.insert(step.clone(), Phase::Resting { attempt: *attempt, until: *until });
+                    self.steps.retain(|key, phase| {
+                        !is_inside(key, step) || matches!(phase, Phase::Done(_))
+                    });
+                    self.steps.insert(
+                        step.clone(),
+                        Phase::Resting {
+                            attempt: *attempt,
+                            until: *until,
+                        },
+                    );
                 }
             },
-            Record::ApprovalRequested { step, message, until } => {
-                self.open_mut(step).into_iter().for_each(|open| (open.message, open.until) = (message.clone(), *until));
+            Record::ApprovalRequested {
+                step,
+                message,
+                until,
+            } => {
+                self.open_mut(step)
+                    .into_iter()
+                    .for_each(|open| (open.message, open.until) = (message.clone(), *until));
             }
             Record::ApprovalGranted(decision) | Record::ApprovalRejected(decision) => {
                 let is_granted = matches!(record, Record::ApprovalGranted(_));
@@ -164,36 +219,55 @@ impl State {
                     .into_iter()
                     .for_each(|open| open.decision = Some((is_granted, decision.clone())));
             }
-            Record::ApprovalDeferred { step, until, .. } => {
-                self.open_mut(step).into_iter().for_each(|open| open.until = *until)
-            }
+            Record::ApprovalDeferred { step, until, .. } => self
+                .open_mut(step)
+                .into_iter()
+                .for_each(|open| open.until = *until),
             Record::CheckpointWritten(_) => self.checkpoint_seq = *seq,
             Record::RunCompleted {} => self.ending = Some(Ending::Completed),
             Record::RunFailed(failure) => self.ending = Some(Ending::Failed(failure.clone())),
             Record::RunCancelled(_) => {
-                self.steps.retain(|_, phase| matches!(phase, Phase::Done(_) | Phase::Failed(_)));
+                self.steps
+                    .retain(|_, phase| matches!(phase, Phase::Done(_) | Phase::Failed(_)));
                 self.ending = Some(Ending::Cancelled);
             }
             Record::RunRetried(_) => {
-                self.steps.retain(|_, phase| matches!(phase, Phase::Done(_)));
-                self.skipped_on_failure.drain(..).for_each(|key| _ = self.steps.remove(&key));
+                self.steps
+                    .retain(|_, phase| matches!(phase, Phase::Done(_)));
+                self.skipped_on_failure
+                    .drain(..)
+                    .for_each(|key| _ = self.steps.remove(&key));
                 self.ending = None;
             }
         }
     }
 
     pub(crate) fn open(&self, key: &str) -> Option<&Open> {
-        if let Phase::Open(open) = self.steps.get(key)? { Some(open) } else { None }
+        if let Phase::Open(open) = self.steps.get(key)? {
+            Some(open)
+        } else {
+            None
+        }
     }
 
     /// The steps inside a step, at any depth.
-    pub(crate) fn inside<'a>(&'a self, outer: &'a str) -> impl Iterator<Item = (&'a String, &'a Phase)> {
-        let alike = self.steps.range(outer.to_owned()..).take_while(move |(key, _)| key.starts_with(outer));
+    pub(crate) fn inside<'a>(
+        &'a self,
+        outer: &'a str,
+    ) -> impl Iterator<Item = (&'a String, &'a Phase)> {
+        let alike = self
+            .steps
+            .range(outer.to_owned()..)
+            .take_while(move |(key, _)| key.starts_with(outer));
         alike.filter(move |(key, _)| is_inside(key, outer))
     }
 
     fn open_mut(&mut self, key: &str) -> Option<&mut Open> {
-        if let Phase::Open(open) = self.steps.get_mut(key)? { Some(open) } else { None }
+        if let Phase::Open(open) = self.steps.get_mut(key)? {
+            Some(open)
+        } else {
+            None
+        }
     }
 
     /// `running` while a call is under way, else `waiting`; or `completed`, `failed` or `cancelled`.
@@ -202,14 +276,24 @@ impl State {
             Some(Ending::Completed) => "completed",
             Some(Ending::Failed(_)) => "failed",
             Some(Ending::Cancelled) => "cancelled",
-            None if self.steps.values().any(|phase| matches!(phase, Phase::Open(open) if open.is_call())) => "running",
+            None if self
+                .steps
+                .values()
+                .any(|phase| matches!(phase, Phase::Open(open) if open.is_call())) =>
+            {
+                "running"
+            }
             None => "waiting",
         }
     }
 
     /// Why it has failed.
     pub fn failure(&self) -> Option<&Failure> {
-        if let Ending::Failed(failure) = self.ending.as_ref()? { Some(failure) } else { None }
+        if let Ending::Failed(failure) = self.ending.as_ref()? {
+            Some(failure)
+        } else {
+            None
+        }
     }
 
     /// The keys of the steps that are under way, without those that only hold others.
@@ -218,13 +302,18 @@ impl State {
             Phase::Open(open) => !open.holds_steps(),
             other => matches!(other, Phase::Resting { .. }),
         };
-        self.steps.iter().filter(move |(_, phase)| is_current(phase)).map(|(key, _)| key.as_str())
+        self.steps
+            .iter()
+            .filter(move |(_, phase)| is_current(phase))
+            .map(|(key, _)| key.as_str())
     }
 
     /// Those that wait for a decision.
     pub fn approvals(&self) -> Vec<Approval> {
         let approval = |key: &str| {
-            let open = self.open(key).filter(|open| open.kind == "approval" && open.decision.is_none())?;
+            let open = self
+                .open(key)
+                .filter(|open| open.kind == "approval" && open.decision.is_none())?;
             Some(Approval {
                 step: key.to_owned(),
                 message: open.message.clone(),
@@ -242,10 +331,14 @@ impl State {
             Phase::Open(open) => open.items.as_ref().map_or(0, |items| items.get().len()),
             _ => 0,
         };
-        self.steps.iter().map(|(key, phase)| key.len() + bytes(phase)).sum()
+        self.steps
+            .iter()
+            .map(|(key, phase)| key.len() + bytes(phase))
+            .sum()
     }
 }
 
 fn is_inside(key: &str, outer: &str) -> bool {
-    key.strip_prefix(outer).is_some_and(|rest| rest.starts_with(['.', '[']))
+    key.strip_prefix(outer)
+        .is_some_and(|rest| rest.starts_with(['.', '[']))
 }

@@ -31,8 +31,12 @@ pub(crate) struct Permit<'a>(&'a KeepAlive, usize);
 impl KeepAlive {
     /// A budget of about this many connections.
     pub fn new(connections: usize) -> Self {
-        let ledger =
-            Ledger { unused: connections, numbers: HashMap::new(), hosts: Vec::new(), next_sweep: Instant::now() };
+        let ledger = Ledger {
+            unused: connections,
+            numbers: HashMap::new(),
+            hosts: Vec::new(),
+            next_sweep: Instant::now(),
+        };
         Self(Arc::new(Mutex::new(ledger)))
     }
 
@@ -40,7 +44,11 @@ impl KeepAlive {
     pub(crate) fn register(&self, host: String) -> usize {
         let Ledger { numbers, hosts, .. } = &mut *self.ledger();
         *numbers.entry(host).or_insert_with(|| {
-            hosts.push(Host { permits: 0, in_use: 0, last_used: Instant::now() });
+            hosts.push(Host {
+                permits: 0,
+                in_use: 0,
+                last_used: Instant::now(),
+            });
             hosts.len() - 1
         })
     }
@@ -67,7 +75,11 @@ impl Ledger {
     fn sweep(&mut self, now: Instant) {
         self.next_sweep = now + Duration::from_secs(1);
         // The pool looks for idle connections once per timeout, so one may last for two.
-        for host in self.hosts.iter_mut().filter(|host| host.in_use == 0 && now > host.last_used + IDLE_TIMEOUT * 2) {
+        for host in self
+            .hosts
+            .iter_mut()
+            .filter(|host| host.in_use == 0 && now > host.last_used + IDLE_TIMEOUT * 2)
+        {
             self.unused += std::mem::take(&mut host.permits);
         }
     }

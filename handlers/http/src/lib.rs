@@ -46,7 +46,11 @@ impl From<reqwest::Error> for Error {
         let error = error.without_url();
         let cause = std::iter::successors(error.source(), |&cause| cause.source()).last();
         let cause = cause.map_or_else(|| error.to_string(), ToString::to_string);
-        Self::Transport(if error.is_connect() { format!("could not connect: {cause}") } else { cause })
+        Self::Transport(if error.is_connect() {
+            format!("could not connect: {cause}")
+        } else {
+            cause
+        })
     }
 }
 
@@ -90,7 +94,9 @@ impl Trust {
             .connect_timeout(Duration::from_secs(30))
             .pool_idle_timeout(keep_alive::IDLE_TIMEOUT)
             .user_agent(concat!("outboxd/", env!("CARGO_PKG_VERSION")));
-        let Some(pem) = &self.0 else { return Ok(builder) };
+        let Some(pem) = &self.0 else {
+            return Ok(builder);
+        };
         match reqwest::Certificate::from_pem_bundle(pem) {
             Ok(authorities) if !authorities.is_empty() => Ok(builder.tls_certs_only(authorities)),
             _ => Err(Error::NoCertificate),
@@ -124,7 +130,11 @@ impl Client {
         let resolver = resolver::Resolver::system(reach.clone());
         Ok(Self {
             pooled: trust.builder()?.dns_resolver(resolver.clone()).build()?,
-            unpooled: trust.builder()?.dns_resolver(resolver).pool_max_idle_per_host(0).build()?,
+            unpooled: trust
+                .builder()?
+                .dns_resolver(resolver)
+                .pool_max_idle_per_host(0)
+                .build()?,
             keep_alive: keep_alive.clone(),
             reach,
             number: CLIENTS.fetch_add(1, Ordering::Relaxed),
@@ -133,8 +143,16 @@ impl Client {
 
     /// The way to one URL.
     pub fn to(&self, url: Url) -> Target {
-        let host = self.keep_alive.register(format!("{} {}", self.number, url.origin().ascii_serialization()));
-        Target { client: self.clone(), host, url }
+        let host = self.keep_alive.register(format!(
+            "{} {}",
+            self.number,
+            url.origin().ascii_serialization()
+        ));
+        Target {
+            client: self.clone(),
+            host,
+            url,
+        }
     }
 }
 
@@ -147,8 +165,14 @@ pub struct Target {
 
 impl Target {
     /// Sends one POST. `limit` covers everything from the name lookup to the last byte.
-    pub async fn post(&self, headers: header::HeaderMap, body: Vec<u8>, limit: Duration) -> Result<Response, Error> {
-        self.send(Method::POST, self.url.clone(), headers, Some(body), limit).await
+    pub async fn post(
+        &self,
+        headers: header::HeaderMap,
+        body: Vec<u8>,
+        limit: Duration,
+    ) -> Result<Response, Error> {
+        self.send(Method::POST, self.url.clone(), headers, Some(body), limit)
+            .await
     }
 
     /// Sends one request to another URL of the same origin.
@@ -161,20 +185,41 @@ impl Target {
         limit: Duration,
     ) -> Result<Response, Error> {
         // An address in the URL never comes before the resolver.
-        self.client.reach.as_ref().map_or(Ok(()), |reach| reach.check(&url))?;
+        self.client
+            .reach
+            .as_ref()
+            .map_or(Ok(()), |reach| reach.check(&url))?;
         let now = Instant::now();
-        let (deadline, permit) = (now + limit, self.client.keep_alive.permit(self.host, now.into_std()));
-        let client = if permit.is_some() { &self.client.pooled } else { &self.client.unpooled };
+        let (deadline, permit) = (
+            now + limit,
+            self.client.keep_alive.permit(self.host, now.into_std()),
+        );
+        let client = if permit.is_some() {
+            &self.client.pooled
+        } else {
+            &self.client.unpooled
+        };
         let mut request = reqwest::Request::new(method, url);
         *request.headers_mut() = headers;
         *request.body_mut() = body.map(Into::into);
-        let mut response =
-            timeout_at(deadline, client.execute(request)).await.map_err(|_| Error::Deadline(limit))??;
+        let mut response = timeout_at(deadline, client.execute(request))
+            .await
+            .map_err(|_| Error::Deadline(limit))??;
 
-        let retry_after = response.headers().get(header::RETRY_AFTER).and_then(|value| value.to_str().ok());
-        let retry_after = retry_after.and_then(|value| retry_after::parse(value, SystemTime::now()));
-        let (body, is_whole) = read_body(&mut response, deadline.min(Instant::now() + BODY_WAIT)).await;
-        Ok(Response { status: response.status(), retry_after, body, is_whole })
+        let retry_after = response
+            .headers()
+            .get(header::RETRY_AFTER)
+            .and_then(|value| value.to_str().ok());
+        let retry_after =
+            retry_after.and_then(|value| retry_after::parse(value, SystemTime::now()));
+        let (body, is_whole) =
+            read_body(&mut response, deadline.min(Instant::now() + BODY_WAIT)).await;
+        Ok(Response {
+            status: response.status(),
+            retry_after,
+            body,
+            is_whole,
+        })
     }
 }
 
@@ -182,8 +227,12 @@ impl Target {
 async fn read_body(response: &mut reqwest::Response, deadline: Instant) -> (Vec<u8>, bool) {
     let mut body = Vec::new();
     while body.len() < MAX_BODY && Instant::now() < deadline {
-        let Ok(Ok(chunk)) = timeout_at(deadline, response.chunk()).await else { break };
-        let Some(chunk) = chunk else { return (body, true) };
+        let Ok(Ok(chunk)) = timeout_at(deadline, response.chunk()).await else {
+            break;
+        };
+        let Some(chunk) = chunk else {
+            return (body, true);
+        };
         body.extend_from_slice(&chunk[..chunk.len().min(MAX_BODY - body.len())]);
     }
     (body, false)

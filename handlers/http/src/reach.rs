@@ -21,8 +21,11 @@ pub struct Reach(Arc<Vec<IpNet>>);
 impl Reach {
     /// Adds a range such as `10.0.0.0/8`, or one address.
     pub fn allow(&mut self, range: &str) -> Result<(), String> {
-        let range = range.parse().or_else(|_| range.parse::<IpAddr>().map(IpNet::from));
-        Arc::make_mut(&mut self.0).push(range.map_err(|_| "expected a range such as 10.0.0.0/8 or fd00::/8")?);
+        let range = range
+            .parse()
+            .or_else(|_| range.parse::<IpAddr>().map(IpNet::from));
+        Arc::make_mut(&mut self.0)
+            .push(range.map_err(|_| "expected a range such as 10.0.0.0/8 or fd00::/8")?);
         Ok(())
     }
 
@@ -32,7 +35,9 @@ impl Reach {
             IpAddr::V6(v6) => match v6.segments() {
                 [0, 0, 0, 0, 0, 0xffff, high, low]
                 | [0x64, 0xff9b, 0, 0, 0, 0, high, low]
-                | [0x2002, high, low, ..] => Ipv4Addr::from(u32::from(high) << 16 | u32::from(low)).into(),
+                | [0x2002, high, low, ..] => {
+                    Ipv4Addr::from(u32::from(high) << 16 | u32::from(low)).into()
+                }
                 _ => address,
             },
             v4 => v4,
@@ -43,7 +48,10 @@ impl Reach {
 
     /// Fails for a host that is an address out of reach. A name is judged as it is looked up.
     pub fn check(&self, url: &reqwest::Url) -> Result<(), crate::Error> {
-        match url.host_str().and_then(|host| host.trim_matches(['[', ']']).parse().ok()) {
+        match url
+            .host_str()
+            .and_then(|host| host.trim_matches(['[', ']']).parse().ok())
+        {
             Some(address) if !self.includes(address) => Err(crate::Error::OutOfReach),
             _ => Ok(()),
         }
@@ -56,7 +64,9 @@ mod tests {
 
     /// It only parses: nothing is looked up or dialled.
     fn passes(reach: &Reach, host: &str) -> bool {
-        reach.check(&format!("http://{host}/").parse().unwrap()).is_ok()
+        reach
+            .check(&format!("http://{host}/").parse().unwrap())
+            .is_ok()
     }
 
     #[test]
@@ -67,7 +77,14 @@ mod tests {
         for host in private.split_whitespace() {
             assert!(!passes(&Reach::default(), host), "{host}");
         }
-        for host in ["11.0.0.1", "172.32.0.1", "100.128.0.1", "[2a00::1]", "[::ffff:11.0.0.1]", "[64:ff9b::b00:1]"] {
+        for host in [
+            "11.0.0.1",
+            "172.32.0.1",
+            "100.128.0.1",
+            "[2a00::1]",
+            "[::ffff:11.0.0.1]",
+            "[64:ff9b::b00:1]",
+        ] {
             assert!(passes(&Reach::default(), host), "{host}");
         }
     }
@@ -75,9 +92,20 @@ mod tests {
     #[test]
     fn an_allowed_range_opens_only_itself() {
         let mut reach = Reach::default();
-        ["10.1.0.0/16", "::1"].iter().for_each(|range| reach.allow(range).unwrap());
-        let hosts = ["10.1.2.3", "[::ffff:10.1.2.3]", "[::1]", "10.2.0.1", "127.0.0.1"];
-        assert_eq!(hosts.map(|host| passes(&reach, host)), [true, true, true, false, false]);
+        ["10.1.0.0/16", "::1"]
+            .iter()
+            .for_each(|range| reach.allow(range).unwrap());
+        let hosts = [
+            "10.1.2.3",
+            "[::ffff:10.1.2.3]",
+            "[::1]",
+            "10.2.0.1",
+            "127.0.0.1",
+        ];
+        assert_eq!(
+            hosts.map(|host| passes(&reach, host)),
+            [true, true, true, false, false]
+        );
         assert!(reach.allow("10.0.0.0/33").is_err());
     }
 }

@@ -23,11 +23,23 @@ pub(crate) struct Resolver {
 impl Resolver {
     pub(crate) fn system(reach: Option<Reach>) -> Self {
         let look_up = move |host: &str| {
-            let is_allowed = |address: &SocketAddr| reach.as_ref().is_none_or(|reach| reach.includes(address.ip()));
-            let allowed: Vec<SocketAddr> = (host, 0).to_socket_addrs()?.filter(is_allowed).collect();
-            if allowed.is_empty() && reach.is_some() { Err(io::Error::other(Error::OutOfReach)) } else { Ok(allowed) }
+            let is_allowed = |address: &SocketAddr| {
+                reach
+                    .as_ref()
+                    .is_none_or(|reach| reach.includes(address.ip()))
+            };
+            let allowed: Vec<SocketAddr> =
+                (host, 0).to_socket_addrs()?.filter(is_allowed).collect();
+            if allowed.is_empty() && reach.is_some() {
+                Err(io::Error::other(Error::OutOfReach))
+            } else {
+                Ok(allowed)
+            }
         };
-        Self { look_up: Arc::new(look_up), pending: Arc::default() }
+        Self {
+            look_up: Arc::new(look_up),
+            pending: Arc::default(),
+        }
     }
 
     fn start(&self, host: String) -> watch::Receiver<Answer> {
@@ -35,7 +47,11 @@ impl Resolver {
         let resolver = self.clone();
         tokio::task::spawn_blocking(move || {
             let answer = (resolver.look_up)(&host).map_err(|error| error.to_string());
-            resolver.pending.lock().unwrap_or_else(PoisonError::into_inner).remove(&host);
+            resolver
+                .pending
+                .lock()
+                .unwrap_or_else(PoisonError::into_inner)
+                .remove(&host);
             sender.send_replace(Some(answer));
         });
         receiver
@@ -45,10 +61,16 @@ impl Resolver {
 impl Resolve for Resolver {
     fn resolve(&self, name: Name) -> Resolving {
         let mut pending = self.pending.lock().unwrap_or_else(PoisonError::into_inner);
-        let mut answer =
-            pending.entry(name.as_str().to_owned()).or_insert_with_key(|host| self.start(host.clone())).clone();
+        let mut answer = pending
+            .entry(name.as_str().to_owned())
+            .or_insert_with_key(|host| self.start(host.clone()))
+            .clone();
         Box::pin(async move {
-            let addresses = answer.wait_for(Option::is_some).await?.clone().unwrap_or(Ok(Vec::new()))?;
+            let addresses = answer
+                .wait_for(Option::is_some)
+                .await?
+                .clone()
+                .unwrap_or(Ok(Vec::new()))?;
             Ok(Box::new(addresses.into_iter()) as Addrs)
         })
     }
@@ -62,17 +84,33 @@ mod tests {
 
     #[tokio::test]
     async fn requests_for_one_host_share_a_lookup_and_hold_up_no_other() {
-        let (gate, lookups) = (Arc::new(std::sync::Barrier::new(2)), Arc::new(AtomicUsize::new(0)));
+        let (gate, lookups) = (
+            Arc::new(std::sync::Barrier::new(2)),
+            Arc::new(AtomicUsize::new(0)),
+        );
         let (hang, count) = (Arc::clone(&gate), Arc::clone(&lookups));
         let look_up = move |host: &str| {
-            if count.fetch_add(usize::from(host == "slow"), Ordering::SeqCst) == 0 && host == "slow" {
+            if count.fetch_add(usize::from(host == "slow"), Ordering::SeqCst) == 0 && host == "slow"
+            {
                 hang.wait();
             }
             Ok(vec![SocketAddr::from(([127, 0, 0, 1], 0))])
         };
-        let resolver = Resolver { look_up: Arc::new(look_up), pending: Arc::default() };
-        let waiting: Vec<_> = (0..1000).map(|_| resolver.resolve("slow".parse().unwrap())).collect();
-        assert_eq!(resolver.resolve("quick".parse().unwrap()).await.unwrap().count(), 1);
+        let resolver = Resolver {
+            look_up: Arc::new(look_up),
+            pending: Arc::default(),
+        };
+        let waiting: Vec<_> = (0..1000)
+            .map(|_| resolver.resolve("slow".parse().unwrap()))
+            .collect();
+        assert_eq!(
+            resolver
+                .resolve("quick".parse().unwrap())
+                .await
+                .unwrap()
+                .count(),
+            1
+        );
         gate.wait();
         for request in waiting {
             assert_eq!(request.await.unwrap().count(), 1);

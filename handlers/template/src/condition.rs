@@ -16,11 +16,17 @@ pub fn is_true(expression: &str, scope: &Scope<'_>) -> Result<bool, Error> {
     let mut environment: Environment<'_> = environment();
     environment.add_filter("_beside_number", |value: Value| check(value, true));
     environment.add_filter("_beside_any", |value: Value| check(value, false));
-    let value = environment.compile_expression(&guarded).and_then(|compiled| compiled.eval(context));
-    value.map(|value| value.is_true()).map_err(|error| match error.detail() {
-        Some(detail) if detail.starts_with(REFUSAL) => Error(format!("`{}` {detail}", one_line(expression, 200))),
-        _ => Error::in_template(expression, &error),
-    })
+    let value = environment
+        .compile_expression(&guarded)
+        .and_then(|compiled| compiled.eval(context));
+    value
+        .map(|value| value.is_true())
+        .map_err(|error| match error.detail() {
+            Some(detail) if detail.starts_with(REFUSAL) => {
+                Error(format!("`{}` {detail}", one_line(expression, 200)))
+            }
+            _ => Error::in_template(expression, &error),
+        })
 }
 
 fn check(value: Value, is_beside_number: bool) -> Result<Value, minijinja::Error> {
@@ -32,24 +38,48 @@ fn check(value: Value, is_beside_number: bool) -> Result<Value, minijinja::Error
         ValueKind::String => "a string and a number; the filters `int` and `float` convert one",
         _ => "a number and what is no number",
     };
-    Err(minijinja::Error::new(ErrorKind::InvalidOperation, format!("{REFUSAL}{what}")))
+    Err(minijinja::Error::new(
+        ErrorKind::InvalidOperation,
+        format!("{REFUSAL}{what}"),
+    ))
 }
 
 /// Puts a filter on what stands before each `<`, `<=`, `>` and `>=`, and on a plain path after it.
 fn guard(expression: &str) -> String {
     let is_of_path = |c: char| c.is_ascii_alphanumeric() || "_.".contains(c);
-    let is_number = |word: &str| word.trim_start_matches('-').starts_with(|c: char| c.is_ascii_digit());
-    let filter = |other: &str| if is_number(other) { " | _beside_number " } else { " | _beside_any " };
+    let is_number = |word: &str| {
+        word.trim_start_matches('-')
+            .starts_with(|c: char| c.is_ascii_digit())
+    };
+    let filter = |other: &str| {
+        if is_number(other) {
+            " | _beside_number "
+        } else {
+            " | _beside_any "
+        }
+    };
     let (mut guarded, mut rest) = (String::new(), expression);
     while let Some(place) = next_ordering(rest) {
         let (left, operator) = rest.split_at(place);
-        let (operator, right) = operator.split_at(if operator[1..].starts_with('=') { 2 } else { 1 });
+        let (operator, right) =
+            operator.split_at(if operator[1..].starts_with('=') { 2 } else { 1 });
         let right = right.trim_start();
         let (path, after) = right.split_at(right.find(|c| !is_of_path(c)).unwrap_or(right.len()));
         guarded.extend([left, filter(right), operator, " "]);
         rest = right;
-        if !path.is_empty() && !is_number(path) && !after.trim_start().starts_with(['(', '[', '|', '<', '>']) {
-            guarded.extend([path, filter(left.trim_end().rsplit(|c| !is_of_path(c)).next().unwrap_or_default())]);
+        if !path.is_empty()
+            && !is_number(path)
+            && !after.trim_start().starts_with(['(', '[', '|', '<', '>'])
+        {
+            guarded.extend([
+                path,
+                filter(
+                    left.trim_end()
+                        .rsplit(|c| !is_of_path(c))
+                        .next()
+                        .unwrap_or_default(),
+                ),
+            ]);
             rest = after;
         }
     }

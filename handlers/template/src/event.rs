@@ -61,9 +61,16 @@ mod tests {
     #[test]
     fn it_has_every_column_as_the_event_has_it_in_json() {
         let mut event = outboxd_contract::Event::default();
-        (event.event_id, event.source, event.metadata) = (i64::MAX, Some("shop".into()), r#"{"a": 1.50}"#.into());
-        let json = Shape::compile(r#""{{ event if true }}""#).unwrap().render(&event).unwrap();
+        (event.event_id, event.source, event.metadata) =
+            (i64::MAX, Some("shop".into()), r#"{"a": 1.50}"#.into());
+        let json = Shape::compile(r#""{{ event if true }}""#)
+            .unwrap()
+            .render(&event)
+            .unwrap();
         assert!(json.contains(r#""metadata":{"a":1.50}"#), "{json}");
-        assert_eq!(serde_json::from_str::<serde_json::Value>(&json).unwrap(), serde_json::to_value(&event).unwrap());
+        assert_eq!(
+            serde_json::from_str::<serde_json::Value>(&json).unwrap(),
+            serde_json::to_value(&event).unwrap()
+        );
     }
 }

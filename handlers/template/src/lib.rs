@@ -36,7 +36,10 @@ impl Error {
         let place = text::place(source, error);
         Self(match (error.kind(), error.detail()) {
             (ErrorKind::UndefinedError, _) => format!("{place} uses a value that is missing"),
-            (ErrorKind::SyntaxError | ErrorKind::UnknownFilter | ErrorKind::UnknownTest, Some(detail)) => {
+            (
+                ErrorKind::SyntaxError | ErrorKind::UnknownFilter | ErrorKind::UnknownTest,
+                Some(detail),
+            ) => {
                 format!("{place}: {detail}{}", advice(source, detail))
             }
             (kind, _) => format!("{place}: {kind}"),
@@ -46,10 +49,14 @@ impl Error {
 
 /// For the slips of people who know another language.
 fn advice(source: &str, detail: &str) -> String {
-    let invisible = source.chars().find(|c| c.is_whitespace() && !c.is_ascii() || matches!(c, '\u{200b}' | '\u{feff}'));
+    let invisible = source
+        .chars()
+        .find(|c| c.is_whitespace() && !c.is_ascii() || matches!(c, '\u{200b}' | '\u{feff}'));
     match (detail.starts_with("unexpected character"), invisible) {
         _ if detail.starts_with("unexpected `=`") => "; compare with ==".to_owned(),
-        (true, Some(character)) => format!("; it holds the invisible U+{:04X}", u32::from(character)),
+        (true, Some(character)) => {
+            format!("; it holds the invisible U+{:04X}", u32::from(character))
+        }
         (true, _) if source.contains(['&', '!']) => "; write `and`, `or` and `not`".to_owned(),
         (true, _) if source.contains("$.") => "; a path starts with `payload.`".to_owned(),
         _ => String::new(),
@@ -83,7 +90,10 @@ pub struct Shape {
 impl Shape {
     /// Compiles a shape from JSON text.
     pub fn compile(json: &str) -> Result<Self, Error> {
-        let mut shape = Self { parts: Vec::new(), templates: environment() };
+        let mut shape = Self {
+            parts: Vec::new(),
+            templates: environment(),
+        };
         shape.add(serde_json::from_str(json)?, 0)?;
         Ok(shape)
     }
@@ -114,30 +124,54 @@ impl Shape {
         Ok(output)
     }
 
-    fn evaluate(&self, part: &Part, source: &str, context: Value) -> Result<Value, minijinja::Error> {
+    fn evaluate(
+        &self,
+        part: &Part,
+        source: &str,
+        context: Value,
+    ) -> Result<Value, minijinja::Error> {
         match (part, lone_expression(source)) {
-            (Part::Value(_), Some(expression)) => self.templates.compile_expression(expression)?.eval(context),
-            _ => self.templates.get_template(source)?.render(context).map(Value::from),
+            (Part::Value(_), Some(expression)) => {
+                self.templates.compile_expression(expression)?.eval(context)
+            }
+            _ => self
+                .templates
+                .get_template(source)?
+                .render(context)
+                .map(Value::from),
         }
     }
 
     fn add(&mut self, json: &RawValue, depth: usize) -> Result<(), Error> {
         if depth > MAX_DEPTH {
-            return Err(Error(format!("the shape is nested more than {MAX_DEPTH} deep")));
+            return Err(Error(format!(
+                "the shape is nested more than {MAX_DEPTH} deep"
+            )));
         }
         let text = json.get();
         match text.as_bytes().first() {
             Some(b'{') => {
                 self.add_json("{");
-                for (index, (key, value)) in serde_json::from_str::<Members>(text)?.0.into_iter().enumerate() {
-                    self.add_json(&format!("{}{}:", if index == 0 { "" } else { "," }, serde_json::to_string(&key)?));
+                for (index, (key, value)) in serde_json::from_str::<Members>(text)?
+                    .0
+                    .into_iter()
+                    .enumerate()
+                {
+                    self.add_json(&format!(
+                        "{}{}:",
+                        if index == 0 { "" } else { "," },
+                        serde_json::to_string(&key)?
+                    ));
                     self.add(value, depth + 1)?;
                 }
                 self.add_json("}");
             }
             Some(b'[') => {
                 self.add_json("[");
-                for (index, item) in serde_json::from_str::<Vec<&RawValue>>(text)?.into_iter().enumerate() {
+                for (index, item) in serde_json::from_str::<Vec<&RawValue>>(text)?
+                    .into_iter()
+                    .enumerate()
+                {
                     self.add_json(if index == 0 { "" } else { "," });
                     self.add(item, depth + 1)?;
                 }
@@ -162,11 +196,12 @@ impl Shape {
         self.templates
             .add_template_owned(source.clone(), source.clone())
             .map_err(|error| Error::in_template(&source, &error))?;
-        self.parts.push(match lone_expression(&source).map(Path::parse) {
-            Some(Some(path)) => Part::Copy(path),
-            Some(None) => Part::Value(source),
-            None => Part::Text(source),
-        });
+        self.parts
+            .push(match lone_expression(&source).map(Path::parse) {
+                Some(Some(path)) => Part::Copy(path),
+                Some(None) => Part::Value(source),
+                None => Part::Text(source),
+            });
         Ok(())
     }
 }
@@ -174,12 +209,25 @@ impl Shape {
 /// The variables that a template reads, as dotted paths, or why it does not compile.
 pub fn variables(source: &str) -> Result<BTreeSet<String>, Error> {
     let environment = environment();
-    let template = environment.template_from_str(source).map_err(|error| Error::in_template(source, &error))?;
+    let template = environment
+        .template_from_str(source)
+        .map_err(|error| Error::in_template(source, &error))?;
     if let Some(name) = unknown_filter(&environment, source) {
-        return Err(Error(format!("`{}`: there is no filter `{name}`", outboxd_contract::one_line(source, 80))));
+        return Err(Error(format!(
+            "`{}`: there is no filter `{name}`",
+            outboxd_contract::one_line(source, 80)
+        )));
     }
-    let built_in = |path: &str| environment.globals().any(|(name, _)| path.split('.').next() == Some(name));
-    Ok(template.undeclared_variables(true).into_iter().filter(|path| !built_in(path)).collect())
+    let built_in = |path: &str| {
+        environment
+            .globals()
+            .any(|(name, _)| path.split('.').next() == Some(name))
+    };
+    Ok(template
+        .undeclared_variables(true)
+        .into_iter()
+        .filter(|path| !built_in(path))
+        .collect())
 }
 
 /// The fields that templates see under `event`.
@@ -203,8 +251,10 @@ pub fn lone_expression(source: &str) -> Option<&str> {
 }
 
 fn to_json(state: &State<'_, '_>, value: &Value) -> Result<String, minijinja::Error> {
-    let digits: Arc<Digits> =
-        state.lookup(values::DIGITS).and_then(|digits| digits.downcast_object()).unwrap_or_default();
+    let digits: Arc<Digits> = state
+        .lookup(values::DIGITS)
+        .and_then(|digits| digits.downcast_object())
+        .unwrap_or_default();
     let mut json = String::new();
     digits.write_json(value, &mut json, 0).map(|()| json)
 }
@@ -212,19 +262,27 @@ fn to_json(state: &State<'_, '_>, value: &Value) -> Result<String, minijinja::Er
 /// The first filter in a template that does not exist. The engine itself would notice only when it runs.
 fn unknown_filter<'a>(environment: &Environment<'_>, source: &'a str) -> Option<&'a str> {
     let tags = [("{{", "}}"), ("{%", "%}")].into_iter();
-    let insides = tags
-        .flat_map(|(open, close)| source.split(open).skip(1).filter_map(move |rest| Some(rest.split_once(close)?.0)));
+    let insides = tags.flat_map(|(open, close)| {
+        source
+            .split(open)
+            .skip(1)
+            .filter_map(move |rest| Some(rest.split_once(close)?.0))
+    });
     // With escapes or both kinds of quotes, splitting cannot tell code from strings, so that is left to the engine.
-    let plain = insides.filter(|inside| !(inside.contains('\\') || inside.contains('"') && inside.contains('\'')));
+    let plain = insides
+        .filter(|inside| !(inside.contains('\\') || inside.contains('"') && inside.contains('\'')));
     let code = plain.flat_map(|inside| inside.split(['"', '\'']).step_by(2));
-    let mut names =
-        code.flat_map(|code| code.split('|').skip(1)).filter_map(|rest| Some(path::split_name(rest.trim_start())?.0));
+    let mut names = code
+        .flat_map(|code| code.split('|').skip(1))
+        .filter_map(|rest| Some(path::split_name(rest.trim_start())?.0));
     let is_unknown = |name: &&str| {
         environment
             .render_str(&format!("{{{{ 1 | {name} }}}}"), ())
             .is_err_and(|error| error.kind() == ErrorKind::UnknownFilter)
     };
-    names.find(is_unknown).filter(|_| !source.contains("endraw"))
+    names
+        .find(is_unknown)
+        .filter(|_| !source.contains("endraw"))
 }
 
 fn environment() -> Environment<'static> {

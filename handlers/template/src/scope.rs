@@ -28,7 +28,12 @@ impl<'a> From<&'a Event> for Scope<'a> {
 impl<'a> Scope<'a> {
     /// `more` is a JSON object, whose members templates see beside `event` and `payload`.
     pub fn new(event: &'a Event, more: Option<&'a str>) -> Self {
-        Self { event, more, json: OnceCell::new(), variables: OnceCell::new() }
+        Self {
+            event,
+            more,
+            json: OnceCell::new(),
+            variables: OnceCell::new(),
+        }
     }
 
     pub(crate) fn more(&self) -> Result<&RawValue, Error> {
@@ -40,7 +45,10 @@ impl<'a> Scope<'a> {
     }
 
     pub(crate) fn json(&self) -> Result<&RawValue, Error> {
-        made(&self.json, || Ok(serde_json::value::to_raw_value(self.event)?)).map(|json| &**json)
+        made(&self.json, || {
+            Ok(serde_json::value::to_raw_value(self.event)?)
+        })
+        .map(|json| &**json)
     }
 
     pub(crate) fn variables(&self) -> Result<&(Value, Arc<Digits>), Error> {
@@ -49,5 +57,6 @@ impl<'a> Scope<'a> {
 }
 
 fn made<T>(cell: &OnceCell<T>, make: impl FnOnce() -> Result<T, Error>) -> Result<&T, Error> {
-    cell.get().map_or_else(|| make().map(|value| cell.get_or_init(|| value)), Ok)
+    cell.get()
+        .map_or_else(|| make().map(|value| cell.get_or_init(|| value)), Ok)
 }

@@ -4,42 +4,62 @@ fn render(shape: &str, payload: &str) -> Result<String, String> {
     let mut event = Event::default();
     event.aggregate_id = "42".into();
     event.payload = payload.into();
-    Shape::compile(shape).and_then(|shape| shape.render(&event)).map_err(|error| error.to_string())
+    Shape::compile(shape)
+        .and_then(|shape| shape.render(&event))
+        .map_err(|error| error.to_string())
 }
 
 #[test]
 fn a_lone_path_keeps_its_type_and_every_digit() {
-    let payload = r#"{"a": [{"b c": 19.90}], "big": 18446744073709551617, "huge": 1e400, "no": null}"#;
+    let payload =
+        r#"{"a": [{"b c": 19.90}], "big": 18446744073709551617, "huge": 1e400, "no": null}"#;
     let shape = r#"{"z": "{{ payload.a[0]['b c'] }}", "y": ["{{payload.big}}", "{{ payload.huge }}"],
                     "id": "{{ event.aggregate_id }}", "no": "{{ payload.no }}", "fixed": 1.50}"#;
-    let expected = r#"{"z":19.90,"y":[18446744073709551617,1e400],"id":"42","no":null,"fixed":1.50}"#;
+    let expected =
+        r#"{"z":19.90,"y":[18446744073709551617,1e400],"id":"42","no":null,"fixed":1.50}"#;
     assert_eq!(render(shape, payload).unwrap(), expected);
 }
 
 #[test]
 fn text_shows_numbers_as_published_and_still_compares_them() {
     let payload = r#"{"price": 19.90, "long": 0.123456789012345678901234567891, "ok": true}"#;
-    let shape =
-        r#""{{ payload.price }} {{ payload.long }} {{ payload.ok }}{% if payload.price > 10 %} dear{% endif %}""#;
-    assert_eq!(render(shape, payload).unwrap(), r#""19.90 0.123456789012345678901234567891 true dear""#);
+    let shape = r#""{{ payload.price }} {{ payload.long }} {{ payload.ok }}{% if payload.price > 10 %} dear{% endif %}""#;
+    assert_eq!(
+        render(shape, payload).unwrap(),
+        r#""19.90 0.123456789012345678901234567891 true dear""#
+    );
 }
 
 #[test]
 fn a_lone_expression_keeps_its_type() {
     let shape = r#"["{{ payload.n * 2 }}", "{{ payload.none | default(none) }}", "{{ payload.p | default(0) }}", "{{ payload.n | string }}"]"#;
-    assert_eq!(render(shape, r#"{"n": 21, "p": 19.90}"#).unwrap(), r#"[42,null,19.90,"21"]"#);
+    assert_eq!(
+        render(shape, r#"{"n": 21, "p": 19.90}"#).unwrap(),
+        r#"[42,null,19.90,"21"]"#
+    );
 }
 
 #[test]
 fn the_events_text_stays_text() {
-    let rendered = render(r#"{"a": "<{{ payload.s }}>"}"#, r#"{"s": "\", \"b\": \"{{ 1 + 1 }}\n"}"#).unwrap();
+    let rendered = render(
+        r#"{"a": "<{{ payload.s }}>"}"#,
+        r#"{"s": "\", \"b\": \"{{ 1 + 1 }}\n"}"#,
+    )
+    .unwrap();
     assert_eq!(rendered, r#"{"a":"<\", \"b\": \"{{ 1 + 1 }}\n>"}"#);
 }
 
 #[test]
 fn a_missing_value_is_an_error_that_names_it() {
-    for shape in [r#""{{ payload.gone }}""#, r#""x {{ payload.gone }}""#, r#""{{ [payload.gone] }}""#] {
-        assert!(render(shape, "{}").unwrap_err().contains("payload.gone"), "{shape}");
+    for shape in [
+        r#""{{ payload.gone }}""#,
+        r#""x {{ payload.gone }}""#,
+        r#""{{ [payload.gone] }}""#,
+    ] {
+        assert!(
+            render(shape, "{}").unwrap_err().contains("payload.gone"),
+            "{shape}"
+        );
     }
 }
 
@@ -48,7 +68,11 @@ fn deep_payloads_are_copied_by_a_path_and_refused_by_an_expression() {
     let deep = format!("{}1{}", "[".repeat(5000), "]".repeat(5000));
     let payload = format!(r#"{{"deep": {deep}}}"#);
     assert_eq!(render(r#""{{ payload.deep }}""#, &payload).unwrap(), deep);
-    assert!(render(r#""x{{ payload.deep }}""#, &payload).unwrap_err().contains("nested more than 128"));
+    assert!(
+        render(r#""x{{ payload.deep }}""#, &payload)
+            .unwrap_err()
+            .contains("nested more than 128")
+    );
 }
 
 #[test]
@@ -60,14 +84,19 @@ fn a_runaway_template_is_stopped() {
 #[test]
 fn tojson_keeps_every_digit() {
     let payload = r#"{"a":19.90,"b":1234567890123456789012345678901234567890123}"#;
-    assert_eq!(render(r#""{{ payload | tojson }}""#, payload).unwrap(), serde_json::to_string(payload).unwrap());
+    assert_eq!(
+        render(r#""{{ payload | tojson }}""#, payload).unwrap(),
+        serde_json::to_string(payload).unwrap()
+    );
 }
 
 #[test]
 fn a_condition_orders_only_what_has_an_order() {
     let mut event = Event::default();
-    event.payload = r#"{"n": 5, "no": null, "s": "5", "list": [1], "day": "2026-01-02", "odd": "a>'b"}"#.into();
-    let decide = |expression| is_true(expression, &(&event).into()).map_err(|error| error.to_string());
+    event.payload =
+        r#"{"n": 5, "no": null, "s": "5", "list": [1], "day": "2026-01-02", "odd": "a>'b"}"#.into();
+    let decide =
+        |expression| is_true(expression, &(&event).into()).map_err(|error| error.to_string());
     for expression in [
         "payload.n>4 and 4.5 <= payload.n and payload.n > -1 and 1 < payload.n < 9",
         "payload.n - 1 < payload.n and payload.list | length >= 1 and 2 > payload.list[0]",
@@ -77,9 +106,18 @@ fn a_condition_orders_only_what_has_an_order() {
     ] {
         assert_eq!(decide(expression), Ok(true), "{expression}");
     }
-    for expression in
-        ["payload.no > 1", "1 < payload.no", "payload.s > 1", "1 >= payload.list", "payload.n > payload.no"]
-    {
-        assert!(decide(expression).unwrap_err().starts_with(&format!("`{expression}` cannot order ")), "{expression}");
+    for expression in [
+        "payload.no > 1",
+        "1 < payload.no",
+        "payload.s > 1",
+        "1 >= payload.list",
+        "payload.n > payload.no",
+    ] {
+        assert!(
+            decide(expression)
+                .unwrap_err()
+                .starts_with(&format!("`{expression}` cannot order ")),
+            "{expression}"
+        );
     }
 }

@@ -8,7 +8,11 @@ use crate::path::Path;
 use crate::{Error, MAX_OUTPUT, Scope, environment, is_template, to_json};
 
 const NAME: &str = "template";
-const RESERVED_IN_URL: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+const RESERVED_IN_URL: &AsciiSet = &NON_ALPHANUMERIC
+    .remove(b'-')
+    .remove(b'.')
+    .remove(b'_')
+    .remove(b'~');
 
 /// How a value is put into the text. The filter `safe` turns it off.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -33,7 +37,10 @@ impl Text {
     /// Compiles `source`.
     pub fn compile(source: &str, escape: Escape) -> Result<Self, Error> {
         if !is_template(source) {
-            return Ok(Self { source: source.to_owned(), templates: None });
+            return Ok(Self {
+                source: source.to_owned(),
+                templates: None,
+            });
         }
         let mut templates = environment();
         if escape != Escape::None {
@@ -50,7 +57,9 @@ impl Text {
                 None => to_json(state, value)?,
             };
             Ok(match escape {
-                Escape::Url if !value.is_safe() => write!(output, "{}", utf8_percent_encode(&text, RESERVED_IN_URL)),
+                Escape::Url if !value.is_safe() => {
+                    write!(output, "{}", utf8_percent_encode(&text, RESERVED_IN_URL))
+                }
                 Escape::Html if !value.is_safe() => output.write_str(&escape_html(&text)),
                 _ => output.write_str(&text),
             }?)
@@ -58,8 +67,13 @@ impl Text {
         if escape == Escape::Url {
             templates.add_filter("urlencode", |value: Value| value);
         }
-        templates.add_template_owned(NAME, source.to_owned()).map_err(|error| Error::in_template(source, &error))?;
-        Ok(Self { source: source.to_owned(), templates: Some(Box::new(templates)) })
+        templates
+            .add_template_owned(NAME, source.to_owned())
+            .map_err(|error| Error::in_template(source, &error))?;
+        Ok(Self {
+            source: source.to_owned(),
+            templates: Some(Box::new(templates)),
+        })
     }
 
     /// The template as it was written.
@@ -74,18 +88,32 @@ impl Text {
 
     /// The same, where several templates read one event.
     pub fn render_in(&self, scope: &Scope<'_>) -> Result<String, Error> {
-        let Some(templates) = &self.templates else { return Ok(self.source.clone()) };
-        let template = templates.get_template(NAME).map_err(|error| Error::in_template(&self.source, &error))?;
+        let Some(templates) = &self.templates else {
+            return Ok(self.source.clone());
+        };
+        let template = templates
+            .get_template(NAME)
+            .map_err(|error| Error::in_template(&self.source, &error))?;
         let mut output = Bounded(Vec::new());
-        let Err(error) = template.render_captured_to(scope.variables()?.0.clone(), &mut output).map(drop) else {
+        let Err(error) = template
+            .render_captured_to(scope.variables()?.0.clone(), &mut output)
+            .map(drop)
+        else {
             return Ok(String::from_utf8_lossy(&output.0).into_owned());
         };
         let line = line_of(&self.source, &error);
-        let mut used: Vec<String> =
-            template.undeclared_variables(true).into_iter().filter(|path| line.contains(path)).collect();
+        let mut used: Vec<String> = template
+            .undeclared_variables(true)
+            .into_iter()
+            .filter(|path| line.contains(path))
+            .collect();
         used.sort();
         used.retain(|path| {
-            Path::parse(path).is_some_and(|path| path.find(scope).ok().is_none_or(|value| value.get() == "null"))
+            Path::parse(path).is_some_and(|path| {
+                path.find(scope)
+                    .ok()
+                    .is_none_or(|value| value.get() == "null")
+            })
         });
         Err(match error.kind() {
             ErrorKind::WriteFailure => Error("the result is over 8 MiB".to_owned()),
@@ -96,7 +124,10 @@ impl Text {
 }
 
 fn line_of<'a>(source: &'a str, error: &minijinja::Error) -> &'a str {
-    error.line().and_then(|number| source.lines().nth(number.checked_sub(1)?)).unwrap_or(source)
+    error
+        .line()
+        .and_then(|number| source.lines().nth(number.checked_sub(1)?))
+        .unwrap_or(source)
 }
 
 /// Where in a template an error is: all of a short one, and one line of a long one.
@@ -108,9 +139,17 @@ pub(crate) fn place(source: &str, error: &minijinja::Error) -> String {
 }
 
 fn escape_html(text: &str) -> String {
-    [('&', "&amp;"), ('<', "&lt;"), ('>', "&gt;"), ('"', "&quot;"), ('\'', "&#39;")]
-        .into_iter()
-        .fold(text.to_owned(), |text, (character, entity)| text.replace(character, entity))
+    [
+        ('&', "&amp;"),
+        ('<', "&lt;"),
+        ('>', "&gt;"),
+        ('"', "&quot;"),
+        ('\'', "&#39;"),
+    ]
+    .into_iter()
+    .fold(text.to_owned(), |text, (character, entity)| {
+        text.replace(character, entity)
+    })
 }
 
 struct Bounded(Vec<u8>);
@@ -134,20 +173,40 @@ mod tests {
 
     fn render(source: &str, escape: Escape) -> Result<String, String> {
         let mut event = Event::default();
-        event.payload = r#"{"name": "<b>Zoë & 'co'/x", "price": 19.90, "items": [{}], "nick": null}"#.to_owned();
-        Text::compile(source, escape).and_then(|text| text.render(&event)).map_err(|error| error.to_string())
+        event.payload =
+            r#"{"name": "<b>Zoë & 'co'/x", "price": 19.90, "items": [{}], "nick": null}"#
+                .to_owned();
+        Text::compile(source, escape)
+            .and_then(|text| text.render(&event))
+            .map_err(|error| error.to_string())
     }
 
     #[test]
     fn a_value_is_escaped_once_for_its_place() {
         let html = "&lt;b&gt;Zoë &amp; &#39;co&#39;/x";
         for (source, escape, expected) in [
-            ("{{ payload.name }} {{ payload.price }}", Escape::None, "<b>Zoë & 'co'/x 19.90"),
-            ("{{ 's' if false }}{{ payload.nick or 'you' }}", Escape::None, "you"),
+            (
+                "{{ payload.name }} {{ payload.price }}",
+                Escape::None,
+                "<b>Zoë & 'co'/x 19.90",
+            ),
+            (
+                "{{ 's' if false }}{{ payload.nick or 'you' }}",
+                Escape::None,
+                "you",
+            ),
             ("{{ payload.name }}", Escape::Html, html),
-            ("{% macro m(x) %}{{ x }}{% endmacro %}{{ m(payload.name) }}", Escape::Html, html),
+            (
+                "{% macro m(x) %}{{ x }}{% endmacro %}{{ m(payload.name) }}",
+                Escape::Html,
+                html,
+            ),
             ("{{ payload.name | safe }}", Escape::Html, "<b>Zoë & 'co'/x"),
-            ("/a/{{ payload.name | urlencode }}", Escape::Url, "/a/%3Cb%3EZo%C3%AB%20%26%20%27co%27%2Fx"),
+            (
+                "/a/{{ payload.name | urlencode }}",
+                Escape::Url,
+                "/a/%3Cb%3EZo%C3%AB%20%26%20%27co%27%2Fx",
+            ),
         ] {
             assert_eq!(render(source, escape).unwrap(), expected);
         }
@@ -155,12 +214,28 @@ mod tests {
 
     #[test]
     fn an_error_names_the_value_or_the_line() {
-        let missing = render("{{ payload.a | default('') }}\nHi {{ payload.nam }}", Escape::Html);
+        let missing = render(
+            "{{ payload.a | default('') }}\nHi {{ payload.nam }}",
+            Escape::Html,
+        );
         assert_eq!(missing.unwrap_err(), "the event has no `payload.nam`");
-        assert_eq!(render("/{{ payload.nick }}", Escape::Url).unwrap_err(), "the event has no `payload.nick`");
-        let in_a_loop = render("{% for item in payload.items %}\n{{ item.sku }}\n{% endfor %}", Escape::None);
-        assert!(in_a_loop.unwrap_err().starts_with("line 2, `{{ item.sku }}` uses a value"));
-        let endless = render("{% for _ in range(9000) %}{{ 'x' * 1000 }}{% endfor %}", Escape::None);
+        assert_eq!(
+            render("/{{ payload.nick }}", Escape::Url).unwrap_err(),
+            "the event has no `payload.nick`"
+        );
+        let in_a_loop = render(
+            "{% for item in payload.items %}\n{{ item.sku }}\n{% endfor %}",
+            Escape::None,
+        );
+        assert!(
+            in_a_loop
+                .unwrap_err()
+                .starts_with("line 2, `{{ item.sku }}` uses a value")
+        );
+        let endless = render(
+            "{% for _ in range(9000) %}{{ 'x' * 1000 }}{% endfor %}",
+            Escape::None,
+        );
         assert_eq!(endless.unwrap_err(), "the result is over 8 MiB");
     }
 }

@@ -49,22 +49,45 @@ impl Object for Digits {}
 
 /// A JSON column of an event.
 pub(crate) fn object(text: &str) -> Result<&RawValue, Error> {
-    Ok(serde_json::from_str(if text.is_empty() { "{}" } else { text })?)
+    Ok(serde_json::from_str(if text.is_empty() {
+        "{}"
+    } else {
+        text
+    })?)
 }
 
 /// The variables of a template, from the event and any more as JSON.
 pub(crate) fn scope(event: &Event, more: &RawValue) -> Result<(Value, Arc<Digits>), Error> {
     let mut digits = Digits::default();
     let mut read = |text| digits.read(object(text)?, 1);
-    let (payload, metadata, actor_metadata) =
-        (read(&event.payload)?, read(&event.metadata)?, read(&event.actor_metadata)?);
-    let event =
-        Value::from_object(Columns { event: event.clone(), payload: payload.clone(), metadata, actor_metadata });
+    let (payload, metadata, actor_metadata) = (
+        read(&event.payload)?,
+        read(&event.metadata)?,
+        read(&event.actor_metadata)?,
+    );
+    let event = Value::from_object(Columns {
+        event: event.clone(),
+        payload: payload.clone(),
+        metadata,
+        actor_metadata,
+    });
     let more = serde_json::from_str::<Members>(more.get())?.0.into_iter();
-    let more = more.map(|(name, json)| Ok((name, digits.read(json, 0)?))).collect::<Result<Vec<_>, Error>>()?;
+    let more = more
+        .map(|(name, json)| Ok((name, digits.read(json, 0)?)))
+        .collect::<Result<Vec<_>, Error>>()?;
     let digits = Arc::new(digits);
-    let variables = [("event", event), ("payload", payload), (DIGITS, Value::from_dyn_object(Arc::clone(&digits)))];
-    Ok((Value::from_pairs(more.into_iter().chain(variables.map(|(name, value)| (name.to_owned(), value)))), digits))
+    let variables = [
+        ("event", event),
+        ("payload", payload),
+        (DIGITS, Value::from_dyn_object(Arc::clone(&digits))),
+    ];
+    Ok((
+        Value::from_pairs(
+            more.into_iter()
+                .chain(variables.map(|(name, value)| (name.to_owned(), value))),
+        ),
+        digits,
+    ))
 }
 
 impl Digits {
@@ -83,7 +106,11 @@ impl Digits {
             }
             Some(b'[') => {
                 let items = serde_json::from_str::<Vec<&RawValue>>(text)?.into_iter();
-                Value::from(items.map(|item| self.read(item, depth + 1)).collect::<Result<Vec<_>, _>>()?)
+                Value::from(
+                    items
+                        .map(|item| self.read(item, depth + 1))
+                        .collect::<Result<Vec<_>, _>>()?,
+                )
             }
             Some(b'"') => Value::from(serde_json::from_str::<String>(text)?),
             Some(b't' | b'f') => Value::from(text == "true"),
@@ -97,12 +124,20 @@ impl Digits {
             return i64::try_from(whole).map_or_else(|_| Value::from(whole), Value::from);
         }
         let float: f64 = text.parse().unwrap_or(f64::NAN);
-        let spelling = self.0.entry(float.to_bits()).or_insert_with(|| Some(text.to_owned()));
+        let spelling = self
+            .0
+            .entry(float.to_bits())
+            .or_insert_with(|| Some(text.to_owned()));
         spelling.take_if(|known| known != text);
         Value::from(float)
     }
 
-    pub(crate) fn write_json(&self, value: &Value, output: &mut String, depth: usize) -> Result<(), minijinja::Error> {
+    pub(crate) fn write_json(
+        &self,
+        value: &Value,
+        output: &mut String,
+        depth: usize,
+    ) -> Result<(), minijinja::Error> {
         if depth > MAX_DEPTH || output.len() > MAX_OUTPUT {
             return Err(ErrorKind::BadSerialization.into());
         }
@@ -138,7 +173,9 @@ impl Digits {
         let float = f64::try_from(value.clone())?;
         let spelling = self.0.get(&float.to_bits()).cloned().flatten();
         let shortest = || serde_json::Number::from_f64(float).map(|number| number.to_string());
-        spelling.or_else(shortest).ok_or_else(|| ErrorKind::BadSerialization.into())
+        spelling
+            .or_else(shortest)
+            .ok_or_else(|| ErrorKind::BadSerialization.into())
     }
 }
 

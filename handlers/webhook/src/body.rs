@@ -5,8 +5,14 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Serialize;
 
 /// What a CloudEvents `source`, which is a URI reference, cannot hold as it is.
-const NOT_IN_URI: &AsciiSet =
-    &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~').remove(b'/').remove(b':').remove(b'@');
+const NOT_IN_URI: &AsciiSet = &NON_ALPHANUMERIC
+    .remove(b'-')
+    .remove(b'.')
+    .remove(b'_')
+    .remove(b'~')
+    .remove(b'/')
+    .remove(b':')
+    .remove(b'@');
 
 /// The envelope around the data.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -53,11 +59,19 @@ impl Format {
 
 fn cloud_event(dispatch: &Dispatch) -> CloudEvent<'_> {
     let event = &dispatch.event;
-    let source = event.source.as_deref().filter(|source| !source.is_empty()).unwrap_or("outboxd");
+    let source = event
+        .source
+        .as_deref()
+        .filter(|source| !source.is_empty())
+        .unwrap_or("outboxd");
     CloudEvent {
         specversion: "1.0",
         // A receiver may drop what has a known id, and all the calls of a run have one event.
-        id: if dispatch.step.is_some() { dispatch.uid } else { event.uid },
+        id: if dispatch.step.is_some() {
+            dispatch.uid
+        } else {
+            event.uid
+        },
         source: utf8_percent_encode(source, NOT_IN_URI).to_string(),
         r#type: &event.event_type,
         subject: &event.aggregate_id,

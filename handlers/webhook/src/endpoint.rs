@@ -42,24 +42,50 @@ pub enum EndpointError {
 
 impl Endpoint {
     /// An endpoint at `url`. A user name and password in it are sent as basic authentication.
-    pub fn new(url: &str, secrets: Vec<Secret>, format: Format, timeout: Duration) -> Result<Self, EndpointError> {
-        let mut url =
-            Url::parse(url).ok().filter(|url| matches!(url.scheme(), "http" | "https")).ok_or(EndpointError::Url)?;
+    pub fn new(
+        url: &str,
+        secrets: Vec<Secret>,
+        format: Format,
+        timeout: Duration,
+    ) -> Result<Self, EndpointError> {
+        let mut url = Url::parse(url)
+            .ok()
+            .filter(|url| matches!(url.scheme(), "http" | "https"))
+            .ok_or(EndpointError::Url)?;
         let decoded = |text: &str| percent_decode_str(text).decode_utf8_lossy().into_owned();
-        let (user, password) = (decoded(url.username()), decoded(url.password().unwrap_or_default()));
-        url.set_username("").and(url.set_password(None)).map_err(|()| EndpointError::Url)?;
+        let (user, password) = (
+            decoded(url.username()),
+            decoded(url.password().unwrap_or_default()),
+        );
+        url.set_username("")
+            .and(url.set_password(None))
+            .map_err(|()| EndpointError::Url)?;
 
         let mut confidential = Confidential::default();
         confidential.extend(secrets.iter().map(|secret| &secret.encoded));
-        confidential.extend([url.path(), url.query().unwrap_or_default(), &user, &password]);
+        confidential.extend([
+            url.path(),
+            url.query().unwrap_or_default(),
+            &user,
+            &password,
+        ]);
         confidential.extend(url.query_pairs().map(|(_, value)| value.into_owned()));
         // A long segment is likely a token, and a receiver may quote it without the rest of the path.
         confidential.extend(url.path().split('/').filter(|segment| segment.len() >= 16));
 
-        let mut endpoint = Self { url, headers: HeaderMap::new(), secrets, format, timeout, confidential };
+        let mut endpoint = Self {
+            url,
+            headers: HeaderMap::new(),
+            secrets,
+            format,
+            timeout,
+            confidential,
+        };
         if !(user.is_empty() && password.is_empty()) {
-            endpoint
-                .set_header("authorization", &format!("Basic {}", STANDARD.encode(format!("{user}:{password}"))))?;
+            endpoint.set_header(
+                "authorization",
+                &format!("Basic {}", STANDARD.encode(format!("{user}:{password}"))),
+            )?;
         }
         Ok(endpoint)
     }
@@ -69,18 +95,32 @@ impl Endpoint {
         let (name, header) = Self::check_header(name, value)?;
         self.headers.insert(name, header);
         // The last word too: the token of "Bearer TOKEN".
-        self.confidential.extend([value.trim()].into_iter().chain(value.split_whitespace().last()));
+        self.confidential.extend(
+            [value.trim()]
+                .into_iter()
+                .chain(value.split_whitespace().last()),
+        );
         Ok(())
     }
 
     /// The header that [`Self::set_header`] would add, or why it would refuse.
-    pub fn check_header(name: &str, value: &str) -> Result<(HeaderName, HeaderValue), EndpointError> {
+    pub fn check_header(
+        name: &str,
+        value: &str,
+    ) -> Result<(HeaderName, HeaderValue), EndpointError> {
         let name = HeaderName::try_from(name).map_err(|_| EndpointError::HeaderName)?;
-        let protocol = [header::CONTENT_LENGTH, header::TRANSFER_ENCODING, header::CONNECTION];
-        if protocol.contains(&name) || [crate::ID, crate::TIMESTAMP, crate::SIGNATURE].contains(&name) {
+        let protocol = [
+            header::CONTENT_LENGTH,
+            header::TRANSFER_ENCODING,
+            header::CONNECTION,
+        ];
+        if protocol.contains(&name)
+            || [crate::ID, crate::TIMESTAMP, crate::SIGNATURE].contains(&name)
+        {
             return Err(EndpointError::Reserved);
         }
-        let mut value = HeaderValue::try_from(value.trim()).map_err(|_| EndpointError::HeaderValue)?;
+        let mut value =
+            HeaderValue::try_from(value.trim()).map_err(|_| EndpointError::HeaderValue)?;
         value.set_sensitive(true);
         Ok((name, value))
     }
@@ -97,10 +137,25 @@ mod tests {
 
     #[test]
     fn a_secret_is_struck_out_however_it_is_escaped() {
-        let mut endpoint =
-            Endpoint::new("http://h/hooks/T1/t%C3%B6k", Vec::new(), Format::Standard, Duration::ZERO).unwrap();
-        endpoint.set_header("authorization", "Bearer ab/cd+ef=").unwrap();
-        let echoes = [r"\/hooks\/T1\/t%C3%B6k", r"ab\/cd\u002Bef\u003d", "ab%2Fcd%2Bef%3D", "ab&#x2F;cd&#43;ef&#61;"];
-        assert_eq!(echoes.map(|echo| endpoint.confidential.redact(echo)), ["[redacted]"; 4]);
+        let mut endpoint = Endpoint::new(
+            "http://h/hooks/T1/t%C3%B6k",
+            Vec::new(),
+            Format::Standard,
+            Duration::ZERO,
+        )
+        .unwrap();
+        endpoint
+            .set_header("authorization", "Bearer ab/cd+ef=")
+            .unwrap();
+        let echoes = [
+            r"\/hooks\/T1\/t%C3%B6k",
+            r"ab\/cd\u002Bef\u003d",
+            "ab%2Fcd%2Bef%3D",
+            "ab&#x2F;cd&#43;ef&#61;",
+        ];
+        assert_eq!(
+            echoes.map(|echo| endpoint.confidential.redact(echo)),
+            ["[redacted]"; 4]
+        );
     }
 }

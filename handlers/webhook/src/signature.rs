@@ -37,10 +37,22 @@ impl FromStr for Secret {
     type Err = SecretError;
 
     fn from_str(text: &str) -> Result<Self, SecretError> {
-        let encoded = text.trim().strip_prefix("whsec_").ok_or(SecretError::Prefix)?.trim_end_matches('=');
-        let key = STANDARD_NO_PAD.decode(encoded).map_err(|_| SecretError::Encoding)?;
-        let keyed = Hmac::new_from_slice(&key).ok().filter(|_| key.len() >= MIN_KEY_BYTES).ok_or(SecretError::Short)?;
-        Ok(Self { keyed, encoded: encoded.to_owned() })
+        let encoded = text
+            .trim()
+            .strip_prefix("whsec_")
+            .ok_or(SecretError::Prefix)?
+            .trim_end_matches('=');
+        let key = STANDARD_NO_PAD
+            .decode(encoded)
+            .map_err(|_| SecretError::Encoding)?;
+        let keyed = Hmac::new_from_slice(&key)
+            .ok()
+            .filter(|_| key.len() >= MIN_KEY_BYTES)
+            .ok_or(SecretError::Short)?;
+        Ok(Self {
+            keyed,
+            encoded: encoded.to_owned(),
+        })
     }
 }
 
@@ -48,13 +60,17 @@ impl Secret {
     /// Whether any signature in a `webhook-signature` header is this key's. Each is compared in constant time.
     pub fn verifies(&self, header: &str, id: &str, timestamp: &str, body: &[u8]) -> bool {
         let mac = self.over(id, timestamp, body);
-        let mut signatures = header.split_whitespace().filter_map(|one| STANDARD.decode(one.strip_prefix("v1,")?).ok());
+        let mut signatures = header
+            .split_whitespace()
+            .filter_map(|one| STANDARD.decode(one.strip_prefix("v1,")?).ok());
         signatures.any(|signature| mac.clone().verify_slice(&signature).is_ok())
     }
 
     fn over(&self, id: &str, timestamp: &str, body: &[u8]) -> Hmac<Sha256> {
         let mut mac = self.keyed.clone();
-        [id.as_bytes(), b".", timestamp.as_bytes(), b".", body].iter().for_each(|part| mac.update(part));
+        [id.as_bytes(), b".", timestamp.as_bytes(), b".", body]
+            .iter()
+            .for_each(|part| mac.update(part));
         mac
     }
 }
@@ -70,7 +86,10 @@ pub(crate) fn sign(secrets: &[Secret], id: &str, timestamp: &str, body: &[u8]) -
     let mut header = String::with_capacity(48 * secrets.len());
     for secret in secrets {
         header.push_str(if header.is_empty() { "v1," } else { " v1," });
-        STANDARD.encode_string(secret.over(id, timestamp, body).finalize().into_bytes(), &mut header);
+        STANDARD.encode_string(
+            secret.over(id, timestamp, body).finalize().into_bytes(),
+            &mut header,
+        );
     }
     header
 }
@@ -82,14 +101,22 @@ mod tests {
     #[test]
     fn the_signature_equals_the_standard_webhooks_test_vector() {
         let secret = "whsec_MfKQ9r8GKYqrTwjUPD8ILPZIo2LaLaSw".parse().unwrap();
-        let header = sign(&[secret], "msg_p5jXN8AQM9LWM0D4loKWxJek", "1614265330", br#"{"test": 2432232314}"#);
+        let header = sign(
+            &[secret],
+            "msg_p5jXN8AQM9LWM0D4loKWxJek",
+            "1614265330",
+            br#"{"test": 2432232314}"#,
+        );
         assert_eq!(header, "v1,g0hM9SsE+OTPJTGt/tmIKtSyZlE3uFJELVlNIOLJ1OE=");
     }
 
     #[test]
     fn a_bad_secret_is_told_apart_by_its_cause() {
         let error = |text: &str| text.parse::<Secret>().unwrap_err();
-        assert_eq!(error("MfKQ9r8GKYqrTwjUPD8ILPZIo2LaLaSw"), SecretError::Prefix);
+        assert_eq!(
+            error("MfKQ9r8GKYqrTwjUPD8ILPZIo2LaLaSw"),
+            SecretError::Prefix
+        );
         assert_eq!(error("whsec_not base64!"), SecretError::Encoding);
         assert_eq!(error("whsec_c2hvcnQ="), SecretError::Short);
     }

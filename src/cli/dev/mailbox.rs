@@ -32,11 +32,28 @@ impl Mailbox {
             return Ok(None);
         }
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
-        let (host, port) = (Ipv4Addr::LOCALHOST.to_string(), listener.local_addr()?.port());
-        config.relay = Some(Relay { host, port, tls: Tls::None, authorities: None, login: None });
-        config.email.from = config.email.from.take().or(outboxd_email::Mailbox::parse("dev@outboxd.invalid").ok());
-        let folder = std::env::temp_dir().join(format!("outboxd-mail-{}", uuid::Uuid::new_v4().simple()));
-        Ok(Some(Self { _server: AbortOnDropHandle::new(tokio::spawn(serve(listener, folder.clone()))), folder }))
+        let (host, port) = (
+            Ipv4Addr::LOCALHOST.to_string(),
+            listener.local_addr()?.port(),
+        );
+        config.relay = Some(Relay {
+            host,
+            port,
+            tls: Tls::None,
+            authorities: None,
+            login: None,
+        });
+        config.email.from = config
+            .email
+            .from
+            .take()
+            .or(outboxd_email::Mailbox::parse("dev@outboxd.invalid").ok());
+        let folder =
+            std::env::temp_dir().join(format!("outboxd-mail-{}", uuid::Uuid::new_v4().simple()));
+        Ok(Some(Self {
+            _server: AbortOnDropHandle::new(tokio::spawn(serve(listener, folder.clone()))),
+            folder,
+        }))
     }
 }
 
@@ -55,7 +72,8 @@ async fn serve(listener: TcpListener, folder: PathBuf) {
 }
 
 async fn converse(stream: TcpStream, folder: PathBuf) -> io::Result<()> {
-    let (mut stream, mut recipients, mut reply) = (BufReader::new(stream), Vec::new(), "220 outboxd dev");
+    let (mut stream, mut recipients, mut reply) =
+        (BufReader::new(stream), Vec::new(), "220 outboxd dev");
     loop {
         stream.write_all(format!("{reply}\r\n").as_bytes()).await?;
         let line = read_line(&mut stream, 4096).await?;
@@ -74,11 +92,20 @@ async fn converse(stream: TcpStream, folder: PathBuf) -> io::Result<()> {
                     }
                 }
                 let file = folder.join(format!("{:08x}.eml", fastrand::u32(..)));
-                std::fs::DirBuilder::new().recursive(true).mode(0o700).create(&folder)?;
+                std::fs::DirBuilder::new()
+                    .recursive(true)
+                    .mode(0o700)
+                    .create(&folder)?;
                 tokio::fs::write(&file, &mail).await?;
-                let heading = format!("{} mailed    {}", chrono::Utc::now().format("%H:%M:%SZ"), recipients.join(", "));
-                let lines =
-                    [heading].into_iter().chain(summary(&mail)).chain([format!("(all of it: {})", file.display())]);
+                let heading = format!(
+                    "{} mailed    {}",
+                    chrono::Utc::now().format("%H:%M:%SZ"),
+                    recipients.join(", ")
+                );
+                let lines = [heading]
+                    .into_iter()
+                    .chain(summary(&mail))
+                    .chain([format!("(all of it: {})", file.display())]);
                 // The feed notices a closed standard output.
                 let _ = output::line(lines.collect::<Vec<_>>().join(&format!("\n{:20}", "")));
             }
@@ -90,22 +117,49 @@ async fn converse(stream: TcpStream, folder: PathBuf) -> io::Result<()> {
 async fn read_line(stream: &mut BufReader<TcpStream>, limit: u64) -> io::Result<String> {
     let mut line = String::new();
     stream.take(limit).read_line(&mut line).await?;
-    if line.ends_with('\n') { Ok(line) } else { Err(io::ErrorKind::UnexpectedEof.into()) }
+    if line.ends_with('\n') {
+        Ok(line)
+    } else {
+        Err(io::ErrorKind::UnexpectedEof.into())
+    }
 }
 
 /// The subject and the start of the text, of a mail as outboxd writes it.
 fn summary(mail: &str) -> Vec<String> {
-    let head = mail.split("\r\n\r\n").next().unwrap_or_default().replace("\r\n ", " ");
-    let subject = head.lines().find_map(|line| line.strip_prefix("Subject: ")).unwrap_or_default();
-    let decode = |word: &str| STANDARD.decode(word.strip_prefix("=?utf-8?b?")?.strip_suffix("?=")?).ok();
-    let subject =
-        subject.split(' ').map(decode).collect::<Option<Vec<_>>>().map_or(subject.into(), |words| words.concat());
+    let head = mail
+        .split("\r\n\r\n")
+        .next()
+        .unwrap_or_default()
+        .replace("\r\n ", " ");
+    let subject = head
+        .lines()
+        .find_map(|line| line.strip_prefix("Subject: "))
+        .unwrap_or_default();
+    let decode = |word: &str| {
+        STANDARD
+            .decode(word.strip_prefix("=?utf-8?b?")?.strip_suffix("?=")?)
+            .ok()
+    };
+    let subject = subject
+        .split(' ')
+        .map(decode)
+        .collect::<Option<Vec<_>>>()
+        .map_or(subject.into(), |words| words.concat());
     let text = mail
         .split_once("Content-Type: text/plain")
         .and_then(|(_, part)| part.split_once("\r\n\r\n")?.1.split("\r\n--").next());
     let text = text
         .and_then(|text| quoted_printable::decode(text, quoted_printable::ParseMode::Robust).ok())
         .unwrap_or_default();
-    let shown = format!("Subject: {}\n{}", String::from_utf8_lossy(&subject), String::from_utf8_lossy(&text));
-    shown.lines().take(SHOWN_LINES).map(|line| one_line(line, 200)).filter(|line| !line.is_empty()).collect()
+    let shown = format!(
+        "Subject: {}\n{}",
+        String::from_utf8_lossy(&subject),
+        String::from_utf8_lossy(&text)
+    );
+    shown
+        .lines()
+        .take(SHOWN_LINES)
+        .map(|line| one_line(line, 200))
+        .filter(|line| !line.is_empty())
+        .collect()
 }

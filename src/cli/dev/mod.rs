@@ -38,7 +38,9 @@ pub(super) async fn run(source: &Source, args: Args) -> anyhow::Result<()> {
     let signals = Signals::listen()?;
     let (mut config, shop) = match source.0 {
         Some(_) => (source.load()?, None),
-        None => Shop::open().await.map(|(config, shop)| (config, Some(shop)))?,
+        None => Shop::open()
+            .await
+            .map(|(config, shop)| (config, Some(shop)))?,
     };
     config.listen = args.listen.or(config.listen);
     let _mailbox = mailbox::Mailbox::open(&mut config).await?;
@@ -57,7 +59,10 @@ pub(super) async fn run(source: &Source, args: Args) -> anyhow::Result<()> {
     };
     let cluster = Cluster::start(&home, &binaries).await?;
     let outcome = async {
-        output::line(format_args!("PostgreSQL is running, with its data in {}", home.folder().display()))?;
+        output::line(format_args!(
+            "PostgreSQL is running, with its data in {}",
+            home.folder().display()
+        ))?;
         config.database.url = Ok(DatabaseUrl::parse(cluster.url()).map_err(anyhow::Error::msg)?);
         serve(config, shop, Some(cluster.url()), &signals).await
     };
@@ -74,7 +79,10 @@ async fn serve(
     signals: &Signals,
 ) -> anyhow::Result<()> {
     let url = config.database.url()?.clone();
-    let token = config.tokens.is_empty().then(|| hex::encode(&sealing::random_key()[..16]));
+    let token = config
+        .tokens
+        .is_empty()
+        .then(|| hex::encode(&sealing::random_key()[..16]));
     let admin = |token: &String| Token {
         digest: Token::digest(token),
         name: "dev".to_owned(),
@@ -82,21 +90,38 @@ async fn serve(
         tenant: None,
     };
     config.tokens.extend(token.as_ref().map(admin));
-    let worker = run::open(Worker::new(config), &[8080, 0].map(|port| (Ipv4Addr::LOCALHOST, port).into())).await?;
+    let worker = run::open(
+        Worker::new(config),
+        &[8080, 0].map(|port| (Ipv4Addr::LOCALHOST, port).into()),
+    )
+    .await?;
     let config = &worker.config;
     let start = async {
-        let mut session = store::connect(&url, "dev")
-            .await
-            .context("cannot use that database (without DATABASE_URL or database.url, `dev` starts its own)")?;
+        let mut session = store::connect(&url, "dev").await.context(
+            "cannot use that database (without DATABASE_URL or database.url, `dev` starts its own)",
+        )?;
         if shop.is_some() && private_url.is_none() {
             Shop::refuse_a_database_in_use(&mut session, config).await?;
         }
         // A private database follows the file; a shared one may hold other files' definitions.
         let is_private = private_url.is_some();
-        worker::set_up(config, Options { prune: is_private, is_disposable: is_private, ..Options::default() }).await?;
-        let feed = session.run(async |db| Feed::open(db, events::Filter::default(), 0).await).await?;
+        worker::set_up(
+            config,
+            Options {
+                prune: is_private,
+                is_disposable: is_private,
+                ..Options::default()
+            },
+        )
+        .await?;
+        let feed = session
+            .run(async |db| Feed::open(db, events::Filter::default(), 0).await)
+            .await?;
         if let Some(address) = worker.address {
-            let login = token.as_ref().map(|token| format!("#token={token}")).unwrap_or_default();
+            let login = token
+                .as_ref()
+                .map(|token| format!("#token={token}"))
+                .unwrap_or_default();
             output::line(format_args!("\nThe console is at http://{address}/{login}"))?;
         }
         output::line(instructions(private_url))?;
@@ -116,13 +141,18 @@ async fn serve(
             outcome = tail::follow(&url, feed, Format::default()) => feed_ended = outcome,
         }
     };
-    let subscriptions: Vec<String> =
-        config.subscriptions.iter().map(|subscription| subscription.name.clone()).collect();
+    let subscriptions: Vec<String> = config
+        .subscriptions
+        .iter()
+        .map(|subscription| subscription.name.clone())
+        .collect();
     worker.run(stop, signals.nth(2)).await?;
     if shop.is_some() && private_url.is_none() {
         // Or the user's own events would pile up for a receiver that is gone.
         let mut session = store::connect(&url, "dev").await?;
-        session.run(async |db| store::definitions::remove_subscriptions(db, &subscriptions).await).await?;
+        session
+            .run(async |db| store::definitions::remove_subscriptions(db, &subscriptions).await)
+            .await?;
     }
     feed_ended
 }

@@ -35,7 +35,11 @@ impl Shop {
     pub(super) async fn open() -> anyhow::Result<(Config, Self)> {
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
         let url = format!("http://{}", listener.local_addr()?);
-        let key = [uuid::Uuid::new_v4().into_bytes(), uuid::Uuid::new_v4().into_bytes()].concat();
+        let key = [
+            uuid::Uuid::new_v4().into_bytes(),
+            uuid::Uuid::new_v4().into_bytes(),
+        ]
+        .concat();
         let secret = format!("whsec_{}", STANDARD.encode(key));
         let environment = |name: &str| match name {
             "SHOP_URL" => Some(url.clone()),
@@ -43,17 +47,40 @@ impl Shop {
             _ => config::process_environment(name),
         };
         let config = config::parse_with_flow("shop.yaml", CONFIG, FLOW, &environment)?;
-        let routes = Router::new().route("/{endpoint}", post(receive)).layer(DefaultBodyLimit::max(16 << 20));
+        let routes = Router::new()
+            .route("/{endpoint}", post(receive))
+            .layer(DefaultBodyLimit::max(16 << 20));
         let receiver = axum::serve(listener, routes.with_state(Arc::default())).into_future();
-        Ok((config, Self { secret, _receiver: AbortOnDropHandle::new(tokio::spawn(receiver)) }))
+        Ok((
+            config,
+            Self {
+                secret,
+                _receiver: AbortOnDropHandle::new(tokio::spawn(receiver)),
+            },
+        ))
     }
 
     /// The example's events can never be deleted, and real subscriptions would deliver them.
-    pub(super) async fn refuse_a_database_in_use(session: &mut Session, config: &Config) -> anyhow::Result<()> {
-        if session.run(async |db| store::schema::version(db).await).await? == 0 {
+    pub(super) async fn refuse_a_database_in_use(
+        session: &mut Session,
+        config: &Config,
+    ) -> anyhow::Result<()> {
+        if session
+            .run(async |db| store::schema::version(db).await)
+            .await?
+            == 0
+        {
             return Ok(());
         }
-        let changes = definitions::apply(session, config, Options { dry_run: true, ..Options::default() }).await??;
+        let changes = definitions::apply(
+            session,
+            config,
+            Options {
+                dry_run: true,
+                ..Options::default()
+            },
+        )
+        .await??;
         if changes.iter().any(|change| change.action == Action::Keep) {
             bail!(
                 "DATABASE_URL has definitions of its own, so the example stays out of it; name a --config, or unset DATABASE_URL"
@@ -77,11 +104,17 @@ impl Shop {
                 1001,
                 json!({"item": "teapot", "total_cents": 2400, "email": "customer@example.com"})
             ),
-            order("order.created", 1002, json!({"item": "espresso machine", "total_cents": 64900})),
+            order(
+                "order.created",
+                1002,
+                json!({"item": "espresso machine", "total_cents": 64900})
+            ),
             order("order.shipped", 1001, json!({"carrier": "post"})),
             order("refund.requested", 1002, json!({"total_cents": 64900})),
         ]);
-        session.run(async |db| store::publish::publish_many(db, &events.to_string()).await).await?;
+        session
+            .run(async |db| store::publish::publish_many(db, &events.to_string()).await)
+            .await?;
         Ok(())
     }
 }
@@ -96,10 +129,16 @@ async fn receive(
         true => (StatusCode::SERVICE_UNAVAILABLE, "billing is restarting"),
         false => (StatusCode::OK, ""),
     };
-    let mut text =
-        format!("{} received  POST /{endpoint}, answered {}", chrono::Utc::now().format("%H:%M:%SZ"), answer.0);
+    let mut text = format!(
+        "{} received  POST /{endpoint}, answered {}",
+        chrono::Utc::now().format("%H:%M:%SZ"),
+        answer.0
+    );
     for name in ["webhook-id", "webhook-timestamp", "webhook-signature"] {
-        let value = headers.get(name).and_then(|value| value.to_str().ok()).unwrap_or_default();
+        let value = headers
+            .get(name)
+            .and_then(|value| value.to_str().ok())
+            .unwrap_or_default();
         text.push_str(&format!("\n{:20}{name}: {value}", ""));
     }
     // The feed notices a closed standard output.

@@ -51,7 +51,12 @@ struct Report {
 
 impl Report {
     fn ok(&mut self, check: &'static str, message: impl ToString) {
-        self.findings.push(Finding { check, status: Status::Ok, message: message.to_string(), remedy: None });
+        self.findings.push(Finding {
+            check,
+            status: Status::Ok,
+            message: message.to_string(),
+            remedy: None,
+        });
     }
 
     fn warn(&mut self, check: &'static str, message: impl ToString, remedy: impl ToString) {
@@ -62,21 +67,42 @@ impl Report {
         self.add(check, Status::Fail, message, remedy);
     }
 
-    fn add(&mut self, check: &'static str, status: Status, message: impl ToString, remedy: impl ToString) {
-        self.findings.push(Finding { check, status, message: message.to_string(), remedy: Some(remedy.to_string()) });
+    fn add(
+        &mut self,
+        check: &'static str,
+        status: Status,
+        message: impl ToString,
+        remedy: impl ToString,
+    ) {
+        self.findings.push(Finding {
+            check,
+            status,
+            message: message.to_string(),
+            remedy: Some(remedy.to_string()),
+        });
     }
 
     /// For a check that could not be made. An error about the schema or a grant ends with its own remedy.
     fn error(&mut self, check: &'static str, error: &store::Error) {
         let text = error.to_string();
-        match text.rsplit_once("; ").filter(|_| matches!(error, store::Error::Schema(_))) {
+        match text
+            .rsplit_once("; ")
+            .filter(|_| matches!(error, store::Error::Schema(_)))
+        {
             Some((message, remedy)) => self.fail(check, message, remedy),
-            None => self.fail(check, text, "look for the cause in the log of PostgreSQL, or of the pooler"),
+            None => self.fail(
+                check,
+                text,
+                "look for the cause in the log of PostgreSQL, or of the pooler",
+            ),
         }
     }
 
     fn count(&self, status: Status) -> usize {
-        self.findings.iter().filter(|finding| finding.status == status).count()
+        self.findings
+            .iter()
+            .filter(|finding| finding.status == status)
+            .count()
     }
 }
 
@@ -87,7 +113,9 @@ pub(super) async fn run(source: &Source, args: Args) -> anyhow::Result<()> {
     if let Some(mut session) = server::connection(&mut report, url).await {
         server::pooler(&mut report, &mut session, url).await;
         server::listen(&mut report, &mut session, &config).await;
-        if server::schema(&mut report, &mut session).await && server::grants(&mut report, &mut session).await {
+        if server::schema(&mut report, &mut session).await
+            && server::grants(&mut report, &mut session).await
+        {
             server::transactions(&mut report, &mut session, args.long_transaction).await;
             fleet::workers(&mut report, &mut session).await;
             fleet::cursors(&mut report, &mut session).await;
@@ -116,8 +144,15 @@ async fn configuration(
         );
     }
     if let Some(first) = lacking.first() {
-        let message = format!("{} cannot be read here, such as {first}", count(lacking.len(), "value"));
-        report.warn("config", message, "run this where the workers' variables are set; until then, drift may be false");
+        let message = format!(
+            "{} cannot be read here, such as {first}",
+            count(lacking.len(), "value")
+        );
+        report.warn(
+            "config",
+            message,
+            "run this where the workers' variables are set; until then, drift may be false",
+        );
     }
     fleet::drift(report, session, config).await;
 }
@@ -129,9 +164,21 @@ fn describe(report: &Report) -> String {
             Status::Warn => "WARN",
             Status::Fail => "FAIL",
         };
-        let remedy = finding.remedy.as_ref().map(|remedy| format!("\n{:20}To mend: {remedy}", ""));
+        let remedy = finding
+            .remedy
+            .as_ref()
+            .map(|remedy| format!("\n{:20}To mend: {remedy}", ""));
         let message = outboxd_contract::one_line(&finding.message, 1000);
-        format!("{status:<6}{:<14}{message}{}", finding.check, remedy.unwrap_or_default())
+        format!(
+            "{status:<6}{:<14}{message}{}",
+            finding.check,
+            remedy.unwrap_or_default()
+        )
     };
-    report.findings.iter().map(line).collect::<Vec<_>>().join("\n")
+    report
+        .findings
+        .iter()
+        .map(line)
+        .collect::<Vec<_>>()
+        .join("\n")
 }

@@ -123,10 +123,22 @@ struct Who {
 
 impl Who {
     fn name(self) -> String {
-        let account = || nix::unistd::User::from_uid(nix::unistd::getuid()).ok().flatten().map(|user| user.name);
-        let login =
-            || ["LOGNAME", "USER"].into_iter().filter_map(config::process_environment).find(|name| !name.is_empty());
-        self.by.or_else(login).or_else(account).unwrap_or("unknown".to_owned())
+        let account = || {
+            nix::unistd::User::from_uid(nix::unistd::getuid())
+                .ok()
+                .flatten()
+                .map(|user| user.name)
+        };
+        let login = || {
+            ["LOGNAME", "USER"]
+                .into_iter()
+                .filter_map(config::process_environment)
+                .find(|name| !name.is_empty())
+        };
+        self.by
+            .or_else(login)
+            .or_else(account)
+            .unwrap_or("unknown".to_owned())
     }
 }
 
@@ -138,23 +150,49 @@ struct Shown {
 }
 
 pub(super) async fn run(source: &Source, command: Command) -> anyhow::Result<()> {
-    let decide = |Decision { signed, step }, is_granted| (signed, Order::Decide { step, is_granted });
+    let decide =
+        |Decision { signed, step }, is_granted| (signed, Order::Decide { step, is_granted });
     let ((signed, order), done) = match command {
         Command::List(args) => return list(source, args).await,
-        Command::Show { run_id, format } => return format.print(&show(source, run_id).await?, timeline::describe),
+        Command::Show { run_id, format } => {
+            return format.print(&show(source, run_id).await?, timeline::describe);
+        }
         Command::Start(args) => return start(source, args).await,
         Command::Rebuild(format) => return rebuild(source, format).await,
         Command::Approve(decision) => (decide(decision, true), "Approved"),
         Command::Reject(decision) => (decide(decision, false), "Rejected"),
-        Command::Defer { decision: Decision { signed, step }, span } => {
-            ((signed, Order::Defer { step, span }), "Deferred")
-        }
+        Command::Defer {
+            decision: Decision { signed, step },
+            span,
+        } => ((signed, Order::Defer { step, span }), "Deferred"),
         Command::Cancel(signed) => ((signed, Order::Cancel), "Cancelled"),
         Command::Retry(signed) => ((signed, Order::Retry), "Retried"),
     };
-    let Signed { run_id, who, reason, format } = signed;
-    let (is_retry, is_deferral) = (matches!(order, Order::Retry), matches!(order, Order::Defer { .. }));
-    match source.ask(async |db| orders::give(db, run_id, order, Signature { by: who.name(), reason }).await).await? {
+    let Signed {
+        run_id,
+        who,
+        reason,
+        format,
+    } = signed;
+    let (is_retry, is_deferral) = (
+        matches!(order, Order::Retry),
+        matches!(order, Order::Defer { .. }),
+    );
+    match source
+        .ask(async |db| {
+            orders::give(
+                db,
+                run_id,
+                order,
+                Signature {
+                    by: who.name(),
+                    reason,
+                },
+            )
+            .await
+        })
+        .await?
+    {
         Answer::Done(state) => {
             if let Some(Failure { step, error }) = state.failure().filter(|_| is_retry) {
                 bail!(
@@ -166,19 +204,39 @@ pub(super) async fn run(source: &Source, command: Command) -> anyhow::Result<()>
                 Some(until) => format!(" {step} waits until {}.", time(until)),
                 None => format!(" {step} has no deadline."),
             };
-            let deadlines: String = state.approvals().into_iter().filter(|_| is_deferral).map(deadline).collect();
+            let deadlines: String = state
+                .approvals()
+                .into_iter()
+                .filter(|_| is_deferral)
+                .map(deadline)
+                .collect();
             let summary = json!({"run_id": run_id.to_string(), "status": state.status()});
-            format.print(&summary, |_| format!("{done}. Run {run_id} is {}.{deadlines}", state.status()))
+            format.print(&summary, |_| {
+                format!("{done}. Run {run_id} is {}.{deadlines}", state.status())
+            })
         }
         Answer::NoSuchRun => Err(missing(source, run_id).await),
-        Answer::Refused(cause) => bail!("nothing was changed: {}", cause.replace("`step`", "--step")),
+        Answer::Refused(cause) => {
+            bail!("nothing was changed: {}", cause.replace("`step`", "--step"))
+        }
     }
 }
 
 async fn missing(source: &Source, run_id: i64) -> anyhow::Error {
-    let filter = dispatches::Filter { ids: Some(vec![run_id]), ..Default::default() };
-    match source.ask(async |db| dispatches::list(db, &filter, None, 1).await).await.map(|mut rows| rows.pop()) {
-        Ok(Some(row)) if row.dispatch_type == "flow_run" && row.run_id.is_none() && row.finished_at.is_none() => {
+    let filter = dispatches::Filter {
+        ids: Some(vec![run_id]),
+        ..Default::default()
+    };
+    match source
+        .ask(async |db| dispatches::list(db, &filter, None, 1).await)
+        .await
+        .map(|mut rows| rows.pop())
+    {
+        Ok(Some(row))
+            if row.dispatch_type == "flow_run"
+                && row.run_id.is_none()
+                && row.finished_at.is_none() =>
+        {
             anyhow::anyhow!(
                 "run {run_id} has not started: its dispatch is {}; see `outboxd dispatches show {run_id}`",
                 row.status
@@ -190,7 +248,17 @@ async fn missing(source: &Source, run_id: i64) -> anyhow::Error {
 
 async fn show(source: &Source, run_id: i64) -> anyhow::Result<Shown> {
     let read = async |db: &mut Connection| {
-        let run = runs::list(db, &Filter { run_id: Some(run_id), ..Filter::default() }, None, 1).await?.pop();
+        let run = runs::list(
+            db,
+            &Filter {
+                run_id: Some(run_id),
+                ..Filter::default()
+            },
+            None,
+            1,
+        )
+        .await?
+        .pop();
         Ok((run, runs::history(db, run_id).await?))
     };
     match source.ask(read).await? {
@@ -201,20 +269,43 @@ async fn show(source: &Source, run_id: i64) -> anyhow::Result<Shown> {
 }
 
 async fn list(source: &Source, args: List) -> anyhow::Result<()> {
-    let List { status, flow, tenant, event_id, approvals, limit, before, format } = args;
-    let statuses = (!status.is_empty()).then(|| status.iter().map(|status| status.to_lowercase()).collect());
-    let filter = Filter { run_id: None, event_id, statuses, flow, tenant, needs_approval: approvals };
-    let mut rows = source.ask(async |db| runs::list(db, &filter, before, limit + 1).await).await?;
+    let List {
+        status,
+        flow,
+        tenant,
+        event_id,
+        approvals,
+        limit,
+        before,
+        format,
+    } = args;
+    let statuses =
+        (!status.is_empty()).then(|| status.iter().map(|status| status.to_lowercase()).collect());
+    let filter = Filter {
+        run_id: None,
+        event_id,
+        statuses,
+        flow,
+        tenant,
+        needs_approval: approvals,
+    };
+    let mut rows = source
+        .ask(async |db| runs::list(db, &filter, before, limit + 1).await)
+        .await?;
     let has_more = rows.split_off(rows.len().min(limit as usize)).len() == 1;
     let cells = |row: &Row| {
         let place = match (&row.failed_step, &row.approvals) {
             (Some(step), _) => format!("{step}: {}", row.error.as_deref().unwrap_or_default()),
             (None, Some(approvals)) => {
-                let approvals: Vec<Approval> = serde_json::from_value(json!(approvals)).unwrap_or_default();
+                let approvals: Vec<Approval> =
+                    serde_json::from_value(json!(approvals)).unwrap_or_default();
                 let ask = |Approval { step, message, .. }| {
                     step + &message.map(|text| format!(" ({text})")).unwrap_or_default()
                 };
-                format!("needs approval: {}", Vec::from_iter(approvals.into_iter().map(ask)).join(", "))
+                format!(
+                    "needs approval: {}",
+                    Vec::from_iter(approvals.into_iter().map(ask)).join(", ")
+                )
             }
             (None, None) => row.current_steps.join(", "),
         };
@@ -229,7 +320,10 @@ async fn list(source: &Source, args: List) -> anyhow::Result<()> {
     };
     format.print(&rows, |rows| match rows.is_empty() {
         true => "No run matches.".to_owned(),
-        false => table([">ID", "FLOW", "STATUS", ">EVENT", "STARTED", "AT"], rows.iter().map(cells)),
+        false => table(
+            [">ID", "FLOW", "STATUS", ">EVENT", "STARTED", "AT"],
+            rows.iter().map(cells),
+        ),
     })?;
     if let Some(last) = rows.last().filter(|_| has_more) {
         output::note(format_args!("There are more: add --before {}", last.run_id));
@@ -237,15 +331,31 @@ async fn list(source: &Source, args: List) -> anyhow::Result<()> {
     Ok(())
 }
 
-async fn start(source: &Source, Start { flow, payload, tenant, who, format }: Start) -> anyhow::Result<()> {
-    let payload: Box<RawValue> =
-        serde_json::from_str(&payload).map_err(|error| Usage(format!("payload is not valid JSON: {error}")))?;
+async fn start(
+    source: &Source,
+    Start {
+        flow,
+        payload,
+        tenant,
+        who,
+        format,
+    }: Start,
+) -> anyhow::Result<()> {
+    let payload: Box<RawValue> = serde_json::from_str(&payload)
+        .map_err(|error| Usage(format!("payload is not valid JSON: {error}")))?;
     let ask = async |db: &mut Connection| {
-        Ok((orders::start(db, &flow, payload.get(), tenant.as_deref(), &who.name()).await?, flows::names(db).await?))
+        Ok((
+            orders::start(db, &flow, payload.get(), tenant.as_deref(), &who.name()).await?,
+            flows::names(db).await?,
+        ))
     };
     let (started, known) = source.ask(ask).await?;
-    let (event_id, run_id) =
-        started.with_context(|| format!("no flow `{flow}` is applied; {}", config::nearest(&flow, known)))?;
+    let (event_id, run_id) = started.with_context(|| {
+        format!(
+            "no flow `{flow}` is applied; {}",
+            config::nearest(&flow, known)
+        )
+    })?;
     format.print(&json!({"run_id": run_id, "event_id": event_id}), |_| {
         format!("Run {run_id} of {flow} starts as soon as a worker takes it.")
     })
@@ -253,8 +363,13 @@ async fn start(source: &Source, Start { flow, payload, tenant, who, format }: St
 
 async fn rebuild(source: &Source, format: Format) -> anyhow::Result<()> {
     let (mut session, mut after, mut runs) = (source.connect().await?, 0, 0);
-    while let Some((last, count)) = session.run(async |db| orders::rebuild_some(db, after).await).await? {
+    while let Some((last, count)) = session
+        .run(async |db| orders::rebuild_some(db, after).await)
+        .await?
+    {
         (after, runs) = (last, runs + count);
     }
-    format.print(&json!({"rebuilt": runs}), |_| format!("Rebuilt the summaries of {}.", count(runs, "run")))
+    format.print(&json!({"rebuilt": runs}), |_| {
+        format!("Rebuilt the summaries of {}.", count(runs, "run"))
+    })
 }

@@ -33,7 +33,9 @@ const KINDS: &[(&str, &[&str])] = &[
     ("for_each", &["steps", "as", "width"]),
     ("steps", &[]),
 ];
-const BUILT_IN_VARIABLES: &[&str] = &["event", "payload", "steps", "run", "error", "index", "true", "false", "none"];
+const BUILT_IN_VARIABLES: &[&str] = &[
+    "event", "payload", "steps", "run", "error", "index", "true", "false", "none",
+];
 /// Enough for a back-off to reach its cap.
 const STORED_DELAYS: u32 = 32;
 
@@ -45,29 +47,60 @@ pub(super) fn names(documents: &[Document]) -> BTreeSet<String> {
     names
 }
 
-pub(super) fn read(config: &Config, documents: &[Document], problems: &mut Vec<Problem>) -> BTreeMap<String, Flow> {
+pub(super) fn read(
+    config: &Config,
+    documents: &[Document],
+    problems: &mut Vec<Problem>,
+) -> BTreeMap<String, Flow> {
     let (mut flows, mut places) = (BTreeMap::new(), BTreeMap::new());
     folder::each_item(documents, problems, |item| {
         let section = item.section(&["name", "description", "steps", "on_failure"]);
-        let name = section.require("name", "subscriptions start the flow by it").and_then(|field| {
-            let name = field.parse(values::name)?;
-            if let Some(first) = places.insert(name.clone(), field.place()) {
-                field.report(format!("`{name}` is already the name of the flow at {first}"));
-            }
-            Some(name)
-        });
-        let mut reader = Steps { config, lines: BTreeMap::new(), depth: 0 };
-        let mut sight = Sight { all_steps: Rc::new(all_ids(item)), ..Sight::default() };
-        let steps = section.require("steps", "it is a list").map(|field| reader.list(field, &mut sight, false));
+        let name = section
+            .require("name", "subscriptions start the flow by it")
+            .and_then(|field| {
+                let name = field.parse(values::name)?;
+                if let Some(first) = places.insert(name.clone(), field.place()) {
+                    field.report(format!(
+                        "`{name}` is already the name of the flow at {first}"
+                    ));
+                }
+                Some(name)
+            });
+        let mut reader = Steps {
+            config,
+            lines: BTreeMap::new(),
+            depth: 0,
+        };
+        let mut sight = Sight {
+            all_steps: Rc::new(all_ids(item)),
+            ..Sight::default()
+        };
+        let steps = section
+            .require("steps", "it is a list")
+            .map(|field| reader.list(field, &mut sight, false));
         sight.variables.push("error".to_owned());
-        let on_failure =
-            section.get("on_failure").map(|field| reader.list(field, &mut sight, false)).unwrap_or_default();
+        let on_failure = section
+            .get("on_failure")
+            .map(|field| reader.list(field, &mut sight, false))
+            .unwrap_or_default();
         if reader.lines.len() > MAX_STEPS {
             item.report(format!("a flow has at most {MAX_STEPS} steps"));
         }
-        let description = section.get("description").and_then(Field::written).map(|text| text.trim().to_owned());
-        flows
-            .extend(name.zip(steps).map(|(name, steps)| (name.clone(), Flow { name, description, steps, on_failure })));
+        let description = section
+            .get("description")
+            .and_then(Field::written)
+            .map(|text| text.trim().to_owned());
+        flows.extend(name.zip(steps).map(|(name, steps)| {
+            (
+                name.clone(),
+                Flow {
+                    name,
+                    description,
+                    steps,
+                    on_failure,
+                },
+            )
+        }));
     });
     flows
 }
@@ -77,7 +110,13 @@ fn all_ids(holder: &Field<'_>) -> BTreeSet<String> {
         .into_iter()
         .filter_map(|key| holder.peek(key))
         .flat_map(|list| list.items());
-    steps.flat_map(|step| all_ids(&step).into_iter().chain(step.peek("id").and_then(|id| id.written()))).collect()
+    steps
+        .flat_map(|step| {
+            all_ids(&step)
+                .into_iter()
+                .chain(step.peek("id").and_then(|id| id.written()))
+        })
+        .collect()
 }
 
 struct Steps<'a> {
@@ -98,14 +137,20 @@ impl Steps<'_> {
                 let (before, mut steps) = (sight.clone(), Vec::new());
                 self.depth += 1;
                 for item in field.items() {
-                    let mut own = if is_parallel { before.clone() } else { sight.clone() };
+                    let mut own = if is_parallel {
+                        before.clone()
+                    } else {
+                        sight.clone()
+                    };
                     steps.extend(self.step(&item, &mut own));
                     sight.steps.extend(own.steps);
                 }
                 self.depth -= 1;
                 return steps;
             }
-            _ => field.report("expected a list of one step or more, with `- id: NAME` starting each"),
+            _ => {
+                field.report("expected a list of one step or more, with `- id: NAME` starting each")
+            }
         }
         Vec::new()
     }
@@ -115,54 +160,102 @@ impl Steps<'_> {
             item.report("expected a step; to run several in turn, write {id: NAME, steps: [...]}");
             return None;
         }
-        let keys = KINDS.iter().flat_map(|(key, more)| more.iter().chain([key])).chain(&["id", "if", "retry"]).copied();
-        let section = item.seeing(sight.clone()).section(&Vec::from_iter(keys.collect::<BTreeSet<_>>()));
-        let id = section.require("id", "later steps read its output as steps.ID").and_then(|field| {
-            let id = field.parse(identifier)?;
-            match self.lines.insert(id.clone(), field.place().at.unwrap_or_default().line) {
-                Some(line) => field.report(format!("`{id}` is already the id of the step on line {line}")),
-                None if id == "on_failure" => field.report("that id is reserved"),
-                None => {}
-            }
-            Some(id)
-        });
+        let keys = KINDS
+            .iter()
+            .flat_map(|(key, more)| more.iter().chain([key]))
+            .chain(&["id", "if", "retry"])
+            .copied();
+        let section = item
+            .seeing(sight.clone())
+            .section(&Vec::from_iter(keys.collect::<BTreeSet<_>>()));
+        let id = section
+            .require("id", "later steps read its output as steps.ID")
+            .and_then(|field| {
+                let id = field.parse(identifier)?;
+                match self
+                    .lines
+                    .insert(id.clone(), field.place().at.unwrap_or_default().line)
+                {
+                    Some(line) => field.report(format!(
+                        "`{id}` is already the id of the step on line {line}"
+                    )),
+                    None if id == "on_failure" => field.report("that id is reserved"),
+                    None => {}
+                }
+                Some(id)
+            });
         let condition = section.get("if").and_then(expression);
-        let retry = section.get("retry").map(|field| settings::retry(Some(field)));
+        let retry = section
+            .get("retry")
+            .map(|field| settings::retry(Some(field)));
         let mut action = self.action(item, &section, sight);
-        sight.steps.extend(id.clone().map(|id| (id, action.as_ref().and_then(Action::output_fields))));
+        sight.steps.extend(
+            id.clone()
+                .map(|id| (id, action.as_ref().and_then(Action::output_fields))),
+        );
         let retry = match (&mut action, retry) {
             (Some(Action::Call(callee)), retry) => {
                 callee.retry = retry.map(|retry| serde_json::json!(retry));
                 None
             }
-            (_, retry) => retry.map(|retry| self.config.retry.with(&retry)).map(|policy| {
-                let (max_attempts, delay) =
-                    (policy.max_attempts.unsigned_abs(), |attempt| policy.delay(attempt, None, 0.5));
-                Retry {
-                    max_attempts,
-                    delays_ms: (1..max_attempts.min(STORED_DELAYS)).map(|n| delay(n).as_millis() as i64).collect(),
-                }
-            }),
+            (_, retry) => retry
+                .map(|retry| self.config.retry.with(&retry))
+                .map(|policy| {
+                    let (max_attempts, delay) = (policy.max_attempts.unsigned_abs(), |attempt| {
+                        policy.delay(attempt, None, 0.5)
+                    });
+                    Retry {
+                        max_attempts,
+                        delays_ms: (1..max_attempts.min(STORED_DELAYS))
+                            .map(|n| delay(n).as_millis() as i64)
+                            .collect(),
+                    }
+                }),
         };
-        Some(Step { id: id?, condition, retry, action: action? })
+        Some(Step {
+            id: id?,
+            condition,
+            retry,
+            action: action?,
+        })
     }
 
-    fn action(&mut self, item: &Field<'_>, section: &Section<'_>, sight: &mut Sight) -> Option<Action> {
-        if let Some(field) = section.get("for_each").filter(|_| section.get("steps").is_none()) {
-            field.report_key("`steps` is missing; what is done for each item goes in a list under it");
+    fn action(
+        &mut self,
+        item: &Field<'_>,
+        section: &Section<'_>,
+        sight: &mut Sight,
+    ) -> Option<Action> {
+        if let Some(field) = section
+            .get("for_each")
+            .filter(|_| section.get("steps").is_none())
+        {
+            field.report_key(
+                "`steps` is missing; what is done for each item goes in a list under it",
+            );
             return None;
         }
-        let Some((kind, more, field)) = KINDS.iter().find_map(|(key, more)| Some((*key, *more, section.get(key)?)))
+        let Some((kind, more, field)) = KINDS
+            .iter()
+            .find_map(|(key, more)| Some((*key, *more, section.get(key)?)))
         else {
             let kinds: Vec<&str> = KINDS.iter().map(|(key, _)| *key).collect();
             item.report_key(format!("it does nothing; add one of {}", kinds.join(", ")));
             return None;
         };
-        let others: BTreeSet<&str> = KINDS.iter().flat_map(|(key, more)| more.iter().chain([key])).copied().collect();
-        for stray in
-            others.into_iter().filter(|key| *key != kind && !more.contains(key)).filter_map(|key| section.get(key))
+        let others: BTreeSet<&str> = KINDS
+            .iter()
+            .flat_map(|(key, more)| more.iter().chain([key]))
+            .copied()
+            .collect();
+        for stray in others
+            .into_iter()
+            .filter(|key| *key != kind && !more.contains(key))
+            .filter_map(|key| section.get(key))
         {
-            stray.report_key(format!("it does not go with `{kind}`; a step does one thing"));
+            stray.report_key(format!(
+                "it does not go with `{kind}`; a step does one thing"
+            ));
         }
         match kind {
             "publish" => calls::publish(self.config, field),
@@ -176,10 +269,16 @@ impl Steps<'_> {
         }
     }
 
-    fn for_each(&mut self, field: &Field<'_>, section: &Section<'_>, mut sight: Sight) -> Option<Action> {
+    fn for_each(
+        &mut self,
+        field: &Field<'_>,
+        section: &Section<'_>,
+        mut sight: Sight,
+    ) -> Option<Action> {
         let items = match field.kind() {
             Kind::List(_) => Some(shape::read(field)),
-            _ => expression(field).map(|expression| Value::from(format!("{{{{ {expression} }}}}")).to_string()),
+            _ => expression(field)
+                .map(|expression| Value::from(format!("{{{{ {expression} }}}}")).to_string()),
         };
         let name = section.parse("as", |text| match identifier(text)? {
             name if name.contains('-') || BUILT_IN_VARIABLES.contains(&name.as_str()) => {
@@ -188,20 +287,33 @@ impl Steps<'_> {
             name => Ok(name),
         });
         let name = name.unwrap_or("item".to_owned());
-        let width = section.parse("width", |text| values::whole(text, 1..=MAX_WIDTH as i64)).unwrap_or(10);
+        let width = section
+            .parse("width", |text| values::whole(text, 1..=MAX_WIDTH as i64))
+            .unwrap_or(10);
         sight.variables.extend([name.clone(), "index".to_owned()]);
-        let steps = self.list(section.require("steps", "they run for each item")?, &mut sight, false);
-        Some(Action::ForEach(ForEach { items: items?.into(), name, width, steps }))
+        let steps = self.list(
+            section.require("steps", "they run for each item")?,
+            &mut sight,
+            false,
+        );
+        Some(Action::ForEach(ForEach {
+            items: items?.into(),
+            name,
+            width,
+            steps,
+        }))
     }
 }
 
 fn identifier(text: &str) -> Result<String, String> {
     let is_valid = text.starts_with(|c: char| c.is_ascii_alphabetic() || c == '_')
         && text.len() <= 64
-        && text.chars().all(|c| c.is_ascii_alphanumeric() || c == '_' || c == '-');
-    is_valid
-        .then(|| text.to_owned())
-        .ok_or_else(|| "expected a letter, then letters, digits, _ and -, up to 64 in all".to_owned())
+        && text
+            .chars()
+            .all(|c| c.is_ascii_alphanumeric() || c == '_' || c == '-');
+    is_valid.then(|| text.to_owned()).ok_or_else(|| {
+        "expected a letter, then letters, digits, _ and -, up to 64 in all".to_owned()
+    })
 }
 
 /// With its braces or without.

@@ -9,7 +9,8 @@ use uuid::Uuid;
 
 use crate::config::{ConfigError, EventType, LedgerRules, Problem};
 use crate::ledger::refusal::{
-    FORBIDDEN_KEY, INVALID_ARGUMENT, INVALID_PAYLOAD, PAYLOAD_TOO_LARGE, TENANT_REQUIRED, UNDECLARED_EVENT,
+    FORBIDDEN_KEY, INVALID_ARGUMENT, INVALID_PAYLOAD, PAYLOAD_TOO_LARGE, TENANT_REQUIRED,
+    UNDECLARED_EVENT,
 };
 use crate::policy::schema::Schemas;
 use crate::store::publish::Arguments;
@@ -20,15 +21,26 @@ pub(super) struct Admission {
 }
 
 impl Admission {
-    pub(super) fn new(types: BTreeMap<String, EventType>, rules: LedgerRules) -> Result<Self, ConfigError> {
+    pub(super) fn new(
+        types: BTreeMap<String, EventType>,
+        rules: LedgerRules,
+    ) -> Result<Self, ConfigError> {
         let compile = |(name, declared): (String, EventType)| {
             let schemas = Schemas::new(
                 &name,
-                declared.versions.range(declared.min_version..).map(|(number, version)| (number, &version.schema)),
+                declared
+                    .versions
+                    .range(declared.min_version..)
+                    .map(|(number, version)| (number, &version.schema)),
             );
-            schemas.map(|schemas| (name, (declared, schemas))).map_err(Problem::general)
+            schemas
+                .map(|schemas| (name, (declared, schemas)))
+                .map_err(Problem::general)
         };
-        Ok(Self { types: types.into_iter().map(compile).collect::<Result<_, _>>()?, rules })
+        Ok(Self {
+            types: types.into_iter().map(compile).collect::<Result<_, _>>()?,
+            rules,
+        })
     }
 
     /// The event, without its id and its place in its aggregate, and its payload.
@@ -36,37 +48,63 @@ impl Admission {
         let (mut event, asked) = (with_defaults(arguments)?, arguments.event_version);
         let mut version = None;
         if let Some((declared, schemas)) = self.types.get(&event.event_type) {
-            version = schemas.check(asked, &event.payload).map_err(|faults| INVALID_PAYLOAD.because(faults))?;
-            if let Some(wanted) = declared.aggregate_type.as_ref().filter(|wanted| **wanted != event.aggregate_type) {
-                return Err(INVALID_ARGUMENT.because(format!("aggregate_type must be {wanted}, as it is declared")));
+            version = schemas
+                .check(asked, &event.payload)
+                .map_err(|faults| INVALID_PAYLOAD.because(faults))?;
+            if let Some(wanted) = declared
+                .aggregate_type
+                .as_ref()
+                .filter(|wanted| **wanted != event.aggregate_type)
+            {
+                return Err(INVALID_ARGUMENT.because(format!(
+                    "aggregate_type must be {wanted}, as it is declared"
+                )));
             } else if asked > declared.versions.keys().next_back().copied() {
-                return Err(UNDECLARED_EVENT.because("that version is newer than any that is declared"));
+                return Err(
+                    UNDECLARED_EVENT.because("that version is newer than any that is declared")
+                );
             } else if asked.is_some_and(|asked| (1..declared.min_version).contains(&asked)) {
                 return Err(UNDECLARED_EVENT.because("that version is below its min_version"));
             }
-            (event.tier, event.direction) = (declared.tier().to_owned(), declared.direction.map(str::to_owned));
+            (event.tier, event.direction) = (
+                declared.tier().to_owned(),
+                declared.direction.map(str::to_owned),
+            );
             event.event_version = version.unwrap_or(event.event_version);
         }
-        event.pool = event.direction.as_ref().map(|direction| format!("events_{direction}"));
+        event.pool = event
+            .direction
+            .as_ref()
+            .map(|direction| format!("events_{direction}"));
         check_arguments(&event, arguments)?;
 
         let parse = |(name, json): (&'static str, &String)| match serde_json::from_str(json) {
             Ok(object @ Value::Object(_)) => Ok((name, object)),
             _ => Err(INVALID_ARGUMENT.because(format!("{name} must be a JSON object"))),
         };
-        let [payload, metadata, actor] =
-            [("payload", &event.payload), ("metadata", &event.metadata), ("actor_metadata", &event.actor_metadata)]
-                .map(parse);
+        let [payload, metadata, actor] = [
+            ("payload", &event.payload),
+            ("metadata", &event.metadata),
+            ("actor_metadata", &event.actor_metadata),
+        ]
+        .map(parse);
         let documents = [payload?, metadata?, actor?];
         if self.rules.require_declared && version.is_none() {
-            return Err(UNDECLARED_EVENT
-                .because(format!("{} is not declared, and ledger.require_declared is on", event.event_type)));
+            return Err(UNDECLARED_EVENT.because(format!(
+                "{} is not declared, and ledger.require_declared is on",
+                event.event_type
+            )));
         } else if self.rules.require_tenant && event.tenant_id.is_none() {
-            return Err(TENANT_REQUIRED.because("tenant_id is missing, and ledger.require_tenant is on"));
-        } else if let Some(path) =
-            documents.iter().find_map(|(name, value)| Some(format!("{name}{}", self.forbidden(value)?)))
+            return Err(
+                TENANT_REQUIRED.because("tenant_id is missing, and ledger.require_tenant is on")
+            );
+        } else if let Some(path) = documents
+            .iter()
+            .find_map(|(name, value)| Some(format!("{name}{}", self.forbidden(value)?)))
         {
-            return Err(FORBIDDEN_KEY.because(format!("{path} is refused by ledger.forbidden_keys")));
+            return Err(
+                FORBIDDEN_KEY.because(format!("{path} is refused by ledger.forbidden_keys"))
+            );
         }
         let [(_, payload), ..] = documents;
         Ok((event, payload))
@@ -81,11 +119,19 @@ impl Admission {
         match value {
             Value::Object(fields) => fields.iter().find_map(|(key, value)| {
                 let is_forbidden = self.rules.forbidden_keys.contains(&key.to_lowercase());
-                Some(format!(".{key}{}", if is_forbidden { String::new() } else { self.forbidden(value)? }))
+                Some(format!(
+                    ".{key}{}",
+                    if is_forbidden {
+                        String::new()
+                    } else {
+                        self.forbidden(value)?
+                    }
+                ))
             }),
-            Value::Array(items) => {
-                items.iter().enumerate().find_map(|(index, item)| Some(format!("[{index}]{}", self.forbidden(item)?)))
-            }
+            Value::Array(items) => items
+                .iter()
+                .enumerate()
+                .find_map(|(index, item)| Some(format!("[{index}]{}", self.forbidden(item)?))),
             _ => None,
         }
     }
@@ -93,7 +139,9 @@ impl Admission {
 
 fn with_defaults(arguments: &Arguments) -> sqlx::Result<Event> {
     let (given, mut event) = (arguments.clone(), Event::default());
-    let uid = given.uid.map_or(Some(Uuid::new_v4()), |uid| Uuid::try_parse(&uid).ok().or_else(|| ulid(&uid)));
+    let uid = given.uid.map_or(Some(Uuid::new_v4()), |uid| {
+        Uuid::try_parse(&uid).ok().or_else(|| ulid(&uid))
+    });
     event.uid = uid.ok_or_else(|| INVALID_ARGUMENT.because("uid must be a UUID or a ULID"))?;
     macro_rules! copy {
         ($($field:ident $(or $default:expr)?,)*) => { $(event.$field = given.$field$(.unwrap_or_else(|| $default.into()))?;)* };
@@ -104,36 +152,79 @@ fn with_defaults(arguments: &Arguments) -> sqlx::Result<Event> {
         causation_id, traceparent, event_version or 1, actor_type or "system", actor_id or "system", actor_metadata or "{}",
         metadata or "{}", request_id or Uuid::new_v4(), occurred_at or event.recorded_at,
     }
-    event.tier = given.tier.map_or("domain".to_owned(), |tier| tier.to_lowercase());
-    event.direction =
-        given.direction.map(|word| word.to_lowercase()).or((event.tier == "domain").then(|| "change".to_owned()));
+    event.tier = given
+        .tier
+        .map_or("domain".to_owned(), |tier| tier.to_lowercase());
+    event.direction = given
+        .direction
+        .map(|word| word.to_lowercase())
+        .or((event.tier == "domain").then(|| "change".to_owned()));
     Ok(event)
 }
 
 fn ulid(text: &str) -> Option<Uuid> {
     let digit = |c: char| "0123456789ABCDEFGHJKMNPQRSTVWXYZ".find(c.to_ascii_uppercase());
-    let value = text.chars().try_fold(0_u128, |value, c| Some(value.checked_mul(32)? + digit(c)? as u128));
+    let value = text.chars().try_fold(0_u128, |value, c| {
+        Some(value.checked_mul(32)? + digit(c)? as u128)
+    });
     value.filter(|_| text.len() == 26).map(Uuid::from_u128)
 }
 
 fn check_arguments(event: &Event, arguments: &Arguments) -> sqlx::Result<()> {
     let is_given = |text: &str, limit| !text.trim_matches(' ').is_empty() && text.len() <= limit;
     let is_odd = |c: char| c == '*' || c.is_whitespace() || c.is_control();
-    let Arguments { actor_type, actor_id, actor_name, source, request_id, idempotency_key, correlation_id, .. } =
-        arguments;
-    let texts = [actor_type, actor_id, actor_name, source, request_id, idempotency_key, correlation_id];
+    let Arguments {
+        actor_type,
+        actor_id,
+        actor_name,
+        source,
+        request_id,
+        idempotency_key,
+        correlation_id,
+        ..
+    } = arguments;
+    let texts = [
+        actor_type,
+        actor_id,
+        actor_name,
+        source,
+        request_id,
+        idempotency_key,
+        correlation_id,
+    ];
     let rules = [
         (
             is_given(&event.event_type, 255) && !event.event_type.contains(is_odd),
             "event_type is 1 to 255 bytes, with no space or *",
         ),
-        (is_given(&event.aggregate_type, 255), "aggregate_type is 1 to 255 bytes"),
-        (is_given(&event.aggregate_id, 1024), "aggregate_id is 1 to 1024 bytes"),
-        (event.tenant_id.as_ref().is_none_or(|id| (1..=255).contains(&id.len())), "tenant_id is 1 to 255 bytes"),
-        (idempotency_key.as_deref() != Some(""), "idempotency_key is empty"),
+        (
+            is_given(&event.aggregate_type, 255),
+            "aggregate_type is 1 to 255 bytes",
+        ),
+        (
+            is_given(&event.aggregate_id, 1024),
+            "aggregate_id is 1 to 1024 bytes",
+        ),
+        (
+            event
+                .tenant_id
+                .as_ref()
+                .is_none_or(|id| (1..=255).contains(&id.len())),
+            "tenant_id is 1 to 255 bytes",
+        ),
+        (
+            idempotency_key.as_deref() != Some(""),
+            "idempotency_key is empty",
+        ),
         (event.event_version >= 1, "event_version must be 1 or more"),
-        (arguments.expected_seq.is_none_or(|seq| seq >= 0), "expected_seq must be 0 or more"),
-        (event.causation_id.is_none_or(|id| id >= 1), "causation_id must be an event_id"),
+        (
+            arguments.expected_seq.is_none_or(|seq| seq >= 0),
+            "expected_seq must be 0 or more",
+        ),
+        (
+            event.causation_id.is_none_or(|id| id >= 1),
+            "causation_id must be an event_id",
+        ),
         (
             matches!(
                 (&*event.tier, event.direction.as_deref()),
@@ -152,7 +243,9 @@ fn check_arguments(event: &Event, arguments: &Arguments) -> sqlx::Result<()> {
     ];
     match rules.into_iter().find(|(holds, _)| !holds) {
         Some((_, rule)) => Err(INVALID_ARGUMENT.because(rule)),
-        None if event.payload.len() > 4 << 20 => Err(PAYLOAD_TOO_LARGE.because("payload is over 4 MiB")),
+        None if event.payload.len() > 4 << 20 => {
+            Err(PAYLOAD_TOO_LARGE.because("payload is over 4 MiB"))
+        }
         None => Ok(()),
     }
 }

@@ -69,12 +69,16 @@ impl Bus {
     /// One that checks, routes and records events as a database with this configuration would, and delivers nothing.
     /// Secrets need not be set.
     pub fn in_memory(yaml: &str) -> Result<Self, ConfigError> {
-        Ok(Self(Backend::Memory(Arc::new(Memory::new(config::parse_without_secrets(yaml)?.0)?))))
+        Ok(Self(Backend::Memory(Arc::new(Memory::new(
+            config::parse_without_secrets(yaml)?.0,
+        )?))))
     }
 
     /// The same, for a configuration file and the event types beside it.
     pub fn in_memory_from_file(file: impl AsRef<Path>) -> Result<Self, ConfigError> {
-        Ok(Self(Backend::Memory(Arc::new(Memory::new(config::load_without_secrets(Some(file.as_ref()))?.0)?))))
+        Ok(Self(Backend::Memory(Arc::new(Memory::new(
+            config::load_without_secrets(Some(file.as_ref()))?.0,
+        )?))))
     }
 
     /// As [`publish`], in a transaction of its own.
@@ -86,7 +90,11 @@ impl Bus {
     }
 
     /// As [`publish`]. In memory the event is recorded at once, whatever becomes of the transaction.
-    pub async fn publish_in(&self, transaction: &mut PgConnection, event: NewEvent) -> sqlx::Result<i64> {
+    pub async fn publish_in(
+        &self,
+        transaction: &mut PgConnection,
+        event: NewEvent,
+    ) -> sqlx::Result<i64> {
         match &self.0 {
             Backend::Postgres(_) => publish(transaction, event).await,
             Backend::Memory(_) => self.publish(event).await,
@@ -99,14 +107,32 @@ impl Bus {
             Backend::Postgres(pool) => events::settled(&mut *pool.acquire().await?).await?,
             Backend::Memory(memory) => memory.last_event_id(),
         };
-        let selection = Selection { globs: Some(vec![glob.to_owned()]), tenant: None };
-        Ok(Subscriber { bus: self.clone(), selection, after, in_hand: VecDeque::new() })
+        let selection = Selection {
+            globs: Some(vec![glob.to_owned()]),
+            tenant: None,
+        };
+        Ok(Subscriber {
+            bus: self.clone(),
+            selection,
+            after,
+            in_hand: VecDeque::new(),
+        })
     }
 
     /// What was published after an event, in order, as `read_events` gives it. A page also ends at 8 MiB.
     pub async fn events(&self, after_event_id: i64, max_count: u32) -> sqlx::Result<Vec<Event>> {
         let limit = i32::try_from(max_count).unwrap_or(i32::MAX);
-        let mut events = self.read(after_event_id, limit, &Selection { globs: None, tenant: None }).await?.0;
+        let mut events = self
+            .read(
+                after_event_id,
+                limit,
+                &Selection {
+                    globs: None,
+                    tenant: None,
+                },
+            )
+            .await?
+            .0;
         events.truncate(max_count as usize);
         Ok(events)
     }
@@ -117,7 +143,9 @@ impl Bus {
             Backend::Postgres(pool) => pool,
             Backend::Memory(memory) => return Ok(memory.dispatches(event_id)),
         };
-        let rows = dispatches::routes(&mut *pool.acquire().await?, event_id).await?.into_iter();
+        let rows = dispatches::routes(&mut *pool.acquire().await?, event_id)
+            .await?
+            .into_iter();
         let routed = |(subscription, destination, pool, status, ordering_key)| Routed {
             subscription,
             destination,
@@ -129,12 +157,22 @@ impl Bus {
     }
 
     /// Also gives the last event that it looked at.
-    async fn read(&self, after: i64, limit: i32, selection: &Selection) -> sqlx::Result<(Vec<Event>, i64)> {
+    async fn read(
+        &self,
+        after: i64,
+        limit: i32,
+        selection: &Selection,
+    ) -> sqlx::Result<(Vec<Event>, i64)> {
         match &self.0 {
             Backend::Postgres(pool) => {
                 let mut connection = pool.acquire().await?;
-                let through = events::plan_batch(&mut connection, after, limit, selection).await?.through_id;
-                Ok((events::read_batch(&mut connection, after, through, selection).await?, through))
+                let through = events::plan_batch(&mut connection, after, limit, selection)
+                    .await?
+                    .through_id;
+                Ok((
+                    events::read_batch(&mut connection, after, through, selection).await?,
+                    through,
+                ))
             }
             Backend::Memory(memory) => Ok(memory.read(after, limit as usize, selection)),
         }

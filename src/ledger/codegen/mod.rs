@@ -102,21 +102,37 @@ enum Type {
 
 impl Model {
     pub(crate) fn new(types: &BTreeMap<String, EventType>) -> Self {
-        let mut model = Self { names: RESERVED.split_whitespace().map(str::to_owned).collect(), ..Self::default() };
+        let mut model = Self {
+            names: RESERVED.split_whitespace().map(str::to_owned).collect(),
+            ..Self::default()
+        };
         // Payloads are named first, so that no inner type takes the name of one.
         let mut schemas = Vec::new();
         for (event_type, declared) in types {
             for (age, (number, version)) in declared.versions.iter().rev().enumerate() {
-                let name = model.name(&if age == 0 { event_type.clone() } else { format!("{event_type} v{number}") });
-                let first_word = event_type.split('.').find(|word| !word.is_empty()).unwrap_or(event_type);
-                let description = version.description.as_deref().map(|text| one_line(text, 1000));
+                let name = model.name(&if age == 0 {
+                    event_type.clone()
+                } else {
+                    format!("{event_type} v{number}")
+                });
+                let first_word = event_type
+                    .split('.')
+                    .find(|word| !word.is_empty())
+                    .unwrap_or(event_type);
+                let description = version
+                    .description
+                    .as_deref()
+                    .map(|text| one_line(text, 1000));
                 schemas.push((&version.schema, name.clone(), description.clone()));
                 model.events.push(Declared {
                     event_type: event_type.clone(),
                     version: *number,
                     is_newest: age == 0,
                     name,
-                    aggregate_type: declared.aggregate_type.clone().unwrap_or(first_word.to_owned()),
+                    aggregate_type: declared
+                        .aggregate_type
+                        .clone()
+                        .unwrap_or(first_word.to_owned()),
                     tier: declared.tier(),
                     direction: declared.direction,
                     description,
@@ -124,7 +140,13 @@ impl Model {
             }
         }
         for (root, name, description) in schemas {
-            let mut walk = Walk { model: &mut model, root, prefix: name.clone(), seen: HashMap::new(), depth: 0 };
+            let mut walk = Walk {
+                model: &mut model,
+                root,
+                prefix: name.clone(),
+                seen: HashMap::new(),
+                depth: 0,
+            };
             walk.record(root, name, description);
         }
         model
@@ -132,7 +154,10 @@ impl Model {
 
     /// A type's name that no other has.
     fn name(&mut self, words: &str) -> String {
-        unique(identifier(words.to_upper_camel_case(), "Type"), &mut self.names)
+        unique(
+            identifier(words.to_upper_camel_case(), "Type"),
+            &mut self.names,
+        )
     }
 
     fn newest(&self) -> impl Iterator<Item = &Declared> {
@@ -166,27 +191,52 @@ impl<'a> Walk<'a> {
     }
 
     fn new_kind(&mut self, schema: &'a Value, name: &str) -> Type {
-        if let Some(target) = referent(schema, self.root).filter(|_| schema.get("properties").is_none()) {
-            let last_step = schema["$ref"].as_str().and_then(|path| path.rsplit('/').next()).unwrap_or_default();
+        if let Some(target) =
+            referent(schema, self.root).filter(|_| schema.get("properties").is_none())
+        {
+            let last_step = schema["$ref"]
+                .as_str()
+                .and_then(|path| path.rsplit('/').next())
+                .unwrap_or_default();
             return self.kind(target, &format!("{} {last_step}", self.prefix));
         }
-        let has_fields = parts(schema, self.root).iter().any(|part| part.get("properties").is_some());
-        let values = schema.get("const").map_or(items(&schema["enum"]), std::slice::from_ref);
+        let has_fields = parts(schema, self.root)
+            .iter()
+            .any(|part| part.get("properties").is_some());
+        let values = schema
+            .get("const")
+            .map_or(items(&schema["enum"]), std::slice::from_ref);
         let mut types: Vec<&str> = words(&schema["type"]).collect();
-        if values.iter().any(Value::is_string) && values.iter().all(|value| value.is_string() || value.is_null()) {
-            let choices: Vec<String> = values.iter().filter_map(Value::as_str).map(str::to_owned).collect();
+        if values.iter().any(Value::is_string)
+            && values
+                .iter()
+                .all(|value| value.is_string() || value.is_null())
+        {
+            let choices: Vec<String> = values
+                .iter()
+                .filter_map(Value::as_str)
+                .map(str::to_owned)
+                .collect();
             let name = self.model.name(name);
             self.model.definitions.push(Definition {
                 name: name.clone(),
                 description: None,
                 body: Body::Choice(choices),
             });
-            return union([Type::Named(name)].into_iter().chain(values.contains(&Value::Null).then_some(Type::Null)));
+            return union(
+                [Type::Named(name)]
+                    .into_iter()
+                    .chain(values.contains(&Value::Null).then_some(Type::Null)),
+            );
         } else if types.is_empty() && has_fields {
             types.push("object");
         } else if types.is_empty() {
-            let single = Some(items(&schema["allOf"])).filter(|all| all.len() == 1).unwrap_or_default();
-            let branches = [items(&schema["anyOf"]), items(&schema["oneOf"]), single].into_iter().flatten();
+            let single = Some(items(&schema["allOf"]))
+                .filter(|all| all.len() == 1)
+                .unwrap_or_default();
+            let branches = [items(&schema["anyOf"]), items(&schema["oneOf"]), single]
+                .into_iter()
+                .flatten();
             return union(branches.map(|branch| self.kind(branch, name)));
         }
         union(types.into_iter().map(|word| match word {
@@ -196,22 +246,34 @@ impl<'a> Walk<'a> {
             "number" => Type::Number,
             "string" => Type::Text,
             "array" if schema.get("prefixItems").is_some() => Type::List(Box::new(Type::Any)),
-            "array" => Type::List(Box::new(self.kind(&schema["items"], &format!("{name} item")))),
+            "array" => Type::List(Box::new(
+                self.kind(&schema["items"], &format!("{name} item")),
+            )),
             _ if has_fields => {
                 let name = self.model.name(name);
                 self.record(schema, name, None)
             }
             _ if schema.get("patternProperties").is_some() => Type::Map(Box::new(Type::Any)),
-            _ => Type::Map(Box::new(self.kind(&schema["additionalProperties"], &format!("{name} value")))),
+            _ => Type::Map(Box::new(
+                self.kind(&schema["additionalProperties"], &format!("{name} value")),
+            )),
         }))
     }
 
     fn record(&mut self, schema: &'a Value, name: String, description: Option<String>) -> Type {
         self.seen.insert(schema, Type::Recursive(name.clone()));
         let parts = parts(schema, self.root);
-        let required: BTreeSet<&str> = parts.iter().flat_map(|part| words(&part["required"])).collect();
-        let mut properties: BTreeMap<&str, &Value> = required.iter().map(|key| (*key, &Value::Null)).collect();
-        let listed = parts.iter().rev().filter_map(|part| part["properties"].as_object()).flatten();
+        let required: BTreeSet<&str> = parts
+            .iter()
+            .flat_map(|part| words(&part["required"]))
+            .collect();
+        let mut properties: BTreeMap<&str, &Value> =
+            required.iter().map(|key| (*key, &Value::Null)).collect();
+        let listed = parts
+            .iter()
+            .rev()
+            .filter_map(|part| part["properties"].as_object())
+            .flatten();
         properties.extend(listed.map(|(key, schema)| (key.as_str(), schema)));
         let field = |(key, schema): (&str, &'a Value)| Field {
             key: key.to_owned(),
@@ -220,7 +282,11 @@ impl<'a> Walk<'a> {
             kind: self.kind(schema, &format!("{name} {key}")),
         };
         let fields: Vec<Field> = properties.into_iter().map(field).collect();
-        let body = if fields.is_empty() { Body::Open } else { Body::Record(fields) };
+        let body = if fields.is_empty() {
+            Body::Open
+        } else {
+            Body::Record(fields)
+        };
         self.model.definitions.push(Definition {
             name: name.clone(),
             description: description.or(describe(schema)),
@@ -231,12 +297,21 @@ impl<'a> Walk<'a> {
 }
 
 fn describe(schema: &Value) -> Option<String> {
-    schema["description"].as_str().map(|text| one_line(text, 1000)).filter(|text| !text.is_empty())
+    schema["description"]
+        .as_str()
+        .map(|text| one_line(text, 1000))
+        .filter(|text| !text.is_empty())
 }
 
 fn union(members: impl Iterator<Item = Type>) -> Type {
     let mut distinct = Vec::new();
-    for member in members.flat_map(|member| if let Type::Union(inner) = member { inner } else { vec![member] }) {
+    for member in members.flat_map(|member| {
+        if let Type::Union(inner) = member {
+            inner
+        } else {
+            vec![member]
+        }
+    }) {
         if !distinct.contains(&member) {
             distinct.push(member);
         }
@@ -261,19 +336,39 @@ fn identifier(mut text: String, prefix: &str) -> String {
 
 fn unique(name: String, taken: &mut BTreeSet<String>) -> String {
     let numbered = (2..).map(|number| format!("{name}{number}"));
-    std::iter::once(name.clone()).chain(numbered).find(|name| taken.insert(name.clone())).unwrap_or_default()
+    std::iter::once(name.clone())
+        .chain(numbered)
+        .find(|name| taken.insert(name.clone()))
+        .unwrap_or_default()
 }
 
 fn is_identifier(key: &str) -> bool {
-    key.starts_with(|c: char| c.is_ascii_alphabetic()) && key.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
+    key.starts_with(|c: char| c.is_ascii_alphabetic())
+        && key.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
 }
 
 /// A string literal of TypeScript and of Python, with no control character in it.
 fn quoted(text: &str) -> String {
     let json = Value::from(text).to_string();
-    json.chars().map(|c| if c.is_control() { format!("\\u{:04x}", c as u32) } else { c.to_string() }).collect()
+    json.chars()
+        .map(|c| {
+            if c.is_control() {
+                format!("\\u{:04x}", c as u32)
+            } else {
+                c.to_string()
+            }
+        })
+        .collect()
 }
 
-fn each<T>(items: impl IntoIterator<Item = T>, separator: &str, text: impl FnMut(T) -> String) -> String {
-    items.into_iter().map(text).collect::<Vec<_>>().join(separator)
+fn each<T>(
+    items: impl IntoIterator<Item = T>,
+    separator: &str,
+    text: impl FnMut(T) -> String,
+) -> String {
+    items
+        .into_iter()
+        .map(text)
+        .collect::<Vec<_>>()
+        .join(separator)
 }

@@ -1,18 +1,29 @@
 //! A module for Python 3.11 and later. It imports only the standard library.
 
-use super::{Body, Declared, Definition, Field, HEADING, Model, OPTIONS, Type, each, is_identifier, quoted};
+use super::{
+    Body, Declared, Definition, Field, HEADING, Model, OPTIONS, Type, each, is_identifier, quoted,
+};
 
 /// With the built-in types that a field of the same name would hide from the fields after it.
 const KEYWORDS: &str = "False None True and as assert async await bool break class continue def del dict elif else except \
     finally float for from global if import in int is lambda list nonlocal not or pass raise return str try while with yield";
 
 pub(crate) fn write(model: &Model) -> String {
-    let rows = each(&model.events, "\n\n", |Declared { event_type, version, name, .. }| {
-        let event_type = quoted(event_type);
-        format!(
-            "class _{name}Row(TypedDict):\n    event_type: Literal[{event_type}]\n    event_version: Literal[{version}]\n    payload: {name}\n"
-        )
-    });
+    let rows = each(
+        &model.events,
+        "\n\n",
+        |Declared {
+             event_type,
+             version,
+             name,
+             ..
+         }| {
+            let event_type = quoted(event_type);
+            format!(
+                "class _{name}Row(TypedDict):\n    event_type: Literal[{event_type}]\n    event_version: Literal[{version}]\n    payload: {name}\n"
+            )
+        },
+    );
     let options = each(OPTIONS, "", |(name, sql)| {
         let kind = match sql {
             "jsonb" => "dict[str, Any]",
@@ -25,13 +36,22 @@ pub(crate) fn write(model: &Model) -> String {
     format!(
         include_str!("python.txt"),
         HEADING = HEADING,
-        overload = if model.newest().count() > 1 { ", overload" } else { "" },
+        overload = if model.newest().count() > 1 {
+            ", overload"
+        } else {
+            ""
+        },
         definitions = each(&model.definitions, "\n\n", definition),
         rows = rows,
-        union = each(&model.events, "\n    | ", |event| format!("_{}Row", event.name)),
+        union = each(&model.events, "\n    | ", |event| format!(
+            "_{}Row",
+            event.name
+        )),
         registry = each(model.newest(), "", entry),
         options = options,
-        casts = each(OPTIONS, "", |(name, sql)| format!("    \"{name}\": \"{sql}\",\n")),
+        casts = each(OPTIONS, "", |(name, sql)| format!(
+            "    \"{name}\": \"{sql}\",\n"
+        )),
         publish = signatures(model, "def publish", "Cursor"),
         publish_async = signatures(model, "async def publish_async", "AsyncCursor"),
     )
@@ -45,14 +65,29 @@ fn signatures(model: &Model, function: &str, cursor: &str) -> String {
              payload: {payload},\n    **options: Unpack[Options],\n) -> int:"
         )
     };
-    let typed = |event: &Declared| signature(&format!("Literal[{}]", quoted(&event.event_type)), &event.name);
+    let typed = |event: &Declared| {
+        signature(
+            &format!("Literal[{}]", quoted(&event.event_type)),
+            &event.name,
+        )
+    };
     match model.newest().collect::<Vec<_>>().as_slice() {
         [only] => typed(only),
-        all => each(all, "", |event| format!("@overload\n{} ...\n", typed(event))) + &signature("str", "Any"),
+        all => {
+            each(all, "", |event| {
+                format!("@overload\n{} ...\n", typed(event))
+            }) + &signature("str", "Any")
+        }
     }
 }
 
-fn definition(Definition { name, description, body }: &Definition) -> String {
+fn definition(
+    Definition {
+        name,
+        description,
+        body,
+    }: &Definition,
+) -> String {
     let is_plain = |field: &Field| {
         is_identifier(&field.key)
             && field.key.starts_with(char::is_lowercase)
@@ -60,10 +95,18 @@ fn definition(Definition { name, description, body }: &Definition) -> String {
     };
     let body = match body {
         Body::Open => format!("{name} = dict[str, Any]\n"),
-        Body::Choice(values) => format!("{name} = Literal[{}]\n", each(values, ", ", |value| quoted(value))),
+        Body::Choice(values) => format!(
+            "{name} = Literal[{}]\n",
+            each(values, ", ", |value| quoted(value))
+        ),
         Body::Record(fields) if fields.iter().all(is_plain) => {
             let line = |field: &Field| {
-                format!("{}    {}: {}\n", comment(&field.description, "    "), field.key, annotation(field))
+                format!(
+                    "{}    {}: {}\n",
+                    comment(&field.description, "    "),
+                    field.key,
+                    annotation(field)
+                )
             };
             format!("class {name}(TypedDict):\n{}", each(fields, "", line))
         }
@@ -76,7 +119,10 @@ fn definition(Definition { name, description, body }: &Definition) -> String {
                     annotation(field)
                 )
             };
-            format!("{name} = TypedDict(\n    \"{name}\",\n    {{\n{}    }},\n)\n", each(fields, "", line))
+            format!(
+                "{name} = TypedDict(\n    \"{name}\",\n    {{\n{}    }},\n)\n",
+                each(fields, "", line)
+            )
         }
     };
     comment(description, "") + &body
@@ -86,7 +132,11 @@ fn annotation(field: &Field) -> String {
     let mut is_recursive = false;
     let kind = spell(&field.kind, &mut is_recursive);
     let kind = if is_recursive { quoted(&kind) } else { kind };
-    if field.is_required { kind } else { format!("NotRequired[{kind}]") }
+    if field.is_required {
+        kind
+    } else {
+        format!("NotRequired[{kind}]")
+    }
 }
 
 fn spell(kind: &Type, is_recursive: &mut bool) -> String {
@@ -105,14 +155,33 @@ fn spell(kind: &Type, is_recursive: &mut bool) -> String {
     }
 }
 
-fn entry(Declared { event_type, version, aggregate_type, tier, direction, description, .. }: &Declared) -> String {
-    let [event_type, aggregate_type, tier, direction, description] =
-        [Some(&**event_type), Some(aggregate_type), Some(tier), *direction, description.as_deref()]
-            .map(|text| text.map_or("None".to_owned(), quoted));
-    format!("    {event_type}: EventType({version}, {aggregate_type}, {tier}, {direction}, {description}),\n")
+fn entry(
+    Declared {
+        event_type,
+        version,
+        aggregate_type,
+        tier,
+        direction,
+        description,
+        ..
+    }: &Declared,
+) -> String {
+    let [event_type, aggregate_type, tier, direction, description] = [
+        Some(&**event_type),
+        Some(aggregate_type),
+        Some(tier),
+        *direction,
+        description.as_deref(),
+    ]
+    .map(|text| text.map_or("None".to_owned(), quoted));
+    format!(
+        "    {event_type}: EventType({version}, {aggregate_type}, {tier}, {direction}, {description}),\n"
+    )
 }
 
 /// `#:` keeps a text such as `type: ignore` from being read as a directive.
 fn comment(text: &Option<String>, indent: &str) -> String {
-    text.as_ref().map(|text| format!("{indent}#: {text}\n")).unwrap_or_default()
+    text.as_ref()
+        .map(|text| format!("{indent}#: {text}\n"))
+        .unwrap_or_default()
 }

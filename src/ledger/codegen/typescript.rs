@@ -1,12 +1,28 @@
 //! A module for TypeScript. It imports nothing.
 
-use super::{Body, Declared, Definition, Field, HEADING, Model, OPTIONS, Type, each, is_identifier, quoted};
+use super::{
+    Body, Declared, Definition, Field, HEADING, Model, OPTIONS, Type, each, is_identifier, quoted,
+};
 
 pub(crate) fn write(model: &Model) -> String {
-    let payloads = each(model.newest(), "", |event| format!("  {}: {};\n", quoted(&event.event_type), event.name));
-    let union = each(&model.events, "\n", |Declared { event_type, version, name, .. }| {
-        format!("  | {{ event_type: {}; event_version: {version}; payload: {name} }}", quoted(event_type))
+    let payloads = each(model.newest(), "", |event| {
+        format!("  {}: {};\n", quoted(&event.event_type), event.name)
     });
+    let union = each(
+        &model.events,
+        "\n",
+        |Declared {
+             event_type,
+             version,
+             name,
+             ..
+         }| {
+            format!(
+                "  | {{ event_type: {}; event_version: {version}; payload: {name} }}",
+                quoted(event_type)
+            )
+        },
+    );
     let options = each(OPTIONS, "", |(name, sql)| {
         let kind = match sql {
             "jsonb" => "Record<string, unknown>",
@@ -24,22 +40,49 @@ pub(crate) fn write(model: &Model) -> String {
         union = union,
         registry = each(model.newest(), "", entry),
         options = options,
-        casts = each(OPTIONS, "", |(name, sql)| format!("  [\"{name}\", \"{sql}\"],\n")),
+        casts = each(OPTIONS, "", |(name, sql)| format!(
+            "  [\"{name}\", \"{sql}\"],\n"
+        )),
     )
 }
 
-fn definition(Definition { name, description, body }: &Definition) -> String {
+fn definition(
+    Definition {
+        name,
+        description,
+        body,
+    }: &Definition,
+) -> String {
     let body = match body {
         Body::Open => format!("type {name} = Record<string, unknown>;"),
         Body::Record(fields) => format!("interface {name} {{\n{}}}", each(fields, "", field)),
-        Body::Choice(values) => format!("type {name} = {};", each(values, " | ", |value| quoted(value))),
+        Body::Choice(values) => format!(
+            "type {name} = {};",
+            each(values, " | ", |value| quoted(value))
+        ),
     };
     format!("{}export {body}\n", comment(description, ""))
 }
 
-fn field(Field { key, description, is_required, kind }: &Field) -> String {
-    let key = if is_identifier(key) { key.clone() } else { quoted(key) };
-    format!("{}  {key}{}: {};\n", comment(description, "  "), if *is_required { "" } else { "?" }, spell(kind))
+fn field(
+    Field {
+        key,
+        description,
+        is_required,
+        kind,
+    }: &Field,
+) -> String {
+    let key = if is_identifier(key) {
+        key.clone()
+    } else {
+        quoted(key)
+    };
+    format!(
+        "{}  {key}{}: {};\n",
+        comment(description, "  "),
+        if *is_required { "" } else { "?" },
+        spell(kind)
+    )
 }
 
 fn spell(kind: &Type) -> String {
@@ -70,5 +113,7 @@ fn entry(event: &Declared) -> String {
 }
 
 fn comment(text: &Option<String>, indent: &str) -> String {
-    text.as_ref().map(|text| format!("{indent}/** {} */\n", text.replace("*/", "* /"))).unwrap_or_default()
+    text.as_ref()
+        .map(|text| format!("{indent}/** {} */\n", text.replace("*/", "* /")))
+        .unwrap_or_default()
 }

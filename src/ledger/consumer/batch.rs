@@ -37,7 +37,12 @@ pub(crate) struct Setback {
 
 impl Batch {
     pub(crate) fn new(cursor: Cursor, extent: Extent, events: Vec<Event>) -> Self {
-        Self { cursor, extent, events, done: AtomicUsize::new(0) }
+        Self {
+            cursor,
+            extent,
+            events,
+            done: AtomicUsize::new(0),
+        }
     }
 
     pub(crate) fn done(&self) -> usize {
@@ -57,10 +62,18 @@ impl Batch {
     pub(crate) fn place_after(&self, count: usize, holder: &Holder) -> (i64, Option<Duration>) {
         match self.events.get(count) {
             _ if self.cursor.must_clear => (self.cursor.last_event_id, None),
-            Some(_) => {
-                (count.checked_sub(1).map_or(self.cursor.last_event_id, |last| self.events[last].event_id), None)
-            }
-            None => (self.extent.through_id, holder.interval.filter(|_| self.extent.is_last && !self.is_stuck())),
+            Some(_) => (
+                count
+                    .checked_sub(1)
+                    .map_or(self.cursor.last_event_id, |last| self.events[last].event_id),
+                None,
+            ),
+            None => (
+                self.extent.through_id,
+                holder
+                    .interval
+                    .filter(|_| self.extent.is_last && !self.is_stuck()),
+            ),
         }
     }
 }
@@ -74,13 +87,15 @@ impl Consumer {
         stopping: &CancellationToken,
     ) -> Result<bool, String> {
         let cut_at = Instant::now() + CHECKPOINT_INTERVAL.min(holder.lease / 3);
-        let has_time = |index: usize| index == 0 || Instant::now() < cut_at && !stopping.is_cancelled();
+        let has_time =
+            |index: usize| index == 0 || Instant::now() < cut_at && !stopping.is_cancelled();
         let events = (0..batch.events.len()).take_while(|index| has_time(*index));
         let finish = |index: usize| batch.done.store(index + 1, Ordering::Relaxed);
         match &self.style {
             Style::Projection { pool, clear, .. } if batch.cursor.must_clear => {
                 let lender = self.begin(pool, holder).await?;
-                explain(clear(lender.lend()?).await).map_err(|error| format!("clearing it failed: {error}"))?;
+                explain(clear(lender.lend()?).await)
+                    .map_err(|error| format!("clearing it failed: {error}"))?;
                 return commit(lender, batch, holder).await;
             }
             _ if batch.events.is_empty() => {}
@@ -97,13 +112,27 @@ impl Consumer {
             Style::Each(handler) => {
                 for index in events {
                     let event = &batch.events[index];
-                    explain(caused_by(event, event.traceparent.clone(), handler(self.current(event)?)).await)?;
+                    explain(
+                        caused_by(
+                            event,
+                            event.traceparent.clone(),
+                            handler(self.current(event)?),
+                        )
+                        .await,
+                    )?;
                     finish(index);
                 }
             }
             Style::Batched(handler) => {
                 explain(
-                    handler(batch.events.iter().map(|event| self.current(event)).collect::<Result<_, _>>()?).await,
+                    handler(
+                        batch
+                            .events
+                            .iter()
+                            .map(|event| self.current(event))
+                            .collect::<Result<_, _>>()?,
+                    )
+                    .await,
                 )?;
                 finish(batch.events.len() - 1);
             }
@@ -115,15 +144,34 @@ impl Consumer {
         let (done, count) = (batch.done(), batch.events.len());
         let blame = |from: usize, suspects: usize| {
             let suspects = &batch.events[from..count.min(from + suspects)];
-            let error = one_line(&conceal(error, suspects.iter().map(|event| event.payload.as_str())), 1000);
+            let error = one_line(
+                &conceal(error, suspects.iter().map(|event| event.payload.as_str())),
+                1000,
+            );
             Some((suspects.first().map(|event| event.event_id), error))
         };
         match self.style {
-            Style::Each(_) => Setback { kept: done, next_size: 1, blame: blame(done, 1) },
+            Style::Each(_) => Setback {
+                kept: done,
+                next_size: 1,
+                blame: blame(done, 1),
+            },
             // All is rolled back, so the events before the one at fault go again without it.
-            Style::Projection { .. } if (1..count).contains(&done) => Setback { kept: 0, next_size: done, blame: None },
-            Style::Projection { .. } if done == 0 => Setback { kept: 0, next_size: 1, blame: blame(0, 1) },
-            _ => Setback { kept: 0, next_size: count / 2, blame: blame(0, count) },
+            Style::Projection { .. } if (1..count).contains(&done) => Setback {
+                kept: 0,
+                next_size: done,
+                blame: None,
+            },
+            Style::Projection { .. } if done == 0 => Setback {
+                kept: 0,
+                next_size: 1,
+                blame: blame(0, 1),
+            },
+            _ => Setback {
+                kept: 0,
+                next_size: count / 2,
+                blame: blame(0, count),
+            },
         }
     }
 
@@ -137,9 +185,17 @@ impl Consumer {
     fn current(&self, event: &Event) -> Result<Event, String> {
         let (mut event, upcasters) = (event.clone(), self.upcasters.get(&event.event_type));
         while let Some(upcaster) = upcasters.and_then(|all| all.get(&event.event_version)) {
-            let refusal = |error| format!("the upcaster from version {} failed: {error}", event.event_version);
+            let refusal = |error| {
+                format!(
+                    "the upcaster from version {} failed: {error}",
+                    event.event_version
+                )
+            };
             event.payload = upcaster(&event.payload).map_err(refusal)?;
-            event.event_version = event.event_version.checked_add(1).ok_or("there is no later version")?;
+            event.event_version = event
+                .event_version
+                .checked_add(1)
+                .ok_or("there is no later version")?;
         }
         Ok(event)
     }
@@ -151,13 +207,26 @@ fn explain(outcome: ConsumerResult) -> Result<(), String> {
 
 /// If the cursor was lost or reset meanwhile, all is rolled back.
 async fn commit(lender: Lender, batch: &Batch, holder: &Holder) -> Result<bool, String> {
-    let (mut transaction, (through_id, rest)) = (lender.take_back()?, batch.place_after(batch.done(), holder));
+    let (mut transaction, (through_id, rest)) =
+        (lender.take_back()?, batch.place_after(batch.done(), holder));
     let commit = async {
-        let is_held = consumers::checkpoint(&mut transaction, holder, &batch.cursor, through_id, rest).await?;
-        if is_held { transaction.commit().await.map(|()| true) } else { Ok(false) }
+        let is_held =
+            consumers::checkpoint(&mut transaction, holder, &batch.cursor, through_id, rest)
+                .await?;
+        if is_held {
+            transaction.commit().await.map(|()| true)
+        } else {
+            Ok(false)
+        }
     };
-    match within(DEADLINE, commit).await.map_err(|error| format!("its transaction failed: {error}"))? {
+    match within(DEADLINE, commit)
+        .await
+        .map_err(|error| format!("its transaction failed: {error}"))?
+    {
         true => Ok(true),
-        false => Err("rolled back: the cursor was lost or reset, or the pool is of another database".to_owned()),
+        false => Err(
+            "rolled back: the cursor was lost or reset, or the pool is of another database"
+                .to_owned(),
+        ),
     }
 }

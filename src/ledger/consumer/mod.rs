@@ -29,7 +29,11 @@ const SHORTEST_SPAN: Duration = Duration::from_millis(10);
 enum Style {
     Each(Handler<Event>),
     Batched(Handler<Vec<Event>>),
-    Projection { pool: PgPool, apply: Handler<(Event, Transaction)>, clear: Handler<Transaction> },
+    Projection {
+        pool: PgPool,
+        apply: Handler<(Event, Transaction)>,
+        clear: Handler<Transaction>,
+    },
 }
 
 /// Reads the ledger in order, by a cursor of its own that starts at the first event. Give it to a [`Worker`](crate::Worker).
@@ -68,7 +72,10 @@ impl Consumer {
     where
         F: Future<Output = ConsumerResult> + Send + 'static,
     {
-        Self::with(name, Style::Each(Box::new(move |event| handler(event).boxed())))
+        Self::with(
+            name,
+            Style::Each(Box::new(move |event| handler(event).boxed())),
+        )
     }
 
     /// The same, with a batch at a time. After a failure, batches shrink until one event is left to blame.
@@ -76,7 +83,10 @@ impl Consumer {
     where
         F: Future<Output = ConsumerResult> + Send + 'static,
     {
-        Self::with(name, Style::Batched(Box::new(move |events| handler(events).boxed())))
+        Self::with(
+            name,
+            Style::Batched(Box::new(move |events| handler(events).boxed())),
+        )
     }
 
     /// A consumer whose writes commit with its cursor, so that each event counts exactly once.
@@ -97,14 +107,21 @@ impl Consumer {
         let apply = Box::new(move |(event, transaction)| apply(event, transaction).boxed());
         Self::with(
             name,
-            Style::Projection { pool, apply, clear: Box::new(move |transaction| clear(transaction).boxed()) },
+            Style::Projection {
+                pool,
+                apply,
+                clear: Box::new(move |transaction| clear(transaction).boxed()),
+            },
         )
     }
 
     fn with(name: &str, style: Style) -> Self {
         Self {
             name: name.to_owned(),
-            selection: Selection { globs: None, tenant: None },
+            selection: Selection {
+                globs: None,
+                tenant: None,
+            },
             batch_size: 1000,
             interval: None,
             is_from_latest: false,
@@ -116,7 +133,10 @@ impl Consumer {
 
     /// Reads only the types that match this glob, or any other given so.
     pub fn events(mut self, glob: &str) -> Self {
-        self.selection.globs.get_or_insert_default().push(glob.to_owned());
+        self.selection
+            .globs
+            .get_or_insert_default()
+            .push(glob.to_owned());
         self
     }
 
@@ -133,12 +153,18 @@ impl Consumer {
 
     /// Reads all that is new, then rests for `interval`. Without this it is live: it reads each event as it commits.
     pub fn every(self, interval: Duration) -> Self {
-        Self { interval: Some(interval), ..self }
+        Self {
+            interval: Some(interval),
+            ..self
+        }
     }
 
     /// If the cursor does not exist yet, starts it after the latest event.
     pub fn starting_at_latest(self) -> Self {
-        Self { is_from_latest: true, ..self }
+        Self {
+            is_from_latest: true,
+            ..self
+        }
     }
 
     /// How long one batch may take before it counts as a failure; 5 minutes by default.
@@ -153,19 +179,29 @@ impl Consumer {
         from_version: i32,
         upcaster: impl Fn(Old) -> New + Send + Sync + 'static,
     ) -> Self {
-        let upcaster = move |payload: &str| serde_json::to_string(&upcaster(serde_json::from_str(payload)?));
-        self.upcasters.entry(event_type.to_owned()).or_default().insert(from_version, Box::new(upcaster));
+        let upcaster =
+            move |payload: &str| serde_json::to_string(&upcaster(serde_json::from_str(payload)?));
+        self.upcasters
+            .entry(event_type.to_owned())
+            .or_default()
+            .insert(from_version, Box::new(upcaster));
         self
     }
 
     pub(crate) fn kind(&self) -> &'static str {
-        if matches!(self.style, Style::Projection { .. }) { "projection" } else { "consumer" }
+        if matches!(self.style, Style::Projection { .. }) {
+            "projection"
+        } else {
+            "consumer"
+        }
     }
 
     pub(crate) fn mistake(&self) -> Option<String> {
         let cause = match values::name(&self.name) {
             Err(cause) => cause,
-            _ if !(1..=MAX_BATCH_SIZE).contains(&self.batch_size) => "a batch size is from 1 to 100,000".to_owned(),
+            _ if !(1..=MAX_BATCH_SIZE).contains(&self.batch_size) => {
+                "a batch size is from 1 to 100,000".to_owned()
+            }
             _ if !self
                 .interval
                 .iter()
@@ -183,17 +219,27 @@ impl Consumer {
 /// Waits until a consumer or a projection has passed an event, and says whether it did so within `timeout`.
 ///
 /// This is how to read your own writes from a projection. Commit first: no cursor passes an open transaction's event.
-pub async fn wait_for_consumer(pool: &PgPool, consumer: &str, event_id: i64, timeout: Duration) -> sqlx::Result<bool> {
+pub async fn wait_for_consumer(
+    pool: &PgPool,
+    consumer: &str,
+    event_id: i64,
+    timeout: Duration,
+) -> sqlx::Result<bool> {
     /// So that even a timeout of nothing gets one answer.
     const SHORTEST_WAIT: Duration = Duration::from_millis(100);
     let started = Instant::now();
     let poll = async {
         while !consumers::has_passed(&mut *pool.acquire().await?, consumer, event_id).await? {
-            let Some(left) = timeout.checked_sub(started.elapsed()) else { return Ok(false) };
-            let pause = (started.elapsed() / 4).clamp(Duration::from_millis(2), Duration::from_millis(50));
+            let Some(left) = timeout.checked_sub(started.elapsed()) else {
+                return Ok(false);
+            };
+            let pause =
+                (started.elapsed() / 4).clamp(Duration::from_millis(2), Duration::from_millis(50));
             tokio::time::sleep(pause.min(left)).await;
         }
         Ok(true)
     };
-    tokio::time::timeout(timeout.saturating_add(SHORTEST_WAIT), poll).await.unwrap_or(Ok(false))
+    tokio::time::timeout(timeout.saturating_add(SHORTEST_WAIT), poll)
+        .await
+        .unwrap_or(Ok(false))
 }

@@ -22,14 +22,38 @@ struct Subject<'a> {
 impl Subject<'_> {
     /// Ends the turn, and adds what it has to write.
     fn finish(&self, run: Run<'_>, writes: &mut Writes) -> State {
-        let (Changes { state, entries, effects }, Self { run_id, event, traceparent }) = (run.finish(), self);
+        let (
+            Changes {
+                state,
+                entries,
+                effects,
+            },
+            Self {
+                run_id,
+                event,
+                traceparent,
+            },
+        ) = (run.finish(), self);
         for (step, effect) in &effects {
-            writes.effect(*run_id, step, effect, state.bytes() + event.payload.len() + event.metadata.len());
+            writes.effect(
+                *run_id,
+                step,
+                effect,
+                state.bytes() + event.payload.len() + event.metadata.len(),
+            );
         }
         for entry in &entries {
             writes.append(*run_id, entry);
-            let Some(Announcement { event_type, mut payload, actor }) = entry.record.announcement() else { continue };
-            (payload["run_id"], payload["flow"]) = (json!(run_id.to_string()), json!(state.start.flow));
+            let Some(Announcement {
+                event_type,
+                mut payload,
+                actor,
+            }) = entry.record.announcement()
+            else {
+                continue;
+            };
+            (payload["run_id"], payload["flow"]) =
+                (json!(run_id.to_string()), json!(state.start.flow));
             writes.events.push(json!({
                 "event_type": event_type, "aggregate_type": AGGREGATE, "aggregate_id": run_id.to_string(), "payload": payload,
                 "source": "outboxd", "tenant_id": event.tenant_id, "causation_id": event.event_id,

@@ -18,8 +18,14 @@ const PATIENCE: &str = "8s";
 
 /// `step` may be left out if only one approval waits.
 pub(crate) enum Order {
-    Decide { step: Option<String>, is_granted: bool },
-    Defer { step: Option<String>, span: Option<Duration> },
+    Decide {
+        step: Option<String>,
+        is_granted: bool,
+    },
+    Defer {
+        step: Option<String>,
+        span: Option<Duration>,
+    },
     Cancel,
     Retry,
 }
@@ -30,7 +36,9 @@ pub(crate) fn span(text: &str) -> std::result::Result<Duration, String> {
 }
 
 pub(crate) fn reason(text: &str) -> std::result::Result<String, &'static str> {
-    (text.len() <= 2000).then(|| text.to_owned()).ok_or("it is over 2,000 bytes")
+    (text.len() <= 2000)
+        .then(|| text.to_owned())
+        .ok_or("it is over 2,000 bytes")
 }
 
 pub(crate) enum Answer {
@@ -48,8 +56,13 @@ pub(crate) async fn give(
     signature: Signature,
 ) -> Result<Answer> {
     let (mut db, now) = turns::begin(connection, PATIENCE).await?;
-    let Some(Identity { event_id, flow, version, traceparent, .. }) =
-        turns::lock(&mut db, run_id..=run_id, 1).await?.pop()
+    let Some(Identity {
+        event_id,
+        flow,
+        version,
+        traceparent,
+        ..
+    }) = turns::lock(&mut db, run_id..=run_id, 1).await?.pop()
     else {
         return Ok(Answer::NoSuchRun);
     };
@@ -57,15 +70,18 @@ pub(crate) async fn give(
         flows::version(&mut db, &flow, Some(version)).await?,
         turns::states(&mut db, &[run_id]).await?.remove(&run_id),
     );
-    let (flow, state) =
-        flow.zip(state).ok_or_else(|| Error::Schema(format!("run {run_id} has lost its flow or its history")))?;
+    let (flow, state) = flow
+        .zip(state)
+        .ok_or_else(|| Error::Schema(format!("run {run_id} has lost its flow or its history")))?;
     let event = turns::event(&mut db, event_id).await?;
     let mut run = Run::resume(&flow, &event, run_id, state, now);
     let outcome = match order {
         Order::Decide { step, is_granted } => run.decide(step.as_deref(), is_granted, signature),
-        Order::Defer { step, span } => {
-            run.defer(step.as_deref(), span.and_then(|span| TimeDelta::from_std(span).ok()), signature)
-        }
+        Order::Defer { step, span } => run.defer(
+            step.as_deref(),
+            span.and_then(|span| TimeDelta::from_std(span).ok()),
+            signature,
+        ),
         Order::Cancel => run.cancel(signature),
         Order::Retry => run.retry(signature),
     };
@@ -74,7 +90,12 @@ pub(crate) async fn give(
         return Ok(Answer::Refused(cause));
     }
     let mut writes = Writes::default();
-    let state = Subject { run_id, event: &event, traceparent: traceparent.as_deref() }.finish(run, &mut writes);
+    let state = Subject {
+        run_id,
+        event: &event,
+        traceparent: traceparent.as_deref(),
+    }
+    .finish(run, &mut writes);
     writes.write(&mut db).await?;
     db.commit().await?;
     Ok(Answer::Done(Box::new(state)))
@@ -98,21 +119,30 @@ pub(crate) async fn start(
         "source": "outboxd", "tenant_id": tenant, "actor_type": "user", "actor_id": by, "start_flow": flow,
     });
     let events = format!(r#"[{{"payload": {payload}, {}]"#, &fields.to_string()[1..]);
-    let event_ids = publish::publish_own(&mut db, &events).await?.iter().map(|id| id.0).collect();
+    let event_ids = publish::publish_own(&mut db, &events)
+        .await?
+        .iter()
+        .map(|id| id.0)
+        .collect();
     let filter = dispatches::Filter {
         event_ids: Some(event_ids),
         destination: Some(format!("flow:{flow}")),
         ..Default::default()
     };
     // Should a subscription start the flow on this event too, its dispatch is the first, and there is one run.
-    let first = dispatches::list(&mut db, &filter, None, i64::MAX).await?.pop();
+    let first = dispatches::list(&mut db, &filter, None, i64::MAX)
+        .await?
+        .pop();
     db.commit().await?;
     Ok(first.map(|row| (row.event_id, row.id)))
 }
 
 /// Writes the summaries of the runs after an id anew, and gives the last of them and their count. With none left, it
 /// removes the summaries of no run.
-pub(crate) async fn rebuild_some(connection: &mut Connection, after: i64) -> Result<Option<(i64, usize)>> {
+pub(crate) async fn rebuild_some(
+    connection: &mut Connection,
+    after: i64,
+) -> Result<Option<(i64, usize)>> {
     let (mut db, _) = turns::begin(connection, PATIENCE).await?;
     let ids: Vec<i64> = turns::lock(&mut db, after.saturating_add(1)..=i64::MAX, REBUILD_BATCH)
         .await?
@@ -120,7 +150,10 @@ pub(crate) async fn rebuild_some(connection: &mut Connection, after: i64) -> Res
         .map(|run| run.run_id)
         .collect();
     let mut writes = Writes::default();
-    turns::states(&mut db, &ids).await?.iter().for_each(|(run_id, state)| writes.summarize(*run_id, state));
+    turns::states(&mut db, &ids)
+        .await?
+        .iter()
+        .for_each(|(run_id, state)| writes.summarize(*run_id, state));
     writes.write(&mut db).await?;
     if ids.is_empty() {
         runs::remove_strays(&mut db).await?;

@@ -35,30 +35,56 @@ pub(crate) async fn take_turns(
     dispatches: &[&Dispatch],
     versions: &mut Versions,
 ) -> Result<Vec<Turn>> {
-    let lease = |dispatch: &Dispatch| Lease { id: dispatch.id, token: dispatch.lease_token };
+    let lease = |dispatch: &Dispatch| Lease {
+        id: dispatch.id,
+        token: dispatch.lease_token,
+    };
     // Every run of the pool waits meanwhile.
     let (mut db, now) = turns::begin(connection, "200ms").await?;
-    let leases: Vec<_> = dispatches.iter().map(|dispatch| (lease(dispatch), dispatch.traceparent.as_deref())).collect();
-    let opened: HashMap<i64, Opened> =
-        turns::open(&mut db, &leases).await?.into_iter().map(|row| (row.id, row)).collect();
+    let leases: Vec<_> = dispatches
+        .iter()
+        .map(|dispatch| (lease(dispatch), dispatch.traceparent.as_deref()))
+        .collect();
+    let opened: HashMap<i64, Opened> = turns::open(&mut db, &leases)
+        .await?
+        .into_iter()
+        .map(|row| (row.id, row))
+        .collect();
 
     let (mut starts, mut signals) = (Vec::new(), Vec::new());
     let mut by_run: BTreeMap<i64, (&Dispatch, &Opened, Signals<'_>)> = BTreeMap::new();
     for dispatch in dispatches {
-        let Some(row) = opened.get(&dispatch.id).filter(|row| !row.is_busy) else { continue };
+        let Some(row) = opened.get(&dispatch.id).filter(|row| !row.is_busy) else {
+            continue;
+        };
         if let Some(step) = &dispatch.step {
-            let signal = serde_json::from_str(dispatch.data()).map_err(|_| unreadable(row, "its signal"))?;
-            by_run.entry(row.run_id).or_insert((dispatch, row, Vec::new())).2.push((dispatch.id, &step.key, signal));
+            let signal =
+                serde_json::from_str(dispatch.data()).map_err(|_| unreadable(row, "its signal"))?;
+            by_run
+                .entry(row.run_id)
+                .or_insert((dispatch, row, Vec::new()))
+                .2
+                .push((dispatch.id, &step.key, signal));
             signals.push(dispatch.id);
         } else {
             starts.push((lease(dispatch), row.run_id));
-            by_run.extend(row.is_new.then_some((row.run_id, (*dispatch, row, Vec::new()))));
+            by_run.extend(
+                row.is_new
+                    .then_some((row.run_id, (*dispatch, row, Vec::new()))),
+            );
         }
     }
-    let old: Vec<i64> = by_run.iter().filter(|(_, (_, row, _))| !row.is_new).map(|(run_id, _)| *run_id).collect();
+    let old: Vec<i64> = by_run
+        .iter()
+        .filter(|(_, (_, row, _))| !row.is_new)
+        .map(|(run_id, _)| *run_id)
+        .collect();
     let mut states = turns::states(&mut db, &old).await?;
     let timers = by_run.iter().flat_map(|(run_id, (.., signals))| {
-        signals.iter().filter(|(.., signal)| matches!(signal, Signal::Due(_))).map(|(_, step, _)| (*run_id, *step))
+        signals
+            .iter()
+            .filter(|(.., signal)| matches!(signal, Signal::Due(_)))
+            .map(|(_, step, _)| (*run_id, *step))
     });
     let awaited = turns::awaited(&mut db, &timers.collect::<Vec<_>>()).await?;
 
@@ -78,13 +104,21 @@ pub(crate) async fn take_turns(
             }
             run.signal(step, signal);
         }
-        Subject { run_id, event: &dispatch.event, traceparent: row.traceparent.as_deref() }.finish(run, &mut writes);
+        Subject {
+            run_id,
+            event: &dispatch.event,
+            traceparent: row.traceparent.as_deref(),
+        }
+        .finish(run, &mut writes);
     }
     turns::close(&mut db, &starts, &signals).await?;
     writes.write(&mut db).await?;
     db.commit().await?;
     let turn = |row: &Opened| if row.is_busy { Turn::Busy } else { Turn::Taken };
-    Ok(dispatches.iter().map(|dispatch| opened.get(&dispatch.id).map_or(Turn::LeaseLost, turn)).collect())
+    Ok(dispatches
+        .iter()
+        .map(|dispatch| opened.get(&dispatch.id).map_or(Turn::LeaseLost, turn))
+        .collect())
 }
 
 async fn definition<'a>(
@@ -94,7 +128,10 @@ async fn definition<'a>(
     version: i32,
 ) -> Result<&'a Flow> {
     let target: serde_json::Value = serde_json::from_str(&dispatch.target).unwrap_or_default();
-    let key = (target["flow"].as_str().unwrap_or_default().to_owned(), version);
+    let key = (
+        target["flow"].as_str().unwrap_or_default().to_owned(),
+        version,
+    );
     if !versions.contains_key(&key) {
         let flow = flows::version(db, &key.0, Some(version)).await?;
         if versions.len() >= KEPT_VERSIONS {
@@ -102,7 +139,12 @@ async fn definition<'a>(
         }
         versions.extend(flow.map(|flow| (key.clone(), flow)));
     }
-    versions.get(&key).ok_or_else(|| Error::Schema(format!("version {version} of the flow {} is missing", key.0)))
+    versions.get(&key).ok_or_else(|| {
+        Error::Schema(format!(
+            "version {version} of the flow {} is missing",
+            key.0
+        ))
+    })
 }
 
 fn unreadable(row: &Opened, what: &str) -> Error {

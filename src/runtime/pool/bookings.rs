@@ -29,12 +29,21 @@ impl Bookings {
     pub(super) async fn make(link: &mut Link, plan: &mut Plan) -> store::Result<Self> {
         let (mut numbers, mut stretches) = (Vec::new(), Vec::<Stretch>::new());
         for (ask, route) in plan.asks.iter().zip(&plan.routes) {
-            let Some(Rate { gap }) = route.limits.rate else { continue };
-            match stretches.last_mut().filter(|last| last.destination == ask.destination) {
+            let Some(Rate { gap }) = route.limits.rate else {
+                continue;
+            };
+            match stretches
+                .last_mut()
+                .filter(|last| last.destination == ask.destination)
+            {
                 Some(stretch) => stretch.count += ask.count,
                 None => {
                     numbers.push(route.number);
-                    stretches.push(Stretch { destination: ask.destination.clone(), gap, count: ask.count });
+                    stretches.push(Stretch {
+                        destination: ask.destination.clone(),
+                        gap,
+                        count: ask.count,
+                    });
                 }
             }
         }
@@ -42,7 +51,9 @@ impl Bookings {
             return Ok(Self::default());
         }
 
-        let answers = link.run(async |db| limits::book(db, &stretches, Rate::BOOK_AHEAD).await).await?;
+        let answers = link
+            .run(async |db| limits::book(db, &stretches, Rate::BOOK_AHEAD).await)
+            .await?;
         let (now, mut booked) = (Instant::now(), HashMap::new());
         for ((number, rest), answer) in numbers.into_iter().zip(stretches).zip(answers) {
             let ends_in = seconds(answer.ends_in_seconds);
@@ -50,7 +61,12 @@ impl Bookings {
                 let next_turn = now + ends_in.saturating_sub(rest.gap * rest.count as u32);
                 booked.insert(number, Booked { rest, next_turn });
             } else {
-                plan.postponed.push((number, now + ends_in.saturating_sub(Rate::BOOK_AHEAD).min(LONGEST_POSTPONEMENT)));
+                plan.postponed.push((
+                    number,
+                    now + ends_in
+                        .saturating_sub(Rate::BOOK_AHEAD)
+                        .min(LONGEST_POSTPONEMENT),
+                ));
             }
         }
         for (ask, route) in plan.asks.iter_mut().zip(&plan.routes) {

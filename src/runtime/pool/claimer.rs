@@ -59,8 +59,17 @@ impl Actor for Claimer {
     type State = State;
     type Arguments = Family;
 
-    async fn pre_start(&self, _: ActorRef<Request>, family: Family) -> Result<State, ActorProcessingErr> {
-        Ok(State { link: family.link("claimer"), family, rules: Rules::default(), pass: Pass::default() })
+    async fn pre_start(
+        &self,
+        _: ActorRef<Request>,
+        family: Family,
+    ) -> Result<State, ActorProcessingErr> {
+        Ok(State {
+            link: family.link("claimer"),
+            family,
+            rules: Rules::default(),
+            pass: Pass::default(),
+        })
     }
 
     async fn handle(&self, _: ActorRef<Request>, request: Request, state: &mut State) -> Step {
@@ -75,7 +84,10 @@ impl Actor for Claimer {
             }
         };
         let has_failed = answer.is_err();
-        state.family.pool.cast(answer.unwrap_or(Message::Unanswered))?;
+        state
+            .family
+            .pool
+            .cast(answer.unwrap_or(Message::Unanswered))?;
         match has_failed {
             true => tokio::time::sleep(state.link.retry_delay()).await,
             false => state.give_back(&bookings.unused()).await,
@@ -93,8 +105,10 @@ impl State {
             let (now, took) = (Instant::now(), started.elapsed());
             // The rules are read after the revision, so they are at least that new. If they are newer, claims
             // take nothing until the next survey.
-            if let Some(revision) =
-                heads.first().map(|head| head.revision).filter(|revision| *revision != self.rules.revision)
+            if let Some(revision) = heads
+                .first()
+                .map(|head| head.revision)
+                .filter(|revision| *revision != self.rules.revision)
             {
                 store::schema::require(db).await?;
                 self.family.context.routes.refresh(db).await?;
@@ -107,14 +121,26 @@ impl State {
     }
 
     async fn claim(&mut self, mut plan: Plan, bookings: &mut Bookings) -> store::Result<Message> {
-        let Family { name: pool, context, held, .. } = &self.family;
+        let Family {
+            name: pool,
+            context,
+            held,
+            ..
+        } = &self.family;
         *bookings = Bookings::make(&mut self.link, &mut plan).await?;
         for index in &plan.new_rows {
             let ask = &mut plan.asks[*index];
-            ask.from = self.link.run(async |db| claims::newest_untried(db, pool, ask).await).await?.unwrap_or(ask.from);
+            ask.from = self
+                .link
+                .run(async |db| claims::newest_untried(db, pool, ask).await)
+                .await?
+                .unwrap_or(ask.from);
         }
         if plan.asks.iter().all(|ask| ask.count == 0) {
-            return Ok(Message::Claimed { plan, jobs: Vec::new() });
+            return Ok(Message::Claimed {
+                plan,
+                jobs: Vec::new(),
+            });
         }
 
         let lease = context.settings.lease;
@@ -131,19 +157,29 @@ impl State {
         let sent = Instant::now();
         let lease_rows = async |db: &mut store::Connection| {
             let rows = claims::claim(db, &claim).await?;
-            let keyed: Vec<_> =
-                rows.iter().filter(|row| self.rules.dedupes(row.subscription_id)).map(|row| row.lease).collect();
+            let keyed: Vec<_> = rows
+                .iter()
+                .filter(|row| self.rules.dedupes(row.subscription_id))
+                .map(|row| row.lease)
+                .collect();
             Ok((claims::drop_duplicates(db, &keyed).await?, rows))
         };
         let (duplicates, mut rows) = self.link.run(lease_rows).await?;
-        plan.duplicates =
-            rows.extract_if(.., |row| duplicates.contains(&row.lease.id)).map(|row| (row.ask, row.position)).collect();
+        plan.duplicates = rows
+            .extract_if(.., |row| duplicates.contains(&row.lease.id))
+            .map(|row| (row.ask, row.position))
+            .collect();
         held.add(rows.iter().map(|row| row.lease), sent + lease);
 
         let start_by = (sent + lease / 2).min(Instant::now() + LONGEST_WAIT_FOR_A_SLOT);
         let job = |mut row: Claimed| {
-            let (route, rule) = (Arc::clone(&plan.routes[row.ask]), self.rules.of(row.subscription_id));
-            if let (Some(mail), Ok(dispatch), true) = (&rule.mail, &mut row.dispatch, route.destination.is_email()) {
+            let (route, rule) = (
+                Arc::clone(&plan.routes[row.ask]),
+                self.rules.of(row.subscription_id),
+            );
+            if let (Some(mail), Ok(dispatch), true) =
+                (&rule.mail, &mut row.dispatch, route.destination.is_email())
+            {
                 (dispatch.target, dispatch.is_checked) = (mail.to_string(), true);
             }
             if let Ok(dispatch) = &mut row.dispatch {
@@ -152,8 +188,14 @@ impl State {
             let not_before = bookings.next_turn(&route);
             let ticket = Ticket {
                 lease: row.lease,
-                retry: route.retry.with(row.retry.as_deref().unwrap_or(&rule.retry)),
-                is_call: route.handler.is_some() && row.dispatch.as_ref().is_ok_and(|dispatch| dispatch.step.is_some()),
+                retry: route
+                    .retry
+                    .with(row.retry.as_deref().unwrap_or(&rule.retry)),
+                is_call: route.handler.is_some()
+                    && row
+                        .dispatch
+                        .as_ref()
+                        .is_ok_and(|dispatch| dispatch.step.is_some()),
                 route,
                 attempt: row.dispatch.as_ref().map_or(1, |dispatch| dispatch.attempt),
                 is_last_attempt: row.is_last_attempt,
@@ -166,7 +208,15 @@ impl State {
                 start_by,
             };
             let due = (sent, seconds(row.due_seconds));
-            Job { due, ask: row.ask, position: row.position, not_before, ticket, dispatch: row.dispatch, map: rule.map }
+            Job {
+                due,
+                ask: row.ask,
+                position: row.position,
+                not_before,
+                ticket,
+                dispatch: row.dispatch,
+                map: rule.map,
+            }
         };
         let jobs = rows.into_iter().map(job).collect();
         Ok(Message::Claimed { plan, jobs })
@@ -175,15 +225,23 @@ impl State {
     /// If this fails, the turns pass unused.
     async fn give_back(&mut self, turns: &[(Destination, usize)]) {
         if !turns.is_empty() {
-            let _ = self.link.run(async |db| limits::give_back(db, turns).await).await;
+            let _ = self
+                .link
+                .run(async |db| limits::give_back(db, turns).await)
+                .await;
         }
     }
 
     async fn report(&mut self, reports: Vec<Report>) -> store::Result<Message> {
         let Family { name, context, .. } = &self.family;
         let (lease, sent) = (context.settings.lease, Instant::now());
-        let granted =
-            self.link.run(async |db| limits::share_slots(db, &context.name, name, lease, &reports).await).await?;
-        Ok(Message::Granted { slots: reports.into_iter().zip(granted).collect(), until: sent + lease / 2 })
+        let granted = self
+            .link
+            .run(async |db| limits::share_slots(db, &context.name, name, lease, &reports).await)
+            .await?;
+        Ok(Message::Granted {
+            slots: reports.into_iter().zip(granted).collect(),
+            until: sent + lease / 2,
+        })
     }
 }

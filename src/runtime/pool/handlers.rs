@@ -38,13 +38,22 @@ impl Actor for HandlerActor {
     type State = Tools;
     type Arguments = Tools;
 
-    async fn pre_start(&self, _: ActorRef<Work>, tools: Tools) -> Result<Tools, ActorProcessingErr> {
+    async fn pre_start(
+        &self,
+        _: ActorRef<Work>,
+        tools: Tools,
+    ) -> Result<Tools, ActorProcessingErr> {
         Ok(tools)
     }
 
     async fn handle(&self, myself: ActorRef<Work>, work: Work, tools: &mut Tools) -> Step {
         let (verdict, trace_id, report) = attempt(work, tools).await?;
-        Ok(tools.0.pool.cast(Message::Attempted { handler: myself.get_id(), verdict, trace_id, report })?)
+        Ok(tools.0.pool.cast(Message::Attempted {
+            handler: myself.get_id(),
+            verdict,
+            trace_id,
+            report,
+        })?)
     }
 }
 
@@ -78,7 +87,10 @@ async fn attempt(
         Ok(verdict) => {
             let trace_id = traced.trace_id;
             traced.end(&verdict);
-            family.tally.count(matches!(verdict, Verdict::Delivered { .. }), work.queued + started.elapsed());
+            family.tally.count(
+                matches!(verdict, Verdict::Delivered { .. }),
+                work.queued + started.elapsed(),
+            );
             Ok((verdict, trace_id, dispatch.take_report()))
         }
         Err(panic) => {
@@ -90,7 +102,10 @@ async fn attempt(
 }
 
 pub(super) fn panicked(message: &str) -> Verdict {
-    Verdict::Retry { reason: format!("the handler panicked: {message}"), after: None }
+    Verdict::Retry {
+        reason: format!("the handler panicked: {message}"),
+        after: None,
+    }
 }
 
 /// A pool's handler actors, and which ticket each is working on.
@@ -102,7 +117,11 @@ pub(super) struct Handlers {
 
 impl Handlers {
     pub(super) fn new(family: Family, stepper: ActorRef<stepper::Message>) -> Self {
-        Self { tools: (family, stepper), idle: Vec::new(), busy: HashMap::new() }
+        Self {
+            tools: (family, stepper),
+            idle: Vec::new(),
+            busy: HashMap::new(),
+        }
     }
 
     pub(super) fn is_handler(actor: &ActorCell) -> bool {
@@ -117,11 +136,25 @@ impl Handlers {
         let actor = match self.idle.pop() {
             Some(actor) => actor,
             // Boxed, as this rare future would otherwise be copied with every message of the pool.
-            None => Box::pin(self.tools.0.pool.spawn_linked(None, HandlerActor, self.tools.clone())).await?.0,
+            None => {
+                Box::pin(
+                    self.tools
+                        .0
+                        .pool
+                        .spawn_linked(None, HandlerActor, self.tools.clone()),
+                )
+                .await?
+                .0
+            }
         };
         let (claimed, due_for) = job.due;
         let (route, queued) = (Arc::clone(&job.ticket.route), due_for + (now - claimed));
-        actor.cast(Work { dispatch: job.dispatch, map: job.map, route, queued })?;
+        actor.cast(Work {
+            dispatch: job.dispatch,
+            map: job.map,
+            route,
+            queued,
+        })?;
         self.busy.insert(actor.get_id(), (actor, job.ticket, now));
         Ok(())
     }
@@ -135,7 +168,9 @@ impl Handlers {
 
     pub(super) fn died(&mut self, id: ActorId) -> Option<(Ticket, Instant)> {
         self.idle.retain(|actor| actor.get_id() != id);
-        self.busy.remove(&id).map(|(_, ticket, started)| (ticket, started))
+        self.busy
+            .remove(&id)
+            .map(|(_, ticket, started)| (ticket, started))
     }
 
     /// Stops the chosen attempts in flight.
@@ -144,7 +179,10 @@ impl Handlers {
             actor.kill();
             ticket
         };
-        self.busy.extract_if(|_, (_, ticket, _)| is_chosen(ticket)).map(kill).collect()
+        self.busy
+            .extract_if(|_, (_, ticket, _)| is_chosen(ticket))
+            .map(kill)
+            .collect()
     }
 
     pub(super) fn is_any_ordered(&self) -> bool {

@@ -55,11 +55,18 @@ pub(super) struct Ticket {
 
 impl Ticket {
     pub(super) fn ending(&self) -> Ending {
-        self.report.as_ref().map_or(Ending::ByVerdict, |report| report.ending)
+        self.report
+            .as_ref()
+            .map_or(Ending::ByVerdict, |report| report.ending)
     }
 
     pub(super) fn take_extras(&mut self, outcome: &Outcome) -> Option<Extras> {
-        let Report { progress, mut events, event_if_dead, .. } = *self.report.take()?;
+        let Report {
+            progress,
+            mut events,
+            event_if_dead,
+            ..
+        } = *self.report.take()?;
         events.extend(event_if_dead.filter(|_| matches!(outcome, Outcome::Dead { .. })));
         let events = (!events.is_empty()).then(|| serde_json::Value::from(events).to_string());
         (progress.is_some() || events.is_some()).then_some(Extras { progress, events })
@@ -70,23 +77,38 @@ impl Ticket {
         match verdict {
             _ if self.ending() == Ending::Recorded => Outcome::Recorded,
             Verdict::Delivered { result } => Outcome::Sent { result },
-            Verdict::Gone { reason } => Outcome::Gone { error: clean(reason) },
-            Verdict::Retry { reason, .. } | Verdict::Throttled { reason, .. } | Verdict::Unavailable { reason }
+            Verdict::Gone { reason } => Outcome::Gone {
+                error: clean(reason),
+            },
+            Verdict::Retry { reason, .. }
+            | Verdict::Throttled { reason, .. }
+            | Verdict::Unavailable { reason }
                 if self.is_probe =>
             {
-                Outcome::Probed { error: clean(reason) }
+                Outcome::Probed {
+                    error: clean(reason),
+                }
             }
             Verdict::Unavailable { reason } => Outcome::Postponed {
                 error: clean(reason),
                 delay: self.retry.delay(1, None, random).min(LONGEST_POSTPONEMENT),
             },
-            Verdict::Retry { reason, after } | Verdict::Throttled { reason, after } if !self.is_last_attempt => {
-                Outcome::Retry { error: clean(reason), delay: self.retry.delay(self.attempt, after, random) }
+            Verdict::Retry { reason, after } | Verdict::Throttled { reason, after }
+                if !self.is_last_attempt =>
+            {
+                Outcome::Retry {
+                    error: clean(reason),
+                    delay: self.retry.delay(self.attempt, after, random),
+                }
             }
-            Verdict::Retry { reason, .. } | Verdict::Throttled { reason, .. } | Verdict::Rejected { reason } => {
-                Outcome::Dead { error: clean(reason) }
-            }
-            _ => Outcome::Dead { error: "the handler gave a verdict that this worker does not know".to_owned() },
+            Verdict::Retry { reason, .. }
+            | Verdict::Throttled { reason, .. }
+            | Verdict::Rejected { reason } => Outcome::Dead {
+                error: clean(reason),
+            },
+            _ => Outcome::Dead {
+                error: "the handler gave a verdict that this worker does not know".to_owned(),
+            },
         }
     }
 }

@@ -30,8 +30,11 @@ impl Lanes {
     pub(super) fn set(&mut self, tenant: String, from: Position) {
         if self.by_tenant.len() >= MAX_LANES && !self.by_tenant.contains_key(&tenant) {
             // The lane that has the longest to wait for its next turn.
-            let last =
-                self.by_tenant.range::<String, _>(..=&self.served).next_back().or(self.by_tenant.last_key_value());
+            let last = self
+                .by_tenant
+                .range::<String, _>(..=&self.served)
+                .next_back()
+                .or(self.by_tenant.last_key_value());
             if let Some(last) = last.map(|(tenant, _)| tenant.clone()) {
                 self.by_tenant.remove(&last);
             }
@@ -61,16 +64,36 @@ impl Lanes {
     }
 
     /// Shares `rows` among at most `max_lanes` lanes, in turn. Gives each tenant, place and count.
-    pub(super) fn share(&mut self, rows: usize, max_lanes: usize) -> Vec<(String, Position, usize)> {
-        let must_give_way = rows > 0 && std::mem::take(&mut self.is_live_behind) && self.by_tenant.len() > 1;
-        let set_aside = must_give_way.then(|| self.by_tenant.remove_entry(REPLAY)).flatten();
+    pub(super) fn share(
+        &mut self,
+        rows: usize,
+        max_lanes: usize,
+    ) -> Vec<(String, Position, usize)> {
+        let must_give_way =
+            rows > 0 && std::mem::take(&mut self.is_live_behind) && self.by_tenant.len() > 1;
+        let set_aside = must_give_way
+            .then(|| self.by_tenant.remove_entry(REPLAY))
+            .flatten();
         let lanes = self.by_tenant.len().min(rows).min(max_lanes);
-        let after = self.by_tenant.range::<String, _>((Excluded(&self.served), Unbounded));
-        let before = self.by_tenant.range::<String, _>((Unbounded, Included(&self.served)));
+        let after = self
+            .by_tenant
+            .range::<String, _>((Excluded(&self.served), Unbounded));
+        let before = self
+            .by_tenant
+            .range::<String, _>((Unbounded, Included(&self.served)));
         let share = |(index, (tenant, from)): (usize, (&String, &Position))| {
-            (tenant.clone(), *from, rows / lanes + usize::from(index < rows % lanes))
+            (
+                tenant.clone(),
+                *from,
+                rows / lanes + usize::from(index < rows % lanes),
+            )
         };
-        let shares: Vec<_> = after.chain(before).take(lanes).enumerate().map(share).collect();
+        let shares: Vec<_> = after
+            .chain(before)
+            .take(lanes)
+            .enumerate()
+            .map(share)
+            .collect();
         self.by_tenant.extend(set_aside);
         if let Some((tenant, ..)) = shares.last() {
             self.served.clone_from(tenant);

@@ -42,23 +42,38 @@ impl Actor for Renewer {
     type State = (Family, Link);
     type Arguments = Family;
 
-    async fn pre_start(&self, myself: ActorRef<Renew>, family: Family) -> Result<Self::State, ActorProcessingErr> {
+    async fn pre_start(
+        &self,
+        myself: ActorRef<Renew>,
+        family: Family,
+    ) -> Result<Self::State, ActorProcessingErr> {
         myself.cast(Renew)?;
         // A silent connection is given up while there is still time to renew on another.
-        let link = family.link("renewer").with_deadline(family.context.settings.lease / 3);
+        let link = family
+            .link("renewer")
+            .with_deadline(family.context.settings.lease / 3);
         Ok((family, link))
     }
 
-    async fn handle(&self, myself: ActorRef<Renew>, _: Renew, (family, link): &mut Self::State) -> Step {
+    async fn handle(
+        &self,
+        myself: ActorRef<Renew>,
+        _: Renew,
+        (family, link): &mut Self::State,
+    ) -> Step {
         let (lease, started) = (family.context.settings.lease, Instant::now());
         let leases: Vec<Lease> = family.held.lock().keys().copied().collect();
         let renewed = match leases.is_empty() {
             true => Vec::new(),
-            false => link.run(async |db| outcomes::renew(db, &leases, lease).await).await.unwrap_or_default(),
+            false => link
+                .run(async |db| outcomes::renew(db, &leases, lease).await)
+                .await
+                .unwrap_or_default(),
         };
         let mut held = family.held.lock();
         for renewed in &renewed {
-            held.entry(*renewed).and_modify(|until| *until = started + lease);
+            held.entry(*renewed)
+                .and_modify(|until| *until = started + lease);
         }
         // One that was missed, and is not settled meanwhile, is tried again before it is in danger.
         let is_any_missed = held.values().any(|until| *until < started + lease * 3 / 4);

@@ -119,7 +119,9 @@ impl Actor for Pool {
         myself.spawn_linked(None, Renewer, family.clone()).await?;
         let (recorder, _) = myself.spawn_linked(None, Recorder, family.clone()).await?;
         let (claimer, _) = myself.spawn_linked(None, Claimer, family.clone()).await?;
-        let (stepper, _) = myself.spawn_linked(None, stepper::Stepper, (family.clone(), supervisor.clone())).await?;
+        let (stepper, _) = myself
+            .spawn_linked(None, stepper::Stepper, (family.clone(), supervisor.clone()))
+            .await?;
         myself.cast(Message::Tick)?;
         Ok(State {
             handlers: Handlers::new(family.clone(), stepper),
@@ -149,9 +151,23 @@ impl Actor for Pool {
             Message::Claimed { plan, jobs } => state.claimed(&plan, jobs, now),
             Message::Granted { slots, until } => state.granted(&slots, until, now),
             Message::Unanswered => state.errand = None,
-            Message::Attempted { handler, verdict, trace_id, report } => {
+            Message::Attempted {
+                handler,
+                verdict,
+                trace_id,
+                report,
+            } => {
                 if let Some((ticket, started)) = state.handlers.finished(handler) {
-                    state.settle(Ticket { trace_id, report, ..ticket }, verdict, now, now - started)?;
+                    state.settle(
+                        Ticket {
+                            trace_id,
+                            report,
+                            ..ticket
+                        },
+                        verdict,
+                        now,
+                        now - started,
+                    )?;
                 }
             }
             Message::Recorded(recorded) => state.recorded(&recorded, now),
@@ -164,8 +180,15 @@ impl Actor for Pool {
         state.advance(now).await
     }
 
-    async fn handle_supervisor_evt(&self, _: ActorRef<Message>, event: SupervisionEvent, state: &mut State) -> Step {
-        let Some((actor, cause)) = super::exit_of(event) else { return Ok(()) };
+    async fn handle_supervisor_evt(
+        &self,
+        _: ActorRef<Message>,
+        event: SupervisionEvent,
+        state: &mut State,
+    ) -> Step {
+        let Some((actor, cause)) = super::exit_of(event) else {
+            return Ok(());
+        };
         if !Handlers::is_handler(&actor) {
             return Err(cause.into());
         }

@@ -65,14 +65,21 @@ impl Queue {
     }
 
     pub(super) fn is_answering(&self, now: Instant) -> bool {
-        self.answer_by.is_some_and(|deadline| self.running == 0 || now < deadline)
+        self.answer_by
+            .is_some_and(|deadline| self.running == 0 || now < deadline)
     }
 
     /// The most that may be in flight now.
     fn limit(&self, now: Instant) -> Result<usize, Blocked> {
-        let window = self.health.window(now).map_err(|until| Blocked(Some(until)))?;
+        let window = self
+            .health
+            .window(now)
+            .map_err(|until| Blocked(Some(until)))?;
         let share = match self.route.limits.fleet_concurrency {
-            Some(_) => self.share.filter(|(_, until)| now < *until).map_or(0, |(slots, _)| slots),
+            Some(_) => self
+                .share
+                .filter(|(_, until)| now < *until)
+                .map_or(0, |(slots, _)| slots),
             None => usize::MAX,
         };
         Some(self.route.limits.concurrency.min(window).min(share))
@@ -81,23 +88,42 @@ impl Queue {
     }
 
     /// How many rows to claim, if the pool offers it `offered` more slots. 0 means that only the pool holds it back.
-    pub(super) fn wanted(&self, now: Instant, pool_concurrency: usize, offered: usize) -> Result<usize, Blocked> {
+    pub(super) fn wanted(
+        &self,
+        now: Instant,
+        pool_concurrency: usize,
+        offered: usize,
+    ) -> Result<usize, Blocked> {
         let limit = self.limit(now)?;
         if let Some(until) = self.postponed_until.filter(|until| now < *until) {
             return Err(Blocked(Some(until)));
         }
-        let batch = self.route.limits.rate.map_or(usize::MAX, |rate| rate.batch());
+        let batch = self
+            .route
+            .limits
+            .rate
+            .map_or(usize::MAX, |rate| rate.batch());
         let is_steady = self.is_answering(now) && !self.health.is_open();
-        let prefetch = if is_steady { self.pace.prefetch(limit.min(pool_concurrency)).min(batch) } else { 0 };
+        let prefetch = if is_steady {
+            self.pace.prefetch(limit.min(pool_concurrency)).min(batch)
+        } else {
+            0
+        };
         let free = limit.saturating_sub(self.running);
         // Waiting until half of what is in hand has started keeps the claims large.
-        let low_water = if batch < usize::MAX { batch.min(free + prefetch) / 2 } else { prefetch / 2 };
+        let low_water = if batch < usize::MAX {
+            batch.min(free + prefetch) / 2
+        } else {
+            prefetch / 2
+        };
         if self.waiting.len() > low_water || free + prefetch == 0 {
             return Err(Blocked(None));
         }
         // Where another pool has all the seats, one row in hand stakes this pool's claim to the next.
         let slots = free.min(offered).min(self.route.seats.free().max(1));
-        Ok((slots + prefetch).saturating_sub(self.waiting.len()).min(batch))
+        Ok((slots + prefetch)
+            .saturating_sub(self.waiting.len())
+            .min(batch))
     }
 
     /// Takes the next job, if nothing of this destination's own holds it back. `pool` is the pool's number.
@@ -108,7 +134,11 @@ impl Queue {
         } else if turn.is_some_and(|turn| now < turn) {
             return Err(Blocked(turn));
         }
-        let seat = self.route.seats.take(pool, self.running, now).ok_or(Blocked(Some(now + ASK_AGAIN)))?;
+        let seat = self
+            .route
+            .seats
+            .take(pool, self.running, now)
+            .ok_or(Blocked(Some(now + ASK_AGAIN)))?;
         let mut job = self.waiting.pop_front().ok_or(Blocked(None))?;
         if self.waiting.is_empty() && self.lanes.is_empty() {
             // Or each of thousands of idle destinations would keep the room of its largest claim.
@@ -124,7 +154,13 @@ impl Queue {
     }
 
     /// Learns from an attempt. Says whether the jobs that wait should go back to the database.
-    pub(super) fn observe(&mut self, ticket: &Ticket, verdict: &Verdict, now: Instant, took: Duration) -> bool {
+    pub(super) fn observe(
+        &mut self,
+        ticket: &Ticket,
+        verdict: &Verdict,
+        now: Instant,
+        took: Duration,
+    ) -> bool {
         let (limits, was_open) = (&self.route.limits, self.health.is_open());
         match (verdict, &limits.breaker) {
             // The message is at fault, and often was not even sent.
@@ -136,16 +172,20 @@ impl Queue {
             (_, None) => {}
         }
         if let Verdict::Throttled { after, .. } = verdict {
-            self.health.throttled(now + break_length(*after).min(LOCAL_BREAK));
+            self.health
+                .throttled(now + break_length(*after).min(LOCAL_BREAK));
         }
         self.pace.observe(took);
-        self.answer_by = matches!(verdict, Verdict::Delivered { .. }).then(|| now + self.pace.patience());
+        self.answer_by =
+            matches!(verdict, Verdict::Delivered { .. }).then(|| now + self.pace.patience());
         let destination = &self.route.destination;
         match (was_open, self.health.is_open()) {
             (false, true) => tracing::warn!(
                 "{destination} keeps failing, so its breaker is open; its backlog waits while it is probed"
             ),
-            (true, false) => tracing::info!("{destination} answers again; its backlog resumes gradually"),
+            (true, false) => {
+                tracing::info!("{destination} answers again; its backlog resumes gradually")
+            }
             _ => {}
         }
         self.limit(now).is_err()
@@ -154,23 +194,46 @@ impl Queue {
     /// Whether the database should hear from it: it needs or holds a share, or is not healthy.
     pub(super) fn has_news(&self, now: Instant) -> bool {
         let is_busy = || !self.lanes.is_empty() || self.running > 0 || self.share.is_some();
-        self.route.limits.fleet_concurrency.is_some() && is_busy() || self.health.label(now).is_some()
+        self.route.limits.fleet_concurrency.is_some() && is_busy()
+            || self.health.label(now).is_some()
     }
 
     /// What to tell the database, if anything. A share that is no longer needed is given up before it is reported so.
     pub(super) fn report(&mut self, now: Instant, most_wanted: usize) -> Option<Report> {
-        let (limit, health) = (self.route.limits.fleet_concurrency.unwrap_or(0), self.health.label(now));
-        if limit == 0 && self.reported.is_some_and(|(shown, until)| Some(shown) == health && now < until) {
+        let (limit, health) = (
+            self.route.limits.fleet_concurrency.unwrap_or(0),
+            self.health.label(now),
+        );
+        if limit == 0
+            && self
+                .reported
+                .is_some_and(|(shown, until)| Some(shown) == health && now < until)
+        {
             return None;
         }
 
-        let is_in_use = self.last_started.is_some_and(|started| now < started + SHARE_LINGERS);
+        let is_in_use = self
+            .last_started
+            .is_some_and(|started| now < started + SHARE_LINGERS);
         let has_work = !self.lanes.is_empty() || !self.waiting.is_empty() || is_in_use;
-        let wanted = if has_work { most_wanted.min(limit).min(self.route.limits.concurrency) } else { 0 };
+        let wanted = if has_work {
+            most_wanted.min(limit).min(self.route.limits.concurrency)
+        } else {
+            0
+        };
         let wanted = wanted.min(self.health.window(now).unwrap_or(1));
         self.share.take_if(|_| wanted == 0);
-        let holding = self.share.map_or(0, |(slots, _)| slots).max(self.running.min(limit));
-        Some(Report { destination: self.route.destination.clone(), limit, wanted, holding, health })
+        let holding = self
+            .share
+            .map_or(0, |(slots, _)| slots)
+            .max(self.running.min(limit));
+        Some(Report {
+            destination: self.route.destination.clone(),
+            limit,
+            wanted,
+            holding,
+            health,
+        })
     }
 
     pub(super) fn granted(&mut self, report: &Report, (slots, until): (usize, Instant)) {

@@ -72,7 +72,11 @@ impl Actor for Recorder {
     type State = State;
     type Arguments = Family;
 
-    async fn pre_start(&self, _: ActorRef<Message>, family: Family) -> Result<State, ActorProcessingErr> {
+    async fn pre_start(
+        &self,
+        _: ActorRef<Message>,
+        family: Family,
+    ) -> Result<State, ActorProcessingErr> {
         let (link, now) = (family.link("recorder"), Instant::now());
         Ok(State {
             family,
@@ -97,14 +101,18 @@ impl Actor for Recorder {
                 let interval = match (entry.is_ordered || entry.is_call, entry.is_last) {
                     (true, true) => Duration::ZERO,
                     (true, false) => ORDERED_WRITE_INTERVAL,
-                    (false, false) if is_success && state.batch.len() < SMALL_BATCH => SMALL_WRITE_INTERVAL,
+                    (false, false) if is_success && state.batch.len() < SMALL_BATCH => {
+                        SMALL_WRITE_INTERVAL
+                    }
                     (false, _) => WRITE_INTERVAL,
                 };
                 state.has_ordered |= entry.is_ordered;
                 state.has_steps |= entry.is_call;
                 state.note(&entry);
                 state.batch.push(entry.settled);
-                state.alarm.set(state.last_write + interval, &myself, Message::Write);
+                state
+                    .alarm
+                    .set(state.last_write + interval, &myself, Message::Write);
             }
             // Its outcome follows, and sets the alarm.
             Message::Throttle(destination, length) => state.breaks.push((destination, length)),
@@ -121,8 +129,19 @@ impl Actor for Recorder {
 
 impl State {
     /// Logs a failure, unless one was logged lately: an outage must not flood the log.
-    fn note(&mut self, Entry { settled: Settled { lease, outcome, .. }, destination, trace_id, .. }: &Entry) {
-        let (pool, trace_id) = (self.family.name.as_ref(), trace_id.map(tracing::field::display));
+    fn note(
+        &mut self,
+        Entry {
+            settled: Settled { lease, outcome, .. },
+            destination,
+            trace_id,
+            ..
+        }: &Entry,
+    ) {
+        let (pool, trace_id) = (
+            self.family.name.as_ref(),
+            trace_id.map(tracing::field::display),
+        );
         let (fate, error) = match outcome {
             Outcome::Sent { .. }
             | Outcome::Recorded
@@ -131,7 +150,11 @@ impl State {
             | Outcome::Abandoned => return,
             // Someone must act, so other destinations' failures do not hide it.
             Outcome::Postponed { error, .. } => {
-                if self.unavailable.get(destination).is_none_or(|logged| logged.elapsed() > UNAVAILABLE_LOG_INTERVAL) {
+                if self
+                    .unavailable
+                    .get(destination)
+                    .is_none_or(|logged| logged.elapsed() > UNAVAILABLE_LOG_INTERVAL)
+                {
                     self.unavailable.insert(destination.clone(), Instant::now());
                     tracing::warn!(
                         pool,
@@ -157,14 +180,27 @@ impl State {
         let now = Instant::now();
         if now < self.next_log {
             self.unlogged_failures += 1;
-            return tracing::debug!(pool, trace_id, "dispatch {} to {destination} {fate}: {error}", lease.id);
+            return tracing::debug!(
+                pool,
+                trace_id,
+                "dispatch {} to {destination} {fate}: {error}",
+                lease.id
+            );
         }
         self.next_log = now + LOG_INTERVAL;
         let others = match std::mem::take(&mut self.unlogged_failures) {
             0 => String::new(),
-            count => format!(" ({count} more failed in {} since the last such line)", self.family.name),
+            count => format!(
+                " ({count} more failed in {} since the last such line)",
+                self.family.name
+            ),
         };
-        tracing::warn!(pool, trace_id, "dispatch {} to {destination} {fate}: {error}{others}", lease.id);
+        tracing::warn!(
+            pool,
+            trace_id,
+            "dispatch {} to {destination} {fate}: {error}{others}",
+            lease.id
+        );
     }
 
     async fn write_batch(&mut self) -> Step {
@@ -172,7 +208,10 @@ impl State {
         let breaks = std::mem::take(&mut self.breaks);
         // If this fails, the next such answer asks again.
         if !breaks.is_empty() {
-            let _ = self.link.run(async |db| limits::throttle(db, &breaks).await).await;
+            let _ = self
+                .link
+                .run(async |db| limits::throttle(db, &breaks).await)
+                .await;
         }
         let mut batch = std::mem::take(&mut self.batch);
         if self.write(&batch).await.is_err() {
@@ -180,9 +219,13 @@ impl State {
                 self.write_alone(entry).await;
             }
         }
-        self.family.held.remove(batch.iter().map(|settled| settled.lease));
+        self.family
+            .held
+            .remove(batch.iter().map(|settled| settled.lease));
         for run in batch.chunk_by(|one, next| one.outcome.name() == next.outcome.name()) {
-            self.family.meter.settled(run[0].outcome.name(), run.len() as u64);
+            self.family
+                .meter
+                .settled(run[0].outcome.name(), run.len() as u64);
         }
         let has_requeued = batch.iter().any(|settled| {
             matches!(
@@ -206,8 +249,14 @@ impl State {
 
     /// An outcome whose text the database cannot store must not hold up the others, nor be lost itself.
     async fn write_alone(&mut self, entry: &mut [Settled]) {
-        let Err(refusal) = self.write(entry).await else { return };
-        let Settled { lease, outcome, extras } = &mut entry[0];
+        let Err(refusal) = self.write(entry).await else {
+            return;
+        };
+        let Settled {
+            lease,
+            outcome,
+            extras,
+        } = &mut entry[0];
         if let Some(extras) = extras {
             extras.events = None;
         }
@@ -233,7 +282,11 @@ impl State {
     async fn write(&mut self, batch: &[Settled]) -> store::Result<()> {
         let mut is_repeat = false;
         loop {
-            match self.link.run(async |db| outcomes::record(db, batch).await).await {
+            match self
+                .link
+                .run(async |db| outcomes::record(db, batch).await)
+                .await
+            {
                 Ok(written) => {
                     // After a failure, the rows that are missing may be those that the first try wrote.
                     if written < batch.len() && !is_repeat {

@@ -19,10 +19,20 @@ pub(super) struct Map {
 impl Map {
     pub(super) fn apply(&self, dispatch: &mut Dispatch) -> Result<(), String> {
         let blame = |error: &outboxd_template::Error| {
-            format!("the map of subscription {}: {}", self.subscription, dispatch.conceal(&error.to_string()))
+            format!(
+                "the map of subscription {}: {}",
+                self.subscription,
+                dispatch.conceal(&error.to_string())
+            )
         };
-        let shape = self.shape.get_or_init(|| Shape::compile(&self.source)).as_ref().map_err(blame)?;
-        let data = shape.render(&dispatch.event).map_err(|error| blame(&error))?;
+        let shape = self
+            .shape
+            .get_or_init(|| Shape::compile(&self.source))
+            .as_ref()
+            .map_err(blame)?;
+        let data = shape
+            .render(&dispatch.event)
+            .map_err(|error| blame(&error))?;
         dispatch.set_data(data);
         Ok(())
     }
@@ -46,18 +56,43 @@ pub(super) struct Rules {
 impl Rules {
     pub(super) fn new(revision: i64, rows: Vec<claims::Rules>) -> Self {
         let rule = |row: claims::Rules| {
-            let retry = row.retry.and_then(|json| serde_json::from_str(&json).ok()).unwrap_or_default();
-            let map = row.map.map(|source| Arc::new(Map { subscription: row.name, source, shape: OnceLock::new() }));
-            (row.id, Rule { map, mail: row.mail.map(Into::into), retry, dedupe: row.dedupe })
+            let retry = row
+                .retry
+                .and_then(|json| serde_json::from_str(&json).ok())
+                .unwrap_or_default();
+            let map = row.map.map(|source| {
+                Arc::new(Map {
+                    subscription: row.name,
+                    source,
+                    shape: OnceLock::new(),
+                })
+            });
+            (
+                row.id,
+                Rule {
+                    map,
+                    mail: row.mail.map(Into::into),
+                    retry,
+                    dedupe: row.dedupe,
+                },
+            )
         };
-        Self { revision, by_subscription: rows.into_iter().map(rule).collect() }
+        Self {
+            revision,
+            by_subscription: rows.into_iter().map(rule).collect(),
+        }
     }
 
     pub(super) fn dedupes(&self, subscription_id: Option<i64>) -> bool {
-        subscription_id.and_then(|id| self.by_subscription.get(&id)).is_some_and(|rule| rule.dedupe)
+        subscription_id
+            .and_then(|id| self.by_subscription.get(&id))
+            .is_some_and(|rule| rule.dedupe)
     }
 
     pub(super) fn of(&self, subscription_id: Option<i64>) -> Rule {
-        subscription_id.and_then(|id| self.by_subscription.get(&id)).cloned().unwrap_or_default()
+        subscription_id
+            .and_then(|id| self.by_subscription.get(&id))
+            .cloned()
+            .unwrap_or_default()
     }
 }

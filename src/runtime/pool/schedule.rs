@@ -83,13 +83,22 @@ impl Schedule {
     }
 
     /// Changes a destination's queue, and puts it in the lines that it then belongs in.
-    pub(super) fn update<T>(&mut self, route: &Arc<Route>, now: Instant, change: impl FnOnce(&mut Queue) -> T) -> T {
+    pub(super) fn update<T>(
+        &mut self,
+        route: &Arc<Route>,
+        now: Instant,
+        change: impl FnOnce(&mut Queue) -> T,
+    ) -> T {
         if self.entries.len() <= route.number {
             self.entries.resize_with(route.number + 1, || None);
         }
         let entry = self.entries[route.number].get_or_insert_with(|| {
             self.found_destinations += 1;
-            Box::new(Entry { queue: Queue::new(route), is_to_claim: false, start_key: None })
+            Box::new(Entry {
+                queue: Queue::new(route),
+                is_to_claim: false,
+                start_key: None,
+            })
         });
         let outcome = change(&mut entry.queue);
         self.line_up(route.number, now);
@@ -100,7 +109,10 @@ impl Schedule {
         let mut warm = std::mem::take(&mut self.warm);
         warm.retain(|lane| now < lane.fed + WARM_FOR);
         for lane in &warm {
-            self.entry(lane.number).queue.lanes.offer(&lane.tenant, lane.from);
+            self.entry(lane.number)
+                .queue
+                .lanes
+                .offer(&lane.tenant, lane.from);
             self.line_up(lane.number, now);
         }
         self.warm = warm;
@@ -108,28 +120,42 @@ impl Schedule {
 
     /// What to claim now; often nothing.
     pub(super) fn plan(&mut self, now: Instant) -> Plan {
-        let mut plan = Plan { terms: Terms::new(self.bytes), ..Plan::default() };
+        let mut plan = Plan {
+            terms: Terms::new(self.bytes),
+            ..Plan::default()
+        };
         let mut load = self.load(self.running + self.waiting);
-        let mut rows_left = (self.concurrency + MAX_PREFETCH).saturating_sub(load.taken).min(MAX_CLAIM_ROWS);
+        let mut rows_left = (self.concurrency + MAX_PREFETCH)
+            .saturating_sub(load.taken)
+            .min(MAX_CLAIM_ROWS);
         let turn_rows = TURN_ROWS.min(self.concurrency / 64);
         for contenders in (1..=self.to_claim.len()).rev() {
             if rows_left == 0 || plan.asks.len() >= MAX_CLAIM_LANES {
                 break;
             }
-            let Some(number) = self.to_claim.pop_front() else { break };
+            let Some(number) = self.to_claim.pop_front() else {
+                break;
+            };
             let entry = self.entry(number);
             let queue = &mut entry.queue;
-            let (held, is_answering) = (queue.running + queue.waiting.len(), queue.is_answering(now));
+            let (held, is_answering) =
+                (queue.running + queue.waiting.len(), queue.is_answering(now));
             let share = |total: usize| total.div_ceil(contenders).max(turn_rows).min(total);
             // In a full pool, a destination needs one job in line to get its turn at the next free slot.
-            let is_owed = queue.waiting.is_empty() && held < load.fair_share() && (held == 0 || is_answering);
+            let is_owed =
+                queue.waiting.is_empty() && held < load.fair_share() && (held == 0 || is_answering);
             let offered = share(load.room(held, is_answering)).max(usize::from(is_owed));
             match queue.wanted(now, load.concurrency, offered) {
                 Ok(wanted) if !queue.lanes.is_empty() => {
                     let is_admitted = plan.terms.admit(queue.bytes, is_answering);
-                    let wanted = if is_admitted { wanted.min(share(rows_left)) } else { 0 };
+                    let wanted = if is_admitted {
+                        wanted.min(share(rows_left))
+                    } else {
+                        0
+                    };
                     plan.add(queue, wanted);
-                    (rows_left, load.taken) = (rows_left - wanted, load.taken + wanted.min(offered));
+                    (rows_left, load.taken) =
+                        (rows_left - wanted, load.taken + wanted.min(offered));
                     self.to_claim.push_back(number);
                 }
                 other => {
@@ -142,11 +168,16 @@ impl Schedule {
     }
 
     pub(super) fn claimed(&mut self, plan: &Plan, jobs: Vec<Job>, now: Instant) {
-        let mut answers: Vec<(usize, Position)> = plan.asks.iter().map(|ask| (0, ask.from)).collect();
+        let mut answers: Vec<(usize, Position)> =
+            plan.asks.iter().map(|ask| (0, ask.from)).collect();
         let bytes: usize = jobs.iter().map(|job| job.ticket.bytes).sum();
         self.bytes += bytes;
         self.waiting += jobs.len();
-        for (ask, position) in jobs.iter().map(|job| (job.ask, job.position)).chain(plan.duplicates.iter().copied()) {
+        for (ask, position) in jobs
+            .iter()
+            .map(|job| (job.ask, job.position))
+            .chain(plan.duplicates.iter().copied())
+        {
             let (count, last) = &mut answers[ask];
             (*count, *last) = (*count + 1, position.max(*last));
         }
@@ -160,13 +191,16 @@ impl Schedule {
             self.entry(*number).queue.postponed_until = Some(*until);
         }
         for ((ask, route), (count, last)) in plan.asks.iter().zip(&plan.routes).zip(answers) {
-            self.update(route, now, |queue| match count == ask.count || bytes >= plan.terms.claim_bytes {
-                true => queue.lanes.has_more(&ask.tenant, last),
-                false => queue.lanes.remove(&ask.tenant),
+            self.update(route, now, |queue| {
+                match count == ask.count || bytes >= plan.terms.claim_bytes {
+                    true => queue.lanes.has_more(&ask.tenant, last),
+                    false => queue.lanes.remove(&ask.tenant),
+                }
             });
             if count > 0 {
                 self.with_waiting.insert(route.number);
-                self.warm.retain(|lane| lane.number != route.number || lane.tenant != ask.tenant);
+                self.warm
+                    .retain(|lane| lane.number != route.number || lane.tenant != ask.tenant);
                 self.warm.truncate(WARM_LANES - 1);
                 self.warm.push_front(WarmLane {
                     number: route.number,
@@ -191,10 +225,11 @@ impl Schedule {
         let (load, pool) = (self.load(self.running), self.pool);
         while self.running < self.concurrency {
             let has_room = |queue: &Queue| load.room(queue.running, queue.is_answering(now)) > 0;
-            let key = *self
-                .to_start
-                .iter()
-                .find(|key| self.entries[key.2].as_ref().is_some_and(|entry| has_room(&entry.queue)))?;
+            let key = *self.to_start.iter().find(|key| {
+                self.entries[key.2]
+                    .as_ref()
+                    .is_some_and(|entry| has_room(&entry.queue))
+            })?;
             self.to_start.remove(&key);
             let entry = self.entry(key.2);
             entry.start_key = None;
@@ -222,19 +257,36 @@ impl Schedule {
         (self.running, self.bytes) = (self.running - 1, self.bytes - ticket.bytes);
         let (is_idle, must_withdraw) = self.update(&ticket.route, now, |queue| {
             (queue.running, queue.bytes) = (queue.running - 1, queue.bytes - ticket.bytes);
-            (queue.running == 0, attempt.is_some_and(|(verdict, took)| queue.observe(ticket, verdict, now, took)))
+            (
+                queue.running == 0,
+                attempt.is_some_and(|(verdict, took)| queue.observe(ticket, verdict, now, took)),
+            )
         });
         self.busy_destinations -= usize::from(is_idle);
-        if must_withdraw { self.withdraw_from(ticket.route.number, now, &|_| true) } else { Vec::new() }
+        if must_withdraw {
+            self.withdraw_from(ticket.route.number, now, &|_| true)
+        } else {
+            Vec::new()
+        }
     }
 
     /// Takes out the chosen waiting jobs.
-    pub(super) fn withdraw(&mut self, now: Instant, is_chosen: impl Fn(&Ticket) -> bool) -> Vec<Ticket> {
+    pub(super) fn withdraw(
+        &mut self,
+        now: Instant,
+        is_chosen: impl Fn(&Ticket) -> bool,
+    ) -> Vec<Ticket> {
         let mut withdrawn = Vec::new();
         self.next_stale = None;
         for number in std::mem::take(&mut self.with_waiting) {
             withdrawn.extend(self.withdraw_from(number, now, &is_chosen));
-            if let Some(start_by) = self.entry(number).queue.waiting.front().map(|job| job.ticket.start_by) {
+            if let Some(start_by) = self
+                .entry(number)
+                .queue
+                .waiting
+                .front()
+                .map(|job| job.ticket.start_by)
+            {
                 self.with_waiting.insert(number);
                 self.next_stale = self.next_stale.into_iter().chain([start_by]).min();
             }
@@ -242,9 +294,17 @@ impl Schedule {
         withdrawn
     }
 
-    fn withdraw_from(&mut self, number: usize, now: Instant, is_chosen: &impl Fn(&Ticket) -> bool) -> Vec<Ticket> {
+    fn withdraw_from(
+        &mut self,
+        number: usize,
+        now: Instant,
+        is_chosen: &impl Fn(&Ticket) -> bool,
+    ) -> Vec<Ticket> {
         let queue = &mut self.entry(number).queue;
-        let (chosen, kept): (VecDeque<Job>, _) = queue.waiting.drain(..).partition(|job| is_chosen(&job.ticket));
+        let (chosen, kept): (VecDeque<Job>, _) = queue
+            .waiting
+            .drain(..)
+            .partition(|job| is_chosen(&job.ticket));
         let bytes: usize = chosen.iter().map(|job| job.ticket.bytes).sum();
         (queue.waiting, queue.bytes) = (kept, queue.bytes - bytes);
         if !chosen.is_empty() {
@@ -260,12 +320,20 @@ impl Schedule {
 /// Timers and reports.
 impl Schedule {
     pub(super) fn next_alarm(&self) -> Option<Instant> {
-        self.next_stale.into_iter().chain(self.sleeping.first().map(|(until, _)| *until)).min()
+        self.next_stale
+            .into_iter()
+            .chain(self.sleeping.first().map(|(until, _)| *until))
+            .min()
     }
 
     /// Wakes the queues whose time has come, and takes out the jobs that have waited too long.
     pub(super) fn tick(&mut self, now: Instant) -> Vec<Ticket> {
-        while let Some((_, number)) = self.sleeping.first().copied().filter(|(until, _)| *until <= now) {
+        while let Some((_, number)) = self
+            .sleeping
+            .first()
+            .copied()
+            .filter(|(until, _)| *until <= now)
+        {
             self.sleeping.pop_first();
             self.line_up(number, now);
         }
@@ -291,7 +359,13 @@ impl Schedule {
             .collect()
     }
 
-    pub(super) fn granted(&mut self, route: &Arc<Route>, report: &Report, share: (usize, Instant), now: Instant) {
+    pub(super) fn granted(
+        &mut self,
+        route: &Arc<Route>,
+        report: &Report,
+        share: (usize, Instant),
+        now: Instant,
+    ) {
         if report.wanted == 0 && report.holding == 0 && report.health.is_none() {
             self.to_report.remove(&route.number);
         }
@@ -300,7 +374,9 @@ impl Schedule {
 
     /// Joins the back of each line that the queue now belongs in.
     fn line_up(&mut self, number: usize, now: Instant) {
-        let Some(entry) = self.entries[number].as_mut() else { return };
+        let Some(entry) = self.entries[number].as_mut() else {
+            return;
+        };
         if !entry.is_to_claim && !entry.queue.lanes.is_empty() {
             entry.is_to_claim = true;
             self.to_claim.push_back(number);
@@ -318,16 +394,27 @@ impl Schedule {
     }
 
     fn sleep(&mut self, number: usize, blocked: Option<Blocked>) {
-        self.sleeping.extend(blocked.and_then(|Blocked(until)| until).map(|until| (until, number)));
+        self.sleeping.extend(
+            blocked
+                .and_then(|Blocked(until)| until)
+                .map(|until| (until, number)),
+        );
     }
 
     fn load(&self, taken: usize) -> Load {
         let destinations = self.expected_destinations.max(self.found_destinations);
-        Load { concurrency: self.concurrency, taken, destinations, busy_destinations: self.busy_destinations }
+        Load {
+            concurrency: self.concurrency,
+            taken,
+            destinations,
+            busy_destinations: self.busy_destinations,
+        }
     }
 
     fn entry(&mut self, number: usize) -> &mut Entry {
-        self.entries[number].as_mut().expect("a destination is found before it is in any line")
+        self.entries[number]
+            .as_mut()
+            .expect("a destination is found before it is in any line")
     }
 }
 
@@ -337,7 +424,12 @@ impl Plan {
             if queue.health.wants_new_row() {
                 self.new_rows.push(self.asks.len());
             }
-            self.asks.push(Ask { destination: queue.route.destination.clone(), tenant, from, count });
+            self.asks.push(Ask {
+                destination: queue.route.destination.clone(),
+                tenant,
+                from,
+                count,
+            });
             self.routes.push(Arc::clone(&queue.route));
         }
     }

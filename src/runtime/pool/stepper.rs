@@ -33,10 +33,18 @@ pub(super) struct State {
 
 /// A handler actor's attempt at a `flow_run` dispatch.
 pub(super) async fn attempt(stepper: &ActorRef<Message>, dispatch: &Dispatch) -> Verdict {
-    let answer = stepper.call(|reply| Message::Turn((Box::new(dispatch.clone()), reply)), None).await;
+    let answer = stepper
+        .call(
+            |reply| Message::Turn((Box::new(dispatch.clone()), reply)),
+            None,
+        )
+        .await;
     let verdict = answer.ok().and_then(|answer| answer.success_or(()).ok());
     if matches!(verdict, Some(Verdict::Delivered { .. })) {
-        dispatch.report(Report { ending: Ending::Recorded, ..Report::default() });
+        dispatch.report(Report {
+            ending: Ending::Recorded,
+            ..Report::default()
+        });
     }
     verdict.unwrap_or_else(|| Verdict::unavailable("the pool is stopping"))
 }
@@ -51,7 +59,12 @@ impl Actor for Stepper {
         _: ActorRef<Message>,
         (family, supervisor): Self::Arguments,
     ) -> Result<State, ActorProcessingErr> {
-        Ok(State { supervisor, link: family.link("stepper"), versions: Versions::new(), requests: Vec::new() })
+        Ok(State {
+            supervisor,
+            link: family.link("stepper"),
+            versions: Versions::new(),
+            requests: Vec::new(),
+        })
     }
 
     async fn handle(&self, myself: ActorRef<Message>, message: Message, state: &mut State) -> Step {
@@ -79,8 +92,11 @@ impl State {
         self.requests.retain(|(_, reply)| !reply.is_closed());
         let mut batches = vec![std::mem::take(&mut self.requests)];
         while let Some(mut batch) = batches.pop().filter(|batch| !batch.is_empty()) {
-            let dispatches: Vec<&Dispatch> = batch.iter().map(|(dispatch, _)| &**dispatch).collect();
-            let turns = self.link.run(async |db| wake::take_turns(db, &dispatches, &mut self.versions).await);
+            let dispatches: Vec<&Dispatch> =
+                batch.iter().map(|(dispatch, _)| &**dispatch).collect();
+            let turns = self
+                .link
+                .run(async |db| wake::take_turns(db, &dispatches, &mut self.versions).await);
             let outcome = panics::catch(turns).await;
             let is_unreadable = matches!(outcome, Ok(Err(Error::Schema(_))));
             let (is_about_a_run, cause) = match outcome {
@@ -91,7 +107,10 @@ impl State {
                 Ok(Err(error)) => {
                     // A lock, a deadlock, or a timeout of the statement or the transaction.
                     let is_slow = ["55P03", "40P01", "57014", "25P03"].contains(&error.sqlstate());
-                    (is_slow || error.is_about_data() || is_unreadable, error.to_string())
+                    (
+                        is_slow || error.is_about_data() || is_unreadable,
+                        error.to_string(),
+                    )
                 }
                 Err(panic) => (true, format!("the turn panicked{}", panic.place)),
             };
@@ -104,7 +123,11 @@ impl State {
                 let cause = dispatch.conceal(&cause);
                 // A start has few attempts, and must keep them for a later release that can read its flow.
                 let spends_one = is_about_a_run && !(is_unreadable && dispatch.step.is_none());
-                let _ = reply.send(if spends_one { Verdict::retry(cause) } else { Verdict::unavailable(cause) });
+                let _ = reply.send(if spends_one {
+                    Verdict::retry(cause)
+                } else {
+                    Verdict::unavailable(cause)
+                });
             }
         }
     }

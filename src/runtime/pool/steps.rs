@@ -40,7 +40,8 @@ impl State {
                 continue;
             }
             if job.ticket.is_ordered {
-                self.lease_check.get_or_insert(now + self.lease_margin() / 2);
+                self.lease_check
+                    .get_or_insert(now + self.lease_margin() / 2);
             }
             self.handlers.start(job, now).await?;
         }
@@ -52,9 +53,17 @@ impl State {
         }
 
         // During an errand, its answer is the wake-up for the next.
-        let errands = [self.next_report(), (!self.is_draining).then(|| self.polling.next())]
-            .map(|at| at.filter(|_| self.errand.is_none()));
-        if let Some(at) = errands.into_iter().chain([self.schedule.next_alarm(), self.lease_check]).flatten().min() {
+        let errands = [
+            self.next_report(),
+            (!self.is_draining).then(|| self.polling.next()),
+        ]
+        .map(|at| at.filter(|_| self.errand.is_none()));
+        if let Some(at) = errands
+            .into_iter()
+            .chain([self.schedule.next_alarm(), self.lease_check])
+            .flatten()
+            .min()
+        {
             self.alarm.set(at, &self.family.pool, Message::Tick);
         }
         Ok(())
@@ -78,8 +87,9 @@ impl State {
             return None;
         }
         let is_survey_due = now >= self.polling.next();
-        let is_surveys_turn =
-            is_survey_due && self.last_errand != Errand::Survey && (!is_hinted || self.polling.is_overdue(now));
+        let is_surveys_turn = is_survey_due
+            && self.last_errand != Errand::Survey
+            && (!is_hinted || self.polling.is_overdue(now));
         let plan = if is_surveys_turn || self.unrecorded >= MAX_UNRECORDED {
             Plan::default()
         } else {
@@ -93,9 +103,14 @@ impl State {
 
     fn next_report(&self) -> Option<Instant> {
         let interval = REPORT_INTERVAL.min(self.family.context.settings.lease / 5);
-        self.schedule
-            .report_urgency()
-            .map(|is_urgent| self.last_report + if is_urgent { URGENT_REPORT_INTERVAL } else { interval })
+        self.schedule.report_urgency().map(|is_urgent| {
+            self.last_report
+                + if is_urgent {
+                    URGENT_REPORT_INTERVAL
+                } else {
+                    interval
+                }
+        })
     }
 
     pub(super) fn tick(&mut self, now: Instant) -> Step {
@@ -105,7 +120,9 @@ impl State {
         if self.lease_check.is_some_and(|due| due <= now) {
             // Once its lease ends, another worker sends the same row and moves on, so this attempt must be over.
             let (held, margin) = (self.family.held.clone(), self.lease_margin());
-            self.abandon(now, |ticket| ticket.is_ordered && !held.is_sure_until(&ticket.lease, now + margin))?;
+            self.abandon(now, |ticket| {
+                ticket.is_ordered && !held.is_sure_until(&ticket.lease, now + margin)
+            })?;
             self.lease_check = self.handlers.is_any_ordered().then_some(now + margin / 2);
         }
         Ok(())
@@ -124,11 +141,18 @@ impl State {
         let routes = &self.family.context.routes;
         for head in survey.due {
             if let Some(route) = routes.get(head.destination.as_str()) {
-                self.schedule.update(&route, now, |queue| queue.lanes.set(head.tenant, head.position));
+                self.schedule.update(&route, now, |queue| {
+                    queue.lanes.set(head.tenant, head.position)
+                });
             }
         }
-        for route in survey.throttled.iter().filter_map(|destination| routes.get(destination.as_str())) {
-            self.schedule.update(&route, now, |queue| queue.health.throttled(now));
+        for route in survey
+            .throttled
+            .iter()
+            .filter_map(|destination| routes.get(destination.as_str()))
+        {
+            self.schedule
+                .update(&route, now, |queue| queue.health.throttled(now));
         }
     }
 
@@ -136,7 +160,9 @@ impl State {
         self.errand = None;
         match jobs.len() + plan.duplicates.len() {
             0 => {}
-            count if count == plan.asks.iter().map(|ask| ask.count).sum::<usize>() => self.polling.keep_up(now),
+            count if count == plan.asks.iter().map(|ask| ask.count).sum::<usize>() => {
+                self.polling.keep_up(now)
+            }
             _ => self.polling.stir(now),
         }
         self.schedule.claimed(plan, jobs, now);
@@ -145,12 +171,20 @@ impl State {
     pub(super) fn granted(&mut self, slots: &[(Report, usize)], until: Instant, now: Instant) {
         (self.errand, self.last_report) = (None, now);
         for (report, slots) in slots {
-            let Some(route) = self.family.context.routes.get(report.destination.as_ref()) else { continue };
+            let Some(route) = self.family.context.routes.get(report.destination.as_ref()) else {
+                continue;
+            };
             self.schedule.granted(&route, report, (*slots, until), now);
         }
     }
 
-    pub(super) fn settle(&mut self, ticket: Ticket, verdict: Verdict, now: Instant, took: Duration) -> Step {
+    pub(super) fn settle(
+        &mut self,
+        ticket: Ticket,
+        verdict: Verdict,
+        now: Instant,
+        took: Duration,
+    ) -> Step {
         if ticket.ending() == Ending::Released {
             return self.give_up(ticket, Outcome::Released, now);
         }
@@ -158,7 +192,10 @@ impl State {
         let withdrawn = self.schedule.finished(&ticket, Some((&verdict, took)), now);
         self.is_hinted |= was_full && !self.schedule.is_full_of_bytes();
         if let Verdict::Throttled { after, .. } = verdict {
-            self.recorder.cast(recorder::Message::Throttle(ticket.route.destination.clone(), break_length(after)))?;
+            self.recorder.cast(recorder::Message::Throttle(
+                ticket.route.destination.clone(),
+                break_length(after),
+            ))?;
         }
         let outcome = ticket.outcome(verdict, fastrand::f64());
         self.record(ticket, outcome)?;
@@ -174,8 +211,10 @@ impl State {
         if recorded.has_steps {
             let _ = self.supervisor.cast(supervisor::Message::Hint);
         }
-        for route in
-            recorded.disabled.iter().filter_map(|destination| self.family.context.routes.get(destination.as_ref()))
+        for route in recorded
+            .disabled
+            .iter()
+            .filter_map(|destination| self.family.context.routes.get(destination.as_ref()))
         {
             self.schedule.update(&route, now, |queue| {
                 queue.closures -= 1;
@@ -186,7 +225,10 @@ impl State {
 
     /// Stops the chosen attempts in flight, and gives their rows back.
     pub(super) fn abandon(&mut self, now: Instant, is_chosen: impl Fn(&Ticket) -> bool) -> Step {
-        self.handlers.kill(is_chosen).into_iter().try_for_each(|ticket| self.give_up(ticket, Outcome::Abandoned, now))
+        self.handlers
+            .kill(is_chosen)
+            .into_iter()
+            .try_for_each(|ticket| self.give_up(ticket, Outcome::Abandoned, now))
     }
 
     /// Frees the slot of an attempt that was cut short, and gives its row back with the attempt returned.
@@ -197,21 +239,38 @@ impl State {
 
     /// Gives back jobs that never started, and with them their turns under a rate.
     fn release(&mut self, tickets: Vec<Ticket>) -> Step {
-        let rated = tickets.iter().filter(|ticket| ticket.route.limits.rate.is_some());
-        let turns: Vec<_> = rated.map(|ticket| (ticket.route.destination.clone(), 1)).collect();
+        let rated = tickets
+            .iter()
+            .filter(|ticket| ticket.route.limits.rate.is_some());
+        let turns: Vec<_> = rated
+            .map(|ticket| (ticket.route.destination.clone(), 1))
+            .collect();
         if !turns.is_empty() {
             self.claimer.cast(Request::GiveBack(turns))?;
         }
 
-        tickets.into_iter().try_for_each(|ticket| self.record(ticket, Outcome::Released))
+        tickets
+            .into_iter()
+            .try_for_each(|ticket| self.record(ticket, Outcome::Released))
     }
 
     fn record(&mut self, mut ticket: Ticket, outcome: Outcome) -> Step {
         self.unrecorded += 1;
         let extras = ticket.take_extras(&outcome);
-        let Ticket { lease, is_ordered, is_call, route, trace_id, .. } = ticket;
+        let Ticket {
+            lease,
+            is_ordered,
+            is_call,
+            route,
+            trace_id,
+            ..
+        } = ticket;
         let entry = Entry {
-            settled: Settled { lease, outcome, extras },
+            settled: Settled {
+                lease,
+                outcome,
+                extras,
+            },
             destination: route.destination.clone(),
             trace_id,
             is_ordered,

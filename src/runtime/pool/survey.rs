@@ -33,7 +33,9 @@ impl Pass {
     }
 
     pub(super) fn read(&mut self, heads: Vec<LaneHead>, now: Instant, took: Duration) -> Survey {
-        let last = heads.get(Self::PAGE - 1).map(|head| (head.destination.clone(), head.tenant.clone()));
+        let last = heads
+            .get(Self::PAGE - 1)
+            .map(|head| (head.destination.clone(), head.tenant.clone()));
         let (mut due, mut throttled) = (Vec::new(), Vec::new());
         for head in heads {
             let wait = match (head.is_stopped, head.is_throttled) {
@@ -48,8 +50,17 @@ impl Pass {
             self.next_due = self.next_due.into_iter().chain([now + wait]).min();
             throttled.extend(head.is_throttled.then_some(head.destination));
         }
-        let next_due = if last.is_some() { Some(now) } else { self.next_due.take() };
+        let next_due = if last.is_some() {
+            Some(now)
+        } else {
+            self.next_due.take()
+        };
         self.after = last.unwrap_or_default();
-        Survey { due, throttled, next_due, took }
+        Survey {
+            due,
+            throttled,
+            next_due,
+            took,
+        }
     }
 }

@@ -14,11 +14,20 @@ use outboxd_template::{Shape, Text};
 
 use crate::{Address, fill};
 
-const METHODS: [Method; 5] = [Method::POST, Method::PUT, Method::PATCH, Method::DELETE, Method::GET];
+const METHODS: [Method; 5] = [
+    Method::POST,
+    Method::PUT,
+    Method::PATCH,
+    Method::DELETE,
+    Method::GET,
+];
 
 /// A connector of `kind: http`.
 #[derive(Clone)]
-#[expect(missing_docs, reason = "each field is the configuration's key of the same name")]
+#[expect(
+    missing_docs,
+    reason = "each field is the configuration's key of the same name"
+)]
 pub struct Http {
     pub url: Address,
     pub method: Text,
@@ -30,7 +39,9 @@ pub struct Http {
 
 /// The method of this name, in any case.
 pub fn method(name: &str) -> Result<Method, &'static str> {
-    let method = METHODS.into_iter().find(|method| method.as_str().eq_ignore_ascii_case(name.trim()));
+    let method = METHODS
+        .into_iter()
+        .find(|method| method.as_str().eq_ignore_ascii_case(name.trim()));
     method.ok_or("expected POST, PUT, PATCH, DELETE or GET")
 }
 
@@ -38,14 +49,26 @@ impl Http {
     /// Its handler, which sends through `client`.
     pub fn handler(&self, client: &Client, timeout: Duration) -> Arc<dyn Handler> {
         let (base, [username, password]) = (self.url.without_login(), self.url.login());
-        let in_url = (!username.is_empty() || !password.is_empty()).then_some(Login::Basic { username, password });
+        let in_url = (!username.is_empty() || !password.is_empty())
+            .then_some(Login::Basic { username, password });
         let login = self.auth.clone().or(in_url);
         let mut secrets = self.url.secrets();
         secrets.extend(base.query_pairs().map(|(_, value)| value));
-        secrets.extend(self.headers.values().filter_map(|value| value.to_str().ok()?.split_whitespace().last()));
+        secrets.extend(
+            self.headers
+                .values()
+                .filter_map(|value| value.to_str().ok()?.split_whitespace().last()),
+        );
         secrets.extend(login.iter().flat_map(Login::secrets));
         let tokens = login.map(|login| Tokens::new(login, client));
-        Arc::new(Api { settings: self.clone(), target: client.to(base.clone()), base, tokens, timeout, secrets })
+        Arc::new(Api {
+            settings: self.clone(),
+            target: client.to(base.clone()),
+            base,
+            tokens,
+            timeout,
+            secrets,
+        })
     }
 }
 
@@ -70,31 +93,60 @@ impl Api {
                 .filter(|segment| matches!(*segment, "" | "." | ".."))
                 .count()
         };
-        if odd(path) > odd(self.settings.path.source().split('?').next().unwrap_or_default()) {
+        if odd(path)
+            > odd(self
+                .settings
+                .path
+                .source()
+                .split('?')
+                .next()
+                .unwrap_or_default())
+        {
             return Err(Verdict::rejected("path: a value is empty, `.` or `..`"));
         }
         let mut url = self.base.clone();
         if !path.is_empty() {
-            url.set_path(&format!("{}/{}", self.base.path().trim_end_matches('/'), path.trim_start_matches('/')));
+            url.set_path(&format!(
+                "{}/{}",
+                self.base.path().trim_end_matches('/'),
+                path.trim_start_matches('/')
+            ));
         }
         if !query.is_empty() {
-            url.set_query(Some(&self.base.query().into_iter().chain([query]).collect::<Vec<_>>().join("&")));
+            url.set_query(Some(
+                &self
+                    .base
+                    .query()
+                    .into_iter()
+                    .chain([query])
+                    .collect::<Vec<_>>()
+                    .join("&"),
+            ));
         }
         Ok(url)
     }
 
     fn headers(&self, dispatch: &Dispatch, has_body: bool) -> Result<HeaderMap, Verdict> {
         let (mut headers, id) = (self.settings.headers.clone(), dispatch.message_id());
-        let trace = dispatch.traceparent.as_ref().map(|context| ("traceparent", context));
-        for (name, value) in
-            [("idempotency-key", &id), ("outboxd-event-type", &dispatch.event.event_type)].into_iter().chain(trace)
+        let trace = dispatch
+            .traceparent
+            .as_ref()
+            .map(|context| ("traceparent", context));
+        for (name, value) in [
+            ("idempotency-key", &id),
+            ("outboxd-event-type", &dispatch.event.event_type),
+        ]
+        .into_iter()
+        .chain(trace)
         {
             let value = HeaderValue::from_bytes(value.as_bytes())
                 .map_err(|_| Verdict::rejected(format!("{name} does not fit a header")))?;
             headers.insert(HeaderName::from_static(name), value);
         }
         if has_body {
-            headers.entry(CONTENT_TYPE).or_insert(HeaderValue::from_static("application/json"));
+            headers
+                .entry(CONTENT_TYPE)
+                .or_insert(HeaderValue::from_static("application/json"));
         }
         Ok(headers)
     }
@@ -103,10 +155,13 @@ impl Api {
         let method = method(&fill("method", &self.settings.method, dispatch)?)
             .map_err(|cause| Verdict::rejected(format!("method: {cause}")))?;
         let body = match &self.settings.body {
-            Some(shape) => {
-                Some(shape.render(&dispatch.event).map_err(|error| Verdict::rejected(format!("body: {error}")))?)
-            }
-            None => (method != Method::GET && method != Method::DELETE).then(|| dispatch.data().to_owned()),
+            Some(shape) => Some(
+                shape
+                    .render(&dispatch.event)
+                    .map_err(|error| Verdict::rejected(format!("body: {error}")))?,
+            ),
+            None => (method != Method::GET && method != Method::DELETE)
+                .then(|| dispatch.data().to_owned()),
         };
         let (url, mut headers) = (self.url(dispatch)?, self.headers(dispatch, body.is_some())?);
         let mut refused = None;
@@ -115,15 +170,28 @@ impl Api {
                 let header = tokens.header(refused.as_ref(), self.timeout).await;
                 headers.insert(
                     AUTHORIZATION,
-                    header.map_err(|verdict| verdict.map_reason(|reason| self.secrets.redact(reason)))?,
+                    header.map_err(|verdict| {
+                        verdict.map_reason(|reason| self.secrets.redact(reason))
+                    })?,
                 );
             }
             let body = body.clone().map(String::into_bytes);
-            let response = self.target.send(method.clone(), url.clone(), headers.clone(), body, self.timeout).await;
-            let response =
-                response.map_err(|error| Verdict::retry(format!("{}: {error}", self.settings.url.host())))?;
+            let response = self
+                .target
+                .send(
+                    method.clone(),
+                    url.clone(),
+                    headers.clone(),
+                    body,
+                    self.timeout,
+                )
+                .await;
+            let response = response.map_err(|error| {
+                Verdict::retry(format!("{}: {error}", self.settings.url.host()))
+            })?;
             let sent = headers.remove(AUTHORIZATION);
-            let can_refresh = refused.is_none() && self.tokens.as_ref().is_some_and(Tokens::can_refresh);
+            let can_refresh =
+                refused.is_none() && self.tokens.as_ref().is_some_and(Tokens::can_refresh);
             if response.status != StatusCode::UNAUTHORIZED || !can_refresh {
                 return Ok(self.classify(&response, dispatch, sent.as_ref()));
             }
@@ -131,15 +199,24 @@ impl Api {
         }
     }
 
-    fn classify(&self, response: &Response, dispatch: &Dispatch, authorization: Option<&HeaderValue>) -> Verdict {
+    fn classify(
+        &self,
+        response: &Response,
+        dispatch: &Dispatch,
+        authorization: Option<&HeaderValue>,
+    ) -> Verdict {
         let status = response.status.as_u16();
         let mut secrets = self.secrets.clone();
         secrets.extend(authorization.and_then(|value| value.to_str().ok()?.split(' ').next_back()));
         if response.status.is_success() {
-            return Verdict::Delivered { result: Some(secrets.result(status, response.whole_body(), dispatch)) };
+            return Verdict::Delivered {
+                result: Some(secrets.result(status, response.whole_body(), dispatch)),
+            };
         }
         let excerpt = secrets.excerpt(&response.body, dispatch);
-        let reason = format!("HTTP {status}: {excerpt}").trim_end_matches([':', ' ']).to_owned();
+        let reason = format!("HTTP {status}: {excerpt}")
+            .trim_end_matches([':', ' '])
+            .to_owned();
         match (status, response.retry_after.filter(|wait| !wait.is_zero())) {
             (401, _) => Verdict::unavailable(reason),
             (429, after) | (_, after @ Some(_)) => Verdict::Throttled { reason, after },

@@ -36,7 +36,10 @@ fn list<T>(items: impl IntoIterator<Item = T>, write: impl Fn(T) -> String) -> S
 
 /// Fails if the field of the object in $1 does not fit the column.
 pub(super) fn try_column((name, kind): Column<'_>) -> String {
-    format!("SELECT FROM jsonb_to_record($1::text::jsonb) r ({} {kind})", quote(name))
+    format!(
+        "SELECT FROM jsonb_to_record($1::text::jsonb) r ({} {kind})",
+        quote(name)
+    )
 }
 
 impl Table {
@@ -57,17 +60,31 @@ impl Table {
     ///
     /// An INSERT checks the constraints of the columns that it leaves out, even if it then only updates. So with
     /// `is_partial`, the rows that exist get an UPDATE instead.
-    pub(super) fn upsert(&self, settings: &Postgres, columns: &[Column<'_>], is_partial: bool) -> String {
+    pub(super) fn upsert(
+        &self,
+        settings: &Postgres,
+        columns: &[Column<'_>],
+        is_partial: bool,
+    ) -> String {
         // Inside the statement columns go by number, so that no name of the user's can clash with one of ours.
-        let numbered = columns.iter().enumerate().map(|(number, (name, _))| (*name, format!("c{number}")));
+        let numbered = columns
+            .iter()
+            .enumerate()
+            .map(|(number, (name, _))| (*name, format!("c{number}")));
         let given: Vec<(&str, String)> = numbered.collect();
         let written: Vec<(&str, String)> = given
             .iter()
             .cloned()
-            .chain(settings.version_column.as_deref().map(|name| (name, "version".to_owned())))
+            .chain(
+                settings
+                    .version_column
+                    .as_deref()
+                    .map(|name| (name, "version".to_owned())),
+            )
             .collect();
-        let (keys, others): (Vec<_>, Vec<_>) =
-            written.iter().partition(|(name, _)| settings.key.iter().any(|key| key == name));
+        let (keys, others): (Vec<_>, Vec<_>) = written
+            .iter()
+            .partition(|(name, _)| settings.key.iter().any(|key| key == name));
         let (table, key) = (self.quoted(), list(&keys, |(_, own)| own.clone()));
         let column = settings.version_column.as_deref().map(quote);
         let is_not_older = |version: &str| match &column {
@@ -77,7 +94,9 @@ impl Table {
 
         // 1.0 and 1 are one key, and must be spelt alike.
         let is_numeric = |name: &str| {
-            columns.iter().any(|column| column.0 == name && column.1.starts_with("numeric") && !column.1.ends_with(']'))
+            columns.iter().any(|column| {
+                column.0 == name && column.1.starts_with("numeric") && !column.1.ends_with(']')
+            })
         };
         let mut sql = format!(
             "WITH newest AS (
@@ -115,11 +134,16 @@ quote(&self.schema)
             }
             is_chosen += &format!(" AND NOT EXISTS (SELECT FROM {table} t WHERE {is_its_row})");
         }
-        let action = match list(&others, |(name, _)| format!("{0} = excluded.{0}", quote(name))) {
+        let action = match list(&others, |(name, _)| {
+            format!("{0} = excluded.{0}", quote(name))
+        }) {
             none if none.is_empty() => "NOTHING".to_owned(),
             changes => format!(
                 "UPDATE SET {changes} WHERE {}",
-                is_not_older(&format!("excluded.{}", column.as_deref().unwrap_or_default()))
+                is_not_older(&format!(
+                    "excluded.{}",
+                    column.as_deref().unwrap_or_default()
+                ))
             ),
         };
         format!(

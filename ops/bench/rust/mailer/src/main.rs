@@ -13,29 +13,44 @@ type Error = Box<dyn std::error::Error + Send + Sync>;
 async fn send(port: u16, count: u32) -> Result<(), Error> {
     let socket = tokio::net::TcpStream::connect(("127.0.0.1", port)).await?;
     socket.set_nodelay(true)?;
-    let mut connection = AsyncSmtpConnection::connect_with_transport(Box::new(socket), &ClientId::default()).await?;
+    let mut connection =
+        AsyncSmtpConnection::connect_with_transport(Box::new(socket), &ClientId::default()).await?;
     for n in 0..count {
         let text = format!("Thank you for order {n}.");
         let message = Message::builder()
             .from("Shop <shop@example.com>".parse()?)
             .to(format!("customer{n}@example.com").parse()?)
             .subject(format!("Order {n}"))
-            .multipart(MultiPart::alternative_plain_html(text.clone(), format!("<p>{text}</p>")))?;
-        connection.send(message.envelope(), &message.formatted()).await?;
+            .multipart(MultiPart::alternative_plain_html(
+                text.clone(),
+                format!("<p>{text}</p>"),
+            ))?;
+        connection
+            .send(message.envelope(), &message.formatted())
+            .await?;
     }
     Ok(())
 }
 
 #[tokio::main]
 async fn main() -> Result<(), Error> {
-    let numbers: Vec<u32> = std::env::args().skip(1).map(|text| text.parse()).collect::<Result<_, _>>()?;
+    let numbers: Vec<u32> = std::env::args()
+        .skip(1)
+        .map(|text| text.parse())
+        .collect::<Result<_, _>>()?;
     let [port, connections, count] = numbers[..] else {
         return Err("usage: mailer PORT CONNECTIONS MAILS_EACH".into());
     };
     let (port, started) = (port.try_into()?, Instant::now());
-    for sender in (0..connections).map(|_| tokio::spawn(send(port, count))).collect::<Vec<_>>() {
+    for sender in (0..connections)
+        .map(|_| tokio::spawn(send(port, count)))
+        .collect::<Vec<_>>()
+    {
         sender.await??;
     }
-    println!("{}", f64::from(connections * count) / started.elapsed().as_secs_f64());
+    println!(
+        "{}",
+        f64::from(connections * count) / started.elapsed().as_secs_f64()
+    );
     Ok(())
 }
