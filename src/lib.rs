@@ -8,6 +8,7 @@
 
 mod api;
 mod cli;
+mod codegen;
 mod config;
 mod ledger;
 mod policy;

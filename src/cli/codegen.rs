@@ -5,8 +5,8 @@ use std::path::PathBuf;
 use anyhow::{Context, bail};
 
 use super::{Source, Usage, output};
+use crate::codegen;
 use crate::config;
-use crate::ledger::codegen;
 
 #[derive(clap::Args)]
 pub(super) struct Args {

@@ -210,7 +210,8 @@ impl<'a> Field<'a> {
             Kind::Null => &[],
             Kind::List(_) => return self.not_a_map("expected `key: value` pairs, not a list"),
             Kind::Scalar { .. } => {
-                return self.not_a_map("expected `key: value` pairs, with a space after each colon");
+                return self
+                    .not_a_map("expected `key: value` pairs, with a space after each colon");
             }
         };
         let mut seen = HashMap::new();

@@ -2,7 +2,6 @@
 
 pub(crate) mod bus;
 pub(crate) mod causation;
-pub(crate) mod codegen;
 pub(crate) mod consumer;
 pub(crate) mod feed;
 pub(crate) mod input;
