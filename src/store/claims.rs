@@ -49,7 +49,7 @@ pub(crate) async fn survey(
     after: &(String, String),
     max_lanes: usize,
 ) -> Result<Vec<LaneHead>> {
-    let query = sqlx::query_as(sql!("survey"))
+    let query = sqlx::query_as("SELECT * FROM outboxd.survey($1, $2, $3, $4)")
         .bind(pool.as_ref())
         .bind(&after.0)
         .bind(&after.1)
@@ -94,20 +94,22 @@ pub(crate) struct Claimed {
 
 pub(crate) async fn claim(connection: &mut Connection, claim: &Claim<'_>) -> Result<Vec<Claimed>> {
     let (token, asks) = (fastrand::i64(..), claim.asks);
-    let rows = sqlx::query(sql!("claim"))
-        .bind(claim.pool.as_ref())
-        .bind(claim.worker)
-        .bind(token)
-        .bind(claim.lease.as_secs_f64())
-        .bind(claim.revision)
-        .bind(claim.max_bytes as i64)
-        .bind(claim.max_row_bytes.map_or(i32::MAX, |bytes| bytes as i32))
-        .bind(column(asks, |ask| ask.destination.as_ref()))
-        .bind(column(asks, |ask| ask.tenant.as_str()))
-        .bind(column(asks, |ask| ask.from.next_attempt_at))
-        .bind(column(asks, |ask| ask.from.id))
-        .bind(column(asks, |ask| ask.count as i32))
-        .try_map(|row: PgRow| claimed(Columns::of(&row), token));
+    let rows = sqlx::query(
+        "SELECT * FROM outboxd.claim($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12)",
+    )
+    .bind(claim.pool.as_ref())
+    .bind(claim.worker)
+    .bind(token)
+    .bind(claim.lease.as_secs_f64())
+    .bind(claim.revision)
+    .bind(claim.max_bytes as i64)
+    .bind(claim.max_row_bytes.map_or(i32::MAX, |bytes| bytes as i32))
+    .bind(column(asks, |ask| ask.destination.as_ref()))
+    .bind(column(asks, |ask| ask.tenant.as_str()))
+    .bind(column(asks, |ask| ask.from.next_attempt_at))
+    .bind(column(asks, |ask| ask.from.id))
+    .bind(column(asks, |ask| ask.count as i32))
+    .try_map(|row: PgRow| claimed(Columns::of(&row), token));
     // No row is used before the statement has ended: until then it may yet fail.
     Ok(rows.fetch(connection).try_collect().await?)
 }
@@ -120,7 +122,7 @@ pub(crate) async fn drop_duplicates(
     let Some(first) = leases.first() else {
         return Ok(Vec::new());
     };
-    let query = sqlx::query_scalar(sql!("drop_duplicates"))
+    let query = sqlx::query_scalar("SELECT outboxd.drop_duplicates($1, $2)")
         .bind(column(leases, |lease| lease.id))
         .bind(first.token);
     Ok(query.fetch_one(connection).await?)

@@ -24,7 +24,7 @@ pub(crate) struct Holder {
 
 /// Takes or renews the lease, and says whether this worker has it.
 pub(crate) async fn hold(connection: &mut Connection, holder: &Holder) -> Result<bool> {
-    let query = sqlx::query_scalar(sql!("hold_consumer"))
+    let query = sqlx::query_scalar("SELECT outboxd.hold_consumer($1, $2, $3, $4, $5, $6, $7)")
         .bind(&holder.consumer)
         .bind(holder.kind)
         .bind(holder.is_from_latest);
@@ -71,7 +71,7 @@ pub(crate) async fn checkpoint(
     through_id: i64,
     rest: Option<Duration>,
 ) -> sqlx::Result<bool> {
-    let query = sqlx::query_scalar(sql!("checkpoint_consumer"))
+    let query = sqlx::query_scalar("SELECT outboxd.checkpoint_consumer($1, $2, $3, $4, $5, $6)")
         .bind(&holder.consumer)
         .bind(holder.token)
         .bind(from.epoch);
@@ -109,7 +109,7 @@ pub(crate) async fn has_passed(
     consumer: &str,
     event_id: i64,
 ) -> sqlx::Result<bool> {
-    sqlx::query_scalar(sql!("consumer_has_passed"))
+    sqlx::query_scalar("SELECT outboxd.consumer_wait($1, $2, '0')")
         .bind(consumer)
         .bind(event_id)
         .fetch_one(connection)
@@ -173,7 +173,7 @@ pub(crate) async fn reset(
     consumer: &str,
     after: Option<i64>,
 ) -> Result<Id> {
-    Ok(sqlx::query_scalar(sql!("reset_consumer"))
+    Ok(sqlx::query_scalar("SELECT outboxd.consumer_reset($1, $2)")
         .bind(consumer)
         .bind(after)
         .fetch_one(connection)
@@ -181,7 +181,7 @@ pub(crate) async fn reset(
 }
 
 pub(crate) async fn remove(connection: &mut Connection, consumer: &str) -> Result<()> {
-    sqlx::query(sql!("remove_consumer"))
+    sqlx::query("SELECT outboxd.consumer_remove($1)")
         .bind(consumer)
         .execute(connection)
         .await?;

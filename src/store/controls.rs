@@ -55,8 +55,10 @@ pub(crate) async fn set_paused(
     is_paused: bool,
 ) -> Result<bool> {
     let sql = match (subject.is_pool, is_paused) {
-        (true, true) => sql!("pause_pool"),
-        (true, false) => sql!("resume_pool"),
+        (true, true) => {
+            "INSERT INTO outboxd.paused_pools (pool) VALUES ($1) ON CONFLICT DO NOTHING"
+        }
+        (true, false) => "DELETE FROM outboxd.paused_pools WHERE pool = $1",
         (false, true) => sql!("pause_destination"),
         (false, false) => sql!("resume_destination"),
     };
@@ -70,9 +72,13 @@ pub(crate) async fn set_paused(
 
 /// It stays so until the transaction ends.
 pub(crate) async fn is_paused(connection: &mut Connection, destination: &str) -> Result<bool> {
-    Ok(sqlx::query_scalar(sql!("is_paused"))
-        .bind(destination)
-        .fetch_optional(connection)
-        .await?
-        .unwrap_or(false))
+    Ok(sqlx::query_scalar(
+        "SELECT paused_at IS NOT NULL
+         FROM outboxd.destinations
+         WHERE destination = $1 FOR UPDATE",
+    )
+    .bind(destination)
+    .fetch_optional(connection)
+    .await?
+    .unwrap_or(false))
 }

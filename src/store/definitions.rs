@@ -34,7 +34,7 @@ async fn check_filters(session: &mut Session, config: &Config) -> Result<Vec<Pro
         };
         match session
             .run(async |db| {
-                Ok(sqlx::query(sql!("parse_filter"))
+                Ok(sqlx::query("SELECT outboxd.parse_filter($1)::text")
                     .bind(filter)
                     .execute(db)
                     .await?)
@@ -229,17 +229,20 @@ pub(crate) async fn missing_subscriptions(
     connection: &mut Connection,
     names: &[String],
 ) -> Result<Vec<String>> {
-    Ok(sqlx::query_scalar(sql!("missing_subscriptions"))
-        .bind(names)
-        .fetch_all(connection)
-        .await?)
+    Ok(sqlx::query_scalar(
+        "SELECT unnest($1::text[]) EXCEPT SELECT name
+         FROM outboxd.event_subscriptions ORDER BY 1",
+    )
+    .bind(names)
+    .fetch_all(connection)
+    .await?)
 }
 
 pub(crate) async fn remove_subscriptions(
     connection: &mut Connection,
     names: &[String],
 ) -> Result<()> {
-    sqlx::query(sql!("remove_subscriptions"))
+    sqlx::query("UPDATE outboxd.subscriptions SET removed_at = now() WHERE name = ANY ($1)")
         .bind(names)
         .execute(connection)
         .await?;

@@ -42,10 +42,14 @@ pub(crate) async fn long_transactions(
     connection: &mut Connection,
     at_least: Duration,
 ) -> Result<Vec<OpenTransaction>> {
-    Ok(sqlx::query_as(sql!("long_transactions"))
-        .bind(at_least.as_secs_f64())
-        .fetch_all(connection)
-        .await?)
+    Ok(sqlx::query_as(
+        "SELECT *
+         FROM outboxd.open_transactions
+         WHERE seconds >= $1 ORDER BY seconds DESC LIMIT 5",
+    )
+    .bind(at_least.as_secs_f64())
+    .fetch_all(connection)
+    .await?)
 }
 
 /// Whether a notification that `sender` commits reaches a listener at `url`.
@@ -54,7 +58,7 @@ pub(crate) async fn is_heard(sender: &mut Session, url: &DatabaseUrl) -> Result<
     let mut hints = Hints::listen(url, &channel).await?;
     sender
         .run(async |db| {
-            Ok(sqlx::query(sql!("notify"))
+            Ok(sqlx::query("SELECT pg_notify($1, '')")
                 .bind(&channel)
                 .execute(db)
                 .await?)

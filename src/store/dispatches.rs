@@ -118,10 +118,14 @@ pub(crate) async fn failed_attempts(
     connection: &mut Connection,
     id: Id,
 ) -> Result<Vec<FailedAttempt>> {
-    Ok(sqlx::query_as(sql!("list_attempts"))
-        .bind(id)
-        .fetch_all(connection)
-        .await?)
+    Ok(sqlx::query_as(
+        "SELECT attempt, worker, failed_at, error
+         FROM outboxd.dispatch_attempts
+         WHERE dispatch_id = $1 ORDER BY claimed_at",
+    )
+    .bind(id)
+    .fetch_all(connection)
+    .await?)
 }
 
 /// Dead or held dispatches that have a destination and a cause in common.

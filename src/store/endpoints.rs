@@ -57,7 +57,7 @@ impl Row {
 
 /// To be called first in a transaction that changes an endpoint or a subscription. Gives the new revision.
 pub(crate) async fn revise(connection: &mut Connection) -> Result<i64> {
-    Ok(sqlx::query_scalar(sql!("revise_definitions"))
+    Ok(sqlx::query_scalar("SELECT outboxd.revise_definitions()")
         .fetch_one(connection)
         .await?)
 }
@@ -82,11 +82,13 @@ pub(crate) async fn list(
 
 /// Removed ones too.
 pub(crate) async fn changed_since(connection: &mut Connection, revision: i64) -> Result<Vec<Row>> {
-    Ok(sqlx::query_as(sql!("changed_endpoints"))
-        .persistent(false)
-        .bind(revision)
-        .fetch_all(connection)
-        .await?)
+    Ok(
+        sqlx::query_as("SELECT *, now() FROM outboxd.endpoints WHERE revision > $1")
+            .persistent(false)
+            .bind(revision)
+            .fetch_all(connection)
+            .await?,
+    )
 }
 
 /// `None` if the name is taken, also by an endpoint of a configuration.

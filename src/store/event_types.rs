@@ -32,9 +32,13 @@ struct Row {
 }
 
 pub(crate) async fn schemas(connection: &mut Connection) -> Result<HashMap<String, Schemas>> {
-    let rows: Vec<(String, Versions)> = sqlx::query_as(sql!("list_schemas"))
-        .fetch_all(connection)
-        .await?;
+    let rows: Vec<(String, Versions)> = sqlx::query_as(
+        "SELECT event_type, json_object_agg(event_version, schema)
+         FROM outboxd.event_schemas
+         WHERE NOT is_retired GROUP BY event_type",
+    )
+    .fetch_all(connection)
+    .await?;
     let compile = |(name, versions): (String, Versions)| {
         Schemas::new(&name, versions.iter()).map(|schemas| (name, schemas))
     };

@@ -109,11 +109,17 @@ pub(crate) async fn find(
 
 /// By its `event_id` or its `uid`.
 pub(crate) async fn get(connection: &mut Connection, id: &str) -> Result<Option<Row>> {
-    Ok(sqlx::query_as(sql!("get_event"))
-        .bind(id.parse::<i64>().ok())
-        .bind(uuid::Uuid::try_parse(id).ok())
-        .fetch_optional(connection)
-        .await?)
+    Ok(sqlx::query_as(
+        "SELECT *
+         FROM outboxd.events
+         WHERE event_id = $1 UNION ALL SELECT *
+         FROM outboxd.events
+         WHERE uid = $2",
+    )
+    .bind(id.parse::<i64>().ok())
+    .bind(uuid::Uuid::try_parse(id).ok())
+    .fetch_optional(connection)
+    .await?)
 }
 
 /// The cursor that leaves the last `count` matching events to read.
@@ -133,7 +139,7 @@ pub(crate) async fn cursor_before_last(
 
 /// No event up to this one is still to commit.
 pub(crate) async fn settled(connection: &mut Connection) -> sqlx::Result<i64> {
-    sqlx::query_scalar(sql!("settled_event_id"))
+    sqlx::query_scalar("SELECT outboxd.settled_event_id()")
         .fetch_one(connection)
         .await
 }
@@ -201,7 +207,7 @@ pub(crate) async fn plan_batch(
     limit: i32,
     of: &Selection,
 ) -> sqlx::Result<Extent> {
-    sqlx::query_as(sql!("plan_batch"))
+    sqlx::query_as("SELECT * FROM outboxd.plan_batch($1, $2, $3, $4)")
         .bind(after)
         .bind(limit)
         .bind(&of.globs)

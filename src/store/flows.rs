@@ -34,9 +34,11 @@ pub(crate) async fn version(
 
 /// Every flow that was ever applied, as a removed one may still have runs.
 pub(crate) async fn names(connection: &mut Connection) -> Result<Vec<String>> {
-    Ok(sqlx::query_scalar(sql!("flow_names"))
-        .fetch_all(connection)
-        .await?)
+    Ok(
+        sqlx::query_scalar("SELECT flow FROM outboxd.flows ORDER BY flow")
+            .fetch_all(connection)
+            .await?,
+    )
 }
 
 pub(super) async fn apply(
@@ -44,9 +46,13 @@ pub(super) async fn apply(
     flows: &BTreeMap<String, Flow>,
     options: Options,
 ) -> Result<Vec<Change>> {
-    let stored: Vec<(String, String)> = sqlx::query_as(sql!("stored_flows"))
-        .fetch_all(&mut *connection)
-        .await?;
+    let stored: Vec<(String, String)> = sqlx::query_as(
+        "SELECT flow, definition
+         FROM outboxd.flows JOIN outboxd.flow_versions USING (flow, version)
+         WHERE removed_at IS NULL",
+    )
+    .fetch_all(&mut *connection)
+    .await?;
     let (mut stored, mut changes): (BTreeMap<_, _>, _) = (stored.into_iter().collect(), Vec::new());
     for (name, flow) in flows {
         let old = stored.remove(name).map(|json| {
@@ -84,7 +90,7 @@ pub(super) async fn apply(
     }
     for name in stored.into_keys() {
         if options.prune && !options.dry_run {
-            sqlx::query(sql!("remove_flow"))
+            sqlx::query("UPDATE outboxd.flows SET removed_at = now() WHERE flow = $1")
                 .bind(&name)
                 .execute(&mut *connection)
                 .await?;

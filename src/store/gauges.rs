@@ -6,7 +6,7 @@ use crate::telemetry::gauges::{ConsumerReading, PoolReading, Reading};
 /// Of `pools`, and of any other that has rows.
 pub(crate) async fn read(connection: &mut Connection, pools: &[String]) -> Result<Reading> {
     let pools = of_pools(connection, pools).await?;
-    let consumers = sqlx::query_as(sql!("consumer_gauges"))
+    let consumers = sqlx::query_as("SELECT * FROM outboxd.consumer_lags()")
         .fetch_all(&mut *connection)
         .await?;
     let consumer = |(name, lag_events, lag_seconds, stalled_seconds)| ConsumerReading {
@@ -40,7 +40,7 @@ pub(crate) async fn of_pools(
     connection: &mut Connection,
     pools: &[String],
 ) -> Result<Vec<PoolReading>> {
-    let rows = sqlx::query_as(sql!("pool_gauges"))
+    let rows = sqlx::query_as("SELECT * FROM outboxd.pool_gauges($1)")
         .bind(pools)
         .fetch_all(connection)
         .await?;

@@ -24,15 +24,16 @@ pub(crate) async fn share_slots(
     valid_for: Duration,
     reports: &[Report],
 ) -> Result<Vec<usize>> {
-    let query = sqlx::query_scalar(sql!("share_slots"))
-        .bind(worker)
-        .bind(pool.as_ref())
-        .bind(valid_for.as_secs_f64())
-        .bind(column(reports, |report| report.destination.as_ref()))
-        .bind(column(reports, |report| report.limit as i32))
-        .bind(column(reports, |report| report.wanted as i32))
-        .bind(column(reports, |report| report.holding as i32))
-        .bind(column(reports, |report| report.health));
+    let query =
+        sqlx::query_scalar("SELECT * FROM outboxd.share_slots($1, $2, $3, $4, $5, $6, $7, $8)")
+            .bind(worker)
+            .bind(pool.as_ref())
+            .bind(valid_for.as_secs_f64())
+            .bind(column(reports, |report| report.destination.as_ref()))
+            .bind(column(reports, |report| report.limit as i32))
+            .bind(column(reports, |report| report.wanted as i32))
+            .bind(column(reports, |report| report.holding as i32))
+            .bind(column(reports, |report| report.health));
     Ok(query
         .fetch_all(connection)
         .await?
@@ -61,7 +62,7 @@ pub(crate) async fn book(
     stretches: &[Stretch],
     ahead: Duration,
 ) -> Result<Vec<Booking>> {
-    let query = sqlx::query_as(sql!("book_rates"))
+    let query = sqlx::query_as("SELECT * FROM outboxd.book_rates($1, $2, $3, $4)")
         .bind(column(stretches, |stretch| stretch.destination.as_ref()))
         .bind(column(stretches, |stretch| stretch.gap.as_secs_f64()))
         .bind(column(stretches, |stretch| stretch.count as i32));

@@ -21,9 +21,11 @@ pub(crate) async fn advance_keys(
     connection: &mut Connection,
     after: &(String, String),
 ) -> Result<Advanced> {
-    Ok(sqlx::query_as(sql!("advance_keys"))
-        .bind(&after.0)
-        .bind(&after.1)
-        .fetch_one(connection)
-        .await?)
+    Ok(
+        sqlx::query_as("SELECT * FROM outboxd.advance_keys($1, $2), outboxd.match_waits()")
+            .bind(&after.0)
+            .bind(&after.1)
+            .fetch_one(connection)
+            .await?,
+    )
 }

@@ -84,7 +84,7 @@ pub(crate) async fn record(connection: &mut Connection, batch: &[Settled]) -> Re
         .map(|extras| (extras.progress.as_deref(), extras.events.as_deref()))
         .unzip();
     let mut transaction = connection.begin().await?;
-    sqlx::query(sql!("record_reports"))
+    sqlx::query("SELECT outboxd.record_reports($1, $2, $3, $4)")
         .bind(ids)
         .bind(tokens)
         .bind(progresses)
@@ -152,7 +152,7 @@ async fn record_outcomes(connection: &mut Connection, batch: &[Settled]) -> Resu
 
     if !sent.is_empty() {
         let (ids, tokens) = columns(&sent);
-        let query = sqlx::query_scalar::<_, i64>(sql!("record_sent"))
+        let query = sqlx::query_scalar::<_, i64>("SELECT outboxd.record_sent($1, $2, $3)")
             .bind(ids)
             .bind(tokens)
             .bind(results);
@@ -160,12 +160,13 @@ async fn record_outcomes(connection: &mut Connection, batch: &[Settled]) -> Resu
     }
     if !unsent.is_empty() {
         let (ids, tokens) = columns(&unsent);
-        let query = sqlx::query_scalar::<_, i64>(sql!("record_unsent"))
-            .bind(ids)
-            .bind(tokens)
-            .bind(kinds)
-            .bind(errors)
-            .bind(delays);
+        let query =
+            sqlx::query_scalar::<_, i64>("SELECT outboxd.record_unsent($1, $2, $3, $4, $5)")
+                .bind(ids)
+                .bind(tokens)
+                .bind(kinds)
+                .bind(errors)
+                .bind(delays);
         written += query.fetch_all(connection).await?.iter().sum::<i64>();
     }
     Ok(written as usize)
@@ -178,12 +179,15 @@ pub(crate) async fn renew(
     lease: Duration,
 ) -> Result<Vec<Lease>> {
     let (ids, tokens) = columns(leases);
-    Ok(sqlx::query_as(sql!("renew_leases"))
-        .bind(ids)
-        .bind(tokens)
-        .bind(lease.as_secs_f64())
-        .fetch_all(connection)
-        .await?)
+    Ok(sqlx::query_as(
+        "SELECT renewed_id AS id, renewed_token AS token
+         FROM outboxd.renew_leases($1, $2, $3)",
+    )
+    .bind(ids)
+    .bind(tokens)
+    .bind(lease.as_secs_f64())
+    .fetch_all(connection)
+    .await?)
 }
 
 fn columns(leases: &[Lease]) -> (Vec<i64>, Vec<i64>) {

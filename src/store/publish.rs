@@ -8,17 +8,19 @@ use super::{Connection, Error, Id, Result};
 
 /// Publishes a JSON array of events.
 pub(crate) async fn publish_many(connection: &mut Connection, events: &str) -> Result<Vec<Id>> {
-    Ok(sqlx::query_scalar(sql!("publish_many"))
-        .bind(events)
-        .fetch_all(connection)
-        .await?)
+    Ok(
+        sqlx::query_scalar("SELECT * FROM outboxd.publish_many($1::text::jsonb)")
+            .bind(events)
+            .fetch_all(connection)
+            .await?,
+    )
 }
 
 /// The same, for outboxd's own events, which the rules for applications do not bind.
 pub(crate) async fn publish_own(connection: &mut Connection, events: &str) -> Result<Vec<Id>> {
     let events = serde_json::from_str::<&RawValue>(events)
         .map_err(|error| Error::Driver(error.to_string()))?;
-    Ok(sqlx::query_scalar(sql!("publish_own"))
+    Ok(sqlx::query_scalar("SELECT * FROM outboxd.publish_own($1)")
         .bind(sqlx::types::Json(events))
         .fetch_all(connection)
         .await?)
@@ -26,7 +28,7 @@ pub(crate) async fn publish_own(connection: &mut Connection, events: &str) -> Re
 
 /// Until the transaction ends, no statement waits long for a lock.
 pub(crate) async fn wait_for_no_lock(connection: &mut Connection) -> Result<()> {
-    sqlx::query(sql!("wait_for_no_lock"))
+    sqlx::query("SELECT set_config('lock_timeout', '20ms', true), set_config('idle_in_transaction_session_timeout', '10s', true)")
         .execute(connection)
         .await?;
     Ok(())
@@ -34,7 +36,7 @@ pub(crate) async fn wait_for_no_lock(connection: &mut Connection) -> Result<()> 
 
 /// Fails if `jsonb` cannot hold this JSON.
 pub(crate) async fn check_json(connection: &mut Connection, json: &str) -> Result<()> {
-    sqlx::query(sql!("check_json"))
+    sqlx::query("SELECT jsonb_typeof($1::text::jsonb)")
         .bind(json)
         .execute(connection)
         .await?;

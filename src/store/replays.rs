@@ -72,7 +72,7 @@ impl Replay {
 
     /// `None` if someone else has finished or cancelled it.
     pub(crate) async fn advance(&self, connection: &mut Connection) -> Result<Option<Self>> {
-        Ok(sqlx::query_as(sql!("advance_replay"))
+        Ok(sqlx::query_as("SELECT * FROM outboxd.advance_replay($1)")
             .bind(self.subscription_id)
             .fetch_optional(connection)
             .await?)
@@ -85,7 +85,7 @@ pub(crate) async fn plan(
     request: &str,
     window: &Window,
 ) -> Result<Replay> {
-    let query = sqlx::query_as(sql!("plan_replay"))
+    let query = sqlx::query_as("SELECT * FROM outboxd.plan_replay($1, $2, $3, $4, $5, $6, $7)")
         .bind(subscription)
         .bind(request)
         .bind(window.from_id)
@@ -102,19 +102,27 @@ pub(crate) async fn unfinished(
     connection: &mut Connection,
     subscription: &str,
 ) -> Result<Option<Replay>> {
-    Ok(sqlx::query_as(sql!("unfinished_replay"))
-        .bind(subscription)
-        .fetch_optional(connection)
-        .await?)
+    Ok(sqlx::query_as(
+        "SELECT r.*
+         FROM outboxd.replays r JOIN outboxd.subscriptions s ON s.id = r.subscription_id
+         WHERE s.name = $1",
+    )
+    .bind(subscription)
+    .fetch_optional(connection)
+    .await?)
 }
 
 /// Forgets the unfinished replay, and says whether there was one.
 pub(crate) async fn forget(connection: &mut Connection, subscription: &str) -> Result<bool> {
-    Ok(sqlx::query(sql!("forget_replay"))
-        .bind(subscription)
-        .execute(connection)
-        .await?
-        .rows_affected()
+    Ok(sqlx::query(
+        "DELETE
+         FROM outboxd.replays r USING outboxd.subscriptions s
+         WHERE s.id = r.subscription_id AND s.name = $1",
+    )
+    .bind(subscription)
+    .execute(connection)
+    .await?
+    .rows_affected()
         > 0)
 }
 

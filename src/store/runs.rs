@@ -78,8 +78,14 @@ pub(crate) async fn history(connection: &mut Connection, run_id: i64) -> Result<
 
 /// Removes the summaries of runs that do not exist.
 pub(crate) async fn remove_strays(connection: &mut Connection) -> Result<()> {
-    sqlx::query(sql!("remove_stray_summaries"))
-        .execute(connection)
-        .await?;
+    sqlx::query(
+        "DELETE
+         FROM outboxd.run_summary s
+         WHERE NOT EXISTS (SELECT
+         FROM outboxd.flow_runs r
+         WHERE r.run_id = s.run_id)",
+    )
+    .execute(connection)
+    .await?;
     Ok(())
 }

@@ -36,7 +36,7 @@ pub(crate) async fn emit(
     (from, to): (Option<DateTime<Utc>>, Option<DateTime<Utc>>),
     events: &str,
 ) -> Result<bool> {
-    let query = sqlx::query_scalar(sql!("emit_slots"))
+    let query = sqlx::query_scalar("SELECT outboxd.emit_slots($1, $2, $3, $4, $5)")
         .bind(&row.event_type)
         .bind(&row.definition)
         .bind(from)

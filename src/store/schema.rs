@@ -50,7 +50,7 @@ pub(crate) async fn migrate(url: &DatabaseUrl) -> Result<i64> {
         )));
     }
     // Our own lock, as the migrator's belongs to a session, which a pooler may hand to someone else.
-    sqlx::query(sql!("lock_migrations"))
+    sqlx::query("SELECT pg_advisory_xact_lock(hashtext('outboxd migrations'), 0)")
         .execute(&mut *connection)
         .await?;
     let (before, (_, has_schema, _)) = (
@@ -102,7 +102,7 @@ pub(crate) async fn require(connection: &mut Connection) -> Result<()> {
             "the schema is version {old}, not {VERSION}; run `outboxd migrate`"
         ))),
         VERSION => Ok(()),
-        new => match sqlx::query_scalar(sql!("oldest_version"))
+        new => match sqlx::query_scalar("SELECT oldest_version FROM outboxd.compatibility")
             .fetch_one(connection)
             .await?
         {
@@ -119,9 +119,11 @@ pub(crate) async fn version(connection: &mut Connection) -> Result<i64> {
     match inspect(connection).await? {
         (_, _, true) => {
             access::require_any(connection).await?;
-            Ok(sqlx::query_scalar(sql!("schema_version"))
-                .fetch_one(connection)
-                .await?)
+            Ok(sqlx::query_scalar(
+                "SELECT coalesce(max(version), 0) FROM outboxd.migrations WHERE success",
+            )
+            .fetch_one(connection)
+            .await?)
         }
         _ => Ok(0),
     }

@@ -121,7 +121,12 @@ pub(super) async fn open(
 async fn is_direct(connection: &mut Connection, options: &PgConnectOptions) -> Result<bool> {
     let row = within(
         DEADLINE,
-        sqlx::raw_sql(sql!("application_name")).fetch_one(connection),
+        sqlx::raw_sql(
+            "SELECT setting, source
+         FROM pg_catalog.pg_settings
+         WHERE name = 'application_name'",
+        )
+        .fetch_one(connection),
     )
     .await?;
     let (name, source): (&str, &str) = (row.try_get(0)?, row.try_get(1)?);

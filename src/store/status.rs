@@ -141,9 +141,13 @@ pub(crate) async fn backlogs(connection: &mut Connection) -> Result<Vec<Backlog>
 
 /// Those that are alive.
 pub(crate) async fn workers(connection: &mut Connection) -> Result<Vec<Worker>> {
-    Ok(sqlx::query_as(sql!("list_workers"))
-        .fetch_all(connection)
-        .await?)
+    Ok(sqlx::query_as(
+        "SELECT name, version, pools, started_at, seen_at
+         FROM outboxd.workers
+         WHERE alive_until > now() ORDER BY started_at, name",
+    )
+    .fetch_all(connection)
+    .await?)
 }
 
 pub(crate) async fn schedules(connection: &mut Connection) -> Result<Vec<Slots>> {

@@ -46,7 +46,8 @@ pub(crate) async fn open(
     connection: &mut Connection,
     dispatches: &[(Lease, Option<&str>)],
 ) -> Result<Vec<Opened>> {
-    let query = sqlx::query_as(sql!("open_turns")).bind(column(dispatches, |row| row.0.id));
+    let query = sqlx::query_as("SELECT * FROM outboxd.open_turns($1, $2, $3)")
+        .bind(column(dispatches, |row| row.0.id));
     Ok(query
         .bind(column(dispatches, |row| row.0.token))
         .bind(column(dispatches, |row| row.1))
@@ -208,10 +209,13 @@ impl Writes {
         for (sql, rows) in [
             (sql!("append_run_records"), self.records),
             (sql!("write_run_summaries"), self.summaries),
-            (sql!("withdraw_steps"), self.withdrawals),
+            (
+                "SELECT count(outboxd.withdraw_step(run_id, step)) FROM jsonb_to_recordset($1) s (run_id bigint, step text)",
+                self.withdrawals,
+            ),
             (sql!("queue_steps"), self.dispatches),
             (sql!("begin_waits"), self.waits),
-            (sql!("publish_own"), self.events),
+            ("SELECT * FROM outboxd.publish_own($1)", self.events),
         ] {
             if !rows.is_empty() {
                 sqlx::query(sql)
@@ -231,7 +235,7 @@ pub(crate) async fn close(
     signals: &[i64],
 ) -> Result<()> {
     if !starts.is_empty() {
-        let query = sqlx::query(sql!("record_sent"))
+        let query = sqlx::query("SELECT outboxd.record_sent($1, $2, $3)")
             .bind(column(starts, |row| row.0.id))
             .bind(column(starts, |row| row.0.token));
         query

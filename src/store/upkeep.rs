@@ -13,14 +13,14 @@ pub(crate) struct Recovery {
 }
 
 pub(crate) async fn recover_leases(connection: &mut Connection, max_rows: i32) -> Result<Recovery> {
-    Ok(sqlx::query_as(sql!("recover_leases"))
+    Ok(sqlx::query_as("SELECT * FROM outboxd.recover_leases($1)")
         .bind(max_rows)
         .fetch_one(connection)
         .await?)
 }
 
 pub(crate) async fn extend_history(connection: &mut Connection) -> Result<()> {
-    sqlx::query(sql!("extend_history"))
+    sqlx::query("SELECT outboxd.extend_history()")
         .execute(connection)
         .await?;
     Ok(())
@@ -35,7 +35,7 @@ pub(crate) struct Expiry {
 
 /// One bounded step of retention.
 pub(crate) async fn expire_history(connection: &mut Connection, after_id: i64) -> Result<Expiry> {
-    Ok(sqlx::query_as(sql!("expire_history"))
+    Ok(sqlx::query_as("SELECT * FROM outboxd.expire_history($1)")
         .bind(after_id)
         .fetch_one(connection)
         .await?)
@@ -43,9 +43,11 @@ pub(crate) async fn expire_history(connection: &mut Connection, after_id: i64) -
 
 /// One bounded step. Says whether there may be more.
 pub(crate) async fn expire_idempotency_keys(connection: &mut Connection) -> Result<bool> {
-    Ok(sqlx::query_scalar(sql!("expire_idempotency_keys"))
-        .fetch_one(connection)
-        .await?)
+    Ok(
+        sqlx::query_scalar("SELECT outboxd.expire_idempotency_keys()")
+            .fetch_one(connection)
+            .await?,
+    )
 }
 
 /// What a worker tells `status` about itself.
@@ -62,11 +64,14 @@ pub(crate) async fn announce_worker(
     valid_for: Duration,
 ) -> Result<()> {
     let seconds = valid_for.as_secs_f64();
-    let touched = sqlx::query(sql!("touch_worker"))
-        .bind(&worker.name)
-        .bind(seconds)
-        .execute(&mut *connection)
-        .await?;
+    let touched = sqlx::query(
+        "UPDATE outboxd.workers SET seen_at = now(), alive_until = now() + $2 * interval '1 second'
+         WHERE name = $1",
+    )
+    .bind(&worker.name)
+    .bind(seconds)
+    .execute(&mut *connection)
+    .await?;
     if touched.rows_affected() == 0 {
         let insert = sqlx::query(sql!("add_worker"))
             .bind(&worker.name)

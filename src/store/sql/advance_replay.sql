@@ -1,1 +1,0 @@
-SELECT * FROM outboxd.advance_replay($1)

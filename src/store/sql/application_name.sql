@@ -1,1 +1,0 @@
-SELECT setting, source FROM pg_catalog.pg_settings WHERE name = 'application_name'

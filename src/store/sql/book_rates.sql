@@ -1,1 +1,0 @@
-SELECT * FROM outboxd.book_rates($1, $2, $3, $4)

@@ -1,1 +1,0 @@
-SELECT *, now() FROM outboxd.endpoints WHERE revision > $1

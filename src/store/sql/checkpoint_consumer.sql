@@ -1,1 +1,0 @@
-SELECT outboxd.checkpoint_consumer($1, $2, $3, $4, $5, $6)

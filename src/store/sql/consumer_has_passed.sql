@@ -1,1 +1,0 @@
-SELECT outboxd.consumer_wait($1, $2, '0')

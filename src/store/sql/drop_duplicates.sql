@@ -1,1 +1,0 @@
-SELECT outboxd.drop_duplicates($1, $2)

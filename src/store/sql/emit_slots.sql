@@ -1,1 +1,0 @@
-SELECT outboxd.emit_slots($1, $2, $3, $4, $5)

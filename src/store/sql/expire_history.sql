@@ -1,1 +1,0 @@
-SELECT * FROM outboxd.expire_history($1)

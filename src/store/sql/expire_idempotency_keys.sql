@@ -1,1 +1,0 @@
-SELECT outboxd.expire_idempotency_keys()

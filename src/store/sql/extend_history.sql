@@ -1,1 +1,0 @@
-SELECT outboxd.extend_history()

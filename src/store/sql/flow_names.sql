@@ -1,1 +1,0 @@
-SELECT flow FROM outboxd.flows ORDER BY flow

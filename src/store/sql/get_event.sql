@@ -1,1 +1,0 @@
-SELECT * FROM outboxd.events WHERE event_id = $1 UNION ALL SELECT * FROM outboxd.events WHERE uid = $2

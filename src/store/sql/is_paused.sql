@@ -1,1 +1,0 @@
-SELECT paused_at IS NOT NULL FROM outboxd.destinations WHERE destination = $1 FOR UPDATE

@@ -1,1 +1,0 @@
-SELECT * FROM outboxd.open_transactions WHERE seconds >= $1 ORDER BY seconds DESC LIMIT 5

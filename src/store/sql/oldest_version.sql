@@ -1,1 +1,0 @@
-SELECT oldest_version FROM outboxd.compatibility

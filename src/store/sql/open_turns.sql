@@ -1,1 +1,0 @@
-SELECT * FROM outboxd.open_turns($1, $2, $3)

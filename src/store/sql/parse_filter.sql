@@ -1,1 +1,0 @@
-SELECT outboxd.parse_filter($1)::text

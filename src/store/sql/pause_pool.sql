@@ -1,1 +1,0 @@
-INSERT INTO outboxd.paused_pools (pool) VALUES ($1) ON CONFLICT DO NOTHING

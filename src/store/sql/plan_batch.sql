@@ -1,1 +1,0 @@
-SELECT * FROM outboxd.plan_batch($1, $2, $3, $4)

@@ -1,1 +1,0 @@
-SELECT * FROM outboxd.pool_gauges($1)

@@ -1,1 +1,0 @@
-SELECT * FROM outboxd.publish_many($1::text::jsonb)

@@ -1,1 +1,0 @@
-SELECT * FROM outboxd.publish_own($1)

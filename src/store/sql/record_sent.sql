@@ -1,1 +1,0 @@
-SELECT outboxd.record_sent($1, $2, $3)

@@ -1,1 +1,0 @@
-SELECT outboxd.record_unsent($1, $2, $3, $4, $5)

@@ -1,1 +1,0 @@
-SELECT * FROM outboxd.recover_leases($1)

@@ -1,1 +1,0 @@
-SELECT outboxd.consumer_remove($1)

@@ -1,1 +1,0 @@
-UPDATE outboxd.flows SET removed_at = now() WHERE flow = $1

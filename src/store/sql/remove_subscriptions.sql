@@ -1,1 +1,0 @@
-UPDATE outboxd.subscriptions SET removed_at = now() WHERE name = ANY ($1)

@@ -1,1 +1,0 @@
-SELECT outboxd.consumer_reset($1, $2)

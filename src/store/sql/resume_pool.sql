@@ -1,1 +1,0 @@
-DELETE FROM outboxd.paused_pools WHERE pool = $1

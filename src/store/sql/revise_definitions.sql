@@ -1,1 +1,0 @@
-SELECT outboxd.revise_definitions()

@@ -1,1 +1,0 @@
-SELECT outboxd.settled_event_id()

@@ -1,1 +1,0 @@
-SELECT * FROM outboxd.survey($1, $2, $3, $4)
