@@ -17,7 +17,7 @@ pub(crate) async fn role(connection: &mut Connection) -> Result<Role> {
 }
 
 async fn inspect(connection: &mut Connection, table: &str) -> Result<Role> {
-    Ok(sqlx::query_as(sql!("inspect_role"))
+    Ok(sqlx::query_as(sql!("access/inspect_role"))
         .bind(table)
         .fetch_one(connection)
         .await?)
@@ -36,7 +36,7 @@ pub(crate) async fn require(connection: &mut Connection, access: &str) -> Result
     let role = role(connection).await?;
     let missing: Vec<String> = match role.can_read {
         true => {
-            sqlx::query_scalar(sql!("missing_privileges"))
+            sqlx::query_scalar(sql!("access/missing_privileges"))
                 .bind(access)
                 .fetch_all(connection)
                 .await?

@@ -19,7 +19,7 @@ pub(crate) async fn record(
     seconds: f64,
     samples: &[Sample<'_>],
 ) -> Result<()> {
-    let query = sqlx::query(sql!("record_activity"))
+    let query = sqlx::query(sql!("activity/record_activity"))
         .persistent(false)
         .bind(worker)
         .bind(seconds)
@@ -56,7 +56,7 @@ pub(crate) async fn recent(
         .await?;
     Ok((
         now,
-        sqlx::query_as(sql!("list_activity"))
+        sqlx::query_as(sql!("activity/list_activity"))
             .bind(minutes)
             .fetch_all(connection)
             .await?,

@@ -134,7 +134,7 @@ pub(crate) async fn newest_untried(
     pool: &PoolName,
     ask: &Ask,
 ) -> Result<Option<Position>> {
-    let query = sqlx::query_as(sql!("newest_untried"))
+    let query = sqlx::query_as(sql!("claims/newest_untried"))
         .persistent(false)
         .bind(pool.as_ref());
     Ok(query
@@ -230,7 +230,7 @@ pub(crate) struct Rules {
 
 /// Of every subscription that has any, removed ones included.
 pub(crate) async fn rules(connection: &mut Connection) -> Result<Vec<Rules>> {
-    Ok(sqlx::query_as(sql!("subscription_rules"))
+    Ok(sqlx::query_as(sql!("claims/subscription_rules"))
         .fetch_all(connection)
         .await?)
 }

@@ -37,7 +37,7 @@ pub(crate) async fn hold(connection: &mut Connection, holder: &Holder) -> Result
 }
 
 pub(crate) async fn release(connection: &mut Connection, holder: &Holder) -> Result<()> {
-    sqlx::query(sql!("release_consumer"))
+    sqlx::query(sql!("consumers/release_consumer"))
         .bind(&holder.consumer)
         .bind(holder.token)
         .execute(connection)
@@ -57,7 +57,7 @@ pub(crate) struct Cursor {
 
 /// `None` if someone else has it.
 pub(crate) async fn cursor(connection: &mut Connection, holder: &Holder) -> Result<Option<Cursor>> {
-    let query = sqlx::query_as(sql!("consumer_cursor"))
+    let query = sqlx::query_as(sql!("consumers/consumer_cursor"))
         .bind(&holder.consumer)
         .bind(holder.token);
     Ok(query.fetch_optional(connection).await?)
@@ -90,7 +90,7 @@ pub(crate) async fn fail(
     event_id: Option<i64>,
     (error, delay): (&str, Duration),
 ) -> Result<()> {
-    let query = sqlx::query(sql!("fail_consumer"))
+    let query = sqlx::query(sql!("consumers/fail_consumer"))
         .bind(&holder.consumer)
         .bind(holder.token)
         .bind(epoch)
@@ -156,10 +156,10 @@ pub(crate) struct Overview {
 }
 
 pub(crate) async fn overview(connection: &mut Connection) -> Result<Overview> {
-    let held_back_by: Vec<Obstacle> = sqlx::query_as(sql!("list_open_publishers"))
+    let held_back_by: Vec<Obstacle> = sqlx::query_as(sql!("consumers/list_open_publishers"))
         .fetch_all(&mut *connection)
         .await?;
-    let query = sqlx::query_as(sql!("list_consumers"))
+    let query = sqlx::query_as(sql!("consumers/list_consumers"))
         .bind(held_back_by.first().map(|first| first.after_event_id));
     Ok(Overview {
         consumers: query.fetch_all(connection).await?,

@@ -14,7 +14,7 @@ pub(crate) async fn subjects(
     connection: &mut Connection,
     with_backlog: bool,
 ) -> Result<Vec<Subject>> {
-    Ok(sqlx::query_as(sql!("list_controllable"))
+    Ok(sqlx::query_as(sql!("controls/list_controllable"))
         .bind(with_backlog)
         .fetch_all(connection)
         .await?)
@@ -59,8 +59,8 @@ pub(crate) async fn set_paused(
             "INSERT INTO outboxd.paused_pools (pool) VALUES ($1) ON CONFLICT DO NOTHING"
         }
         (true, false) => "DELETE FROM outboxd.paused_pools WHERE pool = $1",
-        (false, true) => sql!("pause_destination"),
-        (false, false) => sql!("resume_destination"),
+        (false, true) => sql!("controls/pause_destination"),
+        (false, false) => sql!("controls/resume_destination"),
     };
     Ok(sqlx::query(sql)
         .bind(&subject.name)

@@ -84,11 +84,11 @@ pub(crate) async fn apply(
 
     let mut db = session.begin().await?;
     if !options.dry_run {
-        sqlx::query(sql!("lock_definitions"))
+        sqlx::query(sql!("definitions/lock_definitions"))
             .execute(&mut *db)
             .await?;
     }
-    let taken: Vec<String> = sqlx::query_scalar(sql!("taken_names"))
+    let taken: Vec<String> = sqlx::query_scalar(sql!("definitions/taken_names"))
         .bind(&names)
         .bind(&destinations)
         .fetch_all(&mut *db)
@@ -108,13 +108,13 @@ pub(crate) async fn apply(
     let of_flows = flows::apply(&mut db, &config.flows, options).await?;
     let has_new_flow = of_flows.iter().any(|change| change.action == Action::Add);
     let stored = sqlx::query_as(concat!(
-        sql!("stored_definitions"),
-        sql!("list_definitions")
+        sql!("definitions/stored_definitions"),
+        sql!("definitions/list_definitions")
     ));
     let wanted = sqlx::query_as(concat!(
-        sql!("wanted_subscriptions"),
-        sql!("wanted_definitions"),
-        sql!("list_definitions")
+        sql!("definitions/wanted_subscriptions"),
+        sql!("definitions/wanted_definitions"),
+        sql!("definitions/list_definitions")
     ));
     let wanted = wanted
         .bind(&subscriptions)
@@ -133,7 +133,7 @@ pub(crate) async fn apply(
         .chain(of_flows)
         .chain(differences)
         .collect();
-    let leftovers: Vec<(String, String, i64)> = sqlx::query_as(sql!("list_leftovers"))
+    let leftovers: Vec<(String, String, i64)> = sqlx::query_as(sql!("definitions/list_leftovers"))
         .bind(names)
         .bind(&destinations)
         .fetch_all(&mut *db)
@@ -144,17 +144,17 @@ pub(crate) async fn apply(
     }));
 
     if !options.dry_run {
-        sqlx::query(sql!("apply_destinations"))
+        sqlx::query(sql!("definitions/apply_destinations"))
             .bind(&destinations)
             .bind(&max_attempts)
             .execute(&mut *db)
             .await?;
         let upsert = sqlx::query_scalar(concat!(
-            sql!("wanted_subscriptions"),
-            sql!("apply_subscriptions")
+            sql!("definitions/wanted_subscriptions"),
+            sql!("definitions/apply_subscriptions")
         ));
         let has_new_revision: bool = upsert.bind(&subscriptions).fetch_one(&mut *db).await?;
-        sqlx::query(sql!("apply_settings"))
+        sqlx::query(sql!("definitions/apply_settings"))
             .bind(&settings)
             .bind(has_new_revision || has_new_flow)
             .execute(&mut *db)
@@ -166,7 +166,7 @@ pub(crate) async fn apply(
             removed.map(|change| change.name.clone()).collect()
         };
         remove_subscriptions(&mut db, &removed("subscription")).await?;
-        sqlx::query(sql!("remove_destinations"))
+        sqlx::query(sql!("definitions/remove_destinations"))
             .bind(removed("destination"))
             .execute(&mut *db)
             .await?;
@@ -258,7 +258,7 @@ pub(crate) async fn pin_tasks(
         .iter()
         .map(|(task, pool)| (task.as_ref(), pool.as_ref().map(AsRef::as_ref)))
         .unzip();
-    sqlx::query(sql!("pin_tasks"))
+    sqlx::query(sql!("definitions/pin_tasks"))
         .bind(tasks)
         .bind(pools)
         .execute(connection)

@@ -22,7 +22,7 @@ pub(crate) struct Server {
 }
 
 pub(crate) async fn server(connection: &mut Connection) -> Result<Server> {
-    Ok(sqlx::query_as(sql!("inspect_server"))
+    Ok(sqlx::query_as(sql!("diagnosis/inspect_server"))
         .fetch_one(connection)
         .await?)
 }

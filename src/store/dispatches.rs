@@ -96,7 +96,7 @@ pub(crate) async fn list(
     before: Option<i64>,
     limit: i64,
 ) -> Result<Vec<Row>> {
-    Ok(filtered(sql!("list_dispatches"), filter)
+    Ok(filtered(sql!("dispatches/list_dispatches"), filter)
         .bind(before)
         .bind(limit)
         .fetch_all(connection)
@@ -108,7 +108,7 @@ type Route = (Option<String>, String, String, String, Option<String>);
 
 /// The connection is an application's, and so is the error.
 pub(crate) async fn routes(connection: &mut Connection, event_id: i64) -> sqlx::Result<Vec<Route>> {
-    sqlx::query_as(sql!("list_routes"))
+    sqlx::query_as(sql!("dispatches/list_routes"))
         .bind(event_id)
         .fetch_all(connection)
         .await
@@ -145,7 +145,7 @@ pub(crate) async fn dead_letters(
     connection: &mut Connection,
     tenant: Option<&str>,
 ) -> Result<Vec<DeadLetters>> {
-    Ok(sqlx::query_as(sql!("list_dead_letters"))
+    Ok(sqlx::query_as(sql!("dispatches/list_dead_letters"))
         .persistent(false)
         .bind(tenant)
         .fetch_all(connection)
@@ -173,16 +173,16 @@ pub(crate) async fn act(
 ) -> Result<Acted> {
     let sql = match action {
         Action::Retry => concat!(
-            sql!("choose_dispatches"),
-            sql!("retry_dispatches"),
-            sql!("count_chosen")
+            sql!("dispatches/choose_dispatches"),
+            sql!("dispatches/retry_dispatches"),
+            sql!("dispatches/count_chosen")
         ),
         Action::Cancel => {
             upkeep::extend_history(connection).await?;
             concat!(
-                sql!("choose_dispatches"),
-                sql!("cancel_dispatches"),
-                sql!("count_chosen")
+                sql!("dispatches/choose_dispatches"),
+                sql!("dispatches/cancel_dispatches"),
+                sql!("dispatches/count_chosen")
             )
         }
     };

@@ -70,7 +70,7 @@ pub(crate) async fn list(
     after: &str,
     limit: i64,
 ) -> Result<Vec<Row>> {
-    Ok(sqlx::query_as(sql!("list_endpoints"))
+    Ok(sqlx::query_as(sql!("endpoints/list_endpoints"))
         .persistent(false)
         .bind(name)
         .bind(tenant)
@@ -100,7 +100,7 @@ pub(crate) async fn add(
     sealed: &[u8],
     revision: i64,
 ) -> Result<Option<Row>> {
-    let query = sqlx::query_as(sql!("add_endpoint"))
+    let query = sqlx::query_as(sql!("endpoints/add_endpoint"))
         .bind(name)
         .bind(tenant)
         .bind(origin)
@@ -111,7 +111,7 @@ pub(crate) async fn add(
 
 /// With nothing sealed, it is removed, and its subscriptions with it.
 pub(crate) async fn update(connection: &mut Connection, row: &Row) -> Result<()> {
-    let query = sqlx::query(sql!("update_endpoint"))
+    let query = sqlx::query(sql!("endpoints/update_endpoint"))
         .bind(&row.name)
         .bind(&row.origin)
         .bind(&row.sealed)

@@ -53,7 +53,7 @@ pub(super) async fn apply(
     declared: &BTreeMap<String, EventType>,
     options: Options,
 ) -> Result<std::result::Result<Vec<Change>, ConfigError>> {
-    let stored: Vec<Row> = sqlx::query_as(sql!("stored_event_types"))
+    let stored: Vec<Row> = sqlx::query_as(sql!("event_types/stored_event_types"))
         .fetch_all(&mut *connection)
         .await?;
     let mut stored: BTreeMap<String, Row> = stored
@@ -86,7 +86,7 @@ pub(super) async fn apply(
     }
     for name in stored.into_keys() {
         if options.prune && !options.dry_run {
-            sqlx::query(sql!("remove_event_type"))
+            sqlx::query(sql!("event_types/remove_event_type"))
                 .bind(&name)
                 .execute(&mut *connection)
                 .await?;
@@ -109,7 +109,7 @@ async fn check_aggregate_type(
     else {
         return Ok(None);
     };
-    let used: Option<String> = sqlx::query_scalar(sql!("last_aggregate_type"))
+    let used: Option<String> = sqlx::query_scalar(sql!("event_types/last_aggregate_type"))
         .bind(name)
         .fetch_optional(connection)
         .await?;
@@ -206,7 +206,7 @@ impl Row {
                 "field_types": schema::field_types(value),
             })
         };
-        let query = sqlx::query(sql!("apply_event_type"))
+        let query = sqlx::query(sql!("event_types/apply_event_type"))
             .bind(&self.event_type)
             .bind(&self.tier)
             .bind(&self.direction);
@@ -220,7 +220,7 @@ impl Row {
             .await?;
         let is_cron =
             schedule.is_some_and(|schedule| matches!(schedule.timing, Timing::Cron { .. }));
-        let query = sqlx::query(sql!("apply_schedule"))
+        let query = sqlx::query(sql!("event_types/apply_schedule"))
             .bind(&self.event_type)
             .bind(&self.schedule)
             .bind(is_cron);

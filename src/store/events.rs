@@ -81,7 +81,7 @@ pub(crate) async fn find(
         Page::Between(after, through) => (after, through, false),
         Page::Before(id) => (0, id.saturating_sub(1), true),
     };
-    let query = sqlx::query(sql!("find_events"))
+    let query = sqlx::query(sql!("events/find_events"))
         .persistent(false)
         .bind(after)
         .bind(through)
@@ -128,7 +128,7 @@ pub(crate) async fn cursor_before_last(
     count: u32,
     filter: &Filter,
 ) -> Result<Id> {
-    let query = sqlx::query_scalar(sql!("cursor_before_last"))
+    let query = sqlx::query_scalar(sql!("events/cursor_before_last"))
         .bind(i32::try_from(count).unwrap_or(i32::MAX - 1));
     Ok(query
         .bind(&filter.event_types)
@@ -163,7 +163,7 @@ pub(crate) async fn ancestry(
     id: i64,
     limit: i64,
 ) -> Result<Vec<Summary>> {
-    Ok(sqlx::query_as(sql!("list_causes"))
+    Ok(sqlx::query_as(sql!("events/list_causes"))
         .bind(id)
         .bind(limit)
         .fetch_all(connection)
@@ -175,7 +175,7 @@ pub(crate) async fn effects(
     causes: &[i64],
     limit: i64,
 ) -> Result<Vec<Summary>> {
-    Ok(sqlx::query_as(sql!("list_effects"))
+    Ok(sqlx::query_as(sql!("events/list_effects"))
         .persistent(false)
         .bind(causes)
         .bind(limit)
@@ -225,7 +225,7 @@ pub(crate) async fn read_batch(
     if through <= after {
         return Ok(Vec::new());
     }
-    let query = sqlx::query(sql!("read_batch"))
+    let query = sqlx::query(sql!("events/read_batch"))
         .persistent(false)
         .bind(after)
         .bind(through)

@@ -18,7 +18,7 @@ pub(crate) async fn version(
     flow: &str,
     version: Option<i32>,
 ) -> Result<Option<Flow>> {
-    let json: Option<String> = sqlx::query_scalar(sql!("flow_version"))
+    let json: Option<String> = sqlx::query_scalar(sql!("flows/flow_version"))
         .bind(flow)
         .bind(version)
         .fetch_optional(connection)
@@ -78,7 +78,7 @@ pub(super) async fn apply(
                     _ => None,
                 });
             let (event_types, paths): (Vec<&str>, Vec<String>) = waits.flatten().unzip();
-            let query = sqlx::query(sql!("apply_flow"))
+            let query = sqlx::query(sql!("flows/apply_flow"))
                 .bind(name)
                 .bind(json!(flow).to_string());
             query

@@ -21,7 +21,7 @@ pub(crate) async fn read(connection: &mut Connection, pools: &[String]) -> Resul
         oldest_snapshot_seconds,
         sees_every_snapshot,
         disabled_destinations,
-    ) = sqlx::query_as(sql!("database_gauges"))
+    ) = sqlx::query_as(sql!("gauges/database_gauges"))
         .fetch_one(connection)
         .await?;
     Ok(Reading {

@@ -77,7 +77,7 @@ pub(crate) async fn give_back(
     connection: &mut Connection,
     unused: &[(Destination, usize)],
 ) -> Result<()> {
-    let query = sqlx::query(sql!("return_bookings"))
+    let query = sqlx::query(sql!("limits/return_bookings"))
         .bind(column(unused, |(destination, _)| destination.as_ref()))
         .bind(column(unused, |(_, count)| *count as i32));
     query.execute(connection).await?;
@@ -89,7 +89,7 @@ pub(crate) async fn throttle(
     connection: &mut Connection,
     breaks: &[(Destination, Duration)],
 ) -> Result<()> {
-    let query = sqlx::query(sql!("throttle_destinations"))
+    let query = sqlx::query(sql!("limits/throttle_destinations"))
         .bind(column(breaks, |(destination, _)| destination.as_ref()))
         .bind(column(breaks, |(_, length)| length.as_secs_f64()));
     query.execute(connection).await?;

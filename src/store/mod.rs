@@ -1,7 +1,10 @@
-//! All SQL against the `outboxd` schema. Statements are in `sql/`; the hot ones call functions of the
-//! schema, which pin their plans.
+//! All SQL against the `outboxd` schema.
+//!
+//! A short statement stands in the function that runs it. A longer one is a file under `sql/`, in
+//! the folder that is named after its module. The statements that run most often call functions of
+//! the schema, which pin their query plans.
 
-/// The text of `sql/NAME.sql`.
+/// The text of `sql/MODULE/NAME.sql`.
 macro_rules! sql {
     ($name:literal) => {
         include_str!(concat!("sql/", $name, ".sql"))

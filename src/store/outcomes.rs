@@ -102,7 +102,7 @@ pub(crate) async fn record_own(
     lease: Lease,
     result: Option<&str>,
 ) -> sqlx::Result<bool> {
-    let query = sqlx::query_scalar::<_, i64>(sql!("record_own"))
+    let query = sqlx::query_scalar::<_, i64>(sql!("outcomes/record_own"))
         .persistent(false)
         .bind([lease.id])
         .bind([lease.token]);

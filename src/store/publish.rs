@@ -113,7 +113,7 @@ pub(crate) async fn publish(
     checked: Checked,
 ) -> sqlx::Result<Answer> {
     macro_rules! bind {
-        ($($field:ident)*) => { sqlx::query_as(sql!("publish"))$(.bind(&event.$field))* };
+        ($($field:ident)*) => { sqlx::query_as(sql!("publish/publish"))$(.bind(&event.$field))* };
     }
     let query = bind! {
         event_type aggregate_type aggregate_id payload tenant_id uid tier direction actor_type actor_id actor_name

@@ -62,12 +62,12 @@ impl Replay {
 
     /// `None` if its subscription already has one that is unfinished.
     pub(crate) async fn store(&self, connection: &mut Connection) -> Result<Option<Self>> {
-        self.pass_to(connection, sql!("store_replay")).await
+        self.pass_to(connection, sql!("replays/store_replay")).await
     }
 
     /// A step of a dry run, which needs nothing stored.
     pub(crate) async fn count(&self, connection: &mut Connection) -> Result<Option<Self>> {
-        self.pass_to(connection, sql!("count_replay")).await
+        self.pass_to(connection, sql!("replays/count_replay")).await
     }
 
     /// `None` if someone else has finished or cancelled it.
@@ -128,7 +128,7 @@ pub(crate) async fn forget(connection: &mut Connection, subscription: &str) -> R
 
 /// Takes a step of some replay that is left to workers, and says whether that got it further.
 pub(crate) async fn advance_any(connection: &mut Connection) -> Result<bool> {
-    Ok(sqlx::query_scalar(sql!("advance_any_replay"))
+    Ok(sqlx::query_scalar(sql!("replays/advance_any_replay"))
         .fetch_optional(connection)
         .await?
         .unwrap_or(false))

@@ -18,7 +18,7 @@ pub(crate) async fn take(
     digest: &[u8],
     request: &[u8],
 ) -> Result<Stored> {
-    Ok(sqlx::query_as(sql!("take_response"))
+    Ok(sqlx::query_as(sql!("responses/take_response"))
         .bind(digest)
         .bind(request)
         .fetch_one(connection)
@@ -32,7 +32,7 @@ pub(crate) async fn keep(
     body: &[u8],
     is_sealed: bool,
 ) -> Result<()> {
-    let query = sqlx::query(sql!("keep_response"))
+    let query = sqlx::query(sql!("responses/keep_response"))
         .bind(digest)
         .bind(i32::from(status))
         .bind(body)

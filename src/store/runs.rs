@@ -45,7 +45,7 @@ pub(crate) async fn list(
     before: Option<i64>,
     limit: i64,
 ) -> Result<Vec<Row>> {
-    let query = sqlx::query_as(sql!("list_runs"))
+    let query = sqlx::query_as(sql!("runs/list_runs"))
         .persistent(false)
         .bind(filter.run_id)
         .bind(filter.event_id)
@@ -70,7 +70,7 @@ pub(crate) struct Record {
 }
 
 pub(crate) async fn history(connection: &mut Connection, run_id: i64) -> Result<Vec<Record>> {
-    Ok(sqlx::query_as(sql!("list_run_records"))
+    Ok(sqlx::query_as(sql!("runs/list_run_records"))
         .bind(run_id)
         .fetch_all(connection)
         .await?)

@@ -23,7 +23,7 @@ impl Row {
 }
 
 pub(crate) async fn list(connection: &mut Connection) -> Result<Vec<Row>> {
-    Ok(sqlx::query_as(sql!("list_schedules"))
+    Ok(sqlx::query_as(sql!("schedules/list_schedules"))
         .fetch_all(connection)
         .await?)
 }

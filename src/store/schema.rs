@@ -85,7 +85,7 @@ pub(crate) async fn migrate(url: &DatabaseUrl) -> Result<i64> {
         )),
         other => Error::Schema(other.to_string()),
     })?;
-    sqlx::query(sql!("renew_access"))
+    sqlx::query(sql!("schema/renew_access"))
         .execute(&mut *connection)
         .await?;
     connection.commit().await?;
@@ -131,7 +131,7 @@ pub(crate) async fn version(connection: &mut Connection) -> Result<i64> {
 
 /// The server's version, and whether the schema and its table of migrations exist.
 async fn inspect(connection: &mut Connection) -> Result<(i32, bool, bool)> {
-    Ok(sqlx::query_as(sql!("inspect_database"))
+    Ok(sqlx::query_as(sql!("schema/inspect_database"))
         .fetch_one(connection)
         .await?)
 }

@@ -86,7 +86,7 @@ pub(super) async fn open(
         if !url.is_pooled() {
             let mut connection = within(DEADLINE, options.connect()).await?;
             if is_direct(&mut connection, &options).await? {
-                let prepare = sqlx::query(sql!("prepare_session"))
+                let prepare = sqlx::query(sql!("session/prepare_session"))
                     .bind(millis.map(|millis| millis.to_string()));
                 within(DEADLINE, prepare.execute(&mut connection)).await?;
                 return Ok(Session {

@@ -115,7 +115,7 @@ pub(crate) async fn read(connection: &mut Connection) -> Result<Status> {
         .iter()
         .filter_map(|backlog| backlog.pool.as_deref())
         .collect();
-    let mut pools: Vec<Pool> = sqlx::query_as(sql!("list_pools"))
+    let mut pools: Vec<Pool> = sqlx::query_as(sql!("status/list_pools"))
         .bind(with_work)
         .fetch_all(&mut *connection)
         .await?;
@@ -134,7 +134,7 @@ pub(crate) async fn read(connection: &mut Connection) -> Result<Status> {
 }
 
 pub(crate) async fn backlogs(connection: &mut Connection) -> Result<Vec<Backlog>> {
-    Ok(sqlx::query_as(sql!("list_backlogs"))
+    Ok(sqlx::query_as(sql!("status/list_backlogs"))
         .fetch_all(connection)
         .await?)
 }
@@ -172,7 +172,7 @@ pub(crate) async fn schedules(connection: &mut Connection) -> Result<Vec<Slots>>
 
 /// Every pool that is defined or served.
 pub(crate) async fn pool_names(connection: &mut Connection) -> Result<Vec<String>> {
-    let pools: Vec<Pool> = sqlx::query_as(sql!("list_pools"))
+    let pools: Vec<Pool> = sqlx::query_as(sql!("status/list_pools"))
         .bind(Vec::<String>::new())
         .fetch_all(connection)
         .await?;

@@ -32,7 +32,7 @@ pub(crate) async fn list(
     after: &str,
     limit: i64,
 ) -> Result<Vec<Row>> {
-    let query = sqlx::query_as(sql!("list_subscriptions"))
+    let query = sqlx::query_as(sql!("subscriptions/list_subscriptions"))
         .persistent(false)
         .bind(name)
         .bind(tenant)
@@ -47,7 +47,7 @@ pub(crate) async fn put(
     columns: &Value,
     is_new: bool,
 ) -> Result<bool> {
-    Ok(sqlx::query_scalar(sql!("put_subscription"))
+    Ok(sqlx::query_scalar(sql!("subscriptions/put_subscription"))
         .bind(columns)
         .bind(is_new)
         .fetch_one(connection)
@@ -56,7 +56,7 @@ pub(crate) async fn put(
 
 /// Whether a configuration has brought this destination.
 pub(crate) async fn is_applied(connection: &mut Connection, destination: &str) -> Result<bool> {
-    Ok(sqlx::query_scalar(sql!("is_applied"))
+    Ok(sqlx::query_scalar(sql!("subscriptions/is_applied"))
         .bind(destination)
         .fetch_one(connection)
         .await?)

@@ -73,7 +73,7 @@ pub(crate) async fn announce_worker(
     .execute(&mut *connection)
     .await?;
     if touched.rows_affected() == 0 {
-        let insert = sqlx::query(sql!("add_worker"))
+        let insert = sqlx::query(sql!("upkeep/add_worker"))
             .bind(&worker.name)
             .bind(seconds);
         insert
@@ -87,7 +87,7 @@ pub(crate) async fn announce_worker(
 }
 
 pub(crate) async fn remove_worker(connection: &mut Connection, name: &str) -> Result<()> {
-    sqlx::query(sql!("remove_worker"))
+    sqlx::query(sql!("upkeep/remove_worker"))
         .bind(name)
         .execute(connection)
         .await?;
