@@ -1,0 +1,96 @@
+-- Renews the lease, or takes it if it is free. Says whether the caller has it. A live consumer has no pace.
+CREATE OR REPLACE FUNCTION outboxd.hold_consumer(
+    name text, of_kind text, from_latest boolean, pace_seconds float8, worker text, token bigint, lease_seconds float8
+) RETURNS boolean
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    start bigint := 0;
+BEGIN
+    IF pace_seconds IS NULL THEN
+        UPDATE outboxd.settings SET followed_until = now() + interval '1 hour' + 2 * lease_seconds * interval '1 second'
+        WHERE only_row = (SELECT only_row FROM outboxd.settings
+                          WHERE followed_until < now() + lease_seconds * interval '1 second' FOR UPDATE SKIP LOCKED);
+    END IF;
+    UPDATE outboxd.event_drain_state SET lease_until = now() + lease_seconds * interval '1 second'
+    WHERE consumer = name AND lease_token = token;
+    IF FOUND THEN
+        RETURN true;
+    END IF;
+
+    IF NOT EXISTS (SELECT FROM outboxd.event_drain_state WHERE consumer = name) THEN
+        IF from_latest THEN
+            start := outboxd.settled_event_id();
+        END IF;
+        INSERT INTO outboxd.event_drain_state (consumer, last_event_id, kind, must_clear)
+        VALUES (name, start, of_kind, of_kind = 'projection' AND NOT from_latest) ON CONFLICT DO NOTHING;
+    END IF;
+    UPDATE outboxd.event_drain_state
+    -- A new holder may be a mended release, so it does not wait out a back-off.
+    SET retry_at = NULL, due_at = CASE WHEN due_at IS NOT NULL THEN least(due_at, now() + coalesce(pace_seconds, 0) * interval '1 second') END,
+        kind = of_kind, locked_by = worker, lease_token = token, lease_until = now() + lease_seconds * interval '1 second'
+    WHERE consumer = (SELECT consumer FROM outboxd.event_drain_state
+                      WHERE consumer = name AND (lease_until > now()) IS NOT TRUE FOR UPDATE SKIP LOCKED);
+    RETURN FOUND;
+END $$;
+
+-- Where a batch that starts after an event ends: at max_count matching events, at the one that reaches 8 MiB, or
+-- after a bounded stretch of events that do not match. is_last says that no more can be read yet, and is_held_back,
+-- that this is for an open publisher.
+CREATE OR REPLACE FUNCTION outboxd.plan_batch(
+    after_id bigint, max_count integer, globs text[], of_tenant text,
+    OUT through_id bigint, OUT is_last boolean, OUT is_held_back boolean)
+LANGUAGE plpgsql SECURITY DEFINER
+SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan SET enable_seqscan = off
+SET enable_bitmapscan = off SET enable_sort = off SET jit = off AS $$
+DECLARE
+    max_bytes CONSTANT integer := 8388608;
+    stretch   CONSTANT integer := 50000;
+    patterns  text[] := outboxd.globs_to_like(globs);
+    settled   bigint := outboxd.settled_event_id();
+    reach     bigint := least(settled, (SELECT min(event_id) + stretch FROM outboxd.events WHERE event_id > after_id));
+BEGIN
+    SELECT event_id INTO through_id
+    FROM (SELECT event_id, count(*) OVER so_far AS events, sum(size_bytes) OVER so_far AS bytes
+          FROM outboxd.events
+          WHERE event_id > after_id AND event_id <= reach
+            AND (patterns IS NULL OR event_type LIKE ANY (patterns)) AND (of_tenant IS NULL OR tenant_id = of_tenant)
+          WINDOW so_far AS (ORDER BY event_id ROWS UNBOUNDED PRECEDING)) e
+    WHERE events >= max_count OR bytes >= max_bytes
+    LIMIT 1;
+    is_last := NOT FOUND AND reach = settled;
+    through_id := coalesce(through_id, greatest(after_id, (SELECT max(event_id) FROM outboxd.events WHERE event_id <= reach)));
+    is_held_back := settled < pg_sequence_last_value('outboxd.event_ids') IS TRUE;
+END $$;
+
+-- Moves a cursor, unless its lease or its place has changed. With rest_seconds, it has read all that there was.
+CREATE OR REPLACE FUNCTION outboxd.checkpoint_consumer(
+    name text, token bigint, known_epoch uuid, after_id bigint, through_id bigint, rest_seconds float8
+) RETURNS boolean
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    UPDATE outboxd.event_drain_state
+    SET last_event_id = through_id, passed_id = NULL, advanced_at = clock_timestamp(), must_clear = false,
+        due_at = clock_timestamp() + rest_seconds * interval '1 second', failed_event_id = NULL, failures = 0, last_error = NULL
+    WHERE consumer = name AND lease_token = token AND epoch = known_epoch AND last_event_id = after_id;
+    RETURN FOUND;
+END $$;
+
+-- How far behind each cursor is. The count is exact up to 10,000, and past that takes ids for events. A cursor is
+-- stalled from when it had something to read, or was due to.
+CREATE OR REPLACE FUNCTION outboxd.consumer_lags()
+RETURNS TABLE (consumer text, lag_events bigint, lag_seconds float8, stalled_seconds float8)
+LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off
+BEGIN ATOMIC
+    SELECT s.consumer, unread.count + coalesce((SELECT max(event_id) FROM outboxd.events) - unread.last_id, 0),
+           greatest(date_part('epoch', now() - next.recorded_at), 0),
+           CASE WHEN next.recorded_at IS NULL THEN 0
+                ELSE greatest(date_part('epoch', now() - greatest(next.recorded_at, s.advanced_at, s.due_at)), 0) END
+    FROM outboxd.event_drain_state s
+    CROSS JOIN LATERAL (
+        SELECT count(*), max(event_id) AS last_id
+        FROM (SELECT event_id FROM outboxd.events WHERE event_id > greatest(s.last_event_id, s.passed_id)
+              ORDER BY event_id LIMIT 10000) e) unread
+    LEFT JOIN LATERAL (
+        SELECT recorded_at FROM outboxd.events WHERE event_id > greatest(s.last_event_id, s.passed_id)
+              ORDER BY event_id LIMIT 1) next ON true;
+END;

@@ -1,0 +1,40 @@
+-- Returns the leases that it renewed. It never waits: a row that is locked is being settled, or is renewed
+-- next time.
+CREATE OR REPLACE FUNCTION outboxd.renew_leases(ids bigint[], tokens bigint[], lease_seconds float8)
+RETURNS TABLE (renewed_id bigint, renewed_token bigint)
+LANGUAGE plpgsql
+SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
+BEGIN
+    RETURN QUERY
+    UPDATE outboxd.dispatch_queue SET lease_until = now() + lease_seconds * interval '1 second'
+    WHERE id = ANY (ARRAY(
+        SELECT q.id FROM unnest(ids, tokens) l (id, token)
+        CROSS JOIN LATERAL (
+            SELECT x.id FROM outboxd.dispatch_queue x WHERE x.id = l.id AND x.lease_token = l.token FOR UPDATE SKIP LOCKED
+        ) q))
+    RETURNING id, lease_token;
+END $$;
+
+-- Takes back up to max_rows rows whose lease ran out, lists the pool of each, and says when the next lease does.
+-- Such a row may never have been started, so it is not dead before its third expiry.
+CREATE OR REPLACE FUNCTION outboxd.recover_leases(max_rows integer, OUT pools text[], OUT next_in_seconds float8)
+LANGUAGE plpgsql
+SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
+DECLARE
+    expired record;
+BEGIN
+    SELECT array_agg(q.id) AS ids, array_agg(q.pool) AS pools, array_agg(q.lease_token) AS tokens,
+           array_agg(CASE WHEN q.attempts < q.max_attempts THEN 'retry' WHEN q.expired_leases < 2 THEN 'spared' ELSE 'dead' END) AS outcomes,
+           array_agg(format('the lease of worker %s expired; the outcome is unknown', q.locked_by)) AS errors
+    INTO expired
+    FROM (SELECT * FROM outboxd.dispatch_queue x WHERE x.status = 'processing' AND x.lease_until <= now()
+          ORDER BY x.lease_until LIMIT max_rows FOR UPDATE SKIP LOCKED) q;
+    pools := coalesce(expired.pools, '{}');
+    IF expired.ids IS NOT NULL THEN
+        PERFORM outboxd.record_unsent(expired.ids, expired.tokens, expired.outcomes, expired.errors, NULL, true);
+    END IF;
+
+    SELECT date_part('epoch', x.lease_until - clock_timestamp()) INTO next_in_seconds
+    FROM outboxd.dispatch_queue x WHERE x.status = 'processing' AND x.lease_until > now()
+    ORDER BY x.lease_until LIMIT 1;
+END $$;

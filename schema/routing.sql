@@ -1,0 +1,157 @@
+-- The destination that a target names, or a refusal.
+CREATE OR REPLACE FUNCTION outboxd.destination_of(dispatch_type text, target jsonb) RETURNS text
+LANGUAGE plpgsql AS $$
+DECLARE
+    kind text[] := CASE dispatch_type
+        WHEN 'webhook_delivery' THEN ARRAY['webhook', 'endpoint']
+        WHEN 'task' THEN ARRAY['task', 'task_name']
+        WHEN 'connector_push' THEN ARRAY['connector', 'connector']
+        WHEN 'flow_run' THEN ARRAY['flow', 'flow']
+    END;
+BEGIN
+    IF kind IS NULL THEN
+        PERFORM outboxd.refuse('invalid_dispatch',
+            'dispatch_type must be webhook_delivery, task, connector_push or flow_run');
+    ELSIF jsonb_typeof(target -> kind[2]) IS DISTINCT FROM 'string'
+       OR octet_length(target ->> kind[2]) NOT BETWEEN 1 AND 255 THEN
+        PERFORM outboxd.refuse('invalid_dispatch',
+            format('target of a %s must be {"%s": NAME}, with a name of 1 to 255 bytes', dispatch_type, kind[2]));
+    ELSIF octet_length(target::text) > 1048576 THEN
+        PERFORM outboxd.refuse('invalid_dispatch', 'target is over 1 MiB');
+    ELSIF jsonb_path_exists(target, 'strict $.**{33}') THEN
+        PERFORM outboxd.refuse('invalid_dispatch', 'target is nested more than 32 deep');
+    END IF;
+    RETURN kind[1] || ':' || (target ->> kind[2]);
+END $$;
+
+CREATE OR REPLACE FUNCTION outboxd.default_pool(destination text, event_pool text) RETURNS text
+LANGUAGE sql IMMUTABLE
+RETURN CASE WHEN destination = 'task:send_email' OR destination LIKE 'webhook:%' OR destination LIKE 'connector:%'
+            THEN 'events_outbound' ELSE event_pool END;
+
+CREATE OR REPLACE FUNCTION outboxd.pinned_pool(task text) RETURNS text
+LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN (SELECT t.pool FROM outboxd.task_pools t WHERE t.destination = task);
+END $$;
+
+-- Where a dispatch goes, unless its subscription says.
+CREATE OR REPLACE FUNCTION outboxd.pool_of(destination text, event_pool text) RETURNS text
+LANGUAGE sql STABLE
+RETURN coalesce(CASE WHEN destination LIKE 'task:%' THEN outboxd.pinned_pool(destination) END,
+                outboxd.default_pool(destination, event_pool));
+
+-- Why a dispatch for an event this deep is held, if it is. Only flows and tasks publish, so only they close a loop.
+CREATE OR REPLACE FUNCTION outboxd.loop_hold(destination text, depth integer) RETURNS text
+LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN (SELECT format('its event has %s causes behind it, which is past ledger.max_causation_depth; is this a loop?', depth)
+            FROM outboxd.settings s
+            WHERE s.only_row AND depth > s.max_causation_depth
+              AND (destination LIKE 'flow:%' OR destination LIKE 'task:%' AND destination <> 'task:send_email'));
+END $$;
+
+-- Queues a dispatch for each event and matching subscription, and tells the runs that wait.
+CREATE OR REPLACE FUNCTION outboxd.fan_out(batch outboxd.events[]) RETURNS void
+LANGUAGE plpgsql AS $$
+BEGIN
+    INSERT INTO outboxd.dispatch_queue (
+        event_id, subscription_id, dispatch_type, target, destination, pool, tenant, size_bytes, max_attempts,
+        next_attempt_at, last_error, status, ordering_key, order_position)
+    SELECT e.event_id, m.id, m.dispatch_type, m.target, m.destination,
+           coalesce(m.pool, outboxd.pool_of(m.destination, e.pool)), coalesce(e.tenant_id, ''), e.size_bytes,
+           m.max_attempts, clock_timestamp() + m.delay, m.hold,
+           CASE WHEN m.hold IS NOT NULL THEN 'held' WHEN m.ordered THEN 'blocked' ELSE 'queued' END,
+           CASE WHEN m.ordered THEN e.aggregate_type || '/' || e.aggregate_id END,
+           -- Drawn while the aggregate is held, so it rises with aggregate_seq.
+           CASE WHEN m.ordered THEN nextval('outboxd.order_positions') END
+    FROM unnest(batch) e
+    CROSS JOIN LATERAL (
+        SELECT s.*, CASE
+            WHEN s.verdict <> 'match' THEN s.verdict
+            WHEN row_number() OVER (ROWS UNBOUNDED PRECEDING) > (SELECT max_fanout FROM outboxd.settings WHERE only_row)
+                THEN 'the event matched more subscriptions than max_fanout allows'
+            WHEN e.causation_depth > 0 THEN outboxd.loop_hold(s.destination, e.causation_depth)
+        END AS hold
+        FROM (
+            SELECT s.id, s.dispatch_type, s.target, s.destination, s.pool, s.max_attempts, s.delay, s.ordered,
+                   outboxd.apply_filter(s.filter, e.payload) AS verdict
+            FROM outboxd.subscriptions s
+            WHERE s.id = ANY (ARRAY(
+                      SELECT r.subscription_id FROM outboxd.routes r
+                      -- Most types have two segments, and are spared the call.
+                      WHERE r.key = ANY (ARRAY[e.event_type, split_part(e.event_type, '.', 1) || '.', '*']
+                                         || CASE WHEN e.event_type LIKE '%.%.%' THEN outboxd.prefixes_of(e.event_type) END)
+                        AND r.tenant = ANY (ARRAY['', e.tenant_id])))
+              AND e.event_type LIKE ANY (s.patterns)
+            -- What was made for a tenant at run time must not crowd out the rest.
+            ORDER BY NOT s.from_config AND s.tenant_id IS NOT NULL, s.id
+            OFFSET 0
+        ) s
+        WHERE s.verdict IS DISTINCT FROM 'skip'
+    ) m
+    WHERE e.tier = 'domain';
+
+    IF EXISTS (SELECT FROM outboxd.wait_shapes) THEN
+        PERFORM outboxd.note_awaited(batch);
+    END IF;
+END $$;
+
+CREATE OR REPLACE FUNCTION outboxd.insert_dispatch() RETURNS trigger
+LANGUAGE plpgsql SECURITY DEFINER
+SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
+DECLARE
+    event record;
+BEGIN
+    SELECT e.pool, e.tenant_id, e.size_bytes, e.causation_depth INTO event
+    FROM outboxd.events e WHERE e.event_id = NEW.event_id;
+    IF NOT FOUND THEN
+        PERFORM outboxd.refuse('invalid_dispatch', format('event_id %s is not in outboxd.events', coalesce(NEW.event_id::text, 'NULL')));
+    ELSIF event.pool IS NULL THEN
+        PERFORM outboxd.refuse('audit_event', format('event_id %s is an audit event, which is never dispatched', NEW.event_id));
+    ELSIF num_nonnulls(NEW.id, NEW.pool, NEW.status, NEW.attempts, NEW.locked_by, NEW.locked_at, NEW.last_error,
+                       NEW.result, NEW.uid, NEW.destination, NEW.tenant_id, NEW.subscription_id, NEW.created_at,
+                       NEW.finished_at, NEW.blocked, NEW.run_id, NEW.step) > 0 THEN
+        PERFORM outboxd.refuse('invalid_dispatch',
+            'an insert may set only event_id, dispatch_type, target, next_attempt_at, max_attempts and ordering_key');
+    ELSIF NEW.max_attempts < 1 THEN
+        PERFORM outboxd.refuse('invalid_dispatch', 'max_attempts must be 1 or more');
+    ELSIF NEW.next_attempt_at NOT BETWEEN '0001-01-01 00:00+00' AND '9999-12-31 23:59:59+00' THEN
+        PERFORM outboxd.refuse('invalid_dispatch', 'next_attempt_at must be in the years 1 to 9999');
+    ELSIF octet_length(NEW.ordering_key) NOT BETWEEN 1 AND 1024 THEN
+        PERFORM outboxd.refuse('invalid_dispatch', 'ordering_key must be 1 to 1024 bytes');
+    END IF;
+
+    NEW.destination := outboxd.destination_of(NEW.dispatch_type, NEW.target);
+    NEW.tenant_id := event.tenant_id;
+    NEW.last_error := CASE WHEN event.causation_depth > 0 THEN outboxd.loop_hold(NEW.destination, event.causation_depth) END;
+    NEW.status := CASE WHEN NEW.last_error IS NULL THEN 'queued' ELSE 'held' END;
+    NEW.blocked := NEW.ordering_key IS NOT NULL;
+    INSERT INTO outboxd.dispatch_queue AS q (
+        event_id, dispatch_type, target, destination, ordering_key, order_position, status, pool, tenant, size_bytes,
+        last_error, next_attempt_at, max_attempts)
+    VALUES (
+        NEW.event_id, NEW.dispatch_type, NEW.target, NEW.destination, NEW.ordering_key,
+        CASE WHEN NEW.blocked THEN nextval('outboxd.order_positions') END,
+        CASE WHEN NEW.blocked AND NEW.status = 'queued' THEN 'blocked' ELSE NEW.status END,
+        outboxd.pool_of(NEW.destination, event.pool),
+        coalesce(event.tenant_id, ''),
+        event.size_bytes + octet_length(NEW.target::text), NEW.last_error,
+        coalesce(NEW.next_attempt_at, clock_timestamp()),
+        coalesce(NEW.max_attempts,
+                 (SELECT d.max_attempts FROM outboxd.destinations d WHERE d.destination = NEW.destination),
+                 (SELECT s.max_attempts FROM outboxd.settings s WHERE s.only_row)))
+    RETURNING q.id, q.uid, q.pool, q.attempts, q.max_attempts, q.next_attempt_at, q.created_at
+    INTO NEW.id, NEW.uid, NEW.pool, NEW.attempts, NEW.max_attempts, NEW.next_attempt_at, NEW.created_at;
+    RETURN NEW;
+END $$;
+
+-- Queues the task and the flow that a publisher asked for with its event.
+CREATE OR REPLACE FUNCTION outboxd.start_work(event_id bigint, task text, flow text) RETURNS void
+LANGUAGE sql
+BEGIN ATOMIC
+    INSERT INTO outboxd.outbox_dispatches (event_id, dispatch_type, target)
+    SELECT start_work.event_id, 'task', jsonb_build_object('task_name', task) WHERE task IS NOT NULL
+    UNION ALL
+    SELECT start_work.event_id, 'flow_run', jsonb_build_object('flow', flow) WHERE flow IS NOT NULL;
+END;

@@ -1,0 +1,40 @@
+CREATE OR REPLACE VIEW outboxd.event_subscriptions AS
+SELECT id, name, enabled, events, tenant_id, filter, dispatch_type, target, pool, map, delay, retry,
+       max_attempts, ordered, on_dead, dedupe, created_at
+FROM outboxd.subscriptions
+WHERE removed_at IS NULL;
+
+CREATE OR REPLACE VIEW outboxd.dispatch_attempts AS
+SELECT dispatch_id, attempt, worker, claimed_at, failed_at, error FROM outboxd.dispatch_failures
+UNION ALL
+SELECT h.id, f.*
+FROM outboxd.dispatch_history h,
+     jsonb_to_recordset(h.failures) f (attempt integer, worker text, claimed_at timestamptz, failed_at timestamptz, error text)
+WHERE h.failures IS NOT NULL;
+
+CREATE OR REPLACE VIEW outboxd.outbox_dispatches AS
+SELECT id, event_id, dispatch_type, target, pool, CASE status WHEN 'blocked' THEN 'queued' ELSE status END AS status,
+       attempts, max_attempts, next_attempt_at, locked_by, locked_at, last_error, progress AS result, ordering_key,
+       uid, destination, nullif(coalesce(replayed_tenant, tenant), '') AS tenant_id, subscription_id, created_at,
+       NULL::timestamptz AS finished_at, status = 'blocked' AS blocked, run_id, step
+FROM outboxd.dispatch_queue
+UNION ALL
+SELECT id, event_id, dispatch_type, target, pool, status, attempts, max_attempts, next_attempt_at,
+       NULL, NULL, last_error, result, ordering_key,
+       uid, destination, nullif(tenant, ''), subscription_id, created_at, finished_at, false, run_id, step
+FROM outboxd.dispatch_history;
+
+-- Transactions that keep vacuum from cleaning the queue. Without pg_read_all_stats, other roles' have no age.
+CREATE OR REPLACE VIEW outboxd.open_transactions WITH (security_invoker) AS
+SELECT pid, NULL AS prepared_as, usename::text AS role_name, application_name, state,
+       date_part('epoch', clock_timestamp() - xact_start) AS seconds
+FROM pg_catalog.pg_stat_activity
+WHERE datname = current_database() AND pid <> pg_backend_pid() AND (backend_xid IS NOT NULL OR backend_xmin IS NOT NULL)
+  AND backend_type IS DISTINCT FROM 'autovacuum worker'
+UNION ALL
+SELECT NULL, gid, owner::text, '', 'prepared', date_part('epoch', clock_timestamp() - prepared)
+FROM pg_catalog.pg_prepared_xacts
+WHERE database = current_database();
+
+CREATE OR REPLACE TRIGGER insert_dispatch INSTEAD OF INSERT ON outboxd.outbox_dispatches
+    FOR EACH ROW EXECUTE FUNCTION outboxd.insert_dispatch();
