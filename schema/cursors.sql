@@ -1,10 +1,17 @@
--- Writers' advisory keys are event ids shifted by this, far from the keys that applications choose.
+-- How far the ledger can be read without skipping an event.
+--
+-- An event gets its id before its transaction commits. Publisher A may take id 7, and publisher B take 8 and commit
+-- first. A reader that then moved its cursor to 8 would never see 7. So before a publisher takes its first id, it takes
+-- a shared advisory lock whose key holds the last id taken so far. Readers find those locks in pg_locks, and read only
+-- up to the lowest of them.
+
+-- A publisher's lock key is an event id plus this number, which is far from the keys that applications choose.
 CREATE OR REPLACE FUNCTION outboxd.writer_key_base() RETURNS bigint
 LANGUAGE sql IMMUTABLE
 RETURN -8031453518570157056;
 
--- Called before an event id is drawn. The lock tells readers that ids above its key may still commit.
--- A rolled-back savepoint undoes the lock and the setting together.
+-- Takes the publisher's lock, once per transaction. It must be called before an event id is taken.
+-- Rolling back to a savepoint undoes the lock and the setting together, so the two always agree.
 CREATE OR REPLACE FUNCTION outboxd.begin_append() RETURNS void
 LANGUAGE plpgsql AS $$
 BEGIN
@@ -17,7 +24,8 @@ BEGIN
     END IF;
 END $$;
 
--- Each transaction that has published and is still open: its events, if it commits, have ids above after_event_id.
+-- A row for each transaction that has published and is still open. If it commits, its events have ids above
+-- after_event_id.
 CREATE OR REPLACE FUNCTION outboxd.open_publishers(last_id bigint DEFAULT NULL)
 RETURNS TABLE (after_event_id bigint, pid integer, virtual_transaction text)
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
@@ -32,7 +40,8 @@ BEGIN
     WHERE l.key BETWEEN outboxd.writer_key_base() AND outboxd.writer_key_base() + last_id;
 END $$;
 
--- No event up to this id is still to commit. The events must be read in a later statement, with a new snapshot.
+-- The id up to which every event has committed or never will. Read the events in a later statement, so that its
+-- snapshot is newer than this answer.
 CREATE OR REPLACE FUNCTION outboxd.settled_event_id() RETURNS bigint
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
@@ -43,7 +52,8 @@ BEGIN
     ELSIF pg_is_in_recovery() THEN
         PERFORM outboxd.refuse('unsafe_read', 'a cursor needs the primary; a standby cannot see open publishers');
     END IF;
-    -- In this order: the last id drawn, then the writers still open.
+    -- The order matters. A publisher that has taken an id up to `drawn` took its lock before that, so the second
+    -- statement sees the lock unless the transaction has ended.
     SELECT s.last_value - (NOT s.is_called)::integer INTO drawn FROM outboxd.event_ids s;
     RETURN least(drawn, (SELECT min(p.after_event_id) FROM outboxd.open_publishers(drawn) p));
 END $$;

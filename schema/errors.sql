@@ -1,4 +1,6 @@
--- Raises one of the documented refusals (docs/sql.md). The message starts with the code.
+-- The errors that outboxd raises, which docs/sql.md lists.
+
+-- Raises one of the documented errors. The message starts with the code.
 CREATE OR REPLACE FUNCTION outboxd.refuse(code text, message text) RETURNS void
 LANGUAGE plpgsql AS $$
 BEGIN
@@ -20,15 +22,16 @@ BEGIN
     END;
 END $$;
 
+-- The trigger function that keeps a table append-only.
 CREATE OR REPLACE FUNCTION outboxd.refuse_change() RETURNS trigger
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
-    PERFORM outboxd.refuse('append_only',
-        format('%s is refused on outboxd.%s, which is append-only; publish a correcting event instead', TG_OP, TG_TABLE_NAME));
+    PERFORM outboxd.refuse('append_only', format(
+        '%s is refused on outboxd.%s, which is append-only; publish a correcting event instead', TG_OP, TG_TABLE_NAME));
     RETURN NULL;
 END $$;
 
--- What dead letters are grouped by: an error without the part that differs from one to the next.
+-- A dispatch's error without the part that differs from one dispatch to the next. Dead letters are grouped by it.
 CREATE OR REPLACE FUNCTION outboxd.cause_of(error text) RETURNS text
 LANGUAGE sql IMMUTABLE
 RETURN CASE WHEN error LIKE 'HTTP ___%' THEN left(error, 8)

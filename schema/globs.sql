@@ -1,4 +1,5 @@
--- In a glob, * matches any characters and everything else is literal.
+-- Globs over event types, such as order.*. In a glob, * matches any characters and everything else is literal.
+
 CREATE OR REPLACE FUNCTION outboxd.glob_to_like(glob text) RETURNS text
 LANGUAGE sql IMMUTABLE
 RETURN replace(replace(replace(replace(glob, E'\\', E'\\\\'), '%', E'\\%'), '_', E'\\_'), '*', '%');
@@ -7,7 +8,7 @@ CREATE OR REPLACE FUNCTION outboxd.globs_to_like(globs text[]) RETURNS text[]
 LANGUAGE sql IMMUTABLE STRICT
 RETURN ARRAY(SELECT outboxd.glob_to_like(glob) FROM unnest(globs) glob);
 
--- The leading segments of an event type: 'a.', 'a.b.' and so on.
+-- The leading segments of an event type. For a.b.c they are 'a.' and 'a.b.'.
 CREATE OR REPLACE FUNCTION outboxd.prefixes_of(event_type text) RETURNS text[]
 LANGUAGE plpgsql IMMUTABLE AS $$
 DECLARE

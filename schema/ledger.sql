@@ -1,4 +1,7 @@
--- A function, as PostgreSQL parses a CHECK's expression anew for every statement.
+-- An event's identity, and the checks against the ledger that publish and publish_many share.
+
+-- The CHECK of the table `events`: only a domain event has a direction and a pool. It is a function because PostgreSQL
+-- parses the expression of a CHECK again for every statement.
 CREATE OR REPLACE FUNCTION outboxd.fits_tier(tier text, direction text, pool text) RETURNS boolean
 LANGUAGE plpgsql IMMUTABLE AS $$
 BEGIN
@@ -9,13 +12,13 @@ BEGIN
     END;
 END $$;
 
--- A version 7 UUID: milliseconds, twelve bits of their fraction, then random bits.
+-- A version 7 UUID for a time in microseconds: the milliseconds, twelve bits of their fraction, then random bits.
 CREATE OR REPLACE FUNCTION outboxd.new_uid(micros bigint) RETURNS uuid
 LANGUAGE sql
 RETURN encode(int8send(((micros / 1000) << 16) | 28672 | (micros % 1000 * 4096 / 1000))
               || substr(uuid_send(gen_random_uuid()), 9), 'hex')::uuid;
 
--- A UUID, or a ULID (26 characters of Crockford's base 32), as a uuid. `place` prefixes a refusal.
+-- Reads a UUID, or a ULID (26 characters of Crockford's base 32), as a uuid.
 CREATE OR REPLACE FUNCTION outboxd.parse_uid(uid text, place text) RETURNS uuid
 LANGUAGE plpgsql STRICT AS $$
 DECLARE
@@ -33,18 +36,23 @@ BEGIN
                   || int8send(substring(bits FROM 67)::bit(64)::bigint), 'hex')::uuid;
 END $$;
 
+-- What an idempotency key is stored under. A key counts within its tenant, actor and event type.
 CREATE OR REPLACE FUNCTION outboxd.idempotency_digest(e outboxd.events) RETURNS bytea
 LANGUAGE sql STABLE
-RETURN sha256(convert_to(jsonb_build_array(e.tenant_id, e.actor_type, e.actor_id, e.event_type, e.idempotency_key)::text, 'UTF8'));
+RETURN sha256(convert_to(
+    jsonb_build_array(e.tenant_id, e.actor_type, e.actor_id, e.event_type, e.idempotency_key)::text, 'UTF8'));
 
--- The id of the event that already has this uid, NULL if there is none, or a refusal if it differs.
--- An event whose idempotency key is known has been given the uid of the first with that key.
+-- The id of the event that already has this uid, or NULL if there is none. If that event has other content, this
+-- raises an error.
+--
+-- A repeated idempotency key ends up here too: the caller has given the event the uid of the first one with that key.
 CREATE OR REPLACE FUNCTION outboxd.repeated_event(e outboxd.events, place text) RETURNS bigint
 LANGUAGE plpgsql AS $$
 DECLARE
     first   outboxd.events;
     differs text;
-    -- Then its version and direction follow from the declaration, which may have changed since the first.
+    -- The version and direction of a declared type come from its declaration, which may have changed since the first
+    -- event. So they are not compared.
     is_declared boolean := EXISTS (SELECT FROM outboxd.event_types t WHERE t.event_type = e.event_type);
 BEGIN
     SELECT * INTO first FROM outboxd.events x WHERE x.uid = e.uid;
@@ -69,6 +77,7 @@ BEGIN
     RETURN first.event_id;
 END $$;
 
+-- An aggregate's last aggregate_seq, or no row if it has no event.
 CREATE OR REPLACE FUNCTION outboxd.last_seq(aggregate_type text, aggregate_id text) RETURNS TABLE (seq bigint)
 LANGUAGE sql STABLE
 BEGIN ATOMIC
@@ -82,7 +91,7 @@ LANGUAGE sql
 RETURN outboxd.refuse('wrong_expected_seq',
     format('%sexpected_seq is %s, but the last aggregate_seq of this aggregate is %s', place, expected, actual));
 
--- An insert met a row that no publisher can have written.
+-- Raises the error for an insert that conflicts with a row that no publisher can have written.
 CREATE OR REPLACE FUNCTION outboxd.fail_conflict() RETURNS bigint
 LANGUAGE plpgsql AS $$
 BEGIN

@@ -1,6 +1,11 @@
--- Hints at new work. NOTIFY takes a global lock at commit, so of the transactions that commit together only
--- the one that wins a try-lock sends it; workers look again shortly after any hint, and so find the others.
--- The key changes every second, so a transaction that takes it early and stays open mutes nobody for long.
+-- Notifications that there is something new. They are only hints: workers also poll, so a lost one loses no work.
+
+-- Tells workers that there are new dispatches of a type.
+--
+-- NOTIFY takes a global lock at commit, which would make all publishers commit one at a time. So of the transactions
+-- that commit together, only the one that gets an advisory lock sends it. Workers look again shortly after any
+-- notification, and find the other transactions' rows then. The lock's key changes every second, so a transaction
+-- that takes the lock early and stays open does not silence the others for long.
 CREATE OR REPLACE FUNCTION outboxd.announce(dispatch_type text) RETURNS void
 LANGUAGE plpgsql AS $$
 BEGIN
@@ -10,6 +15,7 @@ BEGIN
     END IF;
 END $$;
 
+-- The trigger function for each new row of the queue. For an ordered row it also leaves a note: see order.sql.
 CREATE OR REPLACE FUNCTION outboxd.announce_dispatch() RETURNS trigger
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
@@ -20,12 +26,15 @@ BEGIN
     RETURN NULL;
 END $$;
 
--- A hint for live consumers, coalesced as in outboxd.announce. It need not wait for the commit to take its lock:
--- a publisher that stays open holds every cursor back anyway, and readers that see one keep looking.
+-- Tells live consumers that there are new events. As in outboxd.announce, only one of several transactions sends it.
+--
+-- This lock is taken when the event is published, not at the commit. That does no harm: a publisher that stays open
+-- holds every cursor back anyway, and a reader that sees an open publisher keeps looking.
 CREATE OR REPLACE FUNCTION outboxd.announce_events() RETURNS void
 LANGUAGE plpgsql AS $$
 BEGIN
-    IF pg_try_advisory_xact_lock(hashtext('outbox_events'), (date_part('epoch', clock_timestamp())::bigint % 86400)::integer) THEN
+    IF pg_try_advisory_xact_lock(hashtext('outbox_events'),
+                                 (date_part('epoch', clock_timestamp())::bigint % 86400)::integer) THEN
         PERFORM pg_notify('outbox_events', '');
     END IF;
 END $$;

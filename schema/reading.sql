@@ -1,4 +1,7 @@
--- The last event recorded before a moment, or 0. It bisects, which spares publishers an index on the time.
+-- Finding events, at a cost that does not grow with the ledger.
+
+-- The id of the last event recorded before a moment, or 0. It is a binary search over the ids, so that publishers
+-- need not maintain an index on the time.
 CREATE OR REPLACE FUNCTION outboxd.event_id_before(moment timestamptz) RETURNS bigint
 LANGUAGE plpgsql STABLE STRICT SET enable_seqscan = off AS $$
 DECLARE
@@ -10,35 +13,47 @@ BEGIN
     WHILE low < high LOOP
         middle := high - (high - low) / 2;
         SELECT event_id, recorded_at INTO probe FROM outboxd.events WHERE event_id >= middle ORDER BY event_id LIMIT 1;
-        IF probe.recorded_at < moment THEN low := probe.event_id; ELSE high := middle - 1; END IF;
+        IF probe.recorded_at < moment THEN
+            low := probe.event_id;
+        ELSE
+            high := middle - 1;
+        END IF;
     END LOOP;
     RETURN low;
 END $$;
 
--- Narrows a range of ids to a window of time. A second to spare allows for publishers that overtook each other.
-CREATE OR REPLACE FUNCTION outboxd.narrow_to_window(INOUT after_id bigint, INOUT through_id bigint, since timestamptz, until timestamptz)
+-- Narrows a range of ids to a window of time. It leaves a second to spare on each side, because two publishers may
+-- take their ids in one order and read the clock in the other.
+CREATE OR REPLACE FUNCTION outboxd.narrow_to_window(
+    INOUT after_id bigint, INOUT through_id bigint, since timestamptz, until timestamptz)
 LANGUAGE sql STABLE
 RETURN (greatest(after_id, outboxd.event_id_before(since - interval '1 second')),
         least(through_id, outboxd.event_id_before(until + interval '1 second')));
 
--- An aggregate's last aggregate_seq as of an event id, or 0. The sequence has no gaps, so it can be bisected.
+-- An aggregate's last aggregate_seq as of an event id, or 0. The sequence has no gaps, so a binary search finds it.
 CREATE OR REPLACE FUNCTION outboxd.seq_as_of(of_type text, of_id text, as_of bigint) RETURNS bigint
 LANGUAGE plpgsql STABLE SET enable_seqscan = off AS $$
 DECLARE
     low    bigint := 0;
-    high   bigint := (SELECT max(aggregate_seq) FROM outboxd.events WHERE aggregate_type = of_type AND aggregate_id = of_id);
+    high   bigint := (SELECT max(aggregate_seq) FROM outboxd.events
+                      WHERE aggregate_type = of_type AND aggregate_id = of_id);
     middle bigint := high;
 BEGIN
     WHILE low < high AND as_of > 0 LOOP
         IF (SELECT event_id FROM outboxd.events
             WHERE aggregate_type = of_type AND aggregate_id = of_id AND aggregate_seq = middle) <= as_of
-        THEN low := middle; ELSE high := middle - 1; END IF;
+        THEN
+            low := middle;
+        ELSE
+            high := middle - 1;
+        END IF;
         middle := high - (high - low) / 2;
     END LOOP;
     RETURN low;
 END $$;
 
--- The event types in the ledger that match a glob, at one index descent for each type that starts as it does.
+-- The event types in the ledger that match a glob. It costs one index lookup for each type that starts as the glob
+-- does.
 CREATE OR REPLACE FUNCTION outboxd.types_like(glob text) RETURNS SETOF text
 LANGUAGE plpgsql STABLE SET enable_seqscan = off AS $$
 DECLARE
@@ -54,10 +69,12 @@ BEGIN
     END LOOP;
 END $$;
 
--- The ids of the first or the last max_count matching events in (after_id, through_id], in no order.
+-- The ids of the first (or, with newest_first, the last) max_count matching events in (after_id, through_id].
+-- The array is in no particular order.
 --
--- The index is chosen here, by an ORDER BY that only one can serve. Left to itself, the planner takes matches to be
--- spread evenly, and walks the whole ledger for one that is not. `= ANY` keeps it from seeing through the ORDER BY.
+-- Left to itself, the planner assumes that matches are spread evenly, and so reads the whole ledger for a rare one.
+-- This function chooses the index instead, with an ORDER BY that only one index can serve. It compares with `= ANY`
+-- because after a plain `=` the planner would drop that column from the ORDER BY.
 CREATE OR REPLACE FUNCTION outboxd.find_event_ids(
     after_id bigint, through_id bigint, max_count integer, newest_first boolean, event_types text, tenant_id text,
     aggregate_type text, aggregate_id text, metadata jsonb,
@@ -79,19 +96,26 @@ DECLARE
     ids     bigint[] := '{}';
     more    bigint[];
 BEGIN
-    SELECT * INTO after_id, through_id FROM outboxd.narrow_to_window(
-        greatest(after_id, 0), least(through_id, (SELECT coalesce(max(event_id), 0) FROM outboxd.events)), since, until);
+    SELECT * INTO after_id, through_id
+    FROM outboxd.narrow_to_window(
+        greatest(after_id, 0),
+        least(through_id, (SELECT coalesce(max(event_id), 0) FROM outboxd.events)),
+        since, until);
     IF after_id >= through_id THEN
         RETURN ids;
     ELSIF aggregate_type IS NOT NULL AND aggregate_id IS NOT NULL THEN
-        queries := ARRAY[format('%s AND e.aggregate_seq > %s AND e.aggregate_seq <= %s ORDER BY e.aggregate_seq %s LIMIT $3',
-            matches, outboxd.seq_as_of(aggregate_type, aggregate_id, after_id),
-            outboxd.seq_as_of(aggregate_type, aggregate_id, through_id), way)];
+        queries := ARRAY[format(
+            '%s AND e.aggregate_seq > %s AND e.aggregate_seq <= %s ORDER BY e.aggregate_seq %s LIMIT $3',
+            matches,
+            outboxd.seq_as_of(aggregate_type, aggregate_id, after_id),
+            outboxd.seq_as_of(aggregate_type, aggregate_id, through_id),
+            way)];
     ELSIF coalesce(correlation_id, tenant_id) IS NOT NULL THEN
         queries := ARRAY[format('%1$s ORDER BY e.%2$s %3$s, e.event_id %3$s LIMIT $3',
             matches, CASE WHEN correlation_id IS NULL THEN 'tenant_id' ELSE 'correlation_id' END, way)];
     ELSIF event_types IS NOT NULL THEN
-        -- Common types fill the page from a short stretch. Past it, each type is read from its own part of the index.
+        -- Two queries. The first reads a short range of ids, which is enough to fill the page if the types are common.
+        -- The second reads the rest, each type from its own part of the index on event_type.
         edge := least(through_id - after_id, max_count * 10::bigint);
         edge := CASE WHEN newest_first THEN through_id - edge ELSE after_id + edge END;
         queries := ARRAY[
@@ -115,6 +139,7 @@ BEGIN
     RETURN ids;
 END $$;
 
+-- The public way to read the ledger in order. It never returns an event while one with a smaller id may still commit.
 CREATE OR REPLACE FUNCTION outboxd.read_events(
     after_event_id bigint,
     max_count      integer,
@@ -135,8 +160,10 @@ BEGIN
     IF max_count IS NULL OR max_count < 1 THEN
         PERFORM outboxd.refuse('invalid_argument', 'max_count must be 1 or more');
     ELSIF num_nonnulls(event_types, tenant_id, aggregate_type, aggregate_id, metadata) = 0 THEN
-        RETURN QUERY SELECT * FROM outboxd.events e WHERE e.event_id > coalesce(after_event_id, 0) AND e.event_id <= settled
-                     ORDER BY e.event_id LIMIT max_count;
+        RETURN QUERY
+        SELECT * FROM outboxd.events e
+        WHERE e.event_id > coalesce(after_event_id, 0) AND e.event_id <= settled
+        ORDER BY e.event_id LIMIT max_count;
     ELSE
         ids := outboxd.find_event_ids(
             after_event_id, settled, max_count, false, event_types, tenant_id, aggregate_type, aggregate_id, metadata);

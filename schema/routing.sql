@@ -1,4 +1,6 @@
--- The destination that a target names, or a refusal.
+-- From an event to its dispatches: which subscriptions match, and which destination and pool each dispatch gets.
+
+-- The destination that a target names, such as webhook:billing. It raises invalid_dispatch for a malformed target.
 CREATE OR REPLACE FUNCTION outboxd.destination_of(dispatch_type text, target jsonb) RETURNS text
 LANGUAGE plpgsql AS $$
 DECLARE
@@ -24,34 +26,39 @@ BEGIN
     RETURN kind[1] || ':' || (target ->> kind[2]);
 END $$;
 
+-- Webhooks, connectors and mail go to events_outbound. Tasks and flows stay in their event's pool.
 CREATE OR REPLACE FUNCTION outboxd.default_pool(destination text, event_pool text) RETURNS text
 LANGUAGE sql IMMUTABLE
 RETURN CASE WHEN destination = 'task:send_email' OR destination LIKE 'webhook:%' OR destination LIKE 'connector:%'
             THEN 'events_outbound' ELSE event_pool END;
 
+-- The pool that a program has pinned a task to, or NULL.
 CREATE OR REPLACE FUNCTION outboxd.pinned_pool(task text) RETURNS text
 LANGUAGE plpgsql STABLE AS $$
 BEGIN
     RETURN (SELECT t.pool FROM outboxd.task_pools t WHERE t.destination = task);
 END $$;
 
--- Where a dispatch goes, unless its subscription says.
+-- The pool of a dispatch whose subscription names none.
 CREATE OR REPLACE FUNCTION outboxd.pool_of(destination text, event_pool text) RETURNS text
 LANGUAGE sql STABLE
 RETURN coalesce(CASE WHEN destination LIKE 'task:%' THEN outboxd.pinned_pool(destination) END,
                 outboxd.default_pool(destination, event_pool));
 
--- Why a dispatch for an event this deep is held, if it is. Only flows and tasks publish, so only they close a loop.
+-- The reason to hold a dispatch whose event has this many causes behind it, or NULL if it may go.
+-- Only flows and tasks publish events, so only they can close a loop, and only they are held.
 CREATE OR REPLACE FUNCTION outboxd.loop_hold(destination text, depth integer) RETURNS text
 LANGUAGE plpgsql STABLE AS $$
 BEGIN
-    RETURN (SELECT format('its event has %s causes behind it, which is past ledger.max_causation_depth; is this a loop?', depth)
-            FROM outboxd.settings s
-            WHERE s.only_row AND depth > s.max_causation_depth
-              AND (destination LIKE 'flow:%' OR destination LIKE 'task:%' AND destination <> 'task:send_email'));
+    RETURN (
+        SELECT format(
+            'its event has %s causes behind it, which is past ledger.max_causation_depth; is this a loop?', depth)
+        FROM outboxd.settings s
+        WHERE s.only_row AND depth > s.max_causation_depth
+          AND (destination LIKE 'flow:%' OR destination LIKE 'task:%' AND destination <> 'task:send_email'));
 END $$;
 
--- Queues a dispatch for each event and matching subscription, and tells the runs that wait.
+-- Queues a dispatch for each event and each subscription that matches it, and leaves a note for runs that wait for it.
 CREATE OR REPLACE FUNCTION outboxd.fan_out(batch outboxd.events[]) RETURNS void
 LANGUAGE plpgsql AS $$
 BEGIN
@@ -63,7 +70,7 @@ BEGIN
            m.max_attempts, clock_timestamp() + m.delay, m.hold,
            CASE WHEN m.hold IS NOT NULL THEN 'held' WHEN m.ordered THEN 'blocked' ELSE 'queued' END,
            CASE WHEN m.ordered THEN e.aggregate_type || '/' || e.aggregate_id END,
-           -- Drawn while the aggregate is held, so it rises with aggregate_seq.
+           -- The publisher has the aggregate locked, so these positions rise with aggregate_seq.
            CASE WHEN m.ordered THEN nextval('outboxd.order_positions') END
     FROM unnest(batch) e
     CROSS JOIN LATERAL (
@@ -79,12 +86,13 @@ BEGIN
             FROM outboxd.subscriptions s
             WHERE s.id = ANY (ARRAY(
                       SELECT r.subscription_id FROM outboxd.routes r
-                      -- Most types have two segments, and are spared the call.
-                      WHERE r.key = ANY (ARRAY[e.event_type, split_part(e.event_type, '.', 1) || '.', '*']
-                                         || CASE WHEN e.event_type LIKE '%.%.%' THEN outboxd.prefixes_of(e.event_type) END)
+                      -- Most types have two segments. The first prefix is built here, so they need no function call.
+                      WHERE r.key = ANY (
+                                ARRAY[e.event_type, split_part(e.event_type, '.', 1) || '.', '*']
+                                || CASE WHEN e.event_type LIKE '%.%.%' THEN outboxd.prefixes_of(e.event_type) END)
                         AND r.tenant = ANY (ARRAY['', e.tenant_id])))
               AND e.event_type LIKE ANY (s.patterns)
-            -- What was made for a tenant at run time must not crowd out the rest.
+            -- Subscriptions that a tenant made at run time come last, so they are the ones that max_fanout holds.
             ORDER BY NOT s.from_config AND s.tenant_id IS NOT NULL, s.id
             OFFSET 0
         ) s
@@ -97,6 +105,7 @@ BEGIN
     END IF;
 END $$;
 
+-- The trigger function behind an INSERT into the view outbox_dispatches.
 CREATE OR REPLACE FUNCTION outboxd.insert_dispatch() RETURNS trigger
 LANGUAGE plpgsql SECURITY DEFINER
 SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
@@ -106,9 +115,11 @@ BEGIN
     SELECT e.pool, e.tenant_id, e.size_bytes, e.causation_depth INTO event
     FROM outboxd.events e WHERE e.event_id = NEW.event_id;
     IF NOT FOUND THEN
-        PERFORM outboxd.refuse('invalid_dispatch', format('event_id %s is not in outboxd.events', coalesce(NEW.event_id::text, 'NULL')));
+        PERFORM outboxd.refuse('invalid_dispatch',
+            format('event_id %s is not in outboxd.events', coalesce(NEW.event_id::text, 'NULL')));
     ELSIF event.pool IS NULL THEN
-        PERFORM outboxd.refuse('audit_event', format('event_id %s is an audit event, which is never dispatched', NEW.event_id));
+        PERFORM outboxd.refuse('audit_event',
+            format('event_id %s is an audit event, which is never dispatched', NEW.event_id));
     ELSIF num_nonnulls(NEW.id, NEW.pool, NEW.status, NEW.attempts, NEW.locked_by, NEW.locked_at, NEW.last_error,
                        NEW.result, NEW.uid, NEW.destination, NEW.tenant_id, NEW.subscription_id, NEW.created_at,
                        NEW.finished_at, NEW.blocked, NEW.run_id, NEW.step) > 0 THEN
@@ -124,7 +135,8 @@ BEGIN
 
     NEW.destination := outboxd.destination_of(NEW.dispatch_type, NEW.target);
     NEW.tenant_id := event.tenant_id;
-    NEW.last_error := CASE WHEN event.causation_depth > 0 THEN outboxd.loop_hold(NEW.destination, event.causation_depth) END;
+    NEW.last_error := CASE WHEN event.causation_depth > 0
+                           THEN outboxd.loop_hold(NEW.destination, event.causation_depth) END;
     NEW.status := CASE WHEN NEW.last_error IS NULL THEN 'queued' ELSE 'held' END;
     NEW.blocked := NEW.ordering_key IS NOT NULL;
     INSERT INTO outboxd.dispatch_queue AS q (
@@ -146,7 +158,7 @@ BEGIN
     RETURN NEW;
 END $$;
 
--- Queues the task and the flow that a publisher asked for with its event.
+-- Queues the task and the flow that a publisher named in start_task and start_flow.
 CREATE OR REPLACE FUNCTION outboxd.start_work(event_id bigint, task text, flow text) RETURNS void
 LANGUAGE sql
 BEGIN ATOMIC
