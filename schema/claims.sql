@@ -1,4 +1,15 @@
--- The first queued row of each lane of a pool, at one index descent per lane, a page at a time.
+-- Finding and claiming work. A lane is the queued rows of one pool, destination and tenant.
+--
+-- The statements that workers run all day are functions, so that each can switch off the plans that it must not get.
+-- The queue swings between no rows and millions faster than PostgreSQL analyzes it, so its statistics are often wrong.
+--
+-- Two idioms in these files also steer the planner:
+--
+-- * `id BETWEEN x AND x` is a lookup by key. With `=`, the planner may instead start by reading the whole index, if
+--   it believes that the table is empty.
+-- * `OFFSET 0` keeps a subquery from being merged into the outer query, so it runs as written.
+
+-- The first queued row of each lane of a pool, a page of lanes at a time. It costs one index lookup per lane.
 CREATE OR REPLACE FUNCTION outboxd.survey(in_pool text, after_destination text, after_tenant text, max_lanes integer)
 RETURNS TABLE (destination text, tenant text, next_attempt_at timestamptz, id bigint,
                due_in_seconds float8, is_stopped boolean, is_throttled boolean, revision bigint)
@@ -12,7 +23,8 @@ BEGIN
         UNION ALL
         SELECT head.* FROM lane, LATERAL (
             SELECT q.destination, q.tenant, q.next_attempt_at, q.id FROM outboxd.dispatch_queue q
-            WHERE q.status = 'queued' AND q.pool = in_pool AND (q.destination, q.tenant) > (lane.destination, lane.tenant)
+            WHERE q.status = 'queued' AND q.pool = in_pool
+              AND (q.destination, q.tenant) > (lane.destination, lane.tenant)
             ORDER BY q.destination, q.tenant, q.next_attempt_at, q.id
             LIMIT 1
         ) head
@@ -28,26 +40,35 @@ BEGIN
     LIMIT max_lanes;
 END $$;
 
--- A row that kills its worker takes the leases of all rows beside it along. So a row that one more expired lease would
--- end is a suspect, and a worker holds one suspect at a time. This is the one that it may claim now, if any.
-CREATE OR REPLACE FUNCTION outboxd.next_suspect(in_pool text, worker text, destinations text[], tenants text[]) RETURNS bigint
+-- The one suspect row that this worker may claim now, or NULL.
+--
+-- A row that crashes its worker also expires the leases of all the other rows that the worker holds. A row whose lease
+-- has expired twice, and which is on its last attempt, is a suspect: one more expiry makes it dead. Each worker holds
+-- at most one suspect at a time, so that the guilty row takes no innocent suspect with it.
+CREATE OR REPLACE FUNCTION outboxd.next_suspect(in_pool text, worker text, destinations text[], tenants text[])
+RETURNS bigint
 LANGUAGE plpgsql
 SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
 BEGIN
-    -- Each of its pools claims on a connection of its own.
+    -- Each of a worker's pools claims on its own connection. The lock keeps two of them from each taking a suspect.
     IF NOT pg_try_advisory_xact_lock(hashtext('outboxd suspects'), hashtext(worker)) THEN
         RETURN NULL;
     END IF;
     RETURN (
-        SELECT min(s.id) FILTER (WHERE s.status = 'queued' AND s.attempts + 1 >= s.max_attempts AND s.next_attempt_at <= now()
-                                   AND s.pool = in_pool AND (s.destination, s.tenant) IN (SELECT * FROM unnest(destinations, tenants)))
-        FROM (SELECT * FROM outboxd.dispatch_queue q WHERE q.expired_leases >= 2 AND q.status IN ('queued', 'processing') OFFSET 0) s
+        SELECT min(s.id) FILTER (
+            WHERE s.status = 'queued' AND s.attempts + 1 >= s.max_attempts AND s.next_attempt_at <= now()
+              AND s.pool = in_pool AND (s.destination, s.tenant) IN (SELECT * FROM unnest(destinations, tenants)))
+        FROM (SELECT * FROM outboxd.dispatch_queue q
+              WHERE q.expired_leases >= 2 AND q.status IN ('queued', 'processing') OFFSET 0) s
         HAVING bool_or(s.locked_by = worker AND s.attempts >= s.max_attempts) IS NOT TRUE);
 END $$;
 
--- Leases up to counts[i] due rows of each lane, from a remembered position onwards. It stops after the row
--- that reaches max_bytes, and passes over rows above max_row_bytes. It takes nothing that is paused, disabled
--- or throttled, and nothing at all if the caller's subscriptions are not the current revision.
+-- Leases due rows, and returns them with their events. The five arrays describe the lanes: from lane i it takes up to
+-- counts[i] rows, starting at the position (from_times[i], from_ids[i]).
+--
+-- It stops after the row that brings the total to max_bytes, and skips rows larger than max_row_bytes. It takes nothing
+-- that is paused, disabled or throttled. It takes nothing at all unless known_revision is the current revision of the
+-- definitions, so a worker never sends by subscriptions that are out of date.
 CREATE OR REPLACE FUNCTION outboxd.claim(
     in_pool text, worker text, token bigint, lease_seconds float8, known_revision bigint, max_bytes bigint,
     max_row_bytes integer,
@@ -59,7 +80,8 @@ CREATE OR REPLACE FUNCTION outboxd.claim(
     event_id bigint, uid uuid, event_type text, event_version integer, aggregate_type text, aggregate_id text,
     aggregate_seq bigint, tenant_id text, tier text, direction text, pool text, actor_type text, actor_id text,
     actor_name text, actor_metadata text, source text, request_id text, idempotency_key text, correlation_id text,
-    causation_id bigint, traceparent text, payload text, metadata text, occurred_at timestamptz, recorded_at timestamptz
+    causation_id bigint, traceparent text, payload text, metadata text, occurred_at timestamptz,
+    recorded_at timestamptz
 )
 LANGUAGE plpgsql
 SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bitmapscan = off
@@ -97,8 +119,8 @@ BEGIN
     )
     SELECT (q.n - 1)::integer, q.id, q.next_attempt_at, q.size_bytes, q.attempts, q.max_attempts,
            q.subscription_id, q.order_position IS NOT NULL,
-           date_part('epoch', now() - greatest(q.next_attempt_at, q.created_at)), q.uid, q.target::text, q.progress::text,
-           q.run_id, q.step, q.input,
+           date_part('epoch', now() - greatest(q.next_attempt_at, q.created_at)),
+           q.uid, q.target::text, q.progress::text, q.run_id, q.step, q.input,
            e.event_id, e.uid, e.event_type, e.event_version, e.aggregate_type, e.aggregate_id,
            e.aggregate_seq, e.tenant_id, e.tier, e.direction, e.pool, e.actor_type, e.actor_id,
            e.actor_name, e.actor_metadata::text, e.source, e.request_id, e.idempotency_key, e.correlation_id,

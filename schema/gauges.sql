@@ -1,7 +1,11 @@
--- Counts a pool's due rows, lane by lane: those that a worker could claim, and those that are suspended because
--- something is paused, disabled or throttled. Each count stops at its limit, and the walk at max_pages of lanes.
--- The age includes throttled rows: nobody chose that wait, and a receiver may ask for one break after another.
--- It leaves out replayed rows, which are meant to wait.
+-- Counts for metrics and autoscalers. Each has a limit, so its cost does not grow with the backlog or the history.
+
+-- Counts a pool's due rows, lane by lane. `due` is those that a worker could claim. `suspended` is those that wait
+-- because something is paused, disabled or throttled. Each count stops at its limit, and the whole at max_pages of
+-- lanes; is_complete says whether it saw every lane.
+--
+-- oldest_due_seconds includes throttled rows, because no operator chose that wait and a receiver may ask for one break
+-- after another. It leaves out replayed rows, which are meant to wait.
 CREATE OR REPLACE FUNCTION outboxd.count_due(
     in_pool text, max_due bigint, max_suspended bigint, max_pages integer,
     OUT due bigint, OUT suspended bigint, OUT oldest_due_seconds float8, OUT is_complete boolean)
@@ -27,9 +31,10 @@ BEGIN
             WHERE l.next_attempt_at <= now()
         )
         SELECT due + (SELECT count(*) FROM (SELECT FROM found WHERE NOT is_suspended LIMIT max_due - due) x),
-               suspended + (SELECT count(*) FROM (SELECT FROM found WHERE is_suspended LIMIT max_suspended - suspended) x),
-               greatest(oldest_due_seconds, date_part('epoch', now() - (SELECT min(next_attempt_at) FROM page
-                                                                       WHERE NOT is_stopped AND tenant <> outboxd.replay_lane()))),
+               suspended + (SELECT count(*)
+                            FROM (SELECT FROM found WHERE is_suspended LIMIT max_suspended - suspended) x),
+               greatest(oldest_due_seconds, date_part('epoch', now() - (
+                   SELECT min(next_attempt_at) FROM page WHERE NOT is_stopped AND tenant <> outboxd.replay_lane()))),
                (SELECT ARRAY[destination, tenant] FROM page WHERE ordinality = page_size)
         INTO due, suspended, oldest_due_seconds, after;
         is_complete := after IS NULL;
@@ -37,8 +42,9 @@ BEGIN
     END LOOP;
 END $$;
 
--- How much work a pool has for its workers, up to max_count. It is 0 only if none of them is needed, so it counts
--- rows in flight, whose worker may be dead, and ordered rows that no worker has made the head of their key yet.
+-- How much work a pool has, up to max_count. Autoscalers stop every worker when it is 0, so it must be 0 only if no
+-- worker is needed. It therefore also counts rows in flight, whose worker may have died, and ordered rows that are
+-- waiting for a worker to make them the head of their key.
 CREATE OR REPLACE FUNCTION outboxd.due_backlog(pool text, max_count integer DEFAULT 100000) RETURNS bigint
 LANGUAGE plpgsql STABLE SECURITY DEFINER
 SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan SET enable_seqscan = off
@@ -67,13 +73,13 @@ BEGIN
     IF total > 0 THEN
         RETURN total;
     END IF;
-    -- The notes that were not read, and those for runs that wait, may be this pool's, and any worker works them off.
+    -- Notes past max_notes, and notes for waiting runs, may lead to work in this pool. Any worker can handle them.
     RETURN (EXISTS (SELECT FROM outboxd.key_changes ORDER BY destination, tenant OFFSET max_notes)
             OR EXISTS (SELECT FROM outboxd.wait_notes n JOIN outboxd.flow_waits w USING (digest)))::integer;
 END $$;
 
--- The fleet's view of the given pools, and of any other that has rows. A count is exact up to max_count. Past
--- that it is estimated, from about 1,000 pages of the queue.
+-- The gauges of the given pools, and of every other pool that has rows. A count is exact up to max_count. Above that
+-- it is estimated from a sample of about 1,000 pages of the queue.
 CREATE OR REPLACE FUNCTION outboxd.pool_gauges(known_pools text[], max_count integer DEFAULT 100000)
 RETURNS TABLE (pool text, due bigint, suspended bigint, oldest_due_seconds float8, dead bigint, held bigint,
                open_breakers bigint, workers bigint, is_paused boolean)
@@ -84,6 +90,7 @@ DECLARE
     share       float8 := least(1, 1000.0 * 8192 / greatest(pg_relation_size('outboxd.dispatch_queue'), 1));
     is_complete boolean;
 BEGIN
+    -- The two recursive queries list the pools that have rows, at one index lookup per pool.
     FOR pool IN
         WITH RECURSIVE queued (name) AS (
             SELECT '' COLLATE "C"
@@ -97,11 +104,16 @@ BEGIN
                            WHERE q.status IN ('dead', 'held') AND q.status = state AND q.pool > name)
             FROM stopped WHERE name IS NOT NULL
         )
-        SELECT name FROM queued WHERE name <> '' UNION SELECT name FROM stopped WHERE name <> '' UNION SELECT unnest(known_pools)
+        SELECT name FROM queued WHERE name <> ''
+        UNION SELECT name FROM stopped WHERE name <> ''
+        UNION SELECT unnest(known_pools)
     LOOP
-        SELECT * INTO due, suspended, oldest_due_seconds, is_complete FROM outboxd.count_due(pool, max_count, max_count, 20);
-        dead := (SELECT count(*) FROM (SELECT FROM outboxd.dispatch_queue q WHERE q.status = 'dead' AND q.pool = pool LIMIT max_count) x);
-        held := (SELECT count(*) FROM (SELECT FROM outboxd.dispatch_queue q WHERE q.status = 'held' AND q.pool = pool LIMIT max_count) x);
+        SELECT * INTO due, suspended, oldest_due_seconds, is_complete
+        FROM outboxd.count_due(pool, max_count, max_count, 20);
+        dead := (SELECT count(*) FROM (
+            SELECT FROM outboxd.dispatch_queue q WHERE q.status = 'dead' AND q.pool = pool LIMIT max_count) x);
+        held := (SELECT count(*) FROM (
+            SELECT FROM outboxd.dispatch_queue q WHERE q.status = 'held' AND q.pool = pool LIMIT max_count) x);
         is_paused := EXISTS (SELECT FROM outboxd.paused_pools p WHERE p.pool = pool);
 
         IF NOT is_complete OR max_count IN (due, suspended, dead, held) THEN
@@ -110,15 +122,19 @@ BEGIN
                             WHEN is_paused OR q.destination IN (
                                 SELECT d.destination FROM outboxd.destinations d
                                 WHERE coalesce(d.paused_at, d.disabled_at) IS NOT NULL OR d.throttled_until > now()
-                            ) THEN 'suspended' ELSE 'due' END AS kind, q.next_attempt_at, q.replayed_tenant IS NULL AS is_live
+                            ) THEN 'suspended'
+                            ELSE 'due' END AS kind,
+                       q.next_attempt_at, q.replayed_tenant IS NULL AS is_live
                 FROM outboxd.dispatch_queue q TABLESAMPLE SYSTEM (100 * share)
                 WHERE q.pool = pool AND (q.status <> 'queued' OR q.next_attempt_at <= now())
             )
             SELECT greatest(due, count(*) FILTER (WHERE kind = 'due' AND (due = max_count OR NOT is_complete)) / share),
-                   greatest(suspended, count(*) FILTER (WHERE kind = 'suspended' AND (suspended = max_count OR NOT is_complete)) / share),
+                   greatest(suspended, count(*) FILTER (
+                       WHERE kind = 'suspended' AND (suspended = max_count OR NOT is_complete)) / share),
                    greatest(dead, count(*) FILTER (WHERE kind = 'dead' AND dead = max_count) / share),
                    greatest(held, count(*) FILTER (WHERE kind = 'held' AND held = max_count) / share),
-                   greatest(oldest_due_seconds, date_part('epoch', now() - min(s.next_attempt_at) FILTER (WHERE kind = 'due' AND is_live)))
+                   greatest(oldest_due_seconds, date_part('epoch',
+                       now() - min(s.next_attempt_at) FILTER (WHERE kind = 'due' AND is_live)))
             INTO due, suspended, dead, held, oldest_due_seconds
             FROM sample s;
         END IF;

@@ -1,5 +1,7 @@
--- Returns the leases that it renewed. It never waits: a row that is locked is being settled, or is renewed
--- next time.
+-- Renewing leases, and taking back those that have expired. See claims.sql for the planner's settings.
+
+-- Renews leases, and returns those that it renewed. It never waits for a lock: a locked row is either being finished,
+-- or will be renewed next time.
 CREATE OR REPLACE FUNCTION outboxd.renew_leases(ids bigint[], tokens bigint[], lease_seconds float8)
 RETURNS TABLE (renewed_id bigint, renewed_token bigint)
 LANGUAGE plpgsql
@@ -10,13 +12,14 @@ BEGIN
     WHERE id = ANY (ARRAY(
         SELECT q.id FROM unnest(ids, tokens) l (id, token)
         CROSS JOIN LATERAL (
-            SELECT x.id FROM outboxd.dispatch_queue x WHERE x.id = l.id AND x.lease_token = l.token FOR UPDATE SKIP LOCKED
+            SELECT x.id FROM outboxd.dispatch_queue x WHERE x.id = l.id AND x.lease_token = l.token
+            FOR UPDATE SKIP LOCKED
         ) q))
     RETURNING id, lease_token;
 END $$;
 
--- Takes back up to max_rows rows whose lease ran out, lists the pool of each, and says when the next lease does.
--- Such a row may never have been started, so it is not dead before its third expiry.
+-- Takes back up to max_rows rows whose lease has expired. It returns the pool of each, and when the next lease expires.
+-- Such a row may never have been started, so it does not become dead this way before its third expired lease.
 CREATE OR REPLACE FUNCTION outboxd.recover_leases(max_rows integer, OUT pools text[], OUT next_in_seconds float8)
 LANGUAGE plpgsql
 SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
@@ -24,7 +27,9 @@ DECLARE
     expired record;
 BEGIN
     SELECT array_agg(q.id) AS ids, array_agg(q.pool) AS pools, array_agg(q.lease_token) AS tokens,
-           array_agg(CASE WHEN q.attempts < q.max_attempts THEN 'retry' WHEN q.expired_leases < 2 THEN 'spared' ELSE 'dead' END) AS outcomes,
+           array_agg(CASE WHEN q.attempts < q.max_attempts THEN 'retry'
+                          WHEN q.expired_leases < 2 THEN 'spared'
+                          ELSE 'dead' END) AS outcomes,
            array_agg(format('the lease of worker %s expired; the outcome is unknown', q.locked_by)) AS errors
     INTO expired
     FROM (SELECT * FROM outboxd.dispatch_queue x WHERE x.status = 'processing' AND x.lease_until <= now()

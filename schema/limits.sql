@@ -1,14 +1,17 @@
--- Reports a pool's use of some destinations, and returns how many slots of each it may fill from now on.
+-- Limits that hold across all workers: fleet_concurrency and rate. Workers pass in the limits from their configuration.
+
+-- Reports how a pool uses some destinations, and returns how many slots of each it may fill from now on.
 --
--- holdings[i] is the most that the pool may have in flight until it reads the answer. That much stays on
--- its account, so slots pass to another holder only after a later report has given them up.
+-- holdings[i] is the most that the pool may have in flight until it has read this answer. That many slots stay counted
+-- as the pool's, so another pool gets them only after a later report has given them up.
 CREATE OR REPLACE FUNCTION outboxd.share_slots(
     by_worker text, by_pool text, valid_seconds float8,
     destinations text[], limits integer[], wants integer[], holdings integer[], healths text[]
 ) RETURNS SETOF integer
 LANGUAGE plpgsql SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET jit = off AS $$
 DECLARE
-    -- Slots that do not divide evenly go round the pools, and within a pool stay with whoever has them.
+    -- Slots that do not divide evenly move from pool to pool every five seconds. Within a pool they stay with the
+    -- worker that has them.
     round   text := floor(date_part('epoch', now()) / 5);
     others  record;
     granted integer;
@@ -40,8 +43,13 @@ BEGIN
     END LOOP;
 END $$;
 
--- Books counts[i] attempts, unless the timeline is already taken for more than ahead_seconds.
-CREATE OR REPLACE FUNCTION outboxd.book_rates(destinations text[], gaps float8[], counts integer[], ahead_seconds float8)
+-- Reserves time for counts[i] attempts at each destination, with gaps[i] seconds between them.
+--
+-- A destination with a rate has one timeline for all workers. A worker reserves the next interval of it, and spreads
+-- its attempts over that interval. If the worker dies, that one interval goes unused. Nothing is reserved while the
+-- timeline is taken for more than ahead_seconds, unless it was taken at a slower rate.
+CREATE OR REPLACE FUNCTION outboxd.book_rates(
+    destinations text[], gaps float8[], counts integer[], ahead_seconds float8)
 RETURNS TABLE (is_booked boolean, ends_in_seconds float8)
 LANGUAGE plpgsql SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET jit = off AS $$
 DECLARE

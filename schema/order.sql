@@ -1,5 +1,16 @@
--- Reads the notes of up to 200 lanes after the given one, an equal share of each, and gives each of their keys
--- a head if it has none. is_pending says that notes were left; last_destination is '' at the end of a pass.
+-- Delivery in order, per ordering key.
+--
+-- The rows of one destination and ordering key form a line, and the first of them is its head. An ordered row is
+-- inserted as 'blocked', which is outside the claim index. Only a head becomes 'queued', so the rows behind a stuck
+-- head cost a claim nothing.
+--
+-- Whoever changes a line (a publisher, a worker or an operator) inserts a note into key_changes in the same
+-- transaction. advance_keys reads a note first and the line afterwards, in a newer snapshot, so it sees the change, and
+-- no line is left without a head. It makes heads under a lock per destination, so no line gets two. Publishers and
+-- workers only insert notes, so they never wait for that lock.
+
+-- Reads the notes of up to 200 lanes after the given one, an equal share from each, and gives each of their keys a head
+-- if it has none. is_pending says that notes are left. last_destination is '' once it has reached the last lane.
 CREATE OR REPLACE FUNCTION outboxd.advance_keys(
     after_destination text, after_tenant text,
     OUT last_destination text, OUT last_tenant text, OUT settled bigint, OUT promoted bigint, OUT is_pending boolean)
@@ -31,7 +42,8 @@ BEGIN
         RETURN;
     END IF;
 
-    -- Destinations share 64 locks, as the server's lock table is small. A busy one is left for the next call.
+    -- Destinations share 64 locks, because the server's lock table is small. A lane whose lock is taken is left for the
+    -- next call.
     lanes := ARRAY(SELECT l FROM unnest(lanes) l
                    WHERE pg_try_advisory_xact_lock(hashtext('outboxd order'), hashtext(l.destination) & 63));
     WITH taken AS (
@@ -58,7 +70,8 @@ BEGIN
         ) front
         WHERE front.order_position > 0
     ), heads AS (
-        -- Due from now, which is ahead of the place where claims on its lane resume. A held row stays held.
+        -- A new head is due no earlier than now, because claims on its lane have already passed earlier times.
+        -- A held row stays held.
         UPDATE outboxd.dispatch_queue q
         SET order_position = 0, status = CASE q.status WHEN 'blocked' THEN 'queued' ELSE q.status END,
             next_attempt_at = greatest(q.next_attempt_at, now())
@@ -66,12 +79,13 @@ BEGIN
         WHERE q.id BETWEEN h.locked_id AND h.locked_id
         RETURNING q.dispatch_type
     ), put_back AS (
-        -- An operator has the first row locked, and may yet cancel it.
+        -- If an operator has the first row locked, it may yet be cancelled. The note is kept for a later call.
         INSERT INTO outboxd.key_changes
         SELECT destination, tenant, ordering_key FROM headless WHERE locked_id IS NULL
         RETURNING 1
     )
-    SELECT count(*), array_agg(DISTINCT dispatch_type), coalesce(cardinality(notes), 0) - (SELECT count(*) FROM put_back)
+    SELECT count(*), array_agg(DISTINCT dispatch_type),
+           coalesce(cardinality(notes), 0) - (SELECT count(*) FROM put_back)
     INTO promoted, types, settled
     FROM heads;
     PERFORM outboxd.announce(t) FROM unnest(types) t;

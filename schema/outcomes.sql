@@ -1,4 +1,7 @@
--- Removes a finished dispatch's failures, and gives them in the form that the history keeps.
+-- Recording how attempts ended. Each function takes the lease token of each row, and leaves a row alone if its token
+-- has changed, because another worker has the row by then. See claims.sql for the planner's settings.
+
+-- Deletes the failed attempts of a finished dispatch, and returns them as the JSON that the history keeps.
 CREATE OR REPLACE FUNCTION outboxd.take_failures(finished_id bigint) RETURNS jsonb
 LANGUAGE plpgsql SET enable_seqscan = off SET timezone = 'UTC' AS $$
 DECLARE
@@ -12,7 +15,8 @@ BEGIN
     RETURN failures;
 END $$;
 
--- Moves delivered rows to the history. Here and below, a row whose token has changed is left alone.
+-- Moves delivered rows from the queue to the history, and returns how many it moved. For the head of an ordering key
+-- it leaves a note, and for the call of a flow's step it wakes the run.
 CREATE OR REPLACE FUNCTION outboxd.record_sent(ids bigint[], tokens bigint[], results text[]) RETURNS bigint
 LANGUAGE plpgsql
 SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bitmapscan = off
@@ -26,14 +30,14 @@ BEGIN
         DELETE FROM outboxd.dispatch_queue q
         USING unnest(ids, tokens, results) o (id, token, result)
         WHERE q.id BETWEEN o.id AND o.id AND q.lease_token = o.token
-        RETURNING q.id, q.event_id, q.subscription_id, q.created_at, q.next_attempt_at, q.order_position, q.run_id, q.uid,
-                  q.attempts, q.max_attempts, q.size_bytes, q.pool, q.destination, q.tenant, q.replayed_tenant,
+        RETURNING q.id, q.event_id, q.subscription_id, q.created_at, q.next_attempt_at, q.order_position, q.run_id,
+                  q.uid, q.attempts, q.max_attempts, q.size_bytes, q.pool, q.destination, q.tenant, q.replayed_tenant,
                   q.dispatch_type, q.target, q.ordering_key, q.last_error, q.step, o.result
     ), kept AS (
         INSERT INTO outboxd.dispatch_history
         SELECT id, event_id, subscription_id, created_at, now(), next_attempt_at, uid, attempts, max_attempts, 'sent',
-               pool, destination, coalesce(replayed_tenant, tenant), dispatch_type, target, ordering_key, last_error, result::jsonb,
-               CASE WHEN last_error IS NOT NULL THEN outboxd.take_failures(id) END, run_id, step
+               pool, destination, coalesce(replayed_tenant, tenant), dispatch_type, target, ordering_key, last_error,
+               result::jsonb, CASE WHEN last_error IS NOT NULL THEN outboxd.take_failures(id) END, run_id, step
         FROM sent
     ), noted AS (
         INSERT INTO outboxd.key_changes SELECT destination, tenant, ordering_key FROM sent WHERE order_position = 0
@@ -46,9 +50,10 @@ BEGIN
     RETURN written;
 END $$;
 
--- Stores what attempts left behind, and publishes their events, each a JSON array. Their outcomes follow in the
--- same transaction.
-CREATE OR REPLACE FUNCTION outboxd.record_reports(ids bigint[], tokens bigint[], progresses text[], events text[]) RETURNS void
+-- Stores the progress that attempts have made, such as who has a mail by now, and publishes the events that they
+-- report. Each element of `events` is a JSON array. The caller records the outcomes next, in the same transaction.
+CREATE OR REPLACE FUNCTION outboxd.record_reports(ids bigint[], tokens bigint[], progresses text[], events text[])
+RETURNS void
 LANGUAGE plpgsql
 SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
 BEGIN
@@ -61,13 +66,14 @@ BEGIN
     END LOOP;
 END $$;
 
--- Ends leases without a delivery. Each outcome is one of:
---   retry     back to the queue, after its delay; with no delay it keeps its place
---   dead      stopped until an operator acts; it blocks its ordering key, unless its subscription skips
---   released  back to its place, with the attempt returned
---   spared    as released, and the failure is logged
---   probed    to the back of its lane, after its delay, with the attempt returned
---   gone      as released, and the destination is disabled
+-- Ends leases without a delivery, and returns how many it ended. Each outcome is one of:
+--
+--   retry     The row is queued again after its delay. With no delay it keeps its place in its lane.
+--   dead      The row stops until an operator acts. It blocks its ordering key, unless its subscription says to skip.
+--   released  The row goes back to its place, and the attempt does not count.
+--   spared    As released, but the failure is logged.
+--   probed    The row goes to the back of its lane after its delay, and the attempt does not count.
+--   gone      As released, but the failure is logged and the destination is disabled.
 CREATE OR REPLACE FUNCTION outboxd.record_unsent(
     ids bigint[], tokens bigint[], outcomes text[], errors text[], delays float8[], is_recovery boolean DEFAULT false
 ) RETURNS bigint
@@ -83,7 +89,8 @@ BEGIN
         SELECT o.*, q.attempts, q.locked_by, q.locked_at, q.destination, q.dispatch_type, q.tenant, q.ordering_key,
                q.run_id, q.step, q.size_bytes,
                o.outcome = 'dead' AND q.order_position = 0
-                   AND (SELECT s.on_dead FROM outboxd.subscriptions s WHERE s.id = q.subscription_id) = 'skip' AS is_skipped
+                   AND (SELECT s.on_dead FROM outboxd.subscriptions s WHERE s.id = q.subscription_id) = 'skip'
+                   AS is_skipped
         FROM unnest(ids, tokens, outcomes, errors, delays) o (id, token, outcome, error, delay)
         CROSS JOIN LATERAL (
             SELECT * FROM outboxd.dispatch_queue x WHERE x.id = o.id AND x.lease_token = o.token FOR UPDATE
@@ -113,7 +120,9 @@ BEGIN
         SET disabled_at = excluded.disabled_at, disabled_reason = excluded.disabled_reason
         WHERE d.disabled_at IS NULL
     )
-    SELECT count(*), array_agg(DISTINCT h.dispatch_type) FILTER (WHERE h.outcome IN ('retry', 'released', 'spared') OR h.is_skipped),
+    SELECT count(*),
+           array_agg(DISTINCT h.dispatch_type)
+               FILTER (WHERE h.outcome IN ('retry', 'released', 'spared') OR h.is_skipped),
            count(outboxd.wake_run(h.run_id, h.step, h.size_bytes, CASE h.outcome
                WHEN 'dead' THEN json_build_object('failed', h.error)
                WHEN 'retry' THEN json_build_object('retrying', json_build_object(

@@ -1,15 +1,20 @@
--- In place of a tenant: the lane of all that is replayed to a destination, which gives way to its other lanes.
+-- Replay: queueing a window of the ledger again for one subscription, a batch of events at a time.
+
+-- The value that replayed rows have in place of a tenant. It puts all that is replayed to a destination in one lane,
+-- which workers serve after the destination's other lanes.
 CREATE OR REPLACE FUNCTION outboxd.replay_lane() RETURNS text
 LANGUAGE sql IMMUTABLE
 RETURN chr(1);
 
--- A replay that is not stored yet, or a refusal. It ends at the latest event, if not before.
+-- Checks a request for a replay, and returns its row without storing it. The window ends at the latest event at most.
 CREATE OR REPLACE FUNCTION outboxd.plan_replay(
-    subscription text, request text, from_id bigint, to_id bigint, since timestamptz, until timestamptz, only_missing boolean
+    subscription text, request text, from_id bigint, to_id bigint, since timestamptz, until timestamptz,
+    only_missing boolean
 ) RETURNS outboxd.replays
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    target  outboxd.subscriptions := (SELECT s FROM outboxd.subscriptions s WHERE s.name = subscription AND s.removed_at IS NULL);
+    target  outboxd.subscriptions := (
+        SELECT s FROM outboxd.subscriptions s WHERE s.name = subscription AND s.removed_at IS NULL);
     latest  bigint := (SELECT coalesce(max(event_id), 0) FROM outboxd.events);
     ids     record;
     planned outboxd.replays;
@@ -26,8 +31,10 @@ BEGIN
     RETURN planned;
 END $$;
 
--- Looks at the next stretch of a replay, and gives the replay as it then stands. A dry run queues nothing.
--- Any other gets no further than a cursor would, so behind an open publisher it does not move.
+-- Queues the dispatches for a replay's next batch of events, and returns the replay with its new progress.
+--
+-- A dry run only counts them. A real run reads no further than a cursor would, so it stands still behind a publisher
+-- whose transaction is open.
 CREATE OR REPLACE FUNCTION outboxd.replay_stretch(r outboxd.replays, is_dry_run boolean) RETURNS outboxd.replays
 LANGUAGE plpgsql SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
 DECLARE
@@ -42,10 +49,13 @@ BEGIN
     IF s.removed_at IS NOT NULL OR NOT s.enabled THEN
         PERFORM outboxd.refuse('invalid_argument', format('the subscription %L was removed or is not enabled', s.name));
     END IF;
-    SELECT array_agg(event_id ORDER BY event_id), array_agg(nullif(verdict, 'match') ORDER BY event_id) INTO ids, holds
+
+    SELECT array_agg(event_id ORDER BY event_id), array_agg(nullif(verdict, 'match') ORDER BY event_id)
+    INTO ids, holds
     FROM (SELECT e.event_id, outboxd.apply_filter(s.filter, e.payload) AS verdict FROM outboxd.events e
           WHERE e.event_id > r.reached_id AND e.event_id <= last_id AND e.tier = 'domain'
-            AND e.event_type LIKE ANY (s.patterns) AND (s.tenant_id IS NULL OR e.tenant_id IS NOT DISTINCT FROM s.tenant_id)
+            AND e.event_type LIKE ANY (s.patterns)
+            AND (s.tenant_id IS NULL OR e.tenant_id IS NOT DISTINCT FROM s.tenant_id)
             AND (r.since IS NULL OR e.recorded_at >= r.since) AND (r.until IS NULL OR e.recorded_at < r.until)
             AND (NOT r.only_missing OR (SELECT true FROM outboxd.outbox_dispatches d
                                         WHERE d.event_id = e.event_id AND d.subscription_id = s.id
@@ -62,7 +72,7 @@ BEGIN
                outboxd.replay_lane(), coalesce(e.tenant_id, ''), e.size_bytes, s.max_attempts,
                greatest(clock_timestamp(), e.recorded_at + s.delay), m.hold,
                CASE WHEN m.hold IS NOT NULL THEN 'held' WHEN s.ordered THEN 'blocked' ELSE 'queued' END,
-               -- A line of its own, or a live event would wait behind all of the replay.
+               -- Replayed rows get ordering keys of their own. Otherwise a new event would wait for the whole replay.
                CASE WHEN s.ordered THEN 'replay:' || e.aggregate_type || '/' || e.aggregate_id END,
                CASE WHEN s.ordered THEN nextval('outboxd.order_positions') END
         FROM unnest(ids, holds) m (event_id, hold)
@@ -73,13 +83,15 @@ BEGIN
     RETURN r;
 END $$;
 
+-- One step of a dry run. Unlike replay_stretch, a role that may only read can be allowed to call it.
 CREATE OR REPLACE FUNCTION outboxd.count_replay(r outboxd.replays) RETURNS outboxd.replays
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     RETURN outboxd.replay_stretch(r, true);
 END $$;
 
--- Takes one step of a stored replay. The dispatches commit with the progress, so an interrupt repeats and loses nothing.
+-- One step of a stored replay. The dispatches commit together with the progress, so an interrupted replay neither
+-- repeats nor loses any.
 CREATE OR REPLACE FUNCTION outboxd.advance_replay(of_subscription bigint) RETURNS SETOF outboxd.replays
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE

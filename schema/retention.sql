@@ -1,5 +1,8 @@
+-- Making and removing the history of dispatches, and forgetting idempotency keys. Publishers never lock the history,
+-- and it has no dead or held rows.
+
 -- Makes the history's partitions, one per UTC day, through the day after tomorrow.
--- ATTACH, unlike CREATE ... PARTITION OF, blocks no reader or writer.
+-- It attaches each table afterwards, because CREATE TABLE ... PARTITION OF would block readers and writers.
 CREATE OR REPLACE FUNCTION outboxd.extend_history() RETURNS void
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET lock_timeout = '2s' AS $$
 DECLARE
@@ -18,11 +21,12 @@ BEGIN
     END LOOP;
 END $$;
 
--- Takes one bounded step, and says where the next starts: NULL when there is nothing more to do for now.
+-- Removes a bounded part of the expired history. It returns the id to go on from, or NULL if there is no more to do.
 --
--- A day's partition is dropped once all of it has expired. That alone serves a retention of two days or more,
--- at the price of keeping rows up to a day longer. A shorter one also deletes row by row.
-CREATE OR REPLACE FUNCTION outboxd.expire_history(after_id bigint, OUT continue_after_id bigint, OUT retention_seconds float8)
+-- A day's partition is dropped once all of it has expired. For a retention of two days or more that is all, so a row
+-- may stay up to a day longer. For a shorter retention, rows are also deleted one by one.
+CREATE OR REPLACE FUNCTION outboxd.expire_history(
+    after_id bigint, OUT continue_after_id bigint, OUT retention_seconds float8)
 LANGUAGE plpgsql SECURITY DEFINER
 SET search_path = pg_catalog, pg_temp SET lock_timeout = '100ms' SET enable_seqscan = off
 SET enable_bitmapscan = off SET jit = off AS $$
@@ -48,7 +52,7 @@ BEGIN
             continue_after_id := after_id;
             RETURN;
         EXCEPTION WHEN lock_not_available THEN
-            -- A long read of the history is under way. Recorders would queue behind a longer wait.
+            -- A long transaction has read the history. If this waited for it, workers would queue behind the wait.
             NULL;
         END;
     END IF;
@@ -56,7 +60,8 @@ BEGIN
     IF retention_seconds < 2 * 86400 THEN
         -- Ids rise with created_at, so a page of rows that were all created after the cutoff is the last.
         WITH page AS MATERIALIZED (
-            SELECT id, created_at, finished_at FROM outboxd.dispatch_history WHERE id > after_id ORDER BY id LIMIT max_rows
+            SELECT id, created_at, finished_at FROM outboxd.dispatch_history
+            WHERE id > after_id ORDER BY id LIMIT max_rows
         ), expired AS (
             DELETE FROM outboxd.dispatch_history
             WHERE id = ANY (ARRAY(SELECT id FROM page WHERE finished_at < cutoff))
@@ -65,7 +70,7 @@ BEGIN
     END IF;
 END $$;
 
--- Forgets a batch of idempotency keys and one of stored responses, and says whether there may be more.
+-- Deletes a batch of expired idempotency keys and a batch of stored API responses. It returns whether more may be left.
 CREATE OR REPLACE FUNCTION outboxd.expire_idempotency_keys() RETURNS boolean
 LANGUAGE plpgsql SECURITY DEFINER
 SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
