@@ -1,40 +1,50 @@
--- What each kind of access is made of. A worker has all of it, as it also publishes and runs the commands.
+-- Who may do what. No kind of access can change `events`: only publishing writes there, with the rights of the
+-- schema's owner. `migrate` closes each new function to PUBLIC, and grants what is listed here to the roles in
+-- `grantees`.
+
+-- The rights that make up each kind of access. The first column lists the kinds that have a right. A worker has every
+-- right, because it also publishes and runs the commands, so '{}' means that only a worker has it.
 CREATE OR REPLACE VIEW outboxd.privileges (access, privilege, kind, object) AS
 SELECT access, privilege, kind, object
 FROM (VALUES
-    ('{publisher,reader,consumer}', '{SELECT}', 'TABLE', '{migrations,compatibility,event_types,event_schemas}'),
+    ('{publisher,reader,consumer}', '{SELECT}', 'TABLE', '{migrations, compatibility, event_types, event_schemas}'),
     ('{publisher,reader,consumer}', '{EXECUTE}', 'FUNCTION', '{consumer_wait}'),
-    ('{reader,consumer}', '{EXECUTE}', 'FUNCTION', '{read_events,settled_event_id,plan_batch,glob_to_like,globs_to_like,
-        open_publishers,consumer_lags}'),
-    ('{reader,consumer}', '{SELECT}', 'TABLE', '{events,event_drain_state}'),
-    ('{consumer}', '{EXECUTE}', 'FUNCTION', '{consumer_read,consumer_advance,consumer_fail,consumer_reset,consumer_remove,
-        checkpoint_consumer}'),
-    ('{publisher}', '{EXECUTE}', 'FUNCTION', '{publish,publish_many}'),
-    ('{publisher}', '{INSERT,SELECT (id)}', 'TABLE', '{outbox_dispatches}'),
+    ('{reader,consumer}', '{EXECUTE}', 'FUNCTION', '{
+        read_events, settled_event_id, plan_batch, glob_to_like, globs_to_like, open_publishers, consumer_lags}'),
+    ('{reader,consumer}', '{SELECT}', 'TABLE', '{events, event_drain_state}'),
+    ('{consumer}', '{EXECUTE}', 'FUNCTION', '{
+        consumer_read, consumer_advance, consumer_fail, consumer_reset, consumer_remove, checkpoint_consumer}'),
+    ('{publisher}', '{EXECUTE}', 'FUNCTION', '{publish, publish_many}'),
+    ('{publisher}', '{INSERT, SELECT (id)}', 'TABLE', '{outbox_dispatches}'),
     ('{scaler,reader}', '{EXECUTE}', 'FUNCTION', '{due_backlog}'),
-    ('{reader}', '{EXECUTE}', 'FUNCTION', '{parse_filter,refuse,find_event_ids,plan_replay,count_replay,cause_of}'),
-    ('{reader}', '{SELECT}', 'TABLE', '{outbox_dispatches,event_subscriptions,dispatch_attempts,dispatch_queue,dispatch_history,
-        subscriptions,settings,destinations,paused_pools,workers,destination_shares,rate_bookings,open_transactions,
-        privileges,schedules,replays,flows,flow_versions,flow_runs,flow_run_events,run_summary,
-        endpoints,pool_activity}'),
-    ('{}', '{EXECUTE}', 'FUNCTION', '{survey,claim,next_suspect,record_sent,record_unsent,record_reports,renew_leases,recover_leases,take_failures,
-        announce,advance_keys,share_slots,book_rates,extend_history,expire_history,count_due,pool_gauges,publish_own,
-        emit_slots,expire_idempotency_keys,drop_duplicates,hold_consumer,advance_replay,replay_lane,
-        queue_step,wake_run,open_turns,withdraw_step,begin_wait,first_awaited,match_waits,revise_definitions,put_subscription}'),
+    ('{reader}', '{EXECUTE}', 'FUNCTION', '{
+        parse_filter, refuse, find_event_ids, plan_replay, count_replay, cause_of}'),
+    ('{reader}', '{SELECT}', 'TABLE', '{
+        outbox_dispatches, event_subscriptions, dispatch_attempts, dispatch_queue, dispatch_history, subscriptions,
+        settings, destinations, paused_pools, workers, destination_shares, rate_bookings, open_transactions,
+        privileges, schedules, replays, flows, flow_versions, flow_runs, flow_run_events, run_summary, endpoints,
+        pool_activity}'),
+    ('{}', '{EXECUTE}', 'FUNCTION', '{
+        survey, claim, next_suspect, record_sent, record_unsent, record_reports, renew_leases, recover_leases,
+        take_failures, announce, advance_keys, share_slots, book_rates, extend_history, expire_history, count_due,
+        pool_gauges, publish_own, emit_slots, expire_idempotency_keys, drop_duplicates, hold_consumer, advance_replay,
+        replay_lane, queue_step, wake_run, open_turns, withdraw_step, begin_wait, first_awaited, match_waits,
+        revise_definitions, put_subscription}'),
     ('{}', '{USAGE}', 'SEQUENCE', '{order_positions}'),
     ('{}', '{SELECT}', 'SEQUENCE', '{event_ids}'),
-    ('{}', '{UPDATE,DELETE}', 'TABLE', '{dispatch_queue,event_drain_state}'),
-    ('{}', '{INSERT}', 'TABLE', '{dispatch_history,flow_run_events}'),
-    ('{}', '{SELECT}', 'TABLE', '{flow_waits,awaited_events}'),
+    ('{}', '{UPDATE, DELETE}', 'TABLE', '{dispatch_queue, event_drain_state}'),
+    ('{}', '{INSERT}', 'TABLE', '{dispatch_history, flow_run_events}'),
+    ('{}', '{SELECT}', 'TABLE', '{flow_waits, awaited_events}'),
     ('{}', '{UPDATE (pool)}', 'TABLE', '{flow_runs}'),
-    ('{}', '{INSERT,UPDATE}', 'TABLE', '{endpoints,rate_bookings}'),
-    ('{}', '{INSERT,UPDATE,DELETE}', 'TABLE', '{workers,destination_shares,replays,run_summary,destinations}'),
-    ('{}', '{INSERT,DELETE}', 'TABLE', '{paused_pools,pool_activity}'),
-    ('{}', '{SELECT,INSERT,UPDATE,DELETE}', 'TABLE', '{task_pools,dedupe_keys,stored_responses}'),
-    ('{}', '{SELECT,INSERT,DELETE}', 'TABLE', '{dispatch_failures,key_changes}')
+    ('{}', '{INSERT, UPDATE}', 'TABLE', '{endpoints, rate_bookings}'),
+    ('{}', '{INSERT, UPDATE, DELETE}', 'TABLE', '{workers, destination_shares, replays, run_summary, destinations}'),
+    ('{}', '{INSERT, DELETE}', 'TABLE', '{paused_pools, pool_activity}'),
+    ('{}', '{SELECT, INSERT, UPDATE, DELETE}', 'TABLE', '{task_pools, dedupe_keys, stored_responses}'),
+    ('{}', '{SELECT, INSERT, DELETE}', 'TABLE', '{dispatch_failures, key_changes}')
 ) p (accesses, privileges, kind, objects),
 unnest(accesses::text[] || '{worker}') access, unnest(privileges::text[]) privilege, unnest(objects::text[]) object;
 
+-- Gives a role one kind of access, and remembers that in `grantees`.
 CREATE OR REPLACE FUNCTION outboxd.grant_access(role_name text, access text) RETURNS void
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 #variable_conflict use_variable
@@ -44,7 +54,8 @@ BEGIN
     IF NOT EXISTS (SELECT FROM outboxd.privileges x WHERE x.access = access) THEN
         PERFORM outboxd.refuse('invalid_argument', 'access must be publisher, reader, consumer, worker or scaler');
     ELSIF NOT EXISTS (SELECT FROM pg_roles WHERE rolname = role_name) THEN
-        PERFORM outboxd.refuse('invalid_argument', format('there is no role %s; create it first', quote_nullable(role_name)));
+        PERFORM outboxd.refuse('invalid_argument',
+            format('there is no role %s; create it first', quote_nullable(role_name)));
     END IF;
     EXECUTE format('GRANT USAGE ON SCHEMA outboxd TO %I', role_name);
     FOR p IN SELECT * FROM outboxd.privileges x WHERE x.access = access LOOP
@@ -63,8 +74,10 @@ BEGIN
     END IF;
     DELETE FROM outboxd.grantees g WHERE g.role_name = role_name;
     IF EXISTS (SELECT FROM pg_roles WHERE rolname = role_name) THEN
-        EXECUTE format('REVOKE ALL ON ALL TABLES IN SCHEMA outboxd FROM %1$I; REVOKE ALL ON ALL SEQUENCES IN SCHEMA outboxd FROM %1$I;
-                        REVOKE ALL ON ALL FUNCTIONS IN SCHEMA outboxd FROM %1$I; REVOKE ALL ON SCHEMA outboxd FROM %1$I', role_name);
+        EXECUTE format('REVOKE ALL ON ALL TABLES IN SCHEMA outboxd FROM %1$I;
+                        REVOKE ALL ON ALL SEQUENCES IN SCHEMA outboxd FROM %1$I;
+                        REVOKE ALL ON ALL FUNCTIONS IN SCHEMA outboxd FROM %1$I;
+                        REVOKE ALL ON SCHEMA outboxd FROM %1$I', role_name);
     ELSIF NOT FOUND THEN
         PERFORM outboxd.refuse('invalid_argument', format('there is no role %s', quote_nullable(role_name)));
     END IF;

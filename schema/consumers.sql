@@ -1,6 +1,10 @@
--- The events after a named cursor, which it makes if need be, and holds until the transaction ends. While
--- someone else holds it, there are none.
-CREATE OR REPLACE FUNCTION outboxd.consumer_read(consumer text, max_count integer, event_types text DEFAULT NULL, tenant_id text DEFAULT NULL)
+-- The public consumer_* functions: named cursors for programs in any language. A caller holds a cursor by the lock on
+-- its row, until its transaction ends.
+
+-- Returns the events after a cursor, and locks the cursor. It makes the cursor if there is none. While someone else
+-- holds the cursor, it returns no events.
+CREATE OR REPLACE FUNCTION outboxd.consumer_read(
+    consumer text, max_count integer, event_types text DEFAULT NULL, tenant_id text DEFAULT NULL)
 RETURNS SETOF outboxd.events
 LANGUAGE plpgsql SECURITY DEFINER
 SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
@@ -16,7 +20,8 @@ BEGIN
         PERFORM outboxd.refuse('invalid_argument', 'consumer must be 1 to 255 bytes, and max_count 1 or more');
     ELSIF NOT EXISTS (SELECT FROM outboxd.event_drain_state s WHERE s.consumer = consumer)
           AND pg_try_advisory_xact_lock(hashtext('outboxd consumer'), hashtext(consumer)) THEN
-        INSERT INTO outboxd.event_drain_state (consumer, last_event_id, kind) VALUES (consumer, 0, 'sql') ON CONFLICT DO NOTHING;
+        INSERT INTO outboxd.event_drain_state (consumer, last_event_id, kind) VALUES (consumer, 0, 'sql')
+        ON CONFLICT DO NOTHING;
     END IF;
     SELECT s.last_event_id INTO after_id FROM outboxd.event_drain_state s
     WHERE s.consumer = consumer AND (s.lease_until > now()) IS NOT TRUE FOR UPDATE SKIP LOCKED;
@@ -25,6 +30,7 @@ BEGIN
     END IF;
 
     ids := outboxd.find_event_ids(after_id, settled, max_count, false, event_types, tenant_id, NULL, NULL, NULL);
+    -- The events before the first match are of no interest to this consumer, so they must not count as its lag.
     passed := (SELECT max(e.event_id) FROM outboxd.events e
                WHERE e.event_id <= least(settled, (SELECT min(id) - 1 FROM unnest(ids) id)));
     offered := (SELECT max(id) FROM unnest(ids) id);
@@ -34,7 +40,7 @@ BEGIN
     RETURN QUERY SELECT * FROM outboxd.events e WHERE e.event_id = ANY (ids) ORDER BY e.event_id;
 END $$;
 
--- Locks a cursor that must exist.
+-- Locks a cursor and returns its row. It raises an error if there is no such cursor.
 CREATE OR REPLACE FUNCTION outboxd.lock_consumer(name text) RETURNS outboxd.event_drain_state
 LANGUAGE plpgsql AS $$
 DECLARE
@@ -47,6 +53,7 @@ BEGIN
     RETURN state;
 END $$;
 
+-- Moves a cursor forward, to an event that the caller has handled.
 CREATE OR REPLACE FUNCTION outboxd.consumer_advance(consumer text, event_id bigint) RETURNS void
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 #variable_conflict use_variable
@@ -55,7 +62,8 @@ DECLARE
 BEGIN
     IF state.lease_until > now() OR state.kind = 'projection' THEN
         PERFORM outboxd.refuse('invalid_argument', format('the consumer %L is a worker''s', consumer));
-    ELSIF (event_id <= greatest(state.offered_id, state.last_event_id) OR event_id <= outboxd.settled_event_id()) IS NOT TRUE THEN
+    ELSIF (event_id <= greatest(state.offered_id, state.last_event_id)
+           OR event_id <= outboxd.settled_event_id()) IS NOT TRUE THEN
         PERFORM outboxd.refuse('invalid_argument', 'event_id must be that of an event that was read');
     END IF;
     UPDATE outboxd.event_drain_state s
@@ -64,7 +72,7 @@ BEGIN
     WHERE s.consumer = consumer AND s.last_event_id < event_id;
 END $$;
 
--- Shows why a consumer does not get past an event, and gives how often that has failed.
+-- Records why a consumer cannot get past an event, and returns how many times it has failed there.
 CREATE OR REPLACE FUNCTION outboxd.consumer_fail(consumer text, event_id bigint, error text) RETURNS integer
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 #variable_conflict use_variable
@@ -77,8 +85,8 @@ BEGIN
     RETURN failures;
 END $$;
 
--- Puts a cursor after an event, or with NULL after the latest, and gives that place. A projection that is put
--- at 0 rebuilds.
+-- Puts a cursor after an event, or after the latest one if event_id is NULL, and returns that position. A projection
+-- that is put at 0 is rebuilt.
 CREATE OR REPLACE FUNCTION outboxd.consumer_reset(consumer text, event_id bigint DEFAULT 0) RETURNS bigint
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 #variable_conflict use_variable
@@ -88,31 +96,34 @@ DECLARE
 BEGIN
     event_id := coalesce(event_id, settled);
     IF event_id NOT BETWEEN 0 AND settled THEN
-        PERFORM outboxd.refuse('invalid_argument', format('event_id must be from 0 to %s, the last that can be read yet', settled));
+        PERFORM outboxd.refuse('invalid_argument',
+            format('event_id must be from 0 to %s, the last that can be read yet', settled));
     ELSIF state.kind = 'projection' AND event_id BETWEEN 1 AND state.last_event_id - 1 THEN
         PERFORM outboxd.refuse('invalid_argument',
             'a projection would apply those events twice; reset it to 0, which rebuilds it');
     END IF;
     UPDATE outboxd.event_drain_state s
-    SET last_event_id = event_id, passed_id = NULL, epoch = DEFAULT, advanced_at = now(), due_at = NULL, retry_at = NULL,
-        must_clear = s.must_clear OR s.kind = 'projection' AND event_id = 0,
+    SET last_event_id = event_id, passed_id = NULL, epoch = DEFAULT, advanced_at = now(), due_at = NULL,
+        retry_at = NULL, must_clear = s.must_clear OR s.kind = 'projection' AND event_id = 0,
         failed_event_id = NULL, failures = 0, last_error = NULL
     WHERE s.consumer = consumer;
     PERFORM outboxd.announce_events() FROM outboxd.settings s WHERE s.notify;
     RETURN event_id;
 END $$;
 
+-- Deletes a cursor that no worker holds.
 CREATE OR REPLACE FUNCTION outboxd.consumer_remove(consumer text) RETURNS void
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 #variable_conflict use_variable
 BEGIN
     IF (outboxd.lock_consumer(consumer)).lease_until > now() THEN
-        PERFORM outboxd.refuse('invalid_argument', format('a worker runs the consumer %L; stop it first, or wait for a dead one''s lease to end', consumer));
+        PERFORM outboxd.refuse('invalid_argument',
+            format('a worker runs the consumer %L; stop it first, or wait for a dead one''s lease to end', consumer));
     END IF;
     DELETE FROM outboxd.event_drain_state s WHERE s.consumer = consumer;
 END $$;
 
--- Waits until a consumer has passed an event, and says whether it has.
+-- Waits until a consumer has passed an event, for at most `timeout`, and returns whether it has.
 CREATE OR REPLACE FUNCTION outboxd.consumer_wait(consumer text, event_id bigint, timeout interval) RETURNS boolean
 LANGUAGE plpgsql STRICT SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 #variable_conflict use_variable
@@ -121,7 +132,8 @@ DECLARE
     pause    float8 := 0.002;
 BEGIN
     IF current_setting('transaction_isolation') IN ('repeatable read', 'serializable') AND timeout > '0' THEN
-        PERFORM outboxd.refuse('unsafe_read', 'consumer_wait needs READ COMMITTED; an older snapshot never sees the cursor move');
+        PERFORM outboxd.refuse('unsafe_read',
+            'consumer_wait needs READ COMMITTED; an older snapshot never sees the cursor move');
     END IF;
     WHILE NOT EXISTS (SELECT FROM outboxd.event_drain_state s
                       WHERE s.consumer = consumer AND greatest(s.last_event_id, s.passed_id) >= event_id) LOOP

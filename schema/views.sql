@@ -1,17 +1,26 @@
+-- The views that applications and operators read.
+--
+-- Replacing a view locks it against readers. The views therefore have a file of their own, which `migrate` applies
+-- only when this text has changed. PostgreSQL lets a replaced view gain columns only at its end.
+
+-- The subscriptions that are in force. A removed one keeps its row in the table, for the sake of its backlog.
 CREATE OR REPLACE VIEW outboxd.event_subscriptions AS
 SELECT id, name, enabled, events, tenant_id, filter, dispatch_type, target, pool, map, delay, retry,
        max_attempts, ordered, on_dead, dedupe, created_at
 FROM outboxd.subscriptions
 WHERE removed_at IS NULL;
 
+-- Every failed attempt. Those of an unfinished dispatch are rows, and those of a finished one are JSON in its history.
 CREATE OR REPLACE VIEW outboxd.dispatch_attempts AS
 SELECT dispatch_id, attempt, worker, claimed_at, failed_at, error FROM outboxd.dispatch_failures
 UNION ALL
 SELECT h.id, f.*
 FROM outboxd.dispatch_history h,
-     jsonb_to_recordset(h.failures) f (attempt integer, worker text, claimed_at timestamptz, failed_at timestamptz, error text)
+     jsonb_to_recordset(h.failures)
+         f (attempt integer, worker text, claimed_at timestamptz, failed_at timestamptz, error text)
 WHERE h.failures IS NOT NULL;
 
+-- Every dispatch: the unfinished ones from the queue, and the finished ones from the history.
 CREATE OR REPLACE VIEW outboxd.outbox_dispatches AS
 SELECT id, event_id, dispatch_type, target, pool, CASE status WHEN 'blocked' THEN 'queued' ELSE status END AS status,
        attempts, max_attempts, next_attempt_at, locked_by, locked_at, last_error, progress AS result, ordering_key,
@@ -24,7 +33,11 @@ SELECT id, event_id, dispatch_type, target, pool, status, attempts, max_attempts
        uid, destination, nullif(tenant, ''), subscription_id, created_at, finished_at, false, run_id, step
 FROM outboxd.dispatch_history;
 
--- Transactions that keep vacuum from cleaning the queue. Without pg_read_all_stats, other roles' have no age.
+CREATE OR REPLACE TRIGGER insert_dispatch INSTEAD OF INSERT ON outboxd.outbox_dispatches
+    FOR EACH ROW EXECUTE FUNCTION outboxd.insert_dispatch();
+
+-- The transactions that keep vacuum from cleaning the queue. A role without pg_read_all_stats sees no age for those
+-- of other roles.
 CREATE OR REPLACE VIEW outboxd.open_transactions WITH (security_invoker) AS
 SELECT pid, NULL AS prepared_as, usename::text AS role_name, application_name, state,
        date_part('epoch', clock_timestamp() - xact_start) AS seconds
@@ -35,6 +48,3 @@ UNION ALL
 SELECT NULL, gid, owner::text, '', 'prepared', date_part('epoch', clock_timestamp() - prepared)
 FROM pg_catalog.pg_prepared_xacts
 WHERE database = current_database();
-
-CREATE OR REPLACE TRIGGER insert_dispatch INSTEAD OF INSERT ON outboxd.outbox_dispatches
-    FOR EACH ROW EXECUTE FUNCTION outboxd.insert_dispatch();
