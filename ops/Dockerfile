@@ -6,6 +6,7 @@ COPY config config
 COPY examples examples
 COPY handlers handlers
 COPY migrations migrations
+COPY schema schema
 COPY src src
 COPY tests tests
 RUN cargo build --release --locked --features kafka --bin outboxd

@@ -82,3 +82,7 @@ BEGIN
         PERFORM outboxd.refuse('invalid_argument', format('there is no role %s', quote_nullable(role_name)));
     END IF;
 END $$;
+
+-- Every program reads this table to see whether `migrate` has run, also under a role whose rights were given by hand.
+-- It holds only checksums, and a role still needs USAGE on the schema to reach it.
+GRANT SELECT ON outboxd.schema_files TO PUBLIC;

@@ -1,22 +1,43 @@
 //! `outboxd migrate`.
 
-use serde_json::json;
+use std::time::Duration;
 
 use super::Source;
 use super::output::Format;
-use crate::store::schema::{self, VERSION};
+use crate::config::values;
+use crate::store::schema::{self, Code, DEFAULT_LOCK_WAIT, Migrated};
 
-pub(super) async fn run(source: &Source, format: Format) -> anyhow::Result<()> {
-    let before = schema::migrate(&source.database_url()?).await?;
-    format.print(
-        &json!({"from": before, "to": before.max(VERSION)}),
-        |_| match before {
-            0 => format!("Created the outboxd schema, at version {VERSION}."),
-            ..VERSION => format!("Upgraded the schema from version {before} to {VERSION}."),
-            VERSION => format!("The schema is up to date, at version {VERSION}."),
-            _ => format!(
-                "The schema is at version {before}, from a newer outboxd; nothing was changed."
-            ),
-        },
-    )
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// How long to keep trying while other transactions hold a lock that it needs [default: 10m]
+    #[arg(long, value_name = "DURATION", value_parser = lock_wait)]
+    lock_wait: Option<Duration>,
+    #[command(flatten)]
+    format: Format,
+}
+
+fn lock_wait(text: &str) -> Result<Duration, String> {
+    values::duration(text, Duration::ZERO..=Duration::from_secs(24 * 60 * 60))
+}
+
+pub(super) async fn run(source: &Source, args: Args) -> anyhow::Result<()> {
+    let lock_wait = args.lock_wait.unwrap_or(DEFAULT_LOCK_WAIT);
+    let migrated = schema::migrate(&source.database_url()?, lock_wait).await?;
+    args.format.print(&migrated, describe)
+}
+
+fn describe(&Migrated { from, to, code }: &Migrated) -> String {
+    if from == 0 {
+        return format!("Created the outboxd schema, at version {to}.");
+    }
+    if from < to {
+        return format!("Upgraded the schema from version {from} to {to}.");
+    }
+    match code {
+        Code::Unchanged => format!("The schema is up to date, at version {to}."),
+        Code::Updated => format!("Updated the functions and views of the schema, at version {to}."),
+        Code::Newer => {
+            format!("The schema is at version {to}, from a newer outboxd; nothing was changed.")
+        }
+    }
 }

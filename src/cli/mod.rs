@@ -69,7 +69,7 @@ enum Command {
     /// Diagnose a live installation, and say how to mend what is wrong
     Doctor(doctor::Args),
     /// Create or upgrade the schema
-    Migrate(output::Format),
+    Migrate(migrate::Args),
     /// Write the configuration's subscriptions, event types, flows and settings to the database
     Apply(apply::Args),
     /// Run a worker
@@ -216,7 +216,7 @@ async fn execute(cli: Cli) -> anyhow::Result<()> {
         Command::Dev(args) => dev::run(&source, args).await,
         Command::Check(format) => check::run(&source, format),
         Command::Doctor(args) => doctor::run(&source, args).await,
-        Command::Migrate(format) => migrate::run(&source, format).await,
+        Command::Migrate(args) => migrate::run(&source, args).await,
         Command::Apply(args) => apply::run(&source, args).await,
         Command::Run(args) => run::run(&source, args).await,
         Command::Publish(args) => publish::run(&source, *args).await,

@@ -58,7 +58,8 @@ async fn set_up(source: &Source, config: &Config) -> anyhow::Result<()> {
     // Applying the defaults would undo the settings that someone's file made.
     let url = config.database.url()?;
     wait_for_database(url).await?;
-    Ok(schema::migrate(url).await.map(drop)?)
+    schema::migrate(url, schema::DEFAULT_LOCK_WAIT).await?;
+    Ok(())
 }
 
 pub(super) async fn open(worker: Worker, fallbacks: &[SocketAddr]) -> anyhow::Result<Opened> {

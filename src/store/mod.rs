@@ -7,7 +7,12 @@
 /// The text of `sql/MODULE/NAME.sql`.
 macro_rules! sql {
     ($name:literal) => {
-        include_str!(concat!("sql/", $name, ".sql"))
+        include_str!(concat!(
+            env!("CARGO_MANIFEST_DIR"),
+            "/src/store/sql/",
+            $name,
+            ".sql"
+        ))
     };
 }
 

@@ -41,6 +41,14 @@ impl Session {
         Ok(value)
     }
 
+    /// For statements that PostgreSQL refuses inside a transaction. This is a simple query, which
+    /// is one exchange, so it is safe behind a pooler too.
+    pub(super) async fn run_outside_transaction(&mut self, statement: String) -> Result<()> {
+        let statement = sqlx::raw_sql(AssertSqlSafe(statement));
+        statement.execute(&mut self.connection).await?;
+        Ok(())
+    }
+
     pub(super) async fn is_alive(&mut self) -> bool {
         within(Duration::from_secs(2), self.connection.ping())
             .await

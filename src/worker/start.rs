@@ -85,7 +85,9 @@ pub(crate) async fn set_up(config: &Config, options: Options) -> Result<(), Work
         WorkerError::Start(error.to_string())
     });
     let mut session = wait_for_database(url).await.map_err(failure)?;
-    store::schema::migrate(url).await.map_err(failure)?;
+    store::schema::migrate(url, store::schema::DEFAULT_LOCK_WAIT)
+        .await
+        .map_err(failure)?;
     let options = Options {
         is_start: true,
         ..options

@@ -1,5 +1,5 @@
--- What a migration has added is granted to the roles that have access. A role that has lost its own right to the
--- schema is forgotten, as a new role may have taken its name.
+-- Grants each role in `grantees` all that its kind of access is made of now. A role that no longer has USAGE on the
+-- schema is forgotten instead: it may have been dropped, and an unrelated role may have taken its name.
 WITH holders AS (
     SELECT pg_catalog.pg_get_userbyid(a.grantee)::text AS role_name
     FROM pg_catalog.pg_namespace n, pg_catalog.aclexplode(n.nspacl) a
