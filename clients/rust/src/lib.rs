@@ -1,0 +1,1 @@
+//! Publishes events to an outboxd ledger, in the caller's transaction.
