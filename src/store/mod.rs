@@ -47,7 +47,7 @@ pub(crate) mod schema;
 mod session;
 pub(crate) mod status;
 pub(crate) mod subscriptions;
-pub(crate) mod turns;
+pub(crate) mod transitions;
 pub(crate) mod upkeep;
 
 pub(crate) use error::{Error, Result};

@@ -7,7 +7,7 @@ use outboxd_contract::Event;
 use outboxd_flow::{Announcement, Changes, Run, State};
 use serde_json::json;
 
-use crate::store::turns::Writes;
+use crate::store::transitions::Writes;
 
 /// The `aggregate_type` of the events that tell of a run. Each run is an aggregate of its own.
 pub(crate) const AGGREGATE: &str = "workflow_run";

@@ -9,7 +9,7 @@ use sqlx::Connection as _;
 
 use super::{AGGREGATE, Subject};
 use crate::config::values;
-use crate::store::turns::{self, Identity, Writes};
+use crate::store::transitions::{self, Identity, Writes};
 use crate::store::{Connection, Error, Id, Result, dispatches, flows, publish, runs};
 
 const REBUILD_BATCH: i64 = 200;
@@ -55,25 +55,27 @@ pub(crate) async fn give(
     order: Order,
     signature: Signature,
 ) -> Result<Answer> {
-    let (mut db, now) = turns::begin(connection, PATIENCE).await?;
+    let (mut db, now) = transitions::begin(connection, PATIENCE).await?;
     let Some(Identity {
         event_id,
         flow,
         version,
         traceparent,
         ..
-    }) = turns::lock(&mut db, run_id..=run_id, 1).await?.pop()
+    }) = transitions::lock(&mut db, run_id..=run_id, 1).await?.pop()
     else {
         return Ok(Answer::NoSuchRun);
     };
     let (flow, state) = (
         flows::version(&mut db, &flow, Some(version)).await?,
-        turns::states(&mut db, &[run_id]).await?.remove(&run_id),
+        transitions::states(&mut db, &[run_id])
+            .await?
+            .remove(&run_id),
     );
     let (flow, state) = flow
         .zip(state)
         .ok_or_else(|| Error::Schema(format!("run {run_id} has lost its flow or its history")))?;
-    let event = turns::event(&mut db, event_id).await?;
+    let event = transitions::event(&mut db, event_id).await?;
     let mut run = Run::resume(&flow, &event, run_id, state, now);
     let outcome = match order {
         Order::Decide { step, is_granted } => run.decide(step.as_deref(), is_granted, signature),
@@ -143,14 +145,15 @@ pub(crate) async fn rebuild_some(
     connection: &mut Connection,
     after: i64,
 ) -> Result<Option<(i64, usize)>> {
-    let (mut db, _) = turns::begin(connection, PATIENCE).await?;
-    let ids: Vec<i64> = turns::lock(&mut db, after.saturating_add(1)..=i64::MAX, REBUILD_BATCH)
-        .await?
-        .iter()
-        .map(|run| run.run_id)
-        .collect();
+    let (mut db, _) = transitions::begin(connection, PATIENCE).await?;
+    let ids: Vec<i64> =
+        transitions::lock(&mut db, after.saturating_add(1)..=i64::MAX, REBUILD_BATCH)
+            .await?
+            .iter()
+            .map(|run| run.run_id)
+            .collect();
     let mut writes = Writes::default();
-    turns::states(&mut db, &ids)
+    transitions::states(&mut db, &ids)
         .await?
         .iter()
         .for_each(|(run_id, state)| writes.summarize(*run_id, state));

@@ -8,7 +8,7 @@ use outboxd_flow::{Run, Signal};
 
 use super::Subject;
 use crate::store::claims::Lease;
-use crate::store::turns::{self, Opened, Writes};
+use crate::store::transitions::{self, Opened, Writes};
 use crate::store::{Connection, Error, Result, flows};
 
 /// Past this many, definitions are read afresh.
@@ -40,12 +40,12 @@ pub(crate) async fn take_turns(
         token: dispatch.lease_token,
     };
     // Every run of the pool waits meanwhile.
-    let (mut db, now) = turns::begin(connection, "200ms").await?;
+    let (mut db, now) = transitions::begin(connection, "200ms").await?;
     let leases: Vec<_> = dispatches
         .iter()
         .map(|dispatch| (lease(dispatch), dispatch.traceparent.as_deref()))
         .collect();
-    let opened: HashMap<i64, Opened> = turns::open(&mut db, &leases)
+    let opened: HashMap<i64, Opened> = transitions::open(&mut db, &leases)
         .await?
         .into_iter()
         .map(|row| (row.id, row))
@@ -79,14 +79,14 @@ pub(crate) async fn take_turns(
         .filter(|(_, (_, row, _))| !row.is_new)
         .map(|(run_id, _)| *run_id)
         .collect();
-    let mut states = turns::states(&mut db, &old).await?;
+    let mut states = transitions::states(&mut db, &old).await?;
     let timers = by_run.iter().flat_map(|(run_id, (.., signals))| {
         signals
             .iter()
             .filter(|(.., signal)| matches!(signal, Signal::Due(_)))
             .map(|(_, step, _)| (*run_id, *step))
     });
-    let awaited = turns::awaited(&mut db, &timers.collect::<Vec<_>>()).await?;
+    let awaited = transitions::awaited(&mut db, &timers.collect::<Vec<_>>()).await?;
 
     let mut writes = Writes::default();
     for (run_id, (dispatch, row, mut signals)) in by_run {
@@ -111,7 +111,7 @@ pub(crate) async fn take_turns(
         }
         .finish(run, &mut writes);
     }
-    turns::close(&mut db, &starts, &signals).await?;
+    transitions::close(&mut db, &starts, &signals).await?;
     writes.write(&mut db).await?;
     db.commit().await?;
     let turn = |row: &Opened| if row.is_busy { Turn::Busy } else { Turn::Taken };

@@ -23,7 +23,7 @@ pub(crate) async fn begin<'a>(
     patience: &str,
 ) -> Result<(Transaction<'a, Postgres>, DateTime<Utc>)> {
     let mut transaction = connection.begin().await?;
-    let (now,) = sqlx::query_as(sql!("turns/begin_turns"))
+    let (now,) = sqlx::query_as(sql!("transitions/begin"))
         .bind(patience)
         .fetch_one(&mut *transaction)
         .await?;
@@ -70,7 +70,7 @@ pub(crate) async fn lock(
     ids: std::ops::RangeInclusive<i64>,
     limit: i64,
 ) -> Result<Vec<Identity>> {
-    Ok(sqlx::query_as(sql!("turns/lock_runs"))
+    Ok(sqlx::query_as(sql!("transitions/lock_runs"))
         .bind(ids.start())
         .bind(ids.end())
         .bind(limit)
@@ -98,7 +98,7 @@ pub(crate) async fn states(
 ) -> Result<HashMap<i64, State>> {
     let mut histories: HashMap<i64, Vec<Entry>> = HashMap::new();
     let refusal = |run_id, cause| Error::Schema(format!("run {run_id}: {cause}"));
-    let mut rows = sqlx::query_as(sql!("turns/load_histories"))
+    let mut rows = sqlx::query_as(sql!("transitions/load_histories"))
         .bind(run_ids)
         .fetch(connection);
     while let Some(row) = rows.try_next().await? {
@@ -127,7 +127,7 @@ pub(crate) async fn awaited(
     if steps.is_empty() {
         return Ok(HashMap::new());
     }
-    let query = sqlx::query_as(sql!("turns/find_awaited"))
+    let query = sqlx::query_as(sql!("transitions/find_awaited"))
         .bind(column(steps, |step| step.0))
         .bind(column(steps, |step| step.1));
     let rows: Vec<(i64, String, i64, String)> = query.fetch_all(connection).await?;
@@ -207,14 +207,14 @@ impl Writes {
 
     pub(crate) async fn write(self, connection: &mut Connection) -> Result<()> {
         for (sql, rows) in [
-            (sql!("turns/append_run_records"), self.records),
-            (sql!("turns/write_run_summaries"), self.summaries),
+            (sql!("transitions/append_run_records"), self.records),
+            (sql!("transitions/write_run_summaries"), self.summaries),
             (
                 "SELECT count(outboxd.withdraw_step(run_id, step)) FROM jsonb_to_recordset($1) s (run_id bigint, step text)",
                 self.withdrawals,
             ),
-            (sql!("turns/queue_steps"), self.dispatches),
-            (sql!("turns/begin_waits"), self.waits),
+            (sql!("transitions/queue_steps"), self.dispatches),
+            (sql!("transitions/begin_waits"), self.waits),
             ("SELECT * FROM outboxd.publish_own($1)", self.events),
         ] {
             if !rows.is_empty() {
@@ -246,7 +246,7 @@ pub(crate) async fn close(
             .await?;
     }
     if !signals.is_empty() {
-        sqlx::query(sql!("turns/delete_signals"))
+        sqlx::query(sql!("transitions/delete_signals"))
             .bind(signals)
             .execute(connection)
             .await?;
