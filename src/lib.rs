@@ -11,6 +11,7 @@ mod cli;
 mod codegen;
 mod config;
 mod ledger;
+mod operations;
 mod policy;
 mod runtime;
 mod store;

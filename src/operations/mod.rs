@@ -1,0 +1,1 @@
+//! What an operator can ask for. The commands and the HTTP routes both go through here.

@@ -1,0 +1,1 @@
+//! The configuration file and the API accept and refuse the same endpoints and subscriptions.

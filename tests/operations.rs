@@ -1,0 +1,1 @@
+//! A command and its route apply the same rules.

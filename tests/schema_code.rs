@@ -1,0 +1,1 @@
+//! `migrate` keeps the functions, views, triggers and privileges of `schema/` current.

@@ -1,0 +1,1 @@
+//! `migrate` gets in nobody's way, and can be interrupted.
