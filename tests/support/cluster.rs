@@ -1,4 +1,6 @@
 //! A throwaway PostgreSQL on loopback.
+//!
+//! Unit tests include this file by `#[path]`, so it must use nothing else from `tests/support`.
 
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
@@ -42,6 +44,15 @@ pub fn unprivileged(program: impl AsRef<Path>) -> Command {
         command.uid(nobody.uid.as_raw()).gid(nobody.gid.as_raw());
     }
     command
+}
+
+/// A loopback port on which nothing listens at the moment.
+pub fn free_port() -> u16 {
+    std::net::TcpListener::bind("127.0.0.1:0")
+        .unwrap()
+        .local_addr()
+        .unwrap()
+        .port()
 }
 
 fn complete(command: &mut Command) {
@@ -105,7 +116,7 @@ impl Cluster {
         };
 
         complete(command.arg(&cluster.folder));
-        cluster.port = super::free_port();
+        cluster.port = free_port();
         cluster.up();
         cluster
     }

@@ -22,6 +22,7 @@ use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 pub use cable::Cable;
+pub use cluster::free_port;
 pub use collector::Collector;
 pub use http::{Http, metric};
 pub use pooler::Pooler;
@@ -77,14 +78,6 @@ pub fn endpoints<N: std::fmt::Display>(
 #[track_caller]
 pub fn assert_has(text: &str, part: &str) {
     assert!(text.contains(part), "`{part}` is not in:\n{text}");
-}
-
-pub fn free_port() -> u16 {
-    std::net::TcpListener::bind("127.0.0.1:0")
-        .unwrap()
-        .local_addr()
-        .unwrap()
-        .port()
 }
 
 /// A file of this repository.
