@@ -33,9 +33,10 @@ use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 use crate::config::{Config, DatabaseUrl, Source, Token};
+use crate::operations;
 use crate::policy::sealing::Keys;
 use crate::runtime::Vitals;
-use crate::store::Pool;
+use crate::store::{Connection, Pool};
 
 type Shared = axum::extract::State<Arc<Api>>;
 type Answer<T> = Result<axum::Json<T>, Problem>;
@@ -108,6 +109,15 @@ impl Api {
                 .collect(),
             inbound_memory: Arc::new(Semaphore::new(32 << 10)),
         }
+    }
+
+    /// Runs an operation that changes nothing.
+    async fn read<T>(
+        &self,
+        operation: impl AsyncFnOnce(&mut Connection) -> operations::Result<T>,
+    ) -> Result<T, Problem> {
+        let work = async |db: &mut Connection| operations::split_store_error(operation(db).await);
+        Ok(self.readers.run(work).await??)
     }
 }
 

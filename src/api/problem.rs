@@ -7,7 +7,7 @@ use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use serde::Serialize;
 
-use crate::store;
+use crate::{operations, store};
 
 /// Lets one line into the log every ten seconds.
 pub(super) struct Hush(Mutex<Option<Instant>>);
@@ -79,6 +79,19 @@ impl Problem {
 
     pub(super) fn unavailable(detail: &str) -> Self {
         Self::new(StatusCode::SERVICE_UNAVAILABLE, "unavailable", detail)
+    }
+}
+
+impl From<operations::Error> for Problem {
+    fn from(error: operations::Error) -> Self {
+        use operations::Error;
+        match error {
+            Error::Invalid(detail) => Self::invalid(detail),
+            Error::Forbidden(detail) => Self::forbidden(detail),
+            Error::NotFound { kind, .. } => Self::not_found(&format!("such {kind}")),
+            Error::Conflict { code, detail } => Self::conflict(code, detail),
+            Error::Store(error) => error.into(),
+        }
     }
 }
 

@@ -25,6 +25,7 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand};
 
 use crate::config::{self, Config, ConfigError, DatabaseUrl};
+use crate::operations;
 use crate::store::{self, Connection, Session};
 use crate::telemetry::{self, logs};
 use crate::worker::WorkerError;
@@ -200,6 +201,7 @@ pub fn main() -> ExitCode {
         logs::Format::Json => tracing::error!("{error:#}"),
     }
     let is_usage = error.is::<Usage>()
+        || matches!(error.downcast_ref(), Some(operations::Error::Invalid(_)))
         || error.is::<ConfigError>()
         || error.is::<telemetry::Error>()
         || matches!(error.downcast_ref(), Some(WorkerError::Config(_)));
