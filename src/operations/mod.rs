@@ -5,6 +5,7 @@
 //! differ, as in the size of a page or the tenant that a token is confined to, the difference is
 //! an argument.
 
+pub(crate) mod dispatches;
 pub(crate) mod endpoints;
 mod error;
 pub(crate) mod subscriptions;
