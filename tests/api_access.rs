@@ -113,7 +113,8 @@ async fn each_route_refuses_no_token_the_wrong_role_and_another_tenant() {
     let before = sandbox.text(everything).await;
 
     for route in routes(&api, ids).await {
-        let (is_read, body) = (route.starts_with("GET"), body(&route).to_string());
+        let is_read = route.starts_with("GET");
+        let body = body(&route).to_string();
         let status = async |token: &str| {
             api.token(token)
                 .open(&route, body.clone())

@@ -7,11 +7,10 @@ use crate::support::{Manual, NO_POLLING, Receiver, Sandbox, assert_has, verifies
 
 #[tokio::test]
 async fn a_tenants_endpoint_gets_its_events_from_any_worker_and_its_secret_rotates() {
-    let (receiver, sandbox) = (
-        Receiver::accepting().await,
-        Sandbox::new(&format!("{TOKENS}{LOOPBACK}{NO_POLLING}")).await,
-    );
-    let ((first, api), (second, other)) = (sandbox.api().await, sandbox.api_at(&sandbox.url).await);
+    let receiver = Receiver::accepting().await;
+    let sandbox = Sandbox::new(&format!("{TOKENS}{LOOPBACK}{NO_POLLING}")).await;
+    let (first, api) = sandbox.api().await;
+    let (second, other) = sandbox.api_at(&sandbox.url).await;
     let keyed = api.token("acme").header("idempotency-key", "k");
     let secret = keyed
         .subscribe("hook", &(receiver.url() + "/hidden-path"))
@@ -24,7 +23,8 @@ async fn a_tenants_endpoint_gets_its_events_from_any_worker_and_its_secret_rotat
     );
     let first_log = first.end(nix::sys::signal::Signal::SIGTERM).await.stderr;
 
-    let (api, acme) = (other.clone(), other.token("acme"));
+    let api = other.clone();
+    let acme = other.token("acme");
     api.post(
         "/v1/events/batch",
         json!({"events": [order(1, None), order(2, Some("zenith")), order(3, Some("acme"))]}),
@@ -84,10 +84,8 @@ async fn a_tenants_endpoint_gets_its_events_from_any_worker_and_its_secret_rotat
 
 #[tokio::test]
 async fn a_changed_url_serves_the_backlog_and_a_removed_endpoint_takes_its_own_along() {
-    let (receiver, sandbox) = (
-        Receiver::accepting().await,
-        Sandbox::new(&format!("{TOKENS}{LOOPBACK}")).await,
-    );
+    let receiver = Receiver::accepting().await;
+    let sandbox = Sandbox::new(&format!("{TOKENS}{LOOPBACK}")).await;
     let (_worker, api) = sandbox.api().await;
     api.subscribe("hook", "http://127.0.0.1:1").await;
     api.post(
@@ -145,10 +143,8 @@ async fn a_changed_url_serves_the_backlog_and_a_removed_endpoint_takes_its_own_a
 
 #[tokio::test]
 async fn a_private_address_is_not_dialled_however_it_is_named_unless_it_is_allowed() {
-    let (listener, config) = (
-        Manual::start().await,
-        format!("{TOKENS}retry: {{max_attempts: 1}}\n"),
-    );
+    let listener = Manual::start().await;
+    let config = format!("{TOKENS}retry: {{max_attempts: 1}}\n");
     let port = listener.url().rsplit(':').next().unwrap().to_owned();
     let hosts = ["localhost", "127.0.0.1", "2130706433", "[::ffff:127.0.0.1]"]
         .map(|host| format!("http://{host}:{port}/"));
@@ -183,10 +179,8 @@ async fn a_private_address_is_not_dialled_however_it_is_named_unless_it_is_allow
 
 #[tokio::test]
 async fn without_the_key_no_endpoint_is_made_and_the_backlog_of_one_is_kept() {
-    let (receiver, sandbox) = (
-        Receiver::accepting().await,
-        Sandbox::new(&format!("{TOKENS}{LOOPBACK}")).await,
-    );
+    let receiver = Receiver::accepting().await;
+    let sandbox = Sandbox::new(&format!("{TOKENS}{LOOPBACK}")).await;
     let (keyed, mut api) = sandbox.api().await;
     api.subscribe("hook", &receiver.url()).await;
     keyed.end(nix::sys::signal::Signal::SIGTERM).await;

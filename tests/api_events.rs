@@ -156,10 +156,8 @@ async fn the_stream_passes_no_open_transaction_keeps_to_its_tenant_and_resumes()
     let sandbox = Sandbox::new(TOKENS).await;
     let (_worker, api) = sandbox.api().await;
     sandbox.publish("before", "{}").await;
-    let (mut all, mut own) = (
-        Stream::open(&api, "").await,
-        Stream::open(&api.token("acme"), "?after_event_id=0").await,
-    );
+    let mut all = Stream::open(&api, "").await;
+    let mut own = Stream::open(&api.token("acme"), "?after_event_id=0").await;
     let mut slow = sandbox.connection().await;
     slow.execute("BEGIN; SELECT outboxd.publish('slow', 'a', '1', '{}')")
         .await

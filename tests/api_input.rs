@@ -110,10 +110,8 @@ async fn clients_that_neither_send_nor_read_hold_up_nothing() {
             .publish("large", &json!({"a": "x".repeat(1 << 20)}).to_string())
             .await;
     }
-    let (head, mut clients) = (
-        "HTTP/1.1\r\nhost: a\r\nauthorization: Bearer admin\r\n",
-        Vec::new(),
-    );
+    let head = "HTTP/1.1\r\nhost: a\r\nauthorization: Bearer admin\r\n";
+    let mut clients = Vec::new();
     let requests = [
         format!("POST /v1/events {head}content-length: 9\r\n\r\n{{"),
         format!("GET /v1/events/stream?after_event_id=0&limit=1 {head}\r\n"),

@@ -27,11 +27,9 @@ async fn failing(is_bad: impl Fn(u64) -> bool + Send + Sync + 'static) -> Receiv
 
 #[tokio::test]
 async fn an_outage_stops_the_flood_probes_rotate_for_free_and_the_backlog_resumes_gradually() {
-    let (is_up, gauge, failed) = (
-        Arc::new(AtomicBool::new(false)),
-        Arc::new(Gauge::default()),
-        Arc::new(std::sync::Mutex::new(Vec::new())),
-    );
+    let is_up = Arc::new(AtomicBool::new(false));
+    let gauge = Arc::new(Gauge::default());
+    let failed = Arc::new(std::sync::Mutex::new(Vec::new()));
     let state = (Arc::clone(&is_up), Arc::clone(&gauge), Arc::clone(&failed));
     let receiver = Scripted::start(move |body| {
         let (is_up, gauge, failed) = state.clone();

@@ -277,7 +277,8 @@ async fn kafka() {
         .set("group.id", "test")
         .create()
         .unwrap();
-    let (mut partitions, mut total) = (TopicPartitionList::new(), 0);
+    let mut partitions = TopicPartitionList::new();
+    let mut total = 0;
     for partition in 0..2 {
         partitions
             .add_partition_offset("orders", partition, Offset::Beginning)
@@ -314,14 +315,10 @@ async fn kafka() {
 
 #[tokio::test]
 async fn brokers_that_hang_from_the_start_stop_nothing_else() {
-    let (silent, receiver) = (
-        std::net::TcpListener::bind("127.0.0.1:0").unwrap(),
-        Receiver::accepting().await,
-    );
-    let (at, mut config) = (
-        silent.local_addr().unwrap(),
-        endpoints([("web", receiver.url(), "")]),
-    );
+    let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let receiver = Receiver::accepting().await;
+    let at = silent.local_addr().unwrap();
+    let mut config = endpoints([("web", receiver.url(), "")]);
     let kinds = [
         ("redis", "stream: a"),
         ("nats", "subject: a"),

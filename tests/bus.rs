@@ -302,10 +302,8 @@ async fn tells_subscribers_of_new_events(bus: Bus) {
 async fn a_subscriber_never_hears_of_an_event_that_was_rolled_back() {
     let sandbox = Sandbox::new("").await;
     let bus = Bus::new(sandbox.db.clone());
-    let (mut subscriber, mut transaction) = (
-        bus.subscribe("*").await.unwrap(),
-        sandbox.db.begin().await.unwrap(),
-    );
+    let mut subscriber = bus.subscribe("*").await.unwrap();
+    let mut transaction = sandbox.db.begin().await.unwrap();
     bus.publish_in(&mut transaction, empty("undone"))
         .await
         .unwrap();

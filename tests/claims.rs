@@ -261,7 +261,8 @@ async fn work_for_a_destination_that_only_newer_workers_know_waits_visibly() {
 
 #[tokio::test]
 async fn a_worker_runs_only_its_pools_and_a_hanging_pool_stalls_no_other() {
-    let (hanging, healthy) = (Manual::start().await, Receiver::accepting().await);
+    let hanging = Manual::start().await;
+    let healthy = Receiver::accepting().await;
     let config = format!(
         "pools: {{bulk: {{concurrency: 2}}}}\nendpoints:\n  a: {{url: '{}', secret: &s '{}', timeout: 1h}}\n  b: {{url: '{}', secret: *s}}\n\
          subscriptions:\n  - {{name: a, events: '*', webhook: a, pool: bulk}}\n  - {{name: b, events: '*', webhook: b}}",

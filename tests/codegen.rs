@@ -44,10 +44,8 @@ async fn rust() {
         parts,
         replaces: None,
     };
-    let (lines, status) = (
-        vec![line("a'b", Some(vec![line("c", None)]))],
-        OrderCreatedStatus::InProgress,
-    );
+    let lines = vec![line("a'b", Some(vec![line("c", None)]))];
+    let status = OrderCreatedStatus::InProgress;
     let order = OrderCreated {
         total_cents: 1200,
         status,

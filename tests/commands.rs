@@ -168,11 +168,9 @@ async fn tail_follows_events_and_their_outcomes() {
     let sandbox = Sandbox::new(&hook(&receiver.url(), "retry: {initial: 1h}", "")).await;
     sandbox.publish("old.one", "{}").await;
     sandbox.publish("old.two", "{}").await;
-    let (mut text, mut json, _worker) = (
-        sandbox.start("tail -n 1"),
-        sandbox.start("tail --json --type order.*"),
-        sandbox.worker().await,
-    );
+    let mut text = sandbox.start("tail -n 1");
+    let mut json = sandbox.start("tail --json --type order.*");
+    let _worker = sandbox.worker().await;
     text.says("old.two").await;
     sandbox.publish("order.created", r#"{"n": 19.90}"#).await;
     text.says("failed    dispatch 1 of event 3 to webhook:hook, attempt 1 of 10")

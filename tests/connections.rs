@@ -139,11 +139,9 @@ async fn a_pooler_in_statement_mode_is_refused() {
 
 #[tokio::test]
 async fn a_worker_verifies_the_servers_certificate() {
-    let (cluster, receiver, issued) = (
-        Cluster::start(),
-        Receiver::accepting().await,
-        Issued::to("127.0.0.1"),
-    );
+    let cluster = Cluster::start();
+    let receiver = Receiver::accepting().await;
+    let issued = Issued::to("127.0.0.1");
     let sandbox = Sandbox::empty_on(&cluster).await;
     cluster.down();
     cluster.write("server.crt", &issued.certificate.pem());

@@ -118,11 +118,10 @@ async fn a_consumer_that_fails_stays_on_its_event_and_shows_why() {
         .publish("order.created", r#"{"name": "Annabel"}"#)
         .await;
     sandbox.publish_orders(4).await;
-    let (is_mended, done) = (
-        Arc::new(AtomicBool::new(false)),
-        Arc::new(Mutex::new(Vec::new())),
-    );
-    let (mended, log) = (Arc::clone(&is_mended), Arc::clone(&done));
+    let is_mended = Arc::new(AtomicBool::new(false));
+    let done = Arc::new(Mutex::new(Vec::new()));
+    let mended = Arc::clone(&is_mended);
+    let log = Arc::clone(&done);
     let handle = move |name: &'static str, events: Vec<Event>| {
         let bad = events
             .iter()
@@ -198,7 +197,8 @@ async fn a_consumer_that_fails_stays_on_its_event_and_shows_why() {
 #[tokio::test]
 async fn one_worker_runs_a_consumer_even_through_a_slow_event_and_another_takes_over() {
     const CONFIG: &str = "worker: {lease: 4s}";
-    let (sandbox, standby) = (Sandbox::new("").await, Seen::default());
+    let sandbox = Sandbox::new("").await;
+    let standby = Seen::default();
     sandbox.publish_orders(3).await;
     let hangs_on_the_third = async |event: Event| {
         if event.event_id == 3 {
@@ -241,9 +241,10 @@ async fn one_worker_runs_a_consumer_even_through_a_slow_event_and_another_takes_
 
 #[tokio::test]
 async fn the_transaction_that_holds_a_cursor_back_is_named_and_lag_is_a_metric() {
-    let (sandbox, seen) = (Sandbox::new("").await, Seen::default());
-    let ((_worker, http), mut slow) =
-        (sandbox.listening_worker().await, sandbox.connection().await);
+    let sandbox = Sandbox::new("").await;
+    let seen = Seen::default();
+    let (_worker, http) = sandbox.listening_worker().await;
+    let mut slow = sandbox.connection().await;
     let pid: i32 = sqlx::query_scalar("SELECT pg_backend_pid()")
         .fetch_one(&mut slow)
         .await
@@ -304,7 +305,8 @@ async fn the_transaction_that_holds_a_cursor_back_is_named_and_lag_is_a_metric()
 
 #[tokio::test]
 async fn upcasters_chain_and_a_reset_reads_again_even_through_a_pooler() {
-    let (sandbox, seen) = (Sandbox::new("").await, Seen::default());
+    let sandbox = Sandbox::new("").await;
+    let seen = Seen::default();
     let pooler = Pooler::start("transaction", &sandbox.name).await;
     for arguments in [
         r#"a x 1 {"dollars":2}"#,
@@ -356,7 +358,8 @@ async fn upcasters_chain_and_a_reset_reads_again_even_through_a_pooler() {
 
 #[tokio::test]
 async fn a_batch_is_bounded_in_bytes_and_a_wrong_consumer_is_refused() {
-    let (sandbox, sizes) = (Sandbox::new("").await, Arc::new(Mutex::new(Vec::new())));
+    let sandbox = Sandbox::new("").await;
+    let sizes = Arc::new(Mutex::new(Vec::new()));
     sandbox
         .execute("SELECT setval('outboxd.event_ids', 9007199254740993)")
         .await;

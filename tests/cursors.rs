@@ -12,7 +12,8 @@ const READ: &str = "SELECT event_id FROM outboxd.read_events(0, 100)";
 #[tokio::test]
 async fn a_cursor_waits_for_an_open_publisher_and_for_nobody_else() {
     let sandbox = Sandbox::new("").await;
-    let (mut slow, mut unrelated) = (sandbox.connection().await, sandbox.connection().await);
+    let mut slow = sandbox.connection().await;
+    let mut unrelated = sandbox.connection().await;
     unrelated
         .execute("BEGIN; CREATE TABLE mine (x int); SELECT pg_advisory_xact_lock_shared(1), pg_advisory_xact_lock(0)")
         .await
@@ -76,9 +77,11 @@ async fn a_read_that_could_skip_is_refused() {
 #[tokio::test]
 async fn with_slow_commits_and_rollbacks_every_reader_sees_every_event_once_and_in_order() {
     const ROUNDS: usize = 120;
-    let (sandbox, finished) = (Sandbox::new("").await, AtomicUsize::new(0));
+    let sandbox = Sandbox::new("").await;
+    let finished = AtomicUsize::new(0);
     let write = async |writer: u64| {
-        let (mut db, mut random) = (sandbox.connection().await, fastrand::Rng::with_seed(writer));
+        let mut db = sandbox.connection().await;
+        let mut random = fastrand::Rng::with_seed(writer);
         for _ in 0..ROUNDS {
             let one = format!(
                 "SELECT outboxd.publish('t.{}', 'a', '{writer}', '{{}}')",
@@ -89,14 +92,12 @@ async fn with_slow_commits_and_rollbacks_every_reader_sees_every_event_once_and_
                 serde_json::json!({"event_type": "t.0", "aggregate_type": "a", "aggregate_id": writer, "payload": {}})
             );
             let pause = if random.u8(..10) == 0 { 0.04 } else { 0.001 } * random.f64();
-            let (publish, end) = (
-                [one, two][random.usize(..2)].clone(),
-                if random.u8(..5) == 0 {
-                    "ROLLBACK"
-                } else {
-                    "COMMIT"
-                },
-            );
+            let publish = [one, two][random.usize(..2)].clone();
+            let end = if random.u8(..5) == 0 {
+                "ROLLBACK"
+            } else {
+                "COMMIT"
+            };
             db.execute(AssertSqlSafe(format!(
                 "BEGIN; {publish}; SELECT pg_sleep({pause}); {end}"
             )))

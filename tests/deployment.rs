@@ -54,7 +54,8 @@ async fn every_metric_of_the_alerts_the_dashboard_and_the_manual_exists() {
         );
     }
 
-    let (served, manual) = (metrics_in(&page), read("docs/telemetry.md"));
+    let served = metrics_in(&page);
+    let manual = read("docs/telemetry.md");
     for text in [
         &read("ops/prometheus/alerts.yaml"),
         &read("ops/grafana/dashboard.json"),
@@ -128,7 +129,8 @@ async fn the_manifests_commands_and_queries_run() {
         .await
         .unwrap();
     for direction in ["inbound", "change", "outbound"] {
-        let (file, pool) = (format!("pool-{direction}"), format!("events_{direction}"));
+        let file = format!("pool-{direction}");
+        let pool = format!("events_{direction}");
         start(&values(&file, "args: ")[0])
             .says(&format!("is running {pool}\n"))
             .await;

@@ -71,7 +71,8 @@ async fn run_printed_psql_line(dev: &Running) {
 }
 
 async fn press_ctrl_c(dev: Running) {
-    let (group, server) = (dev.pid(), server_of(&dev));
+    let group = dev.pid();
+    let server = server_of(&dev);
     killpg(group, Signal::SIGINT).unwrap();
     dev.finished().await.ok();
     assert!(
@@ -134,7 +135,8 @@ async fn the_shop_example_delivers_retries_and_keeps_its_data() {
 
 #[tokio::test]
 async fn it_runs_the_folders_config_and_even_a_kill_stops_its_database() {
-    let (machine, receiver) = (Machine::new(), Receiver::accepting().await);
+    let machine = Machine::new();
+    let receiver = Receiver::accepting().await;
     std::fs::write(
         machine.0.path().join("outboxd.yaml"),
         hook(&receiver.url(), "", ""),
@@ -156,7 +158,8 @@ async fn it_runs_the_folders_config_and_even_a_kill_stops_its_database() {
 
 #[tokio::test]
 async fn it_uses_database_url_but_keeps_the_example_out_of_a_database_in_use() {
-    let (machine, fresh) = (Machine::new(), Sandbox::empty().await);
+    let machine = Machine::new();
+    let fresh = Sandbox::empty().await;
     let mut dev = Running::start(machine.dev().env("DATABASE_URL", &fresh.url));
     dev.says("psql \"$DATABASE_URL\"").await;
     fresh.wait_for_runs("run_id, status", "6|waiting").await;
@@ -264,7 +267,8 @@ async fn dev_without_postgres(machine: &Machine, releases: &Receiver) -> Running
 
 #[tokio::test]
 async fn without_postgres_it_fetches_it_once() {
-    let (machine, releases) = (Machine::new(), release_server(false).await);
+    let machine = Machine::new();
+    let releases = release_server(false).await;
     for _ in 0..2 {
         let mut dev = dev_without_postgres(&machine, &releases).await;
         dev.says("answered 200").await;
@@ -282,7 +286,8 @@ async fn without_postgres_it_fetches_it_once() {
 
 #[tokio::test]
 async fn when_the_fetch_fails_it_prints_the_install_command() {
-    let (machine, releases) = (Machine::new(), release_server(true).await);
+    let machine = Machine::new();
+    let releases = release_server(true).await;
     let error = dev_without_postgres(&machine, &releases)
         .await
         .finished()

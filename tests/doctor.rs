@@ -29,7 +29,8 @@ async fn finds(sandbox: &Sandbox, flags: &str, code: i32, parts: &[&str]) {
 
 #[tokio::test]
 async fn each_fault_is_found_alone_with_its_remedy() {
-    let (sandbox, receiver) = (Sandbox::empty().await, Receiver::accepting().await);
+    let sandbox = Sandbox::empty().await;
+    let receiver = Receiver::accepting().await;
     let config = hook(&receiver.url(), "", "");
     sandbox.write("outboxd.yaml", &config);
     finds(

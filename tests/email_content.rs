@@ -11,7 +11,8 @@ fn subscription(mail: &str) -> String {
 #[tokio::test]
 async fn a_template_makes_a_whole_mail_over_either_kind_of_tls() {
     for tls in ["implicit", "starttls"] {
-        let (smtp, sandbox) = (Smtp::start(tls, &[]).await, Sandbox::new("").await);
+        let smtp = Smtp::start(tls, &[]).await;
+        let sandbox = Sandbox::new("").await;
         sandbox.write(
             "templates/receipt/subject.txt",
             "\u{feff}Order {{ event.aggregate_id }}\r\n",
@@ -47,10 +48,8 @@ async fn a_template_makes_a_whole_mail_over_either_kind_of_tls() {
             .wait_for_dispatches("status, attempts, pool", "sent|1|events_outbound")
             .await;
 
-        let (mail, uid) = (
-            &smtp.mails()[0],
-            sandbox.text("SELECT uid FROM outboxd.events").await,
-        );
+        let mail = &smtp.mails()[0];
+        let uid = sandbox.text("SELECT uid FROM outboxd.events").await;
         assert_eq!(
             mail["to"],
             json!(["a@example.com", "b@example.com", "audit@example.com"])
@@ -106,7 +105,8 @@ async fn accents_emoji_and_line_breaks_stay_text() {
     let mail = r#"{to: {name: "{{ payload.text }}", address: a@example.com}, subject: "{{ payload.text }}",
         text: "{{ payload.text }}", headers: {X-Note: "{{ payload.text }}"}}"#;
     let sandbox = Sandbox::new(&(smtp.config("concurrency: 1") + &subscription(mail))).await;
-    let (long, unbroken) = ("Grüße 🎉 aus Köln, ".repeat(9) + "end", "x".repeat(1500));
+    let long = "Grüße 🎉 aus Köln, ".repeat(9) + "end";
+    let unbroken = "x".repeat(1500);
     let texts = [
         "Zoë 🎉 \"Z\", Müller",
         "a\r\nBcc: eve@example.com\r\n\r\nb",

@@ -144,10 +144,9 @@ async fn a_retry_never_mails_someone_who_has_it_and_events_tell_of_each_outcome(
     sandbox
         .wait_for_dispatches("status, jsonb_array_length(result -> 'accepted')", "sent|3")
         .await;
-    let (mails, once_each) = (
-        smtp.mails(),
-        ["a", "greylisted", "late-unknown"].map(|name| json!([format!("{name}@example.com")])),
-    );
+    let mails = smtp.mails();
+    let once_each =
+        ["a", "greylisted", "late-unknown"].map(|name| json!([format!("{name}@example.com")]));
     assert_eq!(
         mails
             .iter()
@@ -184,10 +183,8 @@ async fn a_mail_about_a_mail_ends_the_chain() {
 
 #[tokio::test]
 async fn a_relay_that_is_not_trusted_or_offers_no_starttls_gets_nothing() {
-    let (plain, other) = (
-        Smtp::start("none", &[]).await,
-        Smtp::start("implicit", &[]).await,
-    );
+    let plain = Smtp::start("none", &[]).await;
+    let other = Smtp::start("implicit", &[]).await;
     let untrusted = plain.config("").replace(
         &format!("port: {}, tls: none", plain.port),
         &format!("port: {}", other.port),

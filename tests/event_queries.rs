@@ -165,10 +165,8 @@ async fn every_way_through_the_indexes_gives_what_a_plain_query_does_and_reads_f
             let expected = format!(
                 "ARRAY(SELECT event_id FROM outboxd.events WHERE {range} AND {plain} ORDER BY 1 {way} LIMIT 10)"
             );
-            let (expected, before) = (
-                value(expected).await,
-                value(touched.to_owned()).await.unwrap(),
-            );
+            let expected = value(expected).await;
+            let before = value(touched.to_owned()).await.unwrap();
             let find = format!(
                 "outboxd.find_event_ids({after}, {through}, 10, {is_newest_first}, {filter}, NULL)"
             );

@@ -25,11 +25,9 @@ const FLOW: &str = r#"steps:
 
 #[tokio::test]
 async fn a_thousand_runs_of_every_kind_of_step_complete_while_workers_are_killed() {
-    let (receiver, smtp, seed) = (
-        echo().await,
-        Smtp::start("implicit", &[]).await,
-        fastrand::u64(..),
-    );
+    let receiver = echo().await;
+    let smtp = Smtp::start("implicit", &[]).await;
+    let seed = fastrand::u64(..);
     println!("seed {seed}");
     let settings = "worker: {lease: 4s}\nretry: {initial: 50ms, max_attempts: 100, max: 1s}\n";
     let connector = format!(
@@ -51,11 +49,9 @@ async fn a_thousand_runs_of_every_kind_of_step_complete_while_workers_are_killed
     };
 
     let chaos = async {
-        let (mut random, mut workers, mut kills) = (
-            fastrand::Rng::with_seed(seed),
-            vec![sandbox.worker().await, sandbox.worker().await],
-            0,
-        );
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut workers = vec![sandbox.worker().await, sandbox.worker().await];
+        let mut kills = 0;
         let is_over =
             async || count("run_summary WHERE status NOT IN ('running', 'waiting')").await == RUNS;
         while !is_over().await {
@@ -114,16 +110,15 @@ async fn a_thousand_runs_of_every_kind_of_step_complete_while_workers_are_killed
         ""
     );
     // A repeat has the id of the first, and none comes once the run has moved on.
-    let (mut reached, mut ids) = (HashMap::new(), HashSet::new());
+    let mut reached = HashMap::new();
+    let mut ids = HashSet::new();
     for request in receiver.requests() {
-        let (json, id) = (
-            request.json(),
-            request
-                .headers
-                .get("webhook-id")
-                .or(request.headers.get("idempotency-key"))
-                .cloned(),
-        );
+        let json = request.json();
+        let id = request
+            .headers
+            .get("webhook-id")
+            .or(request.headers.get("idempotency-key"))
+            .cloned();
         let data = json.get("data").unwrap_or(&json);
         let step = data["step"].as_i64().unwrap();
         assert!(

@@ -21,10 +21,8 @@ async fn an_event_that_commits_just_as_the_run_begins_to_wait_is_not_missed() {
     let _workers = tokio::join!(sandbox.worker(), sandbox.worker());
     // Each answer is published before its run's own event, and commits a moment before or after the wait does.
     let race = async |lane: usize| {
-        let (mut db, mut random) = (
-            sandbox.connection().await,
-            fastrand::Rng::with_seed(lane as u64),
-        );
+        let mut db = sandbox.connection().await;
+        let mut random = fastrand::Rng::with_seed(lane as u64);
         for n in (lane..RUNS).step_by(8) {
             db.execute(sqlx::AssertSqlSafe(format!(
                 "BEGIN; {}",
@@ -62,7 +60,8 @@ async fn an_event_that_commits_while_the_wait_is_not_yet_visible_is_not_missed()
     let stall = "CREATE FUNCTION stall() RETURNS trigger LANGUAGE plpgsql SET lock_timeout = 0 AS 'BEGIN PERFORM pg_advisory_xact_lock(1); RETURN NULL; END';
                  CREATE CONSTRAINT TRIGGER stall AFTER INSERT ON outboxd.flow_waits INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION stall()";
     sandbox.execute(stall).await;
-    let (_worker, mut gate) = (sandbox.worker().await, sandbox.connection().await);
+    let _worker = sandbox.worker().await;
+    let mut gate = sandbox.connection().await;
     gate.execute("BEGIN; SELECT pg_advisory_xact_lock(1)")
         .await
         .unwrap();

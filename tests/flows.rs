@@ -27,11 +27,9 @@ async fn steps_see_earlier_outputs_with_every_digit() {
         steps: [{id: one, webhook: hook, body: {n: "{{ number }}", text: "{{ index }}: {{ number }}"}}]
       - {id: mail, email: {to: a@example.com, template: t}, if: "{{ not steps.never }}"}
       - {id: tell, publish: {type: told, payload: {all: "{{ steps.each | map(attribute='one.body.n') | list }}"}}}"#;
-    let (receiver, smtp, sandbox) = (
-        echo().await,
-        Smtp::start("implicit", &[]).await,
-        Sandbox::empty().await,
-    );
+    let receiver = echo().await;
+    let smtp = Smtp::start("implicit", &[]).await;
+    let sandbox = Sandbox::empty().await;
     sandbox.write(
         "templates/t/subject.txt",
         "Run {{ run.id }}: {{ steps.each[1].one.body.text }}",
@@ -233,10 +231,8 @@ on_failure:
       - {id: broken, webhook: hook, body: "{{ steps.pay.body }}"}
       - {id: release, webhook: hook, body: {undo: "{{ error.step }}", why: "{{ error.message }}"}, if: steps.reserve}"#;
     let receiver = Receiver::with_statuses(&[200, 500, 503, 200]).await;
-    let (sandbox, collector) = (
-        Sandbox::with_flow(&receiver.url(), flow).await,
-        Collector::start(&[]).await,
-    );
+    let sandbox = Sandbox::with_flow(&receiver.url(), flow).await;
+    let collector = Collector::start(&[]).await;
     let worker = sandbox
         .worker_with(collector.variables("http/protobuf"))
         .await;

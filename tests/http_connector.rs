@@ -76,12 +76,11 @@ async fn method_path_and_body_follow_the_event_and_a_value_stays_in_its_place() 
 
 #[tokio::test]
 async fn a_token_is_shared_and_refreshed_once_on_a_401() {
-    let (api, issued, valid) = (
-        MockServer::start().await,
-        Arc::new(AtomicUsize::new(0)),
-        Arc::new(AtomicUsize::new(1)),
-    );
-    let (counter, wanted) = (Arc::clone(&issued), Arc::clone(&valid));
+    let api = MockServer::start().await;
+    let issued = Arc::new(AtomicUsize::new(0));
+    let valid = Arc::new(AtomicUsize::new(1));
+    let counter = Arc::clone(&issued);
+    let wanted = Arc::clone(&valid);
     let issue = move |_: &Request| {
         let token = format!(
             "token-number-{}",

@@ -27,7 +27,8 @@ async fn racers_with_one_key_get_one_event() {
     let sandbox = Sandbox::new(ROUTE).await;
     for round in 0..20 {
         let key = format!("k{round}");
-        let (one, batch) = (keyed("1", &key), many(&[(1, &key)]));
+        let one = keyed("1", &key);
+        let batch = many(&[(1, &key)]);
         let ids =
             join_all((0..12).map(|n| sandbox.text(if n % 2 == 0 { &one } else { &batch }))).await;
         assert!(ids.iter().all(|id| *id == ids[0]), "{ids:?}");
@@ -149,7 +150,8 @@ async fn dedupe_makes_no_publisher_wait_and_a_cancelled_dispatch_frees_its_key()
         "dedupe: true",
     ))
     .await;
-    let (_worker, mut open) = (sandbox.worker().await, sandbox.connection().await);
+    let _worker = sandbox.worker().await;
+    let mut open = sandbox.connection().await;
     let publish =
         format!("BEGIN; SELECT outboxd.publish('order.paid', 'order', 'other', '{KEYED}')");
     open.execute(sqlx::AssertSqlSafe(publish)).await.unwrap();

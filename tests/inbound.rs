@@ -34,10 +34,8 @@ async fn post(api: &Api, source: &str, headers: &Value, body: &str) -> Answer {
 async fn each_senders_signature_verifies_over_the_raw_bytes_and_a_repeat_adds_nothing() {
     let sandbox = sandbox().await;
     let (worker, api) = sandbox.api().await;
-    let (schemes, other) = (
-        ["github", "stripe", "standard"],
-        BODY.replace("19.90", "20"),
-    );
+    let schemes = ["github", "stripe", "standard"];
+    let other = BODY.replace("19.90", "20");
     let wrong = format!("whsec_{}", "B".repeat(32));
     let kinds = [
         (SECRET, BODY, 0),

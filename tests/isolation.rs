@@ -59,7 +59,8 @@ async fn fifty_hanging_endpoints_leave_slots_for_a_healthy_one_and_their_backlog
 
 #[tokio::test]
 async fn even_a_small_pool_keeps_a_slot_from_a_destination_that_hangs() {
-    let (hanging, healthy) = (Manual::start().await, Receiver::accepting().await);
+    let hanging = Manual::start().await;
+    let healthy = Receiver::accepting().await;
     let config = endpoints([
         ("stuck", hanging.url(), "timeout: 1h"),
         ("healthy", healthy.url(), ""),
@@ -76,8 +77,8 @@ async fn even_a_small_pool_keeps_a_slot_from_a_destination_that_hangs() {
 
 #[tokio::test]
 async fn busy_destinations_share_the_slots_evenly_however_slow_they_are() {
-    let ((slow, slow_gauge), (quick, quick_gauge)) =
-        (Scripted::gauged(300).await, Scripted::gauged(30).await);
+    let (slow, slow_gauge) = Scripted::gauged(300).await;
+    let (quick, quick_gauge) = Scripted::gauged(30).await;
     let config = endpoints([("slow", slow.url, ""), ("quick", quick.url, "")])
         + "pools: {events_outbound: {concurrency: 16}}";
     let sandbox = Sandbox::new(&config).await;
@@ -100,7 +101,8 @@ async fn large_payloads_that_hang_neither_fill_the_memory_nor_stop_others() {
     for (destinations, stuck_bytes, healthy_bytes, held_at_least) in
         [(2, 200_000, 1_000_000, 60), (15, 3_000_000, 100, 10)]
     {
-        let (hanging, healthy) = (Manual::start().await, Receiver::accepting().await);
+        let hanging = Manual::start().await;
+        let healthy = Receiver::accepting().await;
         let stuck = (0..destinations).map(|n| (format!("stuck{n}"), hanging.url(), "timeout: 1h"));
         let sandbox = Sandbox::new(&endpoints(stuck.chain([(
             "healthy".to_owned(),

@@ -145,7 +145,8 @@ async fn a_task_gets_its_payload_typed_and_only_known_tasks_are_claimed() {
 
 #[tokio::test]
 async fn a_task_that_stops_when_asked_spends_no_attempt() {
-    let (sandbox, started) = (Sandbox::new(CONFIG).await, Arc::new(Notify::new()));
+    let sandbox = Sandbox::new(CONFIG).await;
+    let started = Arc::new(Notify::new());
     sandbox.publish_orders(1).await;
     let signal = Arc::clone(&started);
     let work = move |task: Task<Order>| {
@@ -250,13 +251,11 @@ async fn the_effects_of_a_transactional_task_happen_exactly_once() {
     sandbox.execute("CREATE TABLE booked (n int); SELECT outboxd.publish('order.created', 'order', 'c', '{\"n\": 104}', correlation_id => 'c7')").await;
     sandbox.publish_orders(50).await;
     let run = || {
-        let (own, other) = (
-            sqlx::postgres::PgPoolOptions::new()
-                .max_connections(3)
-                .connect_lazy(&sandbox.url)
-                .unwrap(),
-            sandbox.db.clone(),
-        );
+        let own = sqlx::postgres::PgPoolOptions::new()
+            .max_connections(3)
+            .connect_lazy(&sandbox.url)
+            .unwrap();
+        let other = sandbox.db.clone();
         let work = move |task, transaction| book(task, transaction, other.clone());
         sandbox
             .embedded(CONFIG)

@@ -73,7 +73,8 @@ async fn concurrency_is_per_worker_even_across_pools_and_neither_pool_starves() 
 #[tokio::test]
 async fn fleet_concurrency_holds_across_workers_without_a_round_trip_per_delivery() {
     for (limit, events) in [(1, 300), (7, 2000)] {
-        let ((receiver, gauge), started) = (Scripted::gauged_from(limit, 5).await, Instant::now());
+        let (receiver, gauge) = Scripted::gauged_from(limit, 5).await;
+        let started = Instant::now();
         let sandbox = with_three_workers(
             &hook(&receiver.url, &format!("fleet_concurrency: {limit}"), ""),
             events,
@@ -121,7 +122,8 @@ async fn a_dead_workers_share_comes_back() {
 async fn a_share_that_is_granted_as_its_worker_stops_is_given_back() {
     let receiver = Receiver::accepting().await;
     let sandbox = Sandbox::new(&hook(&receiver.url(), "fleet_concurrency: 1", "")).await;
-    let (worker, mut slow) = (sandbox.worker().await, sandbox.connection().await);
+    let worker = sandbox.worker().await;
+    let mut slow = sandbox.connection().await;
     slow.execute(
         "SELECT pg_advisory_lock(hashtext('outboxd shares'), hashtext('webhook:hook') & 63)",
     )
@@ -156,7 +158,8 @@ async fn a_share_that_is_granted_as_its_worker_stops_is_given_back() {
 #[tokio::test]
 async fn a_rate_is_never_exceeded_by_the_fleet_and_takes_no_round_trip_per_delivery() {
     let arrivals: Arc<Mutex<Vec<Instant>>> = Arc::default();
-    let (log, start) = (Arc::clone(&arrivals), Instant::now());
+    let log = Arc::clone(&arrivals);
+    let start = Instant::now();
     let receiver = Scripted::start(move |_| {
         log.lock().unwrap().push(Instant::now());
         async { 200 }
@@ -207,7 +210,8 @@ async fn a_slow_rate_shows_as_throttled_and_a_turn_that_finds_no_row_is_given_ba
 
 #[tokio::test]
 async fn a_turn_that_found_no_free_slot_is_not_lost() {
-    let (busy, rated) = (Manual::start().await, Receiver::accepting().await);
+    let busy = Manual::start().await;
+    let rated = Receiver::accepting().await;
     let config = crate::support::endpoints([
         ("busy", busy.url(), "timeout: 1h"),
         ("rated", rated.url(), "rate: 1/h"),
@@ -230,12 +234,14 @@ async fn a_turn_that_found_no_free_slot_is_not_lost() {
 #[tokio::test]
 async fn limits_fit_tasks_too() {
     let config = "tasks: {work: {fleet_concurrency: 3}}\nsubscriptions: [{name: all, events: '*', task: work}]";
-    let (sandbox, gauge) = (Sandbox::new(config).await, Arc::new(Gauge::default()));
+    let sandbox = Sandbox::new(config).await;
+    let gauge = Arc::new(Gauge::default());
     sandbox.publish_orders(100).await;
     let run = || {
         let gauge = Arc::clone(&gauge);
         let work = move |_: Task<serde_json::Value>| {
-            let (visit, gauge) = (gauge.enter(), Arc::clone(&gauge));
+            let visit = gauge.enter();
+            let gauge = Arc::clone(&gauge);
             async move {
                 gauge.reaches(3).await;
                 tokio::time::sleep(Duration::from_millis(20)).await;

@@ -37,10 +37,8 @@ async fn one_event_comes_from_the_arguments() {
 #[tokio::test]
 async fn lines_arrays_and_standard_input_load_the_same_however_they_were_saved() {
     let sandbox = Sandbox::new("").await;
-    let (lines, array) = (
-        format!("{}\n{}", line(1), line(2)),
-        format!("[\n{},{}]", line(1), line(2)),
-    );
+    let lines = format!("{}\n{}", line(1), line(2));
+    let array = format!("[\n{},{}]", line(1), line(2));
     let inputs: Vec<Vec<u8>> = [lines, array]
         .iter()
         .flat_map(|text| saved_forms(text))

@@ -60,7 +60,8 @@ async fn what_a_receiver_echoes_reaches_no_log_span_or_error() {
         );
         ResponseTemplate::new(422).set_body_string(text)
     };
-    let (collector, receiver) = (Collector::start(&[]).await, Receiver::answering(echo).await);
+    let collector = Collector::start(&[]).await;
+    let receiver = Receiver::answering(echo).await;
     let url = format!("{}/hooks/pathtoken", receiver.url());
     let config = hook(
         &url,

@@ -17,7 +17,8 @@ async fn an_outage_and_a_late_commit_of_a_minute_each_lose_nothing() {
 }
 
 async fn outage() {
-    let (cluster, receiver) = (Cluster::start(), Receiver::accepting().await);
+    let cluster = Cluster::start();
+    let receiver = Receiver::accepting().await;
     let sandbox = Sandbox::empty_on(&cluster).await;
     sandbox.run("migrate").await.ok();
     sandbox
@@ -49,7 +50,8 @@ async fn outage() {
 async fn late_commit() {
     let receiver = Receiver::accepting().await;
     let sandbox = Sandbox::new(&(hook(&receiver.url(), "", "") + NO_POLLING)).await;
-    let (_worker, mut slow) = (sandbox.worker().await, sandbox.connection().await);
+    let _worker = sandbox.worker().await;
+    let mut slow = sandbox.connection().await;
     slow.execute("BEGIN; SELECT outboxd.publish('order.late', 'slow', '1', '{}')")
         .await
         .unwrap();

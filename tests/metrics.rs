@@ -6,11 +6,9 @@ use crate::support::{Manual, Receiver, Sandbox, endpoints, eventually, hook, met
 
 #[tokio::test]
 async fn every_state_of_a_dispatch_shows_in_its_pool() {
-    let (good, bad, hanging) = (
-        Receiver::accepting().await,
-        Receiver::with_statuses(&[500]).await,
-        Manual::start().await,
-    );
+    let good = Receiver::accepting().await;
+    let bad = Receiver::with_statuses(&[500]).await;
+    let hanging = Manual::start().await;
     let config = endpoints([
         ("good", good.url(), ""),
         ("dying", bad.url(), "retry: {max_attempts: 2, initial: 1ms}"),

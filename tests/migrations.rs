@@ -79,10 +79,8 @@ async fn commands_say_when_the_schema_is_missing_and_setup_makes_it() {
 
 #[tokio::test]
 async fn a_dump_restores_and_goes_on_counting() {
-    let (source, copy) = (
-        Sandbox::new("subscriptions: [{name: a, events: '*', task: a}]").await,
-        Sandbox::empty().await,
-    );
+    let source = Sandbox::new("subscriptions: [{name: a, events: '*', task: a}]").await;
+    let copy = Sandbox::empty().await;
     source.publish("a", "{}").await;
     let mut restore = tokio::process::Command::new("sh");
     restore.args([

@@ -25,7 +25,8 @@ struct Key {
 
 /// A request may repeat the last one, or follow it once that was accepted.
 fn check_order(requests: &[(u64, bool)], last_seq: u64) -> Result<(), String> {
-    let (mut current, mut is_accepted) = (0, true);
+    let mut current = 0;
+    let mut is_accepted = true;
     for &(seq, accepted) in requests {
         if seq != current && !(seq == current + 1 && is_accepted) {
             return Err(format!("{seq} came after {current} in {requests:?}"));
@@ -64,13 +65,12 @@ async fn no_key_is_ever_out_of_order_or_stranded() {
 
 async fn run(seed: u64) {
     let keys: Arc<Mutex<HashMap<String, Key>>> = Arc::default();
-    let (log, luck) = (
-        Arc::clone(&keys),
-        Arc::new(Mutex::new(Rng::with_seed(seed))),
-    );
+    let log = Arc::clone(&keys);
+    let luck = Arc::new(Mutex::new(Rng::with_seed(seed)));
     let receiver = Scripted::start(move |body| {
         let mut luck = luck.lock().unwrap();
-        let (is_accepted, millis) = (luck.u8(..5) > 0, luck.u64(..8));
+        let is_accepted = luck.u8(..5) > 0;
+        let millis = luck.u64(..8);
         let mut log = log.lock().unwrap();
         let key = log
             .entry(body["aggregate"]["id"].as_str().unwrap().to_owned())
@@ -103,14 +103,12 @@ async fn run(seed: u64) {
                 )
             };
             let events = (0..3).map(event).collect::<Vec<_>>().join(",");
-            let (linger, end) = (
-                f64::from(luck.u8(..20)) / 1000.0,
-                if luck.u8(..8) == 0 {
-                    "ROLLBACK"
-                } else {
-                    "COMMIT"
-                },
-            );
+            let linger = f64::from(luck.u8(..20)) / 1000.0;
+            let end = if luck.u8(..8) == 0 {
+                "ROLLBACK"
+            } else {
+                "COMMIT"
+            };
             sandbox
                 .execute(&format!("BEGIN; SELECT outboxd.publish_many('[{events}]'); SELECT pg_sleep({linger}); {end}"))
                 .await;
@@ -122,7 +120,8 @@ async fn run(seed: u64) {
         sandbox.worker().await,
     ];
     let killer = async {
-        let (mut luck, mut requests) = (Rng::with_seed(seed), 0);
+        let mut luck = Rng::with_seed(seed);
+        let mut requests = 0;
         for _ in 0..6 {
             requests += luck.usize(100..300);
             eventually("more requests", async || {

@@ -5,7 +5,8 @@ use crate::support::{Manual, NO_POLLING, Proxy, Receiver, Sandbox, hook};
 
 #[tokio::test]
 async fn connections_that_go_silent_are_noticed_and_replaced() {
-    let (receiver, proxy) = (Receiver::accepting().await, Proxy::to(SHARED.port).await);
+    let receiver = Receiver::accepting().await;
+    let proxy = Proxy::to(SHARED.port).await;
     let sandbox = Sandbox::new(&(hook(&receiver.url(), "", "") + NO_POLLING)).await;
     let mut worker = sandbox
         .worker_with([("DATABASE_URL", proxy.instead_of(&sandbox.url))])
@@ -20,7 +21,8 @@ async fn connections_that_go_silent_are_noticed_and_replaced() {
 
 #[tokio::test]
 async fn when_the_database_is_cut_before_the_answer_the_write_is_retried_not_the_send() {
-    let (cluster, receiver) = (Cluster::start(), Manual::start().await);
+    let cluster = Cluster::start();
+    let receiver = Manual::start().await;
     let sandbox = Sandbox::empty_on(&cluster).await;
     sandbox.write(
         "outboxd.yaml",
@@ -76,7 +78,8 @@ async fn a_database_that_defaults_to_serializable_changes_nothing() {
             sandbox.name
         ))
         .await;
-    let (_worker, mut tail) = (sandbox.worker().await, sandbox.start("tail"));
+    let _worker = sandbox.worker().await;
+    let mut tail = sandbox.start("tail");
     for _ in 0..500 {
         sandbox.publish("order.created", "{}").await;
     }

@@ -151,10 +151,8 @@ async fn a_wrong_login_or_a_missing_table_keeps_the_backlog_and_a_locked_row_wai
 #[tokio::test]
 async fn nothing_is_lost_when_a_second_server_is_cut_off() {
     let cluster = Cluster::start();
-    let (target, cable) = (
-        Sandbox::empty_on(&cluster).await,
-        Cable::to(cluster.port).await,
-    );
+    let target = Sandbox::empty_on(&cluster).await;
+    let cable = Cable::to(cluster.port).await;
     target
         .execute("CREATE TABLE t (n int PRIMARY KEY, kind text)")
         .await;

@@ -36,11 +36,9 @@ async fn the_main_job_passes_under_the_roles_of_the_grants_file() {
             .url
             .replacen(&sandbox.name, &format!("{}_{access}", sandbox.name), 1)
     };
-    let (publisher, worker, reader) = (
-        member("publisher").await,
-        member("worker").await,
-        member("reader").await,
-    );
+    let publisher = member("publisher").await;
+    let worker = member("worker").await;
+    let reader = member("reader").await;
     tour(&sandbox, [&sandbox.url, &publisher, &worker], "").await;
     for arguments in [
         "status",
@@ -130,11 +128,9 @@ async fn no_role_can_do_more_than_its_job() {
 #[tokio::test]
 async fn a_worker_that_lacks_a_right_says_which_and_a_migration_restores_it() {
     let sandbox = Sandbox::new("").await;
-    let (stranger, worker, role) = (
-        sandbox.role("").await,
-        sandbox.role("worker").await,
-        format!("{}_worker", sandbox.name),
-    );
+    let stranger = sandbox.role("").await;
+    let worker = sandbox.role("worker").await;
+    let role = format!("{}_worker", sandbox.name);
     assert_has(
         &sandbox.run_at(&stranger, "run").await.failed(1),
         &format!("grant_access('{}_', 'worker')", sandbox.name),

@@ -7,7 +7,8 @@ use crate::support::{Http, Manual, Sandbox, assert_has, hook};
 
 #[tokio::test]
 async fn readiness_follows_the_database_the_schema_and_the_drain_while_health_holds() {
-    let (cluster, receiver) = (Cluster::start(), Manual::start().await);
+    let cluster = Cluster::start();
+    let receiver = Manual::start().await;
     let sandbox = Sandbox::empty_on(&cluster).await;
     sandbox.write(
         "outboxd.yaml",

@@ -17,13 +17,12 @@ async fn start(sandbox: &Sandbox, example: &str) -> Running {
 async fn a_projection_that_is_killed_and_frozen_at_random_ends_equal_to_its_rebuild() {
     const TABLE: &str = "SELECT * FROM example_customer_health ORDER BY 1";
     const EACH_ROUND: usize = 1500;
-    let (sandbox, seed) = (Sandbox::new("").await, fastrand::u64(..));
+    let sandbox = Sandbox::new("").await;
+    let seed = fastrand::u64(..);
     println!("seed {seed}");
-    let (mut random, mut active, mut cut_short) = (
-        fastrand::Rng::with_seed(seed),
-        start(&sandbox, "customer_health").await,
-        0,
-    );
+    let mut random = fastrand::Rng::with_seed(seed);
+    let mut active = start(&sandbox, "customer_health").await;
+    let mut cut_short = 0;
     let kinds = "(ARRAY['payment.succeeded', 'payment.failed', 'ticket.opened', 'payment.succeeded'])[1 + abs(hashint4(n)) % 4]";
     for round in 0..8 {
         sandbox

@@ -85,10 +85,8 @@ async fn both_functions_store_every_argument_in_its_column() {
         .execute(&many(&event("1", &format!("{keyed}, {rest}"))))
         .await;
 
-    let (names, values) = (
-        arguments.map(|pair| pair.0).join(", "),
-        arguments.map(|pair| pair.1).join("|"),
-    );
+    let names = arguments.map(|pair| pair.0).join(", ");
+    let values = arguments.map(|pair| pair.1).join("|");
     let rows = sandbox
         .text(&format!(
             "SELECT {names}, metadata, actor_metadata, occurred_at, pool FROM outboxd.events"
@@ -272,10 +270,8 @@ async fn events_cannot_be_changed_even_by_their_owner() {
 #[tokio::test]
 async fn a_repeated_uid_adds_nothing_and_fails_if_the_content_differs() {
     let sandbox = Sandbox::new(TASK).await;
-    let (ulid, uuid) = (
-        "01ARZ3NDEKTSV4RRFFQ69G5FAV",
-        "01563e3a-b5d3-d676-4c61-efb99302bd5b",
-    );
+    let ulid = "01ARZ3NDEKTSV4RRFFQ69G5FAV";
+    let uuid = "01563e3a-b5d3-d676-4c61-efb99302bd5b";
     let publish = |payload: &str, uid: &str| {
         format!(
             "SELECT outboxd.publish('a.b', 't', '1', '{payload}', uid => {uid}, expected_seq => 0)"
@@ -295,10 +291,8 @@ async fn a_repeated_uid_adds_nothing_and_fails_if_the_content_differs() {
         "OB004 uid_reuse: uid 01563e3a",
     );
 
-    let (old, new) = (
-        event("1", &format!(r#", "uid": "{uuid}""#)),
-        event("1", r#", "uid": "01BX5ZZKBKACTAV9WEVGEMMVRZ""#),
-    );
+    let old = event("1", &format!(r#", "uid": "{uuid}""#));
+    let new = event("1", r#", "uid": "01BX5ZZKBKACTAV9WEVGEMMVRZ""#);
     assert_eq!(
         sandbox
             .text(&many(&format!("{new}, {old}, {new}, {}", event("1", ""))))
@@ -409,7 +403,8 @@ async fn one_transaction_can_publish_100_000_events_on_as_many_aggregates() {
 #[tokio::test]
 async fn an_application_needs_only_the_documented_grants() {
     let sandbox = Sandbox::new(TASK).await;
-    let (app, owner) = (format!("{}_app", sandbox.name), &sandbox.name);
+    let app = format!("{}_app", sandbox.name);
+    let owner = &sandbox.name;
     sandbox
         .administer(&format!(
             "CREATE ROLE {app}; GRANT {app} TO {owner}; GRANT USAGE ON SCHEMA outboxd TO {app}"

@@ -24,7 +24,8 @@ async fn a_window_is_matched_as_live_events_are() {
         .execute(r#"SELECT outboxd.publish('order.seen', 'a', '1', '{"n": 13}', tenant_id => '1', tier => 'audit')"#)
         .await;
     sandbox.apply(TASKS).await;
-    let (reader, worker) = (sandbox.role("reader").await, sandbox.role("worker").await);
+    let reader = sandbox.role("reader").await;
+    let worker = sandbox.role("worker").await;
     assert_has(
         &sandbox
             .run_at(&reader, "replay new --all --dry-run")
@@ -135,7 +136,8 @@ async fn an_interrupted_replay_goes_on_where_it_stopped() {
 
 #[tokio::test]
 async fn live_events_go_ahead_of_a_replay() {
-    let (sandbox, receiver) = (Sandbox::new("").await, Manual::start().await);
+    let sandbox = Sandbox::new("").await;
+    let receiver = Manual::start().await;
     sandbox
         .publish_series(2000, "'order.old'", "n", "n % 50")
         .await;
@@ -165,7 +167,8 @@ async fn live_events_go_ahead_of_a_replay() {
 
 #[tokio::test]
 async fn a_backfill_of_an_ordered_subscription_arrives_in_order() {
-    let (sandbox, receiver) = (Sandbox::new("").await, Receiver::accepting().await);
+    let sandbox = Sandbox::new("").await;
+    let receiver = Receiver::accepting().await;
     sandbox
         .publish_series(120, "'order.created'", "n % 4", "NULL")
         .await;

@@ -27,10 +27,8 @@ async fn workers_that_restart_more_often_than_it_fires_emit_one_event_per_slot()
             .await
             != "t"
         {
-            let (worker, seen) = (
-                sandbox.worker_with([("DATABASE_URL", &role)]).await,
-                sandbox.text("SELECT count(*) FROM outboxd.events").await,
-            );
+            let worker = sandbox.worker_with([("DATABASE_URL", &role)]).await;
+            let seen = sandbox.text("SELECT count(*) FROM outboxd.events").await;
             sandbox
                 .wait_for(
                     &format!("SELECT count(*) > {seen} FROM outboxd.events"),

@@ -80,7 +80,8 @@ async fn stopping_in_the_middle_of_a_backlog_repeats_nothing_and_strands_nothing
     let sandbox = Sandbox::new(&hook(&receiver.url(), "", "")).await;
     sandbox.publish_orders(6000).await;
     for _ in 0..3 {
-        let (already, worker) = (receiver.count(), sandbox.worker().await);
+        let already = receiver.count();
+        let worker = sandbox.worker().await;
         receiver.wait_for((already + 500).min(6000)).await;
         worker.end(Signal::SIGTERM).await.ok();
         let rows = "SELECT count(*) FILTER (WHERE status = 'sent'), count(*) FILTER (WHERE status <> 'sent' AND attempts > 0) FROM outboxd.outbox_dispatches";

@@ -35,10 +35,8 @@ fn context_of(span: &Value) -> String {
 #[tokio::test]
 async fn a_failed_attempt_its_retry_and_the_receiver_are_in_the_publishers_trace() {
     for protocol in ["http/protobuf", "grpc"] {
-        let (collector, receiver) = (
-            Collector::start(&[]).await,
-            Receiver::with_statuses(&[503, 200]).await,
-        );
+        let collector = Collector::start(&[]).await;
+        let receiver = Receiver::with_statuses(&[503, 200]).await;
         let sandbox = Sandbox::new(&hook(&receiver.url(), "retry: {initial: 10ms}", "")).await;
         publish(&sandbox, "01").await;
         sandbox.execute("UPDATE outboxd.dispatch_queue SET created_at = now() - interval '1h', next_attempt_at = now() - interval '1h'").await;
@@ -59,7 +57,8 @@ async fn a_failed_attempt_its_retry_and_the_receiver_are_in_the_publishers_trace
             )
             .await;
 
-        let (spans, requests) = (collector.wait_for_spans(2).await, receiver.requests());
+        let spans = collector.wait_for_spans(2).await;
+        let requests = receiver.requests();
         println!("{spans:#?}");
         for (span, request) in spans.iter().zip(&requests) {
             assert_eq!(
@@ -133,7 +132,8 @@ async fn a_failed_attempt_its_retry_and_the_receiver_are_in_the_publishers_trace
 
 #[tokio::test]
 async fn both_protocols_work_under_a_private_authority() {
-    let (issued, receiver) = (Issued::to("127.0.0.1"), Receiver::accepting().await);
+    let issued = Issued::to("127.0.0.1");
+    let receiver = Receiver::accepting().await;
     let sandbox = Sandbox::new(&hook(&receiver.url(), "", "")).await;
     let files = [
         sandbox.write("cert.pem", issued.certificate.pem()),
@@ -165,7 +165,8 @@ async fn both_protocols_work_under_a_private_authority() {
 #[tokio::test]
 async fn the_publishers_decision_to_sample_holds_for_a_child_and_for_a_link() {
     for kinship in ["child", "link"] {
-        let (collector, receiver) = (Collector::start(&[]).await, Receiver::accepting().await);
+        let collector = Collector::start(&[]).await;
+        let receiver = Receiver::accepting().await;
         let config = hook(&receiver.url(), "", "ordered: true")
             + &format!("telemetry: {{attempt_span: {kinship}}}");
         let sandbox = Sandbox::new(&config).await;
@@ -219,7 +220,8 @@ async fn with_tracing_off_a_valid_context_is_passed_on() {
 
 #[tokio::test]
 async fn spans_that_wait_at_sigterm_arrive_even_that_of_an_abandoned_attempt() {
-    let (collector, receiver) = (Collector::start(&[]).await, Manual::start().await);
+    let collector = Collector::start(&[]).await;
+    let receiver = Manual::start().await;
     let sandbox =
         Sandbox::new(&(hook(&receiver.url(), "", "") + "worker: {shutdown_grace: 8s}")).await;
     let never_by_itself = ("OTEL_BSP_SCHEDULE_DELAY", "3600000".to_owned());
@@ -232,7 +234,8 @@ async fn spans_that_wait_at_sigterm_arrive_even_that_of_an_abandoned_attempt() {
         )
         .await;
     sandbox.publish_orders(2).await;
-    let (answered, _hanging) = (receiver.next().await, receiver.next().await);
+    let answered = receiver.next().await;
+    let _hanging = receiver.next().await;
     answered.answer(200).await;
     worker.end(Signal::SIGTERM).await.ok();
     let verdicts: Vec<Value> = collector
@@ -246,7 +249,8 @@ async fn spans_that_wait_at_sigterm_arrive_even_that_of_an_abandoned_attempt() {
 #[tokio::test]
 async fn a_collector_that_hangs_holds_up_neither_delivery_nor_exit() {
     for protocol in ["http/protobuf", "grpc"] {
-        let (hanging, receiver) = (Manual::start().await, Receiver::accepting().await);
+        let hanging = Manual::start().await;
+        let receiver = Receiver::accepting().await;
         let sandbox = Sandbox::new(&hook(&receiver.url(), "", "")).await;
         // With a timeout of an hour, any wait for the collector would outlast the test.
         let variables = [
@@ -322,7 +326,8 @@ async fn a_wrong_variable_is_named_and_stops_only_a_worker() {
 
 #[tokio::test]
 async fn a_choice_or_a_number_that_is_not_understood_gets_a_warning_and_its_default() {
-    let (receiver, collector) = (Receiver::accepting().await, Collector::start(&[]).await);
+    let receiver = Receiver::accepting().await;
+    let collector = Collector::start(&[]).await;
     let sandbox = Sandbox::new(&hook(&receiver.url(), "", "")).await;
     let wrong = [
         ("OTEL_EXPORTER_OTLP_TRACES_PROTOCOL", "thrift"),

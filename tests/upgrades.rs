@@ -59,11 +59,9 @@ async fn shell(script: &str, arguments: [&str; 2]) {
 #[tokio::test]
 #[ignore = "it writes a fixture"]
 async fn write_the_dump_of_this_schema() {
-    let (sandbox, receiver, hanging) = (
-        Sandbox::empty().await,
-        Receiver::accepting().await,
-        Manual::start().await,
-    );
+    let sandbox = Sandbox::empty().await;
+    let receiver = Receiver::accepting().await;
+    let hanging = Manual::start().await;
     configure(&sandbox, &receiver.url(), &hanging.url());
     let version = sandbox.run("migrate --json").await.json()["to"].clone();
     sandbox.run("apply").await.ok();
@@ -108,7 +106,8 @@ async fn write_the_dump_of_this_schema() {
         .await;
     sandbox.execute("SELECT outboxd.consumer_read('reader', 2); SELECT outboxd.consumer_advance('reader', 2)").await;
     worker.end(Signal::SIGKILL).await;
-    let (states, ledger) = (sandbox.text(STATES).await, sandbox.text(LEDGER).await);
+    let states = sandbox.text(STATES).await;
+    let ledger = sandbox.text(LEDGER).await;
     sandbox
         .execute(&format!(
             "CREATE TABLE public.expected AS SELECT '{states}' AS states, '{ledger}' AS ledger, '{secret}' AS secret, {keyed} AS keyed"
@@ -128,7 +127,8 @@ async fn the_database_of_each_release_opens_whole_and_drains() {
     let dumps = Vec::from_iter(std::fs::read_dir(repository("tests/fixtures/releases")).unwrap());
     assert!(!dumps.is_empty());
     for dump in dumps {
-        let (sandbox, receiver) = (Sandbox::empty().await, Receiver::accepting().await);
+        let sandbox = Sandbox::empty().await;
+        let receiver = Receiver::accepting().await;
         shell(
             r#"gzip -dc "$2" | "$0/psql" -q -v ON_ERROR_STOP=1 "$1""#,
             [&sandbox.url, dump.unwrap().path().to_str().unwrap()],

@@ -46,10 +46,8 @@ async fn the_request_has_the_documented_body_and_the_standardwebhooks_package_ve
 
 #[tokio::test]
 async fn during_a_rotation_either_secret_verifies() {
-    let (receiver, new) = (
-        Receiver::accepting().await,
-        "whsec_bmV3IHNlY3JldCBvZiAyNCBieXRlcyEh",
-    );
+    let receiver = Receiver::accepting().await;
+    let new = "whsec_bmV3IHNlY3JldCBvZiAyNCBieXRlcyEh";
     let config = hook(&receiver.url(), "", "").replace(
         &format!("'{SECRET}'"),
         &format!("['{new}', '{SECRET}', '${{OLDER:-}}']"),
@@ -92,7 +90,8 @@ async fn the_cloudevents_package_reads_the_cloudevents_format() {
 
 #[tokio::test]
 async fn every_digit_arrives_also_through_a_map() {
-    let (big, long) = ("18446744073709551617", "123456789012345.678901234567891");
+    let big = "18446744073709551617";
+    let long = "123456789012345.678901234567891";
     let payload = format!(
         r#"{{"a": {big}, "b": 19.90, "c": {long}, "d": {}1{}}}"#,
         "[".repeat(200),
@@ -149,7 +148,8 @@ async fn a_private_authority_is_trusted_only_where_it_is_named() {
 
 #[tokio::test]
 async fn proxy_variables_are_not_obeyed() {
-    let (receiver, proxy) = (Receiver::accepting().await, Receiver::accepting().await);
+    let receiver = Receiver::accepting().await;
+    let proxy = Receiver::accepting().await;
     let sandbox = Sandbox::new(&hook(&receiver.url(), "", "")).await;
     sandbox.publish("order.created", "{}").await;
     let _worker =

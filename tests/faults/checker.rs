@@ -96,7 +96,8 @@ pub async fn check(
     }
 
     verdict.unknown = unknown.values().sum();
-    let (mut accepted, mut done) = (HashMap::<(&str, i64), usize>::new(), HashSet::new());
+    let mut accepted = HashMap::<(&str, i64), usize>::new();
+    let mut done = HashSet::new();
     let mut ids = HashMap::new();
     for Receipt {
         channel,

@@ -51,7 +51,8 @@ struct World {
 impl World {
     async fn new(sandbox: Sandbox, seed: u64, is_ordered: bool) -> Self {
         let receivers = Receivers::start(seed).await;
-        let ([http, smtp], breaker) = (receivers.ports, json!({"probe_interval": "1s"}));
+        let [http, smtp] = receivers.ports;
+        let breaker = json!({"probe_interval": "1s"});
         let url = |name: &str| format!("http://127.0.0.1:{http}/${{NUMBER:-0}}/{name}");
         let hook =
             |name| json!({"url": url(name), "secret": SECRET, "timeout": "1h", "breaker": breaker});
@@ -97,21 +98,18 @@ impl World {
 
     /// Each event is tried once, in a transaction that may be rolled back on purpose, or cut short.
     async fn publish(&self, numbers: Range<i64>, keys: u32, mut luck: Rng) {
-        let (numbers, mut connection) = (Vec::from_iter(numbers), None);
+        let numbers = Vec::from_iter(numbers);
+        let mut connection = None;
         for batch in numbers.chunks((numbers.len() / 40).clamp(1, 50)) {
             let event = |n: &i64| {
-                let (kind, key) = (
-                    ["push", "push", "mail", "flow"]
-                        .get(luck.usize(..20))
-                        .unwrap_or(&"plain"),
-                    luck.u32(..keys),
-                );
+                let kind = ["push", "push", "mail", "flow"]
+                    .get(luck.usize(..20))
+                    .unwrap_or(&"plain");
+                let key = luck.u32(..keys);
                 json!({"event_type": format!("order.{kind}"), "aggregate_type": "order", "aggregate_id": key, "tenant_id": key % 3, "payload": {"n": n}})
             };
-            let (events, commits) = (
-                batch.iter().map(event).collect::<Value>(),
-                luck.u8(..10) > 0,
-            );
+            let events = batch.iter().map(event).collect::<Value>();
+            let commits = luck.u8(..10) > 0;
             let sql = format!(
                 "BEGIN; SELECT outboxd.publish_many('{events}'); SELECT pg_sleep(0.005); {}",
                 if commits { "COMMIT" } else { "ROLLBACK" }
@@ -171,12 +169,13 @@ impl World {
 async fn what_was_committed_is_received_in_order_through_every_fault() {
     let setting =
         |name, default: u64| std::env::var(name).map_or(default, |text| text.parse().unwrap());
-    let (seed, events) = (
-        setting("OUTBOXD_TEST_SEED", 1),
-        setting("OUTBOXD_TEST_EVENTS", 5600) as i64,
-    );
-    let (mut luck, mut primary, began) = (Rng::with_seed(seed), Cluster::start(), Instant::now());
-    let (mut standby, proxy) = (Some(primary.standby()), Proxy::to(primary.port).await);
+    let seed = setting("OUTBOXD_TEST_SEED", 1);
+    let events = setting("OUTBOXD_TEST_EVENTS", 5600) as i64;
+    let mut luck = Rng::with_seed(seed);
+    let mut primary = Cluster::start();
+    let began = Instant::now();
+    let mut standby = Some(primary.standby());
+    let proxy = Proxy::to(primary.port).await;
     let mut sandbox = Sandbox::empty_on(&primary).await;
     sandbox
         .administer("ALTER SYSTEM SET synchronous_standby_names = '*'")
@@ -213,10 +212,8 @@ async fn what_was_committed_is_received_in_order_through_every_fault() {
         let publishers = join_all(
             (0..4).map(|publisher| world.publish(numbers(publisher), share as u32, luck.fork())),
         );
-        let (goal, victim) = (
-            world.receivers.count() + luck.usize(1..share as usize),
-            luck.usize(..3),
-        );
+        let goal = world.receivers.count() + luck.usize(1..share as usize);
+        let victim = luck.usize(..3);
         let strike = async {
             eventually("more arrives", async || world.receivers.count() >= goal).await;
             match fault {

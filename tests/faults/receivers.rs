@@ -35,10 +35,8 @@ pub struct Receivers {
 
 impl Receivers {
     pub async fn start(seed: u64) -> Arc<Self> {
-        let (http, smtp) = (
-            TcpListener::bind("127.0.0.1:0").await.unwrap(),
-            TcpListener::bind("127.0.0.1:0").await.unwrap(),
-        );
+        let http = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let smtp = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let receivers = Arc::new(Self {
             ports: [&http, &smtp].map(|listener| listener.local_addr().unwrap().port()),
             receipts: Mutex::default(),
@@ -46,7 +44,8 @@ impl Receivers {
             answer_up_to: watch::Sender::new(usize::MAX),
             luck: Mutex::new(Some(fastrand::Rng::with_seed(seed))),
         });
-        let (of_http, of_smtp) = (Arc::clone(&receivers), Arc::clone(&receivers));
+        let of_http = Arc::clone(&receivers);
+        let of_smtp = Arc::clone(&receivers);
         let answer = async move |Path((worker, channel)): Path<(usize, String)>,
                                  headers: HeaderMap,
                                  body: String| {
@@ -118,8 +117,10 @@ impl Receivers {
 
     async fn converse(self: Arc<Self>, stream: TcpStream) -> std::io::Result<()> {
         let (read, mut write) = stream.into_split();
-        let (mut lines, mut n, mut id, mut is_in_data) =
-            (BufReader::new(read).lines(), 0, String::new(), false);
+        let mut lines = BufReader::new(read).lines();
+        let mut n = 0;
+        let mut id = String::new();
+        let mut is_in_data = false;
         write.write_all(b"220 ready\r\n").await?;
         while let Some(line) = lines.next_line().await? {
             n = line

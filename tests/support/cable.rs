@@ -14,10 +14,8 @@ pub struct Cable {
 
 impl Cable {
     pub async fn to(server: u16) -> Self {
-        let (listener, budget) = (
-            TcpListener::bind("127.0.0.1:0").await.unwrap(),
-            watch::Sender::new(usize::MAX),
-        );
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let budget = watch::Sender::new(usize::MAX);
         let cable = Self {
             port: listener.local_addr().unwrap().port(),
             budget: budget.clone(),
@@ -73,8 +71,8 @@ async fn relay(
 ) -> std::io::Result<()> {
     let mut server = TcpStream::connect(("127.0.0.1", server)).await?;
     client.set_nodelay(true).and(server.set_nodelay(true))?;
-    let ((mut from_client, mut to_client), (mut from_server, mut to_server)) =
-        (client.split(), server.split());
+    let (mut from_client, mut to_client) = client.split();
+    let (mut from_server, mut to_server) = server.split();
     let forward = async {
         let mut buffer = [0; 4096];
         while let read @ 1.. = from_client.read(&mut buffer).await? {

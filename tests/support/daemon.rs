@@ -20,7 +20,8 @@ pub struct Daemon {
 impl Daemon {
     /// `script` runs in a folder that holds `files`. In both, $PORT stands for a free port.
     pub async fn start(script: &str, files: &[(&str, &str)]) -> Self {
-        let (folder, port) = (TempDir::new().unwrap(), free_port());
+        let folder = TempDir::new().unwrap();
+        let port = free_port();
         std::fs::set_permissions(&folder, std::fs::Permissions::from_mode(0o777)).unwrap();
         for (name, text) in files {
             std::fs::write(

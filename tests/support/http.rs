@@ -47,7 +47,8 @@ impl Http {
 
     /// Waits for a page of metrics that has every one of these lines.
     pub async fn wait_for_metrics(&self, lines: &[&str]) -> String {
-        let (mut page, mut shown) = (String::new(), Vec::new());
+        let mut page = String::new();
+        let mut shown = Vec::new();
         eventually("the metrics are as expected", async || {
             page = self.get("/metrics").await.1;
             let missing: Vec<&str> = lines

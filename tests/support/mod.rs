@@ -66,8 +66,8 @@ pub fn hook(url: &str, endpoint: &str, subscription: &str) -> String {
 pub fn endpoints<N: std::fmt::Display>(
     entries: impl IntoIterator<Item = (N, String, &'static str)>,
 ) -> String {
-    let (mut endpoints, mut subscriptions) =
-        ("endpoints:\n".to_owned(), "subscriptions:\n".to_owned());
+    let mut endpoints = "endpoints:\n".to_owned();
+    let mut subscriptions = "subscriptions:\n".to_owned();
     for (name, url, keys) in entries {
         endpoints += &format!("  {name}: {{url: '{url}', secret: '{SECRET}', {keys}}}\n");
         subscriptions += &format!("  - {{name: {name}, events: {name}, webhook: {name}}}\n");

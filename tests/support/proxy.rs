@@ -17,7 +17,8 @@ pub struct Proxy {
 impl Proxy {
     pub async fn to(server: u16) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let (server, faults) = (Arc::new(AtomicU16::new(server)), broadcast::Sender::new(16));
+        let server = Arc::new(AtomicU16::new(server));
+        let faults = broadcast::Sender::new(16);
         let proxy = Self {
             port: listener.local_addr().unwrap().port(),
             server: Arc::clone(&server),

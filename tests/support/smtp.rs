@@ -15,7 +15,8 @@ pub struct Smtp {
 
 impl Smtp {
     pub async fn start(tls: &'static str, arguments: &[&str]) -> Self {
-        let (folder, issued) = (TempDir::new().unwrap(), Issued::to("127.0.0.1"));
+        let folder = TempDir::new().unwrap();
+        let issued = Issued::to("127.0.0.1");
         for (name, pem) in [
             ("ca", issued.authority_pem),
             ("certificate", issued.certificate.pem()),
