@@ -32,11 +32,9 @@ async fn a_tenants_endpoint_gets_its_events_from_any_worker_and_its_secret_rotat
     .await
     .json(201);
     let request = receiver.wait_for(1).await.remove(0);
-    assert!(
-        verifies(&request, &secret)
-            && request.json()["data"]["n"] == 3
-            && request.path == "/hidden-path"
-    );
+    assert!(verifies(&request, &secret));
+    assert_eq!(request.json()["data"]["n"], 3);
+    assert_eq!(request.path, "/hidden-path");
 
     let mut secrets = vec![secret];
     for (overlap, valid) in [("1h", vec![true, true]), ("0s", vec![false, false, true])] {
@@ -77,9 +75,8 @@ async fn a_tenants_endpoint_gets_its_events_from_any_worker_and_its_secret_rotat
         acme.get("/v1/endpoints").await,
         second.stderr()
     );
-    assert!(
-        secrets.iter().all(|secret| !seen.contains(&secret[6..])) && !seen.contains("hidden-path")
-    );
+    assert!(secrets.iter().all(|secret| !seen.contains(&secret[6..])));
+    assert!(!seen.contains("hidden-path"));
 }
 
 #[tokio::test]

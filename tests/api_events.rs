@@ -20,13 +20,8 @@ async fn an_event_keeps_its_digits_and_its_request_and_is_read_in_pages() {
         .header("traceparent", TRACE)
         .send("POST /v1/events", body)
         .await;
-    assert_eq!(
-        (
-            answer.json(201),
-            answer.headers["x-request-id"].to_str().unwrap()
-        ),
-        (json!({"event_id": "1"}), "r-1")
-    );
+    assert_eq!(answer.json(201), json!({"event_id": "1"}));
+    assert_eq!(answer.headers["x-request-id"].to_str().unwrap(), "r-1");
     assert_eq!(
         sandbox
             .text("SELECT request_id, traceparent FROM outboxd.events")
@@ -59,12 +54,10 @@ async fn an_event_keeps_its_digits_and_its_request_and_is_read_in_pages() {
         ),
     ] {
         let path = format!("/v1/events{path}");
+        assert_eq!(api.list(&path, "event_id").await, ids.to_owned(), "{path}");
         assert_eq!(
-            (
-                api.list(&path, "event_id").await,
-                &api.get(&path).await["has_more"]
-            ),
-            (ids.to_owned(), &json!(has_more)),
+            &api.get(&path).await["has_more"],
+            &json!(has_more),
             "{path}"
         );
     }

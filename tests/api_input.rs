@@ -148,10 +148,8 @@ async fn while_the_database_is_down_writes_answer_503() {
         ("/v1/pools/events_change/pause", json!({})),
     ] {
         let answer = api.post(path, body).await;
-        assert!(
-            !answer.problem(503, "unavailable").contains(&sandbox.name)
-                && answer.headers.contains_key("retry-after")
-        );
+        assert!(!answer.problem(503, "unavailable").contains(&sandbox.name));
+        assert!(answer.headers.contains_key("retry-after"));
     }
     cluster.up();
     eventually("it publishes again", async || {

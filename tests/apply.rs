@@ -30,10 +30,8 @@ async fn it_prints_the_difference_and_a_dry_run_changes_nothing() {
     let stored = sandbox
         .text("SELECT s::text, d::text FROM outboxd.subscriptions s, outboxd.destinations d")
         .await;
-    assert!(
-        !stored.contains("hunter2") && !stored.contains(&SECRET[6..]),
-        "{stored}"
-    );
+    assert!(!stored.contains("hunter2"), "{stored}");
+    assert!(!stored.contains(&SECRET[6..]), "{stored}");
 }
 
 #[tokio::test]
@@ -57,13 +55,8 @@ async fn only_prune_removes_and_only_what_came_from_a_config() {
         "- subscription old",
     );
     sandbox.publish("a", "{}").await;
-    assert_eq!(
-        (
-            sandbox.text(NAMES).await.as_str(),
-            sandbox.dispatches("id").await.as_str()
-        ),
-        ("foreign", "")
-    );
+    assert_eq!(sandbox.text(NAMES).await.as_str(), "foreign");
+    assert_eq!(sandbox.dispatches("id").await.as_str(), "");
 
     assert_has(
         &sandbox

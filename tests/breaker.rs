@@ -82,7 +82,8 @@ async fn an_outage_stops_the_flood_probes_rotate_for_free_and_the_backlog_resume
             "0",
         )
         .await;
-    assert_eq!((&gauge.seen()[..2], gauge.peak()), ([1, 1].as_slice(), 16));
+    assert_eq!(&gauge.seen()[..2], [1, 1].as_slice());
+    assert_eq!(gauge.peak(), 16);
     assert_eq!(sandbox.text(spent).await, "t|t");
 }
 

@@ -38,7 +38,8 @@ async fn assert_all_arrived(sandbox: &Sandbox, seen: &[Seen]) {
     let sent = sandbox
         .text("SELECT 'msg_' || replace(uid::text, '-', '') FROM outboxd.outbox_dispatches WHERE status = 'sent'")
         .await;
-    assert!(ids.len() > COUNT && ids == sent.lines().collect());
+    assert!(ids.len() > COUNT);
+    assert_eq!(ids, sent.lines().collect());
     let (body, [_, _, trace]) = seen
         .iter()
         .find(|(_, [_, kind, _])| kind.as_deref() == Some("order.paid"))
@@ -66,10 +67,8 @@ async fn survive(server: &Daemon, keys: &str) -> (Sandbox, Running) {
         .wait_for_dispatches("last_error IS NOT NULL", "t")
         .await;
     let log = worker.end(Signal::SIGTERM).await.stderr;
-    assert!(
-        log.contains("spends no attempt") && !log.contains("wrong-password"),
-        "{log}"
-    );
+    assert!(log.contains("spends no attempt"), "{log}");
+    assert!(!log.contains("wrong-password"), "{log}");
     assert_eq!(sandbox.dispatches("status, attempts").await, "queued|0");
     let worker = cable.drain_through_cuts(&sandbox, COUNT, 100_000).await;
     (sandbox, worker)

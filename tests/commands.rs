@@ -183,8 +183,8 @@ async fn tail_follows_events_and_their_outcomes() {
     assert!(!text.end(Signal::SIGINT).await.ok().contains("old.one"));
     let lines = json.end(Signal::SIGINT).await.ok();
     assert!(
-        lines.starts_with(r#"{"kind":"event","event_id":"3""#)
-            && lines.contains(r#""payload":{"n": 19.90}"#),
+        lines.starts_with(r#"{"kind":"event","event_id":"3""#),
         "{lines}"
     );
+    assert!(lines.contains(r#""payload":{"n": 19.90}"#), "{lines}");
 }

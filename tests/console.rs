@@ -41,6 +41,7 @@ async fn a_dead_letter_is_found_and_retried_and_a_run_is_approved() {
     let faults = tokio::task::spawn_blocking(move || peer("console", &json!(api.url)))
         .await
         .unwrap();
-    assert_eq!((faults, receiver.count()), (json!([]), 2));
+    assert_eq!(faults, json!([]));
+    assert_eq!(receiver.count(), 2);
     assert_eq!(sandbox.outputs("ask", "by").await, "admin");
 }

@@ -63,7 +63,12 @@ async fn every_metric_of_the_alerts_the_dashboard_and_the_manual_exists() {
     ] {
         let named = metrics_in(text);
         assert!(
-            named.len() > 5 && named.is_subset(&served),
+            named.len() > 5,
+            "{:?}",
+            named.difference(&served).collect::<Vec<_>>()
+        );
+        assert!(
+            named.is_subset(&served),
             "{:?}",
             named.difference(&served).collect::<Vec<_>>()
         );
@@ -97,7 +102,8 @@ fn every_query_of_the_dashboard_is_promql() {
         .arg(file.path())
         .output()
         .unwrap();
-    assert!(output.status.success() && rules.len() > 10, "{output:?}");
+    assert!(output.status.success(), "{output:?}");
+    assert!(rules.len() > 10, "{output:?}");
 }
 
 #[tokio::test]

@@ -75,10 +75,8 @@ async fn press_ctrl_c(dev: Running) {
     let server = server_of(&dev);
     killpg(group, Signal::SIGINT).unwrap();
     dev.finished().await.ok();
-    assert!(
-        killpg(group, None).is_err() && killpg(server, None).is_err(),
-        "a process is left"
-    );
+    assert!(killpg(group, None).is_err(), "a process is left");
+    assert!(killpg(server, None).is_err(), "a process is left");
 }
 
 #[tokio::test]

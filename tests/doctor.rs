@@ -23,7 +23,8 @@ async fn troubles(sandbox: &Sandbox, flags: &str) -> (i32, Vec<String>) {
 
 async fn finds(sandbox: &Sandbox, flags: &str, code: i32, parts: &[&str]) {
     let found = troubles(sandbox, flags).await;
-    assert_eq!((found.0, found.1.len()), (code, 1), "{found:?}");
+    assert_eq!(found.0, code, "{found:?}");
+    assert_eq!(found.1.len(), 1, "{found:?}");
     parts.iter().for_each(|part| assert_has(&found.1[0], part));
 }
 
@@ -130,13 +131,8 @@ async fn status_lists_the_workers_that_are_alive() {
         .wait_for("SELECT count(*) FROM outboxd.workers", "1")
         .await;
     let workers = &sandbox.run("status --json").await.json()["workers"];
-    assert_eq!(
-        (&workers[0]["pools"], &workers[0]["version"]),
-        (
-            &serde_json::json!(["events_change"]),
-            &env!("CARGO_PKG_VERSION").into()
-        )
-    );
+    assert_eq!(&workers[0]["pools"], &serde_json::json!(["events_change"]));
+    assert_eq!(&workers[0]["version"], &env!("CARGO_PKG_VERSION").into());
     assert_has(&sandbox.run("status").await.ok(), &format!("-{pid}-"));
     drop(worker);
     crate::support::eventually("it is gone", async || {

@@ -91,7 +91,9 @@ async fn a_template_makes_a_whole_mail_over_either_kind_of_tls() {
             headers["list-unsubscribe"].as_str().unwrap().trim(),
             format!("<https://example.com/u/{uid}?x={uid}>")
         );
-        assert!(headers["bcc"].is_null() && headers["cc"].is_null() && headers["date"].is_string());
+        assert!(headers["bcc"].is_null());
+        assert!(headers["cc"].is_null());
+        assert!(headers["date"].is_string());
         assert_eq!(
             headers["message-id"],
             sandbox.dispatches("result ->> 'message_id'").await
@@ -126,10 +128,8 @@ async fn accents_emoji_and_line_breaks_stay_text() {
     assert_eq!(smtp.mails().len(), texts.len());
     for (mail, text) in smtp.mails().iter().zip(texts) {
         let line = text.split_whitespace().collect::<Vec<_>>().join(" ");
-        assert_eq!(
-            (&mail["to"], &mail["defects"]),
-            (&json!(["a@example.com"]), &json!([]))
-        );
+        assert_eq!(&mail["to"], &json!(["a@example.com"]));
+        assert_eq!(&mail["defects"], &json!([]));
         assert_eq!(
             [&mail["headers"]["subject"], &mail["headers"]["x-note"]],
             [&line, &line]
@@ -223,10 +223,8 @@ async fn check_compiles_every_template() {
     ] {
         assert_has(&report, part);
     }
-    assert!(
-        !report.contains("hunter2") && !report.contains("pages"),
-        "{report}"
-    );
+    assert!(!report.contains("hunter2"), "{report}");
+    assert!(!report.contains("pages"), "{report}");
     sandbox.write(
         "outboxd.yaml",
         "email: {host: h, from: a@b.c, username: shop, password: '${UNSET:-}'}",

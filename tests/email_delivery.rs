@@ -95,10 +95,8 @@ async fn a_451_is_retried_a_550_is_dead_and_a_535_keeps_the_backlog() {
         .wait_for_state("task:send_email", "breaker_open")
         .await;
     let log = worker.end(Signal::SIGTERM).await.stderr;
-    assert!(
-        log.contains("SMTP 535 at the login") && !log.contains("wrong-password"),
-        "{log}"
-    );
+    assert!(log.contains("SMTP 535 at the login"), "{log}");
+    assert!(!log.contains("wrong-password"), "{log}");
     assert_eq!(
         sandbox
             .dispatches("status, attempts, last_error LIKE '%535%'")
@@ -114,10 +112,8 @@ async fn a_451_is_retried_a_550_is_dead_and_a_535_keeps_the_backlog() {
         )
         .await;
     let errors = sandbox.dispatches("last_error").await;
-    assert!(
-        errors.contains("to[0]: ") && !errors.contains("unknown@"),
-        "{errors}"
-    );
+    assert!(errors.contains("to[0]: "), "{errors}");
+    assert!(!errors.contains("unknown@"), "{errors}");
     assert_eq!(smtp.mails().len(), 1);
 }
 
@@ -173,12 +169,10 @@ async fn a_mail_about_a_mail_ends_the_chain() {
     let _worker = sandbox.worker().await;
     sandbox.wait_for_dispatches("status", "sent\nsent").await;
     assert_eq!(
-        (
-            sandbox.text("SELECT count(*) FROM outboxd.events").await,
-            smtp.mails().len()
-        ),
-        ("2".to_owned(), 2)
+        sandbox.text("SELECT count(*) FROM outboxd.events").await,
+        "2".to_owned()
     );
+    assert_eq!(smtp.mails().len(), 2);
 }
 
 #[tokio::test]
@@ -203,7 +197,8 @@ async fn a_relay_that_is_not_trusted_or_offers_no_starttls_gets_nothing() {
             .wait_for_dispatches(&format!("last_error LIKE '{error}'"), "t")
             .await;
     }
-    assert!(plain.lines("asked").is_empty() && other.lines("asked").is_empty());
+    assert!(plain.lines("asked").is_empty());
+    assert!(other.lines("asked").is_empty());
 }
 
 #[tokio::test]

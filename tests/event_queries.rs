@@ -115,10 +115,8 @@ async fn a_tree_has_causes_effects_and_dispatches_and_no_circle() {
         .execute("SELECT outboxd.publish('e', 'x', '1', '{}', causation_id => 1) FROM generate_series(1, 600)")
         .await;
     let wide = sandbox.run("events tree 2 --json").await.json();
-    assert_eq!(
-        (wide["events"].as_array().unwrap().len(), &wide["is_cut"]),
-        (500, &Value::Bool(true))
-    );
+    assert_eq!(wide["events"].as_array().unwrap().len(), 500);
+    assert_eq!(&wide["is_cut"], &Value::Bool(true));
     assert!(ids(&wide["events"]).starts_with("1 2 4 3"));
 }
 

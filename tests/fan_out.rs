@@ -258,10 +258,8 @@ async fn a_malformed_dispatch_is_refused_at_insert() {
             "INSERT INTO outboxd.outbox_dispatches (event_id, dispatch_type, target{column}) VALUES ({values})"
         );
         let refusal = sandbox.refusal(&insert).await;
-        assert!(
-            refusal.starts_with("OB006 invalid_dispatch: ") && refusal.contains(expected),
-            "{refusal}"
-        );
+        assert!(refusal.starts_with("OB006 invalid_dispatch: "), "{refusal}");
+        assert!(refusal.contains(expected), "{refusal}");
     }
     for change in [
         "UPDATE outboxd.outbox_dispatches SET status = 'sent'",
@@ -297,7 +295,8 @@ async fn random_globs_match_as_they_do_in_a_regular_expression() {
     let queued = sandbox
         .text("SELECT event_id, subscription_id FROM outboxd.outbox_dispatches ORDER BY 1, 2")
         .await;
-    assert!(queued.lines().count() > 1000 && queued == sandbox.text(expected).await);
+    assert!(queued.lines().count() > 1000);
+    assert_eq!(queued, sandbox.text(expected).await);
 }
 
 #[tokio::test]
@@ -314,11 +313,6 @@ async fn a_publish_reads_no_subscription_that_only_starts_as_its_type_does() {
         ))
         .await;
     let counts = Vec::from_iter(counts.lines().map(|line| line.parse::<i64>().unwrap()));
-    assert_eq!(
-        (
-            counts[2] - counts[0],
-            sandbox.dispatches("destination").await.as_str()
-        ),
-        (1, "task:t7")
-    );
+    assert_eq!(counts[2] - counts[0], 1);
+    assert_eq!(sandbox.dispatches("destination").await.as_str(), "task:t7");
 }

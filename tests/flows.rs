@@ -273,10 +273,9 @@ on_failure:
     sandbox.run("runs retry 1 --by ann").await.ok();
     sandbox.wait_for_runs("status, error", "completed|").await;
     let requests = receiver.requests();
-    assert_eq!(
-        (requests.len(), requests[4].id(), &requests[4].body),
-        (5, requests[1].id(), &requests[1].body)
-    );
+    assert_eq!(requests.len(), 5);
+    assert_eq!(requests[4].id(), requests[1].id());
+    assert_eq!(&requests[4].body, &requests[1].body);
     sandbox.wait_until_all_sent().await;
     assert_has(
         &sandbox.run("runs retry 1").await.failed(1),
@@ -304,10 +303,8 @@ on_failure:
         .iter()
         .map(|span| span["traceId"].clone())
         .collect();
-    assert!(
-        traces.len() > 8 && traces.iter().all(|id| *id == traces[0]),
-        "{traces:?}"
-    );
+    assert!(traces.len() > 8, "{traces:?}");
+    assert!(traces.iter().all(|id| *id == traces[0]), "{traces:?}");
 }
 
 #[tokio::test]

@@ -55,10 +55,9 @@ async fn method_path_and_body_follow_the_event_and_a_value_stays_in_its_place() 
         .find(|request| !request.url.path().ends_with("invalid"))
         .unwrap();
     let value = "a%2F..%2Fb%20c%3Fd%26e%23%C3%BC";
-    assert_eq!(
-        (requests.len(), request.method.as_str(), &request.body[..]),
-        (2, "PUT", &br#"{"total":19.90}"#[..])
-    );
+    assert_eq!(requests.len(), 2);
+    assert_eq!(request.method.as_str(), "PUT");
+    assert_eq!(&request.body[..], &br#"{"total":19.90}"#[..]);
     assert_eq!(
         format!("{}?{}", request.url.path(), request.url.query().unwrap()),
         format!("/v1/orders/{value}?k=1&q={value}")

@@ -106,13 +106,8 @@ async fn a_key_lasts_a_day_and_is_then_pruned() {
     sandbox
         .wait_for("SELECT count(*) FROM outboxd.idempotency_keys", "1")
         .await;
-    assert_eq!(
-        (
-            &*sandbox.text(&keyed("2", "old")).await,
-            &*sandbox.text(&keyed("1", "young")).await
-        ),
-        ("3", "2")
-    );
+    assert_eq!(&*sandbox.text(&keyed("2", "old")).await, "3");
+    assert_eq!(&*sandbox.text(&keyed("1", "young")).await, "2");
     sandbox.write("outboxd.yaml", "ledger: {idempotency_window: 1h}");
     assert_has(&sandbox.run("check").await.failed(2), "from 1d");
 }

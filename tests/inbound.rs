@@ -87,10 +87,8 @@ async fn each_senders_signature_verifies_over_the_raw_bytes_and_a_repeat_adds_no
         sandbox.dispatches("pool").await,
         ["events_inbound"; 3].join("\n")
     );
-    assert!(
-        worker.stderr().contains("the source github was refused")
-            && !worker.stderr().contains("hunter2")
-    );
+    assert!(worker.stderr().contains("the source github was refused"));
+    assert!(!worker.stderr().contains("hunter2"));
 }
 
 #[tokio::test]

@@ -33,10 +33,8 @@ async fn outage() {
 
     tokio::time::sleep(MINUTE).await;
     for http in &probes {
-        assert_eq!(
-            (http.get("/healthz").await.0, http.get("/readyz").await.0),
-            (200, 503)
-        );
+        assert_eq!(http.get("/healthz").await.0, 200);
+        assert_eq!(http.get("/readyz").await.0, 503);
     }
     cluster.up();
     for http in &probes {

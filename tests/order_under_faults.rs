@@ -154,10 +154,8 @@ async fn run(seed: u64) {
         .rows("SELECT aggregate_id, max(aggregate_seq) FROM outboxd.events GROUP BY 1")
         .await;
     let keys = keys.lock().unwrap();
-    assert_eq!(
-        (keys.len(), committed.len()),
-        (KEYS as usize, KEYS as usize)
-    );
+    assert_eq!(keys.len(), KEYS as usize);
+    assert_eq!(committed.len(), KEYS as usize);
     for (key, last_seq) in committed {
         assert_eq!(
             check_order(&keys[&key].requests, last_seq as u64),

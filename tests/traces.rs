@@ -61,15 +61,11 @@ async fn a_failed_attempt_its_retry_and_the_receiver_are_in_the_publishers_trace
         let requests = receiver.requests();
         println!("{spans:#?}");
         for (span, request) in spans.iter().zip(&requests) {
-            assert_eq!(
-                (&span["traceId"], &span["parentSpanId"]),
-                (&json!(TRACE), &json!(PUBLISHER))
-            );
+            assert_eq!(&span["traceId"], &json!(TRACE));
+            assert_eq!(&span["parentSpanId"], &json!(PUBLISHER));
             assert_eq!(request.headers["traceparent"], context_of(span));
-            assert_eq!(
-                (&span["name"], &span["kind"]),
-                (&json!("process webhook:hook"), &json!("SPAN_KIND_CONSUMER"))
-            );
+            assert_eq!(&span["name"], &json!("process webhook:hook"));
+            assert_eq!(&span["kind"], &json!("SPAN_KIND_CONSUMER"));
             let expected = json!({
                 "messaging.system": "outboxd", "messaging.operation.type": "process", "messaging.destination.name": "webhook:hook",
                 "messaging.message.id": request.json()["id"], "messaging.message.conversation_id": "checkout-7",
@@ -291,13 +287,8 @@ async fn with_the_collector_down_memory_levels_off_and_the_log_says_so_once() {
     // A span that is kept takes over 2 kB, so the last 16,000 would take 32 MB.
     assert!(resident[5] < resident[1] + 12_000, "{resident:?}");
     worker.says("spans are dropped").await;
-    assert_eq!(
-        (
-            worker.stderr().matches("spans are dropped").count(),
-            worker.stderr().contains("hunter2")
-        ),
-        (1, false)
-    );
+    assert_eq!(worker.stderr().matches("spans are dropped").count(), 1);
+    assert!(!worker.stderr().contains("hunter2"));
 }
 
 #[tokio::test]
@@ -316,10 +307,8 @@ async fn a_wrong_variable_is_named_and_stops_only_a_worker() {
             crate::support::Running::start(command.env(name, value)).finished()
         };
         let refusal = run("run").await.failed(2);
-        assert!(
-            refusal.contains(&format!("{name}:")) && !refusal.contains("hunter2"),
-            "{refusal}"
-        );
+        assert!(refusal.contains(&format!("{name}:")), "{refusal}");
+        assert!(!refusal.contains("hunter2"), "{refusal}");
         run("status").await.ok();
     }
 }

@@ -30,7 +30,8 @@ async fn the_request_has_the_documented_body_and_the_standardwebhooks_package_ve
         "id": "01563e3a-b5d3-d676-4c61-efb99302bd5b", "type": "order.created", "timestamp": "2026-01-31T09:30:00Z", "version": 1,
         "aggregate": {"type": "order", "id": "4\"2", "seq": 1}, "tenant_id": "acme", "data": {"note": "naïve 🙂"},
     });
-    assert_eq!((request.path.as_str(), request.json()), ("/hooks", body));
+    assert_eq!(request.path.as_str(), "/hooks");
+    assert_eq!(request.json(), body);
     let headers =
         ["content-type", "x-team", "authorization"].map(|name| request.headers[name].as_str());
     assert_eq!(headers, ["application/json", "shop", "Basic dXNlcjpwQHNz"]);
@@ -155,5 +156,6 @@ async fn proxy_variables_are_not_obeyed() {
     let _worker =
         crate::support::Running::start(sandbox.command("run").env("http_proxy", proxy.url()));
     sandbox.wait_until_all_sent().await;
-    assert_eq!((receiver.count(), proxy.count()), (1, 0));
+    assert_eq!(receiver.count(), 1);
+    assert_eq!(proxy.count(), 0);
 }

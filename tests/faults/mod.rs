@@ -254,7 +254,8 @@ async fn what_was_committed_is_received_in_order_through_every_fault() {
         faults.len(),
         began.elapsed()
     );
-    assert!(verdict.violations.is_empty() && verdict.events as i64 > events / 3);
+    assert!(verdict.violations.is_empty());
+    assert!(verdict.events as i64 > events / 3);
     assert!(verdict.unknown > 0, "no fault hit any work");
 }
 

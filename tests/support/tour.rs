@@ -64,16 +64,14 @@ pub async fn tour(
     sandbox.run_at(publisher, "publish events.jsonl").await.ok();
     sandbox.wait_until_all_sent().await;
     let requests = receiver.requests();
+    assert_eq!(requests.len(), EVENTS);
     assert_eq!(
-        (
-            requests.len(),
-            requests
-                .iter()
-                .map(|request| request.id())
-                .collect::<HashSet<_>>()
-                .len()
-        ),
-        (EVENTS, EVENTS)
+        requests
+            .iter()
+            .map(|request| request.id())
+            .collect::<HashSet<_>>()
+            .len(),
+        EVENTS
     );
 
     for event_type in ["dying", "gone", "busy"] {
