@@ -107,9 +107,13 @@ async fn each_route_refuses_no_token_the_wrong_role_and_another_tenant() {
         "1",
         run["run_id"].as_str().unwrap(),
     ];
-    let everything = "SELECT (SELECT string_agg(q::text, '') FROM outboxd.dispatch_queue q), (SELECT string_agg(e::text, '') FROM outboxd.endpoints e),
-        (SELECT string_agg(s::text, '' ORDER BY id) FROM outboxd.subscriptions s), (SELECT string_agg(r::text, '') FROM outboxd.run_summary r),
-        (SELECT count(*) FROM outboxd.events WHERE tenant_id IS DISTINCT FROM 'zenith')";
+    let everything = "SELECT (SELECT string_agg(q::text, '') FROM outboxd.dispatch_queue q),
+                          (SELECT string_agg(e::text, '') FROM outboxd.endpoints e),
+                          (SELECT string_agg(s::text, '' ORDER BY id) FROM outboxd.subscriptions s),
+                          (SELECT string_agg(r::text, '') FROM outboxd.run_summary r),
+                          (SELECT count(*)
+                           FROM outboxd.events
+                           WHERE tenant_id IS DISTINCT FROM 'zenith')";
     let before = sandbox.text(everything).await;
 
     for route in routes(&api, ids).await {

@@ -67,8 +67,12 @@ async fn a_tenants_endpoint_gets_its_events_from_any_worker_and_its_secret_rotat
     // `apply --prune` leaves alone what is not from a configuration.
     sandbox.run("apply --prune").await.ok();
     assert_eq!(acme.list("/v1/subscriptions", "name").await, "hook");
-    let stored = "SELECT string_agg(encode(sealed, 'escape') || origin, '') FROM outboxd.endpoints
-        UNION ALL SELECT encode(body, 'escape') FROM outboxd.stored_responses UNION ALL SELECT e::text FROM outboxd.events e";
+    let stored = "SELECT string_agg(encode(sealed, 'escape') || origin, '')
+                  FROM outboxd.endpoints
+                  UNION ALL SELECT encode(body, 'escape')
+                  FROM outboxd.stored_responses
+                  UNION ALL SELECT e::text
+                  FROM outboxd.events e";
     let seen = format!(
         "{}{}{first_log}{}",
         sandbox.text(stored).await,
@@ -169,7 +173,12 @@ async fn a_private_address_is_not_dialled_however_it_is_named_unless_it_is_allow
     }
     sandbox.publish_orders(1).await;
     sandbox
-        .wait_for("SELECT count(*) FROM outboxd.outbox_dispatches WHERE last_error LIKE '%allow_private%'", "4")
+        .wait_for(
+            "SELECT count(*)
+             FROM outboxd.outbox_dispatches
+             WHERE last_error LIKE '%allow_private%'",
+            "4",
+        )
         .await;
     assert!(!listener.has_caller());
 }

@@ -13,7 +13,10 @@ const TRACE: &str = "00-0af7651916cd43dd8448eb211c80319c-b7ad6b7169203331-01";
 async fn an_event_keeps_its_digits_and_its_request_and_is_read_in_pages() {
     let sandbox = Sandbox::new(TOKENS).await;
     let (_worker, api) = sandbox.api().await;
-    let body = r#"{"event_type": "paid", "aggregate_type": "order", "aggregate_id": 1, "payload": {"a": 19.90, "b": 18446744073709551617}}"#;
+    let body = concat!(
+        r#"{"event_type": "paid", "aggregate_type": "order", "aggregate_id": 1, "#,
+        r#""payload": {"a": 19.90, "b": 18446744073709551617}}"#,
+    );
     let answer = api
         .token("publish")
         .header("x-request-id", "r-1")

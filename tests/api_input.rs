@@ -77,8 +77,9 @@ async fn schemathesis_finds_no_server_error_and_no_answer_unlike_the_spec() {
         "[parameters]\n'path.id' = 1\n'path.name' = 'go'\n",
     );
     let (worker, http) = sandbox.listening_worker().await;
-    let options = "--checks not_a_server_error,response_schema_conformance,content_type_conformance --max-examples 12 --seed 1 \
-                   --phases examples,coverage,fuzzing --exclude-path /v1/events/stream --suppress-health-check all --no-color";
+    let options = "--checks not_a_server_error,response_schema_conformance,content_type_conformance \
+                   --max-examples 12 --seed 1 --phases examples,coverage,fuzzing \
+                   --exclude-path /v1/events/stream --suppress-health-check all --no-color";
     let mut command = tokio::process::Command::new(repository("ops/tool"));
     command
         .current_dir(sandbox.path(""))

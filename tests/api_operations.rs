@@ -6,7 +6,9 @@ use crate::support::api::TOKENS;
 use crate::support::flow::config;
 use crate::support::{Receiver, Sandbox, assert_has, eventually, hook};
 
-const AUDIT: &str = "SELECT string_agg(event_type, ' ' ORDER BY event_id) FROM outboxd.events WHERE tier = 'audit' AND actor_id = 'admin'";
+const AUDIT: &str = "SELECT string_agg(event_type, ' ' ORDER BY event_id)
+                     FROM outboxd.events
+                     WHERE tier = 'audit' AND actor_id = 'admin'";
 
 #[tokio::test]
 async fn dead_letters_are_grouped_retried_and_cancelled() {

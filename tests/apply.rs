@@ -17,7 +17,11 @@ async fn it_prints_the_difference_and_a_dry_run_changes_nothing() {
         "outboxd.yaml",
         config("filter: $.a > 2, map: {b: 1.50}, retry: {initial: 90s}") + "max_fanout: 3",
     );
-    let difference = "~ settings\n    max_fanout: 8 -> 3\n~ subscription orders\n    filter: ($.\"a\" > 1) -> ($.\"a\" > 2)\n";
+    let difference = r#"~ settings
+    max_fanout: 8 -> 3
+~ subscription orders
+    filter: ($."a" > 1) -> ($."a" > 2)
+"#;
     assert_eq!(
         sandbox.run("apply --dry-run").await.ok(),
         format!("{difference}Would make 2 changes; this was a dry run.\n")

@@ -67,8 +67,10 @@ async fn an_outage_stops_the_flood_probes_rotate_for_free_and_the_backlog_resume
         .copied()
         .collect();
     assert!(probed.len() >= 35, "{probed:?}");
-    let spent = "SELECT count(*) BETWEEN 20 AND 35, count(*) = (SELECT count(*) FROM outboxd.dispatch_attempts)
-                 FROM outboxd.outbox_dispatches WHERE status = 'dead'";
+    let spent = "SELECT count(*) BETWEEN 20 AND 35,
+                     count(*) = (SELECT count(*) FROM outboxd.dispatch_attempts)
+                 FROM outboxd.outbox_dispatches
+                 WHERE status = 'dead'";
     assert_eq!(
         sandbox.text(spent).await,
         "t|t",
@@ -178,7 +180,10 @@ async fn a_request_for_a_break_holds_all_of_the_destination_on_every_worker() {
         );
         assert_eq!(
             sandbox
-                .text("SELECT throttled_until - now() BETWEEN '13 min' AND '15 min' FROM outboxd.destinations")
+                .text(
+                    "SELECT throttled_until - now() BETWEEN '13 min' AND '15 min'
+                     FROM outboxd.destinations"
+                )
                 .await,
             "t"
         );

@@ -13,8 +13,13 @@ const TRACEPARENT: &str = "00-4bf92f3577b34da6a3ce929d0e0e4736-00f067aa0ba902b7-
 
 pub fn connector(keys: &str, subscription: &str) -> String {
     format!(
-        "retry: {{max_attempts: 1000, initial: 300ms, multiplier: 1}}\nconnectors:\n  out: {{{keys}, breaker: false}}\n\
-         subscriptions:\n  - {{name: orders, events: order.*, connector: out, {subscription}}}\n"
+        "\
+retry: {{max_attempts: 1000, initial: 300ms, multiplier: 1}}
+connectors:
+  out: {{{keys}, breaker: false}}
+subscriptions:
+  - {{name: orders, events: order.*, connector: out, {subscription}}}
+"
     )
 }
 
@@ -25,7 +30,9 @@ const HEADERS: [&str; 3] = ["dispatch_id", "event_type", "traceparent"];
 async fn publish_traced(sandbox: &Sandbox) {
     sandbox
         .execute(&format!(
-            "SELECT outboxd.publish('order.paid', 'order', 'x', '{{\"n\": 1.10}}', traceparent => '{TRACEPARENT}')"
+            "SELECT outboxd.publish(
+                 'order.paid', 'order', 'x', '{{\"n\": 1.10}}',
+                 traceparent => '{TRACEPARENT}')"
         ))
         .await;
 }
@@ -36,7 +43,11 @@ async fn assert_all_arrived(sandbox: &Sandbox, seen: &[Seen]) {
         .filter_map(|(_, [id, ..])| id.as_deref())
         .collect();
     let sent = sandbox
-        .text("SELECT 'msg_' || replace(uid::text, '-', '') FROM outboxd.outbox_dispatches WHERE status = 'sent'")
+        .text(
+            "SELECT 'msg_' || replace(uid::text, '-', '')
+             FROM outboxd.outbox_dispatches
+             WHERE status = 'sent'",
+        )
         .await;
     assert!(ids.len() > COUNT);
     assert_eq!(ids, sent.lines().collect());
@@ -97,7 +108,8 @@ const HUGE: &str = "'order.created', 'order', 'big', jsonb_build_object('a', rep
 #[tokio::test]
 async fn redis() {
     let server = Daemon::redis().await;
-    let keys = "kind: redis, url: 'redis://:LOGIN@127.0.0.1:PORT', stream: '{{ payload.stream | default(\"orders\") }}'";
+    let keys = "kind: redis, url: 'redis://:LOGIN@127.0.0.1:PORT', \
+                stream: '{{ payload.stream | default(\"orders\") }}'";
     let (sandbox, _worker) = survive(&server, keys).await;
     let client =
         redis::Client::open(format!("redis://:{PASSWORD}@127.0.0.1:{}", server.port)).unwrap();
@@ -147,7 +159,8 @@ async fn nats() {
         ..Default::default()
     };
     let mut stream = context.create_stream(settings).await.unwrap();
-    let keys = "kind: nats, url: 'nats://shop:LOGIN@127.0.0.1:PORT', subject: '{{ payload.to | default(\"shop\") }}.{{ event.event_type }}'";
+    let keys = "kind: nats, url: 'nats://shop:LOGIN@127.0.0.1:PORT', \
+                subject: '{{ payload.to | default(\"shop\") }}.{{ event.event_type }}'";
     let (sandbox, _worker) = survive(&server, keys).await;
     assert_has(&fails_alone(&sandbox, HUGE, "dead").await, "max_payload");
     assert_has(
@@ -203,7 +216,8 @@ async fn amqp() {
         )
         .await
         .unwrap();
-    let keys = "kind: amqp, url: 'amqp://shop:LOGIN@127.0.0.1:PORT', routing_key: '{{ payload.to | default(\"orders\") }}'";
+    let keys = "kind: amqp, url: 'amqp://shop:LOGIN@127.0.0.1:PORT', \
+                routing_key: '{{ payload.to | default(\"orders\") }}'";
     let (sandbox, _worker) = survive(&server, keys).await;
     assert_has(&fails_alone(&sandbox, HUGE, "dead").await, "message size");
     assert_has(
@@ -343,7 +357,13 @@ async fn brokers_that_hang_from_the_start_stop_nothing_else() {
         .await;
     worker.end(Signal::SIGTERM).await.ok();
     assert_eq!(
-        sandbox.text("SELECT count(*), max(attempts) FROM outboxd.outbox_dispatches WHERE status = 'queued'").await,
+        sandbox
+            .text(
+                "SELECT count(*), max(attempts)
+                 FROM outboxd.outbox_dispatches
+                 WHERE status = 'queued'"
+            )
+            .await,
         "80|0"
     );
 }

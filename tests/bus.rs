@@ -6,8 +6,15 @@ use serde_json::{Value, json};
 use crate::support::{DEADLINE, Sandbox, assert_has};
 
 const TYPES: &str = "
-- {type: paid, direction: inbound, aggregate_type: order, payload: {required: [total], properties: {total: {type: number}}}}
-- {type: paid, direction: inbound, aggregate_type: order, version: 2, payload: {required: [cents]}}
+- type: paid
+  direction: inbound
+  aggregate_type: order
+  payload: {required: [total], properties: {total: {type: number}}}
+- type: paid
+  direction: inbound
+  aggregate_type: order
+  version: 2
+  payload: {required: [cents]}
 - {type: login, tier: audit}";
 
 /// Makes two tests of each function.
@@ -88,8 +95,10 @@ async fn routes_by_glob_tenant_pool_and_cap(bus: Bus) {
     for (event, expected) in [
         (
             empty("order.created").tenant_id("acme"),
-            "orders connector:c events_outbound queued order/1, created task:t events_change queued, \
-             acme task:t bulk queued, last task:t events_outbound held",
+            "orders connector:c events_outbound queued order/1, \
+             created task:t events_change queued, \
+             acme task:t bulk queued, \
+             last task:t events_outbound held",
         ),
         (
             empty("user.crashed")
@@ -107,7 +116,9 @@ async fn routes_by_glob_tenant_pool_and_cap(bus: Bus) {
                 .tier("audit")
                 .start_task("ship")
                 .start_flow("refund"),
-            "last task:t events_outbound queued, task:ship events_inbound queued, flow:refund events_inbound queued",
+            "last task:t events_outbound queued, \
+             task:ship events_inbound queued, \
+             flow:refund events_inbound queued",
         ),
     ] {
         let rows = bus

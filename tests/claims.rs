@@ -14,10 +14,20 @@ async fn waiting_on_hints(receiver: &Receiver, subscription: &str) -> Sandbox {
 async fn an_event_and_a_plain_insert_are_delivered_and_recorded() {
     let receiver = Receiver::accepting().await;
     let sandbox = waiting_on_hints(&receiver, "").await;
-    sandbox.execute("SELECT setval('outboxd.event_ids', 9007199254740992); ALTER TABLE outboxd.dispatch_queue ALTER id RESTART 9007199254740993").await;
+    sandbox
+        .execute(
+            "SELECT setval('outboxd.event_ids', 9007199254740992);
+             ALTER TABLE outboxd.dispatch_queue ALTER id RESTART 9007199254740993",
+        )
+        .await;
     let _worker = sandbox.worker().await;
     sandbox.publish("order.created", "{}").await;
-    sandbox.execute(r#"INSERT INTO outboxd.outbox_dispatches (event_id, dispatch_type, target) VALUES (9007199254740993, 'webhook_delivery', '{"endpoint": "hook"}')"#).await;
+    sandbox
+        .execute(
+            r#"INSERT INTO outboxd.outbox_dispatches (event_id, dispatch_type, target)
+               VALUES (9007199254740993, 'webhook_delivery', '{"endpoint": "hook"}')"#,
+        )
+        .await;
     let row = |id: &str| format!(r#"{id}|sent|1||{{"status": 200}}"#);
     let rows = [row("9007199254740993"), row("9007199254740994")].join("\n");
     sandbox
@@ -101,7 +111,9 @@ async fn without_notify_two_phase_commit_works_and_polling_delivers() {
     let name = &sandbox.name;
     sandbox
         .execute(&format!(
-            "BEGIN; SELECT outboxd.publish('order.created', 't', '1', '{{}}'); PREPARE TRANSACTION '{name}'"
+            "BEGIN;
+             SELECT outboxd.publish('order.created', 't', '1', '{{}}');
+             PREPARE TRANSACTION '{name}'"
         ))
         .await;
     sandbox.execute(&format!("COMMIT PREPARED '{name}'")).await;
@@ -113,7 +125,8 @@ async fn a_killed_listen_connection_is_replaced_and_what_it_missed_is_found() {
     let receiver = Receiver::accepting().await;
     let sandbox = waiting_on_hints(&receiver, "").await;
     let _worker = sandbox.worker().await;
-    let listeners = "FROM pg_stat_activity WHERE datname = current_database() AND application_name = 'outboxd listener'";
+    let listeners = "FROM pg_stat_activity
+                     WHERE datname = current_database() AND application_name = 'outboxd listener'";
     sandbox
         .wait_for(
             &format!("SELECT count(*) {listeners} AND query LIKE 'LISTEN%'"),
@@ -121,7 +134,8 @@ async fn a_killed_listen_connection_is_replaced_and_what_it_missed_is_found() {
         )
         .await;
     let first = sandbox.text(&format!("SELECT pid {listeners}")).await;
-    let unannounced = "UPDATE outboxd.settings SET notify = false; SELECT outboxd.publish('order.a', 'a', '1', '{}')";
+    let unannounced = "UPDATE outboxd.settings SET notify = false;
+                       SELECT outboxd.publish('order.a', 'a', '1', '{}')";
     sandbox.execute(unannounced).await;
     sandbox
         .execute(&format!("SELECT pg_terminate_backend({first})"))
@@ -173,16 +187,33 @@ async fn hot_statements_stay_cheap_and_within_their_limit_after_statistics_of_on
     sandbox
         .apply("subscriptions: [{name: all, events: '*', task: t}]")
         .await;
-    sandbox.execute("ALTER TABLE outboxd.dispatch_queue SET (autovacuum_enabled = off); ALTER TABLE outboxd.events SET (autovacuum_enabled = off)").await;
+    sandbox
+        .execute(
+            "ALTER TABLE outboxd.dispatch_queue SET (autovacuum_enabled = off);
+             ALTER TABLE outboxd.events SET (autovacuum_enabled = off)",
+        )
+        .await;
     sandbox.publish("order.created", "{}").await;
     sandbox.execute("ANALYZE").await;
-    let leased = "ARRAY(SELECT id FROM outboxd.dispatch_queue WHERE status = 'processing' AND lease_until > '2000-01-01' ORDER BY lease_until LIMIT 5)";
+    let leased = "ARRAY(
+                      SELECT id
+                      FROM outboxd.dispatch_queue
+                      WHERE status = 'processing' AND lease_until > '2000-01-01'
+                      ORDER BY lease_until
+                      LIMIT 5)";
     let statements = [
         "SELECT * FROM outboxd.survey('events_change', '', '', 100)".to_owned(),
-        "SELECT * FROM outboxd.claim('events_change', 'w', 7, 30, 2, 1000000, 1000000, '{task:t}', '{\"\"}', '{2000-01-01}', '{0}', '{10}')".to_owned(),
+        "SELECT *
+         FROM outboxd.claim(
+             'events_change', 'w', 7, 30, 2, 1000000, 1000000, '{task:t}', '{\"\"}',
+             '{2000-01-01}', '{0}', '{10}')"
+            .to_owned(),
         format!("SELECT * FROM outboxd.renew_leases({leased}, '{{7,7,7,7,7}}', 30)"),
         "SELECT outboxd.recover_leases(10)".to_owned(),
-        format!("SELECT outboxd.record_unsent({leased}, '{{7,7,7,7,7}}', array_fill('released'::text, '{{5}}'), NULL, NULL)"),
+        format!(
+            "SELECT outboxd.record_unsent(
+                 {leased}, '{{7,7,7,7,7}}', array_fill('released'::text, '{{5}}'), NULL, NULL)"
+        ),
         format!("SELECT outboxd.record_sent({leased}, '{{7,7,7,7,7}}', NULL)"),
     ];
     // One session makes its plans while the table is tiny, and keeps them.
@@ -213,7 +244,10 @@ async fn hot_statements_stay_cheap_and_within_their_limit_after_statistics_of_on
             + plan["Shared Read Blocks"].as_i64().unwrap();
         assert!(pages < 350, "{pages} pages for {statement}");
     }
-    let counts = "SELECT status, count(*) FROM outboxd.outbox_dispatches WHERE status <> 'queued' GROUP BY 1";
+    let counts = "SELECT status, count(*)
+                  FROM outboxd.outbox_dispatches
+                  WHERE status <> 'queued'
+                  GROUP BY 1";
     assert_eq!(
         sandbox.text(counts).await,
         "sent|5",
@@ -264,8 +298,14 @@ async fn a_worker_runs_only_its_pools_and_a_hanging_pool_stalls_no_other() {
     let hanging = Manual::start().await;
     let healthy = Receiver::accepting().await;
     let config = format!(
-        "pools: {{bulk: {{concurrency: 2}}}}\nendpoints:\n  a: {{url: '{}', secret: &s '{}', timeout: 1h}}\n  b: {{url: '{}', secret: *s}}\n\
-         subscriptions:\n  - {{name: a, events: '*', webhook: a, pool: bulk}}\n  - {{name: b, events: '*', webhook: b}}",
+        "\
+pools: {{bulk: {{concurrency: 2}}}}
+endpoints:
+  a: {{url: '{}', secret: &s '{}', timeout: 1h}}
+  b: {{url: '{}', secret: *s}}
+subscriptions:
+  - {{name: a, events: '*', webhook: a, pool: bulk}}
+  - {{name: b, events: '*', webhook: b}}",
         hanging.url(),
         crate::support::SECRET,
         healthy.url()
@@ -300,7 +340,13 @@ async fn a_worker_runs_only_its_pools_and_a_hanging_pool_stalls_no_other() {
 async fn large_payloads_are_claimed_by_their_bytes() {
     let receiver = Manual::start().await;
     let sandbox = Sandbox::new(&hook(&receiver.url(), "timeout: 1h", "")).await;
-    sandbox.execute("SELECT outboxd.publish('order.big', 't', '1', jsonb_build_object('x', repeat('x', 3000000))) FROM generate_series(1, 20)").await;
+    sandbox
+        .execute(
+            "SELECT outboxd.publish(
+                 'order.big', 't', '1', jsonb_build_object('x', repeat('x', 3000000)))
+             FROM generate_series(1, 20)",
+        )
+        .await;
     let _worker = sandbox.worker().await;
     for _ in 0..20 {
         let call = receiver.next().await;

@@ -10,10 +10,14 @@ use tokio::process::Command;
 
 use crate::support::{Running, Sandbox, assert_has, repository};
 
-const STORED: &str =
-    "SELECT event_type, event_version, aggregate_type, aggregate_id, tenant_id, metadata,
-                             occurred_at = 'epoch', payload FROM outboxd.events";
-const EXPECTED: &str = r#"order.created|2|order|42|acme|{"a": 1}|t|{"lines": [{"sku": "a'b", "parts": [{"sku": "c"}]}], "status": "in-progress", "total_cents": 1200}"#;
+const STORED: &str = "SELECT event_type, event_version, aggregate_type, aggregate_id, tenant_id,
+                          metadata, occurred_at = 'epoch', payload
+                      FROM outboxd.events";
+const EXPECTED: &str = concat!(
+    r#"order.created|2|order|42|acme|{"a": 1}|t|"#,
+    r#"{"lines": [{"sku": "a'b", "parts": [{"sku": "c"}]}], "#,
+    r#""status": "in-progress", "total_cents": 1200}"#,
+);
 
 async fn shop() -> Sandbox {
     Sandbox::with_types("", include_str!("fixtures/events/shop.yaml")).await
@@ -90,7 +94,8 @@ async fn typescript() {
     sandbox.write("package.json", r#"{"type": "module"}"#);
     let modules = run(&sandbox, repository("ops/node-tools"), "").await;
     std::os::unix::fs::symlink(modules.trim(), sandbox.path("node_modules")).unwrap();
-    let strict = "--strict --noUncheckedIndexedAccess --exactOptionalPropertyTypes --noUnusedLocals --skipLibCheck";
+    let strict = "--strict --noUncheckedIndexedAccess --exactOptionalPropertyTypes \
+                  --noUnusedLocals --skipLibCheck";
     run(
         &sandbox,
         sandbox.path("node_modules/.bin/tsc"),

@@ -9,11 +9,14 @@ use crate::support::{Manual, Receiver, Running, Sandbox, assert_has, hook};
 /// Dispatches 1 to 6: sent, dead, processing, queued and due, queued for later, held.
 async fn one_in_each_state() -> (Sandbox, Running, Call) {
     let receiver = Manual::start().await;
-    let config = hook(
-        &receiver.url(),
-        "concurrency: 1, timeout: 1h, retry: {max_attempts: 1}",
-        "",
-    ) + "  - {name: a, events: other, task: a}\n  - {name: b, events: other, task: b, delay: 1h}\n  - {name: c, events: other, task: c}\nmax_fanout: 2";
+    let endpoint = "concurrency: 1, timeout: 1h, retry: {max_attempts: 1}";
+    let tasks = concat!(
+        "  - {name: a, events: other, task: a}\n",
+        "  - {name: b, events: other, task: b, delay: 1h}\n",
+        "  - {name: c, events: other, task: c}\n",
+        "max_fanout: 2",
+    );
+    let config = hook(&receiver.url(), endpoint, "") + tasks;
     let sandbox = Sandbox::new(&config).await;
     sandbox.publish_orders(3).await;
     sandbox
@@ -33,7 +36,11 @@ async fn one_in_each_state() -> (Sandbox, Running, Call) {
 async fn status_counts_each_pool() {
     let (sandbox, _worker, _call) = one_in_each_state().await;
     sandbox
-        .execute("UPDATE outboxd.dispatch_queue SET next_attempt_at = now() - interval '2 h 5 min' WHERE id = 4")
+        .execute(
+            "UPDATE outboxd.dispatch_queue
+             SET next_attempt_at = now() - interval '2 h 5 min'
+             WHERE id = 4",
+        )
         .await;
     let status = sandbox.run("status --json").await.json();
     let counts = |pool: &Value| {

@@ -19,15 +19,25 @@ pub fn saved_forms(text: &str) -> Vec<Vec<u8>> {
 
 #[tokio::test]
 async fn a_byte_order_mark_crlf_and_utf16_read_the_same() {
-    let config = "subscriptions:\n  - name: café\n    events: a\n    task: t\n    delay: 1h 30 min\n    map:\n      text: |\n        two\n        lines 🙂\n".to_owned();
-    let sandbox = Sandbox::new(&config).await;
+    let config = "\
+subscriptions:
+  - name: café
+    events: a
+    task: t
+    delay: 1h 30 min
+    map:
+      text: |
+        two
+        lines 🙂
+";
+    let sandbox = Sandbox::new(config).await;
     assert_eq!(
         sandbox
             .text("SELECT name, delay, map FROM outboxd.event_subscriptions")
             .await,
         r#"café|01:30:00|{"text":"two\nlines 🙂\n"}"#
     );
-    for bytes in saved_forms(&config) {
+    for bytes in saved_forms(config) {
         sandbox.write("outboxd.yaml", bytes);
         assert_eq!(sandbox.run("apply").await.ok(), "Nothing to change.\n");
     }
@@ -42,15 +52,32 @@ async fn a_byte_order_mark_crlf_and_utf16_read_the_same() {
 async fn all_mistakes_are_named_at_once_and_nothing_changes() {
     let sandbox = Sandbox::new("").await;
     let config = format!(
-        "max_fanout: 3\nworker:\n  leese: 30s\n  poll_interval: 5\nendpoints:\n  billing:\n    url: http://127.0.0.1:1\n    secret: {SECRET}\n    format: cloudevent\n\
-         subscriptions:\n  - name: a\n    events: a\n    webhook: biling\n"
+        "\
+max_fanout: 3
+worker:
+  leese: 30s
+  poll_interval: 5
+endpoints:
+  billing:
+    url: http://127.0.0.1:1
+    secret: {SECRET}
+    format: cloudevent
+subscriptions:
+  - name: a
+    events: a
+    webhook: biling
+"
     );
     sandbox.write("outboxd.yaml", config);
     let expected = "error: the configuration has 4 mistakes\n\
-        outboxd.yaml:3:3: worker.leese: unknown key; did you mean `lease`? accepted: lease, poll_interval, shutdown_grace\n\
-        outboxd.yaml:4:18: worker.poll_interval: `5` is refused: it has no unit; write 5s, 5ms, 5m or 5h\n\
-        outboxd.yaml:9:13: endpoints.billing.format: `cloudevent` is refused: did you mean `cloudevents`? accepted: standard, cloudevents\n\
-        outboxd.yaml:13:14: subscriptions[0].webhook: `biling` is refused: no such endpoint; did you mean `billing`? accepted: billing\n";
+        outboxd.yaml:3:3: worker.leese: unknown key; did you mean `lease`? \
+            accepted: lease, poll_interval, shutdown_grace\n\
+        outboxd.yaml:4:18: worker.poll_interval: `5` is refused: \
+            it has no unit; write 5s, 5ms, 5m or 5h\n\
+        outboxd.yaml:9:13: endpoints.billing.format: `cloudevent` is refused: \
+            did you mean `cloudevents`? accepted: standard, cloudevents\n\
+        outboxd.yaml:13:14: subscriptions[0].webhook: `biling` is refused: \
+            no such endpoint; did you mean `billing`? accepted: billing\n";
     for command in ["check", "apply", "run --setup", "migrate"] {
         assert_eq!(sandbox.run(command).await.failed(2), expected, "{command}");
     }

@@ -17,9 +17,14 @@ async fn everything_works_through_a_pooler_and_leaves_nothing_on_its_connections
         "no database.listen_url",
     );
 
-    let left = "SELECT (SELECT count(*) FROM pg_prepared_statements) + (SELECT count(*) FROM pg_listening_channels())
-                + (SELECT count(*) FROM pg_locks WHERE locktype = 'advisory' AND pid = pg_backend_pid())
-                + (SELECT count(*) FROM pg_settings WHERE source = 'session' AND name ~ 'timeout|isolation')";
+    let left = "SELECT (SELECT count(*) FROM pg_prepared_statements)
+                    + (SELECT count(*) FROM pg_listening_channels())
+                    + (SELECT count(*)
+                       FROM pg_locks
+                       WHERE locktype = 'advisory' AND pid = pg_backend_pid())
+                    + (SELECT count(*)
+                       FROM pg_settings
+                       WHERE source = 'session' AND name ~ 'timeout|isolation')";
     let options: PgConnectOptions = url.parse().unwrap();
     let mut client = options.extra_float_digits(None).connect().await.unwrap();
     for _ in 0..4 {
@@ -94,7 +99,8 @@ async fn through_a_pooler_migrations_run_once_and_bad_input_is_still_named() {
 
     sandbox.write(
         "outboxd.yaml",
-        "subscriptions: [{name: a, events: a, task: a, filter: '$.'}, {name: b, events: a, task: a, filter: '>'}]",
+        "subscriptions: [{name: a, events: a, task: a, filter: '$.'}, \
+                         {name: b, events: a, task: a, filter: '>'}]",
     );
     assert_has(
         &sandbox.run_at(&url, "apply").await.failed(2),

@@ -152,7 +152,9 @@ async fn a_consumer_that_fails_stays_on_its_event_and_shows_why() {
         .consumer(each("panics"))
         .consumer(each("hangs"));
     let script = async {
-        let stuck = "SELECT count(*) FROM outboxd.event_drain_state WHERE last_event_id = 4 AND failed_event_id = 5 AND failures >= 3";
+        let stuck = "SELECT count(*)
+                     FROM outboxd.event_drain_state
+                     WHERE last_event_id = 4 AND failed_event_id = 5 AND failures >= 3";
         sandbox.wait_for(stuck, "4").await;
         let shown = sandbox
             .run_at(&sandbox.role("reader").await, "consumers")
@@ -172,7 +174,11 @@ async fn a_consumer_that_fails_stays_on_its_event_and_shows_why() {
         );
         is_mended.store(true, Ordering::SeqCst);
         sandbox
-            .wait_for("SELECT DISTINCT last_event_id, failures, last_error FROM outboxd.event_drain_state", "9|0|")
+            .wait_for(
+                "SELECT DISTINCT last_event_id, failures, last_error
+                 FROM outboxd.event_drain_state",
+                "9|0|",
+            )
             .await;
     };
     worker
@@ -264,7 +270,8 @@ async fn the_transaction_that_holds_a_cursor_back_is_named_and_lag_is_a_metric()
     let script = async {
         says("held back").await;
         says(&format!(
-            "until the transaction of process {pid} ends, as it has published (role {}, application nightly",
+            "until the transaction of process {pid} ends, as it has published \
+             (role {}, application nightly",
             sandbox.name
         ))
         .await;
@@ -363,7 +370,13 @@ async fn a_batch_is_bounded_in_bytes_and_a_wrong_consumer_is_refused() {
     sandbox
         .execute("SELECT setval('outboxd.event_ids', 9007199254740993)")
         .await;
-    sandbox.execute("SELECT outboxd.publish('a', 'a', '1', jsonb_build_object('x', repeat('x', 3000000))) FROM generate_series(1, 7)").await;
+    sandbox
+        .execute(
+            "SELECT outboxd.publish(
+                 'a', 'a', '1', jsonb_build_object('x', repeat('x', 3000000)))
+             FROM generate_series(1, 7)",
+        )
+        .await;
     let log = Arc::clone(&sizes);
     let consumer = Consumer::batched("c", move |events| {
         log.lock().unwrap().push(events.len());

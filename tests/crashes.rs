@@ -24,7 +24,8 @@ async fn every_committed_event_arrives_and_only_rows_in_flight_at_a_kill_repeat(
                 ("order.created", "COMMIT")
             };
             let events = format!(
-                "SELECT count(outboxd.publish('{event_type}', 'order', n::text, '{{}}')) FROM generate_series(1, 1000) n"
+                "SELECT count(outboxd.publish('{event_type}', 'order', n::text, '{{}}'))
+                 FROM generate_series(1, 1000) n"
             );
             sandbox.execute(&format!("BEGIN; {events}; {end}")).await;
         }

@@ -15,7 +15,11 @@ async fn a_cursor_waits_for_an_open_publisher_and_for_nobody_else() {
     let mut slow = sandbox.connection().await;
     let mut unrelated = sandbox.connection().await;
     unrelated
-        .execute("BEGIN; CREATE TABLE mine (x int); SELECT pg_advisory_xact_lock_shared(1), pg_advisory_xact_lock(0)")
+        .execute(
+            "BEGIN;
+             CREATE TABLE mine (x int);
+             SELECT pg_advisory_xact_lock_shared(1), pg_advisory_xact_lock(0)",
+        )
         .await
         .unwrap();
     sandbox.publish("a", "{}").await;
@@ -42,7 +46,13 @@ async fn a_cursor_waits_for_an_open_publisher_and_for_nobody_else() {
 async fn filters_narrow_the_read() {
     let sandbox = Sandbox::new("").await;
     sandbox.publish("order.created", "{}").await;
-    sandbox.execute(r#"SELECT outboxd.publish('user.created', 'user', '2', '{}', tenant_id => 'acme', metadata => '{"a": 1, "b": 2}')"#).await;
+    sandbox
+        .execute(
+            r#"SELECT outboxd.publish(
+                   'user.created', 'user', '2', '{}', tenant_id => 'acme',
+                   metadata => '{"a": 1, "b": 2}')"#,
+        )
+        .await;
     for filter in [
         "event_types => 'user.*'",
         "tenant_id => 'acme'",
@@ -89,7 +99,12 @@ async fn with_slow_commits_and_rollbacks_every_reader_sees_every_event_once_and_
             );
             let two = format!(
                 r#"SELECT outboxd.publish_many('[{0}, {0}]')"#,
-                serde_json::json!({"event_type": "t.0", "aggregate_type": "a", "aggregate_id": writer, "payload": {}})
+                serde_json::json!({
+                    "event_type": "t.0",
+                    "aggregate_type": "a",
+                    "aggregate_id": writer,
+                    "payload": {},
+                })
             );
             let pause = if random.u8(..10) == 0 { 0.04 } else { 0.001 } * random.f64();
             let publish = [one, two][random.usize(..2)].clone();
@@ -122,7 +137,10 @@ async fn with_slow_commits_and_rollbacks_every_reader_sees_every_event_once_and_
     let readers = [
         "SELECT event_id FROM outboxd.read_events(CURSOR, 100)",
         "SELECT event_id FROM outboxd.read_events(CURSOR, 100, event_types => 't.*')",
-        "SELECT event_id FROM (SELECT event_id, outboxd.consumer_advance('c', event_id) FROM outboxd.consumer_read('c', 100)) e",
+        "SELECT event_id
+         FROM (
+             SELECT event_id, outboxd.consumer_advance('c', event_id)
+             FROM outboxd.consumer_read('c', 100)) e",
         "SELECT event_id FROM outboxd.events WHERE event_id > CURSOR ORDER BY 1 LIMIT 100",
     ];
     let (_, mut seen) = tokio::join!(join_all((0..8).map(write)), join_all(readers.map(read)));
@@ -179,7 +197,9 @@ async fn a_named_cursor_in_sql_has_one_reader_and_moves_with_its_transaction() {
         "f"
     );
     let advance = async {
-        let sleeping = "SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() AND wait_event = 'PgSleep'";
+        let sleeping = "SELECT count(*)
+                        FROM pg_stat_activity
+                        WHERE datname = current_database() AND wait_event = 'PgSleep'";
         eventually("it waits", async || sandbox.text(sleeping).await == "1").await;
         own.execute("SELECT outboxd.consumer_advance('c', 6), outboxd.consumer_advance('c', 2)")
             .await
@@ -197,7 +217,8 @@ async fn a_named_cursor_in_sql_has_one_reader_and_moves_with_its_transaction() {
     assert_eq!(
         sandbox
             .text(
-                "SELECT last_event_id, last_error, lag_events FROM outboxd.event_drain_state, outboxd.consumer_lags()"
+                "SELECT last_event_id, last_error, lag_events
+                 FROM outboxd.event_drain_state, outboxd.consumer_lags()"
             )
             .await,
         "6||0"

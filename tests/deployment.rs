@@ -89,7 +89,12 @@ fn every_query_of_the_dashboard_is_promql() {
         .unwrap()
         .iter()
         .flat_map(|panel| panel["targets"].as_array().unwrap());
-    let rule = |(n, target): (usize, &Value)| json!({"record": format!("r{n}"), "expr": target["expr"].as_str().unwrap().replace("$__rate_interval", "1m")});
+    let rule = |(n, target): (usize, &Value)| {
+        json!({
+            "record": format!("r{n}"),
+            "expr": target["expr"].as_str().unwrap().replace("$__rate_interval", "1m"),
+        })
+    };
     let file = tempfile::NamedTempFile::new().unwrap();
     let rules: Vec<Value> = targets.enumerate().map(rule).collect();
     std::fs::write(

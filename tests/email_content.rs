@@ -29,10 +29,14 @@ async fn a_template_makes_a_whole_mail_over_either_kind_of_tls() {
             "templates/receipt/attachments/terms.pdf",
             b"%PDF\x00\xff\r.\n",
         );
-        let mail = r#"{to: "{{ payload.to }}", cc: "{{ payload.cc | default(none) }}", bcc: audit@example.com,
-            reply_to: Help <help@example.com>, template: receipt,
+        let mail = r#"{to: "{{ payload.to }}",
+            cc: "{{ payload.cc | default(none) }}",
+            bcc: audit@example.com,
+            reply_to: Help <help@example.com>,
+            template: receipt,
             headers: {List-Unsubscribe: "<https://example.com/u/{{ event.uid }}?x={{ event.uid }}>"},
-            attachments: [{filename: "Rechnung ü {{ event.aggregate_id }}.csv", text: "{{ payload.total }}"}]}"#;
+            attachments: [{filename: "Rechnung ü {{ event.aggregate_id }}.csv",
+                           text: "{{ payload.total }}"}]}"#;
         sandbox
             .apply(&(smtp.config("") + &subscription(mail)))
             .await;
@@ -104,8 +108,10 @@ async fn a_template_makes_a_whole_mail_over_either_kind_of_tls() {
 #[tokio::test]
 async fn accents_emoji_and_line_breaks_stay_text() {
     let smtp = Smtp::start("none", &[]).await;
-    let mail = r#"{to: {name: "{{ payload.text }}", address: a@example.com}, subject: "{{ payload.text }}",
-        text: "{{ payload.text }}", headers: {X-Note: "{{ payload.text }}"}}"#;
+    let mail = r#"{to: {name: "{{ payload.text }}", address: a@example.com},
+        subject: "{{ payload.text }}",
+        text: "{{ payload.text }}",
+        headers: {X-Note: "{{ payload.text }}"}}"#;
     let sandbox = Sandbox::new(&(smtp.config("concurrency: 1") + &subscription(mail))).await;
     let long = "Grüße 🎉 aus Köln, ".repeat(9) + "end";
     let unbroken = "x".repeat(1500);
@@ -171,7 +177,12 @@ async fn bad_input_ends_one_dispatch_naming_the_field_and_a_retry_after_the_fix_
         r#""to": ["d@example.com"], "subject": "Hi {{ payload.name }}", "html": "<b>D</b>""#,
         r#""to": "e@example.com", "template": "gone""#,
     ] {
-        sandbox.execute(&format!(r#"INSERT INTO outboxd.outbox_dispatches (event_id, dispatch_type, target) VALUES (3, 'task', '{{"task_name": "send_email", {target}}}')"#)).await;
+        sandbox
+            .execute(&format!(
+                r#"INSERT INTO outboxd.outbox_dispatches (event_id, dispatch_type, target)
+                   VALUES (3, 'task', '{{"task_name": "send_email", {target}}}')"#
+            ))
+            .await;
     }
     let _worker = sandbox.worker().await;
     let expected = [

@@ -7,8 +7,16 @@ use serde_json::json;
 
 use crate::support::{Cable, Sandbox, Smtp, assert_has};
 
-const SUBSCRIPTION: &str = "retry: {initial: 10ms, multiplier: 1}\nsubscriptions:\n  - name: mail\n    events: '*'\n    \
-    email: {to: '{{ payload.to | default(\"a@example.com\") }}', subject: 'Order {{ event.aggregate_id }}', text: Thanks}\n";
+const SUBSCRIPTION: &str = "\
+retry: {initial: 10ms, multiplier: 1}
+subscriptions:
+  - name: mail
+    events: '*'
+    email:
+      to: '{{ payload.to | default(\"a@example.com\") }}'
+      subject: 'Order {{ event.aggregate_id }}'
+      text: Thanks
+";
 
 async fn start(keys: &str, arguments: &[&str]) -> (Smtp, Sandbox) {
     let smtp = Smtp::start("implicit", arguments).await;
@@ -155,8 +163,11 @@ async fn a_retry_never_mails_someone_who_has_it_and_events_tell_of_each_outcome(
             .iter()
             .all(|mail| mail["headers"]["message-id"] == mails[0]["headers"]["message-id"])
     );
-    let events = "SELECT event_type, causation_id, coalesce(payload -> 'recipients', payload -> 'refused') ->> 0
-                  FROM outboxd.events WHERE aggregate_type = 'email' ORDER BY event_id";
+    let events = "SELECT event_type, causation_id,
+                      coalesce(payload -> 'recipients', payload -> 'refused') ->> 0
+                  FROM outboxd.events
+                  WHERE aggregate_type = 'email'
+                  ORDER BY event_id";
     let expected = "email.sent|1|a@example.com\nemail.sent|1|greylisted@example.com\n\
                     email.failed|1|late-unknown@example.com\nemail.sent|1|late-unknown@example.com";
     assert_eq!(sandbox.text(events).await, expected);

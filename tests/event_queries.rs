@@ -112,7 +112,10 @@ async fn a_tree_has_causes_effects_and_dispatches_and_no_circle() {
     );
 
     sandbox
-        .execute("SELECT outboxd.publish('e', 'x', '1', '{}', causation_id => 1) FROM generate_series(1, 600)")
+        .execute(
+            "SELECT outboxd.publish('e', 'x', '1', '{}', causation_id => 1)
+             FROM generate_series(1, 600)",
+        )
         .await;
     let wide = sandbox.run("events tree 2 --json").await.json();
     assert_eq!(wide["events"].as_array().unwrap().len(), 500);
@@ -124,7 +127,11 @@ async fn a_tree_has_causes_effects_and_dispatches_and_no_circle() {
 async fn every_way_through_the_indexes_gives_what_a_plain_query_does_and_reads_few_rows() {
     let sandbox = Sandbox::new("").await;
     // Each value is common in one stretch and absent elsewhere, which is what misleads a planner.
-    let event_type = "CASE WHEN n % 997 = 0 THEN 'rare.' || n % 3 WHEN n BETWEEN 9000 AND 11000 THEN 'burst.a' ELSE 'common' END";
+    let event_type = "CASE
+                      WHEN n % 997 = 0 THEN 'rare.' || n % 3
+                      WHEN n BETWEEN 9000 AND 11000 THEN 'burst.a'
+                      ELSE 'common'
+                      END";
     sandbox
         .publish_series(
             20_000,
@@ -141,7 +148,9 @@ async fn every_way_through_the_indexes_gives_what_a_plain_query_does_and_reads_f
             .await
             .unwrap()
     };
-    let touched = "SELECT sum(pg_stat_get_xact_tuples_returned(oid)) FROM pg_class WHERE relname LIKE 'events%'";
+    let touched = "SELECT sum(pg_stat_get_xact_tuples_returned(oid))
+                   FROM pg_class
+                   WHERE relname LIKE 'events%'";
     for (filter, plain) in [
         ("'rare.*', NULL, NULL, NULL", "event_type LIKE 'rare.%'"),
         ("'burst.a', NULL, NULL, NULL", "event_type = 'burst.a'"),
@@ -161,7 +170,12 @@ async fn every_way_through_the_indexes_gives_what_a_plain_query_does_and_reads_f
             let way = if is_newest_first { "DESC" } else { "ASC" };
             let range = format!("event_id > {after} AND event_id <= {through}");
             let expected = format!(
-                "ARRAY(SELECT event_id FROM outboxd.events WHERE {range} AND {plain} ORDER BY 1 {way} LIMIT 10)"
+                "ARRAY(
+                     SELECT event_id
+                     FROM outboxd.events
+                     WHERE {range} AND {plain}
+                     ORDER BY 1 {way}
+                     LIMIT 10)"
             );
             let expected = value(expected).await;
             let before = value(touched.to_owned()).await.unwrap();

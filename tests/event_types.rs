@@ -5,9 +5,16 @@ use serde_json::{Value, json};
 
 use crate::support::{Sandbox, Smtp, assert_has, repository};
 
-const ORDER: &str =
-    "type: order.created\ndirection: inbound\naggregate_type: order\npayload:\n  required: [total]\n  properties:
-    total: {type: integer}\n    lines: {type: array, items: {properties: {sku: {type: string, minLength: 2}}}}\n";
+const ORDER: &str = "\
+type: order.created
+direction: inbound
+aggregate_type: order
+payload:
+  required: [total]
+  properties:
+    total: {type: integer}
+    lines: {type: array, items: {properties: {sku: {type: string, minLength: 2}}}}
+";
 
 fn sql(arguments: &str) -> String {
     format!("SELECT outboxd.publish({arguments})")
@@ -32,7 +39,9 @@ async fn a_declared_type_sets_tier_direction_and_pool_whatever_the_caller_passes
         .run("publish user.login user 1 --direction outbound")
         .await
         .ok();
-    let events = "SELECT aggregate_type, tier, direction, pool, event_version FROM outboxd.events ORDER BY event_id";
+    let events = "SELECT aggregate_type, tier, direction, pool, event_version
+                  FROM outboxd.events
+                  ORDER BY event_id";
     assert_eq!(
         sandbox.text(events).await,
         "order|domain|inbound|events_inbound|1\nuser|audit|||3"
@@ -52,11 +61,18 @@ async fn sql_checks_the_required_fields_and_the_cli_and_the_library_the_whole_sc
             .await,
         "OB011 invalid_payload: payload.total: required",
     );
-    let many = r#"SELECT outboxd.publish_many('[{"event_type": "order.created", "aggregate_id": 1, "payload": {}}]')"#;
+    let many = r#"SELECT outboxd.publish_many(
+                      '[{"event_type": "order.created", "aggregate_id": 1, "payload": {}}]')"#;
     assert_has(&sandbox.refusal(many).await, "events[0]: payload.total");
 
     let wrong = json!({"total": "hunter2", "lines": [{"sku": "ok"}, {"sku": "x"}]});
-    let line = |payload: &Value| json!({"event_type": "order.created", "aggregate_id": 1, "payload": payload});
+    let line = |payload: &Value| {
+        json!({
+            "event_type": "order.created",
+            "aggregate_id": 1,
+            "payload": payload,
+        })
+    };
     sandbox.write(
         "events.jsonl",
         format!("{}\n{}", line(&json!({"total": 1})), line(&wrong)),

@@ -21,7 +21,9 @@ async fn reached(sandbox: &Sandbox, arguments: &str) -> String {
     let id = sandbox
         .text(&format!("SELECT outboxd.publish({arguments})"))
         .await;
-    let tasks = "string_agg(target ->> 'task_name' || CASE status WHEN 'held' THEN '(held)' ELSE '' END, ' ' ORDER BY id)";
+    let tasks = "string_agg(
+                     target ->> 'task_name' || CASE status WHEN 'held' THEN '(held)' ELSE '' END,
+                     ' ' ORDER BY id)";
     sandbox
         .text(&format!(
             "SELECT {tasks} FROM outboxd.outbox_dispatches WHERE event_id = {id}"
@@ -148,15 +150,25 @@ async fn past_max_fanout_the_newest_subscriptions_are_held() {
     );
     sandbox.publish_orders(2).await;
     assert_eq!(
-        sandbox.text("SELECT count(*), min(destination) FROM outboxd.outbox_dispatches WHERE status = 'held'").await,
+        sandbox
+            .text(
+                "SELECT count(*), min(destination)
+                 FROM outboxd.outbox_dispatches
+                 WHERE status = 'held'"
+            )
+            .await,
         "3|task:a"
     );
 }
 
 #[tokio::test]
 async fn the_pool_follows_the_subscription_then_the_kind_then_the_event() {
-    let more = "  - {name: t, events: '*', task: t}\n  - {name: d, events: '*', task: d, direction: change}\n  \
-                - {name: p, events: '*', webhook: hook, pool: bulk}\npools: {bulk: {concurrency: 2}}";
+    let more = concat!(
+        "  - {name: t, events: '*', task: t}\n",
+        "  - {name: d, events: '*', task: d, direction: change}\n",
+        "  - {name: p, events: '*', webhook: hook, pool: bulk}\n",
+        "pools: {bulk: {concurrency: 2}}",
+    );
     let sandbox = Sandbox::new(&(hook("http://127.0.0.1:1", "", "") + more)).await;
     sandbox
         .execute("SELECT outboxd.publish('order.in', 't', '1', '{}', direction => 'Inbound')")
@@ -180,21 +192,28 @@ async fn an_audit_event_is_never_dispatched() {
             .await,
         "audit||"
     );
-    let insert = r#"INSERT INTO outboxd.outbox_dispatches (event_id, dispatch_type, target) VALUES (1, 'task', '{"task_name": "x"}')"#;
+    let insert = r#"INSERT INTO outboxd.outbox_dispatches (event_id, dispatch_type, target)
+                    VALUES (1, 'task', '{"task_name": "x"}')"#;
     assert_has(&sandbox.refusal(insert).await, "OB007 audit_event");
 }
 
 #[tokio::test]
 async fn max_attempts_comes_from_the_row_the_subscription_the_endpoint_or_the_top() {
-    let more = "  - {name: own, events: '*', webhook: hook, retry: {max_attempts: 2}}\n  - {name: t, events: '*', task: t}\nretry: {max_attempts: 7}";
+    let more = concat!(
+        "  - {name: own, events: '*', webhook: hook, retry: {max_attempts: 2}}\n",
+        "  - {name: t, events: '*', task: t}\n",
+        "retry: {max_attempts: 7}",
+    );
     let sandbox =
         Sandbox::new(&(hook("http://127.0.0.1:1", "retry: {max_attempts: 5}", "") + more)).await;
     sandbox.publish("order.created", "{}").await;
     sandbox
         .execute(
-            r#"INSERT INTO outboxd.outbox_dispatches (event_id, dispatch_type, target, max_attempts) VALUES
-           (1, 'webhook_delivery', '{"endpoint": "hook"}', 1), (1, 'webhook_delivery', '{"endpoint": "hook"}', NULL),
-           (1, 'flow_run', '{"flow": "f"}', NULL)"#,
+            r#"INSERT INTO outboxd.outbox_dispatches (
+                   event_id, dispatch_type, target, max_attempts)
+               VALUES (1, 'webhook_delivery', '{"endpoint": "hook"}', 1),
+                   (1, 'webhook_delivery', '{"endpoint": "hook"}', NULL),
+                   (1, 'flow_run', '{"flow": "f"}', NULL)"#,
         )
         .await;
     assert_eq!(sandbox.dispatches("max_attempts").await, "5\n2\n7\n1\n5\n7");
@@ -255,7 +274,8 @@ async fn a_malformed_dispatch_is_refused_at_insert() {
     ];
     for (column, values, expected) in cases {
         let insert = format!(
-            "INSERT INTO outboxd.outbox_dispatches (event_id, dispatch_type, target{column}) VALUES ({values})"
+            "INSERT INTO outboxd.outbox_dispatches (event_id, dispatch_type, target{column})
+             VALUES ({values})"
         );
         let refusal = sandbox.refusal(&insert).await;
         assert!(refusal.starts_with("OB006 invalid_dispatch: "), "{refusal}");
@@ -282,7 +302,14 @@ async fn random_globs_match_as_they_do_in_a_regular_expression() {
     let config =
         json!({"max_fanout": 1000, "subscriptions": Vec::from_iter((0..400).map(subscription))});
     let sandbox = Sandbox::new(&config.to_string()).await;
-    let event = |_| json!({"event_type": text(r"aaa...%_\"), "aggregate_type": "a", "aggregate_id": 1, "payload": {}});
+    let event = |_| {
+        json!({
+            "event_type": text(r"aaa...%_\"),
+            "aggregate_type": "a",
+            "aggregate_id": 1,
+            "payload": {},
+        })
+    };
     sandbox
         .execute(&format!(
             "SELECT outboxd.publish_many('{}')",
@@ -290,8 +317,12 @@ async fn random_globs_match_as_they_do_in_a_regular_expression() {
         ))
         .await;
 
-    let expected = r"SELECT e.event_id, s.id FROM outboxd.events e, outboxd.event_subscriptions s
-        WHERE e.event_type ~ ('^' || replace(regexp_replace(s.events[1], '[.\\]', '\\\&', 'g'), '*', '.*') || '$') ORDER BY 1, 2";
+    let expected = r"SELECT e.event_id, s.id
+                     FROM outboxd.events e, outboxd.event_subscriptions s
+                     WHERE e.event_type ~ (
+                         '^' || replace(
+                             regexp_replace(s.events[1], '[.\\]', '\\\&', 'g'), '*', '.*') || '$')
+                     ORDER BY 1, 2";
     let queued = sandbox
         .text("SELECT event_id, subscription_id FROM outboxd.outbox_dispatches ORDER BY 1, 2")
         .await;
@@ -301,7 +332,13 @@ async fn random_globs_match_as_they_do_in_a_regular_expression() {
 
 #[tokio::test]
 async fn a_publish_reads_no_subscription_that_only_starts_as_its_type_does() {
-    let subscription = |n| json!({"name": format!("s{n}"), "events": format!("order.k{n}.*"), "task": format!("t{n}")});
+    let subscription = |n| {
+        json!({
+            "name": format!("s{n}"),
+            "events": format!("order.k{n}.*"),
+            "task": format!("t{n}"),
+        })
+    };
     let sandbox = Sandbox::new(
         &json!({"subscriptions": Vec::from_iter((0..500).map(subscription))}).to_string(),
     )

@@ -19,7 +19,8 @@ async fn each_mistake_in_a_flow_is_named_with_its_place() {
     let cases = [
         (
             "{id: b, webhook: hok}",
-            "flows/f.yaml:4:22: steps[1].webhook: `hok` is refused: no such endpoint; did you mean `hook`?",
+            "flows/f.yaml:4:22: steps[1].webhook: `hok` is refused: \
+             no such endpoint; did you mean `hook`?",
         ),
         ("{id: b, connector: c}", "no such connector"),
         (
@@ -132,7 +133,8 @@ async fn each_mistake_in_a_flow_is_named_with_its_place() {
     assert_has(&sandbox.run("check").await.ok(), "1 flow");
     sandbox.write(
         "outboxd.yaml",
-        "subscriptions: [{name: s, events: a, flow: g}, {name: t, events: a, email: {to: a@example.com, template: t}}]",
+        "subscriptions: [{name: s, events: a, flow: g}, \
+                         {name: t, events: a, email: {to: a@example.com, template: t}}]",
     );
     let refusal = sandbox.run("check").await.failed(2);
     [

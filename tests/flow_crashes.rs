@@ -14,14 +14,19 @@ const FLOW: &str = r#"steps:
   - {id: first, webhook: hook, body: {run: "{{ run.id }}", step: 1}}
   - id: side
     parallel:
-      - {id: mail, email: {to: a@example.com, subject: "{{ run.id }}", text: t}, if: payload.n % 10 == 0}
+      - id: mail
+        email: {to: a@example.com, subject: "{{ run.id }}", text: t}
+        if: payload.n % 10 == 0
       - {id: work, task: work}
       - {id: nap, sleep: 50ms}
       - {id: ask, approval: {timeout: 100ms, on_timeout: continue}, if: payload.n > 10}
       - {id: really, approval: {}, if: payload.n <= 10}
       - {id: hear, wait_for: {event: ping, match: {run: "{{ run.id }}"}, timeout: 1h}}
       - {id: tell, publish: {type: ping, payload: {run: "{{ run.id }}"}}}
-  - {id: each, for_each: [2, 3], width: 1, steps: [{id: push, connector: api, body: {run: "{{ run.id }}", step: "{{ item }}"}}]}"#;
+  - id: each
+    for_each: [2, 3]
+    width: 1
+    steps: [{id: push, connector: api, body: {run: "{{ run.id }}", step: "{{ item }}"}}]"#;
 
 #[tokio::test]
 async fn a_thousand_runs_of_every_kind_of_step_complete_while_workers_are_killed() {
@@ -102,7 +107,10 @@ async fn a_thousand_runs_of_every_kind_of_step_complete_while_workers_are_killed
         .await,
         3 * RUNS
     );
-    let twice = "flow_run_events WHERE kind IN ('STEP_STARTED', 'STEP_COMPLETED') GROUP BY run_id, kind, payload ->> 'step' HAVING count(*) > 1";
+    let twice = "flow_run_events
+                 WHERE kind IN ('STEP_STARTED', 'STEP_COMPLETED')
+                 GROUP BY run_id, kind, payload ->> 'step'
+                 HAVING count(*) > 1";
     assert_eq!(
         sandbox
             .text(&format!("SELECT run_id FROM outboxd.{twice}"))
@@ -140,7 +148,12 @@ async fn a_thousand_runs_of_every_kind_of_step_complete_while_workers_are_killed
     let summary = "SELECT * FROM outboxd.run_summary ORDER BY run_id";
     let live = sandbox.text(summary).await;
     assert!(count("flow_run_events WHERE kind = 'CHECKPOINT_WRITTEN'").await >= RUNS);
-    sandbox.execute("DELETE FROM outboxd.run_summary WHERE run_id > 2; UPDATE outboxd.run_summary SET status = 'failed', run_id = run_id * 2 - 2").await;
+    sandbox
+        .execute(
+            "DELETE FROM outboxd.run_summary WHERE run_id > 2;
+             UPDATE outboxd.run_summary SET status = 'failed', run_id = run_id * 2 - 2",
+        )
+        .await;
     sandbox
         .run_at(&sandbox.role("worker").await, "runs rebuild")
         .await

@@ -6,11 +6,15 @@ use sqlx::Executor;
 use crate::support::{Sandbox, assert_has};
 
 const NOWHERE: &str = "http://127.0.0.1:1";
-const WAIT: &str = r#"{id: paid, wait_for: {event: [paid, waived], match: {order.id: "{{ payload.n }}"}, timeout: 1d}}"#;
+const WAIT: &str = concat!(
+    "{id: paid, wait_for: ",
+    r#"{event: [paid, waived], match: {order.id: "{{ payload.n }}"}, timeout: 1d}}"#,
+);
 
 fn paid(aggregate: &str, id: &str, more: &str) -> String {
     format!(
-        r#"SELECT outboxd.publish('paid', 'payment', '{aggregate}', '{{"order": {{"id": {id}}}}}'{more})"#
+        r#"SELECT outboxd.publish(
+               'paid', 'payment', '{aggregate}', '{{"order": {{"id": {id}}}}}'{more})"#
     )
 }
 
@@ -50,15 +54,23 @@ async fn an_event_that_commits_just_as_the_run_begins_to_wait_is_not_missed() {
             &format!("completed|{RUNS}"),
         )
         .await;
-    let left = "SELECT (SELECT count(*) FROM outboxd.dispatch_queue) + (SELECT count(*) FROM outboxd.flow_waits) + (SELECT count(*) FROM outboxd.wait_notes)";
+    let left = "SELECT (SELECT count(*) FROM outboxd.dispatch_queue)
+                    + (SELECT count(*) FROM outboxd.flow_waits)
+                    + (SELECT count(*) FROM outboxd.wait_notes)";
     sandbox.wait_for(left, "0").await;
 }
 
 #[tokio::test]
 async fn an_event_that_commits_while_the_wait_is_not_yet_visible_is_not_missed() {
     let sandbox = Sandbox::with_flow(NOWHERE, &format!("steps: [{WAIT}]")).await;
-    let stall = "CREATE FUNCTION stall() RETURNS trigger LANGUAGE plpgsql SET lock_timeout = 0 AS 'BEGIN PERFORM pg_advisory_xact_lock(1); RETURN NULL; END';
-                 CREATE CONSTRAINT TRIGGER stall AFTER INSERT ON outboxd.flow_waits INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION stall()";
+    let stall = "CREATE FUNCTION stall() RETURNS trigger
+                 LANGUAGE plpgsql
+                 SET lock_timeout = 0
+                 AS 'BEGIN PERFORM pg_advisory_xact_lock(1); RETURN NULL; END';
+                 CREATE CONSTRAINT TRIGGER stall AFTER INSERT ON outboxd.flow_waits
+                 INITIALLY DEFERRED
+                 FOR EACH ROW
+                 EXECUTE FUNCTION stall()";
     sandbox.execute(stall).await;
     let _worker = sandbox.worker().await;
     let mut gate = sandbox.connection().await;
@@ -68,7 +80,9 @@ async fn an_event_that_commits_while_the_wait_is_not_yet_visible_is_not_missed()
     sandbox.publish("go", r#"{"n": 1}"#).await;
     sandbox
         .wait_for(
-            "SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() AND wait_event = 'advisory'",
+            "SELECT count(*)
+             FROM pg_stat_activity
+             WHERE datname = current_database() AND wait_event = 'advisory'",
             "1",
         )
         .await;
@@ -143,8 +157,12 @@ async fn a_wait_takes_one_event_of_its_own_values_tenant_and_time() {
 async fn a_timeout_fails_retries_or_goes_on_and_an_event_in_time_beats_it() {
     let flow = r#"steps:
       - {id: soft, approval: {timeout: 20ms, on_timeout: continue}}
-      - {id: hard, if: payload.n == 1, wait_for: {event: never, timeout: 20ms}, retry: {max_attempts: 2, initial: 10ms}}
-      - {id: paid, wait_for: {event: paid, match: {event.aggregate_id: "{{ payload.n }}"}, timeout: 1d}}"#;
+      - id: hard
+        if: payload.n == 1
+        wait_for: {event: never, timeout: 20ms}
+        retry: {max_attempts: 2, initial: 10ms}
+      - id: paid
+        wait_for: {event: paid, match: {event.aggregate_id: "{{ payload.n }}"}, timeout: 1d}"#;
     let sandbox = Sandbox::with_flow(NOWHERE, flow).await;
     sandbox.publish_series(2, "'go'", "n", "NULL").await;
     let worker = sandbox.worker().await;
@@ -169,7 +187,12 @@ async fn a_timeout_fails_retries_or_goes_on_and_an_event_in_time_beats_it() {
             .await,
         "1"
     );
-    sandbox.execute("DELETE FROM outboxd.wait_notes; UPDATE outboxd.dispatch_queue SET next_attempt_at = now()").await;
+    sandbox
+        .execute(
+            "DELETE FROM outboxd.wait_notes;
+             UPDATE outboxd.dispatch_queue SET next_attempt_at = now()",
+        )
+        .await;
     let _worker = sandbox.worker().await;
     sandbox.wait_for_runs("status", "failed\ncompleted").await;
 }
@@ -179,7 +202,9 @@ async fn a_tenants_events_are_not_compared_with_the_waits_of_others() {
     let sandbox = Sandbox::with_flow(NOWHERE, "steps: [{id: wait, wait_for: {event: paid}}]").await;
     let publish = |name: &str, tenant: &str| {
         format!(
-            "SELECT count(outboxd.publish('{name}', 'a', n::text, '{{}}', tenant_id => {tenant})) FROM generate_series(1, 200) n"
+            "SELECT count(
+                 outboxd.publish('{name}', 'a', n::text, '{{}}', tenant_id => {tenant}))
+             FROM generate_series(1, 200) n"
         )
     };
     sandbox.execute(&publish("go", "'t' || n")).await;
@@ -194,7 +219,9 @@ async fn a_tenants_events_are_not_compared_with_the_waits_of_others() {
     sandbox.execute(&publish("paid", "'other'")).await;
     let mut db = sandbox.db.begin().await.unwrap();
     db.execute("SELECT outboxd.match_waits()").await.unwrap();
-    let read = "SELECT sum(idx_tup_fetch + seq_tup_read)::bigint FROM pg_stat_xact_user_tables WHERE relname IN ('flow_waits', 'awaited_events')";
+    let read = "SELECT sum(idx_tup_fetch + seq_tup_read)::bigint
+                FROM pg_stat_xact_user_tables
+                WHERE relname IN ('flow_waits', 'awaited_events')";
     let rows: i64 = sqlx::query_scalar(read).fetch_one(&mut *db).await.unwrap();
     assert!(rows <= 200, "{rows} rows were read");
 }
@@ -230,7 +257,9 @@ async fn of_two_decisions_at_once_exactly_one_counts() {
             .map(|verb| sandbox.start(&format!("runs {verb} {run_id} --by {verb}r")));
         sandbox
             .wait_for(
-                "SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock'",
+                "SELECT count(*)
+                 FROM pg_stat_activity
+                 WHERE datname = current_database() AND wait_event_type = 'Lock'",
                 "2",
             )
             .await;
@@ -250,7 +279,11 @@ async fn of_two_decisions_at_once_exactly_one_counts() {
     }
     assert_eq!(
         sandbox
-            .text("SELECT count(*) FROM outboxd.events WHERE event_type IN ('hitl.approved', 'hitl.rejected')")
+            .text(
+                "SELECT count(*)
+                 FROM outboxd.events
+                 WHERE event_type IN ('hitl.approved', 'hitl.rejected')"
+            )
             .await,
         "6"
     );
@@ -301,7 +334,12 @@ async fn an_approval_is_deferred_and_decided_with_who_and_why() {
             .ok();
     }
     assert_eq!(
-        sandbox.text("SELECT next_attempt_at - now() BETWEEN '47 h' AND '48 h' FROM outboxd.dispatch_queue").await,
+        sandbox
+            .text(
+                "SELECT next_attempt_at - now() BETWEEN '47 h' AND '48 h'
+                 FROM outboxd.dispatch_queue"
+            )
+            .await,
         "t"
     );
     crate::support::Running::start(sandbox.command("runs approve 1").env("LOGNAME", "cy"))
@@ -318,7 +356,10 @@ async fn an_approval_is_deferred_and_decided_with_who_and_why() {
     ]
     .iter()
     .for_each(|part| assert_has(&shown, part));
-    let told = "SELECT event_type, actor_id, payload ->> 'reason', tenant_id FROM outboxd.events WHERE actor_type = 'user' AND event_id > 1 ORDER BY event_id";
+    let told = "SELECT event_type, actor_id, payload ->> 'reason', tenant_id
+                FROM outboxd.events
+                WHERE actor_type = 'user' AND event_id > 1
+                ORDER BY event_id";
     assert_eq!(
         sandbox.text(told).await,
         "hitl.deferred|ann|away|t\nhitl.rejected|bob|costly|t\nhitl.approved|cy||t"

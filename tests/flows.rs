@@ -26,7 +26,10 @@ async fn steps_see_earlier_outputs_with_every_digit() {
         as: number
         steps: [{id: one, webhook: hook, body: {n: "{{ number }}", text: "{{ index }}: {{ number }}"}}]
       - {id: mail, email: {to: a@example.com, template: t}, if: "{{ not steps.never }}"}
-      - {id: tell, publish: {type: told, payload: {all: "{{ steps.each | map(attribute='one.body.n') | list }}"}}}"#;
+      - id: tell
+        publish:
+          type: told
+          payload: {all: "{{ steps.each | map(attribute='one.body.n') | list }}"}"#;
     let receiver = echo().await;
     let smtp = Smtp::start("implicit", &[]).await;
     let sandbox = Sandbox::empty().await;
@@ -46,7 +49,9 @@ async fn steps_see_earlier_outputs_with_every_digit() {
         .await;
     assert_has(&sandbox.run("apply").await.ok(), "Nothing to change");
     let publish = format!(
-        r#"SELECT outboxd.publish('go', 'a', '1', '{{"numbers": {NUMBERS}}}', tenant_id => 't', correlation_id => 'c', direction => 'inbound')"#
+        r#"SELECT outboxd.publish(
+               'go', 'a', '1', '{{"numbers": {NUMBERS}}}', tenant_id => 't',
+               correlation_id => 'c', direction => 'inbound')"#
     );
     sandbox.execute(&publish).await;
     let _worker = sandbox
@@ -63,7 +68,14 @@ async fn steps_see_earlier_outputs_with_every_digit() {
         NUMBERS
     );
     assert_eq!(smtp.mails()[0]["headers"]["subject"], "Run 1: 1: 19.90");
-    let events = sandbox.text("SELECT event_type, tenant_id, correlation_id, causation_id FROM outboxd.events WHERE event_id > 1 ORDER BY event_id").await;
+    let events = sandbox
+        .text(
+            "SELECT event_type, tenant_id, correlation_id, causation_id
+             FROM outboxd.events
+             WHERE event_id > 1
+             ORDER BY event_id",
+        )
+        .await;
     assert_eq!(
         events,
         "workflow.run_started|t|c|1\ntold|t|c|1\nworkflow.run_completed|t|c|1"
@@ -73,7 +85,10 @@ async fn steps_see_earlier_outputs_with_every_digit() {
         .await;
     assert_eq!(
         calls,
-        "flow:f|events_inbound|sent\ntask:flow.publish|events_inbound|sent\ntask:send_email|events_outbound|sent\nwebhook:hook|events_outbound|sent"
+        "flow:f|events_inbound|sent\n\
+         task:flow.publish|events_inbound|sent\n\
+         task:send_email|events_outbound|sent\n\
+         webhook:hook|events_outbound|sent"
     );
     assert!(
         sandbox.history(1).await.starts_with(
@@ -200,8 +215,10 @@ async fn a_run_ends_on_the_version_that_it_began_with() {
 async fn one_event_starts_one_run_per_subscription_and_a_new_flow_needs_no_restart() {
     let sandbox = Sandbox::new("worker: {poll_interval: 100ms}").await;
     let _workers = tokio::join!(sandbox.worker(), sandbox.worker());
-    let again = r#"INSERT INTO outboxd.outbox_dispatches (event_id, dispatch_type, target) SELECT event_id, 'flow_run', '{"flow": "f"}'
-                   FROM outboxd.events, generate_series(1, 5) WHERE event_type IN ('go', 'other')"#;
+    let again = r#"INSERT INTO outboxd.outbox_dispatches (event_id, dispatch_type, target)
+                   SELECT event_id, 'flow_run', '{"flow": "f"}'
+                   FROM outboxd.events, generate_series(1, 5)
+                   WHERE event_type IN ('go', 'other')"#;
     sandbox.publish("other", "{}").await;
     sandbox.execute(again).await;
     sandbox.wait_for_state("flow:f", "unknown").await;
@@ -218,7 +235,12 @@ async fn one_event_starts_one_run_per_subscription_and_a_new_flow_needs_no_resta
         .await;
     sandbox.run("replay one --all").await.ok();
     sandbox.wait_until_all_sent().await;
-    let runs = "SELECT event_type, count(*) FROM outboxd.run_summary JOIN outboxd.events USING (event_id) WHERE status = 'completed' GROUP BY 1 ORDER BY 1";
+    let runs = "SELECT event_type, count(*)
+                FROM outboxd.run_summary
+                JOIN outboxd.events USING (event_id)
+                WHERE status = 'completed'
+                GROUP BY 1
+                ORDER BY 1";
     assert_eq!(sandbox.text(runs).await, "go|2\nother|1");
 }
 
@@ -229,7 +251,10 @@ async fn a_failed_run_compensates_and_is_retried_from_its_failed_step() {
       - {id: pay, webhook: hook, body: {do: pay}, retry: {max_attempts: 2, initial: 10ms}}
 on_failure:
       - {id: broken, webhook: hook, body: "{{ steps.pay.body }}"}
-      - {id: release, webhook: hook, body: {undo: "{{ error.step }}", why: "{{ error.message }}"}, if: steps.reserve}"#;
+      - id: release
+        webhook: hook
+        body: {undo: "{{ error.step }}", why: "{{ error.message }}"}
+        if: steps.reserve"#;
     let receiver = Receiver::with_statuses(&[200, 500, 503, 200]).await;
     let sandbox = Sandbox::with_flow(&receiver.url(), flow).await;
     let collector = Collector::start(&[]).await;
@@ -256,7 +281,11 @@ on_failure:
         json!({"undo": "pay", "why": "HTTP 503"})
     );
     let dead = sandbox
-        .text("SELECT id FROM outboxd.outbox_dispatches WHERE status = 'dead' AND run_id = 1 AND step = 'pay'")
+        .text(
+            "SELECT id
+             FROM outboxd.outbox_dispatches
+             WHERE status = 'dead' AND run_id = 1 AND step = 'pay'",
+        )
         .await;
     assert_has(
         &sandbox
@@ -281,7 +310,9 @@ on_failure:
         &sandbox.run("runs retry 1").await.failed(1),
         "only a failed run",
     );
-    let told = "SELECT string_agg(event_type, ' ' ORDER BY event_id) FROM outboxd.events WHERE event_id > 1";
+    let told = "SELECT string_agg(event_type, ' ' ORDER BY event_id)
+                FROM outboxd.events
+                WHERE event_id > 1";
     assert_eq!(
         sandbox.text(told).await,
         "workflow.run_started workflow.run_failed workflow.run_retried workflow.run_completed"
@@ -392,7 +423,8 @@ async fn a_failure_deep_in_one_branch_halts_the_others_at_once() {
       - id: outer
         parallel:
           - {id: ask, approval: {}}
-          - {id: inner, parallel: [{id: slow, webhook: hook}, {id: bad, sleep: {until: "{{ payload.gone }}"}}]}
+          - id: inner
+            parallel: [{id: slow, webhook: hook}, {id: bad, sleep: {until: "{{ payload.gone }}"}}]
           - {id: late, webhook: hook}"#;
     let receiver = Manual::start().await;
     let sandbox = Sandbox::with_flow(&receiver.url(), flow).await;
@@ -413,7 +445,8 @@ async fn a_failure_deep_in_one_branch_halts_the_others_at_once() {
 
 #[tokio::test]
 async fn a_run_with_much_to_work_out_does_so_in_many_turns() {
-    let flow = "steps: [{id: each, for_each: range(40), steps: [{id: no, sleep: 1d, if: item > payload.min}]}]";
+    let flow = "steps: [{id: each, for_each: range(40), \
+                         steps: [{id: no, sleep: 1d, if: item > payload.min}]}]";
     let sandbox = Sandbox::with_flow("http://127.0.0.1:1", flow).await;
     sandbox
         .publish(
@@ -423,7 +456,9 @@ async fn a_run_with_much_to_work_out_does_so_in_many_turns() {
         .await;
     let _worker = sandbox.worker().await;
     sandbox.wait_for_runs("status", "completed").await;
-    let turns = "SELECT count(*), count(DISTINCT recorded_at) FROM outboxd.flow_run_events WHERE kind = 'STEP_SKIPPED'";
+    let turns = "SELECT count(*), count(DISTINCT recorded_at)
+                 FROM outboxd.flow_run_events
+                 WHERE kind = 'STEP_SKIPPED'";
     assert_eq!(sandbox.text(turns).await, "40|5");
 }
 
@@ -433,7 +468,12 @@ async fn an_error_at_run_time_fails_its_step_with_the_reason() {
       - {id: test, sleep: 0s, if: payload.case == 1 and payload.total.cents > 5}
       - {id: each, for_each: "payload.list or []", steps: [{id: skip, sleep: 0s, if: "false"}]}
       - {id: late, sleep: {until: "{{ payload.at | default('2020-01-01T00:00:00+01:00') }}"}}
-      - {id: tell, publish: {type: told, aggregate_type: order, aggregate_id: "{{ payload.id }}", payload: "{{ payload }}"}}"#;
+      - id: tell
+        publish:
+          type: told
+          aggregate_type: order
+          aggregate_id: "{{ payload.id }}"
+          payload: "{{ payload }}""#;
     let sandbox = Sandbox::with_flow_in(&config("http://127.0.0.1:1"), flow).await;
     sandbox.write(
         "events/told.yaml",
@@ -451,11 +491,13 @@ async fn an_error_at_run_time_fails_its_step_with_the_reason() {
         ),
         (
             json!({"case": 3, "list": vec![0; 1001]}),
-            "each|for_each: 1001 items in 2003 bytes; the limits are 1,000 and 1 MiB, and 8 MiB for the run",
+            "each|for_each: 1001 items in 2003 bytes; \
+             the limits are 1,000 and 1 MiB, and 8 MiB for the run",
         ),
         (
             json!({"case": 4, "at": "soon"}),
-            "late|until: `payload.at | default('2020-01-01T00:00:00+01:00')` is not a time with its offset, such as 2026-01-31T09:30:00Z",
+            "late|until: `payload.at | default('2020-01-01T00:00:00+01:00')` \
+             is not a time with its offset, such as 2026-01-31T09:30:00Z",
         ),
         (
             json!({"case": 5}),
@@ -503,7 +545,9 @@ async fn an_error_at_run_time_fails_its_step_with_the_reason() {
 #[tokio::test]
 async fn a_loop_of_causes_is_held() {
     let config = format!(
-        "ledger: {{max_causation_depth: 3}}\nsubscriptions: [{{name: s, events: [go, workflow.run_completed], flow: f}}]\n{NO_POLLING}"
+        "ledger: {{max_causation_depth: 3}}\n\
+         subscriptions: [{{name: s, events: [go, workflow.run_completed], flow: f}}]\n\
+         {NO_POLLING}"
     );
     let sandbox = Sandbox::with_flow_in(&config, "steps: [{id: a, sleep: 0s}]").await;
     let _worker = sandbox.worker().await;
@@ -515,7 +559,9 @@ async fn a_loop_of_causes_is_held() {
         &sandbox.dispatches("last_error").await,
         "has 4 causes behind it, which is past ledger.max_causation_depth",
     );
-    let start = "SELECT outboxd.publish('x', 'x', '1', '{}', start_task => 't', causation_id => (SELECT max(event_id) FROM outboxd.events))";
+    let start = "SELECT outboxd.publish(
+                     'x', 'x', '1', '{}', start_task => 't',
+                     causation_id => (SELECT max(event_id) FROM outboxd.events))";
     sandbox.execute(start).await;
     assert_eq!(
         sandbox

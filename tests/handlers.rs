@@ -23,7 +23,8 @@ async fn troubled(task: Task<serde_json::Value>, barrier: Arc<Barrier>) -> TaskR
 
 #[tokio::test]
 async fn a_panic_costs_one_attempt_of_one_dispatch_and_a_bad_result_loses_no_outcome() {
-    let config = "retry: {initial: 10ms, max_attempts: 3}\nsubscriptions: [{name: all, events: '*', task: work}]";
+    let config = "retry: {initial: 10ms, max_attempts: 3}\n\
+                  subscriptions: [{name: all, events: '*', task: work}]";
     let sandbox = Sandbox::new(config).await;
     sandbox.publish_orders(EVENTS).await;
     let barrier = Arc::new(Barrier::new(EVENTS));

@@ -22,8 +22,10 @@ async fn method_path_and_body_follow_the_event_and_a_value_stays_in_its_place() 
         .mount(&api)
         .await;
     let keys = format!(
-        "kind: http, url: '{}/v1?k=1', method: '{{{{ payload.verb }}}}', path: '/orders/{{{{ payload.id }}}}?q={{{{ payload.id }}}}', \
-         body: {{total: '{{{{ payload.total }}}}'}}, auth: {{basic: {{username: shop, password: secret}}}}",
+        "kind: http, url: '{}/v1?k=1', method: '{{{{ payload.verb }}}}', \
+         path: '/orders/{{{{ payload.id }}}}?q={{{{ payload.id }}}}', \
+         body: {{total: '{{{{ payload.total }}}}'}}, \
+         auth: {{basic: {{username: shop, password: secret}}}}",
         api.uri()
     );
     let sandbox = Sandbox::new(&connector(&keys, "")).await;
@@ -62,8 +64,13 @@ async fn method_path_and_body_follow_the_event_and_a_value_stays_in_its_place() 
         format!("{}?{}", request.url.path(), request.url.query().unwrap()),
         format!("/v1/orders/{value}?k=1&q={value}")
     );
-    let id =
-        sandbox.text("SELECT 'msg_' || replace(uid::text, '-', '') FROM outboxd.outbox_dispatches WHERE id = 1").await;
+    let id = sandbox
+        .text(
+            "SELECT 'msg_' || replace(uid::text, '-', '')
+             FROM outboxd.outbox_dispatches
+             WHERE id = 1",
+        )
+        .await;
     for (name, value) in [
         ("idempotency-key", &*id),
         ("outboxd-event-type", "order.changed"),
@@ -104,7 +111,9 @@ async fn a_token_is_shared_and_refreshed_once_on_a_401() {
         .mount(&api)
         .await;
     let keys = format!(
-        "kind: http, url: '{0}/orders', auth: {{oauth2: {{token_url: '{0}/token', client_id: shop, client_secret: 'a:b', scope: [a, b]}}}}, \
+        "kind: http, url: '{0}/orders', \
+         auth: {{oauth2: {{token_url: '{0}/token', client_id: shop, \
+                           client_secret: 'a:b', scope: [a, b]}}}}, \
          retry: {{initial: 1h}}",
         api.uri()
     );

@@ -6,7 +6,8 @@ use sqlx::Executor;
 use crate::support::{NO_POLLING, Receiver, Sandbox, assert_has, hook};
 
 const ROUTE: &str = "subscriptions: [{name: all, events: '*', task: t}]";
-const COUNTS: &str = "SELECT (SELECT count(*) FROM outboxd.events), (SELECT count(*) FROM outboxd.outbox_dispatches)";
+const COUNTS: &str = "SELECT (SELECT count(*) FROM outboxd.events),
+                          (SELECT count(*) FROM outboxd.outbox_dispatches)";
 
 fn keyed(aggregate: &str, key: &str) -> String {
     format!(
@@ -15,7 +16,15 @@ fn keyed(aggregate: &str, key: &str) -> String {
 }
 
 fn many(events: &[(u32, &str)]) -> String {
-    let event = |(id, key): &(u32, &str)| serde_json::json!({"event_type": "a", "aggregate_type": "order", "aggregate_id": id, "payload": {}, "idempotency_key": key});
+    let event = |(id, key): &(u32, &str)| {
+        serde_json::json!({
+            "event_type": "a",
+            "aggregate_type": "order",
+            "aggregate_id": id,
+            "payload": {},
+            "idempotency_key": key,
+        })
+    };
     format!(
         "SELECT * FROM outboxd.publish_many('{}')",
         events.iter().map(event).collect::<serde_json::Value>()
@@ -50,7 +59,9 @@ async fn a_racer_with_other_content_fails_unless_the_first_rolls_back() {
             .unwrap();
         let second = sandbox.db.execute(sqlx::AssertSqlSafe(keyed("2", key)));
         let finish = async {
-            let waiting = "SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock'";
+            let waiting = "SELECT count(*)
+                           FROM pg_stat_activity
+                           WHERE datname = current_database() AND wait_event_type = 'Lock'";
             sandbox.wait_for(waiting, "1").await;
             first.execute(end).await.unwrap();
         };
@@ -123,11 +134,17 @@ async fn a_subscription_with_dedupe_acts_once_per_key_and_tenant() {
         let role = sandbox.role("worker").await;
         let _workers =
             join_all([0, 1].map(|_| sandbox.worker_with([("DATABASE_URL", &role)]))).await;
-        let publish = "SELECT count(outboxd.publish('order.paid', 'order', (n % 7)::text,
-                           jsonb_build_object('idempotency_key', CASE WHEN n > 3 THEN n % 10 END), tenant_id => (n % 20 / 10)::text))
+        let publish = "SELECT count(
+                           outboxd.publish(
+                               'order.paid', 'order', (n % 7)::text,
+                               jsonb_build_object('idempotency_key', CASE WHEN n > 3 THEN n % 10 END),
+                               tenant_id => (n % 20 / 10)::text))
                        FROM generate_series(1, 400) n";
         sandbox.execute(publish).await;
-        let outcome = "SELECT status, count(*), count(result -> 'duplicate_of') FROM outboxd.outbox_dispatches GROUP BY 1 ORDER BY 1";
+        let outcome = "SELECT status, count(*), count(result -> 'duplicate_of')
+                       FROM outboxd.outbox_dispatches
+                       GROUP BY 1
+                       ORDER BY 1";
         sandbox
             .wait_for(outcome, "cancelled|377|377\nsent|23|0")
             .await;

@@ -6,7 +6,12 @@ use serde_json::{Value, json};
 use crate::support::api::{Answer, Api};
 use crate::support::{SECRET, Sandbox, peer};
 
-const BODY: &str = "{\"id\": \"evt_1\", \"type\": \"invoice.paid\",\r\n \"n\": 19.90, \"é\": [{\"Client_Secret\": \"hunter2\", \"token\": {\"a\": \"hunter2\"}}]}\n";
+const BODY: &str = concat!(
+    r#"{"id": "evt_1", "type": "invoice.paid","#,
+    "\r\n",
+    r#" "n": 19.90, "é": [{"Client_Secret": "hunter2", "token": {"a": "hunter2"}}]}"#,
+    "\n",
+);
 
 async fn sandbox() -> Sandbox {
     let source = |scheme| {
@@ -70,7 +75,10 @@ async fn each_senders_signature_verifies_over_the_raw_bytes_and_a_repeat_adds_no
         let first = post(&api, scheme, &signed[1], &other).await.json(200);
         assert!(answers.iter().all(|answer| answer.json(200) == first));
     }
-    let payload = r#"{"n": 19.90, "id": "evt_1", "é": [{"token": "[redacted]", "Client_Secret": "[redacted]"}], "type": "invoice.paid"}"#;
+    let payload = concat!(
+        r#"{"n": 19.90, "id": "evt_1", "#,
+        r#""é": [{"token": "[redacted]", "Client_Secret": "[redacted]"}], "type": "invoice.paid"}"#,
+    );
     let expected = [
         "github.push",
         "stripe.invoice.paid",

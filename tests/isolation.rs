@@ -112,7 +112,9 @@ async fn large_payloads_that_hang_neither_fill_the_memory_nor_stop_others() {
         .await;
         let publish = |event_type: &str, bytes: usize, count: usize| {
             format!(
-                "SELECT outboxd.publish({event_type}, 't', '1', jsonb_build_object('x', repeat('x', {bytes}))) FROM generate_series(1, {count}) n"
+                "SELECT outboxd.publish(
+                     {event_type}, 't', '1', jsonb_build_object('x', repeat('x', {bytes})))
+                 FROM generate_series(1, {count}) n"
             )
         };
         sandbox
@@ -134,7 +136,8 @@ async fn large_payloads_that_hang_neither_fill_the_memory_nor_stop_others() {
             .await;
         healthy.wait_for(20).await;
         let held = format!(
-            "SELECT count(*) * {stuck_bytes} < 34e6 {IN_FLIGHT} AND destination <> 'webhook:healthy'"
+            "SELECT count(*) * {stuck_bytes} < 34e6 {IN_FLIGHT}
+                 AND destination <> 'webhook:healthy'"
         );
         assert_eq!(sandbox.text(&held).await, "t");
     }
@@ -188,7 +191,9 @@ async fn a_small_tenant_does_not_queue_behind_a_large_ones_backlog() {
         .await;
     let sent = |tenant| {
         format!(
-            "SELECT count(*) FROM outboxd.outbox_dispatches WHERE status = 'sent' AND tenant_id = '{tenant}'"
+            "SELECT count(*)
+             FROM outboxd.outbox_dispatches
+             WHERE status = 'sent' AND tenant_id = '{tenant}'"
         )
     };
     sandbox.wait_for(&sent("small"), "10").await;

@@ -71,7 +71,9 @@ async fn a_frozen_workers_late_outcome_changes_nothing() {
             second.take().unwrap().answer(201).await;
             sandbox.wait_until_all_sent().await;
         }
-        let everything = "SELECT d::text, (SELECT count(*) FROM outboxd.dispatch_attempts), (SELECT disabled_at FROM outboxd.destinations)
+        let everything = "SELECT d::text,
+                              (SELECT count(*) FROM outboxd.dispatch_attempts),
+                              (SELECT disabled_at FROM outboxd.destinations)
                           FROM outboxd.outbox_dispatches d";
         let before = sandbox.text(everything).await;
 

@@ -10,7 +10,8 @@ use tokio::sync::Notify;
 
 use crate::support::{Sandbox, assert_has};
 
-const CONFIG: &str = "retry: {initial: 10ms, max_attempts: 3}\nsubscriptions: [{name: all, events: order.*, task: work}]";
+const CONFIG: &str = "retry: {initial: 10ms, max_attempts: 3}\n\
+                      subscriptions: [{name: all, events: order.*, task: work}]";
 
 #[derive(Deserialize)]
 struct Order {
@@ -73,7 +74,11 @@ async fn publish_joins_the_callers_transaction_and_trace() {
     transaction.commit().await.unwrap();
 
     let rows = sandbox
-        .text("SELECT aggregate_id, tenant_id, actor_id, metadata, traceparent FROM outboxd.events ORDER BY event_id")
+        .text(
+            "SELECT aggregate_id, tenant_id, actor_id, metadata, traceparent
+             FROM outboxd.events
+             ORDER BY event_id",
+        )
         .await;
     assert_eq!(
         rows,
@@ -204,7 +209,12 @@ async fn a_pin_chooses_the_pool_but_never_a_reserved_one() {
                 .wait_for("SELECT count(*) FROM outboxd.workers", "1")
                 .await;
             sandbox.publish_orders(1).await;
-            sandbox.execute(r#"INSERT INTO outboxd.outbox_dispatches (event_id, dispatch_type, target) VALUES (1, 'task', '{"task_name": "work"}')"#).await;
+            sandbox
+                .execute(
+                    r#"INSERT INTO outboxd.outbox_dispatches (event_id, dispatch_type, target)
+                       VALUES (1, 'task', '{"task_name": "work"}')"#,
+                )
+                .await;
             sandbox.wait_until_all_sent().await;
         };
         worker.run(script).await.unwrap();
@@ -233,8 +243,10 @@ async fn book(task: Task<Order>, mut transaction: Transaction, pool: sqlx::PgPoo
         }
         (1, 3) => {
             // As if it had frozen, and another worker had taken the row back.
-            let steal = "SELECT outboxd.record_unsent(ARRAY[id], ARRAY[lease_token], '{retry}', '{stolen}', '{0}') \
-                         FROM outboxd.dispatch_queue WHERE id = $1";
+            let steal = "SELECT outboxd.record_unsent(
+                             ARRAY[id], ARRAY[lease_token], '{retry}', '{stolen}', '{0}')
+                         FROM outboxd.dispatch_queue
+                         WHERE id = $1";
             sqlx::query(steal)
                 .bind(task.dispatch_id)
                 .execute(&pool)
@@ -248,7 +260,13 @@ async fn book(task: Task<Order>, mut transaction: Transaction, pool: sqlx::PgPoo
 #[tokio::test]
 async fn the_effects_of_a_transactional_task_happen_exactly_once() {
     let sandbox = Sandbox::new(CONFIG).await;
-    sandbox.execute("CREATE TABLE booked (n int); SELECT outboxd.publish('order.created', 'order', 'c', '{\"n\": 104}', correlation_id => 'c7')").await;
+    sandbox
+        .execute(
+            "CREATE TABLE booked (n int);
+             SELECT outboxd.publish(
+                 'order.created', 'order', 'c', '{\"n\": 104}', correlation_id => 'c7')",
+        )
+        .await;
     sandbox.publish_orders(50).await;
     let run = || {
         let own = sqlx::postgres::PgPoolOptions::new()
@@ -269,7 +287,9 @@ async fn the_effects_of_a_transactional_task_happen_exactly_once() {
             .await,
         "51|51"
     );
-    let events = "SELECT count(*), count(DISTINCT causation_id), max(correlation_id) FROM outboxd.events WHERE event_type = 'booked'";
+    let events = "SELECT count(*), count(DISTINCT causation_id), max(correlation_id)
+                  FROM outboxd.events
+                  WHERE event_type = 'booked'";
     assert_eq!(sandbox.text(events).await, "51|51|c7");
     assert_eq!(
         sandbox

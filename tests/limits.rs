@@ -9,9 +9,12 @@ use sqlx::Executor;
 
 use crate::support::{Gauge, Manual, NO_POLLING, Receiver, Sandbox, Scripted, assert_has, hook};
 
-const SPENT: &str = "SELECT max(attempts), (SELECT count(*) FROM outboxd.dispatch_attempts) FROM outboxd.outbox_dispatches";
+const SPENT: &str = "SELECT max(attempts), (SELECT count(*) FROM outboxd.dispatch_attempts)
+                     FROM outboxd.outbox_dispatches";
 
-const NO_WORKER: &str = "SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() AND application_name LIKE 'outboxd%'";
+const NO_WORKER: &str = "SELECT count(*)
+                         FROM pg_stat_activity
+                         WHERE datname = current_database() AND application_name LIKE 'outboxd%'";
 
 /// How often workers that have since exited called a function of the schema.
 async fn calls(sandbox: &Sandbox, function: &str) -> usize {
@@ -64,7 +67,9 @@ async fn concurrency_is_per_worker_even_across_pools_and_neither_pool_starves() 
         let _worker = sandbox.worker().await;
         crate::support::eventually("the limit is reached", async || gauge.peak() >= limit).await;
         sandbox.publish_series(30, "'few'", "-n", "NULL").await;
-        let sent = "SELECT count(*) FILTER (WHERE pool = 'events_inbound'), count(*) < 10000 FROM outboxd.outbox_dispatches WHERE status = 'sent'";
+        let sent = "SELECT count(*) FILTER (WHERE pool = 'events_inbound'), count(*) < 10000
+                    FROM outboxd.outbox_dispatches
+                    WHERE status = 'sent'";
         sandbox.wait_for(sent, "30|t").await;
         assert_eq!(gauge.peak(), limit);
     }
@@ -233,7 +238,8 @@ async fn a_turn_that_found_no_free_slot_is_not_lost() {
 
 #[tokio::test]
 async fn limits_fit_tasks_too() {
-    let config = "tasks: {work: {fleet_concurrency: 3}}\nsubscriptions: [{name: all, events: '*', task: work}]";
+    let config = "tasks: {work: {fleet_concurrency: 3}}\n\
+                  subscriptions: [{name: all, events: '*', task: work}]";
     let sandbox = Sandbox::new(config).await;
     let gauge = Arc::new(Gauge::default());
     sandbox.publish_orders(100).await;

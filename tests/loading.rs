@@ -7,14 +7,18 @@ const COUNT: &str = "SELECT count(*) FROM outboxd.events";
 
 fn line(n: usize) -> String {
     format!(
-        "{{\"event_type\": \"a.b\", \"aggregate_type\": \"t\", \"aggregate_id\": {n}, \"payload\": {{\"é\": 19.90}}}}\n"
+        "{{\"event_type\": \"a.b\", \"aggregate_type\": \"t\", \"aggregate_id\": {n}, \
+         \"payload\": {{\"é\": 19.90}}}}\n"
     )
 }
 
 #[tokio::test]
 async fn one_event_comes_from_the_arguments() {
     let sandbox = Sandbox::new("").await;
-    let publish = r#"publish order.created order -42 {"n":18446744073709551617} --tenant acme --metadata {"m":1.50} --expected-seq 0"#;
+    let publish = concat!(
+        r#"publish order.created order -42 {"n":18446744073709551617} "#,
+        r#"--tenant acme --metadata {"m":1.50} --expected-seq 0"#,
+    );
     assert_eq!(sandbox.run(publish).await.ok(), "Published event 1.\n");
     let row = sandbox
         .text("SELECT aggregate_id, tenant_id, payload, metadata FROM outboxd.events")
@@ -101,7 +105,16 @@ async fn a_bad_line_is_named_and_nothing_is_half_loaded() {
     }
     sandbox.write("events.jsonl", good);
     sandbox.run("publish events.jsonl").await.ok();
-    assert_eq!(sandbox.text("SELECT array_agg(aggregate_id::int ORDER BY event_id) = ARRAY(SELECT generate_series(1, 2500)) FROM outboxd.events").await, "t");
+    assert_eq!(
+        sandbox
+            .text(
+                "SELECT array_agg(aggregate_id::int ORDER BY event_id)
+                     = ARRAY(SELECT generate_series(1, 2500))
+                 FROM outboxd.events"
+            )
+            .await,
+        "t"
+    );
 }
 
 #[tokio::test]

@@ -9,7 +9,7 @@ async fn every_state_of_a_dispatch_shows_in_its_pool() {
     let good = Receiver::accepting().await;
     let bad = Receiver::with_statuses(&[500]).await;
     let hanging = Manual::start().await;
-    let config = endpoints([
+    let webhooks = endpoints([
         ("good", good.url(), ""),
         ("dying", bad.url(), "retry: {max_attempts: 2, initial: 1ms}"),
         (
@@ -19,9 +19,14 @@ async fn every_state_of_a_dispatch_shows_in_its_pool() {
         ),
         ("hanging", hanging.url(), "timeout: 1h"),
         ("paused", good.url(), ""),
-    ]) + "  - {name: a, events: idle, task: a, pool: bulk}\n  - {name: b, events: idle, task: b, pool: bulk}\n\
-          pools: {bulk: {}}\nmax_fanout: 1";
-    let sandbox = Sandbox::new(&config).await;
+    ]);
+    let idle_tasks = concat!(
+        "  - {name: a, events: idle, task: a, pool: bulk}\n",
+        "  - {name: b, events: idle, task: b, pool: bulk}\n",
+        "pools: {bulk: {}}\n",
+        "max_fanout: 1",
+    );
+    let sandbox = Sandbox::new(&(webhooks + idle_tasks)).await;
     sandbox.run("pause paused").await.ok();
     for (event_type, count) in [
         ("good", 5),
@@ -35,7 +40,13 @@ async fn every_state_of_a_dispatch_shows_in_its_pool() {
             .publish_series(count, &format!("'{event_type}'"), "n", "NULL")
             .await;
     }
-    sandbox.execute("UPDATE outboxd.dispatch_queue SET next_attempt_at = now() - interval '1h' WHERE destination IN ('task:a', 'webhook:paused')").await;
+    sandbox
+        .execute(
+            "UPDATE outboxd.dispatch_queue
+             SET next_attempt_at = now() - interval '1h'
+             WHERE destination IN ('task:a', 'webhook:paused')",
+        )
+        .await;
 
     let (_worker, http) = sandbox.listening_worker().await;
     let page = http
@@ -69,7 +80,7 @@ async fn a_break_that_the_receiver_asked_for_does_not_hide_the_age_of_its_backlo
     sandbox
         .execute(
             "UPDATE outboxd.dispatch_queue SET next_attempt_at = now() - interval '1h';
-         UPDATE outboxd.destinations SET throttled_until = now() + interval '1h'",
+             UPDATE outboxd.destinations SET throttled_until = now() + interval '1h'",
         )
         .await;
     let gauges = "SELECT due, suspended, oldest_due_seconds >= 3600 FROM outboxd.pool_gauges('{}')";
@@ -146,10 +157,14 @@ async fn with_a_million_rows_a_scrape_reads_a_bounded_part_and_pruning_goes_on()
     sandbox
         .administer(
             "SET session_replication_role = replica;
-             INSERT INTO outboxd.dispatch_queue (event_id, next_attempt_at, max_attempts, size_bytes, status, pool, destination, tenant, dispatch_type, target)
-             SELECT n, now(), 1, 1, 'queued', 'events_change', 'task:a', '', 'task', '{}' FROM generate_series(1, 1000000) n;
+             INSERT INTO outboxd.dispatch_queue (
+                 event_id, next_attempt_at, max_attempts, size_bytes, status, pool,
+                 destination, tenant, dispatch_type, target)
+             SELECT n, now(), 1, 1, 'queued', 'events_change', 'task:a', '', 'task', '{}'
+             FROM generate_series(1, 1000000) n;
              INSERT INTO outboxd.dispatch_history
-             SELECT id, event_id, NULL, now() - interval '1h', now(), now(), uid, 1, 1, 'sent', pool, destination, tenant, dispatch_type, target
+             SELECT id, event_id, NULL, now() - interval '1h', now(), now(), uid, 1, 1,
+                 'sent', pool, destination, tenant, dispatch_type, target
              FROM outboxd.dispatch_queue",
         )
         .await;

@@ -88,7 +88,8 @@ async fn a_dead_head_blocks_its_key_visibly_until_it_is_retried_or_cancelled() {
         .await;
     assert_has(
         &sandbox.run("status").await.ok(),
-        "webhook:hook has 1 ordering key blocked by a dead or held dispatch: retry or cancel dispatch 1 to free order/7",
+        "webhook:hook has 1 ordering key blocked by a dead or held dispatch: \
+         retry or cancel dispatch 1 to free order/7",
     );
 
     // Neither lets a row pass the head.
@@ -193,7 +194,11 @@ async fn a_successor_that_commits_after_its_head_has_finished_is_not_stranded() 
         .unwrap();
     head.answer(200).await;
     sandbox
-        .wait_for("SELECT (SELECT count(*) FROM outboxd.dispatch_queue) + count(*) FROM outboxd.key_changes", "0")
+        .wait_for(
+            "SELECT (SELECT count(*) FROM outboxd.dispatch_queue) + count(*)
+             FROM outboxd.key_changes",
+            "0",
+        )
         .await;
     publisher.execute("COMMIT").await.unwrap();
     assert_eq!(receiver.next().await.request.json()["type"], "order.paid");
@@ -259,11 +264,15 @@ async fn rows_behind_stuck_keys_are_not_in_the_way_of_other_work() {
         .await;
     sandbox
         .execute(
-            "SELECT outboxd.publish('order.created', 'other', (n % 50)::text, '{}') FROM generate_series(1, 500) n",
+            "SELECT outboxd.publish('order.created', 'other', (n % 50)::text, '{}')
+             FROM generate_series(1, 500) n",
         )
         .await;
     let _worker = sandbox.worker().await;
-    let counts = "SELECT status, blocked, count(*) FROM outboxd.outbox_dispatches GROUP BY 1, 2 ORDER BY 1, 2";
+    let counts = "SELECT status, blocked, count(*)
+                  FROM outboxd.outbox_dispatches
+                  GROUP BY 1, 2
+                  ORDER BY 1, 2";
     sandbox
         .wait_for(counts, "queued|f|2\nqueued|t|19998\nsent|f|500")
         .await;

@@ -97,7 +97,8 @@ async fn run(seed: u64) {
         for _ in 0..TRANSACTIONS {
             let event = |_| {
                 format!(
-                    r#"{{"event_type": "order.x", "aggregate_type": "order", "aggregate_id": {}, "tenant_id": {}, "payload": {{}}}}"#,
+                    r#"{{"event_type": "order.x", "aggregate_type": "order", "aggregate_id": {},
+                         "tenant_id": {}, "payload": {{}}}}"#,
                     luck.u32(..KEYS),
                     luck.u8(..3)
                 )
@@ -110,7 +111,12 @@ async fn run(seed: u64) {
                 "COMMIT"
             };
             sandbox
-                .execute(&format!("BEGIN; SELECT outboxd.publish_many('[{events}]'); SELECT pg_sleep({linger}); {end}"))
+                .execute(&format!(
+                    "BEGIN;
+                     SELECT outboxd.publish_many('[{events}]');
+                     SELECT pg_sleep({linger});
+                     {end}"
+                ))
                 .await;
         }
     };

@@ -11,7 +11,9 @@ async fn connections_that_go_silent_are_noticed_and_replaced() {
     let mut worker = sandbox
         .worker_with([("DATABASE_URL", proxy.instead_of(&sandbox.url))])
         .await;
-    let listening = "SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() AND query LIKE 'LISTEN%'";
+    let listening = "SELECT count(*)
+                     FROM pg_stat_activity
+                     WHERE datname = current_database() AND query LIKE 'LISTEN%'";
     sandbox.wait_for(listening, "1").await;
     proxy.silence();
     sandbox.publish_orders(1).await;

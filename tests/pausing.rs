@@ -2,7 +2,10 @@
 
 use crate::support::{NO_POLLING, Receiver, Sandbox, assert_has, endpoints, hook};
 
-const COUNTS: &str = "SELECT destination, status, count(*), max(attempts) FROM outboxd.outbox_dispatches GROUP BY 1, 2 ORDER BY 1, 2";
+const COUNTS: &str = "SELECT destination, status, count(*), max(attempts)
+                      FROM outboxd.outbox_dispatches
+                      GROUP BY 1, 2
+                      ORDER BY 1, 2";
 
 #[tokio::test]
 async fn a_paused_destination_or_pool_keeps_its_backlog_until_it_is_resumed() {
@@ -53,7 +56,10 @@ async fn a_pause_in_the_middle_of_a_backlog_stops_every_worker_and_spends_nothin
     let rows = "FROM outboxd.outbox_dispatches WHERE status <> 'sent'";
     sandbox
         .wait_for(
-            &format!("SELECT max(attempts), now() > (SELECT paused_at + '2 s' FROM outboxd.destinations) {rows}"),
+            &format!(
+                "SELECT max(attempts),
+                     now() > (SELECT paused_at + '2 s' FROM outboxd.destinations) {rows}"
+            ),
             "0|t",
         )
         .await;

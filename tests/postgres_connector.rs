@@ -18,7 +18,10 @@ async fn an_older_event_never_overwrites_a_newer_one() {
     for (column, keys) in [("", ""), (", v bigint", ", version_column: v")] {
         let target = Sandbox::empty().await;
         let table = format!(
-            r#"CREATE SCHEMA "My Schema"; CREATE TABLE "My Schema"."a""; b" (key numeric, "Version" text, "x""y" numeric, PRIMARY KEY (key, "Version"){column})"#
+            r#"CREATE SCHEMA "My Schema";
+               CREATE TABLE "My Schema"."a""; b" (
+                   key numeric, "Version" text, "x""y" numeric,
+                   PRIMARY KEY (key, "Version"){column})"#
         );
         let sandbox = start(
             &target,
@@ -64,7 +67,9 @@ async fn an_older_event_never_overwrites_a_newer_one() {
 #[tokio::test]
 async fn a_value_that_does_not_fit_fails_alone_naming_its_field_until_the_table_is_mended() {
     let target = Sandbox::empty().await;
-    let table = "CREATE TABLE t (id int PRIMARY KEY, code varchar(3), n int NOT NULL DEFAULT 0, tags text[], more jsonb)";
+    let table = "CREATE TABLE t (
+                     id int PRIMARY KEY, code varchar(3), n int NOT NULL DEFAULT 0,
+                     tags text[], more jsonb)";
     let sandbox = start(&target, table, "table: t, key: id").await;
     for payload in [
         r#"{"id": 1, "code": "ok", "tags": ["a"], "more": {"a": 1}}"#,
@@ -96,7 +101,10 @@ async fn a_value_that_does_not_fit_fails_alone_naming_its_field_until_the_table_
     );
 
     target
-        .execute("ALTER TABLE t ALTER code TYPE text, ALTER n TYPE numeric, ALTER n DROP NOT NULL, ADD colour text")
+        .execute(
+            "ALTER TABLE t ALTER code TYPE text, ALTER n TYPE numeric,
+                 ALTER n DROP NOT NULL, ADD colour text",
+        )
         .await;
     sandbox.run("dispatches retry 2 3 4 5").await.ok();
     target.wait_for("SELECT count(*) FROM t", "5").await;
@@ -197,7 +205,8 @@ async fn an_event_may_change_some_columns_of_a_row_whose_others_are_required() {
         for id in [1, 3, 2, 4, 5] {
             sandbox
                 .execute(&format!(
-                    "UPDATE outboxd.dispatch_queue SET next_attempt_at = now() WHERE id = {id}; NOTIFY outbox_new"
+                    "UPDATE outboxd.dispatch_queue SET next_attempt_at = now() WHERE id = {id};
+                     NOTIFY outbox_new"
                 ))
                 .await;
             sandbox

@@ -52,7 +52,8 @@ async fn the_main_job_passes_under_the_roles_of_the_grants_file() {
 
     // What a worker does only after a fault, or after a while.
     sandbox.publish("plain", "{}").await;
-    let expired = "status = 'processing', lease_until = now(), lease_token = 1, locked_by = 'x', locked_at = now()";
+    let expired = "status = 'processing', lease_until = now(), lease_token = 1, \
+                   locked_by = 'x', locked_at = now()";
     sandbox
         .execute(&format!("UPDATE outboxd.dispatch_queue SET {expired}"))
         .await;
@@ -87,7 +88,9 @@ async fn no_role_can_do_more_than_its_job() {
             "publisher worker",
         ),
         (
-            r#"INSERT INTO outboxd.outbox_dispatches (event_id, dispatch_type, target) VALUES (1, 'task', '{"task_name": "a"}') RETURNING id"#,
+            r#"INSERT INTO outboxd.outbox_dispatches (event_id, dispatch_type, target)
+               VALUES (1, 'task', '{"task_name": "a"}')
+               RETURNING id"#,
             "publisher worker",
         ),
         ("SELECT payload FROM outboxd.events", "reader worker"),
@@ -144,7 +147,8 @@ async fn a_worker_that_lacks_a_right_says_which_and_a_migration_restores_it() {
     assert_has(
         &refusal,
         &format!(
-            "lacks EXECUTE on record_sent; as the schema's owner, run SELECT outboxd.grant_access('{role}', 'worker')"
+            "lacks EXECUTE on record_sent; \
+             as the schema's owner, run SELECT outboxd.grant_access('{role}', 'worker')"
         ),
     );
     assert_has(

@@ -23,7 +23,8 @@ async fn a_projection_that_is_killed_and_frozen_at_random_ends_equal_to_its_rebu
     let mut random = fastrand::Rng::with_seed(seed);
     let mut active = start(&sandbox, "customer_health").await;
     let mut cut_short = 0;
-    let kinds = "(ARRAY['payment.succeeded', 'payment.failed', 'ticket.opened', 'payment.succeeded'])[1 + abs(hashint4(n)) % 4]";
+    let kinds = "(ARRAY['payment.succeeded', 'payment.failed', 'ticket.opened',
+                        'payment.succeeded'])[1 + abs(hashint4(n)) % 4]";
     for round in 0..8 {
         sandbox
             .publish_series(EACH_ROUND, kinds, "n % 37", "NULL")
@@ -100,9 +101,16 @@ async fn copy(event: Event, mut transaction: Transaction) -> ConsumerResult {
 #[tokio::test]
 async fn a_failing_projection_keeps_all_before_the_event_at_fault_and_nothing_after() {
     let sandbox = Sandbox::new("").await;
-    sandbox.execute("CREATE TABLE copies (id bigint CONSTRAINT five CHECK (id <> 5) CHECK (id <> 9)); GRANT ALL ON copies TO PUBLIC").await;
+    sandbox
+        .execute(
+            "CREATE TABLE copies (id bigint CONSTRAINT five CHECK (id <> 5) CHECK (id <> 9));
+             GRANT ALL ON copies TO PUBLIC",
+        )
+        .await;
     sandbox.publish_orders(12).await;
-    let state = "SELECT last_event_id, failed_event_id, (SELECT array_agg(id ORDER BY id) FROM copies) FROM outboxd.event_drain_state";
+    let state = "SELECT last_event_id, failed_event_id,
+                     (SELECT array_agg(id ORDER BY id) FROM copies)
+                 FROM outboxd.event_drain_state";
     let script = async {
         sandbox.wait_for(state, "4|5|{1,2,3,4}").await;
         assert_has(
@@ -138,12 +146,18 @@ async fn a_failing_projection_keeps_all_before_the_event_at_fault_and_nothing_af
 async fn the_anomaly_detector_publishes_each_finding_once_with_its_cause() {
     let sandbox = Sandbox::new("").await;
     let _detector = start(&sandbox, "anomaly_detector").await;
-    let logins = "SELECT outboxd.publish('login.failed', 'user', who, '{}', tier => 'audit', occurred_at => now() + n * gap)
-                  FROM (VALUES ('ann', interval '1 min'), ('bob', '2 min')) u (who, gap), generate_series(1, 5) n ORDER BY who, n";
+    let logins = "SELECT outboxd.publish(
+                      'login.failed', 'user', who, '{}', tier => 'audit',
+                      occurred_at => now() + n * gap)
+                  FROM (VALUES ('ann', interval '1 min'), ('bob', '2 min')) u (who, gap),
+                      generate_series(1, 5) n
+                  ORDER BY who, n";
     sandbox.execute(logins).await;
     sandbox.wait_for(CURSOR, "11").await;
     sandbox.run("consumers reset failed-logins").await.ok();
     sandbox.wait_for(CURSOR, "11").await;
-    let findings = "SELECT payload ->> 'user', causation_id FROM outboxd.events WHERE event_type = 'anomaly.detected'";
+    let findings = "SELECT payload ->> 'user', causation_id
+                    FROM outboxd.events
+                    WHERE event_type = 'anomaly.detected'";
     assert_eq!(sandbox.text(findings).await, "ann|5");
 }

@@ -25,7 +25,9 @@ async fn an_event_and_its_dispatches_commit_with_the_transaction_or_not_at_all()
     sandbox
         .execute("BEGIN; SELECT outboxd.publish('a.kept', 't', '1', '{}'); COMMIT")
         .await;
-    let all = "SELECT event_type, aggregate_seq, status FROM outboxd.events FULL JOIN outboxd.outbox_dispatches USING (event_id)";
+    let all = "SELECT event_type, aggregate_seq, status
+               FROM outboxd.events
+               FULL JOIN outboxd.outbox_dispatches USING (event_id)";
     assert_eq!(sandbox.text(all).await, "a.kept|1|queued");
 }
 
@@ -33,9 +35,12 @@ async fn an_event_and_its_dispatches_commit_with_the_transaction_or_not_at_all()
 async fn left_out_arguments_get_their_defaults() {
     let sandbox = Sandbox::new("").await;
     sandbox.publish("order.created", "{}").await;
-    let columns = "event_version, tenant_id, tier, direction, pool, actor_type, actor_id, metadata, length(request_id),
-                   substr(uid::text, 15, 1), recorded_at - occurred_at BETWEEN '0' AND '1 min',
-                   abs(('x' || left(replace(uid::text, '-', ''), 12))::bit(48)::bigint / 1e3 - extract(epoch FROM occurred_at)) < 0.002";
+    let columns = "event_version, tenant_id, tier, direction, pool, actor_type, actor_id, metadata,
+                   length(request_id),
+                   substr(uid::text, 15, 1),
+                   recorded_at - occurred_at BETWEEN '0' AND '1 min',
+                   abs(('x' || left(replace(uid::text, '-', ''), 12))::bit(48)::bigint / 1e3
+                       - extract(epoch FROM occurred_at)) < 0.002";
     let row = sandbox
         .text(&format!("SELECT {columns} FROM outboxd.events"))
         .await;
@@ -71,7 +76,10 @@ async fn both_functions_store_every_argument_in_its_column() {
         .iter()
         .map(|(name, value)| format!(r#", "{name}": "{value}""#))
         .collect();
-    let rest = r#"metadata => '{"m": 1}', actor_metadata => '{"a": 2}', occurred_at => '2020-01-02 03:04+01'"#;
+    let rest = concat!(
+        r#"metadata => '{"m": 1}', actor_metadata => '{"a": 2}', "#,
+        "occurred_at => '2020-01-02 03:04+01'"
+    );
     sandbox
         .execute(&format!(
             "SELECT outboxd.publish('a.b', 't', '1', '{{}}'{named}, {rest})"
@@ -80,7 +88,10 @@ async fn both_functions_store_every_argument_in_its_column() {
     sandbox
         .execute("DELETE FROM outboxd.idempotency_keys")
         .await;
-    let rest = r#""metadata": {"m": 1}, "actor_metadata": {"a": 2}, "occurred_at": "2020-01-02T03:04:00+01:00""#;
+    let rest = concat!(
+        r#""metadata": {"m": 1}, "actor_metadata": {"a": 2}, "#,
+        r#""occurred_at": "2020-01-02T03:04:00+01:00""#
+    );
     sandbox
         .execute(&many(&event("1", &format!("{keyed}, {rest}"))))
         .await;
@@ -101,7 +112,16 @@ async fn trace_context_comes_from_the_setting_and_a_bad_one_is_dropped() {
     let sandbox = Sandbox::new("").await;
     let trace = "00-0af7651916cd43dd8448eb211c80319c-b7ad6b7169203331-01";
     let publish = "SELECT outboxd.publish('a.b', 't', '1', '{}'";
-    sandbox.execute(&format!("BEGIN; SET LOCAL outboxd.traceparent = '{trace}'; {publish}); COMMIT; {publish}); {publish}, traceparent => 'junk')")).await;
+    sandbox
+        .execute(&format!(
+            "BEGIN;
+             SET LOCAL outboxd.traceparent = '{trace}';
+             {publish});
+             COMMIT;
+             {publish});
+             {publish}, traceparent => 'junk')"
+        ))
+        .await;
     assert_eq!(
         sandbox
             .text("SELECT coalesce(traceparent, '-') FROM outboxd.events ORDER BY event_id")
@@ -352,8 +372,11 @@ async fn sequences_have_no_gaps_and_rise_with_event_id_under_contention() {
         }
     };
     futures_util::future::join_all((0..8).map(publisher)).await;
-    let out_of_place = "SELECT count(*) >= 320, count(*) FILTER (WHERE aggregate_seq <> place) FROM (
-        SELECT aggregate_seq, row_number() OVER (PARTITION BY aggregate_id ORDER BY event_id) AS place FROM outboxd.events) e";
+    let out_of_place = "SELECT count(*) >= 320, count(*) FILTER (WHERE aggregate_seq <> place)
+                        FROM (
+                            SELECT aggregate_seq,
+                                row_number() OVER (PARTITION BY aggregate_id ORDER BY event_id) AS place
+                            FROM outboxd.events) e";
     assert_eq!(sandbox.text(out_of_place).await, "t|0");
 }
 
@@ -364,7 +387,8 @@ async fn a_stale_snapshot_gets_a_serialization_failure() {
     let publishes = [
         "SELECT outboxd.publish('a', 'order', '1', '{}')",
         "SELECT outboxd.publish('a', 'order', '1', '{}', expected_seq => 2)",
-        r#"SELECT outboxd.publish_many('[{"event_type": "a", "aggregate_type": "order", "aggregate_id": 1, "payload": {}}]')"#,
+        r#"SELECT outboxd.publish_many(
+               '[{"event_type": "a", "aggregate_type": "order", "aggregate_id": 1, "payload": {}}]')"#,
     ];
     for publish in publishes {
         let mut stale = sandbox.connection().await;
@@ -390,7 +414,10 @@ async fn one_transaction_can_publish_100_000_events_on_as_many_aggregates() {
     sandbox.execute("ANALYZE").await;
     sandbox.publish_orders(100_000).await;
     sandbox
-        .execute("SELECT count(outboxd.publish('a.b', 'one-by-one', n::text, '{}')) FROM generate_series(1, 100000) n")
+        .execute(
+            "SELECT count(outboxd.publish('a.b', 'one-by-one', n::text, '{}'))
+             FROM generate_series(1, 100000) n",
+        )
         .await;
     assert_eq!(
         sandbox
@@ -413,13 +440,23 @@ async fn an_application_needs_only_the_documented_grants() {
     let as_app = |sql: &str| format!("SET LOCAL ROLE {app}; {sql}");
     let publish = as_app("SELECT outboxd.publish('a.b', 't', '1', '{}')");
     assert_has(&sandbox.refusal(&publish).await, "42501");
-    let open_to_all = "SELECT proname FROM pg_proc WHERE pronamespace = 'outboxd'::regnamespace AND has_function_privilege('public', oid, 'EXECUTE')";
+    let open_to_all = "SELECT proname
+                       FROM pg_proc
+                       WHERE pronamespace = 'outboxd'::regnamespace
+                           AND has_function_privilege('public', oid, 'EXECUTE')";
     assert_eq!(sandbox.text(open_to_all).await, "");
 
-    sandbox.execute(&format!("GRANT EXECUTE ON FUNCTION outboxd.publish, outboxd.publish_many TO {app}; GRANT SELECT, INSERT ON outboxd.outbox_dispatches TO {app}")).await;
+    sandbox
+        .execute(&format!(
+            "GRANT EXECUTE ON FUNCTION outboxd.publish, outboxd.publish_many TO {app};
+             GRANT SELECT, INSERT ON outboxd.outbox_dispatches TO {app}"
+        ))
+        .await;
     sandbox.execute(&publish).await;
     sandbox.execute(&as_app(&many(&event("1", "")))).await;
-    let insert = r#"INSERT INTO outboxd.outbox_dispatches (event_id, dispatch_type, target) VALUES (1, 'task', '{"task_name": "x"}') RETURNING id"#;
+    let insert = r#"INSERT INTO outboxd.outbox_dispatches (event_id, dispatch_type, target)
+                    VALUES (1, 'task', '{"task_name": "x"}')
+                    RETURNING id"#;
     assert_eq!(sandbox.text(&as_app(insert)).await, "3");
     assert_has(
         &sandbox

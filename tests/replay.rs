@@ -6,8 +6,11 @@ use sqlx::Executor;
 use crate::support::{Manual, Receiver, Sandbox, assert_has, hook};
 
 const TASKS: &str = "subscriptions: [{name: old, events: '*', task: old}, \
-                     {name: new, events: order.*, task: new, tenant: '1', filter: '$.n > 2', ordered: true}]";
-const QUEUED: &str = "SELECT string_agg(event_id::text, ' ' ORDER BY id) FROM outboxd.outbox_dispatches WHERE destination = 'task:new'";
+                     {name: new, events: order.*, task: new, tenant: '1', \
+                      filter: '$.n > 2', ordered: true}]";
+const QUEUED: &str = "SELECT string_agg(event_id::text, ' ' ORDER BY id)
+                      FROM outboxd.outbox_dispatches
+                      WHERE destination = 'task:new'";
 
 #[tokio::test]
 async fn a_window_is_matched_as_live_events_are() {
@@ -21,7 +24,10 @@ async fn a_window_is_matched_as_live_events_are() {
         )
         .await;
     sandbox
-        .execute(r#"SELECT outboxd.publish('order.seen', 'a', '1', '{"n": 13}', tenant_id => '1', tier => 'audit')"#)
+        .execute(
+            r#"SELECT outboxd.publish(
+                   'order.seen', 'a', '1', '{"n": 13}', tenant_id => '1', tier => 'audit')"#,
+        )
         .await;
     sandbox.apply(TASKS).await;
     let reader = sandbox.role("reader").await;
@@ -91,8 +97,13 @@ async fn an_interrupted_replay_goes_on_where_it_stopped() {
     let sandbox = Sandbox::new("").await;
     sandbox.publish_orders(3500).await;
     sandbox.apply(TASKS).await;
-    let stall = "CREATE FUNCTION stall() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM pg_advisory_xact_lock(NEW.event_id); RETURN NEW; END';
-                 CREATE TRIGGER stall BEFORE INSERT ON outboxd.dispatch_queue FOR EACH ROW WHEN (NEW.event_id % 1000 = 500) EXECUTE FUNCTION stall()";
+    let stall = "CREATE FUNCTION stall() RETURNS trigger
+                 LANGUAGE plpgsql
+                 AS 'BEGIN PERFORM pg_advisory_xact_lock(NEW.event_id); RETURN NEW; END';
+                 CREATE TRIGGER stall BEFORE INSERT ON outboxd.dispatch_queue
+                 FOR EACH ROW
+                 WHEN (NEW.event_id % 1000 = 500)
+                 EXECUTE FUNCTION stall()";
     sandbox.execute(stall).await;
     let mut gate = sandbox.connection().await;
     let waiting =

@@ -9,14 +9,17 @@ const STEP: &str = "SELECT continue_after_id FROM outboxd.expire_history";
 /// `count` dispatches that finished `days` ago, in a partition for that day.
 async fn finished_earlier(sandbox: &Sandbox, days: u32, count: u32) {
     let day = sandbox.text(&format!("SELECT current_date - {days}")).await;
-    sandbox.execute(&format!(
-        "CREATE TABLE outboxd.dispatch_history_{} PARTITION OF outboxd.dispatch_history FOR VALUES FROM ('{day}') TO ('{day}'::date + 1);
-         INSERT INTO outboxd.dispatch_history
-         SELECT (100 - {days}) * 1000000 + n, 1, NULL, t, t, t, gen_random_uuid(), 1, 1, 'sent', 'p', 'd', '', 'task', '{{}}'
-         FROM generate_series(1, {count}) n, CAST('{day}' AS timestamptz) t",
-        day.replace('-', "")
-    ))
-    .await;
+    sandbox
+        .execute(&format!(
+            "CREATE TABLE outboxd.dispatch_history_{} PARTITION OF outboxd.dispatch_history
+             FOR VALUES FROM ('{day}') TO ('{day}'::date + 1);
+             INSERT INTO outboxd.dispatch_history
+             SELECT (100 - {days}) * 1000000 + n, 1, NULL, t, t, t, gen_random_uuid(), 1,
+                 1, 'sent', 'p', 'd', '', 'task', '{{}}'
+             FROM generate_series(1, {count}) n, CAST('{day}' AS timestamptz) t",
+            day.replace('-', "")
+        ))
+        .await;
 }
 
 #[tokio::test]
@@ -97,10 +100,15 @@ async fn a_step_deletes_a_bounded_number_of_rows_and_blocks_no_publisher() {
         .execute(sqlx::AssertSqlSafe(format!("BEGIN; {STEP}(0)")))
         .await
         .unwrap();
-    sandbox.execute(
-        r#"SET LOCAL lock_timeout = '5s'; SELECT outboxd.publish('a', 't', '1', '{}');
-           INSERT INTO outboxd.outbox_dispatches (event_id, dispatch_type, target) VALUES (1, 'task', '{"task_name": "t"}') RETURNING id"#,
-    ).await;
+    sandbox
+        .execute(
+            r#"SET LOCAL lock_timeout = '5s';
+               SELECT outboxd.publish('a', 't', '1', '{}');
+               INSERT INTO outboxd.outbox_dispatches (event_id, dispatch_type, target)
+               VALUES (1, 'task', '{"task_name": "t"}')
+               RETURNING id"#,
+        )
+        .await;
     reader.execute("COMMIT").await.unwrap();
     assert_eq!(sandbox.dispatches("id").await, "1\n2");
 }

@@ -7,7 +7,10 @@ use wiremock::ResponseTemplate;
 use crate::support::{NO_POLLING, Receiver, SECRET, Sandbox, hook, verifies};
 
 /// Each dispatch's status, and the whole seconds from its last failure to its next attempt.
-const WAITS: &str = "status, (SELECT round(extract(epoch FROM next_attempt_at - max(failed_at))) FROM outboxd.dispatch_attempts WHERE dispatch_id = id)";
+const WAITS: &str = "status,
+                     (SELECT round(extract(epoch FROM next_attempt_at - max(failed_at)))
+                      FROM outboxd.dispatch_attempts
+                      WHERE dispatch_id = id)";
 
 #[tokio::test]
 async fn waits_grow_until_it_is_dead_and_a_retry_by_hand_revives_it() {
@@ -20,8 +23,11 @@ async fn waits_grow_until_it_is_dead_and_a_retry_by_hand_revives_it() {
     sandbox
         .wait_for_dispatches("status, attempts, last_error", "dead|4|HTTP 503")
         .await;
-    let attempts = "SELECT attempt, error, claimed_at - lag(failed_at) OVER (ORDER BY attempt) >= interval '100 ms' * 3 ^ (attempt - 2)
-                    FROM outboxd.dispatch_attempts ORDER BY attempt";
+    let attempts = "SELECT attempt, error,
+                        claimed_at - lag(failed_at) OVER (ORDER BY attempt)
+                            >= interval '100 ms' * 3 ^ (attempt - 2)
+                    FROM outboxd.dispatch_attempts
+                    ORDER BY attempt";
     assert_eq!(
         sandbox.text(attempts).await,
         "1|HTTP 500|\n2|HTTP 404|t\n3|HTTP 401|t\n4|HTTP 503|t"
@@ -71,8 +77,11 @@ async fn jitter_spreads_retries_within_its_bounds() {
     .await;
     sandbox.publish_orders(15).await;
     let _worker = sandbox.worker().await;
-    let spread = "SELECT count(DISTINCT wait), min(wait) >= '800 s', max(wait) <= '1200 s' FROM (
-        SELECT next_attempt_at - failed_at AS wait FROM outboxd.outbox_dispatches JOIN outboxd.dispatch_attempts ON dispatch_id = id) waits";
+    let spread = "SELECT count(DISTINCT wait), min(wait) >= '800 s', max(wait) <= '1200 s'
+                  FROM (
+                      SELECT next_attempt_at - failed_at AS wait
+                      FROM outboxd.outbox_dispatches
+                      JOIN outboxd.dispatch_attempts ON dispatch_id = id) waits";
     sandbox.wait_for(spread, "15|t|t").await;
 }
 
@@ -121,9 +130,18 @@ async fn a_late_retry_has_a_fresh_timestamp_and_the_same_id_and_body() {
     .await;
     // Everything that is stored about it is older than the verifier's window of five minutes.
     sandbox
-        .execute("SELECT outboxd.publish('order.created', 't', '1', '{}', occurred_at => now() - interval '1 day')")
+        .execute(
+            "SELECT outboxd.publish(
+                 'order.created', 't', '1', '{}', occurred_at => now() - interval '1 day')",
+        )
         .await;
-    sandbox.execute("UPDATE outboxd.dispatch_queue SET created_at = now() - interval '1 day', next_attempt_at = now() - interval '1 day'").await;
+    sandbox
+        .execute(
+            "UPDATE outboxd.dispatch_queue
+             SET created_at = now() - interval '1 day',
+                 next_attempt_at = now() - interval '1 day'",
+        )
+        .await;
     let _worker = sandbox.worker().await;
     let requests = receiver.wait_for(2).await;
     assert_eq!(requests[0].id(), requests[1].id());

@@ -7,15 +7,22 @@ use crate::support::{NO_POLLING, Receiver, Sandbox, hook};
 /// Each type's events, its distinct slots, and the slots that its first and last span.
 fn slots(event_type: &str, seconds: f64) -> String {
     format!(
-        "SELECT count(*) AS events, count(DISTINCT slot) AS distinct_slots, 1 + round(date_part('epoch', max(slot) - min(slot)) / {seconds}) AS spanned
-         FROM (SELECT (metadata ->> 'scheduleSlot')::timestamptz AS slot FROM outboxd.events WHERE event_type = '{event_type}') s"
+        "SELECT count(*) AS events, count(DISTINCT slot) AS distinct_slots,
+             1 + round(date_part('epoch', max(slot) - min(slot)) / {seconds}) AS spanned
+         FROM (
+             SELECT (metadata ->> 'scheduleSlot')::timestamptz AS slot
+             FROM outboxd.events
+             WHERE event_type = '{event_type}') s"
     )
 }
 
 #[tokio::test]
 async fn workers_that_restart_more_often_than_it_fires_emit_one_event_per_slot() {
-    let types = "[{type: fast, schedule: {every: 100ms, catch_up: true}}, {type: cron, schedule: {cron: '* * * * * *', catch_up: true}},
-                  {type: slow, schedule: {every: 1h, align: false}}, {type: yearly, schedule: {cron: '0 0 29 2 *'}}]";
+    let types = "\
+- {type: fast, schedule: {every: 100ms, catch_up: true}}
+- {type: cron, schedule: {cron: '* * * * * *', catch_up: true}}
+- {type: slow, schedule: {every: 1h, align: false}}
+- {type: yearly, schedule: {cron: '0 0 29 2 *'}}";
     let sandbox = Sandbox::with_types("", types).await;
     let role = sandbox.role("worker").await;
     let churn = async |signal: Signal| {
@@ -60,9 +67,13 @@ async fn workers_that_restart_more_often_than_it_fires_emit_one_event_per_slot()
 
 #[tokio::test]
 async fn after_downtime_it_emits_the_current_slot_or_catches_up_to_the_bound() {
-    let types = "[{type: order.current, direction: inbound, version: 2, schedule: {every: 1d, tenant: acme, payload: {price: 19.90}}},
-                  {type: all, schedule: {every: 1d, catch_up: true, max_catch_up_slots: 10000}},
-                  {type: bounded, schedule: {cron: '0 0 * * *', catch_up: true, max_catch_up_slots: 3}}]";
+    let types = "\
+- type: order.current
+  direction: inbound
+  version: 2
+  schedule: {every: 1d, tenant: acme, payload: {price: 19.90}}
+- {type: all, schedule: {every: 1d, catch_up: true, max_catch_up_slots: 10000}}
+- {type: bounded, schedule: {cron: '0 0 * * *', catch_up: true, max_catch_up_slots: 3}}";
     let receiver = Receiver::accepting().await;
     let sandbox = Sandbox::with_types(&(hook(&receiver.url(), "", "") + NO_POLLING), types).await;
     sandbox
@@ -87,9 +98,12 @@ async fn after_downtime_it_emits_the_current_slot_or_catches_up_to_the_bound() {
     sandbox.wait_for(&slots("bounded", 86400.0), "3|3|3").await;
     let request = &receiver.requests()[0];
     crate::support::assert_has(&request.body, "19.90");
-    let current = "SELECT pool, event_version, tenant_id, aggregate_type, metadata ->> 'triggerSource',
-                          metadata ->> 'scheduleSlot' = to_char(now() AT TIME ZONE 'UTC', 'YYYY-MM-DD\"T00:00:00Z\"')
-                   FROM outboxd.events WHERE event_type = 'order.current'";
+    let current = "SELECT pool, event_version, tenant_id, aggregate_type,
+                       metadata ->> 'triggerSource',
+                       metadata ->> 'scheduleSlot' = to_char(
+                           now() AT TIME ZONE 'UTC', 'YYYY-MM-DD\"T00:00:00Z\"')
+                   FROM outboxd.events
+                   WHERE event_type = 'order.current'";
     assert_eq!(
         sandbox.text(current).await,
         "events_inbound|2|acme|schedule|schedule|t"

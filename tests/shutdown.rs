@@ -84,7 +84,9 @@ async fn stopping_in_the_middle_of_a_backlog_repeats_nothing_and_strands_nothing
         let worker = sandbox.worker().await;
         receiver.wait_for((already + 500).min(6000)).await;
         worker.end(Signal::SIGTERM).await.ok();
-        let rows = "SELECT count(*) FILTER (WHERE status = 'sent'), count(*) FILTER (WHERE status <> 'sent' AND attempts > 0) FROM outboxd.outbox_dispatches";
+        let rows = "SELECT count(*) FILTER (WHERE status = 'sent'),
+                        count(*) FILTER (WHERE status <> 'sent' AND attempts > 0)
+                    FROM outboxd.outbox_dispatches";
         assert_eq!(sandbox.text(rows).await, format!("{}|0", receiver.count()));
     }
 }

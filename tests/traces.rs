@@ -39,7 +39,12 @@ async fn a_failed_attempt_its_retry_and_the_receiver_are_in_the_publishers_trace
         let receiver = Receiver::with_statuses(&[503, 200]).await;
         let sandbox = Sandbox::new(&hook(&receiver.url(), "retry: {initial: 10ms}", "")).await;
         publish(&sandbox, "01").await;
-        sandbox.execute("UPDATE outboxd.dispatch_queue SET created_at = now() - interval '1h', next_attempt_at = now() - interval '1h'").await;
+        sandbox
+            .execute(
+                "UPDATE outboxd.dispatch_queue
+                 SET created_at = now() - interval '1h', next_attempt_at = now() - interval '1h'",
+            )
+            .await;
         let more = [
             ("OTEL_EXPORTER_OTLP_HEADERS", "x-key=k3y"),
             ("OTEL_EXPORTER_OTLP_COMPRESSION", "gzip"),
@@ -67,9 +72,14 @@ async fn a_failed_attempt_its_retry_and_the_receiver_are_in_the_publishers_trace
             assert_eq!(&span["name"], &json!("process webhook:hook"));
             assert_eq!(&span["kind"], &json!("SPAN_KIND_CONSUMER"));
             let expected = json!({
-                "messaging.system": "outboxd", "messaging.operation.type": "process", "messaging.destination.name": "webhook:hook",
-                "messaging.message.id": request.json()["id"], "messaging.message.conversation_id": "checkout-7",
-                "outboxd.pool": "events_outbound", "outboxd.dispatch_id": "1", "outboxd.tenant_id": "acme",
+                "messaging.system": "outboxd",
+                "messaging.operation.type": "process",
+                "messaging.destination.name": "webhook:hook",
+                "messaging.message.id": request.json()["id"],
+                "messaging.message.conversation_id": "checkout-7",
+                "outboxd.pool": "events_outbound",
+                "outboxd.dispatch_id": "1",
+                "outboxd.tenant_id": "acme",
             });
             expected
                 .as_object()

@@ -12,10 +12,20 @@ use crate::support::{
     Manual, Receiver, Running, SECRET, Sandbox, assert_has, cluster, hook, repository, verifies,
 };
 
-const FLOW: &str = r#"{name: f, steps: [{id: each, for_each: range(9), steps: [{id: call, webhook: hook}]},
-    {id: both, parallel: [{id: ask, approval: {message: May it?}}, {id: paid, wait_for: {event: paid, match: {n: "{{ payload.n }}"}}}]}]}"#;
-const STATES: &str = "SELECT status, blocked, count(*) FROM outboxd.outbox_dispatches WHERE run_id IS NULL GROUP BY 1, 2 ORDER BY 1, 2";
-const LEDGER: &str = "SELECT md5(string_agg(concat(event_id, uid, event_type, aggregate_seq, tenant_id, payload), '' ORDER BY event_id)) FROM outboxd.events";
+const FLOW: &str = r#"{name: f, steps: [
+    {id: each, for_each: range(9), steps: [{id: call, webhook: hook}]},
+    {id: both, parallel: [
+        {id: ask, approval: {message: May it?}},
+        {id: paid, wait_for: {event: paid, match: {n: "{{ payload.n }}"}}}]}]}"#;
+const STATES: &str = "SELECT status, blocked, count(*)
+                      FROM outboxd.outbox_dispatches
+                      WHERE run_id IS NULL
+                      GROUP BY 1, 2
+                      ORDER BY 1, 2";
+const LEDGER: &str = "SELECT md5(string_agg(
+                          concat(event_id, uid, event_type, aggregate_seq, tenant_id, payload),
+                          '' ORDER BY event_id))
+                      FROM outboxd.events";
 
 const KEYED: &str = "SELECT outboxd.publish('keyed', 'a', '1', '{}', idempotency_key => 'k')";
 const ONCE: &str = r#"{"idempotency_key": "k"}"#;
@@ -29,7 +39,10 @@ fn configure(sandbox: &Sandbox, url: &str, hanging_url: &str) {
         "{type: yearly, schedule: {cron: '30 2 1 1 *', timezone: Europe/London}}",
     );
     let config = format!(
-        "endpoints: {{hook: {{url: '{url}', secret: '{SECRET}'}}, hanging: {{url: '{hanging_url}', secret: '{SECRET}', timeout: 1h}}}}
+        "\
+endpoints:
+  hook: {{url: '{url}', secret: '{SECRET}'}}
+  hanging: {{url: '{hanging_url}', secret: '{SECRET}', timeout: 1h}}
 subscriptions:
   - {{name: plain, events: plain, webhook: hook, map: '{{{{ payload.n }}}}'}}
   - {{name: later, events: later, webhook: hook, delay: 300d}}
@@ -87,7 +100,13 @@ async fn write_the_dump_of_this_schema() {
     let keyed = sandbox.text(KEYED).await;
     sandbox.run("pause events_inbound").await.ok();
     sandbox.run("dispatches cancel 2").await.ok();
-    sandbox.execute("UPDATE outboxd.dispatch_queue SET status = 'held' WHERE event_id = (SELECT event_id FROM outboxd.events WHERE event_type = 'odd')").await;
+    sandbox
+        .execute(
+            "UPDATE outboxd.dispatch_queue
+             SET status = 'held'
+             WHERE event_id = (SELECT event_id FROM outboxd.events WHERE event_type = 'odd')",
+        )
+        .await;
     sandbox
         .wait_for_runs("current_steps", "{both.ask,both.paid}")
         .await;
@@ -97,20 +116,34 @@ async fn write_the_dump_of_this_schema() {
             "7",
         )
         .await;
-    sandbox.wait_for("SELECT count(*) FROM outboxd.dispatch_queue WHERE destination = 'webhook:hook' AND next_attempt_at <= now()", "1").await;
+    sandbox
+        .wait_for(
+            "SELECT count(*)
+             FROM outboxd.dispatch_queue
+             WHERE destination = 'webhook:hook' AND next_attempt_at <= now()",
+            "1",
+        )
+        .await;
     sandbox
         .wait_for(
             "SELECT count(*) FROM outboxd.events WHERE event_type = 'due'",
             "1",
         )
         .await;
-    sandbox.execute("SELECT outboxd.consumer_read('reader', 2); SELECT outboxd.consumer_advance('reader', 2)").await;
+    sandbox
+        .execute(
+            "SELECT outboxd.consumer_read('reader', 2);
+             SELECT outboxd.consumer_advance('reader', 2)",
+        )
+        .await;
     worker.end(Signal::SIGKILL).await;
     let states = sandbox.text(STATES).await;
     let ledger = sandbox.text(LEDGER).await;
     sandbox
         .execute(&format!(
-            "CREATE TABLE public.expected AS SELECT '{states}' AS states, '{ledger}' AS ledger, '{secret}' AS secret, {keyed} AS keyed"
+            "CREATE TABLE public.expected AS
+             SELECT '{states}' AS states, '{ledger}' AS ledger, '{secret}' AS secret,
+                 {keyed} AS keyed"
         ))
         .await;
     let file = repository(&format!("tests/fixtures/releases/schema_{version}.sql.gz"));
@@ -206,7 +239,9 @@ async fn a_worker_goes_on_with_a_later_schema_until_one_shuts_it_out() {
     let receiver = Receiver::accepting().await;
     let sandbox = Sandbox::new(&hook(&receiver.url(), "", "")).await;
     let migrate = async |change: &str| {
-        let note = "INSERT INTO outboxd.migrations SELECT max(version) + 1, 'later', now(), true, '', 0 FROM outboxd.migrations";
+        let note = "INSERT INTO outboxd.migrations
+                    SELECT max(version) + 1, 'later', now(), true, '', 0
+                    FROM outboxd.migrations";
         sandbox
             .execute(&format!(
                 "{change}; {note}; UPDATE outboxd.settings SET revision = revision + 1"
@@ -217,13 +252,18 @@ async fn a_worker_goes_on_with_a_later_schema_until_one_shuts_it_out() {
     let (mut worker, http) = sandbox.listening_worker().await;
     sandbox.publish_orders(1).await;
     sandbox.wait_for_dispatches("status", "sent").await;
-    migrate("ALTER TABLE outboxd.dispatch_queue ADD later text; ALTER TABLE outboxd.subscriptions ADD later text")
-        .await;
+    migrate(
+        "ALTER TABLE outboxd.dispatch_queue ADD later text;
+         ALTER TABLE outboxd.subscriptions ADD later text",
+    )
+    .await;
     sandbox.wait_for_dispatches("status", "sent\nsent").await;
     sandbox.run("status").await.ok();
 
     migrate(
-        "CREATE OR REPLACE VIEW outboxd.compatibility AS SELECT max(version) AS oldest_version FROM outboxd.migrations",
+        "CREATE OR REPLACE VIEW outboxd.compatibility AS
+         SELECT max(version) AS oldest_version
+         FROM outboxd.migrations",
     )
     .await;
     worker.says("upgrade outboxd").await;
@@ -236,8 +276,13 @@ async fn a_worker_goes_on_with_a_later_schema_until_one_shuts_it_out() {
 async fn a_later_schema_may_add_columns_and_overloads() {
     let sandbox = Sandbox::with_flow("http://127.0.0.1:9", "steps: [{id: nap, sleep: 1ms}]").await;
     // A migration that adds to one of these two also replaces the functions that take its rows.
-    let changes = "SELECT format('ALTER TABLE %s ADD later integer NOT NULL DEFAULT 0;', oid::regclass) FROM pg_class
-        WHERE relnamespace = 'outboxd'::regnamespace AND relkind IN ('r', 'p') AND NOT relispartition AND relname NOT IN ('events', 'flow_waits')";
+    let changes = "SELECT format(
+                       'ALTER TABLE %s ADD later integer NOT NULL DEFAULT 0;', oid::regclass)
+                   FROM pg_class
+                   WHERE relnamespace = 'outboxd'::regnamespace
+                       AND relkind IN ('r', 'p')
+                       AND NOT relispartition
+                       AND relname NOT IN ('events', 'flow_waits')";
     let overload = "CREATE FUNCTION outboxd.claim(later boolean) RETURNS boolean RETURN later";
     sandbox
         .execute(&(sandbox.text(changes).await + overload))
@@ -270,7 +315,8 @@ async fn a_flow_that_a_later_release_applied_waits_for_it_and_spends_no_attempt(
             Sandbox::with_flow("http://127.0.0.1:9", "steps: [{id: nap, sleep: 1ms}]").await;
         let rewrite = |from, to| {
             format!(
-                "UPDATE outboxd.flow_versions SET definition = replace(definition, '{from}', '{to}')"
+                "UPDATE outboxd.flow_versions
+                 SET definition = replace(definition, '{from}', '{to}')"
             )
         };
         sandbox.execute(&rewrite(known, later)).await;

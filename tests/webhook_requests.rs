@@ -6,8 +6,10 @@ use crate::support::receiver::Request;
 use crate::support::tls::TlsFront;
 use crate::support::{Receiver, SECRET, Sandbox, assert_has, hook, peer, verifies};
 
-const PUBLISH: &str = r#"SELECT outboxd.publish('order.created', 'order', '4"2', '{"note": "naïve 🙂"}', tenant_id => 'acme',
-    uid => '01563e3a-b5d3-d676-4c61-efb99302bd5b', occurred_at => '2026-01-31 10:30+01', source => 'web shop')"#;
+const PUBLISH: &str = r#"SELECT outboxd.publish(
+                             'order.created', 'order', '4"2', '{"note": "naïve 🙂"}',
+                             tenant_id => 'acme', uid => '01563e3a-b5d3-d676-4c61-efb99302bd5b',
+                             occurred_at => '2026-01-31 10:30+01', source => 'web shop')"#;
 
 async fn first_request(receiver: &Receiver, config: &str, publish: &str) -> Request {
     let sandbox = Sandbox::new(config).await;
@@ -27,8 +29,13 @@ async fn the_request_has_the_documented_body_and_the_standardwebhooks_package_ve
     )
     .await;
     let body = json!({
-        "id": "01563e3a-b5d3-d676-4c61-efb99302bd5b", "type": "order.created", "timestamp": "2026-01-31T09:30:00Z", "version": 1,
-        "aggregate": {"type": "order", "id": "4\"2", "seq": 1}, "tenant_id": "acme", "data": {"note": "naïve 🙂"},
+        "id": "01563e3a-b5d3-d676-4c61-efb99302bd5b",
+        "type": "order.created",
+        "timestamp": "2026-01-31T09:30:00Z",
+        "version": 1,
+        "aggregate": {"type": "order", "id": "4\"2", "seq": 1},
+        "tenant_id": "acme",
+        "data": {"note": "naïve 🙂"},
     });
     assert_eq!(request.path.as_str(), "/hooks");
     assert_eq!(request.json(), body);
@@ -71,9 +78,18 @@ async fn the_cloudevents_package_reads_the_cloudevents_format() {
     )
     .await;
     let expected = json!({
-        "specversion": "1.0", "id": "01563e3a-b5d3-d676-4c61-efb99302bd5b", "source": "web%20shop", "type": "order.created",
-        "subject": "4\"2", "time": "2026-01-31 09:30:00+00:00", "datacontenttype": "application/json", "eventversion": 1,
-        "aggregatetype": "order", "aggregateseq": "1", "tenantid": "acme", "data": {"note": "naïve 🙂"},
+        "specversion": "1.0",
+        "id": "01563e3a-b5d3-d676-4c61-efb99302bd5b",
+        "source": "web%20shop",
+        "type": "order.created",
+        "subject": "4\"2",
+        "time": "2026-01-31 09:30:00+00:00",
+        "datacontenttype": "application/json",
+        "eventversion": 1,
+        "aggregatetype": "order",
+        "aggregateseq": "1",
+        "tenantid": "acme",
+        "data": {"note": "naïve 🙂"},
     });
     assert_eq!(
         peer(

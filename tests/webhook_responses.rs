@@ -146,9 +146,10 @@ async fn silence_and_endless_or_dripping_answers_are_cut_off() {
             }
             std::future::pending().await
         };
+        let columns = "status, substring(last_error FROM 'no response.*|HTTP 500')";
         tokio::select! {
             () = answer => {}
-            () = sandbox.wait_for_dispatches("status, substring(last_error FROM 'no response.*|HTTP 500')", outcome) => {}
+            () = sandbox.wait_for_dispatches(columns, outcome) => {}
         }
         assert!(
             sent < 32 << 20,

@@ -51,7 +51,9 @@ pub async fn check(
     receipts: &[Receipt],
     workers: &[String],
 ) -> Verdict {
-    let events = "SELECT (payload ->> 'n')::bigint, event_type, aggregate_id, aggregate_seq FROM outboxd.events WHERE event_type LIKE 'order.%'";
+    let events = "SELECT (payload ->> 'n')::bigint, event_type, aggregate_id, aggregate_seq
+                  FROM outboxd.events
+                  WHERE event_type LIKE 'order.%'";
     let rows: Vec<(i64, String, String, i64)> = sandbox.rows(events).await;
     let events: HashMap<i64, _> = rows
         .iter()
@@ -75,8 +77,11 @@ pub async fn check(
         .iter()
         .for_each(|n| verdict.require(!events.contains_key(n), "invented", n));
 
-    let failures = "SELECT split_part(d.destination, ':', 2), (e.payload ->> 'n')::bigint, a.worker, a.error FROM outboxd.dispatch_attempts a
-        JOIN outboxd.outbox_dispatches d ON d.id = a.dispatch_id JOIN outboxd.events e USING (event_id)";
+    let failures = "SELECT split_part(d.destination, ':', 2), (e.payload ->> 'n')::bigint,
+                        a.worker, a.error
+                    FROM outboxd.dispatch_attempts a
+                    JOIN outboxd.outbox_dispatches d ON d.id = a.dispatch_id
+                    JOIN outboxd.events e USING (event_id)";
     let failures: Vec<(String, i64, String, String)> = sandbox.rows(failures).await;
     let mut unknown: HashMap<(&str, i64), usize> = HashMap::new();
     for (channel, n, worker, error) in &failures {
@@ -150,7 +155,9 @@ pub async fn check(
             verdict.repeats + repeats.unwrap_or(0),
         );
     }
-    let once = "SELECT count(*) - count(DISTINCT payload) FROM outboxd.events WHERE event_type = 'halfway'";
+    let once = "SELECT count(*) - count(DISTINCT payload)
+                FROM outboxd.events
+                WHERE event_type = 'halfway'";
     verdict.require(
         sandbox.text(once).await == "0",
         "invented",

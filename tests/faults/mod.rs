@@ -25,8 +25,10 @@ use crate::support::{Proxy, Running, SECRET, Sandbox, eventually};
 const LEASE: Duration = Duration::from_secs(3);
 const FLOW: &str = r#"{name: f, steps: [
     {id: first, webhook: first},
-    {id: both, parallel: [{id: hear, wait_for: {event: halfway, match: {n: "{{ payload.n }}"}}}, {id: nap, sleep: 20ms},
-                          {id: tell, publish: {type: halfway, payload: {n: "{{ payload.n }}"}}}]},
+    {id: both, parallel: [
+        {id: hear, wait_for: {event: halfway, match: {n: "{{ payload.n }}"}}},
+        {id: nap, sleep: 20ms},
+        {id: tell, publish: {type: halfway, payload: {n: "{{ payload.n }}"}}}]},
     {id: last, webhook: last}]}"#;
 
 #[derive(Clone, Copy, Debug)]
@@ -59,13 +61,32 @@ impl World {
         let config = json!({
             "worker": {"lease": format!("{LEASE:?}")},
             "retry": {"initial": "10ms", "max": "200ms", "max_attempts": 1000},
-            "endpoints": {"ordered": hook("ordered"), "first": hook("first"), "last": hook("last")},
+            "endpoints": {
+                "ordered": hook("ordered"),
+                "first": hook("first"),
+                "last": hook("last"),
+            },
             "connectors": {"push": {"kind": "http", "url": url("push"), "breaker": breaker}},
-            "email": {"host": "127.0.0.1", "port": smtp, "tls": "none", "from": "a@example.com", "breaker": breaker},
+            "email": {
+                "host": "127.0.0.1",
+                "port": smtp,
+                "tls": "none",
+                "from": "a@example.com",
+                "breaker": breaker,
+            },
             "subscriptions": [
-                {"name": "ordered", "events": "order.*", "webhook": "ordered", "ordered": is_ordered},
+                {
+                    "name": "ordered",
+                    "events": "order.*",
+                    "webhook": "ordered",
+                    "ordered": is_ordered,
+                },
                 {"name": "push", "events": "order.push", "connector": "push"},
-                {"name": "mail", "events": "order.mail", "email": {"to": "b@example.com", "subject": "{{ payload.n }}", "text": "t"}},
+                {
+                    "name": "mail",
+                    "events": "order.mail",
+                    "email": {"to": "b@example.com", "subject": "{{ payload.n }}", "text": "t"},
+                },
                 {"name": "flow", "events": "order.flow", "flow": "f"},
             ],
         });
@@ -106,7 +127,13 @@ impl World {
                     .get(luck.usize(..20))
                     .unwrap_or(&"plain");
                 let key = luck.u32(..keys);
-                json!({"event_type": format!("order.{kind}"), "aggregate_type": "order", "aggregate_id": key, "tenant_id": key % 3, "payload": {"n": n}})
+                json!({
+                    "event_type": format!("order.{kind}"),
+                    "aggregate_type": "order",
+                    "aggregate_id": key,
+                    "tenant_id": key % 3,
+                    "payload": {"n": n},
+                })
             };
             let events = batch.iter().map(event).collect::<Value>();
             let commits = luck.u8(..10) > 0;
@@ -139,7 +166,9 @@ impl World {
     }
 
     async fn wait_for_backlog(&self, at_most: i64) {
-        let left = "SELECT count(*) + (SELECT count(*) FROM outboxd.run_summary WHERE status <> 'completed') FROM outboxd.dispatch_queue";
+        let left = "SELECT count(*)
+                        + (SELECT count(*) FROM outboxd.run_summary WHERE status <> 'completed')
+                    FROM outboxd.dispatch_queue";
         let ask = async || {
             sqlx::query_scalar::<_, i64>(left)
                 .fetch_one(&mut PgConnection::connect(&self.sandbox.url).await?)
@@ -268,7 +297,9 @@ async fn the_checker_finds_broken_order_and_what_is_lost_invented_or_repeated() 
         .sandbox
         .execute("DELETE FROM outboxd.dispatch_queue WHERE id = 1")
         .await;
-    let again = "INSERT INTO outboxd.outbox_dispatches (event_id, dispatch_type, target) SELECT event_id, dispatch_type, target FROM outboxd.outbox_dispatches";
+    let again = "INSERT INTO outboxd.outbox_dispatches (event_id, dispatch_type, target)
+                 SELECT event_id, dispatch_type, target
+                 FROM outboxd.outbox_dispatches";
     world
         .sandbox
         .execute(&format!(
@@ -287,7 +318,9 @@ async fn the_checker_finds_broken_order_and_what_is_lost_invented_or_repeated() 
 #[tokio::test]
 async fn the_checker_finds_a_broken_fence() {
     let mut world = World::new(Sandbox::empty_on(&SHARED).await, 1, false).await;
-    let unfenced = "SELECT replace(pg_get_functiondef('outboxd.record_unsent'::regproc), 'AND x.lease_token = o.token', '')";
+    let unfenced = "SELECT replace(
+                        pg_get_functiondef('outboxd.record_unsent'::regproc),
+                        'AND x.lease_token = o.token', '')";
     world
         .sandbox
         .execute(&world.sandbox.text(unfenced).await)

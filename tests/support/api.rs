@@ -167,5 +167,11 @@ impl Answer {
 }
 
 pub fn order(id: u32, tenant: Option<&str>) -> Value {
-    json!({"event_type": "order.created", "aggregate_type": "order", "aggregate_id": id, "payload": {"n": id}, "tenant_id": tenant})
+    json!({
+        "event_type": "order.created",
+        "aggregate_type": "order",
+        "aggregate_id": id,
+        "payload": {"n": id},
+        "tenant_id": tenant,
+    })
 }

@@ -77,14 +77,20 @@ impl Daemon {
 
     pub async fn rabbitmq() -> Self {
         let settings = format!(
-            "listeners.tcp.1 = 127.0.0.1:$PORT\ndistribution.listener.interface = 127.0.0.1\ndefault_user = shop\n\
-             default_pass = {PASSWORD}\nmax_message_size = 100000\n"
+            "listeners.tcp.1 = 127.0.0.1:$PORT\n\
+             distribution.listener.interface = 127.0.0.1\n\
+             default_user = shop\n\
+             default_pass = {PASSWORD}\n\
+             max_message_size = 100000\n"
         );
         let script = format!(
-            "export ERL_EPMD_PORT={} ERL_EPMD_ADDRESS=127.0.0.1 RABBITMQ_DIST_PORT={} RABBITMQ_NODENAME=test$PORT@localhost \
-             RABBITMQ_CONFIG_FILE=$PWD/rabbitmq.conf RABBITMQ_CONF_ENV_FILE=$PWD/none RABBITMQ_MNESIA_BASE=$PWD/data \
-             RABBITMQ_LOG_BASE=$PWD RABBITMQ_ENABLED_PLUGINS_FILE=$PWD/plugins; \
-             epmd & until epmd -names; do sleep 0.1; done; PATH=/usr/lib/rabbitmq/bin:$PATH rabbitmq-server",
+            "export ERL_EPMD_PORT={} ERL_EPMD_ADDRESS=127.0.0.1 \
+                 RABBITMQ_DIST_PORT={} RABBITMQ_NODENAME=test$PORT@localhost \
+                 RABBITMQ_CONFIG_FILE=$PWD/rabbitmq.conf RABBITMQ_CONF_ENV_FILE=$PWD/none \
+                 RABBITMQ_MNESIA_BASE=$PWD/data RABBITMQ_LOG_BASE=$PWD \
+                 RABBITMQ_ENABLED_PLUGINS_FILE=$PWD/plugins; \
+             epmd & until epmd -names; do sleep 0.1; done; \
+             PATH=/usr/lib/rabbitmq/bin:$PATH rabbitmq-server",
             free_port(),
             free_port()
         );

@@ -19,7 +19,8 @@ pub async fn echo() -> Receiver {
 
 pub fn config(url: &str) -> String {
     format!(
-        "endpoints: {{hook: {{url: '{url}', secret: '{SECRET}'}}}}\nsubscriptions: [{{name: go, events: go, flow: f}}]\n"
+        "endpoints: {{hook: {{url: '{url}', secret: '{SECRET}'}}}}\n\
+         subscriptions: [{{name: go, events: go, flow: f}}]\n"
     )
 }
 
@@ -49,7 +50,8 @@ impl Sandbox {
     /// The kinds and steps of a run's records, without its checkpoints.
     pub async fn history(&self, run_id: i64) -> String {
         self.text(&format!(
-            "SELECT string_agg(concat_ws(' ', kind, payload ->> 'step'), ', ' ORDER BY seq) FROM outboxd.flow_run_events
+            "SELECT string_agg(concat_ws(' ', kind, payload ->> 'step'), ', ' ORDER BY seq)
+             FROM outboxd.flow_run_events
              WHERE run_id = {run_id} AND kind <> 'CHECKPOINT_WRITTEN'"
         ))
         .await
@@ -59,7 +61,10 @@ impl Sandbox {
     pub async fn outputs(&self, step: &str, path: &str) -> String {
         let completed = format!("kind = 'STEP_COMPLETED' AND payload ->> 'step' = '{step}'");
         self.text(&format!(
-            "SELECT payload -> 'output' #>> '{{{path}}}' FROM outboxd.flow_run_events WHERE {completed} ORDER BY run_id"
+            "SELECT payload -> 'output' #>> '{{{path}}}'
+             FROM outboxd.flow_run_events
+             WHERE {completed}
+             ORDER BY run_id"
         ))
         .await
     }

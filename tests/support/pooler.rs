@@ -9,8 +9,16 @@ impl Pooler {
     /// Its two server connections are used in turn, so a client that relies on its session is soon found out.
     pub async fn start(mode: &str, user: &str) -> Self {
         let settings = format!(
-            "[databases]\n* = host=127.0.0.1 port={}\n[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = $PORT\n\
-             unix_socket_dir =\nauth_type = trust\nauth_file = users\npool_mode = {mode}\ndefault_pool_size = 2\n\
+            "[databases]\n\
+             * = host=127.0.0.1 port={}\n\
+             [pgbouncer]\n\
+             listen_addr = 127.0.0.1\n\
+             listen_port = $PORT\n\
+             unix_socket_dir =\n\
+             auth_type = trust\n\
+             auth_file = users\n\
+             pool_mode = {mode}\n\
+             default_pool_size = 2\n\
              server_round_robin = 1\n",
             SHARED.port
         );

@@ -289,8 +289,11 @@ impl Sandbox {
         self.execute(&format!(
             "SELECT count(*) FROM outboxd.publish_many((
                  SELECT jsonb_agg(jsonb_build_object(
-                     'event_type', {event_type}, 'aggregate_type', 'order', 'aggregate_id', {aggregate_id},
-                     'tenant_id', {tenant}, 'payload', jsonb_build_object('n', n)))
+                     'event_type', {event_type},
+                     'aggregate_type', 'order',
+                     'aggregate_id', {aggregate_id},
+                     'tenant_id', {tenant},
+                     'payload', jsonb_build_object('n', n)))
                  FROM generate_series(1, {count}) n))"
         ))
         .await;

@@ -45,7 +45,8 @@ impl Smtp {
     /// The `email` section, with more keys. SMTP_PASSWORD overrides its password.
     pub fn config(&self, keys: &str) -> String {
         format!(
-            "email: {{host: 127.0.0.1, port: {}, tls: {}, ca_file: '{}', from: 'Shop <shop@example.com>', username: shop, \
+            "email: {{host: 127.0.0.1, port: {}, tls: {}, ca_file: '{}', \
+             from: 'Shop <shop@example.com>', username: shop, \
              password: '${{SMTP_PASSWORD:-s3cret-pass}}', {keys}}}\n",
             self.port,
             self.tls,

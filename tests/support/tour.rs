@@ -35,7 +35,8 @@ pub async fn tour(
         ),
         ("gone", answers(410), ""),
         ("busy", answers(429), "retry: {max_attempts: 1}"),
-    ]) + "  - {name: keyed, events: keyed, webhook: plain, ordered: true, filter: '$.n > 0', map: {n: '{{ payload.n }}'}}\n"
+    ]) + "  - {name: keyed, events: keyed, webhook: plain, ordered: true, \
+               filter: '$.n > 0', map: {n: '{{ payload.n }}'}}\n"
         + settings;
     sandbox.write("outboxd.yaml", config);
     sandbox.run_at(owner, "migrate").await.ok();
@@ -53,7 +54,8 @@ pub async fn tour(
     let line = |n: usize| {
         let event_type = ["plain", "limited", "keyed"][n % 3];
         format!(
-            r#"{{"event_type": "{event_type}", "aggregate_type": "a", "aggregate_id": {}, "payload": {{"n": {n}}}}}"#,
+            "{{\"event_type\": \"{event_type}\", \"aggregate_type\": \"a\", \
+             \"aggregate_id\": {}, \"payload\": {{\"n\": {n}}}}}",
             n % 10
         )
     };
@@ -81,7 +83,9 @@ pub async fn tour(
             .ok();
     }
     let troubled = format!(
-        "SELECT string_agg(status || attempts, ' ' ORDER BY id) FROM outboxd.outbox_dispatches WHERE id > {EVENTS} AND last_error <> ''"
+        "SELECT string_agg(status || attempts, ' ' ORDER BY id)
+         FROM outboxd.outbox_dispatches
+         WHERE id > {EVENTS} AND last_error <> ''"
     );
     sandbox.wait_for(&troubled, "dead2 queued0 dead1").await;
     let run = async |arguments: &str| sandbox.run_at(worker, arguments).await.ok();
