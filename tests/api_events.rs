@@ -112,9 +112,9 @@ async fn a_repeated_key_gets_the_stored_response_also_in_a_race() {
     assert_eq!(api.list("/v1/events", "aggregate_id").await, "1 2 3 5");
 }
 
-struct Stream(reqwest::Response, String);
+struct EventStream(reqwest::Response, String);
 
-impl Stream {
+impl EventStream {
     async fn open(api: &Api, query: &str) -> Self {
         Self(
             api.open(&format!("GET /v1/events/stream{query}"), "").await,
@@ -152,8 +152,8 @@ async fn the_stream_passes_no_open_transaction_keeps_to_its_tenant_and_resumes()
     let sandbox = Sandbox::new(TOKENS).await;
     let (_worker, api) = sandbox.api().await;
     sandbox.publish("before", "{}").await;
-    let mut all = Stream::open(&api, "").await;
-    let mut own = Stream::open(&api.token("acme"), "?after_event_id=0").await;
+    let mut all = EventStream::open(&api, "").await;
+    let mut own = EventStream::open(&api.token("acme"), "?after_event_id=0").await;
     let mut slow = sandbox.connection().await;
     slow.execute("BEGIN; SELECT outboxd.publish('slow', 'a', '1', '{}')")
         .await
@@ -175,6 +175,7 @@ async fn the_stream_passes_no_open_transaction_keeps_to_its_tenant_and_resumes()
         ],
         ["2", "3", "4", "4"]
     );
-    let mut resumed = Stream::open(&api.header("last-event-id", "2"), "?after_event_id=0").await;
+    let mut resumed =
+        EventStream::open(&api.header("last-event-id", "2"), "?after_event_id=0").await;
     assert_eq!(resumed.next().await, "3");
 }

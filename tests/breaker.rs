@@ -41,7 +41,7 @@ async fn an_outage_stops_the_flood_probes_rotate_for_free_and_the_backlog_resume
                     .push(body["data"]["n"].as_u64().unwrap());
                 return 500;
             }
-            let _visit = gauge.enter();
+            let _in_flight = gauge.enter();
             if gauge.seen().len() > 300 {
                 gauge.reaches(16).await;
             }

@@ -6,7 +6,7 @@ use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 
 use crate::support::daemon::{Daemon, PASSWORD};
-use crate::support::{Cable, Receiver, Running, Sandbox, assert_has, endpoints};
+use crate::support::{CuttingProxy, Receiver, Running, Sandbox, assert_has, endpoints};
 
 const COUNT: usize = 600;
 const TRACEPARENT: &str = "00-4bf92f3577b34da6a3ce929d0e0e4736-00f067aa0ba902b7-01";
@@ -65,10 +65,10 @@ async fn assert_all_arrived(sandbox: &Sandbox, seen: &[Seen]) {
 
 /// `keys` has LOGIN and PORT in its URL. A traced order waits out a wrong password, and the rest a cut.
 async fn survive(server: &Daemon, keys: &str) -> (Sandbox, Running) {
-    let cable = Cable::to(server.port).await;
+    let proxy = CuttingProxy::to(server.port).await;
     let keys = keys
         .replace("LOGIN", &format!("${{BROKER_PASSWORD:-{PASSWORD}}}"))
-        .replace("PORT", &cable.port.to_string());
+        .replace("PORT", &proxy.port.to_string());
     let sandbox = Sandbox::new(&connector(&format!("{keys}, timeout: 6s"), "")).await;
     publish_traced(&sandbox).await;
     let worker = sandbox
@@ -81,7 +81,7 @@ async fn survive(server: &Daemon, keys: &str) -> (Sandbox, Running) {
     assert!(log.contains("spends no attempt"), "{log}");
     assert!(!log.contains("wrong-password"), "{log}");
     assert_eq!(sandbox.dispatches("status, attempts").await, "queued|0");
-    let worker = cable.drain_through_cuts(&sandbox, COUNT, 100_000).await;
+    let worker = proxy.drain_through_cuts(&sandbox, COUNT, 100_000).await;
     (sandbox, worker)
 }
 

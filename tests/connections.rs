@@ -5,7 +5,7 @@ use sqlx::postgres::PgConnectOptions;
 
 use crate::support::cluster::Cluster;
 use crate::support::tls::Issued;
-use crate::support::{NO_POLLING, Pooler, Receiver, Sandbox, assert_has, hook, tour};
+use crate::support::{NO_POLLING, Pooler, Receiver, Sandbox, assert_has, end_to_end, hook};
 
 #[tokio::test]
 async fn everything_works_through_a_pooler_and_leaves_nothing_on_its_connections() {
@@ -13,7 +13,7 @@ async fn everything_works_through_a_pooler_and_leaves_nothing_on_its_connections
     let pooler = Pooler::start("transaction", &sandbox.name).await;
     let url = pooler.url(&sandbox.name, &sandbox.name);
     assert_has(
-        &tour(&sandbox, [&url; 3], "worker: {poll_interval: 100ms}").await,
+        &end_to_end(&sandbox, [&url; 3], "worker: {poll_interval: 100ms}").await,
         "no database.listen_url",
     );
 
@@ -46,7 +46,7 @@ async fn with_listen_url_a_pooled_worker_needs_no_poll() {
     let sandbox = Sandbox::empty().await;
     let pooler = Pooler::start("transaction", &sandbox.name).await;
     let url = pooler.url(&sandbox.name, &sandbox.name);
-    tour(
+    end_to_end(
         &sandbox,
         [&url; 3],
         &format!("{NO_POLLING}database: {{listen_url: '{}'}}", sandbox.url),

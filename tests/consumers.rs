@@ -118,14 +118,14 @@ async fn a_consumer_that_fails_stays_on_its_event_and_shows_why() {
         .publish("order.created", r#"{"name": "Annabel"}"#)
         .await;
     sandbox.publish_orders(4).await;
-    let is_mended = Arc::new(AtomicBool::new(false));
+    let is_fixed = Arc::new(AtomicBool::new(false));
     let done = Arc::new(Mutex::new(Vec::new()));
-    let mended = Arc::clone(&is_mended);
+    let fixed = Arc::clone(&is_fixed);
     let log = Arc::clone(&done);
     let handle = move |name: &'static str, events: Vec<Event>| {
         let bad = events
             .iter()
-            .find(|event| event.event_id == 5 && !mended.load(Ordering::SeqCst))
+            .find(|event| event.event_id == 5 && !fixed.load(Ordering::SeqCst))
             .map(|event| event.payload.clone());
         if bad.is_none() {
             log.lock()
@@ -172,7 +172,7 @@ async fn a_consumer_that_fails_stays_on_its_event_and_shows_why() {
             &sandbox.run("doctor").await.ok(),
             "failing or stalled: batched, errs",
         );
-        is_mended.store(true, Ordering::SeqCst);
+        is_fixed.store(true, Ordering::SeqCst);
         sandbox
             .wait_for(
                 "SELECT DISTINCT last_event_id, failures, last_error

@@ -1,9 +1,9 @@
-//! `doctor` finds what is wrong with an installation, and what it advises mends it.
+//! `doctor` assert_only_problem what is wrong with an installation, and what it advises mends it.
 
 use crate::support::{Receiver, Sandbox, assert_has, free_port, hook};
 
 /// The exit status, and each finding that is not `ok`. The tests' own cluster has fsync off, which is left out.
-async fn troubles(sandbox: &Sandbox, flags: &str) -> (i32, Vec<String>) {
+async fn problems(sandbox: &Sandbox, flags: &str) -> (i32, Vec<String>) {
     let run = sandbox.run(&format!("doctor --json{flags}")).await;
     let report: serde_json::Value = serde_json::from_str(&run.stdout).unwrap();
     let findings = report["findings"].as_array().unwrap().iter();
@@ -21,8 +21,8 @@ async fn troubles(sandbox: &Sandbox, flags: &str) -> (i32, Vec<String>) {
     )
 }
 
-async fn finds(sandbox: &Sandbox, flags: &str, code: i32, parts: &[&str]) {
-    let found = troubles(sandbox, flags).await;
+async fn assert_only_problem(sandbox: &Sandbox, flags: &str, code: i32, parts: &[&str]) {
+    let found = problems(sandbox, flags).await;
     assert_eq!(found.0, code, "{found:?}");
     assert_eq!(found.1.len(), 1, "{found:?}");
     parts.iter().for_each(|part| assert_has(&found.1[0], part));
@@ -34,7 +34,7 @@ async fn each_fault_is_found_alone_with_its_remedy() {
     let receiver = Receiver::accepting().await;
     let config = hook(&receiver.url(), "", "");
     sandbox.write("outboxd.yaml", &config);
-    finds(
+    assert_only_problem(
         &sandbox,
         "",
         1,
@@ -43,7 +43,7 @@ async fn each_fault_is_found_alone_with_its_remedy() {
     .await;
     sandbox.run("migrate").await.ok();
     sandbox.apply(&config).await;
-    finds(
+    assert_only_problem(
         &sandbox,
         "",
         0,
@@ -55,7 +55,7 @@ async fn each_fault_is_found_alone_with_its_remedy() {
         .await;
 
     sandbox.publish_orders(2).await;
-    finds(
+    assert_only_problem(
         &sandbox,
         "",
         1,
@@ -67,10 +67,10 @@ async fn each_fault_is_found_alone_with_its_remedy() {
     .await;
     let worker = sandbox.worker().await;
     sandbox.wait_until_all_sent().await;
-    assert_eq!(troubles(&sandbox, "").await, (0, Vec::new()));
+    assert_eq!(problems(&sandbox, "").await, (0, Vec::new()));
 
     sandbox.write("outboxd.yaml", hook(&receiver.url(), "", "delay: 1s"));
-    finds(
+    assert_only_problem(
         &sandbox,
         "",
         1,
@@ -78,7 +78,7 @@ async fn each_fault_is_found_alone_with_its_remedy() {
     )
     .await;
     sandbox.write("outboxd.yaml", "");
-    finds(
+    assert_only_problem(
         &sandbox,
         "",
         0,
@@ -90,7 +90,7 @@ async fn each_fault_is_found_alone_with_its_remedy() {
         "outboxd.yaml",
         format!("{config}database: {{listen_url: '{}'}}", elsewhere.url),
     );
-    finds(&sandbox, "", 1, &["fail | listen", "database.listen_url"]).await;
+    assert_only_problem(&sandbox, "", 1, &["fail | listen", "database.listen_url"]).await;
     sandbox.write(
         "outboxd.yaml",
         format!(
@@ -98,14 +98,14 @@ async fn each_fault_is_found_alone_with_its_remedy() {
             free_port()
         ),
     );
-    finds(&sandbox, "", 1, &["fail | connection", "start PostgreSQL"]).await;
+    assert_only_problem(&sandbox, "", 1, &["fail | connection", "start PostgreSQL"]).await;
     assert!(!sandbox.run("doctor").await.stdout.contains("hunter2"));
 
     sandbox.write(
         "outboxd.yaml",
         config.replace(crate::support::SECRET, "${UNSET}"),
     );
-    finds(&sandbox, "", 0, &["warn | config", "UNSET"]).await;
+    assert_only_problem(&sandbox, "", 0, &["warn | config", "UNSET"]).await;
     sandbox.write("outboxd.yaml", &config);
     worker.end(nix::sys::signal::Signal::SIGTERM).await.ok();
     let mut open = sandbox.connection().await;
@@ -113,7 +113,7 @@ async fn each_fault_is_found_alone_with_its_remedy() {
         .execute(&mut open)
         .await
         .unwrap();
-    finds(
+    assert_only_problem(
         &sandbox,
         " --long-transaction 0s",
         0,

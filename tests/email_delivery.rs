@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use nix::sys::signal::Signal;
 use serde_json::json;
 
-use crate::support::{Cable, Sandbox, Smtp, assert_has};
+use crate::support::{CuttingProxy, Sandbox, Smtp, assert_has};
 
 const SUBSCRIPTION: &str = "\
 retry: {initial: 10ms, multiplier: 1}
@@ -215,14 +215,14 @@ async fn a_relay_that_is_not_trusted_or_offers_no_starttls_gets_nothing() {
 #[tokio::test]
 async fn nothing_is_lost_when_the_relay_is_cut_off() {
     let mut smtp = Smtp::start("starttls", &[]).await;
-    let cable = Cable::to(smtp.port).await;
-    smtp.port = cable.port;
+    let proxy = CuttingProxy::to(smtp.port).await;
+    smtp.port = proxy.port;
     let sandbox = Sandbox::new(
         &(smtp.config("breaker: false, retry: {max_attempts: 1000, initial: 200ms}")
             + SUBSCRIPTION),
     )
     .await;
-    cable.drain_through_cuts(&sandbox, 100, 40_000).await;
+    proxy.drain_through_cuts(&sandbox, 100, 40_000).await;
     assert_eq!(
         smtp.mails()
             .iter()

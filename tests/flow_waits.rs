@@ -24,10 +24,10 @@ async fn an_event_that_commits_just_as_the_run_begins_to_wait_is_not_missed() {
     let sandbox = Sandbox::with_flow(NOWHERE, &format!("steps: [{WAIT}]")).await;
     let _workers = tokio::join!(sandbox.worker(), sandbox.worker());
     // Each answer is published before its run's own event, and commits a moment before or after the wait does.
-    let race = async |lane: usize| {
+    let race = async |publisher_number: usize| {
         let mut db = sandbox.connection().await;
-        let mut random = fastrand::Rng::with_seed(lane as u64);
-        for n in (lane..RUNS).step_by(8) {
+        let mut random = fastrand::Rng::with_seed(publisher_number as u64);
+        for n in (publisher_number..RUNS).step_by(8) {
             db.execute(sqlx::AssertSqlSafe(format!(
                 "BEGIN; {}",
                 paid(&n.to_string(), &n.to_string(), "")
@@ -73,8 +73,9 @@ async fn an_event_that_commits_while_the_wait_is_not_yet_visible_is_not_missed()
                  EXECUTE FUNCTION stall()";
     sandbox.execute(stall).await;
     let _worker = sandbox.worker().await;
-    let mut gate = sandbox.connection().await;
-    gate.execute("BEGIN; SELECT pg_advisory_xact_lock(1)")
+    let mut lock_holder = sandbox.connection().await;
+    lock_holder
+        .execute("BEGIN; SELECT pg_advisory_xact_lock(1)")
         .await
         .unwrap();
     sandbox.publish("go", r#"{"n": 1}"#).await;
@@ -90,7 +91,7 @@ async fn an_event_that_commits_while_the_wait_is_not_yet_visible_is_not_missed()
     sandbox
         .wait_for("SELECT count(*) FROM outboxd.wait_notes", "0")
         .await;
-    gate.execute("COMMIT").await.unwrap();
+    lock_holder.execute("COMMIT").await.unwrap();
     sandbox.wait_for_runs("status", "completed").await;
 }
 
@@ -248,9 +249,9 @@ async fn of_two_decisions_at_once_exactly_one_counts() {
         .await;
     for run_id in 1..=6 {
         // Both are at the run's lock before either has it.
-        let mut gate = sandbox.db.begin().await.unwrap();
+        let mut lock_holder = sandbox.db.begin().await.unwrap();
         sqlx::query("SELECT FROM outboxd.flow_runs FOR UPDATE")
-            .execute(&mut *gate)
+            .execute(&mut *lock_holder)
             .await
             .unwrap();
         let decisions = ["approve", "reject"]
@@ -263,7 +264,7 @@ async fn of_two_decisions_at_once_exactly_one_counts() {
                 "2",
             )
             .await;
-        gate.commit().await.unwrap();
+        lock_holder.commit().await.unwrap();
         let mut outcomes = join_all(decisions.map(|decision| decision.finished())).await;
         outcomes.sort_by_key(|outcome| outcome.code);
         assert_has(&outcomes.pop().unwrap().failed(1), "no approval waits");
@@ -324,12 +325,12 @@ async fn an_approval_is_deferred_and_decided_with_who_and_why() {
         "name one --step",
     );
     let operator = sandbox.role("worker").await;
-    for order in [
+    for decision in [
         "defer 1 --step legal --for 2d --by ann --reason away",
         "reject 1 --step finance --by bob --why costly",
     ] {
         sandbox
-            .run_at(&operator, &format!("runs {order}"))
+            .run_at(&operator, &format!("runs {decision}"))
             .await
             .ok();
     }

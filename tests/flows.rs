@@ -444,7 +444,7 @@ async fn a_failure_deep_in_one_branch_halts_the_others_at_once() {
 }
 
 #[tokio::test]
-async fn a_run_with_much_to_work_out_does_so_in_many_turns() {
+async fn a_run_with_much_to_work_out_does_so_in_many_transitions() {
     let flow = "steps: [{id: each, for_each: range(40), \
                          steps: [{id: no, sleep: 1d, if: item > payload.min}]}]";
     let sandbox = Sandbox::with_flow("http://127.0.0.1:1", flow).await;
@@ -456,10 +456,10 @@ async fn a_run_with_much_to_work_out_does_so_in_many_turns() {
         .await;
     let _worker = sandbox.worker().await;
     sandbox.wait_for_runs("status", "completed").await;
-    let turns = "SELECT count(*), count(DISTINCT recorded_at)
+    let transitions = "SELECT count(*), count(DISTINCT recorded_at)
                  FROM outboxd.flow_run_events
                  WHERE kind = 'STEP_SKIPPED'";
-    assert_eq!(sandbox.text(turns).await, "40|5");
+    assert_eq!(sandbox.text(transitions).await, "40|5");
 }
 
 #[tokio::test]

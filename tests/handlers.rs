@@ -10,7 +10,7 @@ use crate::support::{Sandbox, assert_has};
 const EVENTS: usize = 5;
 
 /// Every first attempt is in flight at once, and then does as its number says.
-async fn troubled(task: Task<serde_json::Value>, barrier: Arc<Barrier>) -> TaskResult {
+async fn misbehave(task: Task<serde_json::Value>, barrier: Arc<Barrier>) -> TaskResult {
     if task.attempt == 1 {
         barrier.wait().await;
     }
@@ -30,7 +30,7 @@ async fn a_panic_costs_one_attempt_of_one_dispatch_and_a_bad_result_loses_no_out
     let barrier = Arc::new(Barrier::new(EVENTS));
     let worker = sandbox
         .embedded(config)
-        .task("work", move |task| troubled(task, Arc::clone(&barrier)));
+        .task("work", move |task| misbehave(task, Arc::clone(&barrier)));
     let expected = [
         r#"sent|2|{"n": 1}"#,
         "dead|3|",

@@ -8,7 +8,7 @@ use wiremock::matchers::{any, body_string, header, path};
 use wiremock::{Mock, MockServer, Request, ResponseTemplate};
 
 use crate::brokers::connector;
-use crate::support::{Cable, Receiver, Sandbox};
+use crate::support::{CuttingProxy, Receiver, Sandbox};
 
 #[tokio::test]
 async fn method_path_and_body_follow_the_event_and_a_value_stays_in_its_place() {
@@ -138,16 +138,16 @@ async fn a_token_is_shared_and_refreshed_once_on_a_401() {
 #[tokio::test]
 async fn nothing_is_lost_when_the_api_is_cut_off() {
     let api = Receiver::accepting().await;
-    let cable = Cable::to(api.address().port()).await;
+    let proxy = CuttingProxy::to(api.address().port()).await;
     let sandbox = Sandbox::new(&connector(
         &format!(
             "kind: http, url: 'http://127.0.0.1:{}', auth: {{bearer: abc}}",
-            cable.port
+            proxy.port
         ),
         "",
     ))
     .await;
-    cable.drain_through_cuts(&sandbox, 300, 20_000).await;
+    proxy.drain_through_cuts(&sandbox, 300, 20_000).await;
     let numbers: std::collections::HashSet<_> = api
         .requests()
         .iter()

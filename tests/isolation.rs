@@ -201,7 +201,7 @@ async fn a_small_tenant_does_not_queue_behind_a_large_ones_backlog() {
 }
 
 #[tokio::test]
-async fn more_tenants_than_a_survey_lists_all_get_their_turn() {
+async fn more_tenants_than_a_survey_lists_are_all_served() {
     let receiver = Receiver::accepting().await;
     let sandbox = Sandbox::new(&(hook(&receiver.url(), "", "") + crate::support::NO_POLLING)).await;
     sandbox

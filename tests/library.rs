@@ -223,7 +223,11 @@ async fn a_pin_chooses_the_pool_but_never_a_reserved_one() {
 }
 
 /// Its first attempt at each dispatch writes, and then fails in a way of its own.
-async fn book(task: Task<Order>, mut transaction: Transaction, pool: sqlx::PgPool) -> TaskResult {
+async fn write_then_fail(
+    task: Task<Order>,
+    mut transaction: Transaction,
+    pool: sqlx::PgPool,
+) -> TaskResult {
     sqlx::query("INSERT INTO booked VALUES ($1)")
         .bind(task.payload.n)
         .execute(&mut *transaction)
@@ -274,7 +278,7 @@ async fn the_effects_of_a_transactional_task_happen_exactly_once() {
             .connect_lazy(&sandbox.url)
             .unwrap();
         let other = sandbox.db.clone();
-        let work = move |task, transaction| book(task, transaction, other.clone());
+        let work = move |task, transaction| write_then_fail(task, transaction, other.clone());
         sandbox
             .embedded(CONFIG)
             .transactional_task("work", own, work)

@@ -29,7 +29,7 @@ async fn calls(sandbox: &Sandbox, function: &str) -> usize {
 }
 
 /// The calls that three workers make whatever they deliver, and so make more of on a slow machine.
-fn by_the_clock(since: Instant, each_per_second: usize) -> usize {
+fn periodic_calls(since: Instant, each_per_second: usize) -> usize {
     3 * each_per_second * since.elapsed().as_millis() as usize / 1000
 }
 
@@ -88,7 +88,7 @@ async fn fleet_concurrency_holds_across_workers_without_a_round_trip_per_deliver
         assert_eq!(gauge.peak(), limit);
         let calls = calls(&sandbox, "share_slots").await;
         assert!(
-            calls < events / 4 + by_the_clock(started, 5),
+            calls < events / 4 + periodic_calls(started, 5),
             "{calls} calls in {:?}",
             started.elapsed()
         );
@@ -109,9 +109,9 @@ async fn a_dead_workers_share_comes_back() {
     )
     .await;
     sandbox.publish_orders(10).await;
-    let doomed = sandbox.worker().await;
+    let first = sandbox.worker().await;
     let _its_calls = (receiver.next().await, receiver.next().await);
-    let _heir = sandbox.worker().await;
+    let _second = sandbox.worker().await;
     sandbox
         .wait_for(
             "SELECT slots FROM outboxd.destination_shares ORDER BY slots",
@@ -119,7 +119,7 @@ async fn a_dead_workers_share_comes_back() {
         )
         .await;
     assert!(!receiver.has_caller());
-    doomed.end(Signal::SIGKILL).await;
+    first.end(Signal::SIGKILL).await;
     let _both_at_once = (receiver.next().await, receiver.next().await);
 }
 
@@ -173,7 +173,7 @@ async fn a_rate_is_never_exceeded_by_the_fleet_and_takes_no_round_trip_per_deliv
     let sandbox = with_three_workers(&hook(&receiver.url, "rate: 200/s", ""), 800).await;
     let calls = calls(&sandbox, "book_rates").await;
     assert!(
-        calls < 200 + by_the_clock(start, 20),
+        calls < 200 + periodic_calls(start, 20),
         "{calls} calls in {:?}",
         start.elapsed()
     );
@@ -189,14 +189,14 @@ async fn a_rate_is_never_exceeded_by_the_fleet_and_takes_no_round_trip_per_deliv
 }
 
 #[tokio::test]
-async fn a_slow_rate_shows_as_throttled_and_a_turn_that_finds_no_row_is_given_back() {
+async fn a_slow_rate_shows_as_throttled_and_a_permit_that_finds_no_row_is_given_back() {
     let receiver = Receiver::accepting().await;
     let sandbox = Sandbox::new(&(hook(&receiver.url(), "rate: 1/h", "") + NO_POLLING)).await;
     let _worker = sandbox.worker().await;
     sandbox.publish_orders(1).await;
     sandbox.wait_until_all_sent().await;
 
-    // An hour passes. The worker books the next turn, and finds its lane empty.
+    // An hour passes. The worker reserves the next permit, and finds its lane empty.
     sandbox
         .execute("UPDATE outboxd.rate_bookings SET booked_until = '2000-01-01'")
         .await;
@@ -214,7 +214,7 @@ async fn a_slow_rate_shows_as_throttled_and_a_turn_that_finds_no_row_is_given_ba
 }
 
 #[tokio::test]
-async fn a_turn_that_found_no_free_slot_is_not_lost() {
+async fn a_permit_that_found_no_free_slot_is_not_lost() {
     let busy = Manual::start().await;
     let rated = Receiver::accepting().await;
     let config = crate::support::endpoints([
@@ -246,12 +246,12 @@ async fn limits_fit_tasks_too() {
     let run = || {
         let gauge = Arc::clone(&gauge);
         let work = move |_: Task<serde_json::Value>| {
-            let visit = gauge.enter();
+            let in_flight = gauge.enter();
             let gauge = Arc::clone(&gauge);
             async move {
                 gauge.reaches(3).await;
                 tokio::time::sleep(Duration::from_millis(20)).await;
-                drop(visit);
+                drop(in_flight);
                 Ok(Verdict::delivered())
             }
         };

@@ -154,7 +154,7 @@ async fn a_held_row_keeps_its_place() {
 }
 
 #[tokio::test]
-async fn an_explicit_key_follows_its_transactions_and_a_late_commit_waits_its_turn() {
+async fn an_explicit_key_follows_its_transactions_and_a_late_commit_waits_for_the_head() {
     let receiver = Manual::start().await;
     let sandbox = ordered(&receiver.url(), "", "").await;
     sandbox.publish_series(4, "'other'", "n", "NULL").await;

@@ -66,21 +66,21 @@ async fn no_key_is_ever_out_of_order_or_stranded() {
 async fn run(seed: u64) {
     let keys: Arc<Mutex<HashMap<String, Key>>> = Arc::default();
     let log = Arc::clone(&keys);
-    let luck = Arc::new(Mutex::new(Rng::with_seed(seed)));
+    let random = Arc::new(Mutex::new(Rng::with_seed(seed)));
     let receiver = Scripted::start(move |body| {
-        let mut luck = luck.lock().unwrap();
-        let is_accepted = luck.u8(..5) > 0;
-        let millis = luck.u64(..8);
+        let mut random = random.lock().unwrap();
+        let is_accepted = random.u8(..5) > 0;
+        let millis = random.u64(..8);
         let mut log = log.lock().unwrap();
         let key = log
             .entry(body["aggregate"]["id"].as_str().unwrap().to_owned())
             .or_default();
         key.requests
             .push((body["aggregate"]["seq"].as_u64().unwrap(), is_accepted));
-        let visit = key.in_flight.enter();
+        let in_flight = key.in_flight.enter();
         async move {
             tokio::time::sleep(Duration::from_millis(millis)).await;
-            drop(visit);
+            drop(in_flight);
             if is_accepted { 200 } else { 500 }
         }
     })
@@ -93,19 +93,19 @@ async fn run(seed: u64) {
     .await;
 
     let publisher = async |number: u64| {
-        let mut luck = Rng::with_seed(seed * 100 + number);
+        let mut random = Rng::with_seed(seed * 100 + number);
         for _ in 0..TRANSACTIONS {
             let event = |_| {
                 format!(
                     r#"{{"event_type": "order.x", "aggregate_type": "order", "aggregate_id": {},
                          "tenant_id": {}, "payload": {{}}}}"#,
-                    luck.u32(..KEYS),
-                    luck.u8(..3)
+                    random.u32(..KEYS),
+                    random.u8(..3)
                 )
             };
             let events = (0..3).map(event).collect::<Vec<_>>().join(",");
-            let linger = f64::from(luck.u8(..20)) / 1000.0;
-            let end = if luck.u8(..8) == 0 {
+            let linger = f64::from(random.u8(..20)) / 1000.0;
+            let end = if random.u8(..8) == 0 {
                 "ROLLBACK"
             } else {
                 "COMMIT"
@@ -126,10 +126,10 @@ async fn run(seed: u64) {
         sandbox.worker().await,
     ];
     let killer = async {
-        let mut luck = Rng::with_seed(seed);
+        let mut random = Rng::with_seed(seed);
         let mut requests = 0;
         for _ in 0..6 {
-            requests += luck.usize(100..300);
+            requests += random.usize(100..300);
             eventually("more requests", async || {
                 keys.lock()
                     .unwrap()
@@ -140,8 +140,8 @@ async fn run(seed: u64) {
             })
             .await;
             workers
-                .swap_remove(luck.usize(..3))
-                .end(if luck.u8(..4) == 0 {
+                .swap_remove(random.usize(..3))
+                .end(if random.u8(..4) == 0 {
                     Signal::SIGTERM
                 } else {
                     Signal::SIGKILL

@@ -2,7 +2,7 @@
 
 use crate::brokers::connector;
 use crate::support::cluster::Cluster;
-use crate::support::{Cable, Pooler, Sandbox, assert_has};
+use crate::support::{CuttingProxy, Pooler, Sandbox, assert_has};
 
 async fn start(target: &Sandbox, table: &str, keys: &str) -> Sandbox {
     target.execute(table).await;
@@ -65,7 +65,7 @@ async fn an_older_event_never_overwrites_a_newer_one() {
 }
 
 #[tokio::test]
-async fn a_value_that_does_not_fit_fails_alone_naming_its_field_until_the_table_is_mended() {
+async fn a_value_that_does_not_fit_fails_alone_naming_its_field_until_the_table_is_fixed() {
     let target = Sandbox::empty().await;
     let table = "CREATE TABLE t (
                      id int PRIMARY KEY, code varchar(3), n int NOT NULL DEFAULT 0,
@@ -160,20 +160,20 @@ async fn a_wrong_login_or_a_missing_table_keeps_the_backlog_and_a_locked_row_wai
 async fn nothing_is_lost_when_a_second_server_is_cut_off() {
     let cluster = Cluster::start();
     let target = Sandbox::empty_on(&cluster).await;
-    let cable = Cable::to(cluster.port).await;
+    let proxy = CuttingProxy::to(cluster.port).await;
     target
         .execute("CREATE TABLE t (n int PRIMARY KEY, kind text)")
         .await;
     let url = target
         .url
-        .replace(&format!(":{}/", cluster.port), &format!(":{}/", cable.port));
+        .replace(&format!(":{}/", cluster.port), &format!(":{}/", proxy.port));
     let map = "map: {n: '{{ payload.n }}', kind: '{{ event.event_type }}'}";
     let sandbox = Sandbox::new(&connector(
         &format!("kind: postgres, url: '{url}', table: t, key: [n]"),
         map,
     ))
     .await;
-    cable.drain_through_cuts(&sandbox, 1000, 25_000).await;
+    proxy.drain_through_cuts(&sandbox, 1000, 25_000).await;
     assert_eq!(
         target.text("SELECT count(*), min(kind) FROM t").await,
         "1000|order.created"

@@ -2,7 +2,7 @@
 
 use sqlx::{AssertSqlSafe, Connection, PgConnection};
 
-use crate::support::{Sandbox, assert_has, repository, tour};
+use crate::support::{Sandbox, assert_has, end_to_end, repository};
 
 async fn is_allowed(url: &str, sql: &str) -> bool {
     let outcome = sqlx::raw_sql(AssertSqlSafe(sql))
@@ -39,7 +39,7 @@ async fn the_main_job_passes_under_the_roles_of_the_grants_file() {
     let publisher = member("publisher").await;
     let worker = member("worker").await;
     let reader = member("reader").await;
-    tour(&sandbox, [&sandbox.url, &publisher, &worker], "").await;
+    end_to_end(&sandbox, [&sandbox.url, &publisher, &worker], "").await;
     for arguments in [
         "status",
         "dispatches list",

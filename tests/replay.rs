@@ -105,15 +105,16 @@ async fn an_interrupted_replay_goes_on_where_it_stopped() {
                  WHEN (NEW.event_id % 1000 = 500)
                  EXECUTE FUNCTION stall()";
     sandbox.execute(stall).await;
-    let mut gate = sandbox.connection().await;
+    let mut lock_holder = sandbox.connection().await;
     let waiting =
         "FROM pg_stat_activity WHERE datname = current_database() AND wait_event = 'advisory'";
     for (place, signal) in [(1500, Signal::SIGINT), (2500, Signal::SIGKILL)] {
-        gate.execute(sqlx::AssertSqlSafe(format!(
-            "BEGIN; SELECT pg_advisory_xact_lock({place})"
-        )))
-        .await
-        .unwrap();
+        lock_holder
+            .execute(sqlx::AssertSqlSafe(format!(
+                "BEGIN; SELECT pg_advisory_xact_lock({place})"
+            )))
+            .await
+            .unwrap();
         let replay = sandbox.start("replay old --since 1h");
         sandbox
             .wait_for(&format!("SELECT count(*) {waiting}"), "1")
@@ -124,7 +125,7 @@ async fn an_interrupted_replay_goes_on_where_it_stopped() {
                 "SELECT pg_terminate_backend(pid, 10000) {waiting}"
             ))
             .await;
-        gate.execute("COMMIT").await.unwrap();
+        lock_holder.execute("COMMIT").await.unwrap();
     }
     assert_has(
         &sandbox.run("replay old --all").await.failed(1),

@@ -87,7 +87,7 @@ async fn a_failed_attempt_its_retry_and_the_receiver_are_in_the_publishers_trace
                 .iter()
                 .for_each(|(key, value)| assert_eq!(&span["attributes"][key], value, "{key}"));
         }
-        let story = |span: &Value| {
+        let summary = |span: &Value| {
             let attributes = &span["attributes"];
             let was_late = attributes["outboxd.queued_seconds"].as_f64().unwrap() >= 3600.0;
             json!([
@@ -98,7 +98,7 @@ async fn a_failed_attempt_its_retry_and_the_receiver_are_in_the_publishers_trace
             ])
         };
         assert_eq!(
-            spans.iter().map(story).collect::<Value>(),
+            spans.iter().map(summary).collect::<Value>(),
             json!([
                 ["1", "retry", "HTTP 503", true],
                 ["2", "delivered", null, false]
@@ -170,11 +170,11 @@ async fn both_protocols_work_under_a_private_authority() {
 
 #[tokio::test]
 async fn the_publishers_decision_to_sample_holds_for_a_child_and_for_a_link() {
-    for kinship in ["child", "link"] {
+    for relation in ["child", "link"] {
         let collector = Collector::start(&[]).await;
         let receiver = Receiver::accepting().await;
         let config = hook(&receiver.url(), "", "ordered: true")
-            + &format!("telemetry: {{attempt_span: {kinship}}}");
+            + &format!("telemetry: {{attempt_span: {relation}}}");
         let sandbox = Sandbox::new(&config).await;
         let unsampled = publish(&sandbox, "00").await;
         sandbox.publish("order.untraced", "{}").await;
@@ -200,8 +200,8 @@ async fn the_publishers_decision_to_sample_holds_for_a_child_and_for_a_link() {
             .map(|request| request.headers.get("traceparent").cloned())
             .collect();
         assert_eq!(passed_on, [Some(unsampled), None, Some(context_of(span))]);
-        assert_eq!(span["traceId"] == TRACE, kinship == "child");
-        assert_eq!(span["links"][0]["spanId"] == PUBLISHER, kinship == "link");
+        assert_eq!(span["traceId"] == TRACE, relation == "child");
+        assert_eq!(span["links"][0]["spanId"] == PUBLISHER, relation == "link");
     }
 }
 

@@ -14,7 +14,7 @@ pub struct Published {
 }
 
 #[derive(Debug, Default)]
-pub struct Verdict {
+pub struct Report {
     pub events: usize,
     pub deliveries: usize,
     pub repeats: usize,
@@ -24,7 +24,7 @@ pub struct Verdict {
     pub violations: BTreeMap<&'static str, (usize, String)>,
 }
 
-impl Verdict {
+impl Report {
     fn require(&mut self, holds: bool, kind: &'static str, example: impl std::fmt::Debug) {
         if !holds {
             self.violations
@@ -50,7 +50,7 @@ pub async fn check(
     published: &Published,
     receipts: &[Receipt],
     workers: &[String],
-) -> Verdict {
+) -> Report {
     let events = "SELECT (payload ->> 'n')::bigint, event_type, aggregate_id, aggregate_seq
                   FROM outboxd.events
                   WHERE event_type LIKE 'order.%'";
@@ -59,11 +59,11 @@ pub async fn check(
         .iter()
         .map(|(n, kind, key, seq)| (*n, (channels(kind), key, *seq)))
         .collect();
-    let mut verdict = Verdict {
+    let mut report = Report {
         events: rows.len(),
-        ..Verdict::default()
+        ..Report::default()
     };
-    verdict.require(
+    report.require(
         events.len() == rows.len(),
         "invented",
         "an event is in the ledger twice",
@@ -71,11 +71,11 @@ pub async fn check(
     published
         .committed
         .iter()
-        .for_each(|n| verdict.require(events.contains_key(n), "lost", n));
+        .for_each(|n| report.require(events.contains_key(n), "lost", n));
     published
         .rolled_back
         .iter()
-        .for_each(|n| verdict.require(!events.contains_key(n), "invented", n));
+        .for_each(|n| report.require(!events.contains_key(n), "invented", n));
 
     let failures = "SELECT split_part(d.destination, ':', 2), (e.payload ->> 'n')::bigint,
                         a.worker, a.error
@@ -90,7 +90,7 @@ pub async fn check(
             .map(|(_, number)| number.parse::<usize>())
         {
             // A refusal that one worker got must never count against the lease of another.
-            Some(Ok(number)) => verdict.require(
+            Some(Ok(number)) => report.require(
                 workers[number] == *worker,
                 "fence",
                 (channel, n, worker, error),
@@ -100,7 +100,7 @@ pub async fn check(
         }
     }
 
-    verdict.unknown = unknown.values().sum();
+    report.unknown = unknown.values().sum();
     let mut accepted = HashMap::<(&str, i64), usize>::new();
     let mut done = HashSet::new();
     let mut ids = HashMap::new();
@@ -111,7 +111,7 @@ pub async fn check(
         is_accepted,
     } in receipts
     {
-        verdict.require(
+        report.require(
             !id.is_empty() && *ids.entry((channel, n)).or_insert(id) == id,
             "new id",
             (channel, n),
@@ -119,18 +119,18 @@ pub async fn check(
         let event = events
             .get(n)
             .filter(|(channels, ..)| channels.contains(&channel.as_str()));
-        verdict.require(event.is_some(), "invented", (channel, n));
+        report.require(event.is_some(), "invented", (channel, n));
         if let (Some(&(_, key, seq)), "ordered") = (event, channel.as_str()) {
             // A worker that was frozen in the middle of a request may finish it late.
             let is_late = done.contains(&(key, seq + 1)) && !unknown.contains_key(&("ordered", *n));
-            verdict.require(
+            report.require(
                 (seq == 1 || done.contains(&(key, seq - 1))) && !is_late,
                 "order",
                 (key, seq),
             );
             done.extend(is_accepted.then_some((key, seq)));
         }
-        verdict.require(
+        report.require(
             channel != "last" || accepted.contains_key(&("first", *n)),
             "order",
             (channel, n),
@@ -144,24 +144,22 @@ pub async fn check(
         .flat_map(|(n, (channels, ..))| channels.iter().map(|channel| (*channel, *n)))
     {
         let repeats = accepted.get(&delivery).map(|count| count - 1);
-        verdict.require(repeats.is_some(), "lost", delivery);
-        verdict.require(
+        report.require(repeats.is_some(), "lost", delivery);
+        report.require(
             repeats.unwrap_or(0) <= unknown.get(&delivery).copied().unwrap_or(0),
             "unexplained repeat",
             delivery,
         );
-        (verdict.deliveries, verdict.repeats) = (
-            verdict.deliveries + 1,
-            verdict.repeats + repeats.unwrap_or(0),
-        );
+        (report.deliveries, report.repeats) =
+            (report.deliveries + 1, report.repeats + repeats.unwrap_or(0));
     }
     let once = "SELECT count(*) - count(DISTINCT payload)
                 FROM outboxd.events
                 WHERE event_type = 'halfway'";
-    verdict.require(
+    report.require(
         sandbox.text(once).await == "0",
         "invented",
         "a publish step ran twice",
     );
-    verdict
+    report
 }

@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use checker::{Published, Verdict};
+use checker::{Published, Report};
 use fastrand::Rng;
 use futures_util::future::join_all;
 use nix::sys::signal::Signal;
@@ -42,7 +42,7 @@ enum Fault {
     Failover,
 }
 
-struct World {
+struct Deployment {
     sandbox: Sandbox,
     receivers: Arc<Receivers>,
     published: Mutex<Published>,
@@ -50,7 +50,7 @@ struct World {
     names: Mutex<Vec<String>>,
 }
 
-impl World {
+impl Deployment {
     async fn new(sandbox: Sandbox, seed: u64, is_ordered: bool) -> Self {
         let receivers = Receivers::start(seed).await;
         let [http, smtp] = receivers.ports;
@@ -118,15 +118,15 @@ impl World {
     }
 
     /// Each event is tried once, in a transaction that may be rolled back on purpose, or cut short.
-    async fn publish(&self, numbers: Range<i64>, keys: u32, mut luck: Rng) {
+    async fn publish(&self, numbers: Range<i64>, keys: u32, mut random: Rng) {
         let numbers = Vec::from_iter(numbers);
         let mut connection = None;
         for batch in numbers.chunks((numbers.len() / 40).clamp(1, 50)) {
             let event = |n: &i64| {
                 let kind = ["push", "push", "mail", "flow"]
-                    .get(luck.usize(..20))
+                    .get(random.usize(..20))
                     .unwrap_or(&"plain");
-                let key = luck.u32(..keys);
+                let key = random.u32(..keys);
                 json!({
                     "event_type": format!("order.{kind}"),
                     "aggregate_type": "order",
@@ -136,7 +136,7 @@ impl World {
                 })
             };
             let events = batch.iter().map(event).collect::<Value>();
-            let commits = luck.u8(..10) > 0;
+            let commits = random.u8(..10) > 0;
             let sql = format!(
                 "BEGIN; SELECT outboxd.publish_many('{events}'); SELECT pg_sleep(0.005); {}",
                 if commits { "COMMIT" } else { "ROLLBACK" }
@@ -180,7 +180,7 @@ impl World {
         .await;
     }
 
-    async fn verdict(&mut self) -> Verdict {
+    async fn report(&mut self) -> Report {
         self.wait_for_backlog(0).await;
         self.sandbox.db = PgPool::connect(&self.sandbox.url).await.unwrap();
         let receipts = std::mem::take(&mut *self.receivers.receipts.lock().unwrap());
@@ -200,7 +200,7 @@ async fn what_was_committed_is_received_in_order_through_every_fault() {
         |name, default: u64| std::env::var(name).map_or(default, |text| text.parse().unwrap());
     let seed = setting("OUTBOXD_TEST_SEED", 1);
     let events = setting("OUTBOXD_TEST_EVENTS", 5600) as i64;
-    let mut luck = Rng::with_seed(seed);
+    let mut random = Rng::with_seed(seed);
     let mut primary = Cluster::start();
     let began = Instant::now();
     let mut standby = Some(primary.standby());
@@ -211,11 +211,11 @@ async fn what_was_committed_is_received_in_order_through_every_fault() {
         .await;
     sandbox.administer("SELECT pg_reload_conf()").await;
     sandbox.url = proxy.instead_of(&sandbox.url);
-    let mut world = World::new(sandbox, seed, true).await;
+    let mut deployment = Deployment::new(sandbox, seed, true).await;
     let mut workers = vec![
-        world.worker().await,
-        world.worker().await,
-        world.worker().await,
+        deployment.worker().await,
+        deployment.worker().await,
+        deployment.worker().await,
     ];
 
     let kinds = [
@@ -232,23 +232,27 @@ async fn what_was_committed_is_received_in_order_through_every_fault() {
         .take(6.max(events as usize / 25_000))
         .chain([Fault::Failover])
         .collect();
-    luck.shuffle(&mut faults);
+    random.shuffle(&mut faults);
     let share = events / faults.len() as i64 / 4;
     for (stage, fault) in (0..).zip(&faults) {
         println!("seed {seed}, {:.0?}: {fault:?}", began.elapsed());
         let numbers =
             |publisher: i64| (stage * 4 + publisher) * share..(stage * 4 + publisher + 1) * share;
-        let publishers = join_all(
-            (0..4).map(|publisher| world.publish(numbers(publisher), share as u32, luck.fork())),
-        );
-        let goal = world.receivers.count() + luck.usize(1..share as usize);
-        let victim = luck.usize(..3);
-        let strike = async {
-            eventually("more arrives", async || world.receivers.count() >= goal).await;
+        let publishers =
+            join_all((0..4).map(|publisher| {
+                deployment.publish(numbers(publisher), share as u32, random.fork())
+            }));
+        let goal = deployment.receivers.count() + random.usize(1..share as usize);
+        let victim = random.usize(..3);
+        let inject_fault = async {
+            eventually("more arrives", async || {
+                deployment.receivers.count() >= goal
+            })
+            .await;
             match fault {
                 Fault::Kill => {
                     workers.swap_remove(victim).end(Signal::SIGKILL).await;
-                    workers.push(world.worker().await);
+                    workers.push(deployment.worker().await);
                 }
                 Fault::Freeze => {
                     workers[victim].signal(Signal::SIGSTOP);
@@ -262,9 +266,15 @@ async fn what_was_committed_is_received_in_order_through_every_fault() {
                 Fault::Cut => proxy.cut(),
                 Fault::Silence => proxy.silence(),
                 Fault::Flap => {
-                    world.receivers.is_flapping.store(true, Ordering::SeqCst);
+                    deployment
+                        .receivers
+                        .is_flapping
+                        .store(true, Ordering::SeqCst);
                     sleep(LEASE / 2).await;
-                    world.receivers.is_flapping.store(false, Ordering::SeqCst);
+                    deployment
+                        .receivers
+                        .is_flapping
+                        .store(false, Ordering::SeqCst);
                 }
                 Fault::Failover => {
                     primary.crash();
@@ -274,76 +284,82 @@ async fn what_was_committed_is_received_in_order_through_every_fault() {
                 }
             }
         };
-        tokio::join!(publishers, strike);
-        world.wait_for_backlog(share).await;
+        tokio::join!(publishers, inject_fault);
+        deployment.wait_for_backlog(share).await;
     }
-    let verdict = world.verdict().await;
+    let report = deployment.report().await;
     println!(
-        "{} faults in {:.0?}: {verdict:?}",
+        "{} faults in {:.0?}: {report:?}",
         faults.len(),
         began.elapsed()
     );
-    assert!(verdict.violations.is_empty());
-    assert!(verdict.events as i64 > events / 3);
-    assert!(verdict.unknown > 0, "no fault hit any work");
+    assert!(report.violations.is_empty());
+    assert!(report.events as i64 > events / 3);
+    assert!(report.unknown > 0, "no fault hit any work");
 }
 
 #[tokio::test]
 async fn the_checker_finds_broken_order_and_what_is_lost_invented_or_repeated() {
-    let mut world = World::new(Sandbox::empty_on(&SHARED).await, 1, false).await;
-    world.receivers.is_flapping.store(true, Ordering::SeqCst);
-    world.publish(0..40, 2, Rng::with_seed(1)).await;
-    world
+    let mut deployment = Deployment::new(Sandbox::empty_on(&SHARED).await, 1, false).await;
+    deployment
+        .receivers
+        .is_flapping
+        .store(true, Ordering::SeqCst);
+    deployment.publish(0..40, 2, Rng::with_seed(1)).await;
+    deployment
         .sandbox
         .execute("DELETE FROM outboxd.dispatch_queue WHERE id = 1")
         .await;
     let again = "INSERT INTO outboxd.outbox_dispatches (event_id, dispatch_type, target)
                  SELECT event_id, dispatch_type, target
                  FROM outboxd.outbox_dispatches";
-    world
+    deployment
         .sandbox
         .execute(&format!(
             "{again} WHERE destination = 'webhook:ordered' LIMIT 1"
         ))
         .await;
-    let published = world.published.get_mut().unwrap();
+    let published = deployment.published.get_mut().unwrap();
     published.rolled_back.extend(published.committed.pop());
-    let _worker = world.worker().await;
+    let _worker = deployment.worker().await;
     assert_eq!(
-        Vec::from_iter(world.verdict().await.violations.into_keys()),
+        Vec::from_iter(deployment.report().await.violations.into_keys()),
         ["invented", "lost", "new id", "order", "unexplained repeat"]
     );
 }
 
 #[tokio::test]
 async fn the_checker_finds_a_broken_fence() {
-    let mut world = World::new(Sandbox::empty_on(&SHARED).await, 1, false).await;
+    let mut deployment = Deployment::new(Sandbox::empty_on(&SHARED).await, 1, false).await;
     let unfenced = "SELECT replace(
                         pg_get_functiondef('outboxd.record_unsent'::regproc),
                         'AND x.lease_token = o.token', '')";
-    world
+    deployment
         .sandbox
-        .execute(&world.sandbox.text(unfenced).await)
+        .execute(&deployment.sandbox.text(unfenced).await)
         .await;
-    let receivers = Arc::clone(&world.receivers);
-    *receivers.luck.lock().unwrap() = None;
+    let receivers = Arc::clone(&deployment.receivers);
+    *receivers.random.lock().unwrap() = None;
     // The first worker is refused, but hears of that only after the second has taken its row.
-    world.names.lock().unwrap().push("nobody".to_owned());
+    deployment.names.lock().unwrap().push("nobody".to_owned());
     receivers.answer_up_to.send_replace(0);
     receivers.is_flapping.store(true, Ordering::SeqCst);
-    world.sandbox.publish("order.plain", r#"{"n": 1}"#).await;
-    let first = world.worker().await;
+    deployment
+        .sandbox
+        .publish("order.plain", r#"{"n": 1}"#)
+        .await;
+    let first = deployment.worker().await;
     eventually("it is sent", async || receivers.count() == 1).await;
     first.signal(Signal::SIGSTOP);
     receivers.is_flapping.store(false, Ordering::SeqCst);
-    let _second = world.worker().await;
+    let _second = deployment.worker().await;
     eventually("it is sent again", async || receivers.count() == 2).await;
     receivers.answer_up_to.send_replace(1);
     first.signal(Signal::SIGCONT);
-    world
+    deployment
         .sandbox
         .wait_for("SELECT count(*) FROM outboxd.dispatch_attempts", "2")
         .await;
     receivers.answer_up_to.send_replace(usize::MAX);
-    assert!(world.verdict().await.violations.contains_key("fence"));
+    assert!(deployment.report().await.violations.contains_key("fence"));
 }

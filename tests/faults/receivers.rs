@@ -30,7 +30,7 @@ pub struct Receivers {
     pub is_flapping: AtomicBool,
     /// The requests of workers up to this number are answered.
     pub answer_up_to: watch::Sender<usize>,
-    pub luck: Mutex<Option<fastrand::Rng>>,
+    pub random: Mutex<Option<fastrand::Rng>>,
 }
 
 impl Receivers {
@@ -42,7 +42,7 @@ impl Receivers {
             receipts: Mutex::default(),
             is_flapping: AtomicBool::new(false),
             answer_up_to: watch::Sender::new(usize::MAX),
-            luck: Mutex::new(Some(fastrand::Rng::with_seed(seed))),
+            random: Mutex::new(Some(fastrand::Rng::with_seed(seed))),
         });
         let of_http = Arc::clone(&receivers);
         let of_smtp = Arc::clone(&receivers);
@@ -56,7 +56,7 @@ impl Receivers {
                 .unwrap()
                 .to_str()
                 .unwrap();
-            let is_accepted = of_http.take(
+            let is_accepted = of_http.record(
                 channel,
                 body.get("data").unwrap_or(&body)["n"].as_i64().unwrap(),
                 id,
@@ -86,7 +86,7 @@ impl Receivers {
         );
         tokio::spawn(async move {
             while let Ok((stream, _)) = smtp.accept().await {
-                tokio::spawn(Arc::clone(&of_smtp).converse(stream));
+                tokio::spawn(Arc::clone(&of_smtp).serve_smtp(stream));
             }
         });
         receivers
@@ -96,16 +96,16 @@ impl Receivers {
         self.receipts.lock().unwrap().len()
     }
 
-    /// With no luck, it refuses just while it is flapping.
-    fn take(&self, channel: String, n: i64, id: &str) -> bool {
+    /// With no random, it refuses just while it is flapping.
+    fn record(&self, channel: String, n: i64, id: &str) -> bool {
         let is_flapping = self.is_flapping.load(Ordering::SeqCst);
         let one_in = if is_flapping { 2 } else { 50 };
         let is_accepted = self
-            .luck
+            .random
             .lock()
             .unwrap()
             .as_mut()
-            .map_or(!is_flapping, |luck| luck.u8(..one_in) > 0);
+            .map_or(!is_flapping, |random| random.u8(..one_in) > 0);
         self.receipts.lock().unwrap().push(Receipt {
             channel,
             n,
@@ -115,7 +115,7 @@ impl Receivers {
         is_accepted
     }
 
-    async fn converse(self: Arc<Self>, stream: TcpStream) -> std::io::Result<()> {
+    async fn serve_smtp(self: Arc<Self>, stream: TcpStream) -> std::io::Result<()> {
         let (read, mut write) = stream.into_split();
         let mut lines = BufReader::new(read).lines();
         let mut n = 0;
@@ -128,7 +128,9 @@ impl Receivers {
                 .map_or(n, |subject| subject.parse().unwrap());
             id = line.strip_prefix("Message-ID: ").map_or(id, str::to_owned);
             let reply = match (is_in_data, line.as_str()) {
-                (true, ".") if self.take("send_email".to_owned(), n, &id) => "250 taken".to_owned(),
+                (true, ".") if self.record("send_email".to_owned(), n, &id) => {
+                    "250 taken".to_owned()
+                }
                 (true, ".") => format!("451 {REFUSED}someone"),
                 (true, _) => continue,
                 (_, "DATA") => "354 go on".to_owned(),

@@ -1,10 +1,11 @@
 //! Real parts for tests: PostgreSQL, the binary, receivers, and independent verifiers.
 
 pub mod api;
-mod cable;
 pub mod cluster;
 mod collector;
+mod cutting_proxy;
 pub mod daemon;
+mod end_to_end;
 pub mod flow;
 mod http;
 mod pooler;
@@ -15,15 +16,15 @@ mod sandbox;
 mod scripted;
 mod smtp;
 pub mod tls;
-mod tour;
 
 use std::io::Write;
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
-pub use cable::Cable;
 pub use cluster::free_port;
 pub use collector::Collector;
+pub use cutting_proxy::CuttingProxy;
+pub use end_to_end::end_to_end;
 pub use http::{Http, metric};
 pub use pooler::Pooler;
 pub use process::{Finished, Running};
@@ -33,7 +34,6 @@ pub use sandbox::{Sandbox, outboxd};
 pub use scripted::{Gauge, Scripted};
 use serde_json::{Value, json};
 pub use smtp::Smtp;
-pub use tour::tour;
 
 pub const SECRET: &str = "whsec_MDEyMzQ1Njc4OWFiY2RlZjAxMjM0NTY3ODlhYmNkZWY=";
 

@@ -35,11 +35,11 @@ impl Scripted {
         let gauge = Arc::new(Gauge::default());
         let counter = Arc::clone(&gauge);
         let answer = move |_| {
-            let visit = counter.enter();
+            let in_flight = counter.enter();
             async move {
-                visit.0.reaches(peak).await;
+                in_flight.0.reaches(peak).await;
                 tokio::time::sleep(std::time::Duration::from_millis(millis)).await;
-                drop(visit);
+                drop(in_flight);
                 200
             }
         };
@@ -54,15 +54,15 @@ pub struct Gauge {
     seen: Mutex<Vec<usize>>,
 }
 
-pub struct Visit(Arc<Gauge>);
+pub struct InFlight(Arc<Gauge>);
 
 impl Gauge {
-    pub fn enter(self: &Arc<Self>) -> Visit {
+    pub fn enter(self: &Arc<Self>) -> InFlight {
         self.seen
             .lock()
             .unwrap()
             .push(self.now.fetch_add(1, Ordering::SeqCst) + 1);
-        Visit(Arc::clone(self))
+        InFlight(Arc::clone(self))
     }
 
     pub fn seen(&self) -> Vec<usize> {
@@ -80,7 +80,7 @@ impl Gauge {
     }
 }
 
-impl Drop for Visit {
+impl Drop for InFlight {
     fn drop(&mut self) {
         self.0.now.fetch_sub(1, Ordering::SeqCst);
     }

@@ -6,17 +6,17 @@ use tokio::sync::watch;
 
 use super::Sandbox;
 
-pub struct Cable {
+pub struct CuttingProxy {
     pub port: u16,
     /// Bytes that may still reach the server. At 0, every connection is closed.
     budget: watch::Sender<usize>,
 }
 
-impl Cable {
+impl CuttingProxy {
     pub async fn to(server: u16) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let budget = watch::Sender::new(usize::MAX);
-        let cable = Self {
+        let proxy = Self {
             port: listener.local_addr().unwrap().port(),
             budget: budget.clone(),
         };
@@ -25,7 +25,7 @@ impl Cable {
                 tokio::spawn(relay(client, server, budget.clone()));
             }
         });
-        cable
+        proxy
     }
 
     pub fn allow(&self, bytes: usize) {
@@ -47,7 +47,10 @@ impl Cable {
             .wait_for(&format!("SELECT ({FAILURES}) > 0"), "t")
             .await;
         self.allow(bytes_until_cut);
-        super::eventually("the cable breaks", async || *self.budget.borrow() == 0).await;
+        super::eventually("the proxy cuts the connections", async || {
+            *self.budget.borrow() == 0
+        })
+        .await;
         let failures = sandbox.text(FAILURES).await;
         sandbox
             .wait_for(&format!("SELECT ({FAILURES}) > {failures}"), "t")

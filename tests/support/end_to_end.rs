@@ -11,7 +11,7 @@ const EVENTS: usize = 600;
 
 /// Sets up at `owner`, publishes at `publisher`, and runs two workers and every operator's command at `worker`.
 /// `settings` is more configuration. Returns the workers' logs.
-pub async fn tour(
+pub async fn end_to_end(
     sandbox: &Sandbox,
     [owner, publisher, worker]: [&str; 3],
     settings: &str,
