@@ -17,9 +17,12 @@ pub const TOKENS: &str = "http:
     - {token: acme, name: acme, role: admin, tenant: acme}
     - {token: zenith, name: zenith, role: admin, tenant: zenith}
 ";
+/// Lets endpoints that are made through the API point at loopback.
 pub const LOOPBACK: &str = "network: {allow_private: [127.0.0.0/8]}\n";
+/// The `OUTBOXD_SECRET_KEY` that seals endpoints that are made through the API.
 pub const KEY: &str = "MDEyMzQ1Njc4OWFiY2RlZjAxMjM0NTY3ODlhYmNkZWY=";
 
+/// An HTTP client that uses no proxy and keeps no idle connection.
 pub static CLIENT: LazyLock<reqwest::Client> = LazyLock::new(|| {
     reqwest::Client::builder()
         .no_proxy()
@@ -29,12 +32,14 @@ pub static CLIENT: LazyLock<reqwest::Client> = LazyLock::new(|| {
         .unwrap()
 });
 
+/// A client of one worker's API, with the headers that it sends in every request.
 #[derive(Clone)]
 pub struct Api {
     pub url: String,
     headers: Vec<(String, String)>,
 }
 
+/// A response whose whole body has been read.
 #[derive(Debug)]
 pub struct Answer {
     pub status: u16,
@@ -43,12 +48,13 @@ pub struct Answer {
 }
 
 impl Sandbox {
-    /// It has only the grants of a worker. The client is `admin`.
+    /// Starts a worker that has only a worker's grants, and returns it with an `admin` client.
     pub async fn api(&self) -> (Running, Api) {
         let url = self.role("worker").await;
         self.api_at(&url).await
     }
 
+    /// Starts a worker on the database at `url`, and returns it with an `admin` client.
     pub async fn api_at(&self, url: &str) -> (Running, Api) {
         let variables = [
             ("OUTBOXD_LISTEN", "127.0.0.1:0"),
@@ -65,40 +71,31 @@ impl Sandbox {
 }
 
 impl Api {
+    /// A copy of this client that sends another bearer token.
     pub fn token(&self, token: &str) -> Self {
         self.header("authorization", &format!("Bearer {token}"))
     }
 
+    /// A copy of this client that sends this header, in place of any earlier one of that name.
     pub fn header(&self, name: &str, value: &str) -> Self {
-        let others = self
-            .headers
-            .iter()
-            .filter(|(other, _)| other != name)
-            .cloned();
-        Self {
-            url: self.url.clone(),
-            headers: others
-                .chain([(name.to_owned(), value.to_owned())])
-                .collect(),
-        }
+        let mut api = self.clone();
+        api.headers.retain(|(other, _)| other != name);
+        api.headers.push((name.to_owned(), value.to_owned()));
+        api
     }
 
-    /// `route` is a method and a path, as in `GET /v1/pools`.
+    /// Sends a request and leaves the response's body unread. `route` is a method and a path, as in `GET /v1/pools`.
     pub async fn open(&self, route: &str, body: impl Into<Vec<u8>>) -> reqwest::Response {
         let (method, path) = route.split_once(' ').unwrap();
-        let request = CLIENT
-            .request(method.parse().unwrap(), format!("{}{path}", self.url))
-            .body(body.into());
-        self.headers
-            .iter()
-            .fold(request, |request, (name, value)| {
-                request.header(name, value)
-            })
-            .send()
-            .await
-            .unwrap()
+        let url = format!("{}{path}", self.url);
+        let mut request = CLIENT.request(method.parse().unwrap(), url);
+        for (name, value) in &self.headers {
+            request = request.header(name, value);
+        }
+        request.body(body.into()).send().await.unwrap()
     }
 
+    /// Sends a request, as `open` does, and reads the whole response.
     pub async fn send(&self, route: &str, body: impl Into<Vec<u8>>) -> Answer {
         let response = self.open(route, body).await;
         Answer {
@@ -108,10 +105,12 @@ impl Api {
         }
     }
 
+    /// Posts JSON to `path`.
     pub async fn post(&self, path: &str, body: Value) -> Answer {
         self.send(&format!("POST {path}"), body.to_string()).await
     }
 
+    /// The JSON at `path`, which must answer 200.
     pub async fn get(&self, path: &str) -> Value {
         self.send(&format!("GET {path}"), "").await.json(200)
     }
@@ -119,21 +118,15 @@ impl Api {
     /// One field of each row of a list, with spaces between.
     pub async fn list(&self, path: &str, field: &str) -> String {
         let page = self.get(path).await;
-        let rows = page
-            .as_object()
-            .unwrap()
-            .values()
-            .find_map(Value::as_array)
-            .unwrap();
-        let text = |row: &Value| {
-            row[field]
-                .as_str()
-                .map_or(row[field].to_string(), str::to_owned)
+        let rows = rows_of(&page).unwrap();
+        let text = |row: &Value| match &row[field] {
+            Value::String(text) => text.clone(),
+            other => other.to_string(),
         };
         rows.iter().map(text).collect::<Vec<_>>().join(" ")
     }
 
-    /// An endpoint, and a subscription of the same name to `order.*`. Gives the secret.
+    /// Creates an endpoint, and a subscription of the same name to `order.*`. Returns the endpoint's secret.
     pub async fn subscribe(&self, name: &str, url: &str) -> String {
         let endpoint = self
             .post("/v1/endpoints", json!({"name": name, "url": url}))
@@ -150,13 +143,14 @@ impl Api {
 }
 
 impl Answer {
+    /// Checks the status, and returns the body as JSON.
     #[track_caller]
     pub fn json(&self, status: u16) -> Value {
         assert_eq!(self.status, status, "{}", self.text);
         serde_json::from_str(&self.text).unwrap()
     }
 
-    /// Checks that it is this problem, and gives its detail.
+    /// Checks that the response is a problem with this status and code, and returns its detail.
     #[track_caller]
     pub fn problem(&self, status: u16, code: &str) -> String {
         let problem = self.json(status);
@@ -166,6 +160,12 @@ impl Answer {
     }
 }
 
+/// The rows of a page of a list, which are its first field that is an array.
+pub fn rows_of(page: &Value) -> Option<&Vec<Value>> {
+    page.as_object().unwrap().values().find_map(Value::as_array)
+}
+
+/// The request body that publishes `order.created` for order `id`.
 pub fn order(id: u32, tenant: Option<&str>) -> Value {
     json!({
         "event_type": "order.created",

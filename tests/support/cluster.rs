@@ -9,9 +9,10 @@ use std::sync::LazyLock;
 
 use nix::unistd::{User, geteuid};
 
-/// For every test that leaves the server running.
+/// The server that tests share. A test that stops its server starts a `Cluster` of its own.
 pub static SHARED: LazyLock<Cluster> = LazyLock::new(Cluster::start);
 
+/// A running server whose superuser is `admin`. It trusts every login.
 pub struct Cluster {
     pub port: u16,
     folder: PathBuf,
@@ -19,14 +20,14 @@ pub struct Cluster {
     watchdog: Child,
 }
 
-/// `PG_BIN`, else Debian's newest, else wherever `initdb` is on the path.
+/// The folder of PostgreSQL's programs: `PG_BIN`, else Debian's newest, else wherever `initdb` is on the path.
 pub fn binaries() -> PathBuf {
     let debian = (15..40)
         .rev()
         .map(|version| PathBuf::from(format!("/usr/lib/postgresql/{version}/bin")));
     let path = std::env::var_os("PATH").unwrap_or_default();
-    let mut folders = std::env::var_os("PG_BIN")
-        .map(PathBuf::from)
+    let chosen = std::env::var_os("PG_BIN").map(PathBuf::from);
+    let mut folders = chosen
         .into_iter()
         .chain(debian)
         .chain(std::env::split_paths(&path));
@@ -35,7 +36,7 @@ pub fn binaries() -> PathBuf {
         .expect("PostgreSQL is installed; ops/test installs it")
 }
 
-/// PostgreSQL refuses to run as root.
+/// A command that runs as `nobody` if the tests run as root, because PostgreSQL refuses to run as root.
 pub fn unprivileged(program: impl AsRef<Path>) -> Command {
     let mut command = Command::new(program.as_ref());
     command.current_dir("/").process_group(0);
@@ -55,6 +56,7 @@ pub fn free_port() -> u16 {
         .port()
 }
 
+/// Runs a command to its end, and fails the test unless it succeeds.
 fn complete(command: &mut Command) {
     let output = command.output().unwrap();
     assert!(
@@ -65,6 +67,7 @@ fn complete(command: &mut Command) {
 }
 
 impl Cluster {
+    /// Creates an empty server and starts it on a free port.
     pub fn start() -> Self {
         let options = [
             "-U",
@@ -95,7 +98,7 @@ impl Cluster {
         Self::made_by(unprivileged(binaries().join("pg_basebackup")).args(options))
     }
 
-    /// `command` is given the data folder.
+    /// Runs `command` with a new data folder as its last argument, and starts a server there.
     fn made_by(command: &mut Command) -> Self {
         let folder = std::env::temp_dir().join(format!("outboxd-test-{:016x}", fastrand::u64(..)));
         let mut watchdog = unprivileged("/bin/sh");
@@ -121,6 +124,7 @@ impl Cluster {
         cluster
     }
 
+    /// Starts the server, and waits until it accepts connections.
     pub fn up(&self) {
         // No test cuts the machine's power, so none needs fsync.
         let options = format!(
@@ -134,15 +138,17 @@ impl Cluster {
         );
     }
 
+    /// Stops the server cleanly.
     pub fn down(&self) {
         complete(self.pg_ctl("stop").args(["-m", "fast"]));
     }
 
-    /// With no checkpoint, so it has to recover.
+    /// Stops the server without a checkpoint, so that it has to recover when it starts again.
     pub fn crash(&self) {
         complete(self.pg_ctl("stop").args(["-m", "immediate"]));
     }
 
+    /// Makes this standby a primary.
     pub fn promote(&self) {
         complete(&mut self.pg_ctl("promote"));
     }
@@ -158,6 +164,7 @@ impl Cluster {
         );
     }
 
+    /// The URL with which `user` connects to `database`.
     pub fn url(&self, user: &str, database: &str) -> String {
         format!("postgres://{user}@127.0.0.1:{}/{database}", self.port)
     }

@@ -1,4 +1,4 @@
-//! A TCP relay to a loopback server, which breaks in the middle of whatever is passing.
+//! A TCP proxy to a loopback server that cuts its connections after a chosen number of bytes, in the middle of whatever is passing.
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
@@ -6,6 +6,7 @@ use tokio::sync::watch;
 
 use super::Sandbox;
 
+/// The proxy passes everything until `allow` limits it.
 pub struct CuttingProxy {
     pub port: u16,
     /// Bytes that may still reach the server. At 0, every connection is closed.
@@ -13,6 +14,7 @@ pub struct CuttingProxy {
 }
 
 impl CuttingProxy {
+    /// Starts a proxy to the loopback port `server`.
     pub async fn to(server: u16) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let budget = watch::Sender::new(usize::MAX);
@@ -28,11 +30,12 @@ impl CuttingProxy {
         proxy
     }
 
+    /// Lets this many more bytes reach the server before the connections are cut.
     pub fn allow(&self, bytes: usize) {
         self.budget.send_replace(bytes);
     }
 
-    /// Publishes `count` orders to a worker that starts with the server out of reach, and then loses it mid-backlog.
+    /// Publishes `count` orders and has a worker deliver them through two outages. The worker starts with the server out of reach, and loses it again after `bytes_until_cut` bytes, in the middle of the backlog. Returns the worker once every order is sent.
     pub async fn drain_through_cuts(
         &self,
         sandbox: &Sandbox,
@@ -73,7 +76,8 @@ async fn relay(
     budget: watch::Sender<usize>,
 ) -> std::io::Result<()> {
     let mut server = TcpStream::connect(("127.0.0.1", server)).await?;
-    client.set_nodelay(true).and(server.set_nodelay(true))?;
+    client.set_nodelay(true)?;
+    server.set_nodelay(true)?;
     let (mut from_client, mut to_client) = client.split();
     let (mut from_server, mut to_server) = server.split();
     let forward = async {

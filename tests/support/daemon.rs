@@ -8,8 +8,10 @@ use tempfile::TempDir;
 use super::cluster::unprivileged;
 use super::{eventually, free_port};
 
+/// The password of every broker.
 pub const PASSWORD: &str = "s3cret-pass";
 
+/// A server that runs until this value is dropped.
 pub struct Daemon {
     pub port: u16,
     /// Ends the server when its standard input closes, however this process ends.
@@ -18,7 +20,7 @@ pub struct Daemon {
 }
 
 impl Daemon {
-    /// `script` runs in a folder that holds `files`. In both, $PORT stands for a free port.
+    /// Starts a server and waits until it listens. `script` runs in a folder that holds `files`. In both, $PORT stands for a free port.
     pub async fn start(script: &str, files: &[(&str, &str)]) -> Self {
         let folder = TempDir::new().unwrap();
         let port = free_port();
@@ -57,6 +59,7 @@ impl Daemon {
         daemon
     }
 
+    /// Redis, with a password and no user.
     pub async fn redis() -> Self {
         Self::start(
             &format!(
@@ -67,6 +70,7 @@ impl Daemon {
         .await
     }
 
+    /// NATS with JetStream, for the user `shop`.
     pub async fn nats() -> Self {
         Self::start(
             &format!("nats-server -a 127.0.0.1 -p $PORT -js -sd . --user shop --pass {PASSWORD}"),
@@ -75,6 +79,7 @@ impl Daemon {
         .await
     }
 
+    /// RabbitMQ for the user `shop`. It refuses messages over 100,000 bytes.
     pub async fn rabbitmq() -> Self {
         let settings = format!(
             "listeners.tcp.1 = 127.0.0.1:$PORT\n\

@@ -4,19 +4,21 @@ use wiremock::ResponseTemplate;
 
 use super::{NO_POLLING, Receiver, SECRET, Sandbox};
 
-/// Answers with the `data` that it was sent, and with the status in `data.status`, if any.
+/// A receiver that answers with the `data` that it was sent, and with the status in `data.status`, if any.
 pub async fn echo() -> Receiver {
     Receiver::answering(|_, request| {
-        let data = request
-            .body
-            .split_once(r#""data":"#)
-            .map_or(&*request.body, |(_, rest)| &rest[..rest.len() - 1]);
+        // The text is cut out of the body, because parsing it would round its numbers.
+        let data = match request.body.split_once(r#""data":"#) {
+            Some((_, rest)) => &rest[..rest.len() - 1],
+            None => &request.body,
+        };
         let status = request.json()["data"]["status"].as_u64().unwrap_or(200);
         ResponseTemplate::new(status as u16).set_body_string(data)
     })
     .await
 }
 
+/// A configuration with the endpoint `hook` at `url`, in which the event `go` starts the flow `f`.
 pub fn config(url: &str) -> String {
     format!(
         "endpoints: {{hook: {{url: '{url}', secret: '{SECRET}'}}}}\n\
@@ -25,11 +27,12 @@ pub fn config(url: &str) -> String {
 }
 
 impl Sandbox {
-    /// `flow` is all of its file but the name. Nothing polls.
+    /// A sandbox with `config(url)` and the flow `f` applied, whose workers do not poll. `flow` is the flow's file without its name.
     pub async fn with_flow(url: &str, flow: &str) -> Self {
         Self::with_flow_in(&(config(url) + NO_POLLING), flow).await
     }
 
+    /// Like `with_flow`, but the test gives the whole configuration.
     pub async fn with_flow_in(config: &str, flow: &str) -> Self {
         let sandbox = Self::empty().await;
         sandbox.run("migrate").await.ok();
@@ -38,7 +41,7 @@ impl Sandbox {
         sandbox
     }
 
-    /// These columns of every run's summary, by id.
+    /// Waits until these columns of every run's summary, ordered by id, are as expected.
     pub async fn wait_for_runs(&self, columns: &str, expected: &str) {
         self.wait_for(
             &format!("SELECT {columns} FROM outboxd.run_summary ORDER BY run_id"),
@@ -57,7 +60,7 @@ impl Sandbox {
         .await
     }
 
-    /// What each run's step of this key gave, at a path.
+    /// The output of this step in each run, a line per run. `path` names a part of the output, with commas between its keys, or is empty.
     pub async fn outputs(&self, step: &str, path: &str) -> String {
         let completed = format!("kind = 'STEP_COMPLETED' AND payload ->> 'step' = '{step}'");
         self.text(&format!(

@@ -2,27 +2,24 @@
 
 use super::{Running, eventually};
 
+/// A client for the routes that need no token: probes and metrics.
 pub struct Http {
     pub url: String,
 }
 
 impl Http {
-    /// Of a worker that was given `--listen 127.0.0.1:0`.
+    /// Reads the address from the log of a worker that was given `--listen 127.0.0.1:0`.
     pub async fn of(worker: &mut Running) -> Self {
         worker.says("listening on ").await;
         let log = worker.stderr();
+        let after_label = log.split("listening on ").nth(1).unwrap();
+        let url = after_label.split(['\n', '"']).next().unwrap();
         Self {
-            url: log
-                .split("listening on ")
-                .nth(1)
-                .unwrap()
-                .split(['\n', '"'])
-                .next()
-                .unwrap()
-                .to_owned(),
+            url: url.to_owned(),
         }
     }
 
+    /// The status and the body of `path`.
     pub async fn get(&self, path: &str) -> (u16, String) {
         let client = reqwest::Client::builder()
             .no_proxy()
@@ -37,10 +34,11 @@ impl Http {
         (response.status().as_u16(), response.text().await.unwrap())
     }
 
+    /// Waits until `path` answers with this status and a body that contains `part`.
     pub async fn wait_for(&self, path: &str, status: u16, part: &str) {
         eventually(&format!("{path} gives {status} and `{part}`"), async || {
-            let answer = self.get(path).await;
-            answer.0 == status && answer.1.contains(part)
+            let (actual, body) = self.get(path).await;
+            actual == status && body.contains(part)
         })
         .await;
     }
@@ -67,6 +65,7 @@ impl Http {
     }
 }
 
+/// The value of one series, named with its labels, on a page of metrics.
 #[track_caller]
 pub fn metric(page: &str, series: &str) -> f64 {
     let value = page

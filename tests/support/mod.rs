@@ -35,6 +35,7 @@ pub use scripted::{Gauge, Scripted};
 use serde_json::{Value, json};
 pub use smtp::Smtp;
 
+/// The signing secret of every endpoint in the tests.
 pub const SECRET: &str = "whsec_MDEyMzQ1Njc4OWFiY2RlZjAxMjM0NTY3ODlhYmNkZWY=";
 
 /// Only a failing test waits this long.
@@ -43,18 +44,18 @@ pub const DEADLINE: Duration = Duration::from_secs(240);
 /// Settings under which only a notification or a timer, never a poll, can explain a delivery.
 pub const NO_POLLING: &str = "worker: {poll_interval: 1h}\n";
 
+/// Waits until `condition` holds. At the deadline it fails the test, naming `what` it waited for.
 pub async fn eventually(what: &str, mut condition: impl AsyncFnMut() -> bool) {
     let started = Instant::now();
     while !condition().await {
         assert!(started.elapsed() < DEADLINE, "never happened: {what}");
-        tokio::time::sleep(
-            (started.elapsed() / 10).clamp(Duration::from_millis(10), Duration::from_millis(250)),
-        )
-        .await;
+        let pause = started.elapsed() / 10;
+        tokio::time::sleep(pause.clamp(Duration::from_millis(10), Duration::from_millis(250)))
+            .await;
     }
 }
 
-/// A configuration that sends `order.*` to one endpoint, `hook`, with more keys for each if wanted.
+/// A configuration that sends `order.*` to one endpoint, `hook`, through the subscription `orders`. `endpoint` and `subscription` are more YAML keys for each, and may be empty.
 pub fn hook(url: &str, endpoint: &str, subscription: &str) -> String {
     format!(
         "endpoints:\n  hook: {{url: '{url}', secret: '{SECRET}', {endpoint}}}\n\
@@ -75,9 +76,16 @@ pub fn endpoints<N: std::fmt::Display>(
     endpoints + &subscriptions
 }
 
+/// Asserts that `text` contains `part`, and prints both if it does not.
 #[track_caller]
 pub fn assert_has(text: &str, part: &str) {
     assert!(text.contains(part), "`{part}` is not in:\n{text}");
+}
+
+/// Asserts that `text` does not contain `part`, and prints both if it does.
+#[track_caller]
+pub fn assert_lacks(text: &str, part: &str) {
+    assert!(!text.contains(part), "`{part}` is in:\n{text}");
 }
 
 /// A file of this repository.
@@ -85,7 +93,7 @@ pub fn repository(path: &str) -> std::path::PathBuf {
     std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
 }
 
-/// A script of `tests/peers`.
+/// The command that runs a Python script of `tests/peers`.
 pub fn python(script: &str) -> Command {
     let mut python = Command::new(repository("ops/tool"));
     python
@@ -101,12 +109,8 @@ pub fn peer(script: &str, input: &Value) -> Value {
         .stdout(Stdio::piped())
         .spawn()
         .unwrap();
-    child
-        .stdin
-        .take()
-        .unwrap()
-        .write_all(input.to_string().as_bytes())
-        .unwrap();
+    let stdin = child.stdin.as_mut().unwrap();
+    stdin.write_all(input.to_string().as_bytes()).unwrap();
     let output = child.wait_with_output().unwrap();
     assert!(output.status.success(), "{script}.py failed");
     serde_json::from_slice(&output.stdout).unwrap()
@@ -114,8 +118,6 @@ pub fn peer(script: &str, input: &Value) -> Value {
 
 /// Whether the `standardwebhooks` package accepts the request under `secret`.
 pub fn verifies(request: &receiver::Request, secret: &str) -> bool {
-    peer(
-        "verify_webhook",
-        &json!({"secret": secret, "headers": request.headers, "body": request.body}),
-    ) == true
+    let input = json!({"secret": secret, "headers": request.headers, "body": request.body});
+    peer("verify_webhook", &input) == true
 }

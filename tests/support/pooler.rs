@@ -3,10 +3,11 @@
 use super::cluster::SHARED;
 use super::daemon::Daemon;
 
+/// A PgBouncer that runs until this value is dropped.
 pub struct Pooler(Daemon);
 
 impl Pooler {
-    /// Its two server connections are used in turn, so a client that relies on its session is soon found out.
+    /// Starts PgBouncer in this `pool_mode`, for one user. It uses its two server connections round-robin, so a client that relies on its session soon fails.
     pub async fn start(mode: &str, user: &str) -> Self {
         let settings = format!(
             "[databases]\n\
@@ -23,15 +24,11 @@ impl Pooler {
             SHARED.port
         );
         let users = format!("\"{user}\" \"\"\n");
-        Self(
-            Daemon::start(
-                "pgbouncer -q pgbouncer.ini",
-                &[("pgbouncer.ini", &settings), ("users", &users)],
-            )
-            .await,
-        )
+        let files = [("pgbouncer.ini", &*settings), ("users", &*users)];
+        Self(Daemon::start("pgbouncer -q pgbouncer.ini", &files).await)
     }
 
+    /// The URL with which `user` reaches `database` through the pooler.
     pub fn url(&self, user: &str, database: &str) -> String {
         format!("postgres://{user}@127.0.0.1:{}/{database}", self.0.port)
     }

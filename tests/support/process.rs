@@ -11,12 +11,14 @@ use tokio::process::{Child, Command};
 
 use super::{DEADLINE, eventually};
 
+/// A child process whose output goes to files, which a test can read while it runs.
 pub struct Running {
     child: Child,
     stdout: NamedTempFile,
     stderr: NamedTempFile,
 }
 
+/// A process that has ended. It has no `code` if a signal killed it.
 #[derive(Debug)]
 pub struct Finished {
     pub code: Option<i32>,
@@ -25,6 +27,7 @@ pub struct Finished {
 }
 
 impl Running {
+    /// Starts the command, with its standard input open.
     pub fn start(command: &mut Command) -> Self {
         let stdout = NamedTempFile::new().unwrap();
         let stderr = NamedTempFile::new().unwrap();
@@ -40,14 +43,17 @@ impl Running {
         }
     }
 
+    /// The process's id.
     pub fn pid(&self) -> Pid {
         Pid::from_raw(self.child.id().unwrap() as i32)
     }
 
+    /// Sends a signal, and does not wait for its effect.
     pub fn signal(&self, signal: Signal) {
         kill(self.pid(), signal).unwrap();
     }
 
+    /// The process's resident memory, as `ps` reports it.
     pub fn resident_kilobytes(&self) -> u64 {
         let ps = std::process::Command::new("ps")
             .args(["-o", "rss=", "-p", &self.pid().to_string()])
@@ -60,15 +66,17 @@ impl Running {
             .unwrap()
     }
 
+    /// What the process has written to standard output so far.
     pub fn stdout(&self) -> String {
         String::from_utf8_lossy(&std::fs::read(&self.stdout).unwrap()).into_owned()
     }
 
+    /// What the process has written to standard error so far.
     pub fn stderr(&self) -> String {
         String::from_utf8_lossy(&std::fs::read(&self.stderr).unwrap()).into_owned()
     }
 
-    /// Waits until either stream holds `text`.
+    /// Waits until either stream holds `text`. Fails the test if the process exits first.
     pub async fn says(&mut self, text: &str) {
         eventually(text, async || {
             let exit = self.child.try_wait().unwrap();
@@ -82,17 +90,15 @@ impl Running {
         .await;
     }
 
+    /// Writes `input` to standard input, closes it, and waits for the process to exit.
     pub async fn with_input(mut self, input: &[u8]) -> Finished {
-        self.child
-            .stdin
-            .take()
-            .unwrap()
-            .write_all(input)
-            .await
-            .unwrap();
+        let mut stdin = self.child.stdin.take().unwrap();
+        stdin.write_all(input).await.unwrap();
+        drop(stdin);
         self.finished().await
     }
 
+    /// Waits for the process to exit.
     pub async fn finished(mut self) -> Finished {
         let status = tokio::time::timeout(DEADLINE, self.child.wait())
             .await
@@ -105,6 +111,7 @@ impl Running {
         }
     }
 
+    /// Sends a signal, and waits for the process to exit.
     pub async fn end(self, signal: Signal) -> Finished {
         self.signal(signal);
         self.finished().await
@@ -127,6 +134,7 @@ impl Finished {
         self.stdout
     }
 
+    /// Standard output as JSON, after checking that the command worked.
     #[track_caller]
     pub fn json(self) -> Value {
         serde_json::from_str(&self.ok()).unwrap()

@@ -7,14 +7,22 @@ use tokio::io::{copy, copy_bidirectional, sink};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::broadcast;
 
+/// What happens to the connections that are open.
+#[derive(Clone, Copy, PartialEq)]
+enum Fault {
+    Cut,
+    Silence,
+}
+
+/// The proxy passes everything until a test causes a fault.
 pub struct Proxy {
     port: u16,
     server: Arc<AtomicU16>,
-    /// Whether to go silent, or else to close.
-    faults: broadcast::Sender<bool>,
+    faults: broadcast::Sender<Fault>,
 }
 
 impl Proxy {
+    /// Starts a proxy to the loopback port `server`.
     pub async fn to(server: u16) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let server = Arc::new(AtomicU16::new(server));
@@ -36,7 +44,7 @@ impl Proxy {
         proxy
     }
 
-    /// A URL of the server, as one of this proxy.
+    /// Rewrites a URL of the server so that it goes through this proxy.
     pub fn instead_of(&self, url: &str) -> String {
         url.replace(
             &format!(":{}/", self.server.load(Ordering::SeqCst)),
@@ -44,31 +52,33 @@ impl Proxy {
         )
     }
 
+    /// Sends new connections to another loopback port.
     pub fn point_at(&self, server: u16) {
         self.server.store(server, Ordering::SeqCst);
     }
 
-    /// Of the connections that are open now. New ones work.
+    /// Closes the connections that are open. New connections work.
     pub fn cut(&self) {
-        let _ = self.faults.send(false);
+        let _ = self.faults.send(Fault::Cut);
     }
 
-    /// Likewise. Neither side hears anything more, until the client gives up.
+    /// Makes the open connections silent: neither side hears anything more, until the client gives up. New connections work.
     pub fn silence(&self) {
-        let _ = self.faults.send(true);
+        let _ = self.faults.send(Fault::Silence);
     }
 }
 
 async fn relay(
     mut client: TcpStream,
     server: u16,
-    mut faults: broadcast::Receiver<bool>,
+    mut faults: broadcast::Receiver<Fault>,
 ) -> std::io::Result<()> {
     let mut server = TcpStream::connect(("127.0.0.1", server)).await?;
-    client.set_nodelay(true).and(server.set_nodelay(true))?;
+    client.set_nodelay(true)?;
+    server.set_nodelay(true)?;
     let is_silent = tokio::select! {
         _ = copy_bidirectional(&mut client, &mut server) => false,
-        fault = faults.recv() => fault == Ok(true),
+        fault = faults.recv() => fault == Ok(Fault::Silence),
     };
     if is_silent {
         copy(&mut client, &mut sink()).await?;

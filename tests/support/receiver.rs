@@ -12,6 +12,7 @@ use wiremock::{Mock, MockServer, ResponseTemplate};
 
 use super::{DEADLINE, eventually};
 
+/// A request that a receiver got. The names of its headers are in lower case.
 #[derive(Clone, Debug)]
 pub struct Request {
     pub path: String,
@@ -20,32 +21,36 @@ pub struct Request {
 }
 
 impl Request {
+    /// The `webhook-id`, which is the same in every attempt at one dispatch.
     pub fn id(&self) -> &str {
         &self.headers["webhook-id"]
     }
 
+    /// The body as JSON.
     pub fn json(&self) -> Value {
         serde_json::from_str(&self.body).unwrap()
     }
 }
 
+/// An HTTP server that answers by a rule, and keeps every request.
 pub struct Receiver {
     server: MockServer,
     requests: Arc<Mutex<Vec<Request>>>,
 }
 
 impl Receiver {
+    /// Answers every request with 200.
     pub async fn accepting() -> Self {
         Self::answering(|_, _| ResponseTemplate::new(200)).await
     }
 
-    /// Answers with these statuses in turn, and then with the last for ever.
+    /// Answers with these statuses in order, and then with the last for ever.
     pub async fn with_statuses(statuses: &'static [u16]) -> Self {
         Self::answering(|before, _| ResponseTemplate::new(statuses[before.min(statuses.len() - 1)]))
             .await
     }
 
-    /// `answer` is told how many requests came before this one.
+    /// Answers with what `answer` returns, which is given the number of earlier requests and the request.
     pub async fn answering(
         answer: impl Fn(usize, &Request) -> ResponseTemplate + Send + Sync + 'static,
     ) -> Self {
@@ -78,22 +83,27 @@ impl Receiver {
         Self { server, requests }
     }
 
+    /// The server's URL, without a path.
     pub fn url(&self) -> String {
         self.server.uri()
     }
 
+    /// The address on which the server listens.
     pub fn address(&self) -> std::net::SocketAddr {
         *self.server.address()
     }
 
+    /// How many requests have arrived.
     pub fn count(&self) -> usize {
         self.requests.lock().unwrap().len()
     }
 
+    /// The requests so far, in the order of their arrival.
     pub fn requests(&self) -> Vec<Request> {
         self.requests.lock().unwrap().clone()
     }
 
+    /// Waits for at least `count` requests, and returns all that have arrived.
     pub async fn wait_for(&self, count: usize) -> Vec<Request> {
         eventually(&format!("{count} request(s) arrive"), async || {
             self.count() >= count
@@ -103,23 +113,27 @@ impl Receiver {
     }
 }
 
-/// Answers nothing until the test does.
+/// A receiver that answers nothing until the test does.
 pub struct Manual(TcpListener);
 
+/// A request that waits for its answer. Dropping it closes the connection.
 pub struct Call {
     pub request: Request,
     pub stream: TcpStream,
 }
 
 impl Manual {
+    /// Listens on a free loopback port.
     pub async fn start() -> Self {
         Self(TcpListener::bind("127.0.0.1:0").await.unwrap())
     }
 
+    /// The receiver's URL, without a path.
     pub fn url(&self) -> String {
         format!("http://{}", self.0.local_addr().unwrap())
     }
 
+    /// Waits for the next connection, and reads its request.
     pub async fn next(&self) -> Call {
         let (stream, _) = tokio::time::timeout(DEADLINE, self.0.accept())
             .await
@@ -139,22 +153,17 @@ impl Manual {
         }
     }
 
+    /// Whether a connection waits to be accepted. If one does, this closes it.
     pub fn has_caller(&self) -> bool {
         futures_util::FutureExt::now_or_never(self.0.accept()).is_some()
     }
 }
 
+/// Reads a request's first line and headers, and leaves its body unread.
 pub async fn read_head(stream: &mut (impl AsyncBufRead + Unpin)) -> Request {
     let mut lines = stream.lines();
-    let path = lines
-        .next_line()
-        .await
-        .unwrap()
-        .unwrap()
-        .split(' ')
-        .nth(1)
-        .unwrap()
-        .to_owned();
+    let request_line = lines.next_line().await.unwrap().unwrap();
+    let path = request_line.split(' ').nth(1).unwrap().to_owned();
     let mut headers = BTreeMap::new();
     while let Some((name, value)) = lines.next_line().await.unwrap().unwrap().split_once(": ") {
         headers.insert(name.to_lowercase(), value.to_owned());
@@ -167,6 +176,7 @@ pub async fn read_head(stream: &mut (impl AsyncBufRead + Unpin)) -> Request {
 }
 
 impl Call {
+    /// Answers with this status and no body, and closes the connection.
     pub async fn answer(mut self, status: u16) {
         let response =
             format!("HTTP/1.1 {status} X\r\ncontent-length: 0\r\nconnection: close\r\n\r\n");

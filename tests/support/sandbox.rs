@@ -10,10 +10,11 @@ use tokio::process::Command;
 use super::cluster::{Cluster, SHARED};
 use super::{Finished, Running, eventually};
 
+/// A test's database and folder. Commands run in the folder, as the database's owner.
 pub struct Sandbox {
     pub db: PgPool,
     pub url: String,
-    /// Of the database and of its owner.
+    /// The name of the database and of its owner.
     pub name: String,
     admin_url: String,
     folder: TempDir,
@@ -30,15 +31,17 @@ pub fn outboxd(folder: &Path) -> Command {
 }
 
 impl Sandbox {
-    /// Migrated, with `config` applied.
+    /// A sandbox that is migrated and has `config` applied.
     pub async fn new(config: &str) -> Self {
         Self::with_types(config, "").await
     }
 
+    /// A sandbox on the shared server, with no schema and no files.
     pub async fn empty() -> Self {
         Self::empty_on(&SHARED).await
     }
 
+    /// A sandbox on `cluster`, with no schema and no files.
     pub async fn empty_on(cluster: &Cluster) -> Self {
         let name = format!("test_{:016x}", fastrand::u64(..));
         let mut admin = PgConnection::connect(&cluster.url("admin", "postgres"))
@@ -67,10 +70,12 @@ impl Sandbox {
         }
     }
 
+    /// The path of a file in the sandbox's folder.
     pub fn path(&self, file: &str) -> PathBuf {
         self.folder.path().join(file)
     }
 
+    /// Writes a file in the sandbox's folder, creating folders as needed, and returns its path.
     pub fn write(&self, file: &str, contents: impl AsRef<[u8]>) -> PathBuf {
         let path = self.path(file);
         std::fs::create_dir_all(path.parent().unwrap()).unwrap();
@@ -78,12 +83,13 @@ impl Sandbox {
         path
     }
 
+    /// Writes `config` to `outboxd.yaml` and applies it. Returns what `apply` printed.
     pub async fn apply(&self, config: &str) -> String {
         self.write("outboxd.yaml", config);
         self.run("apply").await.ok()
     }
 
-    /// `arguments` are split at spaces.
+    /// An `outboxd` command for this database. `arguments` are split at spaces.
     pub fn command(&self, arguments: &str) -> Command {
         let mut command = outboxd(self.folder.path());
         command
@@ -92,20 +98,22 @@ impl Sandbox {
         command
     }
 
+    /// Starts a command, and does not wait for it.
     pub fn start(&self, arguments: &str) -> Running {
         Running::start(&mut self.command(arguments))
     }
 
+    /// Runs a command to its end.
     pub async fn run(&self, arguments: &str) -> Finished {
         self.start(arguments).finished().await
     }
 
-    /// A worker that has started.
+    /// Starts a worker, and waits until it is running.
     pub async fn worker(&self) -> Running {
         self.worker_with::<&str>([]).await
     }
 
-    /// The same, with these variables.
+    /// Starts a worker with these environment variables, and waits until it is running.
     pub async fn worker_with<V: AsRef<std::ffi::OsStr>>(
         &self,
         variables: impl IntoIterator<Item = (&str, V)>,
@@ -115,14 +123,14 @@ impl Sandbox {
         worker
     }
 
-    /// A worker that has started, and its listener.
+    /// Starts a worker that listens on a free port, and returns it with a client of that port.
     pub async fn listening_worker(&self) -> (Running, super::Http) {
         let mut worker = self.worker_with([("OUTBOXD_LISTEN", "127.0.0.1:0")]).await;
         let http = super::Http::of(&mut worker).await;
         (worker, http)
     }
 
-    /// The URL of a new role with this kind of access; with none, if it is empty.
+    /// Creates a role with this kind of access, or with none if `access` is empty, and returns its URL.
     pub async fn role(&self, access: &str) -> String {
         let role = format!("{}_{access}", self.name);
         self.administer(&format!("CREATE ROLE {role} LOGIN")).await;
@@ -135,12 +143,12 @@ impl Sandbox {
         self.url.replacen(&self.name, &role, 1)
     }
 
-    /// A worker in this process.
+    /// A worker that will run in this process, on this database.
     pub fn embedded(&self, config: &str) -> outboxd::Worker {
         outboxd::Worker::from_yaml(&format!("{config}\ndatabase: {{url: '{}'}}", self.url)).unwrap()
     }
 
-    /// A program of `examples/`. A plain `cargo test` builds them, and so does `cargo build --examples`.
+    /// Starts a program of `examples/`. A plain `cargo test` builds them, and so does `cargo build --examples`.
     pub fn example(&self, name: &str) -> Running {
         let program = Path::new(env!("CARGO_BIN_EXE_outboxd"))
             .with_file_name("examples")
@@ -153,7 +161,7 @@ impl Sandbox {
         )
     }
 
-    /// Migrated, with `config` and these event types applied.
+    /// A sandbox that is migrated and has `config` and these event types applied.
     pub async fn with_types(config: &str, types: &str) -> Self {
         let sandbox = Self::empty().await;
         sandbox.write("events/types.yaml", types);
@@ -183,6 +191,7 @@ impl Sandbox {
             .unwrap();
     }
 
+    /// Runs statements as the database's owner.
     pub async fn execute(&self, sql: &str) {
         sqlx::raw_sql(AssertSqlSafe(sql))
             .execute(&self.db)
@@ -201,6 +210,7 @@ impl Sandbox {
         format!("{} {}", error.code().unwrap(), error.message())
     }
 
+    /// The rows of a query, decoded as `T`.
     pub async fn rows<T: for<'r> FromRow<'r, PgRow> + Send + Unpin>(&self, sql: &str) -> Vec<T> {
         sqlx::query_as(AssertSqlSafe(sql))
             .fetch_all(&self.db)
@@ -228,6 +238,7 @@ impl Sandbox {
         rows.iter().map(line).collect::<Vec<_>>().join("\n")
     }
 
+    /// Waits until the `text` of a query is as expected. Prints each new result on the way.
     pub async fn wait_for(&self, sql: &str, expected: &str) {
         let mut shown = String::new();
         eventually(&format!("{sql} gives {expected}"), async || {
@@ -241,7 +252,7 @@ impl Sandbox {
         .await;
     }
 
-    /// These columns of every dispatch, by id.
+    /// The `text` of these columns of every dispatch, ordered by id.
     pub async fn dispatches(&self, columns: &str) -> String {
         self.text(&format!(
             "SELECT {columns} FROM outboxd.outbox_dispatches ORDER BY id"
@@ -249,6 +260,7 @@ impl Sandbox {
         .await
     }
 
+    /// Waits until `dispatches(columns)` is as expected.
     pub async fn wait_for_dispatches(&self, columns: &str, expected: &str) {
         self.wait_for(
             &format!("SELECT {columns} FROM outboxd.outbox_dispatches ORDER BY id"),
@@ -257,6 +269,7 @@ impl Sandbox {
         .await;
     }
 
+    /// Waits until every dispatch is `sent`.
     pub async fn wait_until_all_sent(&self) {
         self.wait_for(
             "SELECT count(*) FROM outboxd.outbox_dispatches WHERE status <> 'sent'",
@@ -265,6 +278,7 @@ impl Sandbox {
         .await;
     }
 
+    /// Publishes one event on the aggregate `order/1`.
     pub async fn publish(&self, event_type: &str, payload: &str) {
         let publish = sqlx::query("SELECT outboxd.publish($1, 'order', '1', $2::jsonb)")
             .bind(event_type)
@@ -272,13 +286,13 @@ impl Sandbox {
         publish.execute(&self.db).await.unwrap();
     }
 
-    /// `order.created` on aggregates 1 to `count`, each with its number as `n`.
+    /// Publishes `order.created` on aggregates 1 to `count`, each with its number as `n`.
     pub async fn publish_orders(&self, count: usize) {
         self.publish_series(count, "'order.created'", "n", "NULL")
             .await;
     }
 
-    /// The type, aggregate id and tenant are SQL expressions over `n`, which is in the payload too.
+    /// Publishes an event for each `n` from 1 to `count`, in one transaction. The type, aggregate id and tenant are SQL expressions over `n`, which is in the payload too.
     pub async fn publish_series(
         &self,
         count: usize,
@@ -299,7 +313,7 @@ impl Sandbox {
         .await;
     }
 
-    /// The state that `outboxd status` shows for a destination.
+    /// Waits until `outboxd status` shows this state for a destination.
     pub async fn wait_for_state(&self, destination: &str, state: &str) {
         eventually(&format!("{destination} is {state}"), async || {
             let status = self.run("status --json").await.json();

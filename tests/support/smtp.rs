@@ -6,6 +6,7 @@ use tempfile::TempDir;
 use super::tls::Issued;
 use super::{Running, python};
 
+/// A running `tests/peers/smtp_server.py`, which says how it treats each recipient.
 pub struct Smtp {
     pub port: u16,
     tls: &'static str,
@@ -14,6 +15,7 @@ pub struct Smtp {
 }
 
 impl Smtp {
+    /// Starts the server. `tls` is `implicit`, `starttls` or `none`, and `arguments` go to the script.
     pub async fn start(tls: &'static str, arguments: &[&str]) -> Self {
         let folder = TempDir::new().unwrap();
         let issued = Issued::to("127.0.0.1");
@@ -25,12 +27,9 @@ impl Smtp {
             std::fs::write(folder.path().join(name), pem).unwrap();
         }
         let mut command = tokio::process::Command::from(python("smtp_server"));
-        let mut server = Running::start(
-            command
-                .arg(tls)
-                .args(["certificate", "key"].map(|name| folder.path().join(name)))
-                .args(arguments),
-        );
+        let files = ["certificate", "key"].map(|name| folder.path().join(name));
+        command.arg(tls).args(files).args(arguments);
+        let mut server = Running::start(&mut command);
         server.says("\"port\"").await;
         let mut smtp = Self {
             port: 0,
@@ -54,7 +53,7 @@ impl Smtp {
         )
     }
 
-    /// What it has printed that has this key.
+    /// The lines of JSON that the server has printed that have this key.
     pub fn lines(&self, key: &str) -> Vec<Value> {
         let lines = self.server.stdout();
         lines
@@ -64,6 +63,7 @@ impl Smtp {
             .collect()
     }
 
+    /// The mails that the server has accepted, in order.
     pub fn mails(&self) -> Vec<Value> {
         self.lines("to")
     }

@@ -21,6 +21,7 @@ pub struct Issued {
 }
 
 impl Issued {
+    /// Creates an authority, and has it issue a certificate for `host`.
     pub fn to(host: &str) -> Self {
         let mut authority = CertificateParams::default();
         authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
@@ -42,22 +43,33 @@ impl Issued {
     }
 }
 
+/// What a client does first on a new connection.
+#[derive(Clone, Copy, PartialEq)]
+enum Mode {
+    /// It starts the TLS handshake.
+    Server,
+    /// It sends `CONNECT`, and starts the handshake after the answer.
+    Proxy,
+}
+
+/// A listener that ends TLS and passes the bytes on to a plain server.
 pub struct TlsFront {
     pub address: SocketAddr,
     pub authority_pem: String,
 }
 
 impl TlsFront {
+    /// An HTTPS server for 127.0.0.1, whose requests `backend` answers.
     pub async fn server(backend: SocketAddr) -> Self {
-        Self::start(backend, "127.0.0.1", false).await
+        Self::start(backend, "127.0.0.1", Mode::Server).await
     }
 
     /// An HTTPS proxy that dials nobody: whatever is asked of it, `backend` answers, as `host`.
     pub async fn proxy(backend: SocketAddr, host: &str) -> Self {
-        Self::start(backend, host, true).await
+        Self::start(backend, host, Mode::Proxy).await
     }
 
-    async fn start(backend: SocketAddr, host: &str, is_proxy: bool) -> Self {
+    async fn start(backend: SocketAddr, host: &str, mode: Mode) -> Self {
         let Issued {
             authority_pem,
             certificate,
@@ -76,7 +88,7 @@ impl TlsFront {
         let address = listener.local_addr().unwrap();
         tokio::spawn(async move {
             while let Ok((client, _)) = listener.accept().await {
-                tokio::spawn(relay(client, acceptor.clone(), backend, is_proxy));
+                tokio::spawn(relay(client, acceptor.clone(), backend, mode));
             }
         });
         Self {
@@ -90,14 +102,14 @@ async fn relay(
     mut client: TcpStream,
     acceptor: TlsAcceptor,
     backend: SocketAddr,
-    is_proxy: bool,
+    mode: Mode,
 ) -> std::io::Result<()> {
-    if is_proxy {
+    if mode == Mode::Proxy {
         read_head(&mut BufReader::new(&mut client)).await;
         client.write_all(b"HTTP/1.1 200 OK\r\n\r\n").await?;
     }
     let mut client = acceptor.accept(client).await?;
-    tokio::io::copy_bidirectional(&mut client, &mut TcpStream::connect(backend).await?)
-        .await
-        .map(drop)
+    let mut backend = TcpStream::connect(backend).await?;
+    tokio::io::copy_bidirectional(&mut client, &mut backend).await?;
+    Ok(())
 }
