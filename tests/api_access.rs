@@ -2,45 +2,44 @@
 
 use serde_json::{Value, json};
 
-use crate::support::api::{Api, LOOPBACK, TOKENS, order};
+use crate::support::api::{Answer, Api, LOOPBACK, TOKENS, order, rows_of};
 use crate::support::flow::config;
 use crate::support::{Receiver, Sandbox, assert_has, hook};
 
-/// Each as `METHOD /path`, with the ids and names of `acme`'s things filled in.
+/// Every route of the spec under `/v1`, as `METHOD /path`, with the ids and names of the tenant
+/// `acme` filled in.
 async fn routes(api: &Api, [event, dispatch, run]: [&str; 3]) -> Vec<String> {
     let spec = api.token("").get("/openapi.json").await;
     let fill = |path: &str| {
-        let id = [("/v1/events", event), ("/v1/runs", run)]
-            .into_iter()
-            .find(|(start, _)| path.starts_with(start));
+        let id = if path.starts_with("/v1/events") {
+            event
+        } else if path.starts_with("/v1/runs") {
+            run
+        } else {
+            dispatch
+        };
         let name = if path.starts_with("/v1/pools") {
             "events_change"
         } else {
             "acme-hook"
         };
-        let path = path
-            .replace("{id}", id.map_or(dispatch, |(_, id)| id))
-            .replace("{name}", name);
+        let path = path.replace("{id}", id).replace("{name}", name);
         path.replace("/timeline", "/timeline?aggregate_type=order&aggregate_id=1")
     };
-    let paths = spec["paths"]
-        .as_object()
-        .unwrap()
-        .iter()
-        .filter(|(path, _)| path.starts_with("/v1"));
-    let routes = paths.flat_map(|(path, methods)| {
-        methods
-            .as_object()
-            .unwrap()
-            .keys()
-            .map(move |method| format!("{} {}", method.to_uppercase(), fill(path)))
-    });
-    let routes: Vec<String> = routes.collect();
+    let mut routes = Vec::new();
+    for (path, methods) in spec["paths"].as_object().unwrap() {
+        if !path.starts_with("/v1") {
+            continue;
+        }
+        for method in methods.as_object().unwrap().keys() {
+            routes.push(format!("{} {}", method.to_uppercase(), fill(path)));
+        }
+    }
     assert!(routes.len() > 40, "{routes:?}");
     routes
 }
 
-/// One that the route would act on, were the caller allowed.
+/// A body that the route would act on, if the caller were allowed to use it.
 fn body(route: &str) -> Value {
     match route.split_once(' ').unwrap() {
         ("POST", "/v1/events") => order(9, None),
@@ -59,6 +58,58 @@ fn body(route: &str) -> Value {
         }
         ("PATCH", _) => json!({"enabled": false}),
         _ => json!({}),
+    }
+}
+
+/// Calls one route with no token, with each wrong role, and as the tenant `zenith`.
+async fn assert_route_is_guarded(api: &Api, route: &str) {
+    let is_read = route.starts_with("GET");
+    let body = body(route).to_string();
+    let status = async |token: &str| {
+        let response = api.token(token).open(route, body.clone()).await;
+        response.status().as_u16()
+    };
+    assert_eq!(status("").await, 401, "{route}");
+    assert_eq!(status("wrong").await, 401, "{route}");
+    if route == "GET /v1/whoami" {
+        return;
+    }
+    if !route.starts_with("POST /v1/events") {
+        assert_eq!(status("publish").await, 403, "{route}");
+    }
+    let as_reader = status("read").await;
+    if is_read {
+        assert!([200, 404].contains(&as_reader), "{route}: {as_reader}");
+    } else {
+        assert_eq!(as_reader, 403, "{route}");
+    }
+    if route.ends_with("/stream") {
+        return;
+    }
+    let answer = api.token("zenith").send(route, body.clone()).await;
+    assert_reaches_no_other_tenant(route, &answer);
+    let hid_one_item = is_read && !route.ends_with("/replay") && answer.status == 404;
+    if hid_one_item {
+        assert_eq!(
+            status("acme").await,
+            200,
+            "its own tenant cannot use {route}"
+        );
+    }
+}
+
+/// The answer to `zenith` lists only that tenant's rows, changes nothing, or is a refusal.
+fn assert_reaches_no_other_tenant(route: &str, answer: &Answer) {
+    match answer.status {
+        200 if route.starts_with("GET") => {
+            let page = answer.json(200);
+            for row in rows_of(&page).expect(route) {
+                assert_eq!(row["tenant_id"], "zenith", "{route}: {page}");
+            }
+        }
+        200 => assert_eq!(answer.json(200)["count"], 0, "{route}"),
+        422 => assert_eq!(route, "POST /v1/subscriptions", "{answer:?}"),
+        status => assert!([403, 404].contains(&status), "{route}: {answer:?}"),
     }
 }
 
@@ -117,59 +168,7 @@ async fn each_route_refuses_no_token_the_wrong_role_and_another_tenant() {
     let before = sandbox.text(everything).await;
 
     for route in routes(&api, ids).await {
-        let is_read = route.starts_with("GET");
-        let body = body(&route).to_string();
-        let status = async |token: &str| {
-            api.token(token)
-                .open(&route, body.clone())
-                .await
-                .status()
-                .as_u16()
-        };
-        assert_eq!(
-            [status("").await, status("wrong").await],
-            [401, 401],
-            "{route}"
-        );
-        if route == "GET /v1/whoami" {
-            continue;
-        }
-        if !route.starts_with("POST /v1/events") {
-            assert_eq!(status("publish").await, 403, "{route}");
-        }
-        match status("read").await {
-            403 => assert!(!is_read, "{route}"),
-            other => assert!(is_read && [200, 404].contains(&other), "{route}: {other}"),
-        }
-        if route.ends_with("/stream") {
-            continue;
-        }
-        let answer = api.token("zenith").send(&route, body.clone()).await;
-        match answer.status {
-            200 if is_read => {
-                let page = answer.json(200);
-                let rows = page
-                    .as_object()
-                    .unwrap()
-                    .values()
-                    .find_map(Value::as_array)
-                    .expect(&route);
-                assert!(
-                    rows.iter().all(|row| row["tenant_id"] == "zenith"),
-                    "{route}: {page}"
-                );
-            }
-            200 => assert_eq!(answer.json(200)["count"], 0, "{route}"),
-            status => assert!(
-                [403, 404].contains(&status) || route == "POST /v1/subscriptions" && status == 422,
-                "{route}: {answer:?}"
-            ),
-        }
-        let is_of_one = is_read && !route.ends_with("/replay") && answer.status == 404;
-        assert!(
-            !is_of_one || status("acme").await == 200,
-            "its own tenant cannot use {route}"
-        );
+        assert_route_is_guarded(&api, &route).await;
     }
     assert_eq!(sandbox.text(everything).await, before);
 
@@ -261,10 +260,9 @@ async fn a_tenant_cannot_undo_the_operators_work_or_take_what_all_share() {
     for caller in [&acme; 9].into_iter().chain([&api]) {
         streams.push(caller.open("GET /v1/events/stream", "").await);
     }
-    assert_eq!(
-        Vec::from_iter(streams[7..].iter().map(|stream| stream.status().as_u16())),
-        [200, 429, 200]
-    );
+    assert_eq!(streams[7].status(), 200);
+    assert_eq!(streams[8].status(), 429);
+    assert_eq!(streams[9].status(), 200);
     for n in 1..=50 {
         let made = acme
             .post(

@@ -43,7 +43,7 @@ async fn a_tenants_endpoint_gets_its_events_from_any_worker_and_its_secret_rotat
             .await
             .json(200);
         secrets.push(rotated["secret"].as_str().unwrap().to_owned());
-        // A worker takes a moment to hear of it.
+        // A worker takes a moment to hear of the new secret.
         let request = loop {
             let count = receiver.count();
             api.post("/v1/events", order(4, Some("acme")))
@@ -79,7 +79,9 @@ async fn a_tenants_endpoint_gets_its_events_from_any_worker_and_its_secret_rotat
         acme.get("/v1/endpoints").await,
         second.stderr()
     );
-    assert!(secrets.iter().all(|secret| !seen.contains(&secret[6..])));
+    for secret in &secrets {
+        assert_lacks(&seen, &secret[6..]);
+    }
     assert!(!seen.contains("hidden-path"));
 }
 

@@ -57,7 +57,7 @@ async fn an_event_keeps_its_digits_and_its_request_and_is_read_in_pages() {
         ),
     ] {
         let path = format!("/v1/events{path}");
-        assert_eq!(api.list(&path, "event_id").await, ids.to_owned(), "{path}");
+        assert_eq!(api.list(&path, "event_id").await, ids, "{path}");
         assert_eq!(
             &api.get(&path).await["has_more"],
             &json!(has_more),
@@ -73,18 +73,13 @@ async fn a_repeated_key_gets_the_stored_response_also_in_a_race() {
     let (_worker, api) = sandbox.api().await;
     let keyed = api.header("idempotency-key", "k");
     let answers = join_all((0..16).map(|_| keyed.post("/v1/events", order(1, None)))).await;
-    assert!(
-        answers
-            .iter()
-            .all(|answer| answer.json(201) == json!({"event_id": "1"}))
-    );
-    assert_eq!(
-        answers
-            .iter()
-            .filter(|answer| answer.headers.contains_key("idempotent-replayed"))
-            .count(),
-        15
-    );
+    for answer in &answers {
+        assert_eq!(answer.json(201), json!({"event_id": "1"}));
+    }
+    let replayed = answers
+        .iter()
+        .filter(|answer| answer.headers.contains_key("idempotent-replayed"));
+    assert_eq!(replayed.count(), 15);
     keyed
         .post("/v1/events", order(2, None))
         .await
@@ -112,21 +107,26 @@ async fn a_repeated_key_gets_the_stored_response_also_in_a_race() {
     assert_eq!(api.list("/v1/events", "aggregate_id").await, "1 2 3 5");
 }
 
-struct EventStream(reqwest::Response, String);
+/// A client of the stream of server-sent events.
+struct EventStream {
+    response: reqwest::Response,
+    /// Text that has arrived and is not parsed yet.
+    buffer: String,
+}
 
 impl EventStream {
     async fn open(api: &Api, query: &str) -> Self {
-        Self(
-            api.open(&format!("GET /v1/events/stream{query}"), "").await,
-            String::new(),
-        )
+        Self {
+            response: api.open(&format!("GET /v1/events/stream{query}"), "").await,
+            buffer: String::new(),
+        }
     }
 
-    /// The next event's id, which is that of its data too.
+    /// The next event's id, after checking that its data has the same id.
     async fn next(&mut self) -> String {
         loop {
-            if let Some((message, rest)) = self.1.clone().split_once("\n\n") {
-                self.1 = rest.to_owned();
+            if let Some((message, rest)) = self.buffer.clone().split_once("\n\n") {
+                self.buffer = rest.to_owned();
                 let field = |name| message.lines().find_map(|line| line.strip_prefix(name));
                 let Some(data) = field("data: ") else {
                     continue;
@@ -137,12 +137,12 @@ impl EventStream {
                 );
                 return field("id: ").unwrap().to_owned();
             }
-            let chunk = tokio::time::timeout(DEADLINE, self.0.chunk())
+            let chunk = tokio::time::timeout(DEADLINE, self.response.chunk())
                 .await
                 .unwrap()
                 .unwrap()
                 .unwrap();
-            self.1 += str::from_utf8(&chunk).unwrap();
+            self.buffer += str::from_utf8(&chunk).unwrap();
         }
     }
 }

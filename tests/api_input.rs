@@ -64,7 +64,8 @@ async fn a_bad_request_is_refused_with_its_cause() {
 
 #[tokio::test]
 async fn schemathesis_finds_no_server_error_and_no_answer_unlike_the_spec() {
-    // With no key there can be no endpoint, so none of its made-up URLs is ever dialled.
+    // Without a secret key no endpoint can be created, so none of the URLs that Schemathesis makes
+    // up is ever dialled.
     let receiver = Receiver::accepting().await;
     let sandbox = Sandbox::with_flow_in(
         &(config(&receiver.url()) + TOKENS),
@@ -118,17 +119,10 @@ async fn clients_that_neither_send_nor_read_hold_up_nothing() {
         format!("GET /v1/events/stream?after_event_id=0&limit=1 {head}\r\n"),
     ];
     for request in requests.iter().cycle().take(24) {
-        clients.push(
-            TcpStream::connect(api.url.trim_start_matches("http://"))
-                .await
-                .unwrap(),
-        );
-        clients
-            .last_mut()
-            .unwrap()
-            .write_all(request.as_bytes())
-            .await
-            .unwrap();
+        let address = api.url.trim_start_matches("http://");
+        let mut client = TcpStream::connect(address).await.unwrap();
+        client.write_all(request.as_bytes()).await.unwrap();
+        clients.push(client);
     }
     api.post("/v1/events", order(1, None)).await.json(201);
     sandbox.wait_for_dispatches("status", "sent").await;

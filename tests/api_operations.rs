@@ -73,8 +73,8 @@ async fn dead_letters_are_grouped_retried_and_cancelled() {
         "operator.dispatches_cancelled operator.paused operator.dispatches_retried operator.resumed"
     );
     eventually("the charts show it", async || {
-        api.list("/v1/pools/activity", "sent_per_second")
-            .await
+        let rates = api.list("/v1/pools/activity", "sent_per_second").await;
+        rates
             .split(' ')
             .any(|rate| rate.parse().is_ok_and(|rate: f64| rate > 0.0))
     })

@@ -59,8 +59,8 @@ async fn only_prune_removes_and_only_what_came_from_a_config() {
         "- subscription old",
     );
     sandbox.publish("a", "{}").await;
-    assert_eq!(sandbox.text(NAMES).await.as_str(), "foreign");
-    assert_eq!(sandbox.dispatches("id").await.as_str(), "");
+    assert_eq!(sandbox.text(NAMES).await, "foreign");
+    assert_eq!(sandbox.dispatches("id").await, "");
 
     assert_has(
         &sandbox

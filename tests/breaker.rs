@@ -1,4 +1,5 @@
-//! A destination that keeps failing, or asks for a break, is left in peace, and its backlog is kept.
+//! A destination that keeps failing, or asks for a break, is sent almost nothing, and its backlog
+//! is kept.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -13,14 +14,11 @@ use crate::support::{
 
 const QUICK_PROBES: &str = "breaker: {probe_interval: 20ms}";
 
-/// Fails the events whose `n` is chosen.
+/// A receiver that answers 500 to the events whose `n` is bad, and 200 to the others.
 async fn failing(is_bad: impl Fn(u64) -> bool + Send + Sync + 'static) -> Receiver {
     Receiver::answering(move |_, request| {
-        ResponseTemplate::new(if is_bad(request.json()["data"]["n"].as_u64().unwrap()) {
-            500
-        } else {
-            200
-        })
+        let n = request.json()["data"]["n"].as_u64().unwrap();
+        ResponseTemplate::new(if is_bad(n) { 500 } else { 200 })
     })
     .await
 }
@@ -35,10 +33,8 @@ async fn an_outage_stops_the_flood_probes_rotate_for_free_and_the_backlog_resume
         let (is_up, gauge, failed) = state.clone();
         async move {
             if !is_up.load(Ordering::SeqCst) {
-                failed
-                    .lock()
-                    .unwrap()
-                    .push(body["data"]["n"].as_u64().unwrap());
+                let n = body["data"]["n"].as_u64().unwrap();
+                failed.lock().unwrap().push(n);
                 return 500;
             }
             let _in_flight = gauge.enter();
@@ -84,7 +80,7 @@ async fn an_outage_stops_the_flood_probes_rotate_for_free_and_the_backlog_resume
             "0",
         )
         .await;
-    assert_eq!(&gauge.seen()[..2], [1, 1].as_slice());
+    assert_eq!(gauge.seen()[..2], [1, 1]);
     assert_eq!(gauge.peak(), 16);
     assert_eq!(sandbox.text(spent).await, "t|t");
 }

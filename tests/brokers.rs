@@ -11,6 +11,8 @@ use crate::support::{CuttingProxy, Receiver, Running, Sandbox, assert_has, endpo
 const COUNT: usize = 600;
 const TRACEPARENT: &str = "00-4bf92f3577b34da6a3ce929d0e0e4736-00f067aa0ba902b7-01";
 
+/// A configuration that sends `order.*` to one connector, `out`, which has these keys and retries
+/// quickly. `subscription` is more keys for the subscription.
 pub fn connector(keys: &str, subscription: &str) -> String {
     format!(
         "\
@@ -23,9 +25,25 @@ subscriptions:
     )
 }
 
-/// The body, and the three headers.
-type Seen = (Vec<u8>, [Option<String>; 3]);
-const HEADERS: [&str; 3] = ["dispatch_id", "event_type", "traceparent"];
+/// A message as it was read back from a broker.
+struct Received {
+    body: Vec<u8>,
+    dispatch_id: Option<String>,
+    event_type: Option<String>,
+    traceparent: Option<String>,
+}
+
+impl Received {
+    /// `header` looks up one of the message's headers by name.
+    fn new(body: &[u8], header: impl Fn(&str) -> Option<String>) -> Self {
+        Self {
+            body: body.to_vec(),
+            dispatch_id: header("dispatch_id"),
+            event_type: header("event_type"),
+            traceparent: header("traceparent"),
+        }
+    }
+}
 
 async fn publish_traced(sandbox: &Sandbox) {
     sandbox
@@ -37,10 +55,11 @@ async fn publish_traced(sandbox: &Sandbox) {
         .await;
 }
 
-async fn assert_all_arrived(sandbox: &Sandbox, seen: &[Seen]) {
+/// Checks that the broker has exactly the dispatches that are `sent`, and the traced order whole.
+async fn assert_all_arrived(sandbox: &Sandbox, seen: &[Received]) {
     let ids: HashSet<&str> = seen
         .iter()
-        .filter_map(|(_, [id, ..])| id.as_deref())
+        .filter_map(|message| message.dispatch_id.as_deref())
         .collect();
     let sent = sandbox
         .text(
@@ -51,20 +70,22 @@ async fn assert_all_arrived(sandbox: &Sandbox, seen: &[Seen]) {
         .await;
     assert!(ids.len() > COUNT);
     assert_eq!(ids, sent.lines().collect());
-    let (body, [_, _, trace]) = seen
+    let traced = seen
         .iter()
-        .find(|(_, [_, kind, _])| kind.as_deref() == Some("order.paid"))
+        .find(|message| message.event_type.as_deref() == Some("order.paid"))
         .unwrap();
+    let body: Value = serde_json::from_slice(&traced.body).unwrap();
     assert_eq!(
-        serde_json::from_slice::<Value>(body).unwrap()["aggregate"],
+        body["aggregate"],
         json!({"type": "order", "id": "x", "seq": 1})
     );
-    assert!(body.ends_with(br#""data":{"n": 1.10}}"#));
-    assert_eq!(trace.as_deref(), Some(TRACEPARENT));
+    assert!(traced.body.ends_with(br#""data":{"n": 1.10}}"#), "{body}");
+    assert_eq!(traced.traceparent.as_deref(), Some(TRACEPARENT));
 }
 
-/// `keys` has LOGIN and PORT in its URL. A traced order waits out a wrong password, and the rest a cut.
-async fn survive(server: &Daemon, keys: &str) -> (Sandbox, Running) {
+/// Publishes a traced order to a worker that has a wrong password, and then delivers it and a
+/// backlog through cut connections. In `keys`, LOGIN stands for the password and PORT for the port.
+async fn deliver_through_faults(server: &Daemon, keys: &str) -> (Sandbox, Running) {
     let proxy = CuttingProxy::to(server.port).await;
     let keys = keys
         .replace("LOGIN", &format!("${{BROKER_PASSWORD:-{PASSWORD}}}"))
@@ -85,7 +106,8 @@ async fn survive(server: &Daemon, keys: &str) -> (Sandbox, Running) {
     (sandbox, worker)
 }
 
-/// Publishes `bad` between two good events, and returns its error once it has failed and they are sent.
+/// Publishes `bad` between two good events, and returns its error once it has failed and they are
+/// sent.
 async fn fails_alone(sandbox: &Sandbox, bad: &str, status: &str) -> String {
     let good = "SELECT outboxd.publish('order.created', 'order', 'good', '{}');";
     sandbox
@@ -110,7 +132,7 @@ async fn redis() {
     let server = Daemon::redis().await;
     let keys = "kind: redis, url: 'redis://:LOGIN@127.0.0.1:PORT', \
                 stream: '{{ payload.stream | default(\"orders\") }}'";
-    let (sandbox, _worker) = survive(&server, keys).await;
+    let (sandbox, _worker) = deliver_through_faults(&server, keys).await;
     let client =
         redis::Client::open(format!("redis://:{PASSWORD}@127.0.0.1:{}", server.port)).unwrap();
     let mut client = client.get_connection().unwrap();
@@ -132,13 +154,12 @@ async fn redis() {
         .arg(("orders", "-", "+"))
         .query(&mut client)
         .unwrap();
-    let seen = entries.iter().map(|(_, fields)| {
-        (
-            fields["body"].clone().into(),
-            HEADERS.map(|name| fields.get(name).cloned()),
-        )
-    });
-    assert_all_arrived(&sandbox, &seen.collect::<Vec<_>>()).await;
+    let mut seen = Vec::new();
+    for (_, fields) in &entries {
+        let header = |name: &str| fields.get(name).cloned();
+        seen.push(Received::new(fields["body"].as_bytes(), header));
+    }
+    assert_all_arrived(&sandbox, &seen).await;
 }
 
 #[tokio::test]
@@ -161,7 +182,7 @@ async fn nats() {
     let mut stream = context.create_stream(settings).await.unwrap();
     let keys = "kind: nats, url: 'nats://shop:LOGIN@127.0.0.1:PORT', \
                 subject: '{{ payload.to | default(\"shop\") }}.{{ event.event_type }}'";
-    let (sandbox, _worker) = survive(&server, keys).await;
+    let (sandbox, _worker) = deliver_through_faults(&server, keys).await;
     assert_has(&fails_alone(&sandbox, HUGE, "dead").await, "max_payload");
     assert_has(
         &fails_alone(
@@ -185,10 +206,8 @@ async fn nats() {
     let mut seen = Vec::new();
     for sequence in 1..=stream.info().await.unwrap().state.messages {
         let message = stream.get_raw_message(sequence).await.unwrap();
-        seen.push((
-            message.payload.to_vec(),
-            HEADERS.map(|name| message.headers.get(name).map(ToString::to_string)),
-        ));
+        let header = |name: &str| message.headers.get(name).map(ToString::to_string);
+        seen.push(Received::new(&message.payload, header));
     }
     assert_all_arrived(&sandbox, &seen).await;
     assert_eq!(
@@ -218,7 +237,7 @@ async fn amqp() {
         .unwrap();
     let keys = "kind: amqp, url: 'amqp://shop:LOGIN@127.0.0.1:PORT', \
                 routing_key: '{{ payload.to | default(\"orders\") }}'";
-    let (sandbox, _worker) = survive(&server, keys).await;
+    let (sandbox, _worker) = deliver_through_faults(&server, keys).await;
     assert_has(&fails_alone(&sandbox, HUGE, "dead").await, "message size");
     assert_has(
         &fails_alone(
@@ -238,10 +257,8 @@ async fn amqp() {
     {
         assert_eq!(message.properties.delivery_mode(), &Some(2));
         let headers = message.properties.headers().as_ref().unwrap().inner();
-        seen.push((
-            message.data.clone(),
-            HEADERS.map(|name| Some(headers.get(name)?.as_long_string()?.to_string())),
-        ));
+        let header = |name: &str| Some(headers.get(name)?.as_long_string()?.to_string());
+        seen.push(Received::new(&message.data, header));
     }
     assert_all_arrived(&sandbox, &seen).await;
 }
@@ -296,10 +313,10 @@ async fn kafka() {
         partitions
             .add_partition_offset("orders", partition, Offset::Beginning)
             .unwrap();
-        total += consumer
+        let (_, high) = consumer
             .fetch_watermarks("orders", partition, crate::support::DEADLINE)
-            .unwrap()
-            .1;
+            .unwrap();
+        total += high;
     }
     consumer.assign(&partitions).unwrap();
     let mut seen = Vec::new();
@@ -310,18 +327,14 @@ async fn kafka() {
             message.key(),
             body["aggregate"]["id"].as_str().map(str::as_bytes)
         );
-        let header = |name| {
-            String::from_utf8(
-                message
-                    .headers()?
-                    .iter()
-                    .find(|header| header.key == name)?
-                    .value?
-                    .to_vec(),
-            )
-            .ok()
+        let header = |name: &str| {
+            let header = message
+                .headers()?
+                .iter()
+                .find(|header| header.key == name)?;
+            String::from_utf8(header.value?.to_vec()).ok()
         };
-        seen.push((message.payload().unwrap().to_vec(), HEADERS.map(header)));
+        seen.push(Received::new(message.payload().unwrap(), header));
     }
     assert_all_arrived(&sandbox, &seen).await;
 }
@@ -338,13 +351,14 @@ async fn brokers_that_hang_from_the_start_stop_nothing_else() {
         ("amqp", "routing_key: a"),
         ("postgres", "table: a, key: n"),
     ];
-    config.extend(
-        kinds.map(|(kind, _)| format!("  - {{name: {kind}, events: web, connector: {kind}}}\n")),
-    );
+    for (kind, _) in kinds {
+        config += &format!("  - {{name: {kind}, events: web, connector: {kind}}}\n");
+    }
     config += "connectors:\n";
-    config.extend(kinds.map(|(kind, keys)| {
-        format!("  {kind}: {{kind: {kind}, url: '{kind}://{at}', timeout: 1h, {keys}}}\n")
-    }));
+    for (kind, keys) in kinds {
+        config +=
+            &format!("  {kind}: {{kind: {kind}, url: '{kind}://{at}', timeout: 1h, {keys}}}\n");
+    }
     let sandbox = Sandbox::new(&(config + "worker: {shutdown_grace: 8s}")).await;
     sandbox.publish_series(20, "'web'", "n", "NULL").await;
     let worker = sandbox.worker().await;

@@ -81,6 +81,7 @@ fn empty(event_type: &str) -> NewEvent {
     event(event_type, json!({}))
 }
 
+/// The SQLSTATE and message with which the bus refuses the event.
 async fn refusal(bus: &Bus, event: NewEvent) -> String {
     let error = bus
         .publish(event)
@@ -121,21 +122,18 @@ async fn routes_by_glob_tenant_pool_and_cap(bus: Bus) {
              flow:refund events_inbound queued",
         ),
     ] {
-        let rows = bus
-            .dispatches(bus.publish(event).await.unwrap())
-            .await
-            .unwrap()
-            .into_iter()
-            .map(|row| {
-                let words = [
-                    row.subscription,
-                    Some(row.destination),
-                    Some(row.pool),
-                    Some(row.status),
-                    row.ordering_key,
-                ];
-                words.into_iter().flatten().collect::<Vec<_>>().join(" ")
-            });
+        let event_id = bus.publish(event).await.unwrap();
+        let dispatches = bus.dispatches(event_id).await.unwrap();
+        let rows = dispatches.into_iter().map(|row| {
+            let words = [
+                row.subscription,
+                Some(row.destination),
+                Some(row.pool),
+                Some(row.status),
+                row.ordering_key,
+            ];
+            words.into_iter().flatten().collect::<Vec<_>>().join(" ")
+        });
         assert_eq!(rows.collect::<Vec<_>>().join(", "), expected);
     }
 }
@@ -156,17 +154,13 @@ async fn routes_by_filter(bus: Bus) {
         ),
         (json!({"lines": {"sku": "x"}, "flag": null}), "any"),
     ] {
-        let rows = bus
-            .dispatches(bus.publish(event("a", payload)).await.unwrap())
-            .await
-            .unwrap();
-        assert_eq!(
-            rows.into_iter()
-                .filter_map(|row| row.subscription)
-                .collect::<Vec<_>>()
-                .join(" "),
-            expected
-        );
+        let event_id = bus.publish(event("a", payload)).await.unwrap();
+        let dispatches = bus.dispatches(event_id).await.unwrap();
+        let names: Vec<_> = dispatches
+            .into_iter()
+            .filter_map(|row| row.subscription)
+            .collect();
+        assert_eq!(names.join(" "), expected);
     }
 }
 
@@ -301,12 +295,8 @@ async fn tells_subscribers_of_new_events(bus: Bus) {
             subscriber.next().await.unwrap().event_type,
         ]
     };
-    assert_eq!(
-        tokio::join!(tokio::time::timeout(DEADLINE, hear), publish)
-            .0
-            .unwrap(),
-        ["order.one", "order.two"]
-    );
+    let (heard, ()) = tokio::join!(tokio::time::timeout(DEADLINE, hear), publish);
+    assert_eq!(heard.unwrap(), ["order.one", "order.two"]);
 }
 
 #[tokio::test]

@@ -6,6 +6,7 @@ use sqlx::postgres::PgListener;
 
 use crate::support::{Manual, NO_POLLING, Receiver, Sandbox, assert_has, hook};
 
+/// A sandbox whose workers do not poll, so that only a hint or a timer makes them claim.
 async fn waiting_on_hints(receiver: &Receiver, subscription: &str) -> Sandbox {
     Sandbox::new(&(hook(&receiver.url(), "", subscription) + NO_POLLING)).await
 }
@@ -46,12 +47,8 @@ async fn a_commit_long_after_later_ones_is_announced_delivered_and_not_skipped()
     let mut hints = PgListener::connect(&sandbox.url).await.unwrap();
     hints.listen("outbox_new").await.unwrap();
     let mut hint = async || {
-        tokio::time::timeout(crate::support::DEADLINE, hints.recv())
-            .await
-            .unwrap()
-            .unwrap()
-            .payload()
-            .to_owned()
+        let received = tokio::time::timeout(crate::support::DEADLINE, hints.recv()).await;
+        received.unwrap().unwrap().payload().to_owned()
     };
 
     let mut slow = sandbox.connection().await;
@@ -180,7 +177,8 @@ async fn a_dispatch_that_cannot_be_understood_is_settled_alone() {
 
 #[tokio::test]
 async fn hot_statements_stay_cheap_and_within_their_limit_after_statistics_of_one_row() {
-    // On a shared server, other tests' DDL makes a session drop its plans and read the catalogue again.
+    // On a shared server, other tests' DDL makes a session drop its plans and read the catalogue
+    // again.
     let cluster = crate::support::cluster::Cluster::start();
     let sandbox = Sandbox::empty_on(&cluster).await;
     sandbox.run("migrate").await.ok();
@@ -226,11 +224,11 @@ async fn hot_statements_stay_cheap_and_within_their_limit_after_statistics_of_on
         let sql = sqlx::AssertSqlSafe(format!(
             "EXPLAIN (ANALYZE, BUFFERS, FORMAT JSON) {statement}"
         ));
-        sqlx::query_scalar::<_, serde_json::Value>(sql)
+        let plans: serde_json::Value = sqlx::query_scalar(sql)
             .fetch_one(&mut session)
             .await
-            .unwrap()[0]["Plan"]
-            .clone()
+            .unwrap();
+        plans[0]["Plan"].clone()
     };
     for statement in &statements {
         explain(statement).await;
@@ -261,14 +259,12 @@ async fn work_for_a_destination_that_only_newer_workers_know_waits_visibly() {
     let old = hook(&receiver.url(), "", "");
     let sandbox = Sandbox::new(&old).await;
     let _old_worker = sandbox.worker().await;
+    let newer = old
+        .replace("hook", "newer")
+        .replace("webnewer", "webhook")
+        .replace("orders", "second");
     sandbox
-        .apply(
-            &(old
-                .replace("hook", "newer")
-                .replace("webnewer", "webhook")
-                .replace("orders", "second")
-                + "  - {name: t, events: '*', task: unheard}"),
-        )
+        .apply(&(newer + "  - {name: t, events: '*', task: unheard}"))
         .await;
     sandbox.publish("order.created", "{}").await;
     sandbox

@@ -23,6 +23,7 @@ async fn shop() -> Sandbox {
     Sandbox::with_types("", include_str!("fixtures/events/shop.yaml")).await
 }
 
+/// Runs a program in the sandbox's folder, and returns its output after checking that it worked.
 async fn run(sandbox: &Sandbox, program: impl AsRef<std::ffi::OsStr>, arguments: &str) -> String {
     let mut command = Command::new(program);
     command

@@ -44,33 +44,24 @@ async fn status_counts_each_pool() {
         .await;
     let status = sandbox.run("status --json").await.json();
     let counts = |pool: &Value| {
-        json!(
-            [
-                "pool",
-                "workers",
-                "due",
-                "in_flight",
-                "scheduled",
-                "dead",
-                "held"
-            ]
-            .map(|key| pool[key].clone())
-        )
+        let keys = [
+            "pool",
+            "workers",
+            "due",
+            "in_flight",
+            "scheduled",
+            "dead",
+            "held",
+        ];
+        json!(keys.map(|key| pool[key].clone()))
     };
     let expected = [
         json!(["events_inbound", 1, 0, 0, 0, 0, 0]),
         json!(["events_change", 1, 1, 0, 1, 0, 1]),
         json!(["events_outbound", 1, 0, 1, 0, 1, 0]),
     ];
-    assert_eq!(
-        status["pools"]
-            .as_array()
-            .unwrap()
-            .iter()
-            .map(counts)
-            .collect::<Vec<_>>(),
-        expected
-    );
+    let pools = status["pools"].as_array().unwrap();
+    assert_eq!(pools.iter().map(counts).collect::<Vec<_>>(), expected);
     let text = sandbox.run("status").await.ok();
     assert_has(&text, "2h 5m");
     assert_has(&text, "dispatches list --status dead,held");
@@ -93,16 +84,9 @@ async fn list_filters_and_pages_and_show_gives_the_attempts() {
             .run(&format!("dispatches list --json {filters}"))
             .await
             .json();
-        assert_eq!(
-            rows.as_array()
-                .unwrap()
-                .iter()
-                .map(|row| row["id"].as_str().unwrap())
-                .collect::<Vec<_>>()
-                .join(" "),
-            expected,
-            "{filters}"
-        );
+        let rows = rows.as_array().unwrap();
+        let ids: Vec<_> = rows.iter().map(|row| row["id"].as_str().unwrap()).collect();
+        assert_eq!(ids.join(" "), expected, "{filters}");
     }
     assert_has(
         &sandbox.run("dispatches list").await.ok(),

@@ -1,7 +1,7 @@
 //! Everything works through PgBouncer, and over TLS.
 
-use sqlx::ConnectOptions;
 use sqlx::postgres::PgConnectOptions;
+use sqlx::{ConnectOptions, Row};
 
 use crate::support::cluster::Cluster;
 use crate::support::tls::Issued;
@@ -28,13 +28,9 @@ async fn everything_works_through_a_pooler_and_leaves_nothing_on_its_connections
     let options: PgConnectOptions = url.parse().unwrap();
     let mut client = options.extra_float_digits(None).connect().await.unwrap();
     for _ in 0..4 {
-        assert_eq!(
-            sqlx::Row::get::<i64, _>(
-                &sqlx::raw_sql(left).fetch_one(&mut client).await.unwrap(),
-                0
-            ),
-            0
-        );
+        let row = sqlx::raw_sql(left).fetch_one(&mut client).await.unwrap();
+        let count: i64 = row.get(0);
+        assert_eq!(count, 0);
     }
     let findings = sandbox.run_at(&url, "doctor").await.ok();
     assert_has(&findings, "transaction mode;");
@@ -89,13 +85,8 @@ async fn through_a_pooler_migrations_run_once_and_bad_input_is_still_named() {
     let runs =
         futures_util::future::join_all((0..6).map(|_| sandbox.run_at(&url, "migrate --json")))
             .await;
-    assert_eq!(
-        runs.into_iter()
-            .map(|run| run.json())
-            .filter(|run| run["from"] == 0)
-            .count(),
-        1
-    );
+    let reports = runs.into_iter().map(|run| run.json());
+    assert_eq!(reports.filter(|report| report["from"] == 0).count(), 1);
 
     sandbox.write(
         "outboxd.yaml",

@@ -12,6 +12,7 @@ use crate::support::{DEADLINE, NO_POLLING, Pooler, Sandbox, assert_has, eventual
 
 const CURSOR: &str = "SELECT last_event_id FROM outboxd.event_drain_state";
 
+/// The events that the consumers made by `consumer` have been given.
 #[derive(Clone, Default)]
 struct Seen(Arc<Mutex<Vec<Event>>>);
 
@@ -40,7 +41,10 @@ async fn each_consumer_has_its_own_cursor_filter_and_pace() {
     sandbox
         .publish_series(6, "'t.' || n % 3", "n", "n % 2")
         .await;
-    let [all, some, late, slow] = [(); 4].map(|()| Seen::default());
+    let all = Seen::default();
+    let some = Seen::default();
+    let late = Seen::default();
+    let slow = Seen::default();
     let worker = sandbox
         .embedded(NO_POLLING)
         .consumer(all.consumer("all").batch_size(4));
@@ -55,7 +59,8 @@ async fn each_consumer_has_its_own_cursor_filter_and_pace() {
         .consumer(slow.consumer("slow").every(Duration::from_secs(3600)));
     let script = async {
         sandbox.wait_for(CURSOR, "6\n6\n6\n6").await;
-        // Its polls have thinned out by then, so this one is read on a hint.
+        // After a second without events the consumers poll seldom, so the next event is read
+        // because of a hint.
         sandbox
             .wait_for(
                 "SELECT now() - max(advanced_at) > '1 s' FROM outboxd.event_drain_state",
@@ -96,10 +101,10 @@ async fn each_consumer_has_its_own_cursor_filter_and_pace() {
         );
     };
     worker.run(script).await.unwrap();
-    assert_eq!(
-        [all.ids(), some.ids(), late.ids(), slow.ids()],
-        [(1..=7).collect(), vec![2, 4], vec![7], (1..=6).collect()]
-    );
+    assert_eq!(all.ids(), Vec::from_iter(1..=7));
+    assert_eq!(some.ids(), [2, 4]);
+    assert_eq!(late.ids(), [7]);
+    assert_eq!(slow.ids(), Vec::from_iter(1..=6));
 
     let often = slow.consumer("slow").every(Duration::from_millis(50));
     sandbox

@@ -40,7 +40,7 @@ async fn every_committed_event_arrives_and_only_rows_in_flight_at_a_kill_repeat(
                  WHERE status = 'processing' AND locked_by LIKE '%-{}-%'",
                 victim.pid()
             );
-            // Frozen first, so that the kill is sure to find it holding rows.
+            // The worker is frozen first, so that it is sure to hold rows when it is killed.
             eventually("the victim holds rows", async || {
                 victim.signal(Signal::SIGSTOP);
                 let holds_rows = !sandbox.text(&its_rows).await.is_empty();
@@ -51,13 +51,8 @@ async fn every_committed_event_arrives_and_only_rows_in_flight_at_a_kill_repeat(
             })
             .await;
             victim.end(Signal::SIGKILL).await;
-            in_flight_at_a_kill.extend(
-                sandbox
-                    .rows::<(String,)>(&its_rows)
-                    .await
-                    .into_iter()
-                    .map(|row| row.0),
-            );
+            let held: Vec<(String,)> = sandbox.rows(&its_rows).await;
+            in_flight_at_a_kill.extend(held.into_iter().map(|(id,)| id));
         }
     };
     tokio::join!(publish, kill);
@@ -65,10 +60,9 @@ async fn every_committed_event_arrives_and_only_rows_in_flight_at_a_kill_repeat(
 
     let mut arrivals: HashMap<String, Vec<String>> = HashMap::new();
     for request in receiver.requests() {
-        arrivals
-            .entry(request.json()["id"].as_str().unwrap().to_owned())
-            .or_default()
-            .push(request.id().to_owned());
+        let event_uid = request.json()["id"].as_str().unwrap().to_owned();
+        let ids = arrivals.entry(event_uid).or_default();
+        ids.push(request.id().to_owned());
     }
     let committed: HashSet<String> = sandbox
         .rows::<(String,)>("SELECT uid::text FROM outboxd.events")
@@ -83,10 +77,9 @@ async fn every_committed_event_arrives_and_only_rows_in_flight_at_a_kill_repeat(
     );
     assert!(!in_flight_at_a_kill.is_empty());
     for ids in arrivals.values().filter(|ids| ids.len() > 1) {
-        assert!(
-            ids.iter().all(|id| *id == ids[0]),
-            "a repeat changed its id"
-        );
+        for id in ids {
+            assert_eq!(*id, ids[0], "a repeat changed its id");
+        }
         assert!(
             in_flight_at_a_kill.contains(&ids[0]),
             "{} repeated, and was not in flight at a kill",

@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use futures_util::future::join_all;
-use sqlx::{AssertSqlSafe, Executor};
+use sqlx::{AssertSqlSafe, Connection, Executor, PgConnection};
 
 use crate::support::{Sandbox, assert_has, eventually};
 
@@ -154,7 +154,10 @@ async fn with_slow_commits_and_rollbacks_every_reader_sees_every_event_once_and_
         seen.pop().unwrap().len() < all.len(),
         "the plain query skipped nothing, so this load shows nothing"
     );
-    assert_eq!(seen, [all.clone(), all.clone(), all]);
+    assert_eq!(seen.len(), 3);
+    for (reader, ids) in readers.iter().zip(seen) {
+        assert_eq!(ids, all, "{reader}");
+    }
 }
 
 #[tokio::test]
@@ -169,10 +172,8 @@ async fn a_named_cursor_in_sql_has_one_reader_and_moves_with_its_transaction() {
         )
         .await;
     let read = "SELECT event_id FROM outboxd.consumer_read('c', 2, 'mine')";
-    let mut own =
-        <sqlx::PgConnection as sqlx::Connection>::connect(&sandbox.role("consumer").await)
-            .await
-            .unwrap();
+    let consumer_url = sandbox.role("consumer").await;
+    let mut own = PgConnection::connect(&consumer_url).await.unwrap();
     for (end, next) in [("ROLLBACK", "3\n4"), ("COMMIT", "6")] {
         own.execute(AssertSqlSafe(format!(
             "BEGIN; {read}; SELECT outboxd.consumer_advance('c', 4)"
@@ -205,14 +206,9 @@ async fn a_named_cursor_in_sql_has_one_reader_and_moves_with_its_transaction() {
             .await
             .unwrap();
     };
-    assert_eq!(
-        tokio::join!(
-            sandbox.text("SELECT outboxd.consumer_wait('c', 6, '1 min')"),
-            advance
-        )
-        .0,
-        "t"
-    );
+    let wait = sandbox.text("SELECT outboxd.consumer_wait('c', 6, '1 min')");
+    let (has_reached, ()) = tokio::join!(wait, advance);
+    assert_eq!(has_reached, "t");
     assert_eq!(sandbox.text(read).await, "");
     assert_eq!(
         sandbox

@@ -1,4 +1,5 @@
-//! The files of `ops/` agree with the binary. `ops/test` also gives them to promtool, hadolint and kubernetes-validate.
+//! The files of `ops/` agree with the binary. `ops/test` also gives them to promtool, hadolint and
+//! kubernetes-validate.
 
 use std::collections::BTreeSet;
 use std::process::Command;
@@ -33,7 +34,8 @@ async fn every_metric_of_the_alerts_the_dashboard_and_the_manual_exists() {
     let lint = Running::start(tokio::process::Command::new("promtool").args(["check", "metrics"]));
     lint.with_input(page.as_bytes()).await.ok();
 
-    // Only a process that has published has this one.
+    // Only a process that has published has the histogram of publishing, and it reports that to a
+    // collector.
     let collector = crate::support::Collector::start(&[]).await;
     Running::start(
         sandbox
@@ -62,16 +64,9 @@ async fn every_metric_of_the_alerts_the_dashboard_and_the_manual_exists() {
         &manual,
     ] {
         let named = metrics_in(text);
-        assert!(
-            named.len() > 5,
-            "{:?}",
-            named.difference(&served).collect::<Vec<_>>()
-        );
-        assert!(
-            named.is_subset(&served),
-            "{:?}",
-            named.difference(&served).collect::<Vec<_>>()
-        );
+        let missing: Vec<_> = named.difference(&served).collect();
+        assert!(named.len() > 5, "{named:?}");
+        assert!(missing.is_empty(), "{missing:?}");
     }
     for name in page
         .lines()

@@ -16,6 +16,7 @@ use crate::support::{
     Receiver, Running, SECRET, Sandbox, assert_has, cluster, eventually, hook, outboxd, verifies,
 };
 
+/// An empty home folder, in which `outboxd dev` runs.
 struct Machine(TempDir);
 
 impl Machine {
@@ -25,7 +26,8 @@ impl Machine {
         Self(home)
     }
 
-    /// In a process group of its own, as in a terminal. Any download would go to a closed loopback port.
+    /// `outboxd dev` in a process group of its own, as in a terminal. Any download would go to a
+    /// closed loopback port.
     fn dev(&self) -> Command {
         let mut command = outboxd(self.0.path());
         command
@@ -37,29 +39,23 @@ impl Machine {
     }
 }
 
+/// The rest of the line that follows `label` in `text`.
 fn after<'a>(text: &'a str, label: &str) -> &'a str {
-    text.split_once(label)
-        .unwrap_or_else(|| panic!("no `{label}` in:\n{text}"))
-        .1
-        .lines()
-        .next()
-        .unwrap()
+    let Some((_, rest)) = text.split_once(label) else {
+        panic!("no `{label}` in:\n{text}")
+    };
+    rest.lines().next().unwrap()
 }
 
+/// The process of the PostgreSQL that `dev` has started.
 fn server_of(dev: &Running) -> Pid {
     let pid_file = format!(
         "{}/pgdata/postmaster.pid",
         after(&dev.stdout(), "with its data in ")
     );
-    Pid::from_raw(
-        std::fs::read_to_string(pid_file)
-            .unwrap()
-            .lines()
-            .next()
-            .unwrap()
-            .parse()
-            .unwrap(),
-    )
+    let text = std::fs::read_to_string(pid_file).unwrap();
+    let first_line = text.lines().next().unwrap();
+    Pid::from_raw(first_line.parse().unwrap())
 }
 
 async fn run_printed_psql_line(dev: &Running) {
@@ -220,14 +216,19 @@ fn archive() -> Vec<u8> {
     archive.into_inner().unwrap().finish().unwrap()
 }
 
-/// The release API and downloads that the fetching crate expects.
-async fn release_server(is_corrupt: bool) -> Receiver {
+/// Whether the published checksum is that of the archive.
+enum Checksum {
+    Right,
+    Wrong,
+}
+
+/// Serves the release API and downloads that the fetching crate expects.
+async fn release_server(checksum: Checksum) -> Receiver {
     let archive = archive();
-    let digest = hex::encode(Sha256::digest(if is_corrupt {
-        b"another file".as_slice()
-    } else {
-        &archive
-    }));
+    let digest = hex::encode(match checksum {
+        Checksum::Right => Sha256::digest(&archive),
+        Checksum::Wrong => Sha256::digest(b"another file"),
+    });
     let asset = |extension: &str| {
         let name = format!(
             "postgresql-17.2.0-{}.{extension}",
@@ -261,11 +262,8 @@ async fn release_server(is_corrupt: bool) -> Receiver {
         move |before, request| match request.path.rsplit('.').next() {
             Some("gz") => ResponseTemplate::new(200).set_body_bytes(archive.clone()),
             Some("sha256") => ResponseTemplate::new(200).set_body_string(&digest),
-            _ => ResponseTemplate::new(200).set_body_json(if before == 0 {
-                json!([release])
-            } else {
-                json!([])
-            }),
+            _ if before == 0 => ResponseTemplate::new(200).set_body_json(json!([release])),
+            _ => ResponseTemplate::new(200).set_body_json(json!([])),
         },
     )
     .await
@@ -285,26 +283,23 @@ async fn dev_without_postgres(machine: &Machine, releases: &Receiver) -> Running
 #[tokio::test]
 async fn without_postgres_it_fetches_it_once() {
     let machine = Machine::new();
-    let releases = release_server(false).await;
+    let releases = release_server(Checksum::Right).await;
     for _ in 0..2 {
         let mut dev = dev_without_postgres(&machine, &releases).await;
         dev.says("answered 200").await;
         press_ctrl_c(dev).await;
     }
-    assert_eq!(
-        releases
-            .requests()
-            .iter()
-            .filter(|request| request.path.ends_with(".tar.gz"))
-            .count(),
-        1
-    );
+    let requests = releases.requests();
+    let downloads = requests
+        .iter()
+        .filter(|request| request.path.ends_with(".tar.gz"));
+    assert_eq!(downloads.count(), 1);
 }
 
 #[tokio::test]
 async fn when_the_fetch_fails_it_prints_the_install_command() {
     let machine = Machine::new();
-    let releases = release_server(true).await;
+    let releases = release_server(Checksum::Wrong).await;
     let error = dev_without_postgres(&machine, &releases)
         .await
         .finished()

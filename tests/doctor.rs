@@ -1,8 +1,9 @@
-//! `doctor` assert_only_problem what is wrong with an installation, and what it advises mends it.
+//! `doctor` assert_only_problem what is wrong with an installation, and its advice fixes it.
 
 use crate::support::{Receiver, Sandbox, assert_has, free_port, hook};
 
-/// The exit status, and each finding that is not `ok`. The tests' own cluster has fsync off, which is left out.
+/// The exit status, and each finding that is not `ok`. The tests' own cluster has fsync off, which
+/// is left out.
 async fn problems(sandbox: &Sandbox, flags: &str) -> (i32, Vec<String>) {
     let run = sandbox.run(&format!("doctor --json{flags}")).await;
     let report: serde_json::Value = serde_json::from_str(&run.stdout).unwrap();
@@ -12,20 +13,19 @@ async fn problems(sandbox: &Sandbox, flags: &str) -> (i32, Vec<String>) {
             .map(|key| finding[key].as_str().unwrap())
             .join(" | ")
     };
-    (
-        run.code.unwrap(),
-        findings
-            .filter(|finding| finding["status"] != "ok" && finding["check"] != "server")
-            .map(line)
-            .collect(),
-    )
+    let problems =
+        findings.filter(|finding| finding["status"] != "ok" && finding["check"] != "server");
+    (run.code.unwrap(), problems.map(line).collect())
 }
 
+/// Checks that `doctor` exits with `code` and finds one problem, whose line has all these parts.
 async fn assert_only_problem(sandbox: &Sandbox, flags: &str, code: i32, parts: &[&str]) {
-    let found = problems(sandbox, flags).await;
-    assert_eq!(found.0, code, "{found:?}");
-    assert_eq!(found.1.len(), 1, "{found:?}");
-    parts.iter().for_each(|part| assert_has(&found.1[0], part));
+    let (exit_code, found) = problems(sandbox, flags).await;
+    assert_eq!(exit_code, code, "{found:?}");
+    assert_eq!(found.len(), 1, "{found:?}");
+    for part in parts {
+        assert_has(&found[0], part);
+    }
 }
 
 #[tokio::test]
@@ -67,7 +67,9 @@ async fn each_fault_is_found_alone_with_its_remedy() {
     .await;
     let worker = sandbox.worker().await;
     sandbox.wait_until_all_sent().await;
-    assert_eq!(problems(&sandbox, "").await, (0, Vec::new()));
+    let (exit_code, found) = problems(&sandbox, "").await;
+    assert_eq!(exit_code, 0, "{found:?}");
+    assert!(found.is_empty(), "{found:?}");
 
     sandbox.write("outboxd.yaml", hook(&receiver.url(), "", "delay: 1s"));
     assert_only_problem(
@@ -132,7 +134,7 @@ async fn status_lists_the_workers_that_are_alive() {
         .await;
     let workers = &sandbox.run("status --json").await.json()["workers"];
     assert_eq!(&workers[0]["pools"], &serde_json::json!(["events_change"]));
-    assert_eq!(&workers[0]["version"], &env!("CARGO_PKG_VERSION").into());
+    assert_eq!(&workers[0]["version"], env!("CARGO_PKG_VERSION"));
     assert_has(&sandbox.run("status").await.ok(), &format!("-{pid}-"));
     drop(worker);
     crate::support::eventually("it is gone", async || {

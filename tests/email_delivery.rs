@@ -1,7 +1,5 @@
 //! Whatever the relay does, each recipient gets one copy or the dispatch says why not.
 
-use std::collections::HashSet;
-
 use nix::sys::signal::Signal;
 use serde_json::json;
 
@@ -18,12 +16,14 @@ subscriptions:
       text: Thanks
 ";
 
+/// Starts a relay with these `arguments`, and a sandbox whose `email` section has these `keys`.
 async fn start(keys: &str, arguments: &[&str]) -> (Smtp, Sandbox) {
     let smtp = Smtp::start("implicit", arguments).await;
     let sandbox = Sandbox::new(&(smtp.config(keys) + SUBSCRIPTION)).await;
     (smtp, sandbox)
 }
 
+/// Publishes an event whose mail goes to these names at example.com.
 async fn mail(sandbox: &Sandbox, names: &[&str]) {
     let to: Vec<String> = names
         .iter()
@@ -57,14 +57,16 @@ async fn silence_at_any_stage_meets_a_deadline_and_that_connection_is_never_used
     );
     mail(&sandbox, &["spam"]).await;
     sandbox.wait_for_dispatches("status", "sent\ndead").await;
-    // The stall at the end of the mail left its outcome unknown, so it may have come twice, under one id.
+    // The stall at the end of the mail left its outcome unknown, so it may have come twice, under
+    // one id.
     let mails = smtp.mails();
     assert!(mails.last().unwrap()["connection"].as_u64() >= Some(8));
-    assert!(
-        mails
-            .iter()
-            .all(|mail| mail["headers"]["message-id"] == mails[0]["headers"]["message-id"])
-    );
+    for mail in &mails {
+        assert_eq!(
+            mail["headers"]["message-id"],
+            mails[0]["headers"]["message-id"]
+        );
+    }
 }
 
 #[tokio::test]
@@ -77,13 +79,12 @@ async fn a_connection_is_reused_and_one_that_the_server_closed_costs_no_attempt(
     sandbox
         .wait_for_dispatches("status, attempts", "sent|1\nsent|1\nsent|1")
         .await;
-    assert_eq!(
-        smtp.mails()
-            .iter()
-            .map(|mail| mail["connection"].clone())
-            .collect::<Vec<_>>(),
-        [1, 1, 2]
-    );
+    let mails = smtp.mails();
+    let connections: Vec<_> = mails
+        .iter()
+        .map(|mail| mail["connection"].clone())
+        .collect();
+    assert_eq!(connections, [1, 1, 2]);
 }
 
 #[tokio::test]
@@ -151,18 +152,14 @@ async fn a_retry_never_mails_someone_who_has_it_and_events_tell_of_each_outcome(
     let mails = smtp.mails();
     let once_each =
         ["a", "greylisted", "late-unknown"].map(|name| json!([format!("{name}@example.com")]));
-    assert_eq!(
-        mails
-            .iter()
-            .map(|mail| mail["to"].clone())
-            .collect::<Vec<_>>(),
-        once_each
-    );
-    assert!(
-        mails
-            .iter()
-            .all(|mail| mail["headers"]["message-id"] == mails[0]["headers"]["message-id"])
-    );
+    let recipients: Vec<_> = mails.iter().map(|mail| mail["to"].clone()).collect();
+    assert_eq!(recipients, once_each);
+    for mail in &mails {
+        assert_eq!(
+            mail["headers"]["message-id"],
+            mails[0]["headers"]["message-id"]
+        );
+    }
     let events = "SELECT event_type, causation_id,
                       coalesce(payload -> 'recipients', payload -> 'refused') ->> 0
                   FROM outboxd.events
@@ -181,7 +178,7 @@ async fn a_mail_about_a_mail_ends_the_chain() {
     sandbox.wait_for_dispatches("status", "sent\nsent").await;
     assert_eq!(
         sandbox.text("SELECT count(*) FROM outboxd.events").await,
-        "2".to_owned()
+        "2"
     );
     assert_eq!(smtp.mails().len(), 2);
 }
@@ -223,12 +220,5 @@ async fn nothing_is_lost_when_the_relay_is_cut_off() {
     )
     .await;
     proxy.drain_through_cuts(&sandbox, 100, 40_000).await;
-    assert_eq!(
-        smtp.mails()
-            .iter()
-            .map(|mail| mail["headers"]["subject"].to_string())
-            .collect::<HashSet<_>>()
-            .len(),
-        100
-    );
+    assert_eq!(smtp.subjects().len(), 100);
 }

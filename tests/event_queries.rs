@@ -4,6 +4,7 @@ use serde_json::Value;
 
 use crate::support::{Sandbox, assert_has};
 
+/// The ids of a list of events, with spaces between.
 fn ids(rows: &Value) -> String {
     rows.as_array()
         .unwrap()
@@ -48,14 +49,9 @@ async fn events_are_listed_by_type_tenant_time_and_correlation() {
     ] {
         assert_eq!(ids(&list(arguments).await), expected, "{arguments}");
     }
-    assert_eq!(
-        list(&format!(
-            "show {}",
-            list("show 3").await["uid"].as_str().unwrap()
-        ))
-        .await["event_id"],
-        "3"
-    );
+    let third = list("show 3").await;
+    let by_uid = list(&format!("show {}", third["uid"].as_str().unwrap())).await;
+    assert_eq!(by_uid["event_id"], "3");
     assert_has(
         &sandbox.run("events --limit 2").await.stderr,
         "add --before 2",
@@ -119,7 +115,7 @@ async fn a_tree_has_causes_effects_and_dispatches_and_no_circle() {
         .await;
     let wide = sandbox.run("events tree 2 --json").await.json();
     assert_eq!(wide["events"].as_array().unwrap().len(), 500);
-    assert_eq!(&wide["is_cut"], &Value::Bool(true));
+    assert_eq!(&wide["is_cut"], true);
     assert!(ids(&wide["events"]).starts_with("1 2 4 3"));
 }
 

@@ -1,4 +1,5 @@
-//! A declared type decides what its events are, and changes only in ways that its producers and consumers survive.
+//! A declared type decides what its events are, and changes only in ways that its producers and
+//! consumers survive.
 
 use outboxd::{NewEvent, publish};
 use serde_json::{Value, json};
@@ -102,7 +103,7 @@ async fn sql_checks_the_required_fields_and_the_cli_and_the_library_the_whole_sc
         assert!(!refusal.contains("hunter2"));
     }
 
-    // The library has the old schema in hand, and its transaction is still good.
+    // The library has cached the old schema, and the refusal has not aborted its transaction.
     sandbox.write(
         "events/types.yaml",
         ORDER.replace("minLength: 2", "minLength: 1"),
@@ -156,7 +157,7 @@ async fn an_incompatible_change_needs_a_new_version_and_the_old_one_stays_valid(
         &sandbox.run("apply").await.failed(2),
         "is published with the aggregate_type `order`",
     );
-    // The release before has files without the new field, and must start.
+    // The application's previous release has files without the new field, and must still start.
     sandbox.write("events/types.yaml", format!("{ORDER}    note: {{}}"));
     sandbox.run("apply").await.ok();
     sandbox.write("events/types.yaml", ORDER);

@@ -1,10 +1,12 @@
-//! Each event gets a dispatch for exactly the subscriptions that match it, and no subscription can fail it.
+//! Each event gets a dispatch for exactly the subscriptions that match it, and no subscription can
+//! fail it.
 
 use serde_json::{Value, json};
 
 use crate::support::{Sandbox, assert_has, hook};
 
-/// A subscription per entry, each to a task of its own name.
+/// A sandbox with a subscription per entry (name, keys), each to a task of the same name. `top` is
+/// more configuration.
 async fn subscribed(top: &str, subscriptions: &[(&str, &str)]) -> Sandbox {
     let lines = subscriptions
         .iter()
@@ -117,7 +119,8 @@ async fn filters_choose_by_payload_and_never_fail_a_publish() {
 #[tokio::test]
 async fn a_filter_that_cannot_be_judged_holds_its_dispatch() {
     let sandbox = subscribed("", &[("odd", "events: '*'"), ("all", "events: '*'")]).await;
-    // Errors that even silent mode raises, such as this missing variable, are refused by `apply` where it can tell.
+    // Errors that even silent mode raises, such as this missing variable, are refused by `apply`
+    // where it can tell.
     sandbox
         .execute("UPDATE outboxd.subscriptions SET filter = '$.a == $unknown' WHERE name = 'odd'")
         .await;
@@ -351,5 +354,5 @@ async fn a_publish_reads_no_subscription_that_only_starts_as_its_type_does() {
         .await;
     let counts = Vec::from_iter(counts.lines().map(|line| line.parse::<i64>().unwrap()));
     assert_eq!(counts[2] - counts[0], 1);
-    assert_eq!(sandbox.dispatches("destination").await.as_str(), "task:t7");
+    assert_eq!(sandbox.dispatches("destination").await, "task:t7");
 }

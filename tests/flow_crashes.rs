@@ -7,7 +7,7 @@ use outboxd::{Task, Verdict};
 use serde_json::Value;
 
 use crate::support::flow::{config, echo};
-use crate::support::{Sandbox, Smtp, eventually};
+use crate::support::{Receiver, Sandbox, Smtp, eventually};
 
 const RUNS: usize = 1000;
 const FLOW: &str = r#"steps:
@@ -62,10 +62,10 @@ async fn a_thousand_runs_of_every_kind_of_step_complete_while_workers_are_killed
         while !is_over().await {
             let goal = count("flow_run_events").await + random.usize(200..2500);
             let has_progressed = async || {
-                for (run_id,) in sandbox
-                    .rows::<(i64,)>("SELECT run_id FROM outboxd.run_summary WHERE 'side.really' = ANY (current_steps)")
-                    .await
-                {
+                let awaiting_approval = "SELECT run_id
+                                         FROM outboxd.run_summary
+                                         WHERE 'side.really' = ANY (current_steps)";
+                for (run_id,) in sandbox.rows::<(i64,)>(awaiting_approval).await {
                     sandbox.run(&format!("runs approve {run_id}")).await.ok();
                 }
                 count("flow_run_events").await >= goal || is_over().await
@@ -78,9 +78,10 @@ async fn a_thousand_runs_of_every_kind_of_step_complete_while_workers_are_killed
             workers.push(sandbox.worker().await);
             kills += 1;
         }
-        assert!(kills >= 8);
+        assert!(kills >= 8, "{kills} kills");
     };
-    // The binary has no task. This worker has nothing else, and is in a pool of its own, so it takes no turn.
+    // The binary has no handler for the task. This worker has one, and runs only the task's own
+    // pool, so it runs no transition.
     let work = async |task: Task<Value>| Ok(Verdict::delivered_with(&task.payload["n"]));
     let tasks = sandbox
         .embedded(settings)
@@ -117,37 +118,34 @@ async fn a_thousand_runs_of_every_kind_of_step_complete_while_workers_are_killed
             .await,
         ""
     );
-    // A repeat has the id of the first, and none comes once the run has moved on.
+    assert_each_call_has_one_id_and_comes_in_order(&receiver);
+    assert_eq!(smtp.subjects().len(), RUNS / 10);
+
+    assert!(count("flow_run_events WHERE kind = 'CHECKPOINT_WRITTEN'").await >= RUNS);
+    assert_rebuild_restores_the_summary(&sandbox).await;
+}
+
+/// A repeated call has the id of the first, and no call comes once its run has moved on.
+fn assert_each_call_has_one_id_and_comes_in_order(receiver: &Receiver) {
     let mut reached = HashMap::new();
     let mut ids = HashSet::new();
     for request in receiver.requests() {
         let json = request.json();
-        let id = request
-            .headers
-            .get("webhook-id")
-            .or(request.headers.get("idempotency-key"))
-            .cloned();
+        let headers = &request.headers;
+        let id = headers.get("webhook-id").or(headers.get("idempotency-key"));
         let data = json.get("data").unwrap_or(&json);
         let step = data["step"].as_i64().unwrap();
-        assert!(
-            reached.insert(data["run"].to_string(), step).unwrap_or(1) <= step,
-            "a completed step ran again: {data}"
-        );
-        ids.insert(id);
+        let previous_step = reached.insert(data["run"].to_string(), step).unwrap_or(1);
+        assert!(previous_step <= step, "a completed step ran again: {data}");
+        ids.insert(id.cloned());
     }
     assert_eq!(ids.len(), 3 * RUNS);
-    assert_eq!(
-        smtp.mails()
-            .iter()
-            .map(|mail| mail["headers"]["subject"].to_string())
-            .collect::<HashSet<_>>()
-            .len(),
-        RUNS / 10
-    );
+}
 
+async fn assert_rebuild_restores_the_summary(sandbox: &Sandbox) {
     let summary = "SELECT * FROM outboxd.run_summary ORDER BY run_id";
     let live = sandbox.text(summary).await;
-    assert!(count("flow_run_events WHERE kind = 'CHECKPOINT_WRITTEN'").await >= RUNS);
+
     sandbox
         .execute(
             "DELETE FROM outboxd.run_summary WHERE run_id > 2;
@@ -158,5 +156,5 @@ async fn a_thousand_runs_of_every_kind_of_step_complete_while_workers_are_killed
         .run_at(&sandbox.role("worker").await, "runs rebuild")
         .await
         .ok();
-    assert!(sandbox.text(summary).await == live);
+    assert_eq!(sandbox.text(summary).await, live);
 }

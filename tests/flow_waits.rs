@@ -11,6 +11,8 @@ const WAIT: &str = concat!(
     r#"{event: [paid, waived], match: {order.id: "{{ payload.n }}"}, timeout: 1d}}"#,
 );
 
+/// The statement that publishes `paid` for the order `id`. `more` is more arguments, each after a
+/// comma.
 fn paid(aggregate: &str, id: &str, more: &str) -> String {
     format!(
         r#"SELECT outboxd.publish(
@@ -23,7 +25,8 @@ async fn an_event_that_commits_just_as_the_run_begins_to_wait_is_not_missed() {
     const RUNS: usize = 400;
     let sandbox = Sandbox::with_flow(NOWHERE, &format!("steps: [{WAIT}]")).await;
     let _workers = tokio::join!(sandbox.worker(), sandbox.worker());
-    // Each answer is published before its run's own event, and commits a moment before or after the wait does.
+    // Each answer is published before its run's own event, and commits a moment before or after the
+    // wait does.
     let race = async |publisher_number: usize| {
         let mut db = sandbox.connection().await;
         let mut random = fastrand::Rng::with_seed(publisher_number as u64);
@@ -179,7 +182,8 @@ async fn a_timeout_fails_retries_or_goes_on_and_an_event_in_time_beats_it() {
         "STEP_STARTED hard, RETRY_SCHEDULED hard, STEP_STARTED hard, STEP_FAILED hard, RUN_FAILED",
     );
 
-    // With no worker running, the event comes and then the timer does, before anyone has matched the two.
+    // With no worker running, the event comes and then the timer does, before anyone has matched
+    // the two.
     worker.end(nix::sys::signal::Signal::SIGTERM).await;
     sandbox.execute(&paid("2", "0", "")).await;
     assert_eq!(
@@ -248,7 +252,7 @@ async fn of_two_decisions_at_once_exactly_one_counts() {
         .wait_for("SELECT count(approvals) FROM outboxd.run_summary", "6")
         .await;
     for run_id in 1..=6 {
-        // Both are at the run's lock before either has it.
+        // Both commands wait for the run's lock before either of them gets it.
         let mut lock_holder = sandbox.db.begin().await.unwrap();
         sqlx::query("SELECT FROM outboxd.flow_runs FOR UPDATE")
             .execute(&mut *lock_holder)

@@ -1,4 +1,5 @@
-//! A run takes its steps in order, on the definition that it began with, and says what became of it.
+//! A run takes its steps in order, on the definition that it began with, and says what became of
+//! it.
 
 use serde_json::{Value, json};
 
@@ -7,6 +8,7 @@ use crate::support::{
     Collector, Manual, NO_POLLING, Receiver, Sandbox, Smtp, assert_has, eventually,
 };
 
+/// The `data` of each request that has arrived.
 fn bodies(receiver: &Receiver) -> Vec<Value> {
     receiver
         .requests()
@@ -125,20 +127,18 @@ async fn a_response_that_cannot_be_stored_as_it_is_still_ends_its_step() {
         r#"{"e": "1e999999", "n": 1E+2, "t": true}"#.to_owned(),
     ];
     let as_text = |place: usize| json!(answers[place]);
-    let mut expected = vec![
+    let expected = [
         as_text(0),
         json!("plain text"),
         json!(null),
         json!(null),
         as_text(4),
         json!("[redacted]"),
-    ];
-    expected.extend([
         as_text(6),
         as_text(7),
         as_text(8),
         json!({"e": "1e999999", "n": 100, "t": true}),
-    ]);
+    ];
     let receiver = Receiver::answering(move |before, _| {
         wiremock::ResponseTemplate::new(200).set_body_string(&answers[before])
     })
@@ -154,13 +154,11 @@ async fn a_response_that_cannot_be_stored_as_it_is_still_ends_its_step() {
         outputs[3]["a"],
         json!({"status": 200, "body_dropped": "it is too large or too slow"})
     );
-    assert_eq!(
-        outputs
-            .iter()
-            .map(|item| item["a"]["body"].clone())
-            .collect::<Vec<_>>(),
-        expected
-    );
+    let stored: Vec<_> = outputs
+        .iter()
+        .map(|item| item["a"]["body"].clone())
+        .collect();
+    assert_eq!(stored, expected);
 }
 
 #[tokio::test]
@@ -324,18 +322,18 @@ on_failure:
         .as_str()
         .unwrap()
         .to_owned();
-    assert!(
-        requests
-            .iter()
-            .all(|request| request.headers["traceparent"].contains(&trace))
-    );
+    for request in &requests {
+        assert_has(&request.headers["traceparent"], &trace);
+    }
     let traces: Vec<Value> = collector
         .spans()
         .iter()
         .map(|span| span["traceId"].clone())
         .collect();
     assert!(traces.len() > 8, "{traces:?}");
-    assert!(traces.iter().all(|id| *id == traces[0]), "{traces:?}");
+    for id in &traces {
+        assert_eq!(*id, traces[0]);
+    }
 }
 
 #[tokio::test]
@@ -512,7 +510,8 @@ async fn an_error_at_run_time_fails_its_step_with_the_reason() {
     for (payload, _) in &cases {
         sandbox.publish("go", &payload.to_string()).await;
     }
-    // An application holds the aggregate of the last one's event. That run waits, and no other does.
+    // An application holds the aggregate of the event that the last run publishes. That run waits,
+    // and no other does.
     let mut open = sandbox.db.begin().await.unwrap();
     sqlx::query("SELECT outboxd.publish('mine', 'order', '7', '{}')")
         .execute(&mut *open)

@@ -59,7 +59,7 @@ async fn method_path_and_body_follow_the_event_and_a_value_stays_in_its_place() 
     let value = "a%2F..%2Fb%20c%3Fd%26e%23%C3%BC";
     assert_eq!(requests.len(), 2);
     assert_eq!(request.method.as_str(), "PUT");
-    assert_eq!(&request.body[..], &br#"{"total":19.90}"#[..]);
+    assert_eq!(request.body, br#"{"total":19.90}"#);
     assert_eq!(
         format!("{}?{}", request.url.path(), request.url.query().unwrap()),
         format!("/v1/orders/{value}?k=1&q={value}")
@@ -100,11 +100,13 @@ async fn a_token_is_shared_and_refreshed_once_on_a_401() {
         .respond_with(issue)
         .mount(&api)
         .await;
-    let answer = move |request: &Request| match request.headers["authorization"].to_str().unwrap() {
-        given if given == format!("Bearer token-number-{}", wanted.load(Ordering::SeqCst)) => {
+    let answer = move |request: &Request| {
+        let given = request.headers["authorization"].to_str().unwrap();
+        if given == format!("Bearer token-number-{}", wanted.load(Ordering::SeqCst)) {
             ResponseTemplate::new(200)
+        } else {
+            ResponseTemplate::new(401).set_body_string(format!("{given} is no good"))
         }
-        given => ResponseTemplate::new(401).set_body_string(format!("{given} is no good")),
     };
     Mock::given(path("/orders"))
         .respond_with(answer)

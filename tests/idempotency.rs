@@ -40,7 +40,9 @@ async fn racers_with_one_key_get_one_event() {
         let batch = many(&[(1, &key)]);
         let ids =
             join_all((0..12).map(|n| sandbox.text(if n % 2 == 0 { &one } else { &batch }))).await;
-        assert!(ids.iter().all(|id| *id == ids[0]), "{ids:?}");
+        for id in &ids {
+            assert_eq!(*id, ids[0], "{ids:?}");
+        }
     }
     assert_eq!(sandbox.text(COUNTS).await, "20|20");
 }
@@ -65,12 +67,12 @@ async fn a_racer_with_other_content_fails_unless_the_first_rolls_back() {
             sandbox.wait_for(waiting, "1").await;
             first.execute(end).await.unwrap();
         };
-        assert_has(
-            &tokio::join!(second, finish)
-                .0
-                .map_or_else(|error| error.to_string(), |_| "published".to_owned()),
-            expected,
-        );
+        let (result, ()) = tokio::join!(second, finish);
+        let outcome = match result {
+            Ok(_) => "published".to_owned(),
+            Err(error) => error.to_string(),
+        };
+        assert_has(&outcome, expected);
     }
     assert_eq!(sandbox.text(COUNTS).await, "2|2");
 }
@@ -117,8 +119,8 @@ async fn a_key_lasts_a_day_and_is_then_pruned() {
     sandbox
         .wait_for("SELECT count(*) FROM outboxd.idempotency_keys", "1")
         .await;
-    assert_eq!(&*sandbox.text(&keyed("2", "old")).await, "3");
-    assert_eq!(&*sandbox.text(&keyed("1", "young")).await, "2");
+    assert_eq!(sandbox.text(&keyed("2", "old")).await, "3");
+    assert_eq!(sandbox.text(&keyed("1", "young")).await, "2");
     sandbox.write("outboxd.yaml", "ledger: {idempotency_window: 1h}");
     assert_has(&sandbox.run("check").await.failed(2), "from 1d");
 }

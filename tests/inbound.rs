@@ -1,4 +1,4 @@
-//! An inbound webhook is verified, blanked and committed once, before its sender hears of success.
+//! An inbound webhook is verified, redacted and committed once, before its sender hears of success.
 
 use futures_util::future::join_all;
 use serde_json::{Value, json};
@@ -28,10 +28,10 @@ async fn sandbox() -> Sandbox {
 }
 
 async fn post(api: &Api, source: &str, headers: &Value, body: &str) -> Answer {
-    let headers = headers.as_object().unwrap().iter();
-    let sender = headers.fold(api.token(""), |api, (name, value)| {
-        api.header(name, value.as_str().unwrap())
-    });
+    let mut sender = api.token("");
+    for (name, value) in headers.as_object().unwrap() {
+        sender = sender.header(name, value.as_str().unwrap());
+    }
     sender.send(&format!("POST /in/{source}"), body).await
 }
 
@@ -66,14 +66,18 @@ async fn each_senders_signature_verifies_over_the_raw_bytes_and_a_repeat_adds_no
                 .problem(401, "invalid_signature");
         }
         // GitHub signs no time.
-        for stale in signed[3..].iter().filter(|_| scheme != "github") {
-            post(&api, scheme, stale, BODY)
-                .await
-                .problem(401, "stale_timestamp");
+        if scheme != "github" {
+            for stale in &signed[3..] {
+                post(&api, scheme, stale, BODY)
+                    .await
+                    .problem(401, "stale_timestamp");
+            }
         }
         let answers = join_all((0..6).map(|_| post(&api, scheme, &signed[0], BODY))).await;
         let first = post(&api, scheme, &signed[1], &other).await.json(200);
-        assert!(answers.iter().all(|answer| answer.json(200) == first));
+        for answer in &answers {
+            assert_eq!(answer.json(200), first);
+        }
     }
     let payload = concat!(
         r#"{"n": 19.90, "id": "evt_1", "#,

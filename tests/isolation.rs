@@ -12,7 +12,8 @@ const IN_FLIGHT: &str = "FROM outboxd.outbox_dispatches WHERE status = 'processi
 #[tokio::test]
 async fn fifty_hanging_endpoints_leave_slots_for_a_healthy_one_and_their_backlog_in_the_database() {
     let hanging = Manual::start().await;
-    // The first request is answered alone, and the others only once 30 of them are in flight together.
+    // The first request is answered alone, and the others only once 30 of them are in flight
+    // together.
     let together = Arc::new(Barrier::new(30));
     let healthy = Scripted::start(move |body| {
         let together = Arc::clone(&together);
@@ -25,12 +26,8 @@ async fn fifty_hanging_endpoints_leave_slots_for_a_healthy_one_and_their_backlog
     })
     .await;
     let stuck = (0..50).map(|n| (format!("stuck{n}"), hanging.url(), "timeout: 1h"));
-    let sandbox = Sandbox::new(&endpoints(stuck.chain([(
-        "healthy".to_owned(),
-        healthy.url,
-        "timeout: 1h",
-    )])))
-    .await;
+    let healthy_entry = ("healthy".to_owned(), healthy.url, "timeout: 1h");
+    let sandbox = Sandbox::new(&endpoints(stuck.chain([healthy_entry]))).await;
     sandbox
         .publish_series(50_000, "'stuck' || n % 50", "n", "NULL")
         .await;
@@ -104,12 +101,8 @@ async fn large_payloads_that_hang_neither_fill_the_memory_nor_stop_others() {
         let hanging = Manual::start().await;
         let healthy = Receiver::accepting().await;
         let stuck = (0..destinations).map(|n| (format!("stuck{n}"), hanging.url(), "timeout: 1h"));
-        let sandbox = Sandbox::new(&endpoints(stuck.chain([(
-            "healthy".to_owned(),
-            healthy.url(),
-            "",
-        )])))
-        .await;
+        let healthy_entry = ("healthy".to_owned(), healthy.url(), "");
+        let sandbox = Sandbox::new(&endpoints(stuck.chain([healthy_entry]))).await;
         let publish = |event_type: &str, bytes: usize, count: usize| {
             format!(
                 "SELECT outboxd.publish(
@@ -147,7 +140,8 @@ async fn large_payloads_that_hang_neither_fill_the_memory_nor_stop_others() {
 async fn a_low_limit_on_open_files_slows_the_worker_and_fails_no_attempt() {
     let mut hosts = Vec::new();
     for n in 0..150 {
-        hosts.push((format!("host{n}"), Scripted::gauged(20).await.0.url, ""));
+        let (receiver, _) = Scripted::gauged(20).await;
+        hosts.push((format!("host{n}"), receiver.url, ""));
     }
     let sandbox = Sandbox::new(&endpoints(hosts)).await;
     sandbox
@@ -197,7 +191,8 @@ async fn a_small_tenant_does_not_queue_behind_a_large_ones_backlog() {
         )
     };
     sandbox.wait_for(&sent("small"), "10").await;
-    assert!(sandbox.text(&sent("large")).await.parse::<u32>().unwrap() < 2000);
+    let large_sent: u32 = sandbox.text(&sent("large")).await.parse().unwrap();
+    assert!(large_sent < 2000, "{large_sent}");
 }
 
 #[tokio::test]

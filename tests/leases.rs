@@ -21,15 +21,16 @@ async fn a_handler_that_outlasts_its_lease_sends_once_and_so_do_the_rows_behind_
     for _ in 0..200 {
         let call = receiver.next().await;
         assert!(seen.insert(call.request.id().to_owned()), "a repeat");
-        // Quick answers earn a prefetch; then one answer takes more than two leases.
+        // Quick answers make the worker claim rows ahead. Then one answer takes longer than two
+        // leases.
         let processing = "FROM outboxd.outbox_dispatches WHERE status = 'processing'";
-        if !has_held_a_batch
-            && seen.len() >= 5
-            && sandbox
+        let holds_a_batch = async || {
+            sandbox
                 .text(&format!("SELECT count(*) > 4 {processing}"))
                 .await
                 == "t"
-        {
+        };
+        if !has_held_a_batch && seen.len() >= 5 && holds_a_batch().await {
             has_held_a_batch = true;
             sandbox
                 .wait_for(
@@ -55,7 +56,8 @@ async fn a_handler_that_outlasts_its_lease_sends_once_and_so_do_the_rows_behind_
 
 #[tokio::test]
 async fn a_frozen_workers_late_outcome_changes_nothing() {
-    // The late outcome arrives once after the other worker has finished, and once while it holds the row.
+    // The late outcome arrives once after the other worker has finished, and once while it holds
+    // the row.
     for (late_status, is_finished_first) in [(500, true), (200, false), (410, false)] {
         let receiver = Manual::start().await;
         let sandbox = Sandbox::new(&(hook(&receiver.url(), "timeout: 1h", "") + SHORT_LEASE)).await;
@@ -101,9 +103,8 @@ async fn a_killed_workers_rows_come_back_as_their_lease_ends_and_die_only_at_the
     for (kills, status) in [(1, "processing|2"), (2, "processing|2"), (3, "dead|2")] {
         let _call = receiver.next().await;
         let successor = sandbox.worker().await;
-        std::mem::replace(&mut worker, successor)
-            .end(Signal::SIGKILL)
-            .await;
+        worker.end(Signal::SIGKILL).await;
+        worker = successor;
         let lease_end = sandbox
             .text("SELECT lease_until FROM outboxd.dispatch_queue")
             .await;
@@ -131,7 +132,7 @@ async fn a_row_that_kills_every_worker_ends_dead_and_those_beside_it_are_sent() 
     .await;
     sandbox.publish_orders(6).await;
     for round in 1..=3 {
-        // With no worker up meanwhile, they are all due when the next one starts.
+        // No worker runs between the rounds, so every row is due when the next worker starts.
         let worker = sandbox.worker().await;
         let mut unanswered = vec![receiver.next().await];
         while unanswered.last().unwrap().request.json()["data"]["n"] != 3 {

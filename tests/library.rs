@@ -222,7 +222,8 @@ async fn a_pin_chooses_the_pool_but_never_a_reserved_one() {
     }
 }
 
-/// Its first attempt at each dispatch writes, and then fails in a way of its own.
+/// A transactional task that writes a row and an event. Four of every five first attempts then
+/// fail, each in another way.
 async fn write_then_fail(
     task: Task<Order>,
     mut transaction: Transaction,
@@ -246,7 +247,7 @@ async fn write_then_fail(
                 .await
         }
         (1, 3) => {
-            // As if it had frozen, and another worker had taken the row back.
+            // As if this worker had frozen, and another had taken the row back.
             let steal = "SELECT outboxd.record_unsent(
                              ARRAY[id], ARRAY[lease_token], '{retry}', '{stolen}', '{0}')
                          FROM outboxd.dispatch_queue

@@ -28,11 +28,13 @@ async fn calls(sandbox: &Sandbox, function: &str) -> usize {
         .unwrap()
 }
 
-/// The calls that three workers make whatever they deliver, and so make more of on a slow machine.
+/// How many calls three workers make on a timer, whatever they deliver. A slow machine takes
+/// longer, and so makes more of them.
 fn periodic_calls(since: Instant, each_per_second: usize) -> usize {
     3 * each_per_second * since.elapsed().as_millis() as usize / 1000
 }
 
+/// Has three workers deliver this many events at their first attempt, and stops the workers.
 async fn with_three_workers(config: &str, events: usize) -> Sandbox {
     let sandbox = Sandbox::new(&format!("{config}{NO_POLLING}")).await;
     sandbox

@@ -36,13 +36,11 @@ async fn json_logs_are_quiet_until_a_failure_which_has_its_trace_id() {
         ["WARN", "events_outbound", &format!("{:032}", 7)]
     );
 
-    let fatal: Value = serde_json::from_str(
-        &sandbox
-            .run("run --pool none --log-format json")
-            .await
-            .failed(2),
-    )
-    .unwrap();
+    let stderr = sandbox
+        .run("run --pool none --log-format json")
+        .await
+        .failed(2);
+    let fatal: Value = serde_json::from_str(&stderr).unwrap();
     assert_has(
         fatal["message"].as_str().unwrap(),
         "there is no pool `none`",
@@ -99,7 +97,7 @@ async fn what_a_receiver_echoes_reaches_no_log_span_or_error() {
             "dbpassword",
             &SECRET[6..],
         ] {
-            assert!(!text.contains(hidden), "{hidden} is in {text}");
+            assert_lacks(&text, hidden);
         }
     }
 }

@@ -1,4 +1,5 @@
-//! A minute changes nothing: not one without a database, and not one between a publish and its commit.
+//! A minute changes nothing: not one without a database, and not one between a publish and its
+//! commit.
 
 use std::time::Duration;
 

@@ -1,4 +1,5 @@
-//! One binary, a file per promise. Each test has its own database, on a PostgreSQL that the binary starts.
+//! One binary, a file per promise. Each test has its own database, on a PostgreSQL that the binary
+//! starts.
 
 #![allow(
     clippy::unwrap_used,

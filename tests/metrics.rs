@@ -1,6 +1,7 @@
 //! Metrics tell the state of every pool, at a cost and a size that do not grow with the work.
 
 use nix::sys::signal::Signal;
+use sqlx::{Connection, PgConnection};
 
 use crate::support::{Manual, Receiver, Sandbox, endpoints, eventually, hook, metric};
 
@@ -69,8 +70,10 @@ async fn every_state_of_a_dispatch_shows_in_its_pool() {
             "outboxd_ledger_appended_total 16",
         ])
         .await;
-    assert!(metric(&page, r#"outboxd_pool_oldest_due_age_seconds{pool="bulk"}"#) >= 3600.0);
-    assert!(metric(&page, "outboxd_ledger_size_bytes") >= 8192.0);
+    let age = metric(&page, r#"outboxd_pool_oldest_due_age_seconds{pool="bulk"}"#);
+    assert!(age >= 3600.0, "{age}");
+    let size = metric(&page, "outboxd_ledger_size_bytes");
+    assert!(size >= 8192.0, "{size}");
 }
 
 #[tokio::test]
@@ -103,9 +106,8 @@ async fn the_leases_of_a_killed_worker_are_counted_by_the_one_that_takes_them_ba
 #[tokio::test]
 async fn the_oldest_snapshot_says_when_it_cannot_see_other_roles() {
     let sandbox = Sandbox::new("").await;
-    let mut other = <sqlx::PgConnection as sqlx::Connection>::connect(&sandbox.role("").await)
-        .await
-        .unwrap();
+    let other_url = sandbox.role("").await;
+    let mut other = PgConnection::connect(&other_url).await.unwrap();
     sqlx::raw_sql("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
         .execute(&mut other)
         .await
@@ -169,7 +171,8 @@ async fn with_a_million_rows_a_scrape_reads_a_bounded_part_and_pruning_goes_on()
         )
         .await;
     for function in ["pool_gauges('{}')", "due_backlog('events_change')"] {
-        // A connection's first call also reads some 1,400 pages of the catalog, whatever the queue holds.
+        // A connection's first call also reads some 1,400 pages of the catalog, whatever the queue
+        // holds.
         let first = format!("DO $$ BEGIN PERFORM * FROM outboxd.{function}; END $$");
         let explain =
             format!("EXPLAIN (ANALYZE, BUFFERS, FORMAT JSON) SELECT * FROM outboxd.{function}");

@@ -1,4 +1,5 @@
-//! One dispatch per destination and key is in flight, in order; different keys do not wait for each other.
+//! One dispatch per destination and key is in flight, in order; different keys do not wait for each
+//! other.
 
 use std::sync::{Arc, Mutex};
 
@@ -13,22 +14,18 @@ async fn ordered(url: &str, endpoint: &str, subscription: &str) -> Sandbox {
         .await
 }
 
-/// Fails each `n` that is in the list, which the test may change.
+/// A receiver that fails each event whose `n` is in a list, and that list, which the test may
+/// change.
 async fn failing(bad: &[u64]) -> (Receiver, Arc<Mutex<Vec<u64>>>) {
     let bad = Arc::new(Mutex::new(bad.to_vec()));
     let list = Arc::clone(&bad);
     let is_bad = move |n: Option<u64>| list.lock().unwrap().contains(&n.unwrap_or(0));
-    (
-        Receiver::answering(move |_, request| {
-            ResponseTemplate::new(if is_bad(request.json()["data"]["n"].as_u64()) {
-                500
-            } else {
-                200
-            })
-        })
-        .await,
-        bad,
-    )
+    let receiver = Receiver::answering(move |_, request| {
+        let n = request.json()["data"]["n"].as_u64();
+        ResponseTemplate::new(if is_bad(n) { 500 } else { 200 })
+    })
+    .await;
+    (receiver, bad)
 }
 
 fn numbers(receiver: &Receiver) -> Vec<u64> {
@@ -56,12 +53,9 @@ async fn a_keys_rows_go_one_at_a_time_through_retries_while_other_keys_run_besid
     let _workers = (sandbox.worker().await, sandbox.worker().await);
     for (seq, status) in [(1, 500), (1, 200), (2, 200), (3, 200)] {
         let calls = [receiver.next().await, receiver.next().await];
-        assert_eq!(
-            calls
-                .each_ref()
-                .map(|call| call.request.json()["aggregate"]["seq"].clone()),
-            [seq, seq]
-        );
+        for call in &calls {
+            assert_eq!(call.request.json()["aggregate"]["seq"], seq);
+        }
         assert_eq!(
             sandbox
                 .text("SELECT count(*) FROM outboxd.outbox_dispatches WHERE status = 'processing'")
@@ -92,7 +86,7 @@ async fn a_dead_head_blocks_its_key_visibly_until_it_is_retried_or_cancelled() {
          retry or cancel dispatch 1 to free order/7",
     );
 
-    // Neither lets a row pass the head.
+    // Neither command lets a row pass the head.
     sandbox.run("dispatches retry 4").await.ok();
     sandbox.run("dispatches cancel 3").await.ok();
     bad.lock().unwrap().remove(0);
@@ -243,14 +237,8 @@ async fn an_ordered_attempt_is_cut_off_before_its_lease_can_pass_to_another_work
         .execute("BEGIN; LOCK outboxd.dispatch_queue")
         .await
         .unwrap();
-    assert_eq!(
-        tokio::time::timeout(DEADLINE, call.stream.read(&mut [0]))
-            .await
-            .unwrap()
-            .unwrap(),
-        0,
-        "the worker hangs up"
-    );
+    let read = tokio::time::timeout(DEADLINE, call.stream.read(&mut [0])).await;
+    assert_eq!(read.unwrap().unwrap(), 0, "the worker hangs up");
     outage.execute("ROLLBACK").await.unwrap();
     assert_eq!(receiver.next().await.request.id(), call.request.id());
 }

@@ -1,4 +1,5 @@
-//! With concurrent publishers, random failures and worker kills, no key is ever out of order or stranded.
+//! With concurrent publishers, random failures and worker kills, no key is ever out of order or
+//! stranded.
 //!
 //! `OUTBOXD_TEST_SEED` repeats a run's choices, or tries others.
 
@@ -31,7 +32,8 @@ fn check_order(requests: &[(u64, bool)], last_seq: u64) -> Result<(), String> {
         if seq != current && !(seq == current + 1 && is_accepted) {
             return Err(format!("{seq} came after {current} in {requests:?}"));
         }
-        (current, is_accepted) = (seq, accepted || (seq == current && is_accepted));
+        is_accepted = accepted || (seq == current && is_accepted);
+        current = seq;
     }
     if current == last_seq && is_accepted {
         Ok(())
@@ -55,8 +57,10 @@ fn the_check_can_fail() {
 
 #[tokio::test]
 async fn no_key_is_ever_out_of_order_or_stranded() {
-    let seeds =
-        std::env::var("OUTBOXD_TEST_SEED").map_or(vec![1, 2], |seed| vec![seed.parse().unwrap()]);
+    let seeds = match std::env::var("OUTBOXD_TEST_SEED") {
+        Ok(seed) => vec![seed.parse().unwrap()],
+        Err(_) => vec![1, 2],
+    };
     for seed in seeds {
         println!("seed {seed}");
         run(seed).await;
@@ -131,22 +135,18 @@ async fn run(seed: u64) {
         for _ in 0..6 {
             requests += random.usize(100..300);
             eventually("more requests", async || {
-                keys.lock()
-                    .unwrap()
-                    .values()
-                    .map(|key| key.requests.len())
-                    .sum::<usize>()
-                    >= requests
+                let keys = keys.lock().unwrap();
+                let arrived: usize = keys.values().map(|key| key.requests.len()).sum();
+                arrived >= requests
             })
             .await;
-            workers
-                .swap_remove(random.usize(..3))
-                .end(if random.u8(..4) == 0 {
-                    Signal::SIGTERM
-                } else {
-                    Signal::SIGKILL
-                })
-                .await;
+            let victim = workers.swap_remove(random.usize(..3));
+            let signal = if random.u8(..4) == 0 {
+                Signal::SIGTERM
+            } else {
+                Signal::SIGKILL
+            };
+            victim.end(signal).await;
             workers.push(sandbox.worker().await);
         }
     };

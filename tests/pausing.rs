@@ -16,7 +16,8 @@ async fn a_paused_destination_or_pool_keeps_its_backlog_until_it_is_resumed() {
         let receiver = Receiver::accepting().await;
         let config = endpoints([("a", receiver.url(), ""), ("b", receiver.url(), "")])
             .replace("webhook: b", "webhook: b, direction: change");
-        // Without notifications or polls, only the pause's own checks can explain the resumption.
+        // Without notifications or polls, only the pause's own checks can explain why delivery
+        // resumes.
         let sandbox = Sandbox::new(&(config + "notify: false\n" + NO_POLLING)).await;
         assert_has(
             &sandbox.run(&format!("pause {subject}")).await.ok(),

@@ -4,19 +4,18 @@ use sqlx::{AssertSqlSafe, Connection, PgConnection};
 
 use crate::support::{Sandbox, assert_has, end_to_end, repository};
 
+/// Whether the role of `url` may run `sql`. Any error other than a lack of privilege fails the
+/// test.
 async fn is_allowed(url: &str, sql: &str) -> bool {
+    let mut connection = PgConnection::connect(url).await.unwrap();
     let outcome = sqlx::raw_sql(AssertSqlSafe(sql))
-        .execute(&mut PgConnection::connect(url).await.unwrap())
+        .execute(&mut connection)
         .await;
-    outcome
-        .map_err(|error| {
-            assert_eq!(
-                error.as_database_error().unwrap().code().unwrap(),
-                "42501",
-                "{error}"
-            )
-        })
-        .is_ok()
+    if let Err(error) = &outcome {
+        let code = error.as_database_error().unwrap().code().unwrap();
+        assert_eq!(code, "42501", "{error}");
+    }
+    outcome.is_ok()
 }
 
 #[tokio::test]

@@ -17,37 +17,33 @@ async fn readiness_follows_the_database_the_schema_and_the_drain_while_health_ho
     cluster.down();
     let mut worker = sandbox.start("run --setup");
     let http = Http::of(&mut worker).await;
-    let is = async |status, reason| {
+    let wait_for_readiness = async |status, reason| {
         http.wait_for("/readyz", status, reason).await;
         assert_eq!(http.get("/healthz").await.0, 200);
     };
-    is(503, "waiting for the database").await;
+    wait_for_readiness(503, "waiting for the database").await;
     cluster.up();
-    is(200, "ready").await;
+    wait_for_readiness(200, "ready").await;
     http.wait_for_metrics(&["outboxd_database_up 1"]).await;
 
     cluster.down();
-    is(503, "unreachable").await;
-    assert!(
-        !http
-            .wait_for_metrics(&["outboxd_database_up 0"])
-            .await
-            .contains("outboxd_pool_due")
-    );
+    wait_for_readiness(503, "unreachable").await;
+    let page = http.wait_for_metrics(&["outboxd_database_up 0"]).await;
+    assert_lacks(&page, "outboxd_pool_due");
     cluster.up();
     sandbox
         .execute("UPDATE outboxd.migrations SET success = version < 3")
         .await;
-    is(503, "schema").await;
+    wait_for_readiness(503, "schema").await;
     sandbox
         .execute("UPDATE outboxd.migrations SET success = true")
         .await;
-    is(200, "ready").await;
+    wait_for_readiness(200, "ready").await;
 
     sandbox.publish_orders(1).await;
     let call = receiver.next().await;
     worker.signal(Signal::SIGTERM);
-    is(
+    wait_for_readiness(
         503,
         r#""code":"not_ready","detail":"the worker is draining""#,
     )

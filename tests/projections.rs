@@ -42,7 +42,9 @@ async fn a_projection_that_is_killed_and_frozen_at_random_ends_equal_to_its_rebu
             Signal::SIGKILL
         });
         let reached: usize = sandbox.text(CURSOR).await.parse().unwrap();
-        cut_short += usize::from(reached < (round + 1) * EACH_ROUND);
+        if reached < (round + 1) * EACH_ROUND {
+            cut_short += 1;
+        }
         let next = start(&sandbox, "customer_health").await;
         if is_frozen {
             sandbox
@@ -86,7 +88,8 @@ async fn a_projection_that_is_killed_and_frozen_at_random_ends_equal_to_its_rebu
     assert_eq!(sandbox.text(TABLE).await, live);
 }
 
-/// It hides its error, which leaves the transaction aborted.
+/// A projection that copies each event's id. On event 9 it hides its error, which leaves the
+/// transaction aborted.
 async fn copy(event: Event, mut transaction: Transaction) -> ConsumerResult {
     let outcome = sqlx::query("INSERT INTO copies VALUES ($1)")
         .bind(event.event_id)

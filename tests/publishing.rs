@@ -359,16 +359,13 @@ async fn sequences_have_no_gaps_and_rise_with_event_id_under_contention() {
         for round in 0..50 {
             let mut ids = ["1", "2", "3"];
             random.shuffle(&mut ids);
-            let publish = match random.bool() {
-                true => many(&ids.map(|id| event(id, "")).join(",")),
-                false => format!("SELECT outboxd.publish('a.b', 't', '{}', '{{}}')", ids[0]),
+            let publish = if random.bool() {
+                many(&ids.map(|id| event(id, "")).join(","))
+            } else {
+                format!("SELECT outboxd.publish('a.b', 't', '{}', '{{}}')", ids[0])
             };
-            sandbox
-                .execute(&format!(
-                    "BEGIN; {publish}; {}",
-                    if round % 5 == 0 { "ROLLBACK" } else { "COMMIT" }
-                ))
-                .await;
+            let end = if round % 5 == 0 { "ROLLBACK" } else { "COMMIT" };
+            sandbox.execute(&format!("BEGIN; {publish}; {end}")).await;
         }
     };
     futures_util::future::join_all((0..8).map(publisher)).await;

@@ -173,7 +173,8 @@ async fn live_events_go_ahead_of_a_replay() {
         });
         call.answer(200).await;
     }
-    // From when the live lane was found. An even share would be 30.
+    // Counts the replayed events between the first live event and the last. An even share would be
+    // 30.
     assert!(order.trim_matches('r').matches('r').count() < 5, "{order}");
 }
 

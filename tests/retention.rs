@@ -1,4 +1,5 @@
-//! Finished dispatches go after their time, in bounded steps that never block a publisher. All else stays.
+//! Finished dispatches go after their time, in bounded steps that never block a publisher. All else
+//! stays.
 
 use sqlx::Executor;
 

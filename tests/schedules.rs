@@ -1,10 +1,12 @@
-//! A schedule emits one event per slot. The rules for daylight saving are tested with the slots, in `policy`.
+//! A schedule emits one event per slot. The rules for daylight saving are tested with the slots, in
+//! `policy`.
 
 use nix::sys::signal::Signal;
 
 use crate::support::{NO_POLLING, Receiver, Sandbox, hook};
 
-/// Each type's events, its distinct slots, and the slots that its first and last span.
+/// The query that counts a type's events, their distinct slots, and the slots from the first event
+/// to the last.
 fn slots(event_type: &str, seconds: f64) -> String {
     format!(
         "SELECT count(*) AS events, count(DISTINCT slot) AS distinct_slots,
@@ -26,14 +28,8 @@ async fn workers_that_restart_more_often_than_it_fires_emit_one_event_per_slot()
     let sandbox = Sandbox::with_types("", types).await;
     let role = sandbox.role("worker").await;
     let churn = async |signal: Signal| {
-        while sandbox
-            .text(&format!(
-                "SELECT events >= 4 FROM ({}) s",
-                slots("cron", 1.0)
-            ))
-            .await
-            != "t"
-        {
+        let has_enough = format!("SELECT events >= 4 FROM ({}) s", slots("cron", 1.0));
+        while sandbox.text(&has_enough).await != "t" {
             let worker = sandbox.worker_with([("DATABASE_URL", &role)]).await;
             let seen = sandbox.text("SELECT count(*) FROM outboxd.events").await;
             sandbox

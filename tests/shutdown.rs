@@ -4,6 +4,7 @@ use nix::sys::signal::Signal;
 
 use crate::support::{Manual, Receiver, Running, Sandbox, hook};
 
+/// Publishes events and starts a worker that sends them one at a time, with one attempt each.
 async fn sending(receiver: &Manual, grace: &str, events: usize) -> (Sandbox, Running) {
     let endpoint = "timeout: 1h, concurrency: 1, retry: {max_attempts: 1}";
     let sandbox = Sandbox::new(&format!(

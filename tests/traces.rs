@@ -1,4 +1,5 @@
-//! One trace runs from the publisher's transaction to the receiver, and a collector's troubles are its own.
+//! One trace runs from the publisher's transaction to the receiver, and a collector's troubles are
+//! its own.
 
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
@@ -24,6 +25,20 @@ async fn publish(sandbox: &Sandbox, flags: &str) -> String {
     context
 }
 
+/// The collector's variables and then `more`, which win where both set one.
+fn variables(
+    collector: &Collector,
+    protocol: &str,
+    more: &[(&'static str, &str)],
+) -> Vec<(&'static str, String)> {
+    let mut variables = collector.variables(protocol).to_vec();
+    for &(name, value) in more {
+        variables.push((name, value.to_owned()));
+    }
+    variables
+}
+
+/// The `traceparent` that names this span.
 fn context_of(span: &Value) -> String {
     format!(
         "00-{}-{}-01",
@@ -54,12 +69,7 @@ async fn a_failed_attempt_its_retry_and_the_receiver_are_in_the_publishers_trace
             ),
         ];
         let _worker = sandbox
-            .worker_with(
-                collector
-                    .variables(protocol)
-                    .into_iter()
-                    .chain(more.map(|(name, value)| (name, value.to_owned()))),
-            )
+            .worker_with(variables(&collector, protocol, &more))
             .await;
 
         let spans = collector.wait_for_spans(2).await;
@@ -81,11 +91,9 @@ async fn a_failed_attempt_its_retry_and_the_receiver_are_in_the_publishers_trace
                 "outboxd.dispatch_id": "1",
                 "outboxd.tenant_id": "acme",
             });
-            expected
-                .as_object()
-                .unwrap()
-                .iter()
-                .for_each(|(key, value)| assert_eq!(&span["attributes"][key], value, "{key}"));
+            for (key, value) in expected.as_object().unwrap() {
+                assert_eq!(span["attributes"][key], *value, "{key}");
+            }
         }
         let summary = |span: &Value| {
             let attributes = &span["attributes"];
@@ -146,21 +154,14 @@ async fn both_protocols_work_under_a_private_authority() {
         sandbox.write("key.pem", issued.key.serialize_pem()),
     ];
     let collector = Collector::start(&[&files[0], &files[1]]).await;
-    let authority = (
+    let authority = sandbox.write("ca.pem", issued.authority_pem);
+    let trust = [(
         "OTEL_EXPORTER_OTLP_CERTIFICATE",
-        sandbox
-            .write("ca.pem", issued.authority_pem)
-            .display()
-            .to_string(),
-    );
+        authority.to_str().unwrap(),
+    )];
     for (protocol, count) in [("http/protobuf", 1), ("grpc", 2)] {
         let worker = sandbox
-            .worker_with(
-                collector
-                    .variables(protocol)
-                    .into_iter()
-                    .chain([authority.clone()]),
-            )
+            .worker_with(variables(&collector, protocol, &trust))
             .await;
         publish(&sandbox, "01").await;
         collector.wait_for_spans(count).await;
@@ -183,11 +184,9 @@ async fn the_publishers_decision_to_sample_holds_for_a_child_and_for_a_link() {
             ("OTEL_TRACES_SAMPLER", "parentbased_traceidratio"),
             ("OTEL_TRACES_SAMPLER_ARG", "0"),
         ];
-        let variables = collector
-            .variables("grpc")
-            .into_iter()
-            .chain(none_of_its_own.map(|(name, value)| (name, value.to_owned())));
-        let worker = sandbox.worker_with(variables).await;
+        let worker = sandbox
+            .worker_with(variables(&collector, "grpc", &none_of_its_own))
+            .await;
         let requests = receiver.wait_for(3).await;
         collector.wait_for_spans(1).await;
         worker.end(Signal::SIGTERM).await.ok();
@@ -218,10 +217,8 @@ async fn with_tracing_off_a_valid_context_is_passed_on() {
         .await;
     let _worker = sandbox.worker().await;
     let requests = receiver.wait_for(2).await;
-    assert_eq!(
-        [0, 1].map(|n| requests[n].headers.get("traceparent")),
-        [Some(&context), None]
-    );
+    assert_eq!(requests[0].headers.get("traceparent"), Some(&context));
+    assert_eq!(requests[1].headers.get("traceparent"), None);
 }
 
 #[tokio::test]
@@ -230,14 +227,9 @@ async fn spans_that_wait_at_sigterm_arrive_even_that_of_an_abandoned_attempt() {
     let receiver = Manual::start().await;
     let sandbox =
         Sandbox::new(&(hook(&receiver.url(), "", "") + "worker: {shutdown_grace: 8s}")).await;
-    let never_by_itself = ("OTEL_BSP_SCHEDULE_DELAY", "3600000".to_owned());
+    let never_by_itself = ("OTEL_BSP_SCHEDULE_DELAY", "3600000");
     let worker = sandbox
-        .worker_with(
-            collector
-                .variables("http/protobuf")
-                .into_iter()
-                .chain([never_by_itself]),
-        )
+        .worker_with(variables(&collector, "http/protobuf", &[never_by_itself]))
         .await;
     sandbox.publish_orders(2).await;
     let answered = receiver.next().await;
@@ -335,11 +327,9 @@ async fn a_choice_or_a_number_that_is_not_understood_gets_a_warning_and_its_defa
         ("OTEL_TRACES_SAMPLER_ARG", "10%"),
         ("OTEL_METRICS_EXPORTER", "console"),
     ];
-    let variables = collector
-        .variables("http/protobuf")
-        .into_iter()
-        .chain(wrong.map(|(name, value)| (name, value.to_owned())));
-    let worker = sandbox.worker_with(variables).await;
+    let worker = sandbox
+        .worker_with(variables(&collector, "http/protobuf", &wrong))
+        .await;
     sandbox.publish_orders(1).await;
     sandbox.wait_for_dispatches("status", "sent").await;
     collector.wait_for_spans(1).await;

@@ -1,6 +1,8 @@
-//! What a release stored opens in every later one, and a worker runs on a later schema unless that shuts it out.
+//! What a release stored opens in every later one, and a worker runs on a later schema unless that
+//! shuts it out.
 //!
-//! `tests/fixtures/releases/` has a dump for each released schema. None is ever changed; to add that of this schema:
+//! `tests/fixtures/releases/` has a dump for each released schema. None is ever changed; to add
+//! that of this schema:
 //! `cargo test --test integration -- --ignored write_the_dump`
 
 use nix::sys::signal::Signal;
@@ -56,6 +58,7 @@ worker: {{lease: 3s}}
     sandbox.write("outboxd.yaml", config);
 }
 
+/// Runs a shell script, in which `$0` is the folder of PostgreSQL's programs.
 async fn shell(script: &str, arguments: [&str; 2]) {
     let mut command = Command::new("sh");
     Running::start(
@@ -190,7 +193,7 @@ async fn the_database_of_each_release_opens_whole_and_drains() {
         assert_has(&sandbox.run("resume events_inbound").await.ok(), "Resumed");
         sandbox.publish("once", ONCE).await;
 
-        // Its dead row lacks what the map reads.
+        // The dump's dead dispatch lacks the field that the map reads.
         sandbox
             .execute("UPDATE outboxd.subscriptions SET map = NULL")
             .await;
@@ -201,12 +204,10 @@ async fn the_database_of_each_release_opens_whole_and_drains() {
         )
         .await
         .json(200);
-        api.post(
-            &format!("/v1/runs/{}/approve", api.list("/v1/runs", "run_id").await),
-            json!({}),
-        )
-        .await
-        .json(200);
+        let run_id = api.list("/v1/runs", "run_id").await;
+        api.post(&format!("/v1/runs/{run_id}/approve"), json!({}))
+            .await
+            .json(200);
         sandbox.publish("paid", r#"{"n": 19.9}"#).await;
         sandbox.wait_for_runs("status", "completed").await;
         sandbox
@@ -275,7 +276,8 @@ async fn a_worker_goes_on_with_a_later_schema_until_one_shuts_it_out() {
 #[tokio::test]
 async fn a_later_schema_may_add_columns_and_overloads() {
     let sandbox = Sandbox::with_flow("http://127.0.0.1:9", "steps: [{id: nap, sleep: 1ms}]").await;
-    // A migration that adds to one of these two also replaces the functions that take its rows.
+    // `events` and `flow_waits` are left out: a release that adds a column to either also replaces
+    // the functions that take its rows.
     let changes = "SELECT format(
                        'ALTER TABLE %s ADD later integer NOT NULL DEFAULT 0;', oid::regclass)
                    FROM pg_class

@@ -37,19 +37,17 @@ async fn the_request_has_the_documented_body_and_the_standardwebhooks_package_ve
         "tenant_id": "acme",
         "data": {"note": "naïve 🙂"},
     });
-    assert_eq!(request.path.as_str(), "/hooks");
+    assert_eq!(request.path, "/hooks");
     assert_eq!(request.json(), body);
-    let headers =
-        ["content-type", "x-team", "authorization"].map(|name| request.headers[name].as_str());
-    assert_eq!(headers, ["application/json", "shop", "Basic dXNlcjpwQHNz"]);
+    assert_eq!(request.headers["content-type"], "application/json");
+    assert_eq!(request.headers["x-team"], "shop");
+    assert_eq!(request.headers["authorization"], "Basic dXNlcjpwQHNz");
     assert!(verifies(&request, SECRET));
-    assert!(!verifies(
-        &Request {
-            body: request.body.replace("acme", "evil"),
-            ..request
-        },
-        SECRET
-    ));
+    let tampered = Request {
+        body: request.body.replace("acme", "evil"),
+        ..request
+    };
+    assert!(!verifies(&tampered, SECRET));
 }
 
 #[tokio::test]
@@ -62,10 +60,9 @@ async fn during_a_rotation_either_secret_verifies() {
     );
     let request = first_request(&receiver, &config, PUBLISH).await;
     let unrelated = "whsec_bm90IG9uZSBvZiB0aGUgc2VjcmV0cyEh";
-    assert_eq!(
-        [new, SECRET, unrelated].map(|secret| verifies(&request, secret)),
-        [true, true, false]
-    );
+    assert!(verifies(&request, new));
+    assert!(verifies(&request, SECRET));
+    assert!(!verifies(&request, unrelated));
 }
 
 #[tokio::test]

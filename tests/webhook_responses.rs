@@ -1,4 +1,5 @@
-//! Whatever a receiver answers, the outcome is recorded, in bounded time and space, without secrets.
+//! Whatever a receiver answers, the outcome is recorded, in bounded time and space, without
+//! secrets.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -15,12 +16,12 @@ const ONE_TRY: &str = "retry: {max_attempts: 1}";
 #[tokio::test]
 async fn only_2xx_is_success_and_redirects_are_not_followed() {
     const STATUSES: [u16; 9] = [200, 204, 299, 301, 302, 307, 308, 400, 500];
-    let receiver = Receiver::answering(|_, request| match request.path.as_str() {
-        "/elsewhere" => ResponseTemplate::new(200),
-        _ => ResponseTemplate::new(
-            STATUSES[request.json()["data"]["n"].as_u64().unwrap() as usize - 1],
-        )
-        .insert_header("location", "/elsewhere"),
+    let receiver = Receiver::answering(|_, request| {
+        if request.path == "/elsewhere" {
+            return ResponseTemplate::new(200);
+        }
+        let n = request.json()["data"]["n"].as_u64().unwrap() as usize;
+        ResponseTemplate::new(STATUSES[n - 1]).insert_header("location", "/elsewhere")
     })
     .await;
     let sandbox = Sandbox::new(&hook(&receiver.url(), "retry: {initial: 1h}", "")).await;
@@ -36,12 +37,9 @@ async fn only_2xx_is_success_and_redirects_are_not_followed() {
     sandbox
         .wait_for_dispatches("status, left(last_error, 8)", &expected.join("\n"))
         .await;
-    assert!(
-        receiver
-            .requests()
-            .iter()
-            .all(|request| request.path == "/")
-    );
+    for request in receiver.requests() {
+        assert_eq!(request.path, "/");
+    }
 }
 
 #[tokio::test]
@@ -92,7 +90,8 @@ async fn a_410_disables_the_endpoint_and_keeps_its_backlog_until_it_is_resumed()
 async fn silence_and_endless_or_dripping_answers_are_cut_off() {
     const CHUNKED: &str = "\r\ntransfer-encoding: chunked\r\n\r\n";
     let flood = format!("1000\r\n{}\r\n", "x".repeat(0x1000));
-    // What is sent first, what is then sent for ever and how often, the endpoint's timeout, and the outcome.
+    // What is sent first, what is then sent for ever and how often, the endpoint's timeout, and the
+    // outcome.
     let cases = [
         (String::new(), "", 10, "1s", "dead|no response within 1s"),
         (

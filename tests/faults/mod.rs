@@ -1,6 +1,8 @@
-//! Nothing is lost, invented or out of order while workers, the database, the network and receivers all fail.
+//! Nothing is lost, invented or out of order while workers, the database, the network and receivers
+//! all fail.
 //!
-//! `OUTBOXD_TEST_SEED` repeats a run's choices, or tries others, and `OUTBOXD_TEST_EVENTS` makes it longer.
+//! `OUTBOXD_TEST_SEED` repeats a run's choices, or tries others, and `OUTBOXD_TEST_EVENTS` makes it
+//! longer.
 
 mod checker;
 mod receivers;
@@ -42,18 +44,28 @@ enum Fault {
     Failover,
 }
 
+/// Whether the subscription that gets every order asks for them in order.
+#[derive(PartialEq)]
+enum Delivery {
+    Ordered,
+    Unordered,
+}
+
+/// A database with its receivers, and what its publishers and workers have done so far.
 struct Deployment {
     sandbox: Sandbox,
     receivers: Arc<Receivers>,
     published: Mutex<Published>,
-    /// Of every worker so far.
+    /// The name of every worker so far. A worker's number is its index here.
     names: Mutex<Vec<String>>,
 }
 
 impl Deployment {
-    async fn new(sandbox: Sandbox, seed: u64, is_ordered: bool) -> Self {
+    async fn new(sandbox: Sandbox, seed: u64, delivery: Delivery) -> Self {
         let receivers = Receivers::start(seed).await;
-        let [http, smtp] = receivers.ports;
+        let http = receivers.http_port;
+        let smtp = receivers.smtp_port;
+        let is_ordered = delivery == Delivery::Ordered;
         let breaker = json!({"probe_interval": "1s"});
         let url = |name: &str| format!("http://127.0.0.1:{http}/${{NUMBER:-0}}/{name}");
         let hook =
@@ -104,15 +116,9 @@ impl Deployment {
     async fn worker(&self) -> Running {
         let number = self.names.lock().unwrap().len().to_string();
         let worker = self.sandbox.worker_with([("NUMBER", number)]).await;
-        let name = worker
-            .stderr()
-            .split_once(" is running")
-            .unwrap()
-            .0
-            .rsplit(' ')
-            .next()
-            .unwrap()
-            .to_owned();
+        let log = worker.stderr();
+        let (before, _) = log.split_once(" is running").unwrap();
+        let name = before.rsplit(' ').next().unwrap().to_owned();
         self.names.lock().unwrap().push(name);
         worker
     }
@@ -137,9 +143,9 @@ impl Deployment {
             };
             let events = batch.iter().map(event).collect::<Value>();
             let commits = random.u8(..10) > 0;
+            let end = if commits { "COMMIT" } else { "ROLLBACK" };
             let sql = format!(
-                "BEGIN; SELECT outboxd.publish_many('{events}'); SELECT pg_sleep(0.005); {}",
-                if commits { "COMMIT" } else { "ROLLBACK" }
+                "BEGIN; SELECT outboxd.publish_many('{events}'); SELECT pg_sleep(0.005); {end}"
             );
             eventually("a publisher connects", async || {
                 if connection.is_none() {
@@ -157,9 +163,9 @@ impl Deployment {
             )
             .await;
             let mut published = self.published.lock().unwrap();
-            match (commits, outcome) {
-                (true, Ok(Ok(_))) => published.committed.extend(batch),
-                (false, Ok(Ok(_))) => published.rolled_back.extend(batch),
+            match outcome {
+                Ok(Ok(_)) if commits => published.committed.extend(batch),
+                Ok(Ok(_)) => published.rolled_back.extend(batch),
                 _ => connection = None,
             }
         }
@@ -180,6 +186,8 @@ impl Deployment {
         .await;
     }
 
+    /// Waits until nothing is left to deliver, and compares what was received with what was
+    /// published.
     async fn report(&mut self) -> Report {
         self.wait_for_backlog(0).await;
         self.sandbox.db = PgPool::connect(&self.sandbox.url).await.unwrap();
@@ -211,7 +219,7 @@ async fn what_was_committed_is_received_in_order_through_every_fault() {
         .await;
     sandbox.administer("SELECT pg_reload_conf()").await;
     sandbox.url = proxy.instead_of(&sandbox.url);
-    let mut deployment = Deployment::new(sandbox, seed, true).await;
+    let mut deployment = Deployment::new(sandbox, seed, Delivery::Ordered).await;
     let mut workers = vec![
         deployment.worker().await,
         deployment.worker().await,
@@ -293,14 +301,15 @@ async fn what_was_committed_is_received_in_order_through_every_fault() {
         faults.len(),
         began.elapsed()
     );
-    assert!(report.violations.is_empty());
+    assert!(report.violations.is_empty(), "{:?}", report.violations);
     assert!(report.events as i64 > events / 3);
     assert!(report.unknown > 0, "no fault hit any work");
 }
 
 #[tokio::test]
 async fn the_checker_finds_broken_order_and_what_is_lost_invented_or_repeated() {
-    let mut deployment = Deployment::new(Sandbox::empty_on(&SHARED).await, 1, false).await;
+    let mut deployment =
+        Deployment::new(Sandbox::empty_on(&SHARED).await, 1, Delivery::Unordered).await;
     deployment
         .receivers
         .is_flapping
@@ -330,7 +339,8 @@ async fn the_checker_finds_broken_order_and_what_is_lost_invented_or_repeated() 
 
 #[tokio::test]
 async fn the_checker_finds_a_broken_fence() {
-    let mut deployment = Deployment::new(Sandbox::empty_on(&SHARED).await, 1, false).await;
+    let mut deployment =
+        Deployment::new(Sandbox::empty_on(&SHARED).await, 1, Delivery::Unordered).await;
     let unfenced = "SELECT replace(
                         pg_get_functiondef('outboxd.record_unsent'::regproc),
                         'AND x.lease_token = o.token', '')";

@@ -84,7 +84,8 @@ impl Api {
         api
     }
 
-    /// Sends a request and leaves the response's body unread. `route` is a method and a path, as in `GET /v1/pools`.
+    /// Sends a request and leaves the response's body unread. `route` is a method and a path, as in
+    /// `GET /v1/pools`.
     pub async fn open(&self, route: &str, body: impl Into<Vec<u8>>) -> reqwest::Response {
         let (method, path) = route.split_once(' ').unwrap();
         let url = format!("{}{path}", self.url);
@@ -126,7 +127,8 @@ impl Api {
         rows.iter().map(text).collect::<Vec<_>>().join(" ")
     }
 
-    /// Creates an endpoint, and a subscription of the same name to `order.*`. Returns the endpoint's secret.
+    /// Creates an endpoint, and a subscription of the same name to `order.*`. Returns the
+    /// endpoint's secret.
     pub async fn subscribe(&self, name: &str, url: &str) -> String {
         let endpoint = self
             .post("/v1/endpoints", json!({"name": name, "url": url}))

@@ -16,11 +16,13 @@ pub static SHARED: LazyLock<Cluster> = LazyLock::new(Cluster::start);
 pub struct Cluster {
     pub port: u16,
     folder: PathBuf,
-    /// Stops the server and removes its files when its standard input closes, however this process ends.
+    /// Stops the server and removes its files when its standard input closes, however this process
+    /// ends.
     watchdog: Child,
 }
 
-/// The folder of PostgreSQL's programs: `PG_BIN`, else Debian's newest, else wherever `initdb` is on the path.
+/// The folder of PostgreSQL's programs: `PG_BIN`, else Debian's newest, else wherever `initdb` is
+/// on the path.
 pub fn binaries() -> PathBuf {
     let debian = (15..40)
         .rev()
@@ -36,7 +38,8 @@ pub fn binaries() -> PathBuf {
         .expect("PostgreSQL is installed; ops/test installs it")
 }
 
-/// A command that runs as `nobody` if the tests run as root, because PostgreSQL refuses to run as root.
+/// A command that runs as `nobody` if the tests run as root, because PostgreSQL refuses to run as
+/// root.
 pub fn unprivileged(program: impl AsRef<Path>) -> Command {
     let mut command = Command::new(program.as_ref());
     command.current_dir("/").process_group(0);

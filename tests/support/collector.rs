@@ -24,7 +24,8 @@ impl Collector {
         }
     }
 
-    /// The variables that make a worker send its spans and metrics here with little delay. `protocol` is `http/protobuf` or `grpc`.
+    /// The variables that make a worker send its spans and metrics here with little delay.
+    /// `protocol` is `http/protobuf` or `grpc`.
     pub fn variables(&self, protocol: &str) -> [(&'static str, String); 4] {
         let port = &self.requests()[0][protocol.split('/').next().unwrap()];
         [
@@ -66,7 +67,8 @@ impl Collector {
         self.spans()
     }
 
-    /// Descends through the arrays under these three keys of each request, and returns the innermost items.
+    /// Descends through the arrays under these three keys of each request, and returns the
+    /// innermost items.
     fn items(&self, path: [&str; 3]) -> Vec<Value> {
         let mut items = self.requests();
         for key in path {

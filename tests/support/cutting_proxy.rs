@@ -1,4 +1,5 @@
-//! A TCP proxy to a loopback server that cuts its connections after a chosen number of bytes, in the middle of whatever is passing.
+//! A TCP proxy to a loopback server that cuts its connections after a chosen number of bytes, in
+//! the middle of whatever is passing.
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
@@ -35,7 +36,9 @@ impl CuttingProxy {
         self.budget.send_replace(bytes);
     }
 
-    /// Publishes `count` orders and has a worker deliver them through two outages. The worker starts with the server out of reach, and loses it again after `bytes_until_cut` bytes, in the middle of the backlog. Returns the worker once every order is sent.
+    /// Publishes `count` orders and has a worker deliver them through two outages. The worker
+    /// starts with the server out of reach, and loses it again after `bytes_until_cut` bytes, in
+    /// the middle of the backlog. Returns the worker once every order is sent.
     pub async fn drain_through_cuts(
         &self,
         sandbox: &Sandbox,

@@ -20,7 +20,8 @@ pub struct Daemon {
 }
 
 impl Daemon {
-    /// Starts a server and waits until it listens. `script` runs in a folder that holds `files`. In both, $PORT stands for a free port.
+    /// Starts a server and waits until it listens. `script` runs in a folder that holds `files`. In
+    /// both, $PORT stands for a free port.
     pub async fn start(script: &str, files: &[(&str, &str)]) -> Self {
         let folder = TempDir::new().unwrap();
         let port = free_port();

@@ -1,4 +1,5 @@
-//! Sets up, publishes, delivers and operates, so that tests can do all of it through a pooler or under restricted roles.
+//! Sets up, publishes, delivers and operates, so that tests can do all of it through a pooler or
+//! under restricted roles.
 
 use std::collections::HashSet;
 
@@ -9,7 +10,9 @@ use super::{Http, Receiver, Running, Sandbox, assert_has, assert_lacks, endpoint
 
 const EVENTS: usize = 600;
 
-/// Runs the whole scenario with three database URLs: `owner` migrates and applies, `publisher` publishes, and `worker` runs two workers and every operator's command. `settings` is more configuration. Returns the workers' logs.
+/// Runs the whole scenario with three database URLs: `owner` migrates and applies, `publisher`
+/// publishes, and `worker` runs two workers and every operator's command. `settings` is more
+/// configuration. Returns the workers' logs.
 pub async fn end_to_end(
     sandbox: &Sandbox,
     [owner, publisher, worker]: [&str; 3],
@@ -138,7 +141,8 @@ async fn stop_cleanly(sandbox: &Sandbox, workers: [Running; 2]) -> String {
         sandbox.text("SELECT count(*) FROM outboxd.workers").await,
         "0"
     );
-    // Each of these actors has a connection, and logs its own name with any failure of that connection.
+    // Each of these actors has a connection, and logs its own name with any failure of that
+    // connection.
     for actor in [
         "claimer:",
         "recorder:",

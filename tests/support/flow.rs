@@ -4,7 +4,8 @@ use wiremock::ResponseTemplate;
 
 use super::{NO_POLLING, Receiver, SECRET, Sandbox};
 
-/// A receiver that answers with the `data` that it was sent, and with the status in `data.status`, if any.
+/// A receiver that answers with the `data` that it was sent, and with the status in `data.status`,
+/// if any.
 pub async fn echo() -> Receiver {
     Receiver::answering(|_, request| {
         // The text is cut out of the body, because parsing it would round its numbers.
@@ -27,7 +28,8 @@ pub fn config(url: &str) -> String {
 }
 
 impl Sandbox {
-    /// A sandbox with `config(url)` and the flow `f` applied, whose workers do not poll. `flow` is the flow's file without its name.
+    /// A sandbox with `config(url)` and the flow `f` applied, whose workers do not poll. `flow` is
+    /// the flow's file without its name.
     pub async fn with_flow(url: &str, flow: &str) -> Self {
         Self::with_flow_in(&(config(url) + NO_POLLING), flow).await
     }
@@ -60,7 +62,8 @@ impl Sandbox {
         .await
     }
 
-    /// The output of this step in each run, a line per run. `path` names a part of the output, with commas between its keys, or is empty.
+    /// The output of this step in each run, a line per run. `path` names a part of the output, with
+    /// commas between its keys, or is empty.
     pub async fn outputs(&self, step: &str, path: &str) -> String {
         let completed = format!("kind = 'STEP_COMPLETED' AND payload ->> 'step' = '{step}'");
         self.text(&format!(

@@ -55,7 +55,8 @@ pub async fn eventually(what: &str, mut condition: impl AsyncFnMut() -> bool) {
     }
 }
 
-/// A configuration that sends `order.*` to one endpoint, `hook`, through the subscription `orders`. `endpoint` and `subscription` are more YAML keys for each, and may be empty.
+/// A configuration that sends `order.*` to one endpoint, `hook`, through the subscription `orders`.
+/// `endpoint` and `subscription` are more YAML keys for each, and may be empty.
 pub fn hook(url: &str, endpoint: &str, subscription: &str) -> String {
     format!(
         "endpoints:\n  hook: {{url: '{url}', secret: '{SECRET}', {endpoint}}}\n\
@@ -63,7 +64,8 @@ pub fn hook(url: &str, endpoint: &str, subscription: &str) -> String {
     )
 }
 
-/// A configuration with an endpoint per entry (name, URL, more keys), each subscribed to the event type of its name.
+/// A configuration with an endpoint per entry (name, URL, more keys), each subscribed to the event
+/// type of its name.
 pub fn endpoints<N: std::fmt::Display>(
     entries: impl IntoIterator<Item = (N, String, &'static str)>,
 ) -> String {

@@ -7,7 +7,8 @@ use super::daemon::Daemon;
 pub struct Pooler(Daemon);
 
 impl Pooler {
-    /// Starts PgBouncer in this `pool_mode`, for one user. It uses its two server connections round-robin, so a client that relies on its session soon fails.
+    /// Starts PgBouncer in this `pool_mode`, for one user. It uses its two server connections
+    /// round-robin, so a client that relies on its session soon fails.
     pub async fn start(mode: &str, user: &str) -> Self {
         let settings = format!(
             "[databases]\n\

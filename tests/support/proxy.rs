@@ -1,4 +1,5 @@
-//! A TCP proxy to a loopback server, whose connections can be cut or go silent, and which can be pointed elsewhere.
+//! A TCP proxy to a loopback server, whose connections can be cut or go silent, and which can be
+//! pointed elsewhere.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU16, Ordering};
@@ -62,7 +63,8 @@ impl Proxy {
         let _ = self.faults.send(Fault::Cut);
     }
 
-    /// Makes the open connections silent: neither side hears anything more, until the client gives up. New connections work.
+    /// Makes the open connections silent: neither side hears anything more, until the client gives
+    /// up. New connections work.
     pub fn silence(&self) {
         let _ = self.faults.send(Fault::Silence);
     }

@@ -1,5 +1,5 @@
-//! Webhook receivers: wiremock for most tests, and a bare socket where a test must decide when, and how
-//! badly, to answer.
+//! Webhook receivers: wiremock for most tests, and a bare socket where a test must decide when, and
+//! how badly, to answer.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
@@ -50,7 +50,8 @@ impl Receiver {
             .await
     }
 
-    /// Answers with what `answer` returns, which is given the number of earlier requests and the request.
+    /// Answers with what `answer` returns, which is given the number of earlier requests and the
+    /// request.
     pub async fn answering(
         answer: impl Fn(usize, &Request) -> ResponseTemplate + Send + Sync + 'static,
     ) -> Self {

@@ -130,7 +130,8 @@ impl Sandbox {
         (worker, http)
     }
 
-    /// Creates a role with this kind of access, or with none if `access` is empty, and returns its URL.
+    /// Creates a role with this kind of access, or with none if `access` is empty, and returns its
+    /// URL.
     pub async fn role(&self, access: &str) -> String {
         let role = format!("{}_{access}", self.name);
         self.administer(&format!("CREATE ROLE {role} LOGIN")).await;
@@ -148,7 +149,8 @@ impl Sandbox {
         outboxd::Worker::from_yaml(&format!("{config}\ndatabase: {{url: '{}'}}", self.url)).unwrap()
     }
 
-    /// Starts a program of `examples/`. A plain `cargo test` builds them, and so does `cargo build --examples`.
+    /// Starts a program of `examples/`. A plain `cargo test` builds them, and so does
+    /// `cargo build --examples`.
     pub fn example(&self, name: &str) -> Running {
         let program = Path::new(env!("CARGO_BIN_EXE_outboxd"))
             .with_file_name("examples")
@@ -292,7 +294,8 @@ impl Sandbox {
             .await;
     }
 
-    /// Publishes an event for each `n` from 1 to `count`, in one transaction. The type, aggregate id and tenant are SQL expressions over `n`, which is in the payload too.
+    /// Publishes an event for each `n` from 1 to `count`, in one transaction. The type, aggregate
+    /// id and tenant are SQL expressions over `n`, which is in the payload too.
     pub async fn publish_series(
         &self,
         count: usize,

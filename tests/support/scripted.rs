@@ -13,7 +13,8 @@ pub struct Scripted {
 }
 
 impl Scripted {
-    /// `answer` gets each body and returns the status. Its future is dropped if the sender hangs up.
+    /// `answer` gets each body and returns the status. Its future is dropped if the sender hangs
+    /// up.
     pub async fn start<F: Future<Output = u16> + Send>(
         answer: impl Fn(Value) -> F + Clone + Send + Sync + 'static,
     ) -> Self {
@@ -32,7 +33,8 @@ impl Scripted {
         Self::gauged_from(0, millis).await
     }
 
-    /// Like `gauged`, but answers no request until `peak` of them have overlapped, so that a slow sender reaches that peak too.
+    /// Like `gauged`, but answers no request until `peak` of them have overlapped, so that a slow
+    /// sender reaches that peak too.
     pub async fn gauged_from(peak: usize, millis: u64) -> (Self, Arc<Gauge>) {
         let gauge = Arc::new(Gauge::default());
         let counter = Arc::clone(&gauge);

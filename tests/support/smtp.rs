@@ -1,5 +1,7 @@
 //! aiosmtpd, with TLS and a login. Python's own parser reads each mail.
 
+use std::collections::HashSet;
+
 use serde_json::Value;
 use tempfile::TempDir;
 
@@ -15,7 +17,8 @@ pub struct Smtp {
 }
 
 impl Smtp {
-    /// Starts the server. `tls` is `implicit`, `starttls` or `none`, and `arguments` go to the script.
+    /// Starts the server. `tls` is `implicit`, `starttls` or `none`, and `arguments` go to the
+    /// script.
     pub async fn start(tls: &'static str, arguments: &[&str]) -> Self {
         let folder = TempDir::new().unwrap();
         let issued = Issued::to("127.0.0.1");
@@ -66,5 +69,11 @@ impl Smtp {
     /// The mails that the server has accepted, in order.
     pub fn mails(&self) -> Vec<Value> {
         self.lines("to")
+    }
+
+    /// The distinct subjects of those mails.
+    pub fn subjects(&self) -> HashSet<String> {
+        let subject = |mail: &Value| mail["headers"]["subject"].to_string();
+        self.mails().iter().map(subject).collect()
     }
 }
