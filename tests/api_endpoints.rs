@@ -1,9 +1,10 @@
 //! Endpoints and subscriptions that are made at run time.
 
+use nix::sys::signal::Signal;
 use serde_json::json;
 
 use crate::support::api::{LOOPBACK, TOKENS, order};
-use crate::support::{Manual, NO_POLLING, Receiver, Sandbox, assert_has, verifies};
+use crate::support::{Manual, NO_POLLING, Receiver, Sandbox, assert_has, assert_lacks, verifies};
 
 #[tokio::test]
 async fn a_tenants_endpoint_gets_its_events_from_any_worker_and_its_secret_rotates() {
@@ -21,7 +22,7 @@ async fn a_tenants_endpoint_gets_its_events_from_any_worker_and_its_secret_rotat
             .await,
         secret
     );
-    let first_log = first.end(nix::sys::signal::Signal::SIGTERM).await.stderr;
+    let first_log = first.end(Signal::SIGTERM).await.stderr;
 
     let api = other.clone();
     let acme = other.token("acme");
@@ -82,7 +83,7 @@ async fn a_tenants_endpoint_gets_its_events_from_any_worker_and_its_secret_rotat
     for secret in &secrets {
         assert_lacks(&seen, &secret[6..]);
     }
-    assert!(!seen.contains("hidden-path"));
+    assert_lacks(&seen, "hidden-path");
 }
 
 #[tokio::test]
@@ -161,7 +162,7 @@ async fn a_private_address_is_not_dialled_however_it_is_named_unless_it_is_allow
         listener.next().await.answer(200).await;
     }
     sandbox.wait_until_all_sent().await;
-    allowing.end(nix::sys::signal::Signal::SIGTERM).await;
+    allowing.end(Signal::SIGTERM).await;
 
     sandbox.write("outboxd.yaml", config);
     let (_worker, api) = sandbox.api_at(&sandbox.url).await;
@@ -191,7 +192,7 @@ async fn without_the_key_no_endpoint_is_made_and_the_backlog_of_one_is_kept() {
     let sandbox = Sandbox::new(&format!("{TOKENS}{LOOPBACK}")).await;
     let (keyed, mut api) = sandbox.api().await;
     api.subscribe("hook", &receiver.url()).await;
-    keyed.end(nix::sys::signal::Signal::SIGTERM).await;
+    keyed.end(Signal::SIGTERM).await;
     sandbox.publish_orders(1).await;
 
     let (_keyless, http) = sandbox.listening_worker().await;

@@ -58,11 +58,7 @@ async fn an_event_keeps_its_digits_and_its_request_and_is_read_in_pages() {
     ] {
         let path = format!("/v1/events{path}");
         assert_eq!(api.list(&path, "event_id").await, ids, "{path}");
-        assert_eq!(
-            &api.get(&path).await["has_more"],
-            &json!(has_more),
-            "{path}"
-        );
+        assert_eq!(api.get(&path).await["has_more"], json!(has_more), "{path}");
     }
     assert_eq!(api.list("/v1/events/3/tree", "event_id").await, "1 3");
 }
@@ -166,15 +162,10 @@ async fn the_stream_passes_no_open_transaction_keeps_to_its_tenant_and_resumes()
         .json(201);
     assert_eq!(api.list("/v1/events", "event_id").await, "1");
     slow.execute("COMMIT").await.unwrap();
-    assert_eq!(
-        [
-            all.next().await,
-            all.next().await,
-            all.next().await,
-            own.next().await
-        ],
-        ["2", "3", "4", "4"]
-    );
+    assert_eq!(all.next().await, "2");
+    assert_eq!(all.next().await, "3");
+    assert_eq!(all.next().await, "4");
+    assert_eq!(own.next().await, "4");
     let mut resumed =
         EventStream::open(&api.header("last-event-id", "2"), "?after_event_id=0").await;
     assert_eq!(resumed.next().await, "3");

@@ -7,7 +7,7 @@ use tokio::net::TcpStream;
 use crate::support::api::{TOKENS, order};
 use crate::support::cluster::Cluster;
 use crate::support::flow::config;
-use crate::support::{Receiver, Sandbox, assert_has, eventually, hook, repository};
+use crate::support::{Receiver, Sandbox, assert_has, assert_lacks, eventually, hook, repository};
 
 #[tokio::test]
 async fn a_bad_request_is_refused_with_its_cause() {
@@ -143,7 +143,7 @@ async fn while_the_database_is_down_writes_answer_503() {
         ("/v1/pools/events_change/pause", json!({})),
     ] {
         let answer = api.post(path, body).await;
-        assert!(!answer.problem(503, "unavailable").contains(&sandbox.name));
+        assert_lacks(&answer.problem(503, "unavailable"), &sandbox.name);
         assert!(answer.headers.contains_key("retry-after"));
     }
     cluster.up();

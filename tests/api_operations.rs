@@ -24,8 +24,8 @@ async fn dead_letters_are_grouped_retried_and_cancelled() {
         .wait_for_dispatches("status", "dead\ndead\ndead")
         .await;
     let group = api.get("/v1/dispatches/dead-letters").await["groups"][0].clone();
-    assert_eq!(&group["count"], &json!(3));
-    assert_eq!(&group["destination"], &json!("webhook:hook"));
+    assert_eq!(group["count"], 3);
+    assert_eq!(group["destination"], "webhook:hook");
     assert_eq!(
         api.list("/v1/dispatches?status=dead&limit=1&before_id=3", "id")
             .await,
@@ -171,8 +171,8 @@ async fn a_run_is_started_decided_retried_and_cancelled() {
         "1"
     );
     let run = api.get("/v1/runs/1").await;
-    assert_eq!(&run["status"], &json!("cancelled"));
-    assert_eq!(&run["steps"][1]["kind"], &json!("sleep"));
+    assert_eq!(run["status"], "cancelled");
+    assert_eq!(run["steps"][1]["kind"], "sleep");
     let actions =
         "run_started run_deferred run_rejected run_retried run_approved run_cancelled runs_rebuilt";
     assert_eq!(sandbox.text(AUDIT).await.replace("operator.", ""), actions);

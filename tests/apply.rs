@@ -1,6 +1,6 @@
 //! `apply` changes what differs, says so, and removes nothing unasked.
 
-use crate::support::{Receiver, SECRET, Sandbox, assert_has, hook};
+use crate::support::{Receiver, SECRET, Sandbox, assert_has, assert_lacks, hook};
 
 const NAMES: &str = "SELECT name FROM outboxd.event_subscriptions ORDER BY id";
 
@@ -34,8 +34,8 @@ async fn it_prints_the_difference_and_a_dry_run_changes_nothing() {
     let stored = sandbox
         .text("SELECT s::text, d::text FROM outboxd.subscriptions s, outboxd.destinations d")
         .await;
-    assert!(!stored.contains("hunter2"), "{stored}");
-    assert!(!stored.contains(&SECRET[6..]), "{stored}");
+    assert_lacks(&stored, "hunter2");
+    assert_lacks(&stored, &SECRET[6..]);
 }
 
 #[tokio::test]

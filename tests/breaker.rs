@@ -9,7 +9,7 @@ use std::time::Duration;
 use wiremock::ResponseTemplate;
 
 use crate::support::{
-    Gauge, NO_POLLING, Receiver, Sandbox, Scripted, assert_has, eventually, hook,
+    Gauge, NO_POLLING, Receiver, Sandbox, Scripted, assert_has, assert_lacks, eventually, hook,
 };
 
 const QUICK_PROBES: &str = "breaker: {probe_interval: 20ms}";
@@ -103,7 +103,7 @@ async fn failures_of_single_messages_do_not_open_it() {
         )
         .await;
     assert_eq!(receiver.count(), 701);
-    assert!(!worker.stderr().contains("breaker"));
+    assert_lacks(&worker.stderr(), "breaker");
 }
 
 #[tokio::test]

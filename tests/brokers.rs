@@ -6,7 +6,9 @@ use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 
 use crate::support::daemon::{Daemon, PASSWORD};
-use crate::support::{CuttingProxy, Receiver, Running, Sandbox, assert_has, endpoints};
+use crate::support::{
+    CuttingProxy, Receiver, Running, Sandbox, assert_has, assert_lacks, endpoints,
+};
 
 const COUNT: usize = 600;
 const TRACEPARENT: &str = "00-4bf92f3577b34da6a3ce929d0e0e4736-00f067aa0ba902b7-01";
@@ -99,8 +101,8 @@ async fn deliver_through_faults(server: &Daemon, keys: &str) -> (Sandbox, Runnin
         .wait_for_dispatches("last_error IS NOT NULL", "t")
         .await;
     let log = worker.end(Signal::SIGTERM).await.stderr;
-    assert!(log.contains("spends no attempt"), "{log}");
-    assert!(!log.contains("wrong-password"), "{log}");
+    assert_has(&log, "spends no attempt");
+    assert_lacks(&log, "wrong-password");
     assert_eq!(sandbox.dispatches("status, attempts").await, "queued|0");
     let worker = proxy.drain_through_cuts(&sandbox, COUNT, 100_000).await;
     (sandbox, worker)

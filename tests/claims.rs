@@ -4,7 +4,7 @@ use nix::sys::signal::Signal;
 use sqlx::Executor;
 use sqlx::postgres::PgListener;
 
-use crate::support::{Manual, NO_POLLING, Receiver, Sandbox, assert_has, hook};
+use crate::support::{DEADLINE, Manual, NO_POLLING, Receiver, SECRET, Sandbox, assert_has, hook};
 
 /// A sandbox whose workers do not poll, so that only a hint or a timer makes them claim.
 async fn waiting_on_hints(receiver: &Receiver, subscription: &str) -> Sandbox {
@@ -47,7 +47,7 @@ async fn a_commit_long_after_later_ones_is_announced_delivered_and_not_skipped()
     let mut hints = PgListener::connect(&sandbox.url).await.unwrap();
     hints.listen("outbox_new").await.unwrap();
     let mut hint = async || {
-        let received = tokio::time::timeout(crate::support::DEADLINE, hints.recv()).await;
+        let received = tokio::time::timeout(DEADLINE, hints.recv()).await;
         received.unwrap().unwrap().payload().to_owned()
     };
 
@@ -303,7 +303,7 @@ subscriptions:
   - {{name: a, events: '*', webhook: a, pool: bulk}}
   - {{name: b, events: '*', webhook: b}}",
         hanging.url(),
-        crate::support::SECRET,
+        SECRET,
         healthy.url()
     );
     let sandbox = Sandbox::new(&config).await;
@@ -322,7 +322,7 @@ subscriptions:
     only_outbound.end(Signal::SIGTERM).await.ok();
 
     let _all = sandbox.worker().await;
-    let _calls = (hanging.next().await, hanging.next().await);
+    let _calls = [hanging.next().await, hanging.next().await];
     sandbox.publish_orders(20).await;
     sandbox
         .wait_for(

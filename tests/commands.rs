@@ -4,7 +4,7 @@ use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 
 use crate::support::receiver::Call;
-use crate::support::{Manual, Receiver, Running, Sandbox, assert_has, hook};
+use crate::support::{Manual, Receiver, Running, Sandbox, assert_has, assert_lacks, hook};
 
 /// Dispatches 1 to 6: sent, dead, processing, queued and due, queued for later, held.
 async fn one_in_each_state() -> (Sandbox, Running, Call) {
@@ -171,11 +171,11 @@ async fn tail_follows_events_and_their_outcomes() {
         .await;
     json.says(r#""status":"sent""#).await;
 
-    assert!(!text.end(Signal::SIGINT).await.ok().contains("old.one"));
+    assert_lacks(&text.end(Signal::SIGINT).await.ok(), "old.one");
     let lines = json.end(Signal::SIGINT).await.ok();
     assert!(
         lines.starts_with(r#"{"kind":"event","event_id":"3""#),
         "{lines}"
     );
-    assert!(lines.contains(r#""payload":{"n": 19.90}"#), "{lines}");
+    assert_has(&lines, r#""payload":{"n": 19.90}"#);
 }

@@ -8,7 +8,7 @@ use outboxd::{Consumer, Event, wait_for_consumer};
 use serde_json::{Value, json};
 use sqlx::Executor;
 
-use crate::support::{DEADLINE, NO_POLLING, Pooler, Sandbox, assert_has, eventually};
+use crate::support::{DEADLINE, NO_POLLING, Pooler, Sandbox, assert_has, eventually, metric};
 
 const CURSOR: &str = "SELECT last_event_id FROM outboxd.event_drain_state";
 
@@ -91,14 +91,9 @@ async fn each_consumer_has_its_own_cursor_filter_and_pace() {
                 .unwrap()
         );
         let slow = &sandbox.run("consumers --json").await.json()["consumers"][2];
-        assert_eq!(
-            [
-                &slow["state"],
-                &slow["lag_events"],
-                &slow["stalled_seconds"]
-            ],
-            [&json!("resting"), &json!(1), &json!(0.0)]
-        );
+        assert_eq!(slow["state"], "resting");
+        assert_eq!(slow["lag_events"], 1);
+        assert_eq!(slow["stalled_seconds"], json!(0.0));
     };
     worker.run(script).await.unwrap();
     assert_eq!(all.ids(), Vec::from_iter(1..=7));
@@ -283,10 +278,7 @@ async fn the_transaction_that_holds_a_cursor_back_is_named_and_lag_is_a_metric()
         let page = http
             .wait_for_metrics(&[r#"outboxd_consumer_lag{consumer="c"} 2"#])
             .await;
-        assert!(
-            crate::support::metric(&page, r#"outboxd_consumer_stalled_seconds{consumer="c"}"#)
-                > 0.0
-        );
+        assert!(metric(&page, r#"outboxd_consumer_stalled_seconds{consumer="c"}"#) > 0.0);
         slow.execute("ROLLBACK").await.unwrap();
         http.wait_for_metrics(&[
             r#"outboxd_consumer_lag{consumer="c"} 0"#,
@@ -406,7 +398,7 @@ async fn a_batch_is_bounded_in_bytes_and_a_wrong_consumer_is_refused() {
         .await
         .unwrap_err()
         .to_string();
-    ["`a b`: a name is", "two consumers", "a batch size"]
-        .iter()
-        .for_each(|part| assert_has(&refusal, part));
+    for part in ["`a b`: a name is", "two consumers", "a batch size"] {
+        assert_has(&refusal, part);
+    }
 }

@@ -6,7 +6,7 @@ use std::process::Command;
 
 use serde_json::{Value, json};
 
-use crate::support::{Receiver, Running, SECRET, Sandbox, hook, repository};
+use crate::support::{Collector, Receiver, Running, SECRET, Sandbox, assert_has, hook, repository};
 
 fn read(path: &str) -> String {
     std::fs::read_to_string(repository(path)).unwrap()
@@ -36,7 +36,7 @@ async fn every_metric_of_the_alerts_the_dashboard_and_the_manual_exists() {
 
     // Only a process that has published has the histogram of publishing, and it reports that to a
     // collector.
-    let collector = crate::support::Collector::start(&[]).await;
+    let collector = Collector::start(&[]).await;
     Running::start(
         sandbox
             .command("publish a a 1")
@@ -141,7 +141,7 @@ async fn the_manifests_commands_and_queries_run() {
             .says(&format!("is running {pool}\n"))
             .await;
         let query = values(&file, "query: ").remove(0);
-        assert!(query.contains(&pool));
+        assert_has(&query, &pool);
         assert_eq!(
             sqlx::query_scalar::<_, i64>(sqlx::AssertSqlSafe(query))
                 .fetch_one(&scaler)

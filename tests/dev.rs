@@ -13,7 +13,8 @@ use wiremock::ResponseTemplate;
 use crate::support::receiver::Request;
 use crate::support::tls::TlsFront;
 use crate::support::{
-    Receiver, Running, SECRET, Sandbox, assert_has, cluster, eventually, hook, outboxd, verifies,
+    Http, Receiver, Running, SECRET, Sandbox, assert_has, cluster, eventually, hook, outboxd,
+    verifies,
 };
 
 /// An empty home folder, in which `outboxd dev` runs.
@@ -138,7 +139,7 @@ async fn it_runs_the_folders_config_and_even_a_kill_stops_its_database() {
     .unwrap();
     let mut dev = Running::start(&mut machine.dev());
     dev.says("Ctrl-C stops").await;
-    crate::support::Http::of(&mut dev)
+    Http::of(&mut dev)
         .await
         .wait_for("/readyz", 200, "ready")
         .await;

@@ -1,6 +1,10 @@
 //! `doctor` assert_only_problem what is wrong with an installation, and its advice fixes it.
 
-use crate::support::{Receiver, Sandbox, assert_has, free_port, hook};
+use nix::sys::signal::Signal;
+
+use crate::support::{
+    Receiver, SECRET, Sandbox, assert_has, assert_lacks, eventually, free_port, hook,
+};
 
 /// The exit status, and each finding that is not `ok`. The tests' own cluster has fsync off, which
 /// is left out.
@@ -101,15 +105,12 @@ async fn each_fault_is_found_alone_with_its_remedy() {
         ),
     );
     assert_only_problem(&sandbox, "", 1, &["fail | connection", "start PostgreSQL"]).await;
-    assert!(!sandbox.run("doctor").await.stdout.contains("hunter2"));
+    assert_lacks(&sandbox.run("doctor").await.stdout, "hunter2");
 
-    sandbox.write(
-        "outboxd.yaml",
-        config.replace(crate::support::SECRET, "${UNSET}"),
-    );
+    sandbox.write("outboxd.yaml", config.replace(SECRET, "${UNSET}"));
     assert_only_problem(&sandbox, "", 0, &["warn | config", "UNSET"]).await;
     sandbox.write("outboxd.yaml", &config);
-    worker.end(nix::sys::signal::Signal::SIGTERM).await.ok();
+    worker.end(Signal::SIGTERM).await.ok();
     let mut open = sandbox.connection().await;
     sqlx::raw_sql("BEGIN; SELECT txid_current()")
         .execute(&mut open)
@@ -133,11 +134,11 @@ async fn status_lists_the_workers_that_are_alive() {
         .wait_for("SELECT count(*) FROM outboxd.workers", "1")
         .await;
     let workers = &sandbox.run("status --json").await.json()["workers"];
-    assert_eq!(&workers[0]["pools"], &serde_json::json!(["events_change"]));
-    assert_eq!(&workers[0]["version"], env!("CARGO_PKG_VERSION"));
+    assert_eq!(workers[0]["pools"], serde_json::json!(["events_change"]));
+    assert_eq!(workers[0]["version"], env!("CARGO_PKG_VERSION"));
     assert_has(&sandbox.run("status").await.ok(), &format!("-{pid}-"));
     drop(worker);
-    crate::support::eventually("it is gone", async || {
+    eventually("it is gone", async || {
         sandbox
             .run("status")
             .await

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::support::{Sandbox, Smtp, assert_has};
+use crate::support::{Sandbox, Smtp, assert_has, assert_lacks};
 
 fn subscription(mail: &str) -> String {
     format!("subscriptions:\n  - {{name: mail, events: order.*, email: {mail}}}\n")
@@ -83,14 +83,9 @@ async fn a_template_makes_a_whole_mail_over_either_kind_of_tls() {
         );
         assert_eq!(mail["defects"], json!([]));
         let headers = &mail["headers"];
-        assert_eq!(
-            [&headers["subject"], &headers["from"], &headers["reply-to"]],
-            [
-                "Order 1",
-                "Shop <shop@example.com>",
-                "Help <help@example.com>"
-            ]
-        );
+        assert_eq!(headers["subject"], "Order 1");
+        assert_eq!(headers["from"], "Shop <shop@example.com>");
+        assert_eq!(headers["reply-to"], "Help <help@example.com>");
         assert_eq!(
             headers["list-unsubscribe"].as_str().unwrap().trim(),
             format!("<https://example.com/u/{uid}?x={uid}>")
@@ -134,12 +129,10 @@ async fn accents_emoji_and_line_breaks_stay_text() {
     assert_eq!(smtp.mails().len(), texts.len());
     for (mail, text) in smtp.mails().iter().zip(texts) {
         let line = text.split_whitespace().collect::<Vec<_>>().join(" ");
-        assert_eq!(&mail["to"], &json!(["a@example.com"]));
-        assert_eq!(&mail["defects"], &json!([]));
-        assert_eq!(
-            [&mail["headers"]["subject"], &mail["headers"]["x-note"]],
-            [&line, &line]
-        );
+        assert_eq!(mail["to"], json!(["a@example.com"]));
+        assert_eq!(mail["defects"], json!([]));
+        assert_eq!(mail["headers"]["subject"], line);
+        assert_eq!(mail["headers"]["x-note"], line);
         // Python keeps the space between two encoded words of a name, which RFC 2047 drops.
         assert_eq!(
             mail["names"][0].as_str().unwrap().replace(' ', ""),
@@ -234,8 +227,8 @@ async fn check_compiles_every_template() {
     ] {
         assert_has(&report, part);
     }
-    assert!(!report.contains("hunter2"), "{report}");
-    assert!(!report.contains("pages"), "{report}");
+    assert_lacks(&report, "hunter2");
+    assert_lacks(&report, "pages");
     sandbox.write(
         "outboxd.yaml",
         "email: {host: h, from: a@b.c, username: shop, password: '${UNSET:-}'}",

@@ -3,7 +3,7 @@
 use nix::sys::signal::Signal;
 use serde_json::json;
 
-use crate::support::{CuttingProxy, Sandbox, Smtp, assert_has};
+use crate::support::{CuttingProxy, Sandbox, Smtp, assert_has, assert_lacks};
 
 const SUBSCRIPTION: &str = "\
 retry: {initial: 10ms, multiplier: 1}
@@ -104,8 +104,8 @@ async fn a_451_is_retried_a_550_is_dead_and_a_535_keeps_the_backlog() {
         .wait_for_state("task:send_email", "breaker_open")
         .await;
     let log = worker.end(Signal::SIGTERM).await.stderr;
-    assert!(log.contains("SMTP 535 at the login"), "{log}");
-    assert!(!log.contains("wrong-password"), "{log}");
+    assert_has(&log, "SMTP 535 at the login");
+    assert_lacks(&log, "wrong-password");
     assert_eq!(
         sandbox
             .dispatches("status, attempts, last_error LIKE '%535%'")
@@ -121,8 +121,8 @@ async fn a_451_is_retried_a_550_is_dead_and_a_535_keeps_the_backlog() {
         )
         .await;
     let errors = sandbox.dispatches("last_error").await;
-    assert!(errors.contains("to[0]: "), "{errors}");
-    assert!(!errors.contains("unknown@"), "{errors}");
+    assert_has(&errors, "to[0]: ");
+    assert_lacks(&errors, "unknown@");
     assert_eq!(smtp.mails().len(), 1);
 }
 

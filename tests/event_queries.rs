@@ -115,7 +115,7 @@ async fn a_tree_has_causes_effects_and_dispatches_and_no_circle() {
         .await;
     let wide = sandbox.run("events tree 2 --json").await.json();
     assert_eq!(wide["events"].as_array().unwrap().len(), 500);
-    assert_eq!(&wide["is_cut"], true);
+    assert_eq!(wide["is_cut"], true);
     assert!(ids(&wide["events"]).starts_with("1 2 4 3"));
 }
 

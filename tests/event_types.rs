@@ -4,7 +4,7 @@
 use outboxd::{NewEvent, publish};
 use serde_json::{Value, json};
 
-use crate::support::{Sandbox, Smtp, assert_has, repository};
+use crate::support::{Sandbox, Smtp, assert_has, assert_lacks, repository};
 
 const ORDER: &str = "\
 type: order.created
@@ -100,7 +100,7 @@ async fn sql_checks_the_required_fields_and_the_cli_and_the_library_the_whole_sc
     for refusal in [by_cli, by_library.to_string()] {
         assert_has(&refusal, "payload.lines[1].sku: it is shorter than 2");
         assert_has(&refusal, r#"payload.total: it is not of type "integer""#);
-        assert!(!refusal.contains("hunter2"));
+        assert_lacks(&refusal, "hunter2");
     }
 
     // The library has cached the old schema, and the refusal has not aborted its transaction.

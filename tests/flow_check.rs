@@ -137,10 +137,10 @@ async fn each_mistake_in_a_flow_is_named_with_its_place() {
                          {name: t, events: a, email: {to: a@example.com, template: t}}]",
     );
     let refusal = sandbox.run("check").await.failed(2);
-    [
+    for part in [
         "no such flow in flows/",
         "in its files, a template cannot see `steps`",
-    ]
-    .iter()
-    .for_each(|part| assert_has(&refusal, part));
+    ] {
+        assert_has(&refusal, part);
+    }
 }

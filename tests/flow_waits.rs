@@ -1,9 +1,10 @@
 //! A run that waits for an event or a person holds nothing, misses nothing, and takes one answer.
 
 use futures_util::future::join_all;
+use nix::sys::signal::Signal;
 use sqlx::Executor;
 
-use crate::support::{Sandbox, assert_has};
+use crate::support::{Running, Sandbox, assert_has};
 
 const NOWHERE: &str = "http://127.0.0.1:1";
 const WAIT: &str = concat!(
@@ -149,12 +150,10 @@ async fn a_wait_takes_one_event_of_its_own_values_tenant_and_time() {
         .ok();
     sandbox.wait_for_runs("status", "completed").await;
     assert_eq!(
-        [
-            sandbox.outputs("paid", "aggregate_id").await,
-            sandbox.outputs("again", "aggregate_id").await
-        ],
-        ["before-the-wait", "system"]
+        sandbox.outputs("paid", "aggregate_id").await,
+        "before-the-wait"
     );
+    assert_eq!(sandbox.outputs("again", "aggregate_id").await, "system");
 }
 
 #[tokio::test]
@@ -184,7 +183,7 @@ async fn a_timeout_fails_retries_or_goes_on_and_an_event_in_time_beats_it() {
 
     // With no worker running, the event comes and then the timer does, before anyone has matched
     // the two.
-    worker.end(nix::sys::signal::Signal::SIGTERM).await;
+    worker.end(Signal::SIGTERM).await;
     sandbox.execute(&paid("2", "0", "")).await;
     assert_eq!(
         sandbox
@@ -220,7 +219,7 @@ async fn a_tenants_events_are_not_compared_with_the_waits_of_others() {
             "200|0",
         )
         .await;
-    worker.end(nix::sys::signal::Signal::SIGTERM).await;
+    worker.end(Signal::SIGTERM).await;
     sandbox.execute(&publish("paid", "'other'")).await;
     let mut db = sandbox.db.begin().await.unwrap();
     db.execute("SELECT outboxd.match_waits()").await.unwrap();
@@ -347,20 +346,20 @@ async fn an_approval_is_deferred_and_decided_with_who_and_why() {
             .await,
         "t"
     );
-    crate::support::Running::start(sandbox.command("runs approve 1").env("LOGNAME", "cy"))
+    Running::start(sandbox.command("runs approve 1").env("LOGNAME", "cy"))
         .finished()
         .await
         .ok();
     let shown = sandbox.run("runs show 1").await.ok();
-    [
+    for part in [
         "deferred by ann, until",
         ": away",
         "rejected by bob: costly",
         "approved by cy",
         "run completed",
-    ]
-    .iter()
-    .for_each(|part| assert_has(&shown, part));
+    ] {
+        assert_has(&shown, part);
+    }
     let told = "SELECT event_type, actor_id, payload ->> 'reason', tenant_id
                 FROM outboxd.events
                 WHERE actor_type = 'user' AND event_id > 1

@@ -1,6 +1,7 @@
 //! A run takes its steps in order, on the definition that it began with, and says what became of
 //! it.
 
+use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 
 use crate::support::flow::{config, echo};
@@ -302,7 +303,7 @@ on_failure:
     let requests = receiver.requests();
     assert_eq!(requests.len(), 5);
     assert_eq!(requests[4].id(), requests[1].id());
-    assert_eq!(&requests[4].body, &requests[1].body);
+    assert_eq!(requests[4].body, requests[1].body);
     sandbox.wait_until_all_sent().await;
     assert_has(
         &sandbox.run("runs retry 1").await.failed(1),
@@ -317,7 +318,7 @@ on_failure:
     );
 
     collector.wait_for_spans(9).await;
-    worker.end(nix::sys::signal::Signal::SIGTERM).await;
+    worker.end(Signal::SIGTERM).await;
     let trace = sandbox.run("runs show 1 --json").await.json()["trace_id"]
         .as_str()
         .unwrap()
@@ -455,8 +456,8 @@ async fn a_run_with_much_to_work_out_does_so_in_many_transitions() {
     let _worker = sandbox.worker().await;
     sandbox.wait_for_runs("status", "completed").await;
     let transitions = "SELECT count(*), count(DISTINCT recorded_at)
-                 FROM outboxd.flow_run_events
-                 WHERE kind = 'STEP_SKIPPED'";
+                       FROM outboxd.flow_run_events
+                       WHERE kind = 'STEP_SKIPPED'";
     assert_eq!(sandbox.text(transitions).await, "40|5");
 }
 

@@ -4,7 +4,7 @@ use futures_util::future::join_all;
 use serde_json::{Value, json};
 
 use crate::support::api::{Answer, Api};
-use crate::support::{SECRET, Sandbox, peer};
+use crate::support::{SECRET, Sandbox, assert_has, assert_lacks, peer};
 
 const BODY: &str = concat!(
     r#"{"id": "evt_1", "type": "invoice.paid","#,
@@ -99,8 +99,8 @@ async fn each_senders_signature_verifies_over_the_raw_bytes_and_a_repeat_adds_no
         sandbox.dispatches("pool").await,
         ["events_inbound"; 3].join("\n")
     );
-    assert!(worker.stderr().contains("the source github was refused"));
-    assert!(!worker.stderr().contains("hunter2"));
+    assert_has(&worker.stderr(), "the source github was refused");
+    assert_lacks(&worker.stderr(), "hunter2");
 }
 
 #[tokio::test]

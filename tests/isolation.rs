@@ -5,7 +5,10 @@ use std::sync::Arc;
 use tokio::process::Command;
 use tokio::sync::Barrier;
 
-use crate::support::{Manual, Receiver, Running, Sandbox, Scripted, assert_has, endpoints, hook};
+use crate::support::{
+    Manual, NO_POLLING, Receiver, Running, Sandbox, Scripted, assert_has, endpoints, eventually,
+    hook,
+};
 
 const IN_FLIGHT: &str = "FROM outboxd.outbox_dispatches WHERE status = 'processing'";
 
@@ -81,12 +84,12 @@ async fn busy_destinations_share_the_slots_evenly_however_slow_they_are() {
     let sandbox = Sandbox::new(&config).await;
     sandbox.publish_series(1000, "'slow'", "n", "NULL").await;
     let _worker = sandbox.worker().await;
-    crate::support::eventually("the slow one has most of the pool", async || {
+    eventually("the slow one has most of the pool", async || {
         slow_gauge.peak() >= 12
     })
     .await;
     sandbox.publish_series(5000, "'quick'", "n", "NULL").await;
-    crate::support::eventually("the quick one has its half", async || {
+    eventually("the quick one has its half", async || {
         quick_gauge.peak() >= 7
     })
     .await;
@@ -198,7 +201,7 @@ async fn a_small_tenant_does_not_queue_behind_a_large_ones_backlog() {
 #[tokio::test]
 async fn more_tenants_than_a_survey_lists_are_all_served() {
     let receiver = Receiver::accepting().await;
-    let sandbox = Sandbox::new(&(hook(&receiver.url(), "", "") + crate::support::NO_POLLING)).await;
+    let sandbox = Sandbox::new(&(hook(&receiver.url(), "", "") + NO_POLLING)).await;
     sandbox
         .publish_series(6000, "'order.created'", "n", "n")
         .await;

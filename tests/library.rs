@@ -8,7 +8,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use tokio::sync::Notify;
 
-use crate::support::{Sandbox, assert_has};
+use crate::support::{DEADLINE, Sandbox, assert_has};
 
 const CONFIG: &str = "retry: {initial: 10ms, max_attempts: 3}\n\
                       subscriptions: [{name: all, events: order.*, task: work}]";
@@ -164,7 +164,7 @@ async fn a_task_that_stops_when_asked_spends_no_attempt() {
     let worker = sandbox
         .embedded(&format!("{CONFIG}\nworker: {{shutdown_grace: 1h}}"))
         .task("work", work);
-    tokio::time::timeout(crate::support::DEADLINE, worker.run(started.notified()))
+    tokio::time::timeout(DEADLINE, worker.run(started.notified()))
         .await
         .unwrap()
         .unwrap();

@@ -7,7 +7,9 @@ use nix::sys::signal::Signal;
 use outboxd::{Task, Verdict};
 use sqlx::Executor;
 
-use crate::support::{Gauge, Manual, NO_POLLING, Receiver, Sandbox, Scripted, assert_has, hook};
+use crate::support::{
+    Gauge, Manual, NO_POLLING, Receiver, Sandbox, Scripted, assert_has, endpoints, eventually, hook,
+};
 
 const SPENT: &str = "SELECT max(attempts), (SELECT count(*) FROM outboxd.dispatch_attempts)
                      FROM outboxd.outbox_dispatches";
@@ -67,7 +69,7 @@ async fn concurrency_is_per_worker_even_across_pools_and_neither_pool_starves() 
                 .await;
         sandbox.publish_orders(20_000).await;
         let _worker = sandbox.worker().await;
-        crate::support::eventually("the limit is reached", async || gauge.peak() >= limit).await;
+        eventually("the limit is reached", async || gauge.peak() >= limit).await;
         sandbox.publish_series(30, "'few'", "-n", "NULL").await;
         let sent = "SELECT count(*) FILTER (WHERE pool = 'events_inbound'), count(*) < 10000
                     FROM outboxd.outbox_dispatches
@@ -112,7 +114,7 @@ async fn a_dead_workers_share_comes_back() {
     .await;
     sandbox.publish_orders(10).await;
     let first = sandbox.worker().await;
-    let _its_calls = (receiver.next().await, receiver.next().await);
+    let _its_calls = [receiver.next().await, receiver.next().await];
     let _second = sandbox.worker().await;
     sandbox
         .wait_for(
@@ -122,7 +124,7 @@ async fn a_dead_workers_share_comes_back() {
         .await;
     assert!(!receiver.has_caller());
     first.end(Signal::SIGKILL).await;
-    let _both_at_once = (receiver.next().await, receiver.next().await);
+    let _both_at_once = [receiver.next().await, receiver.next().await];
 }
 
 #[tokio::test]
@@ -219,7 +221,7 @@ async fn a_slow_rate_shows_as_throttled_and_a_permit_that_finds_no_row_is_given_
 async fn a_permit_that_found_no_free_slot_is_not_lost() {
     let busy = Manual::start().await;
     let rated = Receiver::accepting().await;
-    let config = crate::support::endpoints([
+    let config = endpoints([
         ("busy", busy.url(), "timeout: 1h"),
         ("rated", rated.url(), "rate: 1/h"),
     ]);

@@ -4,7 +4,9 @@ use nix::sys::signal::Signal;
 use serde_json::Value;
 use wiremock::ResponseTemplate;
 
-use crate::support::{Collector, Receiver, SECRET, Sandbox, assert_has, hook};
+use crate::support::{
+    Collector, Receiver, Running, SECRET, Sandbox, assert_has, assert_lacks, hook,
+};
 
 #[tokio::test]
 async fn json_logs_are_quiet_until_a_failure_which_has_its_trace_id() {
@@ -31,10 +33,9 @@ async fn json_logs_are_quiet_until_a_failure_which_has_its_trace_id() {
         .lines()
         .map(|line| serde_json::from_str(line).unwrap())
         .collect();
-    assert_eq!(
-        [&lines[1]["level"], &lines[1]["pool"], &lines[1]["trace_id"]],
-        ["WARN", "events_outbound", &format!("{:032}", 7)]
-    );
+    assert_eq!(lines[1]["level"], "WARN");
+    assert_eq!(lines[1]["pool"], "events_outbound");
+    assert_eq!(lines[1]["trace_id"], format!("{:032}", 7));
 
     let stderr = sandbox
         .run("run --pool none --log-format json")
@@ -110,13 +111,7 @@ async fn a_wrong_level_is_refused_in_either_format() {
         command
             .env("OUTBOXD_LOG", "verbose")
             .env("OUTBOXD_LOG_FORMAT", format);
-        let refusal = crate::support::Running::start(&mut command)
-            .finished()
-            .await
-            .failed(2);
-        assert!(
-            refusal.contains("OUTBOXD_LOG: expected error, warn"),
-            "{refusal}"
-        );
+        let refusal = Running::start(&mut command).finished().await.failed(2);
+        assert_has(&refusal, "OUTBOXD_LOG: expected error, warn");
     }
 }

@@ -1,6 +1,6 @@
 //! `migrate` is safe to run anywhere, at any time.
 
-use crate::support::{Sandbox, assert_has};
+use crate::support::{Running, Sandbox, assert_has};
 
 #[tokio::test]
 async fn ten_at_once_apply_it_once_and_leave_the_applications_tables_alone() {
@@ -90,10 +90,7 @@ async fn a_dump_restores_and_goes_on_counting() {
     restore
         .arg(crate::support::cluster::binaries())
         .args([&source.url, &copy.url]);
-    crate::support::Running::start(&mut restore)
-        .finished()
-        .await
-        .ok();
+    Running::start(&mut restore).finished().await.ok();
     copy.publish("a", "{}").await;
     assert_eq!(
         copy.text("SELECT event_id, aggregate_seq FROM outboxd.events ORDER BY 1")

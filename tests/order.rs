@@ -50,7 +50,7 @@ async fn a_keys_rows_go_one_at_a_time_through_retries_while_other_keys_run_besid
     sandbox
         .publish_series(6, "'order.created'", "n % 2", "NULL")
         .await;
-    let _workers = (sandbox.worker().await, sandbox.worker().await);
+    let _workers = [sandbox.worker().await, sandbox.worker().await];
     for (seq, status) in [(1, 500), (1, 200), (2, 200), (3, 200)] {
         let calls = [receiver.next().await, receiver.next().await];
         for call in &calls {

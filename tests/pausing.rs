@@ -30,7 +30,7 @@ async fn a_paused_destination_or_pool_keeps_its_backlog_until_it_is_resumed() {
         sandbox
             .publish_series(20, "CASE WHEN n % 2 = 0 THEN 'a' ELSE 'b' END", "n", "NULL")
             .await;
-        let _workers = (sandbox.worker().await, sandbox.worker().await);
+        let _workers = [sandbox.worker().await, sandbox.worker().await];
         sandbox
             .wait_for(COUNTS, "webhook:a|queued|10|0\nwebhook:b|sent|10|1")
             .await;
@@ -51,7 +51,7 @@ async fn a_pause_in_the_middle_of_a_backlog_stops_every_worker_and_spends_nothin
     let receiver = Receiver::accepting().await;
     let sandbox = Sandbox::new(&hook(&receiver.url(), "rate: 500/s", "")).await;
     sandbox.publish_orders(20_000).await;
-    let _workers = (sandbox.worker().await, sandbox.worker().await);
+    let _workers = [sandbox.worker().await, sandbox.worker().await];
     receiver.wait_for(200).await;
     sandbox.run("pause hook").await.ok();
     let rows = "FROM outboxd.outbox_dispatches WHERE status <> 'sent'";

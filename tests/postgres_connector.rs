@@ -1,5 +1,7 @@
 //! A table in another database follows the newest event of each key.
 
+use nix::sys::signal::Signal;
+
 use crate::brokers::connector;
 use crate::support::cluster::Cluster;
 use crate::support::{CuttingProxy, Pooler, Sandbox, assert_has};
@@ -126,7 +128,7 @@ async fn a_wrong_login_or_a_missing_table_keeps_the_backlog_and_a_locked_row_wai
     sandbox
         .wait_for_dispatches("last_error LIKE '%stranger%'", "t")
         .await;
-    stranger.end(nix::sys::signal::Signal::SIGTERM).await;
+    stranger.end(Signal::SIGTERM).await;
     let _worker = sandbox.worker().await;
     sandbox
         .wait_for_dispatches(

@@ -3,7 +3,7 @@
 use nix::sys::signal::Signal;
 
 use crate::support::cluster::Cluster;
-use crate::support::{Http, Manual, Sandbox, assert_has, hook};
+use crate::support::{Http, Manual, Sandbox, assert_has, assert_lacks, hook};
 
 #[tokio::test]
 async fn readiness_follows_the_database_the_schema_and_the_drain_while_health_holds() {

@@ -145,7 +145,7 @@ async fn a_late_retry_has_a_fresh_timestamp_and_the_same_id_and_body() {
     let _worker = sandbox.worker().await;
     let requests = receiver.wait_for(2).await;
     assert_eq!(requests[0].id(), requests[1].id());
-    assert_eq!(&requests[0].body, &requests[1].body);
+    assert_eq!(requests[0].body, requests[1].body);
     assert!(requests[1].headers["webhook-timestamp"] > requests[0].headers["webhook-timestamp"]);
     assert!(verifies(&requests[1], SECRET));
 }

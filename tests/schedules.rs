@@ -3,7 +3,7 @@
 
 use nix::sys::signal::Signal;
 
-use crate::support::{NO_POLLING, Receiver, Sandbox, hook};
+use crate::support::{NO_POLLING, Receiver, Sandbox, assert_has, hook};
 
 /// The query that counts a type's events, their distinct slots, and the slots from the first event
 /// to the last.
@@ -78,7 +78,7 @@ async fn after_downtime_it_emits_the_current_slot_or_catches_up_to_the_bound() {
     sandbox
         .execute("UPDATE outboxd.schedules SET last_slot = now() - 4000 * interval '24 hours'")
         .await;
-    crate::support::assert_has(&sandbox.run("status").await.ok(), "due");
+    assert_has(&sandbox.run("status").await.ok(), "due");
     // An application holds the aggregate of one schedule, and the others go on.
     let mut open = sandbox.db.begin().await.unwrap();
     sqlx::query("SELECT outboxd.publish('by.hand', 'schedule', 'bounded', '{}')")
@@ -93,7 +93,7 @@ async fn after_downtime_it_emits_the_current_slot_or_catches_up_to_the_bound() {
     open.rollback().await.unwrap();
     sandbox.wait_for(&slots("bounded", 86400.0), "3|3|3").await;
     let request = &receiver.requests()[0];
-    crate::support::assert_has(&request.body, "19.90");
+    assert_has(&request.body, "19.90");
     let current = "SELECT pool, event_version, tenant_id, aggregate_type,
                        metadata ->> 'triggerSource',
                        metadata ->> 'scheduleSlot' = to_char(

@@ -2,7 +2,7 @@
 
 use nix::sys::signal::Signal;
 
-use crate::support::{Manual, Receiver, Running, Sandbox, hook};
+use crate::support::{Manual, Receiver, Running, Sandbox, assert_has, hook};
 
 /// Publishes events and starts a worker that sends them one at a time, with one attempt each.
 async fn sending(receiver: &Manual, grace: &str, events: usize) -> (Sandbox, Running) {
@@ -69,7 +69,7 @@ async fn it_exits_even_if_the_database_will_not_take_its_last_write() {
         .execute(&mut blocker)
         .await
         .unwrap();
-    crate::support::assert_has(
+    assert_has(
         &worker.end(Signal::SIGTERM).await.failed(0),
         "return when their leases expire",
     );

@@ -6,7 +6,8 @@ use serde_json::{Value, json};
 
 use crate::support::tls::Issued;
 use crate::support::{
-    Collector, Manual, Receiver, Sandbox, assert_has, eventually, free_port, hook,
+    Collector, Manual, Receiver, Running, Sandbox, assert_has, assert_lacks, eventually, free_port,
+    hook,
 };
 
 const TRACE: &str = "4bf92f3577b34da6a3ce929d0e0e4736";
@@ -76,11 +77,11 @@ async fn a_failed_attempt_its_retry_and_the_receiver_are_in_the_publishers_trace
         let requests = receiver.requests();
         println!("{spans:#?}");
         for (span, request) in spans.iter().zip(&requests) {
-            assert_eq!(&span["traceId"], &json!(TRACE));
-            assert_eq!(&span["parentSpanId"], &json!(PUBLISHER));
+            assert_eq!(span["traceId"], TRACE);
+            assert_eq!(span["parentSpanId"], PUBLISHER);
             assert_eq!(request.headers["traceparent"], context_of(span));
-            assert_eq!(&span["name"], &json!("process webhook:hook"));
-            assert_eq!(&span["kind"], &json!("SPAN_KIND_CONSUMER"));
+            assert_eq!(span["name"], "process webhook:hook");
+            assert_eq!(span["kind"], "SPAN_KIND_CONSUMER");
             let expected = json!({
                 "messaging.system": "outboxd",
                 "messaging.operation.type": "process",
@@ -119,14 +120,9 @@ async fn a_failed_attempt_its_retry_and_the_receiver_are_in_the_publishers_trace
             .find(|request| request["resourceSpans"].is_array())
             .unwrap();
         let resource = &request["resourceSpans"][0]["resource"]["attributes"];
-        assert_eq!(
-            [
-                &request["headers"]["x-key"],
-                &resource["service.name"],
-                &resource["deployment.environment.name"]
-            ],
-            ["k3y", "outboxd", "test"]
-        );
+        assert_eq!(request["headers"]["x-key"], "k3y");
+        assert_eq!(resource["service.name"], "outboxd");
+        assert_eq!(resource["deployment.environment.name"], "test");
         assert_has(&sandbox.run("dispatches show 1").await.ok(), TRACE);
         eventually(
             "metrics are pushed, with those of the database",
@@ -290,7 +286,7 @@ async fn with_the_collector_down_memory_levels_off_and_the_log_says_so_once() {
     assert!(resident[5] < resident[1] + 12_000, "{resident:?}");
     worker.says("spans are dropped").await;
     assert_eq!(worker.stderr().matches("spans are dropped").count(), 1);
-    assert!(!worker.stderr().contains("hunter2"));
+    assert_lacks(&worker.stderr(), "hunter2");
 }
 
 #[tokio::test]
@@ -306,11 +302,11 @@ async fn a_wrong_variable_is_named_and_stops_only_a_worker() {
                 "OTEL_EXPORTER_OTLP_ENDPOINT",
                 format!("http://127.0.0.1:{}", free_port()),
             );
-            crate::support::Running::start(command.env(name, value)).finished()
+            Running::start(command.env(name, value)).finished()
         };
         let refusal = run("run").await.failed(2);
-        assert!(refusal.contains(&format!("{name}:")), "{refusal}");
-        assert!(!refusal.contains("hunter2"), "{refusal}");
+        assert_has(&refusal, &format!("{name}:"));
+        assert_lacks(&refusal, "hunter2");
         run("status").await.ok();
     }
 }
@@ -335,10 +331,7 @@ async fn a_choice_or_a_number_that_is_not_understood_gets_a_warning_and_its_defa
     collector.wait_for_spans(1).await;
     let log = worker.end(Signal::SIGTERM).await.stderr;
     for (name, _) in wrong {
-        assert!(
-            log.contains(&format!("{name}: the value is ignored; expected")),
-            "{log}"
-        );
+        assert_has(&log, &format!("{name}: the value is ignored; expected"));
     }
     assert_eq!(collector.spans().len(), 1);
 }

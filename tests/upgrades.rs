@@ -177,10 +177,8 @@ async fn the_database_of_each_release_opens_whole_and_drains() {
                 .text(&format!("SELECT {column} FROM public.expected"))
                 .await
         };
-        assert_eq!(
-            [sandbox.text(STATES).await, sandbox.text(LEDGER).await],
-            [expected("states").await, expected("ledger").await]
-        );
+        assert_eq!(sandbox.text(STATES).await, expected("states").await);
+        assert_eq!(sandbox.text(LEDGER).await, expected("ledger").await);
         assert_has(&sandbox.run("apply").await.ok(), "Nothing to change");
         assert_eq!(
             sandbox

@@ -4,7 +4,7 @@ use serde_json::json;
 
 use crate::support::receiver::Request;
 use crate::support::tls::TlsFront;
-use crate::support::{Receiver, SECRET, Sandbox, assert_has, hook, peer, verifies};
+use crate::support::{Receiver, Running, SECRET, Sandbox, assert_has, hook, peer, verifies};
 
 const PUBLISH: &str = r#"SELECT outboxd.publish(
                              'order.created', 'order', '4"2', '{"note": "naïve 🙂"}',
@@ -166,8 +166,7 @@ async fn proxy_variables_are_not_obeyed() {
     let proxy = Receiver::accepting().await;
     let sandbox = Sandbox::new(&hook(&receiver.url(), "", "")).await;
     sandbox.publish("order.created", "{}").await;
-    let _worker =
-        crate::support::Running::start(sandbox.command("run").env("http_proxy", proxy.url()));
+    let _worker = Running::start(sandbox.command("run").env("http_proxy", proxy.url()));
     sandbox.wait_until_all_sent().await;
     assert_eq!(receiver.count(), 1);
     assert_eq!(proxy.count(), 0);

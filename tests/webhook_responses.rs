@@ -9,7 +9,9 @@ use nix::sys::signal::Signal;
 use tokio::io::AsyncWriteExt;
 use wiremock::ResponseTemplate;
 
-use crate::support::{Manual, NO_POLLING, Receiver, Running, SECRET, Sandbox, assert_has, hook};
+use crate::support::{
+    Manual, NO_POLLING, Receiver, Running, SECRET, Sandbox, assert_has, assert_lacks, hook,
+};
 
 const ONE_TRY: &str = "retry: {max_attempts: 1}";
 
@@ -211,7 +213,7 @@ async fn no_secret_reaches_a_log_or_an_error_even_if_the_receiver_echoes_it() {
             worker.end(Signal::SIGTERM).await.stderr + &sandbox.run("dispatches show 1").await.ok();
         assert_has(&said, "dispatch 1 to webhook:hook is dead");
         for secret in ["hunter2", &SECRET[6..40], "dXNlcjpodW50ZXIy"] {
-            assert!(!said.contains(secret), "{said}");
+            assert_lacks(&said, secret);
         }
     }
 }
