@@ -118,10 +118,8 @@ async fn with_no_token_configured_everything_is_refused() {
     let sandbox = Sandbox::new("").await;
     let (_worker, api) = sandbox.api().await;
     for route in routes(&api, ["1"; 3]).await {
-        assert_has(
-            &api.send(&route, "{}").await.problem(401, "unauthorized"),
-            "no token is configured",
-        );
+        let detail = api.send(&route, "{}").await.problem(401, "unauthorized");
+        assert_has(&detail, "no token is configured");
     }
 }
 
@@ -227,12 +225,10 @@ async fn a_tenant_cannot_undo_the_operators_work_or_take_what_all_share() {
     api.post("/v1/events", order(1, Some("acme")))
         .await
         .json(201);
-    assert_eq!(
-        acme.post("/v1/dispatches/cancel", json!({"status": "queued,held"}))
-            .await
-            .json(200)["count"],
-        1
-    );
+    let answer = acme
+        .post("/v1/dispatches/cancel", json!({"status": "queued,held"}))
+        .await;
+    assert_eq!(answer.json(200)["count"], 1);
     assert_eq!(
         sandbox.dispatches("destination, status").await,
         "webhook:hook|queued\nwebhook:own|cancelled"

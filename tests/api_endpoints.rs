@@ -116,12 +116,11 @@ async fn a_changed_url_serves_the_backlog_and_a_removed_endpoint_takes_its_own_a
     api.post("/v1/destinations/hook/pause", json!({}))
         .await
         .json(200);
-    assert_has(
-        &api.send("PATCH /v1/subscriptions/hook", r#"{"filter": "$.n >"}"#)
-            .await
-            .problem(422, "invalid_filter"),
-        "jsonpath",
-    );
+    let detail = api
+        .send("PATCH /v1/subscriptions/hook", r#"{"filter": "$.n >"}"#)
+        .await
+        .problem(422, "invalid_filter");
+    assert_has(&detail, "jsonpath");
     api.send("PATCH /v1/subscriptions/hook", r#"{"filter": "$.n > 1"}"#)
         .await
         .json(200);
@@ -132,13 +131,8 @@ async fn a_changed_url_serves_the_backlog_and_a_removed_endpoint_takes_its_own_a
     assert_eq!(api.list("/v1/subscriptions", "name").await, "");
 
     api.subscribe("hook", &receiver.url()).await;
-    assert_eq!(
-        api.post("/v1/destinations/hook/resume", json!({}))
-            .await
-            .json(200)["changed"],
-        true,
-        "a pause stays"
-    );
+    let answer = api.post("/v1/destinations/hook/resume", json!({})).await;
+    assert_eq!(answer.json(200)["changed"], true, "a pause stays");
     sandbox.publish_orders(1).await;
     sandbox
         .wait_for_dispatches("status", "sent\ncancelled\nsent")
@@ -167,12 +161,11 @@ async fn a_private_address_is_not_dialled_however_it_is_named_unless_it_is_allow
     sandbox.write("outboxd.yaml", config);
     let (_worker, api) = sandbox.api_at(&sandbox.url).await;
     for url in &hosts[1..] {
-        assert_has(
-            &api.post("/v1/endpoints", json!({"name": "new", "url": url}))
-                .await
-                .problem(422, "invalid_argument"),
-            "allow_private",
-        );
+        let detail = api
+            .post("/v1/endpoints", json!({"name": "new", "url": url}))
+            .await
+            .problem(422, "invalid_argument");
+        assert_has(&detail, "allow_private");
     }
     sandbox.publish_orders(1).await;
     sandbox

@@ -25,12 +25,8 @@ async fn an_event_keeps_its_digits_and_its_request_and_is_read_in_pages() {
         .await;
     assert_eq!(answer.json(201), json!({"event_id": "1"}));
     assert_eq!(answer.headers["x-request-id"].to_str().unwrap(), "r-1");
-    assert_eq!(
-        sandbox
-            .text("SELECT request_id, traceparent FROM outboxd.events")
-            .await,
-        format!("r-1|{TRACE}")
-    );
+    let query = "SELECT request_id, traceparent FROM outboxd.events";
+    assert_eq!(sandbox.text(query).await, format!("r-1|{TRACE}"));
     assert_has(
         &api.send("GET /v1/events/1", "").await.text.replace(' ', ""),
         r#"{"a":19.90,"b":18446744073709551617}"#,

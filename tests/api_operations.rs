@@ -46,22 +46,16 @@ async fn dead_letters_are_grouped_retried_and_cancelled() {
     api.post("/v1/dispatches/cancel", json!({"ids": ["1"]}))
         .await
         .json(200);
-    assert_eq!(
-        api.post("/v1/pools/events_outbound/pause", json!({}))
-            .await
-            .json(200)["changed"],
-        true
-    );
+    let answer = api.post("/v1/pools/events_outbound/pause", json!({})).await;
+    assert_eq!(answer.json(200)["changed"], true);
     assert_has(&api.list("/v1/pools", "paused").await, "true");
-    assert_eq!(
-        api.post(
+    let answer = api
+        .post(
             "/v1/dispatches/retry",
-            json!({"status": "dead", "cause": group["cause"]})
+            json!({"status": "dead", "cause": group["cause"]}),
         )
-        .await
-        .json(200)["count"],
-        2
-    );
+        .await;
+    assert_eq!(answer.json(200)["count"], 2);
     api.post("/v1/pools/events_outbound/resume", json!({}))
         .await
         .json(200);
@@ -93,17 +87,13 @@ async fn a_replay_goes_on_after_its_request_and_a_cursor_is_moved() {
     .await
     .json(201);
     let replay = "/v1/subscriptions/late/replay";
-    assert_eq!(
-        api.post(replay, json!({"all": true, "dry_run": true}))
-            .await
-            .json(200)["finished"],
-        true
-    );
+    let answer = api
+        .post(replay, json!({"all": true, "dry_run": true}))
+        .await;
+    assert_eq!(answer.json(200)["finished"], true);
     assert_eq!(sandbox.dispatches("id").await, "");
-    assert_eq!(
-        api.post(replay, json!({"from_id": "501"})).await.json(200)["finished"],
-        false
-    );
+    let answer = api.post(replay, json!({"from_id": "501"})).await;
+    assert_eq!(answer.json(200)["finished"], false);
     sandbox
         .wait_for(
             "SELECT count(*), min(event_id) FROM outboxd.outbox_dispatches",
@@ -111,20 +101,16 @@ async fn a_replay_goes_on_after_its_request_and_a_cursor_is_moved() {
         )
         .await;
     assert_eq!(api.get(replay).await["finished"], true);
-    assert_eq!(
-        api.send(&format!("DELETE {replay}"), "").await.json(200)["count"],
-        2500
-    );
+    let answer = api.send(&format!("DELETE {replay}"), "").await;
+    assert_eq!(answer.json(200)["count"], 2500);
 
     sandbox
         .execute("SELECT outboxd.consumer_read('reader', 1)")
         .await;
-    assert_eq!(
-        api.post("/v1/consumers/reader/reset", json!({"after_event_id": "7"}))
-            .await
-            .json(200)["last_event_id"],
-        "7"
-    );
+    let answer = api
+        .post("/v1/consumers/reader/reset", json!({"after_event_id": "7"}))
+        .await;
+    assert_eq!(answer.json(200)["last_event_id"], "7");
     assert_eq!(
         api.get("/v1/consumers").await["consumers"][0]["last_event_id"],
         "7"
@@ -143,10 +129,8 @@ async fn a_run_is_started_decided_retried_and_cancelled() {
     )
     .await;
     let (_worker, api) = sandbox.api().await;
-    assert_eq!(
-        api.post("/v1/runs", json!({"flow": "f"})).await.json(201)["run_id"],
-        "1"
-    );
+    let answer = api.post("/v1/runs", json!({"flow": "f"})).await;
+    assert_eq!(answer.json(201)["run_id"], "1");
     sandbox.wait_for_runs("status", "waiting").await;
     assert_eq!(api.list("/v1/runs?approvals=true", "run_id").await, "1");
     for (verb, status) in [
@@ -156,20 +140,16 @@ async fn a_run_is_started_decided_retried_and_cancelled() {
         ("approve", "waiting"),
         ("cancel", "cancelled"),
     ] {
-        assert_eq!(
-            api.post(&format!("/v1/runs/1/{verb}"), json!({"reason": "why"}))
-                .await
-                .json(200)["status"],
-            status
-        );
+        let answer = api
+            .post(&format!("/v1/runs/1/{verb}"), json!({"reason": "why"}))
+            .await;
+        assert_eq!(answer.json(200)["status"], status);
     }
     api.post("/v1/runs/1/approve", json!({}))
         .await
         .problem(409, "wrong_run_state");
-    assert_eq!(
-        api.post("/v1/runs/rebuild", json!({})).await.json(200)["after_id"],
-        "1"
-    );
+    let answer = api.post("/v1/runs/rebuild", json!({})).await;
+    assert_eq!(answer.json(200)["after_id"], "1");
     let run = api.get("/v1/runs/1").await;
     assert_eq!(run["status"], "cancelled");
     assert_eq!(run["steps"][1]["kind"], "sleep");

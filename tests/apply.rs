@@ -22,14 +22,13 @@ async fn it_prints_the_difference_and_a_dry_run_changes_nothing() {
 ~ subscription orders
     filter: ($."a" > 1) -> ($."a" > 2)
 "#;
+    let output = sandbox.run("apply --dry-run").await.ok();
     assert_eq!(
-        sandbox.run("apply --dry-run").await.ok(),
+        output,
         format!("{difference}Would make 2 changes; this was a dry run.\n")
     );
-    assert_eq!(
-        sandbox.run("apply").await.ok(),
-        format!("{difference}Made 2 changes.\n")
-    );
+    let output = sandbox.run("apply").await.ok();
+    assert_eq!(output, format!("{difference}Made 2 changes.\n"));
 
     let stored = sandbox
         .text("SELECT s::text, d::text FROM outboxd.subscriptions s, outboxd.destinations d")
@@ -54,10 +53,8 @@ async fn only_prune_removes_and_only_what_came_from_a_config() {
     sandbox.start("run --setup").says("is running").await;
     assert_eq!(sandbox.text(NAMES).await, "old\nforeign");
 
-    assert_has(
-        &sandbox.run("apply --prune").await.ok(),
-        "- subscription old",
-    );
+    let output = sandbox.run("apply --prune").await.ok();
+    assert_has(&output, "- subscription old");
     sandbox.publish("a", "{}").await;
     assert_eq!(sandbox.text(NAMES).await, "foreign");
     assert_eq!(sandbox.dispatches("id").await, "");

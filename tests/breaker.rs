@@ -170,19 +170,11 @@ async fn a_request_for_a_break_holds_all_of_the_destination_on_every_worker() {
                 "2",
             )
             .await;
-        assert_has(
-            &sandbox.run("status").await.ok(),
-            "it asked for a break, which ends in 1",
-        );
-        assert_eq!(
-            sandbox
-                .text(
-                    "SELECT throttled_until - now() BETWEEN '13 min' AND '15 min'
-                     FROM outboxd.destinations"
-                )
-                .await,
-            "t"
-        );
+        let output = sandbox.run("status").await.ok();
+        assert_has(&output, "it asked for a break, which ends in 1");
+        let query = "SELECT throttled_until - now() BETWEEN '13 min' AND '15 min'
+                     FROM outboxd.destinations";
+        assert_eq!(sandbox.text(query).await, "t");
         assert_eq!(receiver.count(), 1);
 
         sandbox.run("resume hook").await.ok();

@@ -142,15 +142,13 @@ async fn redis() {
         .arg(("taken", 1))
         .exec(&mut client)
         .unwrap();
-    assert_has(
-        &fails_alone(
-            &sandbox,
-            r#"'order.created', 'order', '1', '{"stream": "taken"}'"#,
-            "queued",
-        )
-        .await,
-        "WRONGTYPE",
-    );
+    let error = fails_alone(
+        &sandbox,
+        r#"'order.created', 'order', '1', '{"stream": "taken"}'"#,
+        "queued",
+    )
+    .await;
+    assert_has(&error, "WRONGTYPE");
 
     let entries: Vec<(String, std::collections::HashMap<String, String>)> = redis::cmd("XRANGE")
         .arg(("orders", "-", "+"))
@@ -186,24 +184,20 @@ async fn nats() {
                 subject: '{{ payload.to | default(\"shop\") }}.{{ event.event_type }}'";
     let (sandbox, _worker) = deliver_through_faults(&server, keys).await;
     assert_has(&fails_alone(&sandbox, HUGE, "dead").await, "max_payload");
-    assert_has(
-        &fails_alone(
-            &sandbox,
-            r#"'order.created', 'order', '1', '{"to": "a b"}'"#,
-            "dead",
-        )
-        .await,
-        "subject: ",
-    );
-    assert_has(
-        &fails_alone(
-            &sandbox,
-            r#"'order.created', 'order', '1', '{"to": "elsewhere"}'"#,
-            "queued",
-        )
-        .await,
-        "no JetStream stream",
-    );
+    let error = fails_alone(
+        &sandbox,
+        r#"'order.created', 'order', '1', '{"to": "a b"}'"#,
+        "dead",
+    )
+    .await;
+    assert_has(&error, "subject: ");
+    let error = fails_alone(
+        &sandbox,
+        r#"'order.created', 'order', '1', '{"to": "elsewhere"}'"#,
+        "queued",
+    )
+    .await;
+    assert_has(&error, "no JetStream stream");
 
     let mut seen = Vec::new();
     for sequence in 1..=stream.info().await.unwrap().state.messages {
@@ -241,15 +235,13 @@ async fn amqp() {
                 routing_key: '{{ payload.to | default(\"orders\") }}'";
     let (sandbox, _worker) = deliver_through_faults(&server, keys).await;
     assert_has(&fails_alone(&sandbox, HUGE, "dead").await, "message size");
-    assert_has(
-        &fails_alone(
-            &sandbox,
-            r#"'order.created', 'order', '1', '{"to": "nowhere"}'"#,
-            "queued",
-        )
-        .await,
-        "unroutable",
-    );
+    let error = fails_alone(
+        &sandbox,
+        r#"'order.created', 'order', '1', '{"to": "nowhere"}'"#,
+        "queued",
+    )
+    .await;
+    assert_has(&error, "unroutable");
 
     let mut seen = Vec::new();
     while let Some(message) = channel
@@ -372,14 +364,8 @@ async fn brokers_that_hang_from_the_start_stop_nothing_else() {
         )
         .await;
     worker.end(Signal::SIGTERM).await.ok();
-    assert_eq!(
-        sandbox
-            .text(
-                "SELECT count(*), max(attempts)
+    let query = "SELECT count(*), max(attempts)
                  FROM outboxd.outbox_dispatches
-                 WHERE status = 'queued'"
-            )
-            .await,
-        "80|0"
-    );
+                 WHERE status = 'queued'";
+    assert_eq!(sandbox.text(query).await, "80|0");
 }

@@ -213,8 +213,9 @@ async fn drops_repeats(bus: Bus) {
     ] {
         assert_ne!(bus.publish(other).await.unwrap(), first);
     }
+    let message = refusal(&bus, event("a", json!({"n": 1})).idempotency_key("k")).await;
     assert_has(
-        &refusal(&bus, event("a", json!({"n": 1})).idempotency_key("k")).await,
+        &message,
         "OB010 idempotency_key_reuse: this idempotency_key was used for event 1, with another payload",
     );
     let uid = bus.events(0, 1).await.unwrap()[0].uid;
@@ -270,14 +271,10 @@ async fn refuses_bad_events(bus: Bus) {
 }
 
 async fn keeps_the_strict_rules(bus: Bus) {
-    assert_has(
-        &refusal(&bus, empty("a").tenant_id("t")).await,
-        "OB012 undeclared_event",
-    );
-    assert_has(
-        &refusal(&bus, empty("login")).await,
-        "OB013 tenant_required",
-    );
+    let message = refusal(&bus, empty("a").tenant_id("t")).await;
+    assert_has(&message, "OB012 undeclared_event");
+    let message = refusal(&bus, empty("login")).await;
+    assert_has(&message, "OB013 tenant_required");
     bus.publish(empty("login").tenant_id("t")).await.unwrap();
 }
 

@@ -65,22 +65,14 @@ async fn a_commit_long_after_later_ones_is_announced_delivered_and_not_skipped()
         "the open transaction mutes nobody"
     );
     receiver.wait_for(50).await;
-    assert_eq!(
-        sandbox
-            .text("SELECT count(*) FROM outboxd.read_events(0, 100)")
-            .await,
-        "0"
-    );
+    let query = "SELECT count(*) FROM outboxd.read_events(0, 100)";
+    assert_eq!(sandbox.text(query).await, "0");
 
     slow.execute("COMMIT").await.unwrap();
     assert_eq!(hint().await, "webhook_delivery");
     assert_eq!(receiver.wait_for(51).await[50].json()["type"], "order.slow");
-    assert_eq!(
-        sandbox
-            .text("SELECT min(event_id), count(*) FROM outboxd.read_events(0, 100)")
-            .await,
-        "1|51"
-    );
+    let query = "SELECT min(event_id), count(*) FROM outboxd.read_events(0, 100)";
+    assert_eq!(sandbox.text(query).await, "1|51");
 }
 
 #[tokio::test]
@@ -310,10 +302,8 @@ subscriptions:
     sandbox.publish_orders(20).await;
     let by_pool =
         "SELECT pool, status, count(*) FROM outboxd.outbox_dispatches GROUP BY 1, 2 ORDER BY 1, 2";
-    assert_has(
-        &sandbox.run("run --pool blk").await.failed(2),
-        "did you mean `bulk`?",
-    );
+    let stderr = sandbox.run("run --pool blk").await.failed(2);
+    assert_has(&stderr, "did you mean `bulk`?");
 
     let only_outbound = sandbox.start("run --pool events_outbound");
     sandbox

@@ -134,11 +134,9 @@ async fn python() {
         .await
         .ok();
     sandbox.write("events/new.yml", "type: new");
-    assert_has(
-        &sandbox
-            .run("codegen python --out events.py --check")
-            .await
-            .failed(1),
-        "out of date",
-    );
+    let stderr = sandbox
+        .run("codegen python --out events.py --check")
+        .await
+        .failed(1);
+    assert_has(&stderr, "out of date");
 }

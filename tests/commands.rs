@@ -88,64 +88,42 @@ async fn list_filters_and_pages_and_show_gives_the_attempts() {
         let ids: Vec<_> = rows.iter().map(|row| row["id"].as_str().unwrap()).collect();
         assert_eq!(ids.join(" "), expected, "{filters}");
     }
-    assert_has(
-        &sandbox.run("dispatches list").await.ok(),
-        "order.created  webhook:hook  dead",
-    );
-    assert_eq!(
-        sandbox.run("dispatches show 2 --json").await.json()["failed_attempts"][0]["error"],
-        "HTTP 500"
-    );
-    assert_has(
-        &sandbox.run("dispatches show 4").await.ok(),
-        "tenant        ac me\n",
-    );
-    assert_has(
-        &sandbox.run("dispatches show 99").await.failed(1),
-        "there is no dispatch 99",
-    );
+    let output = sandbox.run("dispatches list").await.ok();
+    assert_has(&output, "order.created  webhook:hook  dead");
+    let output = sandbox.run("dispatches show 2 --json").await.json();
+    assert_eq!(output["failed_attempts"][0]["error"], "HTTP 500");
+    let output = sandbox.run("dispatches show 4").await.ok();
+    assert_has(&output, "tenant        ac me\n");
+    let stderr = sandbox.run("dispatches show 99").await.failed(1);
+    assert_has(&stderr, "there is no dispatch 99");
 }
 
 #[tokio::test]
 async fn retry_and_cancel_change_named_rows_all_or_none() {
     let (sandbox, _worker, _call) = one_in_each_state().await;
     let before = sandbox.dispatches("status").await;
-    assert_has(
-        &sandbox.run("dispatches cancel 2 3").await.failed(1),
-        "nothing was changed: dispatch 3 is processing",
-    );
-    assert_has(
-        &sandbox.run("dispatches retry 6 1").await.failed(1),
-        "nothing was changed: dispatch 1 is sent",
-    );
-    assert_has(
-        &sandbox.run("dispatches retry 6 99").await.failed(1),
-        "there is no dispatch 99",
-    );
-    assert_has(
-        &sandbox.run("dispatches cancel").await.failed(2),
-        "name dispatch ids, or a filter",
-    );
-    assert_has(
-        &sandbox
-            .run("dispatches retry --status sent")
-            .await
-            .failed(2),
-        "a sent dispatch cannot be retried",
-    );
+    let stderr = sandbox.run("dispatches cancel 2 3").await.failed(1);
+    assert_has(&stderr, "nothing was changed: dispatch 3 is processing");
+    let stderr = sandbox.run("dispatches retry 6 1").await.failed(1);
+    assert_has(&stderr, "nothing was changed: dispatch 1 is sent");
+    let stderr = sandbox.run("dispatches retry 6 99").await.failed(1);
+    assert_has(&stderr, "there is no dispatch 99");
+    let stderr = sandbox.run("dispatches cancel").await.failed(2);
+    assert_has(&stderr, "name dispatch ids, or a filter");
+    let stderr = sandbox
+        .run("dispatches retry --status sent")
+        .await
+        .failed(2);
+    assert_has(&stderr, "a sent dispatch cannot be retried");
     assert_eq!(sandbox.dispatches("status").await, before);
 
-    assert_eq!(
-        sandbox
-            .run("dispatches cancel --destination hook --json")
-            .await
-            .json(),
-        json!({"cancelled": 1})
-    );
-    assert_eq!(
-        sandbox.run("dispatches retry 5 6").await.ok(),
-        "2 dispatches retried.\n"
-    );
+    let output = sandbox
+        .run("dispatches cancel --destination hook --json")
+        .await
+        .json();
+    assert_eq!(output, json!({"cancelled": 1}));
+    let output = sandbox.run("dispatches retry 5 6").await.ok();
+    assert_eq!(output, "2 dispatches retried.\n");
     let after = "sent|t\ncancelled|t\nprocessing|t\nqueued|t\nqueued|t\nqueued|t";
     assert_eq!(
         sandbox.dispatches("status, next_attempt_at <= now()").await,

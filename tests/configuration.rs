@@ -31,10 +31,9 @@ subscriptions:
         lines 🙂
 ";
     let sandbox = Sandbox::new(config).await;
+    let query = "SELECT name, delay, map FROM outboxd.event_subscriptions";
     assert_eq!(
-        sandbox
-            .text("SELECT name, delay, map FROM outboxd.event_subscriptions")
-            .await,
+        sandbox.text(query).await,
         r#"café|01:30:00|{"text":"two\nlines 🙂\n"}"#
     );
     for bytes in saved_forms(config) {
@@ -42,10 +41,8 @@ subscriptions:
         assert_eq!(sandbox.run("apply").await.ok(), "Nothing to change.\n");
     }
     sandbox.write("outboxd.yaml", b"max_fanout: 1\n# caf\xe9\n");
-    assert_has(
-        &sandbox.run("check").await.failed(2),
-        "outboxd.yaml:2:6: this is not UTF-8 text",
-    );
+    let stderr = sandbox.run("check").await.failed(2);
+    assert_has(&stderr, "outboxd.yaml:2:6: this is not UTF-8 text");
 }
 
 #[tokio::test]
@@ -81,12 +78,8 @@ subscriptions:
     for command in ["check", "apply", "run --setup", "migrate"] {
         assert_eq!(sandbox.run(command).await.failed(2), expected, "{command}");
     }
-    assert_eq!(
-        sandbox
-            .text("SELECT max_fanout FROM outboxd.settings")
-            .await,
-        "8"
-    );
+    let query = "SELECT max_fanout FROM outboxd.settings";
+    assert_eq!(sandbox.text(query).await, "8");
 }
 
 #[tokio::test]
@@ -106,14 +99,10 @@ async fn the_flag_wins_over_the_variable_which_wins_over_the_default_file() {
     };
     assert_has(&sandbox.run("check").await.ok(), "outboxd.yaml is valid");
     assert_has(&checked("check").await.ok(), "variable.yaml is valid");
-    assert_has(
-        &checked("check --config flag.yaml").await.ok(),
-        "flag.yaml is valid",
-    );
-    assert_has(
-        &checked("status --config gone.yaml").await.failed(2),
-        "gone.yaml: cannot be read",
-    );
+    let output = checked("check --config flag.yaml").await.ok();
+    assert_has(&output, "flag.yaml is valid");
+    let stderr = checked("status --config gone.yaml").await.failed(2);
+    assert_has(&stderr, "gone.yaml: cannot be read");
 }
 
 #[tokio::test]
@@ -125,15 +114,14 @@ async fn a_command_needs_only_the_variables_that_it_uses() {
             .await
     };
     without_database("check").await.ok();
-    assert_has(
-        &without_database("status").await.failed(2),
-        "DATABASE_URL is not set",
-    );
+    let stderr = without_database("status").await.failed(2);
+    assert_has(&stderr, "DATABASE_URL is not set");
 
     sandbox.write("outboxd.yaml", hook("${HOOK_URL}", "", ""));
     sandbox.run("status").await.ok();
+    let stderr = sandbox.run("check").await.failed(2);
     assert_has(
-        &sandbox.run("check").await.failed(2),
+        &stderr,
         "outboxd.yaml:2:15: endpoints.hook.url: the environment variable HOOK_URL is not set",
     );
 }

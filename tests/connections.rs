@@ -93,10 +93,8 @@ async fn through_a_pooler_migrations_run_once_and_bad_input_is_still_named() {
         "subscriptions: [{name: a, events: a, task: a, filter: '$.'}, \
                          {name: b, events: a, task: a, filter: '>'}]",
     );
-    assert_has(
-        &sandbox.run_at(&url, "apply").await.failed(2),
-        "has 2 mistakes",
-    );
+    let stderr = sandbox.run_at(&url, "apply").await.failed(2);
+    assert_has(&stderr, "has 2 mistakes");
     let event = |payload| {
         format!(
             r#"{{"event_type": "a", "aggregate_type": "a", "aggregate_id": 1, "payload": {payload}}}"#
@@ -106,17 +104,13 @@ async fn through_a_pooler_migrations_run_once_and_bad_input_is_still_named() {
         "events.jsonl",
         [event("{}"), event(r#"{"a": "\u0000"}"#)].join("\n"),
     );
-    assert_has(
-        &sandbox.run_at(&url, "publish events.jsonl").await.failed(1),
-        "line 2",
-    );
-    assert_has(
-        &sandbox
-            .run_at(&pooler.url("stranger", &sandbox.name), "run")
-            .await
-            .failed(1),
-        "cannot connect",
-    );
+    let stderr = sandbox.run_at(&url, "publish events.jsonl").await.failed(1);
+    assert_has(&stderr, "line 2");
+    let stderr = sandbox
+        .run_at(&pooler.url("stranger", &sandbox.name), "run")
+        .await
+        .failed(1);
+    assert_has(&stderr, "cannot connect");
 }
 
 #[tokio::test]
@@ -124,14 +118,10 @@ async fn a_pooler_in_statement_mode_is_refused() {
     let sandbox = Sandbox::new("").await;
     let pooler = Pooler::start("statement", &sandbox.name).await;
     let url = pooler.url(&sandbox.name, &sandbox.name);
-    assert_has(
-        &sandbox.run_at(&url, "run").await.failed(1),
-        "set its pool_mode to transaction",
-    );
-    assert_has(
-        &sandbox.run_at(&url, "doctor").await.stdout,
-        "To mend: set its pool_mode to transaction",
-    );
+    let stderr = sandbox.run_at(&url, "run").await.failed(1);
+    assert_has(&stderr, "set its pool_mode to transaction");
+    let stdout = sandbox.run_at(&url, "doctor").await.stdout;
+    assert_has(&stdout, "To mend: set its pool_mode to transaction");
 }
 
 #[tokio::test]
@@ -155,19 +145,15 @@ async fn a_worker_verifies_the_servers_certificate() {
         )
     };
 
-    assert_has(
-        &sandbox.run_at(&url("other"), "migrate").await.failed(1),
-        "certificate",
-    );
+    let stderr = sandbox.run_at(&url("other"), "migrate").await.failed(1);
+    assert_has(&stderr, "certificate");
     sandbox.run_at(&url("ours"), "migrate").await.ok();
     sandbox
         .apply(&(hook(&receiver.url(), "", "") + NO_POLLING))
         .await;
     let _worker = sandbox.worker_with([("DATABASE_URL", url("ours"))]).await;
-    assert_has(
-        &sandbox.run_at(&url("ours"), "doctor").await.ok(),
-        "with TLS",
-    );
+    let output = sandbox.run_at(&url("ours"), "doctor").await.ok();
+    assert_has(&output, "with TLS");
     sandbox.publish_orders(1).await;
     receiver.wait_for(1).await;
 }

@@ -79,17 +79,12 @@ async fn each_consumer_has_its_own_cursor_filter_and_pace() {
             .unwrap()
             .unwrap();
         for name in ["all", "some", "late"] {
-            assert!(
-                wait_for_consumer(&sandbox.db, name, 7, DEADLINE)
-                    .await
-                    .unwrap()
-            );
+            let has_reached = wait_for_consumer(&sandbox.db, name, 7, DEADLINE).await;
+            assert!(has_reached.unwrap());
         }
-        assert!(
-            !wait_for_consumer(&sandbox.db, "slow", 7, Duration::from_millis(50))
-                .await
-                .unwrap()
-        );
+        let has_reached =
+            wait_for_consumer(&sandbox.db, "slow", 7, Duration::from_millis(50)).await;
+        assert!(!has_reached.unwrap());
         let slow = &sandbox.run("consumers --json").await.json()["consumers"][2];
         assert_eq!(slow["state"], "resting");
         assert_eq!(slow["lag_events"], 1);
@@ -168,10 +163,8 @@ async fn a_consumer_that_fails_stays_on_its_event_and_shows_why() {
         ] {
             assert_has(&shown, part);
         }
-        assert_has(
-            &sandbox.run("doctor").await.ok(),
-            "failing or stalled: batched, errs",
-        );
+        let output = sandbox.run("doctor").await.ok();
+        assert_has(&output, "failing or stalled: batched, errs");
         is_fixed.store(true, Ordering::SeqCst);
         sandbox
             .wait_for(
@@ -226,10 +219,8 @@ async fn one_worker_runs_a_consumer_even_through_a_slow_event_and_another_takes_
             )
             .await;
         assert!(standby.ids().is_empty());
-        assert_has(
-            &sandbox.run("consumers remove c").await.failed(1),
-            "stop it first",
-        );
+        let stderr = sandbox.run("consumers remove c").await.failed(1);
+        assert_has(&stderr, "stop it first");
         first.abort();
         sandbox.wait_for(CURSOR, "3").await;
     };
@@ -331,10 +322,8 @@ async fn upcasters_chain_and_a_reset_reads_again_even_through_a_pooler() {
     );
     let script = async {
         sandbox.wait_for(CURSOR, "3").await;
-        assert_has(
-            &sandbox.run("consumers reset c --after 2").await.ok(),
-            "goes on after event 2",
-        );
+        let output = sandbox.run("consumers reset c --after 2").await.ok();
+        assert_has(&output, "goes on after event 2");
         eventually("it reads again", async || seen.ids() == [1, 2, 3, 3]).await;
     };
     outboxd::Worker::from_yaml(&config)

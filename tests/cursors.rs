@@ -60,28 +60,20 @@ async fn filters_narrow_the_read() {
         "aggregate_id => '2'",
         r#"metadata => '{"a": 1}'"#,
     ] {
-        assert_eq!(
-            sandbox
-                .text(&format!(
-                    "SELECT event_id FROM outboxd.read_events(0, 1, {filter})"
-                ))
-                .await,
-            "2"
-        );
+        let query = format!("SELECT event_id FROM outboxd.read_events(0, 1, {filter})");
+        assert_eq!(sandbox.text(&query).await, "2");
     }
 }
 
 #[tokio::test]
 async fn a_read_that_could_skip_is_refused() {
     let sandbox = Sandbox::new("").await;
-    assert_has(
-        &sandbox
-            .refusal(&format!(
-                "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ; {READ}"
-            ))
-            .await,
-        "OB008 unsafe_read",
-    );
+    let refusal = sandbox
+        .refusal(&format!(
+            "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ; {READ}"
+        ))
+        .await;
+    assert_has(&refusal, "OB008 unsafe_read");
 }
 
 #[tokio::test]
@@ -187,16 +179,10 @@ async fn a_named_cursor_in_sql_has_one_reader_and_moves_with_its_transaction() {
     own.execute("SELECT outboxd.consumer_fail('c', 6, 'no such customer')")
         .await
         .unwrap();
-    assert_has(
-        &sandbox.run("consumers").await.ok(),
-        "c has failed 1 time on event 6: no such customer",
-    );
-    assert_eq!(
-        sandbox
-            .text("SELECT outboxd.consumer_wait('c', 6, '20 ms')")
-            .await,
-        "f"
-    );
+    let output = sandbox.run("consumers").await.ok();
+    assert_has(&output, "c has failed 1 time on event 6: no such customer");
+    let query = "SELECT outboxd.consumer_wait('c', 6, '20 ms')";
+    assert_eq!(sandbox.text(query).await, "f");
     let advance = async {
         let sleeping = "SELECT count(*)
                         FROM pg_stat_activity
@@ -210,22 +196,11 @@ async fn a_named_cursor_in_sql_has_one_reader_and_moves_with_its_transaction() {
     let (has_reached, ()) = tokio::join!(wait, advance);
     assert_eq!(has_reached, "t");
     assert_eq!(sandbox.text(read).await, "");
-    assert_eq!(
-        sandbox
-            .text(
-                "SELECT last_event_id, last_error, lag_events
-                 FROM outboxd.event_drain_state, outboxd.consumer_lags()"
-            )
-            .await,
-        "6||0"
-    );
-    assert_eq!(
-        sandbox
-            .text("SELECT event_id FROM outboxd.consumer_read('c', 1, 'other')")
-            .await,
-        "7",
-        "a filter moved the cursor"
-    );
+    let query = "SELECT last_event_id, last_error, lag_events
+                 FROM outboxd.event_drain_state, outboxd.consumer_lags()";
+    assert_eq!(sandbox.text(query).await, "6||0");
+    let query = "SELECT event_id FROM outboxd.consumer_read('c', 1, 'other')";
+    assert_eq!(sandbox.text(query).await, "7", "a filter moved the cursor");
     own.execute("BEGIN; SELECT outboxd.consumer_read('d', 1)")
         .await
         .unwrap();
@@ -239,11 +214,9 @@ async fn a_named_cursor_in_sql_has_one_reader_and_moves_with_its_transaction() {
         ("reset('c', 99)", "from 0 to 9"),
         ("reset('d')", "no consumer 'd'"),
     ] {
-        assert_has(
-            &sandbox
-                .refusal(&format!("SELECT outboxd.consumer_{call}"))
-                .await,
-            cause,
-        );
+        let refusal = sandbox
+            .refusal(&format!("SELECT outboxd.consumer_{call}"))
+            .await;
+        assert_has(&refusal, cause);
     }
 }

@@ -114,13 +114,11 @@ async fn the_shop_example_delivers_retries_and_keeps_its_data() {
         .await
         .unwrap();
     assert_eq!(whoami.status(), 200);
-    assert_has(
-        &Running::start(&mut machine.dev())
-            .finished()
-            .await
-            .failed(1),
-        "another `outboxd dev` is using",
-    );
+    let stderr = Running::start(&mut machine.dev())
+        .finished()
+        .await
+        .failed(1);
+    assert_has(&stderr, "another `outboxd dev` is using");
     press_ctrl_c(dev).await;
 
     let mut again = Running::start(&mut machine.dev());
@@ -165,22 +163,15 @@ async fn it_uses_database_url_but_keeps_the_example_out_of_a_database_in_use() {
         .await;
     dev.end(Signal::SIGINT).await.ok();
     fresh.publish("order.created", "{}").await;
-    assert_eq!(
-        fresh
-            .text("SELECT count(*) FROM outboxd.outbox_dispatches")
-            .await,
-        "8",
-        "the example has let go"
-    );
+    let query = "SELECT count(*) FROM outboxd.outbox_dispatches";
+    assert_eq!(fresh.text(query).await, "8", "the example has let go");
 
     let used = Sandbox::new("subscriptions: [{name: real, events: '*', task: t}]").await;
-    assert_has(
-        &Running::start(machine.dev().env("DATABASE_URL", &used.url))
-            .finished()
-            .await
-            .failed(1),
-        "the example stays out",
-    );
+    let stderr = Running::start(machine.dev().env("DATABASE_URL", &used.url))
+        .finished()
+        .await
+        .failed(1);
+    assert_has(&stderr, "the example stays out");
     assert_eq!(used.text("SELECT count(*) FROM outboxd.events").await, "0");
 }
 

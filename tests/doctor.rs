@@ -152,20 +152,16 @@ async fn status_lists_the_workers_that_are_alive() {
 async fn a_pause_is_named_and_its_backlog_needs_no_worker() {
     let sandbox = Sandbox::new(&hook("http://127.0.0.1:1", "", "")).await;
     sandbox.publish_orders(2).await;
-    assert_has(
-        &sandbox.run("dispatches show 1").await.ok(),
-        "state: no worker",
-    );
+    let output = sandbox.run("dispatches show 1").await.ok();
+    assert_has(&output, "state: no worker");
     for (subject, finding, state) in [
         ("hook", "paused: webhook:hook", "paused"),
         ("events_outbound", "paused: events_outbound", "pool paused"),
     ] {
         sandbox.run(&format!("pause {subject}")).await.ok();
         assert_has(&sandbox.run("doctor").await.ok(), finding);
-        assert_has(
-            &sandbox.run("dispatches show 1").await.ok(),
-            &format!("state: {state}"),
-        );
+        let output = sandbox.run("dispatches show 1").await.ok();
+        assert_has(&output, &format!("state: {state}"));
         sandbox.run(&format!("resume {subject}")).await.ok();
     }
 }

@@ -233,10 +233,8 @@ async fn check_compiles_every_template() {
         "outboxd.yaml",
         "email: {host: h, from: a@b.c, username: shop, password: '${UNSET:-}'}",
     );
-    assert_has(
-        &sandbox.run("check").await.failed(2),
-        "email.password: it is empty",
-    );
+    let stderr = sandbox.run("check").await.failed(2);
+    assert_has(&stderr, "email.password: it is empty");
 }
 
 #[tokio::test]

@@ -42,14 +42,8 @@ async fn silence_at_any_stage_meets_a_deadline_and_that_connection_is_never_used
     sandbox
         .wait_for_dispatches("status, attempts >= 8", "sent|t")
         .await;
-    assert_eq!(
-        sandbox
-            .text(
-                "SELECT bool_and(error LIKE '%no reply within 1s') FROM outboxd.dispatch_attempts"
-            )
-            .await,
-        "t"
-    );
+    let query = "SELECT bool_and(error LIKE '%no reply within 1s') FROM outboxd.dispatch_attempts";
+    assert_eq!(sandbox.text(query).await, "t");
     assert!(
         smtp.lines("stalled")
             .iter()

@@ -52,21 +52,15 @@ async fn events_are_listed_by_type_tenant_time_and_correlation() {
     let third = list("show 3").await;
     let by_uid = list(&format!("show {}", third["uid"].as_str().unwrap())).await;
     assert_eq!(by_uid["event_id"], "3");
-    assert_has(
-        &sandbox.run("events --limit 2").await.stderr,
-        "add --before 2",
-    );
-    assert_has(
-        &sandbox
-            .run("events --since 2026-01-31T09:30:00")
-            .await
-            .failed(2),
-        "with its offset",
-    );
-    assert_has(
-        &sandbox.run("events show 9").await.failed(1),
-        "there is no event 9",
-    );
+    let stderr = sandbox.run("events --limit 2").await.stderr;
+    assert_has(&stderr, "add --before 2");
+    let stderr = sandbox
+        .run("events --since 2026-01-31T09:30:00")
+        .await
+        .failed(2);
+    assert_has(&stderr, "with its offset");
+    let stderr = sandbox.run("events show 9").await.failed(1);
+    assert_has(&stderr, "there is no event 9");
 }
 
 #[tokio::test]

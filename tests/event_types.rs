@@ -56,12 +56,10 @@ async fn a_declared_type_sets_tier_direction_and_pool_whatever_the_caller_passes
 #[tokio::test]
 async fn sql_checks_the_required_fields_and_the_cli_and_the_library_the_whole_schema() {
     let sandbox = Sandbox::with_types("", ORDER).await;
-    assert_has(
-        &sandbox
-            .refusal(&sql("'order.created', 'order', '1', '{}'"))
-            .await,
-        "OB011 invalid_payload: payload.total: required",
-    );
+    let message = sandbox
+        .refusal(&sql("'order.created', 'order', '1', '{}'"))
+        .await;
+    assert_has(&message, "OB011 invalid_payload: payload.total: required");
     let many = r#"SELECT outboxd.publish_many(
                       '[{"event_type": "order.created", "aggregate_id": 1, "payload": {}}]')"#;
     assert_has(&sandbox.refusal(many).await, "events[0]: payload.total");
@@ -140,12 +138,8 @@ async fn an_incompatible_change_needs_a_new_version_and_the_old_one_stays_valid(
             "the `type` of payload.total has changed. Make it `version: 2`",
         );
     }
-    assert_eq!(
-        sandbox
-            .text("SELECT count(*) FROM outboxd.event_types")
-            .await,
-        "1"
-    );
+    let query = "SELECT count(*) FROM outboxd.event_types";
+    assert_eq!(sandbox.text(query).await, "1");
 
     let keyed = r#"publish order.created order 2 {"total":1} --idempotency-key k"#;
     sandbox.run(keyed).await.ok();
@@ -153,18 +147,14 @@ async fn an_incompatible_change_needs_a_new_version_and_the_old_one_stays_valid(
         "events/types.yaml",
         ORDER.replace("aggregate_type: order", "aggregate_type: sale"),
     );
-    assert_has(
-        &sandbox.run("apply").await.failed(2),
-        "is published with the aggregate_type `order`",
-    );
+    let stderr = sandbox.run("apply").await.failed(2);
+    assert_has(&stderr, "is published with the aggregate_type `order`");
     // The application's previous release has files without the new field, and must still start.
     sandbox.write("events/types.yaml", format!("{ORDER}    note: {{}}"));
     sandbox.run("apply").await.ok();
     sandbox.write("events/types.yaml", ORDER);
-    assert_has(
-        &sandbox.run("apply").await.failed(2),
-        "payload.note is gone",
-    );
+    let stderr = sandbox.run("apply").await.failed(2);
+    assert_has(&stderr, "payload.note is gone");
     sandbox.start("run --setup").says("is running").await;
 
     sandbox.write("events/types.yaml", format!("{changed}version: 2"));
@@ -182,21 +172,13 @@ async fn an_incompatible_change_needs_a_new_version_and_the_old_one_stays_valid(
             .await
             .ok();
     }
-    assert_eq!(
-        sandbox
-            .text(
-                "SELECT string_agg(event_version::text, '' ORDER BY event_id) FROM outboxd.events"
-            )
-            .await,
-        "1111222"
-    );
-    assert_has(
-        &sandbox
-            .run(r#"publish order.created order 1 {"total":1} --event-version 2"#)
-            .await
-            .failed(1),
-        "version 2)",
-    );
+    let query = "SELECT string_agg(event_version::text, '' ORDER BY event_id) FROM outboxd.events";
+    assert_eq!(sandbox.text(query).await, "1111222");
+    let stderr = sandbox
+        .run(r#"publish order.created order 1 {"total":1} --event-version 2"#)
+        .await
+        .failed(1);
+    assert_has(&stderr, "version 2)");
 
     sandbox.write(
         "events/types.yaml",
@@ -204,23 +186,20 @@ async fn an_incompatible_change_needs_a_new_version_and_the_old_one_stays_valid(
     );
     sandbox.run("apply").await.ok();
     assert_has(&sandbox.run(keyed).await.ok(), "Published event 1.");
-    assert_has(
-        &sandbox
-            .run(&format!("{keyed}2 --event-version 1"))
-            .await
-            .failed(1),
-        "below its min_version",
-    );
+    let stderr = sandbox
+        .run(&format!("{keyed}2 --event-version 1"))
+        .await
+        .failed(1);
+    assert_has(&stderr, "below its min_version");
 
     sandbox.write("events/types.yaml", "");
+    let output = sandbox.run("apply").await.ok();
     assert_has(
-        &sandbox.run("apply").await.ok(),
+        &output,
         "event type order.created is not in the configuration",
     );
-    assert_has(
-        &sandbox.run("apply --prune").await.ok(),
-        "- event type order.created",
-    );
+    let output = sandbox.run("apply --prune").await.ok();
+    assert_has(&output, "- event type order.created");
     sandbox.publish("order.created", "{}").await;
 }
 

@@ -128,10 +128,8 @@ async fn a_filter_that_cannot_be_judged_holds_its_dispatch() {
         reached(&sandbox, r#"'a', 't', '1', '{"a": 1}'"#).await,
         "odd(held) all"
     );
-    assert_has(
-        &sandbox.dispatches("last_error").await,
-        "the filter could not be evaluated",
-    );
+    let errors = sandbox.dispatches("last_error").await;
+    assert_has(&errors, "the filter could not be evaluated");
 }
 
 #[tokio::test]
@@ -152,16 +150,10 @@ async fn past_max_fanout_the_newest_subscriptions_are_held() {
         "z m a(held)"
     );
     sandbox.publish_orders(2).await;
-    assert_eq!(
-        sandbox
-            .text(
-                "SELECT count(*), min(destination)
+    let query = "SELECT count(*), min(destination)
                  FROM outboxd.outbox_dispatches
-                 WHERE status = 'held'"
-            )
-            .await,
-        "3|task:a"
-    );
+                 WHERE status = 'held'";
+    assert_eq!(sandbox.text(query).await, "3|task:a");
 }
 
 #[tokio::test]
@@ -189,12 +181,8 @@ async fn an_audit_event_is_never_dispatched() {
         reached(&sandbox, "'login', 't', '1', '{}', tier => 'audit'").await,
         ""
     );
-    assert_eq!(
-        sandbox
-            .text("SELECT tier, direction, pool FROM outboxd.events")
-            .await,
-        "audit||"
-    );
+    let query = "SELECT tier, direction, pool FROM outboxd.events";
+    assert_eq!(sandbox.text(query).await, "audit||");
     let insert = r#"INSERT INTO outboxd.outbox_dispatches (event_id, dispatch_type, target)
                     VALUES (1, 'task', '{"task_name": "x"}')"#;
     assert_has(&sandbox.refusal(insert).await, "OB007 audit_event");

@@ -112,12 +112,8 @@ async fn a_thousand_runs_of_every_kind_of_step_complete_while_workers_are_killed
                  WHERE kind IN ('STEP_STARTED', 'STEP_COMPLETED')
                  GROUP BY run_id, kind, payload ->> 'step'
                  HAVING count(*) > 1";
-    assert_eq!(
-        sandbox
-            .text(&format!("SELECT run_id FROM outboxd.{twice}"))
-            .await,
-        ""
-    );
+    let query = format!("SELECT run_id FROM outboxd.{twice}");
+    assert_eq!(sandbox.text(&query).await, "");
     assert_each_call_has_one_id_and_comes_in_order(&receiver);
     assert_eq!(smtp.subjects().len(), RUNS / 10);
 

@@ -132,13 +132,11 @@ async fn a_wait_takes_one_event_of_its_own_values_tenant_and_time() {
         .await;
     // Neither of these can end the wait or lose its timer.
     for verb in ["retry", "cancel"] {
-        assert_has(
-            &sandbox
-                .run(&format!("dispatches {verb} --status queued"))
-                .await
-                .ok(),
-            "0 dispatches",
-        );
+        let output = sandbox
+            .run(&format!("dispatches {verb} --status queued"))
+            .await
+            .ok();
+        assert_has(&output, "0 dispatches");
     }
     let publisher = sandbox.role("publisher").await;
     sandbox
@@ -176,8 +174,9 @@ async fn a_timeout_fails_retries_or_goes_on_and_an_event_in_time_beats_it() {
         )
         .await;
     assert_eq!(sandbox.outputs("soft", "timed_out").await, "true\ntrue");
+    let history = sandbox.history(1).await;
     assert_has(
-        &sandbox.history(1).await,
+        &history,
         "STEP_STARTED hard, RETRY_SCHEDULED hard, STEP_STARTED hard, STEP_FAILED hard, RUN_FAILED",
     );
 
@@ -185,12 +184,8 @@ async fn a_timeout_fails_retries_or_goes_on_and_an_event_in_time_beats_it() {
     // the two.
     worker.end(Signal::SIGTERM).await;
     sandbox.execute(&paid("2", "0", "")).await;
-    assert_eq!(
-        sandbox
-            .text("SELECT outboxd.due_backlog('events_change')")
-            .await,
-        "1"
-    );
+    let query = "SELECT outboxd.due_backlog('events_change')";
+    assert_eq!(sandbox.text(query).await, "1");
     sandbox
         .execute(
             "DELETE FROM outboxd.wait_notes;
@@ -276,21 +271,13 @@ async fn of_two_decisions_at_once_exactly_one_counts() {
         } else {
             "APPROVAL_REJECTED ask, STEP_FAILED"
         };
-        assert_has(
-            &sandbox.history(run_id).await,
-            &format!("APPROVAL_REQUESTED ask, {expected}"),
-        );
+        let history = sandbox.history(run_id).await;
+        assert_has(&history, &format!("APPROVAL_REQUESTED ask, {expected}"));
     }
-    assert_eq!(
-        sandbox
-            .text(
-                "SELECT count(*)
-                 FROM outboxd.events
-                 WHERE event_type IN ('hitl.approved', 'hitl.rejected')"
-            )
-            .await,
-        "6"
-    );
+    let sql = "SELECT count(*)
+               FROM outboxd.events
+               WHERE event_type IN ('hitl.approved', 'hitl.rejected')";
+    assert_eq!(sandbox.text(sql).await, "6");
 }
 
 #[tokio::test]
@@ -301,32 +288,27 @@ async fn an_approval_is_deferred_and_decided_with_who_and_why() {
           - {id: legal, approval: {timeout: 1h, message: "Sign {{ payload.what }}?"}}
           - {id: finance, approval: {on_reject: continue}}"#;
     let sandbox = Sandbox::with_flow(NOWHERE, flow).await;
-    assert_has(
-        &sandbox
-            .run(r#"runs start f {"what":"it"} --tenant t"#)
-            .await
-            .ok(),
-        "Run 1 of f",
-    );
-    assert_has(
-        &sandbox.run("runs approve 1").await.failed(1),
-        "has not started",
-    );
+    let output = sandbox
+        .run(r#"runs start f {"what":"it"} --tenant t"#)
+        .await
+        .ok();
+    assert_has(&output, "Run 1 of f");
+    let stderr = sandbox.run("runs approve 1").await.failed(1);
+    assert_has(&stderr, "has not started");
     let _worker = sandbox.worker().await;
     sandbox
         .wait_for_runs("approvals #>> '{1,message}'", "Sign it?")
         .await;
+    let output = sandbox
+        .run("runs list --approvals --tenant t --flow f")
+        .await
+        .ok();
     assert_has(
-        &sandbox
-            .run("runs list --approvals --tenant t --flow f")
-            .await
-            .ok(),
+        &output,
         "needs approval: both.finance, both.legal (Sign it?)",
     );
-    assert_has(
-        &sandbox.run("runs approve 1").await.failed(1),
-        "name one --step",
-    );
+    let stderr = sandbox.run("runs approve 1").await.failed(1);
+    assert_has(&stderr, "name one --step");
     let operator = sandbox.role("worker").await;
     for decision in [
         "defer 1 --step legal --for 2d --by ann --reason away",
@@ -337,15 +319,9 @@ async fn an_approval_is_deferred_and_decided_with_who_and_why() {
             .await
             .ok();
     }
-    assert_eq!(
-        sandbox
-            .text(
-                "SELECT next_attempt_at - now() BETWEEN '47 h' AND '48 h'
-                 FROM outboxd.dispatch_queue"
-            )
-            .await,
-        "t"
-    );
+    let query = "SELECT next_attempt_at - now() BETWEEN '47 h' AND '48 h'
+                 FROM outboxd.dispatch_queue";
+    assert_eq!(sandbox.text(query).await, "t");
     Running::start(sandbox.command("runs approve 1").env("LOGNAME", "cy"))
         .finished()
         .await

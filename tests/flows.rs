@@ -64,12 +64,8 @@ async fn steps_see_earlier_outputs_with_every_digit() {
         .wait_for_runs("run_id, flow, status, tenant_id", "1|f|completed|t")
         .await;
 
-    assert_eq!(
-        sandbox
-            .text("SELECT payload -> 'all' FROM outboxd.events WHERE event_type = 'told'")
-            .await,
-        NUMBERS
-    );
+    let query = "SELECT payload -> 'all' FROM outboxd.events WHERE event_type = 'told'";
+    assert_eq!(sandbox.text(query).await, NUMBERS);
     assert_eq!(smtp.mails()[0]["headers"]["subject"], "Run 1: 1: 19.90");
     let events = sandbox
         .text(
@@ -98,13 +94,11 @@ async fn steps_see_earlier_outputs_with_every_digit() {
             "RUN_STARTED, STEP_STARTED first, STEP_COMPLETED first, STEP_SKIPPED never, STEP_STARTED each"
         )
     );
-    assert_has(
-        &sandbox
-            .run_at(&sandbox.role("reader").await, "runs show 1")
-            .await
-            .ok(),
-        "each[2].one  webhook started",
-    );
+    let output = sandbox
+        .run_at(&sandbox.role("reader").await, "runs show 1")
+        .await
+        .ok();
+    assert_has(&output, "each[2].one  webhook started");
     for change in [
         "DELETE FROM outboxd.flow_run_events",
         "UPDATE outboxd.flow_run_events SET kind = ''",
@@ -175,14 +169,13 @@ async fn a_run_ends_on_the_version_that_it_began_with() {
     sandbox.publish("go", "{}").await;
     sandbox.wait_for_runs("status", "waiting").await;
     sandbox.write("flows/f.yaml", format!("name: f\n{}", flow("new")));
+    let output = sandbox.run("apply").await.ok();
     assert_has(
-        &sandbox.run("apply").await.ok(),
+        &output,
         r#"step say body: {"word":"old"} -> {"word":"new"}"#,
     );
-    assert_eq!(
-        sandbox.run("runs start f --json").await.json()["run_id"],
-        "2"
-    );
+    let output = sandbox.run("runs start f --json").await.json();
+    assert_eq!(output["run_id"], "2");
     sandbox
         .wait_for_runs("version, status", "1|waiting\n2|waiting")
         .await;
@@ -193,10 +186,8 @@ async fn a_run_ends_on_the_version_that_it_began_with() {
         config(&receiver.url()).lines().next().unwrap(),
     );
     assert_has(&sandbox.run("apply --prune").await.ok(), "- flow f");
-    assert_has(
-        &sandbox.run("runs start f").await.failed(1),
-        "no flow `f` is applied",
-    );
+    let stderr = sandbox.run("runs start f").await.failed(1);
+    assert_has(&stderr, "no flow `f` is applied");
     for run_id in 1..=2 {
         sandbox.run(&format!("runs approve {run_id}")).await.ok();
         receiver.wait_for(run_id).await;
@@ -267,14 +258,13 @@ on_failure:
             "failed|pay|HTTP 503; on_failure.broken failed too",
         )
         .await;
+    let history = sandbox.history(1).await;
     assert_has(
-        &sandbox.history(1).await,
+        &history,
         "STEP_STARTED pay, RETRY_SCHEDULED pay, STEP_FAILED pay, STEP_FAILED on_failure.broken",
     );
-    assert_has(
-        &sandbox.run("runs show 1").await.ok(),
-        "failed: body: there is no `steps.pay.body`",
-    );
+    let output = sandbox.run("runs show 1").await.ok();
+    assert_has(&output, "failed: body: there is no `steps.pay.body`");
     assert_eq!(
         bodies(&receiver)[3],
         json!({"undo": "pay", "why": "HTTP 503"})
@@ -286,17 +276,13 @@ on_failure:
              WHERE status = 'dead' AND run_id = 1 AND step = 'pay'",
         )
         .await;
-    assert_has(
-        &sandbox
-            .run(&format!("dispatches retry {dead}"))
-            .await
-            .failed(1),
-        "belongs to run 1",
-    );
-    assert_has(
-        &sandbox.run("runs cancel 1").await.failed(1),
-        "already failed",
-    );
+    let stderr = sandbox
+        .run(&format!("dispatches retry {dead}"))
+        .await
+        .failed(1);
+    assert_has(&stderr, "belongs to run 1");
+    let stderr = sandbox.run("runs cancel 1").await.failed(1);
+    assert_has(&stderr, "already failed");
 
     sandbox.run("runs retry 1 --by ann").await.ok();
     sandbox.wait_for_runs("status, error", "completed|").await;
@@ -305,10 +291,8 @@ on_failure:
     assert_eq!(requests[4].id(), requests[1].id());
     assert_eq!(requests[4].body, requests[1].body);
     sandbox.wait_until_all_sent().await;
-    assert_has(
-        &sandbox.run("runs retry 1").await.failed(1),
-        "only a failed run",
-    );
+    let stderr = sandbox.run("runs retry 1").await.failed(1);
+    assert_has(&stderr, "only a failed run");
     let told = "SELECT string_agg(event_type, ' ' ORDER BY event_id)
                 FROM outboxd.events
                 WHERE event_id > 1";
@@ -362,16 +346,13 @@ async fn a_failed_branch_ends_the_waits_beside_it_and_lets_the_calls_finish() {
     sandbox
         .wait_for_runs("status, failed_step", "failed|all.bad")
         .await;
+    let history = sandbox.history(1).await;
     assert_has(
-        &sandbox.history(1).await,
+        &history,
         "STEP_CANCELLED all.ask, STEP_COMPLETED all.slow.call, STEP_CANCELLED all.slow, STEP_FAILED all",
     );
-    assert_eq!(
-        sandbox
-            .text("SELECT step, status FROM outboxd.dispatch_queue")
-            .await,
-        "all.bad|dead"
-    );
+    let query = "SELECT step, status FROM outboxd.dispatch_queue";
+    assert_eq!(sandbox.text(query).await, "all.bad|dead");
 
     sandbox.run("runs retry 1").await.ok();
     sandbox
@@ -389,12 +370,8 @@ async fn a_failed_branch_ends_the_waits_beside_it_and_lets_the_calls_finish() {
         )
         .await;
     assert!(sandbox.history(1).await.ends_with("RUN_CANCELLED"));
-    assert_eq!(
-        sandbox
-            .text("SELECT status FROM outboxd.outbox_dispatches WHERE step = 'all.slow.after'")
-            .await,
-        "cancelled"
-    );
+    let query = "SELECT status FROM outboxd.outbox_dispatches WHERE step = 'all.slow.after'";
+    assert_eq!(sandbox.text(query).await, "cancelled");
 }
 
 #[tokio::test]
@@ -436,10 +413,8 @@ async fn a_failure_deep_in_one_branch_halts_the_others_at_once() {
     sandbox
         .wait_for_runs("status, failed_step", "failed|outer.inner.bad")
         .await;
-    assert_has(
-        &sandbox.run("runs retry 1").await.failed(1),
-        "has failed again, at outer.inner.bad",
-    );
+    let stderr = sandbox.run("runs retry 1").await.failed(1);
+    assert_has(&stderr, "has failed again, at outer.inner.bad");
 }
 
 #[tokio::test]
@@ -555,20 +530,17 @@ async fn a_loop_of_causes_is_held() {
     sandbox
         .wait_for_dispatches("status", "sent\nsent\nsent\nsent\nheld")
         .await;
+    let errors = sandbox.dispatches("last_error").await;
     assert_has(
-        &sandbox.dispatches("last_error").await,
+        &errors,
         "has 4 causes behind it, which is past ledger.max_causation_depth",
     );
     let start = "SELECT outboxd.publish(
                      'x', 'x', '1', '{}', start_task => 't',
                      causation_id => (SELECT max(event_id) FROM outboxd.events))";
     sandbox.execute(start).await;
-    assert_eq!(
-        sandbox
-            .text("SELECT status FROM outboxd.outbox_dispatches WHERE destination = 'task:t'")
-            .await,
-        "held"
-    );
+    let query = "SELECT status FROM outboxd.outbox_dispatches WHERE destination = 'task:t'";
+    assert_eq!(sandbox.text(query).await, "held");
 }
 
 #[tokio::test]

@@ -87,16 +87,10 @@ async fn publish_many_drops_repeats_within_itself_and_from_before() {
             .await,
         "2\n1\n2\n3"
     );
-    assert_eq!(
-        sandbox
-            .text("SELECT max(aggregate_seq) FROM outboxd.events")
-            .await,
-        "3"
-    );
-    assert_has(
-        &sandbox.refusal(&many(&[(5, "z"), (6, "z")])).await,
-        "OB010 idempotency_key_reuse: events[1]: ",
-    );
+    let query = "SELECT max(aggregate_seq) FROM outboxd.events";
+    assert_eq!(sandbox.text(query).await, "3");
+    let refusal = sandbox.refusal(&many(&[(5, "z"), (6, "z")])).await;
+    assert_has(&refusal, "OB010 idempotency_key_reuse: events[1]: ");
     assert_eq!(sandbox.text(COUNTS).await, "3|3");
 }
 

@@ -89,12 +89,8 @@ async fn each_senders_signature_verifies_over_the_raw_bytes_and_a_repeat_adds_no
         "standard.invoice.paid",
     ]
     .map(|name| format!("{name}|inbound|{payload}"));
-    assert_eq!(
-        sandbox
-            .text("SELECT event_type, direction, payload FROM outboxd.events ORDER BY event_id")
-            .await,
-        expected.join("\n")
-    );
+    let query = "SELECT event_type, direction, payload FROM outboxd.events ORDER BY event_id";
+    assert_eq!(sandbox.text(query).await, expected.join("\n"));
     assert_eq!(
         sandbox.dispatches("pool").await,
         ["events_inbound"; 3].join("\n")

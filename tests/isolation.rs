@@ -49,12 +49,8 @@ async fn fifty_hanging_endpoints_leave_slots_for_a_healthy_one_and_their_backlog
             "31",
         )
         .await;
-    assert_eq!(
-        sandbox
-            .text(&format!("SELECT count(*) < 1024 {IN_FLIGHT}"))
-            .await,
-        "t"
-    );
+    let query = format!("SELECT count(*) < 1024 {IN_FLIGHT}");
+    assert_eq!(sandbox.text(&query).await, "t");
 }
 
 #[tokio::test]
@@ -162,12 +158,8 @@ async fn a_low_limit_on_open_files_slows_the_worker_and_fails_no_attempt() {
             .env("DATABASE_URL", &sandbox.url),
     );
     sandbox.wait_until_all_sent().await;
-    assert_eq!(
-        sandbox
-            .text("SELECT error FROM outboxd.dispatch_attempts LIMIT 1")
-            .await,
-        ""
-    );
+    let query = "SELECT error FROM outboxd.dispatch_attempts LIMIT 1";
+    assert_eq!(sandbox.text(query).await, "");
     assert_has(&worker.stderr(), "raise `ulimit -n`");
 }
 

@@ -45,12 +45,8 @@ async fn a_handler_that_outlasts_its_lease_sends_once_and_so_do_the_rows_behind_
     }
     assert!(has_held_a_batch);
     sandbox.wait_until_all_sent().await;
-    assert_eq!(
-        sandbox
-            .text("SELECT max(attempts) FROM outboxd.outbox_dispatches")
-            .await,
-        "1"
-    );
+    let query = "SELECT max(attempts) FROM outboxd.outbox_dispatches";
+    assert_eq!(sandbox.text(query).await, "1");
     assert!(!receiver.has_caller());
 }
 
@@ -115,10 +111,8 @@ async fn a_killed_workers_rows_come_back_as_their_lease_ends_and_die_only_at_the
         sandbox
             .wait_for_dispatches("status, attempts", status)
             .await;
-        assert_has(
-            &sandbox.dispatches("last_error").await,
-            "the lease of worker",
-        );
+        let errors = sandbox.dispatches("last_error").await;
+        assert_has(&errors, "the lease of worker");
     }
 }
 

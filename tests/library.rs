@@ -286,20 +286,12 @@ async fn the_effects_of_a_transactional_task_happen_exactly_once() {
             .run(sandbox.wait_until_all_sent())
     };
     tokio::try_join!(run(), run()).unwrap();
-    assert_eq!(
-        sandbox
-            .text("SELECT count(*), count(DISTINCT n) FROM booked")
-            .await,
-        "51|51"
-    );
+    let query = "SELECT count(*), count(DISTINCT n) FROM booked";
+    assert_eq!(sandbox.text(query).await, "51|51");
     let events = "SELECT count(*), count(DISTINCT causation_id), max(correlation_id)
                   FROM outboxd.events
                   WHERE event_type = 'booked'";
     assert_eq!(sandbox.text(events).await, "51|51|c7");
-    assert_eq!(
-        sandbox
-            .text("SELECT count(*) FROM outboxd.outbox_dispatches WHERE result = '2'")
-            .await,
-        "40"
-    );
+    let query = "SELECT count(*) FROM outboxd.outbox_dispatches WHERE result = '2'";
+    assert_eq!(sandbox.text(query).await, "40");
 }

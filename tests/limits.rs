@@ -96,12 +96,8 @@ async fn fleet_concurrency_holds_across_workers_without_a_round_trip_per_deliver
             "{calls} calls in {:?}",
             started.elapsed()
         );
-        assert_eq!(
-            sandbox
-                .text("SELECT count(*) FROM outboxd.destination_shares")
-                .await,
-            "0"
-        );
+        let query = "SELECT count(*) FROM outboxd.destination_shares";
+        assert_eq!(sandbox.text(query).await, "0");
     }
 }
 
@@ -156,12 +152,8 @@ async fn a_share_that_is_granted_as_its_worker_stops_is_given_back() {
         .unwrap();
     worker.finished().await.ok();
     sandbox.wait_for(NO_WORKER, "0").await;
-    assert_eq!(
-        sandbox
-            .text("SELECT count(*) FROM outboxd.destination_shares")
-            .await,
-        "0"
-    );
+    let query = "SELECT count(*) FROM outboxd.destination_shares";
+    assert_eq!(sandbox.text(query).await, "0");
 }
 
 #[tokio::test]
@@ -283,8 +275,9 @@ async fn a_zero_negative_or_unreadable_limit_is_refused() {
         "breaker: {failures: 0}",
     ] {
         sandbox.write("outboxd.yaml", hook("http://127.0.0.1:1", keys, ""));
+        let stderr = sandbox.run("check").await.failed(2);
         assert_has(
-            &sandbox.run("check").await.failed(2),
+            &stderr,
             &format!("endpoints.hook.{}", keys.split(':').next().unwrap()),
         );
     }

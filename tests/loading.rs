@@ -24,18 +24,12 @@ async fn one_event_comes_from_the_arguments() {
         .text("SELECT aggregate_id, tenant_id, payload, metadata FROM outboxd.events")
         .await;
     assert_eq!(row, r#"-42|acme|{"n": 18446744073709551617}|{"m": 1.50}"#);
-    assert_has(
-        &sandbox.run(publish).await.failed(1),
-        "error: wrong_expected_seq: expected_seq is 0",
-    );
-    assert_has(
-        &sandbox.run("publish a t 1 {oops}").await.failed(2),
-        "payload is not valid JSON",
-    );
-    assert_has(
-        &sandbox.run("publish a t 1 [1]").await.failed(1),
-        "payload must be a JSON object",
-    );
+    let stderr = sandbox.run(publish).await.failed(1);
+    assert_has(&stderr, "error: wrong_expected_seq: expected_seq is 0");
+    let stderr = sandbox.run("publish a t 1 {oops}").await.failed(2);
+    assert_has(&stderr, "payload is not valid JSON");
+    let stderr = sandbox.run("publish a t 1 [1]").await.failed(1);
+    assert_has(&stderr, "payload must be a JSON object");
 }
 
 #[tokio::test]
@@ -49,18 +43,14 @@ async fn lines_arrays_and_standard_input_load_the_same_however_they_were_saved()
         .collect();
     for input in &inputs {
         sandbox.write("events.json", input);
-        assert_eq!(
-            sandbox.run("publish --file events.json").await.ok(),
-            "Published 2 events.\n"
-        );
-        assert_eq!(
-            sandbox
-                .start("publish --json")
-                .with_input(input)
-                .await
-                .json()["published"],
-            2
-        );
+        let output = sandbox.run("publish --file events.json").await.ok();
+        assert_eq!(output, "Published 2 events.\n");
+        let output = sandbox
+            .start("publish --json")
+            .with_input(input)
+            .await
+            .json();
+        assert_eq!(output["published"], 2);
     }
     let payloads =
         "SELECT aggregate_id, payload, count(*) FROM outboxd.events GROUP BY 1, 2 ORDER BY 1";
@@ -105,16 +95,10 @@ async fn a_bad_line_is_named_and_nothing_is_half_loaded() {
     }
     sandbox.write("events.jsonl", good);
     sandbox.run("publish events.jsonl").await.ok();
-    assert_eq!(
-        sandbox
-            .text(
-                "SELECT array_agg(aggregate_id::int ORDER BY event_id)
+    let query = "SELECT array_agg(aggregate_id::int ORDER BY event_id)
                      = ARRAY(SELECT generate_series(1, 2500))
-                 FROM outboxd.events"
-            )
-            .await,
-        "t"
-    );
+                 FROM outboxd.events";
+    assert_eq!(sandbox.text(query).await, "t");
 }
 
 #[tokio::test]

@@ -27,18 +27,10 @@ async fn ten_at_once_apply_it_once_and_leave_the_applications_tables_alone() {
     );
 
     application.run(&sandbox.db).await.unwrap();
-    assert_eq!(
-        sandbox
-            .text("UPDATE events SET x = x + 1 RETURNING *")
-            .await,
-        "8"
-    );
-    assert_eq!(
-        sandbox
-            .text("SELECT description FROM _sqlx_migrations")
-            .await,
-        "own"
-    );
+    let query = "UPDATE events SET x = x + 1 RETURNING *";
+    assert_eq!(sandbox.text(query).await, "8");
+    let query = "SELECT description FROM _sqlx_migrations";
+    assert_eq!(sandbox.text(query).await, "own");
     let public = "SELECT tablename FROM pg_tables WHERE schemaname = 'public' ORDER BY 1";
     assert_eq!(sandbox.text(public).await, "_sqlx_migrations\nevents");
 }
@@ -63,18 +55,12 @@ async fn commands_say_when_the_schema_is_missing_and_setup_makes_it() {
         "subscriptions: [{name: a, events: a, task: a}]",
     );
     for command in ["run", "status", "apply"] {
-        assert_has(
-            &sandbox.run(command).await.failed(1),
-            "run `outboxd migrate`",
-        );
+        let stderr = sandbox.run(command).await.failed(1);
+        assert_has(&stderr, "run `outboxd migrate`");
     }
     sandbox.start("run --setup").says("is running").await;
-    assert_eq!(
-        sandbox
-            .text("SELECT name FROM outboxd.event_subscriptions")
-            .await,
-        "a"
-    );
+    let query = "SELECT name FROM outboxd.event_subscriptions";
+    assert_eq!(sandbox.text(query).await, "a");
 }
 
 #[tokio::test]
@@ -92,10 +78,7 @@ async fn a_dump_restores_and_goes_on_counting() {
         .args([&source.url, &copy.url]);
     Running::start(&mut restore).finished().await.ok();
     copy.publish("a", "{}").await;
-    assert_eq!(
-        copy.text("SELECT event_id, aggregate_seq FROM outboxd.events ORDER BY 1")
-            .await,
-        "1|1\n2|2"
-    );
+    let query = "SELECT event_id, aggregate_seq FROM outboxd.events ORDER BY 1";
+    assert_eq!(copy.text(query).await, "1|1\n2|2");
     assert_eq!(copy.dispatches("id").await, "1\n2");
 }

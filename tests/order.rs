@@ -56,12 +56,8 @@ async fn a_keys_rows_go_one_at_a_time_through_retries_while_other_keys_run_besid
         for call in &calls {
             assert_eq!(call.request.json()["aggregate"]["seq"], seq);
         }
-        assert_eq!(
-            sandbox
-                .text("SELECT count(*) FROM outboxd.outbox_dispatches WHERE status = 'processing'")
-                .await,
-            "2"
-        );
+        let query = "SELECT count(*) FROM outboxd.outbox_dispatches WHERE status = 'processing'";
+        assert_eq!(sandbox.text(query).await, "2");
         for call in calls {
             call.answer(status).await;
         }
@@ -80,8 +76,9 @@ async fn a_dead_head_blocks_its_key_visibly_until_it_is_retried_or_cancelled() {
     sandbox
         .wait_for_dispatches("status, blocked", "dead|f\nqueued|t\nqueued|t\nqueued|t")
         .await;
+    let output = sandbox.run("status").await.ok();
     assert_has(
-        &sandbox.run("status").await.ok(),
+        &output,
         "webhook:hook has 1 ordering key blocked by a dead or held dispatch: \
          retry or cancel dispatch 1 to free order/7",
     );
@@ -113,10 +110,8 @@ async fn with_on_dead_skip_the_key_moves_on_and_a_retry_goes_to_the_back() {
         let call = receiver.next().await;
         assert_eq!(call.request.json()["data"]["n"], n);
         if n == 3 {
-            assert_eq!(
-                sandbox.run("dispatches retry --status dead").await.ok(),
-                "2 dispatches retried.\n"
-            );
+            let output = sandbox.run("dispatches retry --status dead").await.ok();
+            assert_eq!(output, "2 dispatches retried.\n");
         }
         call.answer(status).await;
     }
@@ -264,12 +259,7 @@ async fn rows_behind_stuck_keys_are_not_in_the_way_of_other_work() {
     sandbox
         .wait_for(counts, "queued|f|2\nqueued|t|19998\nsent|f|500")
         .await;
-    assert_eq!(
-        sandbox
-            .text("SELECT count(*) FROM outboxd.dispatch_queue WHERE status = 'queued'")
-            .await,
-        "2",
-        "what the claim index holds"
-    );
+    let query = "SELECT count(*) FROM outboxd.dispatch_queue WHERE status = 'queued'";
+    assert_eq!(sandbox.text(query).await, "2", "what the claim index holds");
     assert_eq!(receiver.count(), 502);
 }

@@ -19,14 +19,10 @@ async fn a_paused_destination_or_pool_keeps_its_backlog_until_it_is_resumed() {
         // Without notifications or polls, only the pause's own checks can explain why delivery
         // resumes.
         let sandbox = Sandbox::new(&(config + "notify: false\n" + NO_POLLING)).await;
-        assert_has(
-            &sandbox.run(&format!("pause {subject}")).await.ok(),
-            &format!("Paused {name}."),
-        );
-        assert_has(
-            &sandbox.run(&format!("pause {subject}")).await.ok(),
-            "already paused",
-        );
+        let output = sandbox.run(&format!("pause {subject}")).await.ok();
+        assert_has(&output, &format!("Paused {name}."));
+        let output = sandbox.run(&format!("pause {subject}")).await.ok();
+        assert_has(&output, "already paused");
         sandbox
             .publish_series(20, "CASE WHEN n % 2 = 0 THEN 'a' ELSE 'b' END", "n", "NULL")
             .await;
@@ -36,10 +32,8 @@ async fn a_paused_destination_or_pool_keeps_its_backlog_until_it_is_resumed() {
             .await;
         sandbox.wait_for_state("webhook:a", state).await;
 
-        assert_eq!(
-            sandbox.run(&format!("resume {subject}")).await.ok(),
-            format!("Resumed {name}.\n")
-        );
+        let output = sandbox.run(&format!("resume {subject}")).await.ok();
+        assert_eq!(output, format!("Resumed {name}.\n"));
         sandbox
             .wait_for(COUNTS, "webhook:a|sent|10|1\nwebhook:b|sent|10|1")
             .await;
@@ -64,10 +58,9 @@ async fn a_pause_in_the_middle_of_a_backlog_stops_every_worker_and_spends_nothin
             "0|t",
         )
         .await;
+    let query = format!("SELECT 20000 - count(*), count(*) > 10000 {rows}");
     assert_eq!(
-        sandbox
-            .text(&format!("SELECT 20000 - count(*), count(*) > 10000 {rows}"))
-            .await,
+        sandbox.text(&query).await,
         format!("{}|t", receiver.count())
     );
 }
@@ -76,14 +69,10 @@ async fn a_pause_in_the_middle_of_a_backlog_stops_every_worker_and_spends_nothin
 async fn an_unknown_or_ambiguous_name_is_refused() {
     let sandbox =
         Sandbox::new(&(hook("http://127.0.0.1:1", "", "pool: hook") + "pools: {hook: {}}")).await;
-    assert_has(
-        &sandbox.run("pause --destination hok").await.failed(1),
-        "did you mean `hook`?",
-    );
-    assert_has(
-        &sandbox.run("pause hook").await.failed(2),
-        "write --destination webhook:hook or --pool hook",
-    );
+    let stderr = sandbox.run("pause --destination hok").await.failed(1);
+    assert_has(&stderr, "did you mean `hook`?");
+    let stderr = sandbox.run("pause hook").await.failed(2);
+    assert_has(&stderr, "write --destination webhook:hook or --pool hook");
     sandbox.run("pause").await.failed(2);
     sandbox.run("pause --destination hook").await.ok();
     sandbox.wait_for_state("webhook:hook", "paused").await;
@@ -95,8 +84,9 @@ async fn pruning_a_destination_says_that_it_has_a_backlog_and_keeps_it() {
     let sandbox = Sandbox::new(&hook(&receiver.url(), "", "")).await;
     sandbox.publish_orders(3).await;
     sandbox.write("outboxd.yaml", "");
+    let output = sandbox.run("apply --prune").await.ok();
     assert_has(
-        &sandbox.run("apply --prune").await.ok(),
+        &output,
         "- destination webhook:hook; its backlog of 3 dispatches is kept",
     );
     sandbox.apply(&hook(&receiver.url(), "", "")).await;

@@ -235,8 +235,9 @@ async fn check_refuses_a_map_that_lacks_the_key() {
             "map: {n: 1}",
         ),
     );
+    let stderr = sandbox.run("check").await.failed(2);
     assert_has(
-        &sandbox.run("check").await.failed(2),
+        &stderr,
         "map: it lacks `id`, which is in the key of connector:out",
     );
 }

@@ -66,12 +66,8 @@ async fn the_main_job_passes_under_the_roles_of_the_grants_file() {
             "{call}"
         );
     }
-    assert_eq!(
-        sandbox
-            .text("SELECT status FROM outboxd.dispatch_queue")
-            .await,
-        "queued"
-    );
+    let query = "SELECT status FROM outboxd.dispatch_queue";
+    assert_eq!(sandbox.text(query).await, "queued");
 }
 
 #[tokio::test]
@@ -133,8 +129,9 @@ async fn a_worker_that_lacks_a_right_says_which_and_a_migration_restores_it() {
     let stranger = sandbox.role("").await;
     let worker = sandbox.role("worker").await;
     let role = format!("{}_worker", sandbox.name);
+    let stderr = sandbox.run_at(&stranger, "run").await.failed(1);
     assert_has(
-        &sandbox.run_at(&stranger, "run").await.failed(1),
+        &stderr,
         &format!("grant_access('{}_', 'worker')", sandbox.name),
     );
     sandbox
@@ -150,10 +147,8 @@ async fn a_worker_that_lacks_a_right_says_which_and_a_migration_restores_it() {
              as the schema's owner, run SELECT outboxd.grant_access('{role}', 'worker')"
         ),
     );
-    assert_has(
-        &sandbox.run_at(&worker, "doctor").await.stdout,
-        "FAIL  grants",
-    );
+    let stdout = sandbox.run_at(&worker, "doctor").await.stdout;
+    assert_has(&stdout, "FAIL  grants");
     sandbox.run("migrate").await.ok();
     sandbox.worker_with([("DATABASE_URL", worker)]).await;
 }
@@ -169,12 +164,6 @@ async fn a_new_role_with_an_old_name_gets_nothing_from_a_migration() {
         ))
         .await;
     sandbox.run("migrate").await.ok();
-    assert_eq!(
-        sandbox
-            .text(&format!(
-                "SELECT has_schema_privilege('{role}', 'outboxd', 'USAGE')"
-            ))
-            .await,
-        "f"
-    );
+    let query = format!("SELECT has_schema_privilege('{role}', 'outboxd', 'USAGE')");
+    assert_eq!(sandbox.text(&query).await, "f");
 }

@@ -59,13 +59,11 @@ async fn a_taken_port_is_an_error_and_an_unknown_route_a_problem() {
     http.wait_for("/nothing", 404, r#""code":"not_found""#)
         .await;
     let address = http.url.trim_start_matches("http://");
-    assert_has(
-        &sandbox
-            .run(&format!("run --listen {address}"))
-            .await
-            .failed(1),
-        &format!("cannot listen on {address}"),
-    );
+    let stderr = sandbox
+        .run(&format!("run --listen {address}"))
+        .await
+        .failed(1);
+    assert_has(&stderr, &format!("cannot listen on {address}"));
 }
 
 #[tokio::test]

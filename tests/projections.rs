@@ -30,11 +30,9 @@ async fn a_projection_that_is_killed_and_frozen_at_random_ends_equal_to_its_rebu
             .publish_series(EACH_ROUND, kinds, "n % 37", "NULL")
             .await;
         let place = round * EACH_ROUND + random.usize(1..EACH_ROUND / 2);
-        assert!(
-            wait_for_consumer(&sandbox.db, "customer-health", place as i64, DEADLINE)
-                .await
-                .unwrap()
-        );
+        let has_reached =
+            wait_for_consumer(&sandbox.db, "customer-health", place as i64, DEADLINE).await;
+        assert!(has_reached.unwrap());
         let is_frozen = round % 3 == 1;
         active.signal(if is_frozen {
             Signal::SIGSTOP
@@ -57,32 +55,23 @@ async fn a_projection_that_is_killed_and_frozen_at_random_ends_equal_to_its_rebu
     }
     assert!(cut_short > 0, "no worker was stopped mid-way");
     sandbox.wait_for(CURSOR, "12000").await;
-    assert_eq!(
-        sandbox
-            .text("SELECT sum(events) FROM example_customer_health")
-            .await,
-        "12000"
-    );
+    let query = "SELECT sum(events) FROM example_customer_health";
+    assert_eq!(sandbox.text(query).await, "12000");
     let live = sandbox.text(TABLE).await;
 
     sandbox
         .execute("UPDATE example_customer_health SET score = -1")
         .await;
-    assert_has(
-        &sandbox
-            .run("consumers reset customer-health --after 5")
-            .await
-            .failed(1),
-        "twice",
-    );
+    let stderr = sandbox
+        .run("consumers reset customer-health --after 5")
+        .await
+        .failed(1);
+    assert_has(&stderr, "twice");
     // The second reset lands in the middle of the rebuild.
     for _ in 0..2 {
         sandbox.run("consumers reset customer-health").await.ok();
-        assert!(
-            wait_for_consumer(&sandbox.db, "customer-health", 300, DEADLINE)
-                .await
-                .unwrap()
-        );
+        let has_reached = wait_for_consumer(&sandbox.db, "customer-health", 300, DEADLINE).await;
+        assert!(has_reached.unwrap());
     }
     sandbox.wait_for(CURSOR, "12000").await;
     assert_eq!(sandbox.text(TABLE).await, live);
@@ -116,10 +105,8 @@ async fn a_failing_projection_keeps_all_before_the_event_at_fault_and_nothing_af
                  FROM outboxd.event_drain_state";
     let script = async {
         sandbox.wait_for(state, "4|5|{1,2,3,4}").await;
-        assert_has(
-            &sandbox.run("consumers").await.ok(),
-            "violates check constraint",
-        );
+        let output = sandbox.run("consumers").await.ok();
+        assert_has(&output, "violates check constraint");
         sandbox
             .execute("ALTER TABLE copies DROP CONSTRAINT five")
             .await;

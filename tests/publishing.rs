@@ -122,12 +122,8 @@ async fn trace_context_comes_from_the_setting_and_a_bad_one_is_dropped() {
              {publish}, traceparent => 'junk')"
         ))
         .await;
-    assert_eq!(
-        sandbox
-            .text("SELECT coalesce(traceparent, '-') FROM outboxd.events ORDER BY event_id")
-            .await,
-        format!("{trace}\n-\n-")
-    );
+    let query = "SELECT coalesce(traceparent, '-') FROM outboxd.events ORDER BY event_id";
+    assert_eq!(sandbox.text(query).await, format!("{trace}\n-\n-"));
 }
 
 #[tokio::test]
@@ -204,24 +200,18 @@ async fn a_bad_argument_is_refused_by_name() {
         ),
     ];
     for (arguments, expected) in cases {
-        assert_has(
-            &sandbox
-                .refusal(&format!("SELECT outboxd.publish({arguments})"))
-                .await,
-            expected,
-        );
+        let refusal = sandbox
+            .refusal(&format!("SELECT outboxd.publish({arguments})"))
+            .await;
+        assert_has(&refusal, expected);
     }
     sandbox
         .execute(
             "SELECT outboxd.publish('a', 't', '1', jsonb_build_object('x', repeat('x', 4194295)))",
         )
         .await;
-    assert_eq!(
-        sandbox
-            .text("SELECT octet_length(payload::text) FROM outboxd.events")
-            .await,
-        "4194304"
-    );
+    let query = "SELECT octet_length(payload::text) FROM outboxd.events";
+    assert_eq!(sandbox.text(query).await, "4194304");
 }
 
 #[tokio::test]
@@ -256,17 +246,13 @@ async fn a_bad_element_is_refused_by_index_and_nothing_is_added() {
         ),
     ];
     for (bad, expected) in cases {
-        assert_has(
-            &sandbox
-                .refusal(&many(&format!("{}, {bad}", event("1", ""))))
-                .await,
-            expected,
-        );
+        let refusal = sandbox
+            .refusal(&many(&format!("{}, {bad}", event("1", ""))))
+            .await;
+        assert_has(&refusal, expected);
     }
-    assert_has(
-        &sandbox.refusal("SELECT outboxd.publish_many('{}')").await,
-        "events must be a JSON array",
-    );
+    let refusal = sandbox.refusal("SELECT outboxd.publish_many('{}')").await;
+    assert_has(&refusal, "events must be a JSON array");
     assert_eq!(sandbox.text(&many("")).await, "");
     assert_eq!(
         sandbox.text("SELECT count(*) FROM outboxd.events").await,
@@ -304,12 +290,10 @@ async fn a_repeated_uid_adds_nothing_and_fails_if_the_content_differs() {
     ] {
         assert_eq!(sandbox.text(&publish("{}", &uid)).await, "1");
     }
-    assert_has(
-        &sandbox
-            .refusal(&publish(r#"{"x": 1}"#, &format!("'{uuid}'")))
-            .await,
-        "OB004 uid_reuse: uid 01563e3a",
-    );
+    let refusal = sandbox
+        .refusal(&publish(r#"{"x": 1}"#, &format!("'{uuid}'")))
+        .await;
+    assert_has(&refusal, "OB004 uid_reuse: uid 01563e3a");
 
     let old = event("1", &format!(r#", "uid": "{uuid}""#));
     let new = event("1", r#", "uid": "01BX5ZZKBKACTAV9WEVGEMMVRZ""#);
@@ -319,16 +303,10 @@ async fn a_repeated_uid_adds_nothing_and_fails_if_the_content_differs() {
             .await,
         "2\n1\n2\n3"
     );
-    assert_has(
-        &sandbox.refusal(&many(&old.replace("a.b", "a.c"))).await,
-        "another event_type",
-    );
-    assert_eq!(
-        sandbox
-            .text("SELECT aggregate_seq FROM outboxd.events ORDER BY event_id")
-            .await,
-        "1\n2\n3"
-    );
+    let refusal = sandbox.refusal(&many(&old.replace("a.b", "a.c"))).await;
+    assert_has(&refusal, "another event_type");
+    let query = "SELECT aggregate_seq FROM outboxd.events ORDER BY event_id";
+    assert_eq!(sandbox.text(query).await, "1\n2\n3");
     assert_eq!(sandbox.dispatches("event_id").await, "1\n2\n3");
 }
 
@@ -342,12 +320,8 @@ async fn publish_many_keeps_the_order_of_its_array() {
     ]
     .join(",");
     assert_eq!(sandbox.text(&many(&events)).await, "1\n2\n3");
-    assert_eq!(
-        sandbox
-            .text("SELECT aggregate_id, aggregate_seq FROM outboxd.events ORDER BY event_id")
-            .await,
-        "z|1\na|1\nz|2"
-    );
+    let query = "SELECT aggregate_id, aggregate_seq FROM outboxd.events ORDER BY event_id";
+    assert_eq!(sandbox.text(query).await, "z|1\na|1\nz|2");
     assert_eq!(sandbox.dispatches("event_id").await, "1\n2\n3");
 }
 
@@ -416,12 +390,8 @@ async fn one_transaction_can_publish_100_000_events_on_as_many_aggregates() {
              FROM generate_series(1, 100000) n",
         )
         .await;
-    assert_eq!(
-        sandbox
-            .text("SELECT count(DISTINCT event_id) FROM outboxd.outbox_dispatches")
-            .await,
-        "200001"
-    );
+    let query = "SELECT count(DISTINCT event_id) FROM outboxd.outbox_dispatches";
+    assert_eq!(sandbox.text(query).await, "200001");
 }
 
 #[tokio::test]
@@ -455,10 +425,8 @@ async fn an_application_needs_only_the_documented_grants() {
                     VALUES (1, 'task', '{"task_name": "x"}')
                     RETURNING id"#;
     assert_eq!(sandbox.text(&as_app(insert)).await, "3");
-    assert_has(
-        &sandbox
-            .refusal(&as_app("DELETE FROM outboxd.dispatch_queue"))
-            .await,
-        "42501",
-    );
+    let refusal = sandbox
+        .refusal(&as_app("DELETE FROM outboxd.dispatch_queue"))
+        .await;
+    assert_has(&refusal, "42501");
 }

@@ -32,13 +32,11 @@ async fn a_window_is_matched_as_live_events_are() {
     sandbox.apply(TASKS).await;
     let reader = sandbox.role("reader").await;
     let worker = sandbox.role("worker").await;
-    assert_has(
-        &sandbox
-            .run_at(&reader, "replay new --all --dry-run")
-            .await
-            .ok(),
-        "Would queue 4 events",
-    );
+    let output = sandbox
+        .run_at(&reader, "replay new --all --dry-run")
+        .await
+        .ok();
+    assert_has(&output, "Would queue 4 events");
     assert_eq!(sandbox.dispatches("id").await, "");
 
     let ninth = sandbox.run("events show 9 --json").await.json()["recorded_at"]
@@ -57,38 +55,26 @@ async fn a_window_is_matched_as_live_events_are() {
             .ok();
         assert_eq!(sandbox.text(QUEUED).await, expected, "{window}");
     }
-    assert_has(
-        &sandbox
-            .dispatches("destination, tenant_id, pool, ordering_key")
-            .await,
-        "task:new|1|events_change|replay:order/1",
-    );
-    assert_has(
-        &sandbox.run_at(&worker, "replay new --cancel").await.ok(),
-        "5 dispatches cancelled",
-    );
-    assert_eq!(
-        sandbox
-            .text("SELECT DISTINCT status, tenant_id FROM outboxd.outbox_dispatches")
-            .await,
-        "cancelled|1"
-    );
-    assert_has(
-        &sandbox.run("replay new --all --missing").await.ok(),
-        "Queued 4 events",
-    );
+    let rows = sandbox
+        .dispatches("destination, tenant_id, pool, ordering_key")
+        .await;
+    assert_has(&rows, "task:new|1|events_change|replay:order/1");
+    let output = sandbox.run_at(&worker, "replay new --cancel").await.ok();
+    assert_has(&output, "5 dispatches cancelled");
+    let query = "SELECT DISTINCT status, tenant_id FROM outboxd.outbox_dispatches";
+    assert_eq!(sandbox.text(query).await, "cancelled|1");
+    let output = sandbox.run("replay new --all --missing").await.ok();
+    assert_has(&output, "Queued 4 events");
     for (arguments, code, cause) in [
         ("new", 2, "say which events"),
         ("new --from-id 2 --to-id 1", 2, "ends before"),
         ("nope --all", 1, "no subscription 'nope'"),
     ] {
-        assert_has(
-            &sandbox
-                .run(&format!("replay {arguments}"))
-                .await
-                .failed(code),
-            cause,
-        );
+        let stderr = sandbox
+            .run(&format!("replay {arguments}"))
+            .await
+            .failed(code);
+        assert_has(&stderr, cause);
     }
 }
 
@@ -127,23 +113,15 @@ async fn an_interrupted_replay_goes_on_where_it_stopped() {
             .await;
         lock_holder.execute("COMMIT").await.unwrap();
     }
-    assert_has(
-        &sandbox.run("replay old --all").await.failed(1),
-        "unfinished replay (--since 1h)",
-    );
+    let stderr = sandbox.run("replay old --all").await.failed(1);
+    assert_has(&stderr, "unfinished replay (--since 1h)");
     let last = sandbox.run("replay old --resume").await;
     assert_has(&last.stderr, "Going on after event 2000");
     assert_has(&last.ok(), "Queued 3500 events");
-    assert_eq!(
-        sandbox
-            .text("SELECT count(*), count(DISTINCT event_id) FROM outboxd.outbox_dispatches")
-            .await,
-        "3500|3500"
-    );
-    assert_has(
-        &sandbox.run("replay old --resume").await.failed(1),
-        "no unfinished replay",
-    );
+    let query = "SELECT count(*), count(DISTINCT event_id) FROM outboxd.outbox_dispatches";
+    assert_eq!(sandbox.text(query).await, "3500|3500");
+    let stderr = sandbox.run("replay old --resume").await.failed(1);
+    assert_has(&stderr, "no unfinished replay");
 }
 
 #[tokio::test]

@@ -88,12 +88,8 @@ async fn a_step_deletes_a_bounded_number_of_rows_and_blocks_no_publisher() {
         .await
         .unwrap();
     assert_eq!(sandbox.text(&format!("{STEP}(0)")).await, "97005000");
-    assert_eq!(
-        sandbox
-            .text("SELECT count(*) FROM outboxd.outbox_dispatches")
-            .await,
-        "7000"
-    );
+    let query = "SELECT count(*) FROM outboxd.outbox_dispatches";
+    assert_eq!(sandbox.text(query).await, "7000");
     reader.execute("COMMIT").await.unwrap();
 
     // The drop holds its locks for as long as this transaction is open.

@@ -33,10 +33,8 @@ async fn waits_grow_until_it_is_dead_and_a_retry_by_hand_revives_it() {
         "1|HTTP 500|\n2|HTTP 404|t\n3|HTTP 401|t\n4|HTTP 503|t"
     );
 
-    assert_eq!(
-        sandbox.run("dispatches retry --status dead").await.ok(),
-        "1 dispatch retried.\n"
-    );
+    let output = sandbox.run("dispatches retry --status dead").await.ok();
+    assert_eq!(output, "1 dispatch retried.\n");
     sandbox
         .wait_for_dispatches("status, attempts", "sent|1")
         .await;

@@ -31,12 +31,8 @@ async fn it_wakes_for_an_ordered_row_and_for_that_of_a_dead_worker() {
     let receiver = Manual::start().await;
     let sandbox = Sandbox::new(&hook(&receiver.url(), "", "ordered: true")).await;
     sandbox.publish_orders(1).await;
-    assert_eq!(
-        sandbox
-            .text(&format!("{BACKLOG}, outboxd.due_backlog('events_change')"))
-            .await,
-        "1|0"
-    );
+    let query = format!("{BACKLOG}, outboxd.due_backlog('events_change')");
+    assert_eq!(sandbox.text(&query).await, "1|0");
     let worker = sandbox.worker().await;
     let _call = receiver.next().await;
     worker.end(Signal::SIGKILL).await;
@@ -49,23 +45,15 @@ async fn it_counts_over_many_lanes_up_to_its_limit_and_leaves_out_what_is_paused
     sandbox
         .publish_series(5000, "'order.created'", "n", "'t' || n % 2500")
         .await;
-    assert_eq!(
-        sandbox
-            .text(&format!(
-                "{BACKLOG}, outboxd.due_backlog('events_outbound', 2001)"
-            ))
-            .await,
-        "5000|2001"
-    );
+    let query = format!("{BACKLOG}, outboxd.due_backlog('events_outbound', 2001)");
+    assert_eq!(sandbox.text(&query).await, "5000|2001");
     for subject in ["hook", "events_outbound"] {
         sandbox.run(&format!("pause {subject}")).await.ok();
         assert_eq!(sandbox.text(BACKLOG).await, "0");
         sandbox.run(&format!("resume {subject}")).await.ok();
     }
-    assert_has(
-        &sandbox.refusal("SELECT outboxd.due_backlog(NULL)").await,
-        "OB001",
-    );
+    let refusal = sandbox.refusal("SELECT outboxd.due_backlog(NULL)").await;
+    assert_has(&refusal, "OB001");
 }
 
 #[tokio::test]
@@ -74,10 +62,6 @@ async fn it_reads_a_bounded_number_of_ordered_rows_and_then_asks_for_one_worker(
     sandbox
         .publish_series(10_050, "'order.created'", "n", "NULL")
         .await;
-    assert_eq!(
-        sandbox
-            .text(&format!("{BACKLOG}, outboxd.due_backlog('events_change')"))
-            .await,
-        "10000|1"
-    );
+    let query = format!("{BACKLOG}, outboxd.due_backlog('events_change')");
+    assert_eq!(sandbox.text(&query).await, "10000|1");
 }

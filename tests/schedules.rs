@@ -53,12 +53,8 @@ async fn workers_that_restart_more_often_than_it_fires_emit_one_event_per_slot()
         );
         assert_eq!(sandbox.text(&is_exact).await, "t|t|t", "{event_type}");
     }
-    assert_eq!(
-        sandbox
-            .text("SELECT event_type FROM outboxd.events WHERE event_type IN ('slow', 'yearly')")
-            .await,
-        "slow"
-    );
+    let query = "SELECT event_type FROM outboxd.events WHERE event_type IN ('slow', 'yearly')";
+    assert_eq!(sandbox.text(query).await, "slow");
 }
 
 #[tokio::test]
@@ -126,11 +122,7 @@ async fn a_running_worker_follows_apply_and_a_schedule_that_comes_back_repeats_n
                 "t",
             )
             .await;
-        assert_eq!(
-            sandbox
-                .text("SELECT count(*) FROM outboxd.events WHERE event_type = 'a'")
-                .await,
-            "1"
-        );
+        let query = "SELECT count(*) FROM outboxd.events WHERE event_type = 'a'";
+        assert_eq!(sandbox.text(query).await, "1");
     }
 }

@@ -69,10 +69,8 @@ async fn it_exits_even_if_the_database_will_not_take_its_last_write() {
         .execute(&mut blocker)
         .await
         .unwrap();
-    assert_has(
-        &worker.end(Signal::SIGTERM).await.failed(0),
-        "return when their leases expire",
-    );
+    let stderr = worker.end(Signal::SIGTERM).await.failed(0);
+    assert_has(&stderr, "return when their leases expire");
 }
 
 #[tokio::test]

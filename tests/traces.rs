@@ -255,10 +255,8 @@ async fn a_collector_that_hangs_holds_up_neither_delivery_nor_exit() {
         let worker = sandbox.worker_with(variables).await;
         sandbox.publish_orders(3000).await;
         sandbox.wait_until_all_sent().await;
-        assert_has(
-            &worker.end(Signal::SIGTERM).await.failed(0),
-            "collector did not answer in time",
-        );
+        let stderr = worker.end(Signal::SIGTERM).await.failed(0);
+        assert_has(&stderr, "collector did not answer in time");
     }
 }
 

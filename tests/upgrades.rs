@@ -180,12 +180,8 @@ async fn the_database_of_each_release_opens_whole_and_drains() {
         assert_eq!(sandbox.text(STATES).await, expected("states").await);
         assert_eq!(sandbox.text(LEDGER).await, expected("ledger").await);
         assert_has(&sandbox.run("apply").await.ok(), "Nothing to change");
-        assert_eq!(
-            sandbox
-                .text("SELECT event_id FROM outboxd.consumer_read('reader', 1)")
-                .await,
-            "3"
-        );
+        let query = "SELECT event_id FROM outboxd.consumer_read('reader', 1)";
+        assert_eq!(sandbox.text(query).await, "3");
 
         assert_eq!(sandbox.text(KEYED).await, expected("keyed").await);
         assert_has(&sandbox.run("resume events_inbound").await.ok(), "Resumed");

@@ -154,10 +154,8 @@ async fn a_private_authority_is_trusted_only_where_it_is_named() {
     worker.says("is running").await;
     sandbox.publish("order.created", "{}").await;
     sandbox.wait_for_dispatches("status", "sent\ndead").await;
-    assert_has(
-        &sandbox.dispatches("last_error").await,
-        "invalid peer certificate",
-    );
+    let errors = sandbox.dispatches("last_error").await;
+    assert_has(&errors, "invalid peer certificate");
 }
 
 #[tokio::test]

@@ -73,17 +73,16 @@ async fn a_410_disables_the_endpoint_and_keeps_its_backlog_until_it_is_resumed()
     // It stays disabled for the next worker, and new events join the backlog.
     let _worker = sandbox.worker().await;
     sandbox.publish("order.created", "{}").await;
+    let output = sandbox.run("status").await.ok();
     assert_has(
-        &sandbox.run("status").await.ok(),
+        &output,
         "webhook:hook in events_outbound has 4 dispatches waiting: disabled (HTTP 410)",
     );
     assert_eq!(receiver.count(), 1);
 
     is_back.store(true, Ordering::SeqCst);
-    assert_eq!(
-        sandbox.run("resume --destination hook").await.ok(),
-        "Resumed webhook:hook.\n"
-    );
+    let output = sandbox.run("resume --destination hook").await.ok();
+    assert_eq!(output, "Resumed webhook:hook.\n");
     sandbox.wait_until_all_sent().await;
     assert_eq!(receiver.count(), 5);
 }

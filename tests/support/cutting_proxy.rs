@@ -61,12 +61,8 @@ impl CuttingProxy {
         sandbox
             .wait_for(&format!("SELECT ({FAILURES}) > {failures}"), "t")
             .await;
-        assert_eq!(
-            sandbox
-                .text("SELECT bool_or(status <> 'sent') FROM outboxd.outbox_dispatches")
-                .await,
-            "t"
-        );
+        let query = "SELECT bool_or(status <> 'sent') FROM outboxd.outbox_dispatches";
+        assert_eq!(sandbox.text(query).await, "t");
         self.allow(usize::MAX);
         sandbox.wait_until_all_sent().await;
         worker
