@@ -26,25 +26,30 @@ printing = threading.Lock()
 
 
 def plain(value, key=None):
-    """Ids in hex, and attributes as an object."""
+    """Rewrites protobuf's JSON so that ids are in hex and attributes are an object."""
     if key in ("traceId", "spanId", "parentSpanId"):
         return base64.b64decode(value).hex()
     if key == "attributes":
         return {pair["key"]: next(iter(pair["value"].values())) for pair in value}
     if isinstance(value, dict):
         return {name: plain(inner, name) for name, inner in value.items()}
-    return [plain(item) for item in value] if isinstance(value, list) else value
+    if isinstance(value, list):
+        return [plain(item) for item in value]
+    return value
 
 
 def show(request, headers):
+    """Prints a request and its headers as one line of JSON."""
+    fields = plain(json_format.MessageToDict(request))
     with printing:
-        print(json.dumps({"headers": dict(headers), **plain(json_format.MessageToDict(request))}), flush=True)
+        print(json.dumps({"headers": dict(headers), **fields}), flush=True)
 
 
 class Http(http.server.BaseHTTPRequestHandler):
     def do_POST(self):
         body = self.rfile.read(int(self.headers["content-length"]))
-        body = gzip.decompress(body) if self.headers["content-encoding"] == "gzip" else body
+        if self.headers["content-encoding"] == "gzip":
+            body = gzip.decompress(body)
         show(REQUESTS[self.path].FromString(body), self.headers.items())
         self.send_response(200)
         self.send_header("content-length", "0")

@@ -10,7 +10,7 @@ QUIET = "--disable-quic --no-first-run --disable-background-networking --disable
 MARKUP = "<img src=x onerror=alert(1)>"
 
 
-def heading(page, name):
+def expect_heading(page, name):
     expect(page.get_by_role("heading", level=1)).to_contain_text(name)
 
 
@@ -25,7 +25,7 @@ def sign_in(page, url):
     expect(page.get_by_role("alert")).to_contain_text("refused")
     page.get_by_label("Token").fill("admin")
     page.keyboard.press("Enter")
-    heading(page, "Dead letters")
+    expect_heading(page, "Dead letters")
 
 
 def retry_a_dead_letter(page):
@@ -57,7 +57,7 @@ def approve_a_run(page):
     expect(page.get_by_text("Nothing waits for approval")).to_be_visible()
     page.get_by_role("link", name="Runs", exact=True).click()
     page.get_by_role("link", name="f", exact=True).click()
-    heading(page, "completed")
+    expect_heading(page, "completed")
     expect(page.locator(".graph .node")).to_contain_text(["approval · completed", "sleep · completed"])
     expect(page.get_by_text("known customer").first).to_be_visible()
 
@@ -77,19 +77,42 @@ def every_view_fits_a_phone(page, url):
         "events/999": "Not found",
     }.items():
         page.goto(f"{url}/#/{path}")
-        heading(page, title)
+        expect_heading(page, title)
         assert page.locator("html").evaluate("html => html.scrollWidth") <= 360, path
 
 
+def find_chromium():
+    for name in ["chromium", "chromium-browser", "google-chrome"]:
+        if program := shutil.which(name):
+            return program
+    sys.exit("Chromium is not installed")
+
+
+def collect_faults(page, url):
+    """Returns a list that will hold script errors, breaches of the security policy, and requests to other hosts."""
+    faults = []
+
+    def on_message(message):
+        if "Security Policy" in message.text:
+            faults.append(message.text)
+
+    def on_request(request):
+        if not request.url.startswith(url):
+            faults.append(request.url)
+
+    page.on("pageerror", lambda error: faults.append(str(error)))
+    page.on("console", on_message)
+    page.on("request", on_request)
+    return faults
+
+
 with sync_playwright() as playwright:
-    url, faults = json.load(sys.stdin), []
-    program = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])))
-    page = playwright.chromium.launch(executable_path=program, args=QUIET.split()).new_page()
+    url = json.load(sys.stdin)
+    browser = playwright.chromium.launch(executable_path=find_chromium(), args=QUIET.split())
+    page = browser.new_page()
     page.set_default_timeout(30_000)
     expect.set_options(timeout=30_000)
-    page.on("pageerror", lambda error: faults.append(str(error)))
-    page.on("console", lambda message: "Security Policy" in message.text and faults.append(message.text))
-    page.on("request", lambda request: request.url.startswith(url) or faults.append(request.url))
+    faults = collect_faults(page, url)
     sign_in(page, url)
     retry_a_dead_letter(page)
     approve_a_run(page)

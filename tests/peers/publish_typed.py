@@ -1,4 +1,7 @@
-"""Publishes through the module that `outboxd codegen python` wrote beside it. Under --strict, each ignore must be needed."""
+"""Publishes through the module that `outboxd codegen python` wrote beside it.
+
+The test runs `mypy --strict` on this file, which fails if a `type: ignore` below hides no error.
+"""
 
 import asyncio
 import os

@@ -5,15 +5,28 @@ import { type AnyEvent, type OrderCreated, REGISTRY, publish } from "./events.js
 
 const client = new pg.Client(process.env["DATABASE_URL"]);
 await client.connect();
-const order: OrderCreated = { total_cents: 1200, status: "in-progress", lines: [{ sku: "a'b", parts: [{ sku: "c" }] }] };
+const order: OrderCreated = {
+  total_cents: 1200,
+  status: "in-progress",
+  lines: [{ sku: "a'b", parts: [{ sku: "c" }] }],
+};
 
 await client.query("BEGIN");
 await publish(client, "option", "undone", {});
 await client.query("ROLLBACK");
-const options = { tenant_id: "acme", metadata: { a: 1 }, expected_seq: 0, occurred_at: new Date(0) };
-console.log(await publish(client, "order.created", 42, order, options), REGISTRY["order.created"].version);
+const options = {
+  tenant_id: "acme",
+  metadata: { a: 1 },
+  expected_seq: 0,
+  occurred_at: new Date(0),
+};
+console.log(
+  await publish(client, "order.created", 42, order, options),
+  REGISTRY["order.created"].version,
+);
 
-for (const event of (await client.query<AnyEvent>("SELECT * FROM outboxd.read_events(0, 10)")).rows) {
+for (const event of (await client.query<AnyEvent>("SELECT * FROM outboxd.read_events(0, 10)"))
+  .rows) {
   if (event.event_type === "order.created" && event.event_version === 2) {
     console.log(event.payload.lines[0]?.sku);
   }

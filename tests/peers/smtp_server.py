@@ -1,7 +1,9 @@
-"""An SMTP server: smtp_server.py TLS CERTIFICATE KEY [stall]. It prints its port, then a line of JSON for each thing it sees.
+"""An SMTP server: smtp_server.py TLS CERTIFICATE KEY [stall].
 
-A recipient's name decides its fate: see `handle_RCPT` and `handle_DATA`. With `stall`, the nth connection gives its
-nth reply late, up to the seventh, which is the one to the end of the mail.
+It prints its port, and then a line of JSON for each recipient, mail and stall.
+
+A recipient's name decides how it is answered: see `handle_RCPT` and `handle_DATA`. With `stall`, the nth connection
+gives its nth reply late. That goes up to the seventh reply, which answers the end of the mail.
 """
 
 import asyncio
@@ -25,10 +27,15 @@ def say(**fields):
 
 
 def is_first(what):
-    return what not in SEEN and not SEEN.add(what)
+    """Whether this is the first call for `what`."""
+    if what in SEEN:
+        return False
+    SEEN.add(what)
+    return True
 
 
 def describe(content):
+    """What Python's parser reads in a mail."""
     mail = email.message_from_bytes(content, policy=email.policy.default)
     bodies = {kind: mail.get_body((kind,)) for kind in ("plain", "html")}
     return {
@@ -66,12 +73,19 @@ class Handler:
 
 
 class Server(SMTP):
-    number, replies, hangs_up = 0, 0, False
+    """One connection."""
+
+    number = 0
+    replies = 0
+    hangs_up = False
 
     async def push(self, status):
-        self.number = self.number or next(NUMBERS)
-        self.replies += status[3:4] != "-"
-        if STALL and status[3:4] != "-" and self.replies == self.number <= 7:
+        if not self.number:
+            self.number = next(NUMBERS)
+        ends_reply = status[3:4] != "-"
+        if ends_reply:
+            self.replies += 1
+        if STALL and ends_reply and self.replies == self.number and self.number <= 7:
             say(stalled=status[:3])
             await asyncio.sleep(1.5)
         await super().push(status)
