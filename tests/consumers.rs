@@ -269,7 +269,8 @@ async fn the_transaction_that_holds_a_cursor_back_is_named_and_lag_is_a_metric()
         let page = http
             .wait_for_metrics(&[r#"outboxd_consumer_lag{consumer="c"} 2"#])
             .await;
-        assert!(metric(&page, r#"outboxd_consumer_stalled_seconds{consumer="c"}"#) > 0.0);
+        let stalled = metric(&page, r#"outboxd_consumer_stalled_seconds{consumer="c"}"#);
+        assert!(stalled > 0.0, "{stalled}");
         slow.execute("ROLLBACK").await.unwrap();
         http.wait_for_metrics(&[
             r#"outboxd_consumer_lag{consumer="c"} 0"#,

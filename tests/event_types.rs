@@ -208,7 +208,8 @@ async fn the_rules_for_applications_do_not_stop_outboxds_own_events() {
     let smtp = Smtp::start("implicit", &[]).await;
     let config = smtp.config("events: true")
         + "ledger: {require_declared: true, require_tenant: true, forbidden_keys: [recipients]}\n\
-           subscriptions: [{name: mail, events: tick, email: {to: a@example.com, subject: s, text: t}}]";
+           subscriptions: [{name: mail, events: tick, \
+                            email: {to: a@example.com, subject: s, text: t}}]";
     let sandbox =
         Sandbox::with_types(&config, "{type: tick, schedule: {every: 1h, align: false}}").await;
     let _worker = sandbox.worker().await;

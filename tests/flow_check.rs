@@ -126,10 +126,11 @@ async fn each_mistake_in_a_flow_is_named_with_its_place() {
         sandbox.write("flows/f.yaml", flow(step));
         assert_has(&sandbox.run("check").await.failed(2), expected);
     }
-    sandbox.write(
-        "flows/f.yaml",
-        flow("{id: b, parallel: [{id: c, sleep: 1s}]}\n  - {id: d, sleep: 1s, if: steps.c and steps.b.c}"),
+    let valid = concat!(
+        "{id: b, parallel: [{id: c, sleep: 1s}]}\n",
+        "  - {id: d, sleep: 1s, if: steps.c and steps.b.c}"
     );
+    sandbox.write("flows/f.yaml", flow(valid));
     assert_has(&sandbox.run("check").await.ok(), "1 flow");
     sandbox.write(
         "outboxd.yaml",

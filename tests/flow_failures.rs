@@ -122,7 +122,8 @@ async fn a_failed_branch_ends_the_waits_beside_it_and_lets_the_calls_finish() {
     let history = sandbox.history(1).await;
     assert_has(
         &history,
-        "STEP_CANCELLED all.ask, STEP_COMPLETED all.slow.call, STEP_CANCELLED all.slow, STEP_FAILED all",
+        "STEP_CANCELLED all.ask, STEP_COMPLETED all.slow.call, \
+         STEP_CANCELLED all.slow, STEP_FAILED all",
     );
     let query = "SELECT step, status FROM outboxd.dispatch_queue";
     assert_eq!(sandbox.text(query).await, "all.bad|dead");
@@ -142,7 +143,8 @@ async fn a_failed_branch_ends_the_waits_beside_it_and_lets_the_calls_finish() {
             "all.bad|dead",
         )
         .await;
-    assert!(sandbox.history(1).await.ends_with("RUN_CANCELLED"));
+    let history = sandbox.history(1).await;
+    assert!(history.ends_with("RUN_CANCELLED"), "{history}");
     let query = "SELECT status FROM outboxd.outbox_dispatches WHERE step = 'all.slow.after'";
     assert_eq!(sandbox.text(query).await, "cancelled");
 }

@@ -86,11 +86,10 @@ async fn steps_see_earlier_outputs_with_every_digit() {
          task:send_email|events_outbound|sent\n\
          webhook:hook|events_outbound|sent"
     );
-    assert!(
-        sandbox.history(1).await.starts_with(
-            "RUN_STARTED, STEP_STARTED first, STEP_COMPLETED first, STEP_SKIPPED never, STEP_STARTED each"
-        )
-    );
+    let history = sandbox.history(1).await;
+    let start = "RUN_STARTED, STEP_STARTED first, STEP_COMPLETED first, STEP_SKIPPED never, \
+                 STEP_STARTED each";
+    assert!(history.starts_with(start), "{history}");
     let output = sandbox
         .run_at(&sandbox.role("reader").await, "runs show 1")
         .await

@@ -67,11 +67,13 @@ async fn no_key_is_ever_out_of_order_or_stranded() {
     }
 }
 
-async fn run(seed: u64) {
-    let keys: Arc<Mutex<HashMap<String, Key>>> = Arc::default();
-    let log = Arc::clone(&keys);
+/// What the receiver saw of each key, by aggregate id.
+type Keys = Arc<Mutex<HashMap<String, Key>>>;
+
+/// A receiver that takes a few milliseconds, refuses one request in five, and records in `log`.
+async fn flaky_receiver(seed: u64, log: Keys) -> Scripted {
     let random = Arc::new(Mutex::new(Rng::with_seed(seed)));
-    let receiver = Scripted::start(move |body| {
+    Scripted::start(move |body| {
         let mut random = random.lock().unwrap();
         let is_accepted = random.u8(..5) > 0;
         let millis = random.u64(..8);
@@ -88,42 +90,48 @@ async fn run(seed: u64) {
             if is_accepted { 200 } else { 500 }
         }
     })
-    .await;
-    let endpoint = "timeout: 1h, retry: {max_attempts: 1000, initial: 5ms, max: 20ms}";
-    let sandbox = Sandbox::new(
-        &(hook(&receiver.url, endpoint, "ordered: true")
-            + "worker: {lease: 5s, poll_interval: 1h}"),
-    )
-    .await;
+    .await
+}
 
-    let publisher = async |number: u64| {
-        let mut random = Rng::with_seed(seed * 100 + number);
-        for _ in 0..TRANSACTIONS {
-            let event = |_| {
-                format!(
-                    r#"{{"event_type": "order.x", "aggregate_type": "order", "aggregate_id": {},
+/// Publishes transactions of three events on random keys, and rolls one in eight back.
+async fn publish(sandbox: &Sandbox, seed: u64) {
+    let mut random = Rng::with_seed(seed);
+    for _ in 0..TRANSACTIONS {
+        let event = |_| {
+            format!(
+                r#"{{"event_type": "order.x", "aggregate_type": "order", "aggregate_id": {},
                          "tenant_id": {}, "payload": {{}}}}"#,
-                    random.u32(..KEYS),
-                    random.u8(..3)
-                )
-            };
-            let events = (0..3).map(event).collect::<Vec<_>>().join(",");
-            let linger = f64::from(random.u8(..20)) / 1000.0;
-            let end = if random.u8(..8) == 0 {
-                "ROLLBACK"
-            } else {
-                "COMMIT"
-            };
-            sandbox
-                .execute(&format!(
-                    "BEGIN;
+                random.u32(..KEYS),
+                random.u8(..3)
+            )
+        };
+        let events = (0..3).map(event).collect::<Vec<_>>().join(",");
+        let linger = f64::from(random.u8(..20)) / 1000.0;
+        let end = if random.u8(..8) == 0 {
+            "ROLLBACK"
+        } else {
+            "COMMIT"
+        };
+        sandbox
+            .execute(&format!(
+                "BEGIN;
                      SELECT outboxd.publish_many('[{events}]');
                      SELECT pg_sleep({linger});
                      {end}"
-                ))
-                .await;
-        }
-    };
+            ))
+            .await;
+    }
+}
+
+async fn run(seed: u64) {
+    let keys = Keys::default();
+    let receiver = flaky_receiver(seed, Arc::clone(&keys)).await;
+    let endpoint = "timeout: 1h, retry: {max_attempts: 1000, initial: 5ms, max: 20ms}";
+    let config =
+        hook(&receiver.url, endpoint, "ordered: true") + "worker: {lease: 5s, poll_interval: 1h}";
+    let sandbox = Sandbox::new(&config).await;
+
+    let publisher = |number| publish(&sandbox, seed * 100 + number);
     let mut workers = vec![
         sandbox.worker().await,
         sandbox.worker().await,

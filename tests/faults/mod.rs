@@ -32,6 +32,23 @@ enum Fault {
     Failover,
 }
 
+/// Every kind of fault at least once, in random order. There is one standby, so only one failover.
+fn plan_faults(events: i64, random: &mut Rng) -> Vec<Fault> {
+    let kinds = [
+        Fault::Kill,
+        Fault::Freeze,
+        Fault::Crash,
+        Fault::Cut,
+        Fault::Silence,
+        Fault::Flap,
+    ];
+    let count = kinds.len().max(events as usize / 25_000);
+    let mut faults: Vec<Fault> = kinds.into_iter().cycle().take(count).collect();
+    faults.push(Fault::Failover);
+    random.shuffle(&mut faults);
+    faults
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn what_was_committed_is_received_in_order_through_every_fault() {
     let setting =
@@ -56,21 +73,7 @@ async fn what_was_committed_is_received_in_order_through_every_fault() {
         deployment.worker().await,
     ];
 
-    let kinds = [
-        Fault::Kill,
-        Fault::Freeze,
-        Fault::Crash,
-        Fault::Cut,
-        Fault::Silence,
-        Fault::Flap,
-    ];
-    let mut faults: Vec<Fault> = kinds
-        .into_iter()
-        .cycle()
-        .take(6.max(events as usize / 25_000))
-        .chain([Fault::Failover])
-        .collect();
-    random.shuffle(&mut faults);
+    let faults = plan_faults(events, &mut random);
     let share = events / faults.len() as i64 / 4;
     for (stage, fault) in (0..).zip(&faults) {
         println!("seed {seed}, {:.0?}: {fault:?}", began.elapsed());
