@@ -25,8 +25,8 @@ console.log(
   REGISTRY["order.created"].version,
 );
 
-for (const event of (await client.query<AnyEvent>("SELECT * FROM outboxd.read_events(0, 10)"))
-  .rows) {
+const page = await client.query<AnyEvent>("SELECT * FROM outboxd.read_events(0, 10)");
+for (const event of page.rows) {
   if (event.event_type === "order.created" && event.event_version === 2) {
     console.log(event.payload.lines[0]?.sku);
   }
