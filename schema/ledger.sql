@@ -91,6 +91,10 @@ LANGUAGE sql
 RETURN outboxd.refuse('wrong_expected_seq',
     format('%sexpected_seq is %s, but the last aggregate_seq of this aggregate is %s', place, expected, actual));
 
+CREATE OR REPLACE FUNCTION outboxd.refuse_negative_seq(place text) RETURNS void
+LANGUAGE sql
+RETURN outboxd.refuse('invalid_argument', place || 'expected_seq must be 0 or more');
+
 -- Raises the error for an insert that conflicts with a row that no publisher can have written.
 CREATE OR REPLACE FUNCTION outboxd.fail_conflict() RETURNS bigint
 LANGUAGE plpgsql AS $$
