@@ -1,4 +1,5 @@
-# The example that `outboxd dev` runs when there is no config. It sets both variables itself.
+# `outboxd dev` runs this example when there is no outboxd.yaml. It starts a receiver for the webhooks, and sets
+# SHOP_URL and SHOP_SECRET itself.
 
 endpoints:
   shop-warehouse:
@@ -9,7 +10,7 @@ endpoints:
     secret: ${SHOP_SECRET}
     retry: {initial: 1s}
 
-# With no `host`, `dev` takes the mail itself.
+# There is no `host` here, so `outboxd dev` prints each mail and sends nothing.
 email:
   from: Shop <shop@example.com>
 
@@ -35,4 +36,4 @@ subscriptions:
 
   - name: shop-refunds
     events: refund.requested
-    flow: shop-refund     # flows/refund.yaml
+    flow: shop-refund     # this flow is defined in flows/refund.yaml
