@@ -1,4 +1,4 @@
-//! Reading wide rows quickly.
+//! Reading wide rows quickly, and binding many rows as one array for each column.
 
 use outboxd_contract::Event;
 use sqlx::Row;
@@ -61,4 +61,9 @@ pub(super) fn event(columns: &mut Columns<'_>) -> sqlx::Result<Event> {
         recorded_at
     );
     Ok(event)
+}
+
+/// One field of every row, to bind as an array.
+pub(super) fn column<'a, R, T>(rows: &'a [R], field: impl FnMut(&'a R) -> T) -> Vec<T> {
+    rows.iter().map(field).collect()
 }
