@@ -12,7 +12,7 @@ use outboxd_webhook::Webhook;
 
 use super::endpoints::Endpoints;
 use super::publisher::Publisher;
-use super::seats::Seats;
+use super::slots::Slots;
 use crate::config::{Config, ConnectorSettings, DatabaseUrl};
 use crate::policy::limits::Limits;
 use crate::policy::names::{Destination, Kind};
@@ -27,7 +27,7 @@ pub(super) struct Route {
     pub(super) handler: Option<Arc<dyn Handler>>,
     pub(super) limits: Limits,
     pub(super) retry: RetryPolicy,
-    pub(super) seats: Seats,
+    pub(super) slots: Slots,
 }
 
 /// Those of the configuration, and those that the database has brought since. None is ever removed.
@@ -110,7 +110,7 @@ impl Routes {
         retry: RetryPolicy,
     ) {
         let mut routes = self.all.write().unwrap_or_else(PoisonError::into_inner);
-        let (number, seats) = (routes.len(), Seats::new(limits.concurrency));
+        let (number, slots) = (routes.len(), Slots::new(limits.concurrency));
         routes.entry(destination.clone()).or_insert_with(|| {
             Arc::new(Route {
                 number,
@@ -118,7 +118,7 @@ impl Routes {
                 handler,
                 limits,
                 retry,
-                seats,
+                slots,
             })
         });
     }

@@ -58,7 +58,7 @@ pub(crate) async fn survey(
 }
 
 /// What a claim wants of one lane.
-pub(crate) struct Ask {
+pub(crate) struct LaneClaim {
     pub(crate) destination: Destination,
     pub(crate) tenant: String,
     pub(crate) from: Position,
@@ -72,7 +72,7 @@ pub(crate) struct Claim<'a> {
     pub(crate) revision: i64,
     pub(crate) max_bytes: usize,
     pub(crate) max_row_bytes: Option<usize>,
-    pub(crate) asks: &'a [Ask],
+    pub(crate) asks: &'a [LaneClaim],
 }
 
 pub(crate) struct Claimed {
@@ -132,7 +132,7 @@ pub(crate) async fn drop_duplicates(
 pub(crate) async fn newest_untried(
     connection: &mut Connection,
     pool: &PoolName,
-    ask: &Ask,
+    ask: &LaneClaim,
 ) -> Result<Option<Position>> {
     let query = sqlx::query_as(sql!("claims/newest_untried"))
         .persistent(false)

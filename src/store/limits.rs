@@ -6,7 +6,7 @@ use super::{Connection, Result, column};
 use crate::policy::names::{Destination, PoolName};
 
 /// One pool's use of one destination.
-pub(crate) struct Report {
+pub(crate) struct UsageReport {
     pub(crate) destination: Destination,
     /// Its `fleet_concurrency`; 0 if it has none.
     pub(crate) limit: usize,
@@ -22,7 +22,7 @@ pub(crate) async fn share_slots(
     worker: &str,
     pool: &PoolName,
     valid_for: Duration,
-    reports: &[Report],
+    reports: &[UsageReport],
 ) -> Result<Vec<usize>> {
     let query =
         sqlx::query_scalar("SELECT * FROM outboxd.share_slots($1, $2, $3, $4, $5, $6, $7, $8)")
@@ -43,25 +43,26 @@ pub(crate) async fn share_slots(
 }
 
 /// A stretch of a destination's timeline: `count` attempts, `gap` apart.
-pub(crate) struct Stretch {
+pub(crate) struct PermitBatch {
     pub(crate) destination: Destination,
     pub(crate) gap: Duration,
     pub(crate) count: usize,
 }
 
 #[derive(sqlx::FromRow)]
-pub(crate) struct Booking {
-    pub(crate) is_booked: bool,
+pub(crate) struct Reservation {
+    #[sqlx(rename = "is_booked")]
+    pub(crate) is_reserved: bool,
     /// The end of this stretch, or if it was not booked, of the last one that was.
     pub(crate) ends_in_seconds: f64,
 }
 
 /// Books each stretch whose timeline is free within `ahead`.
-pub(crate) async fn book(
+pub(crate) async fn reserve_permits(
     connection: &mut Connection,
-    stretches: &[Stretch],
+    stretches: &[PermitBatch],
     ahead: Duration,
-) -> Result<Vec<Booking>> {
+) -> Result<Vec<Reservation>> {
     let query = sqlx::query_as("SELECT * FROM outboxd.book_rates($1, $2, $3, $4)")
         .bind(column(stretches, |stretch| stretch.destination.as_ref()))
         .bind(column(stretches, |stretch| stretch.gap.as_secs_f64()))
@@ -73,11 +74,11 @@ pub(crate) async fn book(
 }
 
 /// Gives back turns that were booked and not used.
-pub(crate) async fn give_back(
+pub(crate) async fn return_permits(
     connection: &mut Connection,
     unused: &[(Destination, usize)],
 ) -> Result<()> {
-    let query = sqlx::query(sql!("limits/return_bookings"))
+    let query = sqlx::query(sql!("limits/return_permits"))
         .bind(column(unused, |(destination, _)| destination.as_ref()))
         .bind(column(unused, |(_, count)| *count as i32));
     query.execute(connection).await?;

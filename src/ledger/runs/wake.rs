@@ -21,20 +21,20 @@ pub(crate) type Versions = HashMap<(String, i32), Flow>;
 type Signals<'a> = Vec<(i64, &'a str, Signal)>;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Turn {
+pub(crate) enum Transition {
     /// Its dispatch is settled.
-    Taken,
+    Committed,
     /// Its run is in another's turn.
     Busy,
     LeaseLost,
 }
 
 /// Gives what became of each dispatch.
-pub(crate) async fn take_turns(
+pub(crate) async fn make_transitions(
     connection: &mut Connection,
     dispatches: &[&Dispatch],
     versions: &mut Versions,
-) -> Result<Vec<Turn>> {
+) -> Result<Vec<Transition>> {
     let lease = |dispatch: &Dispatch| Lease {
         id: dispatch.id,
         token: dispatch.lease_token,
@@ -114,10 +114,16 @@ pub(crate) async fn take_turns(
     transitions::close(&mut db, &starts, &signals).await?;
     writes.write(&mut db).await?;
     db.commit().await?;
-    let turn = |row: &Opened| if row.is_busy { Turn::Busy } else { Turn::Taken };
+    let turn = |row: &Opened| {
+        if row.is_busy {
+            Transition::Busy
+        } else {
+            Transition::Committed
+        }
+    };
     Ok(dispatches
         .iter()
-        .map(|dispatch| opened.get(&dispatch.id).map_or(Turn::LeaseLost, turn))
+        .map(|dispatch| opened.get(&dispatch.id).map_or(Transition::LeaseLost, turn))
         .collect())
 }
 

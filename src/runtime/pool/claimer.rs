@@ -1,4 +1,4 @@
-//! Runs a pool's errands to the database, on a connection of its own. Rows whose claim was never answered come
+//! Runs a pool's requests to the database, on a connection of its own. Rows whose claim was never answered come
 //! back when their leases expire.
 
 use std::sync::Arc;
@@ -6,17 +6,17 @@ use std::time::{Duration, Instant};
 
 use ractor::{Actor, ActorProcessingErr, ActorRef};
 
-use super::bookings::Bookings;
-use super::job::{Job, Ticket};
+use super::job::{Job, LeasedRow};
+use super::permits::Reservations;
 use super::rules::Rules;
 use super::survey::Pass;
-use super::{Family, Message, Step};
+use super::{Message, PoolContext, Step};
 use crate::policy::memory::Terms;
 use crate::policy::names::Destination;
 use crate::runtime::routes::Route;
 use crate::runtime::seconds;
-use crate::store::claims::{self, Ask, Claim, Claimed, Position};
-use crate::store::limits::{self, Report};
+use crate::store::claims::{self, Claim, Claimed, LaneClaim, Position};
+use crate::store::limits::{self, UsageReport};
 use crate::store::{self, Link};
 
 /// Short, because a pause stops only claims, and must take effect within a second.
@@ -27,15 +27,15 @@ pub(super) struct Claimer;
 pub(super) enum Request {
     Survey,
     Claim(Plan),
-    Report(Vec<Report>),
+    Report(Vec<UsageReport>),
     /// Turns of a rate whose jobs never started. It gets no answer.
-    GiveBack(Vec<(Destination, usize)>),
+    ReturnPermits(Vec<(Destination, usize)>),
 }
 
 /// What to claim.
 #[derive(Default)]
 pub(in crate::runtime) struct Plan {
-    pub(super) asks: Vec<Ask>,
+    pub(super) asks: Vec<LaneClaim>,
     /// The route of each ask. Those of one destination stand together.
     pub(super) routes: Vec<Arc<Route>>,
     /// Asks that should take a new row, not the lane's first.
@@ -48,7 +48,7 @@ pub(in crate::runtime) struct Plan {
 }
 
 pub(super) struct State {
-    family: Family,
+    pool: PoolContext,
     link: Link,
     rules: Rules,
     pass: Pass,
@@ -57,40 +57,40 @@ pub(super) struct State {
 impl Actor for Claimer {
     type Msg = Request;
     type State = State;
-    type Arguments = Family;
+    type Arguments = PoolContext;
 
     async fn pre_start(
         &self,
         _: ActorRef<Request>,
-        family: Family,
+        pool: PoolContext,
     ) -> Result<State, ActorProcessingErr> {
         Ok(State {
-            link: family.link("claimer"),
-            family,
+            link: pool.link("claimer"),
+            pool,
             rules: Rules::default(),
             pass: Pass::default(),
         })
     }
 
     async fn handle(&self, _: ActorRef<Request>, request: Request, state: &mut State) -> Step {
-        let mut bookings = Bookings::default();
+        let mut reservations = Reservations::default();
         let answer = match request {
             Request::Survey => state.survey().await,
-            Request::Claim(plan) => state.claim(plan, &mut bookings).await,
+            Request::Claim(plan) => state.claim(plan, &mut reservations).await,
             Request::Report(reports) => state.report(reports).await,
-            Request::GiveBack(turns) => {
-                state.give_back(&turns).await;
+            Request::ReturnPermits(turns) => {
+                state.return_permits(&turns).await;
                 return Ok(());
             }
         };
         let has_failed = answer.is_err();
         state
-            .family
             .pool
+            .actor
             .cast(answer.unwrap_or(Message::Unanswered))?;
         match has_failed {
             true => tokio::time::sleep(state.link.retry_delay()).await,
-            false => state.give_back(&bookings.unused()).await,
+            false => state.return_permits(&reservations.unused()).await,
         }
         Ok(())
     }
@@ -98,7 +98,7 @@ impl Actor for Claimer {
 
 impl State {
     async fn survey(&mut self) -> store::Result<Message> {
-        let (pool, after) = (&self.family.name, self.pass.after());
+        let (pool, after) = (&self.pool.name, self.pass.after());
         let survey = async |db: &mut store::Connection| {
             let started = Instant::now();
             let heads = claims::survey(db, pool, after, Pass::PAGE).await?;
@@ -111,7 +111,7 @@ impl State {
                 .filter(|revision| *revision != self.rules.revision)
             {
                 store::schema::require(db).await?;
-                self.family.context.routes.refresh(db).await?;
+                self.pool.context.routes.refresh(db).await?;
                 self.rules = Rules::new(revision, claims::rules(db).await?);
             }
             Ok((heads, now, took))
@@ -120,14 +120,18 @@ impl State {
         Ok(Message::Surveyed(self.pass.read(heads, now, took)))
     }
 
-    async fn claim(&mut self, mut plan: Plan, bookings: &mut Bookings) -> store::Result<Message> {
-        let Family {
+    async fn claim(
+        &mut self,
+        mut plan: Plan,
+        reservations: &mut Reservations,
+    ) -> store::Result<Message> {
+        let PoolContext {
             name: pool,
             context,
             held,
             ..
-        } = &self.family;
-        *bookings = Bookings::make(&mut self.link, &mut plan).await?;
+        } = &self.pool;
+        *reservations = Reservations::make(&mut self.link, &mut plan).await?;
         for index in &plan.new_rows {
             let ask = &mut plan.asks[*index];
             ask.from = self
@@ -172,49 +176,54 @@ impl State {
         held.add(rows.iter().map(|row| row.lease), sent + lease);
 
         let start_by = (sent + lease / 2).min(Instant::now() + LONGEST_WAIT_FOR_A_SLOT);
-        let job = |mut row: Claimed| {
+        let job = |mut claimed: Claimed| {
             let (route, rule) = (
-                Arc::clone(&plan.routes[row.ask]),
-                self.rules.of(row.subscription_id),
+                Arc::clone(&plan.routes[claimed.ask]),
+                self.rules.of(claimed.subscription_id),
             );
-            if let (Some(mail), Ok(dispatch), true) =
-                (&rule.mail, &mut row.dispatch, route.destination.is_email())
-            {
+            if let (Some(mail), Ok(dispatch), true) = (
+                &rule.mail,
+                &mut claimed.dispatch,
+                route.destination.is_email(),
+            ) {
                 (dispatch.target, dispatch.is_checked) = (mail.to_string(), true);
             }
-            if let Ok(dispatch) = &mut row.dispatch {
+            if let Ok(dispatch) = &mut claimed.dispatch {
                 dispatch.is_checked |= dispatch.step.is_some();
             }
-            let not_before = bookings.next_turn(&route);
-            let ticket = Ticket {
-                lease: row.lease,
+            let not_before = reservations.next_permit(&route);
+            let row = LeasedRow {
+                lease: claimed.lease,
                 retry: route
                     .retry
-                    .with(row.retry.as_deref().unwrap_or(&rule.retry)),
+                    .with(claimed.retry.as_deref().unwrap_or(&rule.retry)),
                 is_call: route.handler.is_some()
-                    && row
+                    && claimed
                         .dispatch
                         .as_ref()
                         .is_ok_and(|dispatch| dispatch.step.is_some()),
                 route,
-                attempt: row.dispatch.as_ref().map_or(1, |dispatch| dispatch.attempt),
-                is_last_attempt: row.is_last_attempt,
-                is_ordered: row.is_ordered,
+                attempt: claimed
+                    .dispatch
+                    .as_ref()
+                    .map_or(1, |dispatch| dispatch.attempt),
+                is_last_attempt: claimed.is_last_attempt,
+                is_ordered: claimed.is_ordered,
                 is_probe: false,
-                seat: None,
+                slot: None,
                 trace_id: None,
                 report: None,
-                bytes: row.bytes,
+                bytes: claimed.bytes,
                 start_by,
             };
-            let due = (sent, seconds(row.due_seconds));
+            let due = (sent, seconds(claimed.due_seconds));
             Job {
                 due,
-                ask: row.ask,
-                position: row.position,
+                ask: claimed.ask,
+                position: claimed.position,
                 not_before,
-                ticket,
-                dispatch: row.dispatch,
+                row,
+                dispatch: claimed.dispatch,
                 map: rule.map,
             }
         };
@@ -223,17 +232,17 @@ impl State {
     }
 
     /// If this fails, the turns pass unused.
-    async fn give_back(&mut self, turns: &[(Destination, usize)]) {
+    async fn return_permits(&mut self, turns: &[(Destination, usize)]) {
         if !turns.is_empty() {
             let _ = self
                 .link
-                .run(async |db| limits::give_back(db, turns).await)
+                .run(async |db| limits::return_permits(db, turns).await)
                 .await;
         }
     }
 
-    async fn report(&mut self, reports: Vec<Report>) -> store::Result<Message> {
-        let Family { name, context, .. } = &self.family;
+    async fn report(&mut self, reports: Vec<UsageReport>) -> store::Result<Message> {
+        let PoolContext { name, context, .. } = &self.pool;
         let (lease, sent) = (context.settings.lease, Instant::now());
         let granted = self
             .link

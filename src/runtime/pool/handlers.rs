@@ -10,16 +10,16 @@ use outboxd_contract::{Dispatch, Report, Verdict};
 use ractor::{Actor, ActorCell, ActorId, ActorProcessingErr, ActorRef};
 use tracing::Instrument;
 
-use super::job::{Job, Ticket};
+use super::job::{Job, LeasedRow};
 use super::rules::Map;
-use super::{Family, Message, Step, stepper};
+use super::{Message, PoolContext, Step, stepper};
 use crate::runtime::panics;
 use crate::runtime::routes::Route;
 use crate::telemetry::attempt::{AttemptSpan, Circumstances};
 
 struct HandlerActor;
 
-type Tools = (Family, ActorRef<stepper::Message>);
+type Tools = (PoolContext, ActorRef<stepper::Message>);
 
 struct Work {
     dispatch: Result<Box<Dispatch>, String>,
@@ -48,7 +48,7 @@ impl Actor for HandlerActor {
 
     async fn handle(&self, myself: ActorRef<Work>, work: Work, tools: &mut Tools) -> Step {
         let (verdict, trace_id, report) = attempt(work, tools).await?;
-        Ok(tools.0.pool.cast(Message::Attempted {
+        Ok(tools.0.actor.cast(Message::Attempted {
             handler: myself.get_id(),
             verdict,
             trace_id,
@@ -59,19 +59,19 @@ impl Actor for HandlerActor {
 
 async fn attempt(
     work: Work,
-    (family, stepper): &Tools,
+    (pool, stepper): &Tools,
 ) -> Result<(Verdict, Option<TraceId>, Option<Box<Report>>), Panic> {
-    let (_in_flight, started) = (family.meter.started(work.queued), Instant::now());
+    let (_in_flight, started) = (pool.meter.started(work.queued), Instant::now());
     let mut dispatch = match work.dispatch {
         Ok(dispatch) => dispatch,
         Err(reason) => return Ok((Verdict::Rejected { reason }, None, None)),
     };
     let circumstances = Circumstances {
-        worker: &family.context.name,
-        pool: family.name.as_ref(),
+        worker: &pool.context.name,
+        pool: pool.name.as_ref(),
         destination: work.route.destination.as_ref(),
         queued: work.queued,
-        kinship: family.context.attempt_span,
+        kinship: pool.context.attempt_span,
     };
     let traced = AttemptSpan::start(&mut dispatch, &circumstances);
     let deliver = async {
@@ -87,7 +87,7 @@ async fn attempt(
         Ok(verdict) => {
             let trace_id = traced.trace_id;
             traced.end(&verdict);
-            family.tally.count(
+            pool.tally.count(
                 matches!(verdict, Verdict::Delivered { .. }),
                 work.queued + started.elapsed(),
             );
@@ -108,17 +108,17 @@ pub(super) fn panicked(message: &str) -> Verdict {
     }
 }
 
-/// A pool's handler actors, and which ticket each is working on.
+/// A pool's handler actors, and which row each is working on.
 pub(super) struct Handlers {
     tools: Tools,
     idle: Vec<ActorRef<Work>>,
-    busy: HashMap<ActorId, (ActorRef<Work>, Ticket, Instant)>,
+    busy: HashMap<ActorId, (ActorRef<Work>, LeasedRow, Instant)>,
 }
 
 impl Handlers {
-    pub(super) fn new(family: Family, stepper: ActorRef<stepper::Message>) -> Self {
+    pub(super) fn new(pool: PoolContext, stepper: ActorRef<stepper::Message>) -> Self {
         Self {
-            tools: (family, stepper),
+            tools: (pool, stepper),
             idle: Vec::new(),
             busy: HashMap::new(),
         }
@@ -140,7 +140,7 @@ impl Handlers {
                 Box::pin(
                     self.tools
                         .0
-                        .pool
+                        .actor
                         .spawn_linked(None, HandlerActor, self.tools.clone()),
                 )
                 .await?
@@ -148,44 +148,44 @@ impl Handlers {
             }
         };
         let (claimed, due_for) = job.due;
-        let (route, queued) = (Arc::clone(&job.ticket.route), due_for + (now - claimed));
+        let (route, queued) = (Arc::clone(&job.row.route), due_for + (now - claimed));
         actor.cast(Work {
             dispatch: job.dispatch,
             map: job.map,
             route,
             queued,
         })?;
-        self.busy.insert(actor.get_id(), (actor, job.ticket, now));
+        self.busy.insert(actor.get_id(), (actor, job.row, now));
         Ok(())
     }
 
-    /// The ticket that the actor had, and when it started on it. `None` if it was abandoned.
-    pub(super) fn finished(&mut self, id: ActorId) -> Option<(Ticket, Instant)> {
-        let (actor, ticket, started) = self.busy.remove(&id)?;
+    /// The row that the actor had, and when it started on it. `None` if it was abandoned.
+    pub(super) fn finished(&mut self, id: ActorId) -> Option<(LeasedRow, Instant)> {
+        let (actor, row, started) = self.busy.remove(&id)?;
         self.idle.push(actor);
-        Some((ticket, started))
+        Some((row, started))
     }
 
-    pub(super) fn died(&mut self, id: ActorId) -> Option<(Ticket, Instant)> {
+    pub(super) fn died(&mut self, id: ActorId) -> Option<(LeasedRow, Instant)> {
         self.idle.retain(|actor| actor.get_id() != id);
         self.busy
             .remove(&id)
-            .map(|(_, ticket, started)| (ticket, started))
+            .map(|(_, row, started)| (row, started))
     }
 
     /// Stops the chosen attempts in flight.
-    pub(super) fn kill(&mut self, is_chosen: impl Fn(&Ticket) -> bool) -> Vec<Ticket> {
-        let kill = |(_, (actor, ticket, _)): (ActorId, (ActorRef<Work>, Ticket, Instant))| {
+    pub(super) fn kill(&mut self, is_chosen: impl Fn(&LeasedRow) -> bool) -> Vec<LeasedRow> {
+        let kill = |(_, (actor, row, _)): (ActorId, (ActorRef<Work>, LeasedRow, Instant))| {
             actor.kill();
-            ticket
+            row
         };
         self.busy
-            .extract_if(|_, (_, ticket, _)| is_chosen(ticket))
+            .extract_if(|_, (_, row, _)| is_chosen(row))
             .map(kill)
             .collect()
     }
 
     pub(super) fn is_any_ordered(&self) -> bool {
-        self.busy.values().any(|(_, ticket, _)| ticket.is_ordered)
+        self.busy.values().any(|(_, row, _)| row.is_ordered)
     }
 }

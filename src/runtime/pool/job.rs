@@ -8,7 +8,7 @@ use outboxd_contract::{Dispatch, Ending, Report, Verdict, one_line};
 use super::rules::Map;
 use crate::policy::retry::RetryPolicy;
 use crate::runtime::routes::Route;
-use crate::runtime::seats::Seat;
+use crate::runtime::slots::Slot;
 use crate::store::claims::{Lease, Position};
 use crate::store::outcomes::{Extras, Outcome};
 
@@ -25,14 +25,14 @@ pub(in crate::runtime) struct Job {
     pub(super) due: (Instant, Duration),
     /// Its turn under the destination's rate.
     pub(super) not_before: Option<Instant>,
-    pub(super) ticket: Ticket,
+    pub(super) row: LeasedRow,
     /// Or why it cannot be understood.
     pub(super) dispatch: Result<Box<Dispatch>, String>,
     pub(super) map: Option<Arc<Map>>,
 }
 
 /// What the pool keeps while a handler has the dispatch: enough to settle it if the handler dies.
-pub(super) struct Ticket {
+pub(super) struct LeasedRow {
     pub(super) lease: Lease,
     pub(super) route: Arc<Route>,
     pub(super) retry: RetryPolicy,
@@ -43,7 +43,7 @@ pub(super) struct Ticket {
     pub(super) is_call: bool,
     /// Set when it starts. A probe of an open breaker spends no attempt.
     pub(super) is_probe: bool,
-    pub(super) seat: Option<Seat>,
+    pub(super) slot: Option<Slot>,
     /// Set when it ends, for the log.
     pub(super) trace_id: Option<opentelemetry::trace::TraceId>,
     pub(super) report: Option<Box<Report>>,
@@ -53,7 +53,7 @@ pub(super) struct Ticket {
     pub(super) start_by: Instant,
 }
 
-impl Ticket {
+impl LeasedRow {
     pub(super) fn ending(&self) -> Ending {
         self.report
             .as_ref()

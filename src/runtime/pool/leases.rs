@@ -6,15 +6,15 @@ use std::time::Instant;
 
 use ractor::{Actor, ActorProcessingErr, ActorRef};
 
-use super::{Family, Step};
+use super::{PoolContext, Step};
 use crate::store::claims::Lease;
 use crate::store::{Link, outcomes};
 
 /// Every lease from its claim until its outcome is written, with a time until which it is sure to hold.
 #[derive(Clone, Default)]
-pub(super) struct Held(Arc<Mutex<HashMap<Lease, Instant>>>);
+pub(super) struct HeldLeases(Arc<Mutex<HashMap<Lease, Instant>>>);
 
-impl Held {
+impl HeldLeases {
     pub(super) fn add(&self, leases: impl Iterator<Item = Lease>, until: Instant) {
         self.lock().extend(leases.map(|lease| (lease, until)));
     }
@@ -39,30 +39,30 @@ pub(super) struct Renew;
 
 impl Actor for Renewer {
     type Msg = Renew;
-    type State = (Family, Link);
-    type Arguments = Family;
+    type State = (PoolContext, Link);
+    type Arguments = PoolContext;
 
     async fn pre_start(
         &self,
         myself: ActorRef<Renew>,
-        family: Family,
+        pool: PoolContext,
     ) -> Result<Self::State, ActorProcessingErr> {
         myself.cast(Renew)?;
         // A silent connection is given up while there is still time to renew on another.
-        let link = family
+        let link = pool
             .link("renewer")
-            .with_deadline(family.context.settings.lease / 3);
-        Ok((family, link))
+            .with_deadline(pool.context.settings.lease / 3);
+        Ok((pool, link))
     }
 
     async fn handle(
         &self,
         myself: ActorRef<Renew>,
         _: Renew,
-        (family, link): &mut Self::State,
+        (pool, link): &mut Self::State,
     ) -> Step {
-        let (lease, started) = (family.context.settings.lease, Instant::now());
-        let leases: Vec<Lease> = family.held.lock().keys().copied().collect();
+        let (lease, started) = (pool.context.settings.lease, Instant::now());
+        let leases: Vec<Lease> = pool.held.lock().keys().copied().collect();
         let renewed = match leases.is_empty() {
             true => Vec::new(),
             false => link
@@ -70,7 +70,7 @@ impl Actor for Renewer {
                 .await
                 .unwrap_or_default(),
         };
-        let mut held = family.held.lock();
+        let mut held = pool.held.lock();
         for renewed in &renewed {
             held.entry(*renewed)
                 .and_modify(|until| *until = started + lease);

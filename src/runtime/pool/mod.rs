@@ -3,12 +3,12 @@
 //! It owns the rows that it has claimed. A handler's death costs one attempt of one of them. If the pool or
 //! any other child dies, all die together, and the rows come back when their leases expire.
 
-mod bookings;
 mod claimer;
 mod handlers;
 mod job;
 mod lanes;
 mod leases;
+mod permits;
 mod queue;
 mod recorder;
 mod rules;
@@ -22,8 +22,8 @@ use std::time::Instant;
 
 use claimer::{Claimer, Plan, Request};
 use handlers::Handlers;
-use job::{Job, Ticket};
-use leases::{Held, Renewer};
+use job::{Job, LeasedRow};
+use leases::{HeldLeases, Renewer};
 use outboxd_contract::Verdict;
 use ractor::{Actor, ActorId, ActorProcessingErr, ActorRef, SupervisionEvent};
 use recorder::{Recorded, Recorder};
@@ -35,7 +35,7 @@ use super::{Context, supervisor};
 
 use crate::policy::names::PoolName;
 use crate::policy::polling::Polling;
-use crate::store::limits::Report;
+use crate::store::limits::UsageReport;
 use crate::telemetry::metrics::{self, PoolMeter};
 
 type Step = Result<(), ActorProcessingErr>;
@@ -51,7 +51,7 @@ pub(super) enum Message {
         jobs: Vec<Job>,
     },
     Granted {
-        slots: Vec<(Report, usize)>,
+        slots: Vec<(UsageReport, usize)>,
         until: Instant,
     },
     /// The claimer's request failed.
@@ -69,26 +69,26 @@ pub(super) enum Message {
 
 /// What the claimer is doing; it takes one request at a time.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Errand {
+enum RequestKind {
     Survey,
     Claim,
     Report,
 }
 
 pub(super) struct State {
-    family: Family,
+    pool: PoolContext,
     supervisor: ActorRef<supervisor::Message>,
     schedule: Schedule,
     polling: Polling,
     handlers: Handlers,
     claimer: ActorRef<Request>,
     recorder: ActorRef<recorder::Message>,
-    errand: Option<Errand>,
-    last_errand: Errand,
+    pending_request: Option<RequestKind>,
+    last_request: RequestKind,
     last_report: Instant,
     /// When the leases of ordered attempts are next checked.
     lease_check: Option<Instant>,
-    /// A hint is acted on between errands, as one in progress may have just missed the commit.
+    /// A hint is acted on between requests, as one in progress may have just missed the commit.
     is_hinted: bool,
     is_draining: bool,
     unrecorded: usize,
@@ -106,33 +106,33 @@ impl Actor for Pool {
         (context, supervisor, number): Self::Arguments,
     ) -> Result<State, ActorProcessingErr> {
         let (settings, now) = (&context.pools[number], Instant::now());
-        let family = Family {
+        let pool = PoolContext {
             name: settings.name.clone(),
             context: Arc::clone(&context),
-            pool: myself.clone(),
-            held: Held::default(),
+            actor: myself.clone(),
+            held: HeldLeases::default(),
             tally: Arc::clone(&settings.tally),
             meter: PoolMeter::new(settings.name.as_ref()),
         };
-        family.meter.announce();
-        metrics::restarted("handler", family.name.as_ref(), 0);
-        myself.spawn_linked(None, Renewer, family.clone()).await?;
-        let (recorder, _) = myself.spawn_linked(None, Recorder, family.clone()).await?;
-        let (claimer, _) = myself.spawn_linked(None, Claimer, family.clone()).await?;
+        pool.meter.announce();
+        metrics::restarted("handler", pool.name.as_ref(), 0);
+        myself.spawn_linked(None, Renewer, pool.clone()).await?;
+        let (recorder, _) = myself.spawn_linked(None, Recorder, pool.clone()).await?;
+        let (claimer, _) = myself.spawn_linked(None, Claimer, pool.clone()).await?;
         let (stepper, _) = myself
-            .spawn_linked(None, stepper::Stepper, (family.clone(), supervisor.clone()))
+            .spawn_linked(None, stepper::Stepper, (pool.clone(), supervisor.clone()))
             .await?;
         myself.cast(Message::Tick)?;
         Ok(State {
-            handlers: Handlers::new(family.clone(), stepper),
-            family,
+            handlers: Handlers::new(pool.clone(), stepper),
+            pool,
             supervisor,
             schedule: Schedule::new(number, settings),
             polling: Polling::new(context.settings.poll_interval, now),
             claimer,
             recorder,
-            errand: None,
-            last_errand: Errand::Claim,
+            pending_request: None,
+            last_request: RequestKind::Claim,
             last_report: now,
             lease_check: None,
             is_hinted: false,
@@ -150,19 +150,19 @@ impl Actor for Pool {
             Message::Surveyed(survey) => state.surveyed(survey, now),
             Message::Claimed { plan, jobs } => state.claimed(&plan, jobs, now),
             Message::Granted { slots, until } => state.granted(&slots, until, now),
-            Message::Unanswered => state.errand = None,
+            Message::Unanswered => state.pending_request = None,
             Message::Attempted {
                 handler,
                 verdict,
                 trace_id,
                 report,
             } => {
-                if let Some((ticket, started)) = state.handlers.finished(handler) {
+                if let Some((row, started)) = state.handlers.finished(handler) {
                     state.settle(
-                        Ticket {
+                        LeasedRow {
                             trace_id,
                             report,
-                            ..ticket
+                            ..row
                         },
                         verdict,
                         now,
@@ -193,15 +193,15 @@ impl Actor for Pool {
             return Err(cause.into());
         }
         let now = Instant::now();
-        if let Some((ticket, started)) = state.handlers.died(actor.get_id()) {
+        if let Some((row, started)) = state.handlers.died(actor.get_id()) {
             tracing::error!(
                 "{}: the handler of {} panicked on dispatch {}",
-                state.family.name,
-                ticket.route.destination,
-                ticket.lease.id
+                state.pool.name,
+                row.route.destination,
+                row.lease.id
             );
-            metrics::restarted("handler", state.family.name.as_ref(), 1);
-            state.settle(ticket, handlers::panicked(&cause), now, now - started)?;
+            metrics::restarted("handler", state.pool.name.as_ref(), 1);
+            state.settle(row, handlers::panicked(&cause), now, now - started)?;
         }
         state.advance(now).await
     }
@@ -209,16 +209,16 @@ impl Actor for Pool {
 
 /// What a pool's children start with.
 #[derive(Clone)]
-struct Family {
+struct PoolContext {
     name: PoolName,
     context: Arc<Context>,
-    pool: ActorRef<Message>,
-    held: Held,
+    actor: ActorRef<Message>,
+    held: HeldLeases,
     meter: PoolMeter,
     tally: Arc<super::tally::Tally>,
 }
 
-impl Family {
+impl PoolContext {
     fn link(&self, purpose: &str) -> crate::store::Link {
         crate::store::Link::new(&self.context.url, format!("{} {purpose}", self.name))
     }

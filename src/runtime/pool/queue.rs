@@ -7,13 +7,13 @@ use std::time::{Duration, Instant};
 
 use outboxd_contract::Verdict;
 
-use super::job::{Job, Ticket};
+use super::job::{Job, LeasedRow};
 use super::lanes::Lanes;
 use crate::policy::health::{Health, break_length};
 use crate::policy::prefetch::Pace;
 use crate::runtime::routes::Route;
-use crate::runtime::seats::ASK_AGAIN;
-use crate::store::limits::Report;
+use crate::runtime::slots::ASK_AGAIN;
+use crate::store::limits::UsageReport;
 
 /// A share of `fleet_concurrency` is kept this long after its last use, so that a trickle needs no new one.
 const SHARE_LINGERS: Duration = Duration::from_secs(1);
@@ -119,8 +119,8 @@ impl Queue {
         if self.waiting.len() > low_water || free + prefetch == 0 {
             return Err(Blocked(None));
         }
-        // Where another pool has all the seats, one row in hand stakes this pool's claim to the next.
-        let slots = free.min(offered).min(self.route.seats.free().max(1));
+        // Where another pool has all the slots, one row in hand stakes this pool's claim to the next.
+        let slots = free.min(offered).min(self.route.slots.free().max(1));
         Ok((slots + prefetch)
             .saturating_sub(self.waiting.len())
             .min(batch))
@@ -134,9 +134,9 @@ impl Queue {
         } else if turn.is_some_and(|turn| now < turn) {
             return Err(Blocked(turn));
         }
-        let seat = self
+        let slot = self
             .route
-            .seats
+            .slots
             .take(pool, self.running, now)
             .ok_or(Blocked(Some(now + ASK_AGAIN)))?;
         let mut job = self.waiting.pop_front().ok_or(Blocked(None))?;
@@ -144,7 +144,7 @@ impl Queue {
             // Or each of thousands of idle destinations would keep the room of its largest claim.
             (self.waiting, self.lanes) = Default::default();
         }
-        (job.ticket.seat, job.ticket.is_probe) = (Some(seat), self.health.is_open());
+        (job.row.slot, job.row.is_probe) = (Some(slot), self.health.is_open());
         if self.running == 0 {
             self.answer_by = self.answer_by.map(|_| now + self.pace.patience());
         }
@@ -156,7 +156,7 @@ impl Queue {
     /// Learns from an attempt. Says whether the jobs that wait should go back to the database.
     pub(super) fn observe(
         &mut self,
-        ticket: &Ticket,
+        row: &LeasedRow,
         verdict: &Verdict,
         now: Instant,
         took: Duration,
@@ -167,8 +167,8 @@ impl Queue {
             (Verdict::Rejected { .. }, _) => return false,
             (Verdict::Delivered { .. }, _) => self.health.succeeded(now, limits.concurrency),
             (Verdict::Gone { .. }, _) => self.closures += 1,
-            (_, Some(breaker)) if ticket.is_probe => self.health.probe_failed(breaker, now),
-            (_, Some(breaker)) => self.health.failed(breaker, now, ticket.attempt == 1),
+            (_, Some(breaker)) if row.is_probe => self.health.probe_failed(breaker, now),
+            (_, Some(breaker)) => self.health.failed(breaker, now, row.attempt == 1),
             (_, None) => {}
         }
         if let Verdict::Throttled { after, .. } = verdict {
@@ -199,7 +199,7 @@ impl Queue {
     }
 
     /// What to tell the database, if anything. A share that is no longer needed is given up before it is reported so.
-    pub(super) fn report(&mut self, now: Instant, most_wanted: usize) -> Option<Report> {
+    pub(super) fn report(&mut self, now: Instant, most_wanted: usize) -> Option<UsageReport> {
         let (limit, health) = (
             self.route.limits.fleet_concurrency.unwrap_or(0),
             self.health.label(now),
@@ -227,7 +227,7 @@ impl Queue {
             .share
             .map_or(0, |(slots, _)| slots)
             .max(self.running.min(limit));
-        Some(Report {
+        Some(UsageReport {
             destination: self.route.destination.clone(),
             limit,
             wanted,
@@ -236,7 +236,7 @@ impl Queue {
         })
     }
 
-    pub(super) fn granted(&mut self, report: &Report, (slots, until): (usize, Instant)) {
+    pub(super) fn granted(&mut self, report: &UsageReport, (slots, until): (usize, Instant)) {
         self.share = (report.wanted > 0).then_some((slots, until));
         self.reported = report.health.map(|health| (health, until));
     }

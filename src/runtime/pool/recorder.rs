@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use ractor::{Actor, ActorProcessingErr, ActorRef};
 
-use super::{Family, Step};
+use super::{PoolContext, Step};
 use crate::policy::names::Destination;
 use crate::runtime::alarm::Alarm;
 use crate::store::outcomes::{self, Outcome, Settled};
@@ -51,7 +51,7 @@ pub(in crate::runtime) struct Recorded {
 }
 
 pub(super) struct State {
-    family: Family,
+    pool: PoolContext,
     link: Link,
     batch: Vec<Settled>,
     disabled: Vec<Destination>,
@@ -70,16 +70,16 @@ pub(super) struct State {
 impl Actor for Recorder {
     type Msg = Message;
     type State = State;
-    type Arguments = Family;
+    type Arguments = PoolContext;
 
     async fn pre_start(
         &self,
         _: ActorRef<Message>,
-        family: Family,
+        pool: PoolContext,
     ) -> Result<State, ActorProcessingErr> {
-        let (link, now) = (family.link("recorder"), Instant::now());
+        let (link, now) = (pool.link("recorder"), Instant::now());
         Ok(State {
-            family,
+            pool,
             link,
             batch: Vec::new(),
             disabled: Vec::new(),
@@ -139,7 +139,7 @@ impl State {
         }: &Entry,
     ) {
         let (pool, trace_id) = (
-            self.family.name.as_ref(),
+            self.pool.name.as_ref(),
             trace_id.map(tracing::field::display),
         );
         let (fate, error) = match outcome {
@@ -192,7 +192,7 @@ impl State {
             0 => String::new(),
             count => format!(
                 " ({count} more failed in {} since the last such line)",
-                self.family.name
+                self.pool.name
             ),
         };
         tracing::warn!(
@@ -219,11 +219,11 @@ impl State {
                 self.write_alone(entry).await;
             }
         }
-        self.family
+        self.pool
             .held
             .remove(batch.iter().map(|settled| settled.lease));
         for run in batch.chunk_by(|one, next| one.outcome.name() == next.outcome.name()) {
-            self.family
+            self.pool
                 .meter
                 .settled(run[0].outcome.name(), run.len() as u64);
         }
@@ -244,7 +244,7 @@ impl State {
             has_steps: std::mem::take(&mut self.has_steps),
             disabled: std::mem::take(&mut self.disabled),
         };
-        Ok(self.family.pool.cast(super::Message::Recorded(recorded))?)
+        Ok(self.pool.actor.cast(super::Message::Recorded(recorded))?)
     }
 
     /// An outcome whose text the database cannot store must not hold up the others, nor be lost itself.

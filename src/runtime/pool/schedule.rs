@@ -10,15 +10,15 @@ use std::time::{Duration, Instant};
 use outboxd_contract::Verdict;
 
 use super::claimer::Plan;
-use super::job::{Job, Ticket};
+use super::job::{Job, LeasedRow};
 use super::queue::{Blocked, Queue};
 use crate::policy::memory::Terms;
 use crate::policy::prefetch::{MAX_PREFETCH, Pace};
 use crate::policy::slots::Load;
 use crate::runtime::capacity::PoolSettings;
 use crate::runtime::routes::Route;
-use crate::store::claims::{Ask, Position};
-use crate::store::limits::Report;
+use crate::store::claims::{LaneClaim, Position};
+use crate::store::limits::UsageReport;
 
 const MAX_CLAIM_ROWS: usize = 1024;
 const MAX_CLAIM_LANES: usize = 256;
@@ -170,7 +170,7 @@ impl Schedule {
     pub(super) fn claimed(&mut self, plan: &Plan, jobs: Vec<Job>, now: Instant) {
         let mut answers: Vec<(usize, Position)> =
             plan.asks.iter().map(|ask| (0, ask.from)).collect();
-        let bytes: usize = jobs.iter().map(|job| job.ticket.bytes).sum();
+        let bytes: usize = jobs.iter().map(|job| job.row.bytes).sum();
         self.bytes += bytes;
         self.waiting += jobs.len();
         for (ask, position) in jobs
@@ -182,9 +182,9 @@ impl Schedule {
             (*count, *last) = (*count + 1, position.max(*last));
         }
         for job in jobs {
-            self.next_stale.get_or_insert(job.ticket.start_by);
-            let queue = &mut self.entry(job.ticket.route.number).queue;
-            queue.bytes += job.ticket.bytes;
+            self.next_stale.get_or_insert(job.row.start_by);
+            let queue = &mut self.entry(job.row.route.number).queue;
+            queue.bytes += job.row.bytes;
             queue.waiting.push_back(job);
         }
         for (number, until) in &plan.postponed {
@@ -250,21 +250,21 @@ impl Schedule {
     /// destination that should now go back to the database.
     pub(super) fn finished(
         &mut self,
-        ticket: &Ticket,
+        row: &LeasedRow,
         attempt: Option<(&Verdict, Duration)>,
         now: Instant,
-    ) -> Vec<Ticket> {
-        (self.running, self.bytes) = (self.running - 1, self.bytes - ticket.bytes);
-        let (is_idle, must_withdraw) = self.update(&ticket.route, now, |queue| {
-            (queue.running, queue.bytes) = (queue.running - 1, queue.bytes - ticket.bytes);
+    ) -> Vec<LeasedRow> {
+        (self.running, self.bytes) = (self.running - 1, self.bytes - row.bytes);
+        let (is_idle, must_withdraw) = self.update(&row.route, now, |queue| {
+            (queue.running, queue.bytes) = (queue.running - 1, queue.bytes - row.bytes);
             (
                 queue.running == 0,
-                attempt.is_some_and(|(verdict, took)| queue.observe(ticket, verdict, now, took)),
+                attempt.is_some_and(|(verdict, took)| queue.observe(row, verdict, now, took)),
             )
         });
         self.busy_destinations -= usize::from(is_idle);
         if must_withdraw {
-            self.withdraw_from(ticket.route.number, now, &|_| true)
+            self.withdraw_from(row.route.number, now, &|_| true)
         } else {
             Vec::new()
         }
@@ -274,8 +274,8 @@ impl Schedule {
     pub(super) fn withdraw(
         &mut self,
         now: Instant,
-        is_chosen: impl Fn(&Ticket) -> bool,
-    ) -> Vec<Ticket> {
+        is_chosen: impl Fn(&LeasedRow) -> bool,
+    ) -> Vec<LeasedRow> {
         let mut withdrawn = Vec::new();
         self.next_stale = None;
         for number in std::mem::take(&mut self.with_waiting) {
@@ -285,7 +285,7 @@ impl Schedule {
                 .queue
                 .waiting
                 .front()
-                .map(|job| job.ticket.start_by)
+                .map(|job| job.row.start_by)
             {
                 self.with_waiting.insert(number);
                 self.next_stale = self.next_stale.into_iter().chain([start_by]).min();
@@ -298,14 +298,12 @@ impl Schedule {
         &mut self,
         number: usize,
         now: Instant,
-        is_chosen: &impl Fn(&Ticket) -> bool,
-    ) -> Vec<Ticket> {
+        is_chosen: &impl Fn(&LeasedRow) -> bool,
+    ) -> Vec<LeasedRow> {
         let queue = &mut self.entry(number).queue;
-        let (chosen, kept): (VecDeque<Job>, _) = queue
-            .waiting
-            .drain(..)
-            .partition(|job| is_chosen(&job.ticket));
-        let bytes: usize = chosen.iter().map(|job| job.ticket.bytes).sum();
+        let (chosen, kept): (VecDeque<Job>, _) =
+            queue.waiting.drain(..).partition(|job| is_chosen(&job.row));
+        let bytes: usize = chosen.iter().map(|job| job.row.bytes).sum();
         (queue.waiting, queue.bytes) = (kept, queue.bytes - bytes);
         if !chosen.is_empty() {
             // It was given more than it could start, so it must prove its pace again.
@@ -313,7 +311,7 @@ impl Schedule {
         }
         (self.waiting, self.bytes) = (self.waiting - chosen.len(), self.bytes - bytes);
         self.line_up(number, now);
-        chosen.into_iter().map(|job| job.ticket).collect()
+        chosen.into_iter().map(|job| job.row).collect()
     }
 }
 
@@ -327,7 +325,7 @@ impl Schedule {
     }
 
     /// Wakes the queues whose time has come, and takes out the jobs that have waited too long.
-    pub(super) fn tick(&mut self, now: Instant) -> Vec<Ticket> {
+    pub(super) fn tick(&mut self, now: Instant) -> Vec<LeasedRow> {
         while let Some((_, number)) = self
             .sleeping
             .first()
@@ -338,7 +336,7 @@ impl Schedule {
             self.line_up(number, now);
         }
         match self.next_stale.is_some_and(|stale| stale <= now) {
-            true => self.withdraw(now, |ticket| ticket.start_by <= now),
+            true => self.withdraw(now, |row| row.start_by <= now),
             false => Vec::new(),
         }
     }
@@ -349,7 +347,7 @@ impl Schedule {
     }
 
     /// A pool that is draining wants no slots.
-    pub(super) fn reports(&mut self, now: Instant, is_draining: bool) -> Vec<Report> {
+    pub(super) fn reports(&mut self, now: Instant, is_draining: bool) -> Vec<UsageReport> {
         self.has_unreported = false;
         let most_wanted = if is_draining { 0 } else { self.concurrency };
         self.to_report
@@ -362,7 +360,7 @@ impl Schedule {
     pub(super) fn granted(
         &mut self,
         route: &Arc<Route>,
-        report: &Report,
+        report: &UsageReport,
         share: (usize, Instant),
         now: Instant,
     ) {
@@ -424,7 +422,7 @@ impl Plan {
             if queue.health.wants_new_row() {
                 self.new_rows.push(self.asks.len());
             }
-            self.asks.push(Ask {
+            self.asks.push(LaneClaim {
                 destination: queue.route.destination.clone(),
                 tenant,
                 from,

@@ -6,8 +6,8 @@ use std::time::Duration;
 use outboxd_contract::{Dispatch, Ending, Report, Verdict};
 use ractor::{Actor, ActorProcessingErr, ActorRef, RpcReplyPort};
 
-use super::{Family, Step};
-use crate::ledger::runs::wake::{self, Turn, Versions};
+use super::{PoolContext, Step};
+use crate::ledger::runs::wake::{self, Transition, Versions};
 use crate::runtime::{panics, supervisor};
 use crate::store::{Error, Link};
 
@@ -19,7 +19,7 @@ pub(super) struct Stepper;
 type Request = (Box<Dispatch>, RpcReplyPort<Verdict>);
 
 pub(super) enum Message {
-    Turn(Request),
+    Transition(Request),
     Flush,
 }
 
@@ -35,7 +35,7 @@ pub(super) struct State {
 pub(super) async fn attempt(stepper: &ActorRef<Message>, dispatch: &Dispatch) -> Verdict {
     let answer = stepper
         .call(
-            |reply| Message::Turn((Box::new(dispatch.clone()), reply)),
+            |reply| Message::Transition((Box::new(dispatch.clone()), reply)),
             None,
         )
         .await;
@@ -52,16 +52,16 @@ pub(super) async fn attempt(stepper: &ActorRef<Message>, dispatch: &Dispatch) ->
 impl Actor for Stepper {
     type Msg = Message;
     type State = State;
-    type Arguments = (Family, ActorRef<supervisor::Message>);
+    type Arguments = (PoolContext, ActorRef<supervisor::Message>);
 
     async fn pre_start(
         &self,
         _: ActorRef<Message>,
-        (family, supervisor): Self::Arguments,
+        (pool, supervisor): Self::Arguments,
     ) -> Result<State, ActorProcessingErr> {
         Ok(State {
             supervisor,
-            link: family.link("stepper"),
+            link: pool.link("stepper"),
             versions: Versions::new(),
             requests: Vec::new(),
         })
@@ -69,7 +69,7 @@ impl Actor for Stepper {
 
     async fn handle(&self, myself: ActorRef<Message>, message: Message, state: &mut State) -> Step {
         match message {
-            Message::Turn(request) => {
+            Message::Transition(request) => {
                 if state.requests.is_empty() {
                     myself.cast(Message::Flush)?;
                 }
@@ -96,7 +96,7 @@ impl State {
                 batch.iter().map(|(dispatch, _)| &**dispatch).collect();
             let turns = self
                 .link
-                .run(async |db| wake::take_turns(db, &dispatches, &mut self.versions).await);
+                .run(async |db| wake::make_transitions(db, &dispatches, &mut self.versions).await);
             let outcome = panics::catch(turns).await;
             let is_unreadable = matches!(outcome, Ok(Err(Error::Schema(_))));
             let (is_about_a_run, cause) = match outcome {
@@ -132,15 +132,15 @@ impl State {
         }
     }
 
-    fn answer(&mut self, batch: Vec<Request>, turns: Vec<Turn>) {
-        if turns.contains(&Turn::Taken) {
+    fn answer(&mut self, batch: Vec<Request>, turns: Vec<Transition>) {
+        if turns.contains(&Transition::Committed) {
             let _ = self.supervisor.cast(supervisor::Message::Hint);
         }
         for ((dispatch, reply), turn) in batch.into_iter().zip(turns) {
             match turn {
-                Turn::Taken => _ = reply.send(Verdict::Delivered { result: None }),
-                Turn::LeaseLost => _ = reply.send(Verdict::retry("the lease was lost")),
-                Turn::Busy => self.requests.push((dispatch, reply)),
+                Transition::Committed => _ = reply.send(Verdict::Delivered { result: None }),
+                Transition::LeaseLost => _ = reply.send(Verdict::retry("the lease was lost")),
+                Transition::Busy => self.requests.push((dispatch, reply)),
             }
         }
     }

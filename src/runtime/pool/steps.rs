@@ -5,13 +5,13 @@ use std::time::{Duration, Instant};
 use outboxd_contract::{Ending, Verdict};
 
 use super::claimer::{Plan, Request};
-use super::job::{Job, Ticket};
+use super::job::{Job, LeasedRow};
 use super::recorder::{self, Entry, Recorded};
 use super::survey::Survey;
-use super::{Errand, Message, State, Step};
+use super::{Message, RequestKind, State, Step};
 use crate::policy::health::break_length;
 use crate::runtime::supervisor;
-use crate::store::limits::Report;
+use crate::store::limits::UsageReport;
 use crate::store::outcomes::{Outcome, Settled};
 
 /// Claiming pauses while this many outcomes wait to be written.
@@ -26,51 +26,51 @@ impl State {
         if self.is_draining {
             let waiting = self.schedule.withdraw(now, |_| true);
             self.release(waiting)?;
-            // Any other errand may yet take rows or slots, which would stay taken for a whole lease.
-            let takes_nothing = matches!(self.errand, None | Some(Errand::Survey));
+            // Any other request may yet take rows or slots, which would stay taken for a whole lease.
+            let takes_nothing = matches!(self.pending_request, None | Some(RequestKind::Survey));
             if self.handlers.is_idle() && self.unrecorded == 0 && takes_nothing {
-                self.family.pool.stop(None);
+                self.pool.actor.stop(None);
                 return Ok(());
             }
         }
         while let Some(job) = self.schedule.start_next(now) {
-            if now >= job.ticket.start_by {
-                self.schedule.finished(&job.ticket, None, now);
-                self.release(vec![job.ticket])?;
+            if now >= job.row.start_by {
+                self.schedule.finished(&job.row, None, now);
+                self.release(vec![job.row])?;
                 continue;
             }
-            if job.ticket.is_ordered {
+            if job.row.is_ordered {
                 self.lease_check
                     .get_or_insert(now + self.lease_margin() / 2);
             }
             self.handlers.start(job, now).await?;
         }
-        if self.errand.is_none()
-            && let Some((errand, request)) = self.next_errand(now)
+        if self.pending_request.is_none()
+            && let Some((kind, request)) = self.next_request(now)
         {
-            (self.errand, self.last_errand) = (Some(errand), errand);
+            (self.pending_request, self.last_request) = (Some(kind), kind);
             self.claimer.cast(request)?;
         }
 
-        // During an errand, its answer is the wake-up for the next.
-        let errands = [
+        // During a request, its answer is the wake-up for the next.
+        let requests = [
             self.next_report(),
             (!self.is_draining).then(|| self.polling.next()),
         ]
-        .map(|at| at.filter(|_| self.errand.is_none()));
-        if let Some(at) = errands
+        .map(|at| at.filter(|_| self.pending_request.is_none()));
+        if let Some(at) = requests
             .into_iter()
             .chain([self.schedule.next_alarm(), self.lease_check])
             .flatten()
             .min()
         {
-            self.alarm.set(at, &self.family.pool, Message::Tick);
+            self.alarm.set(at, &self.pool.actor, Message::Tick);
         }
         Ok(())
     }
 
     /// Claims go first, for latency, but a survey that is due gets every other turn.
-    fn next_errand(&mut self, now: Instant) -> Option<(Errand, Request)> {
+    fn next_request(&mut self, now: Instant) -> Option<(RequestKind, Request)> {
         let is_hinted = std::mem::take(&mut self.is_hinted);
         if is_hinted {
             self.schedule.hinted(now);
@@ -79,7 +79,7 @@ impl State {
         if self.next_report().is_some_and(|due| due <= now) {
             let reports = self.schedule.reports(now, self.is_draining);
             if !reports.is_empty() {
-                return Some((Errand::Report, Request::Report(reports)));
+                return Some((RequestKind::Report, Request::Report(reports)));
             }
             self.last_report = now;
         }
@@ -88,7 +88,7 @@ impl State {
         }
         let is_survey_due = now >= self.polling.next();
         let is_surveys_turn = is_survey_due
-            && self.last_errand != Errand::Survey
+            && self.last_request != RequestKind::Survey
             && (!is_hinted || self.polling.is_overdue(now));
         let plan = if is_surveys_turn || self.unrecorded >= MAX_UNRECORDED {
             Plan::default()
@@ -96,13 +96,13 @@ impl State {
             self.schedule.plan(now)
         };
         match plan.asks.is_empty() {
-            false => Some((Errand::Claim, Request::Claim(plan))),
-            true => is_survey_due.then_some((Errand::Survey, Request::Survey)),
+            false => Some((RequestKind::Claim, Request::Claim(plan))),
+            true => is_survey_due.then_some((RequestKind::Survey, Request::Survey)),
         }
     }
 
     fn next_report(&self) -> Option<Instant> {
-        let interval = REPORT_INTERVAL.min(self.family.context.settings.lease / 5);
+        let interval = REPORT_INTERVAL.min(self.pool.context.settings.lease / 5);
         self.schedule.report_urgency().map(|is_urgent| {
             self.last_report
                 + if is_urgent {
@@ -119,9 +119,9 @@ impl State {
         self.release(stale)?;
         if self.lease_check.is_some_and(|due| due <= now) {
             // Once its lease ends, another worker sends the same row and moves on, so this attempt must be over.
-            let (held, margin) = (self.family.held.clone(), self.lease_margin());
-            self.abandon(now, |ticket| {
-                ticket.is_ordered && !held.is_sure_until(&ticket.lease, now + margin)
+            let (held, margin) = (self.pool.held.clone(), self.lease_margin());
+            self.abandon(now, |row| {
+                row.is_ordered && !held.is_sure_until(&row.lease, now + margin)
             })?;
             self.lease_check = self.handlers.is_any_ordered().then_some(now + margin / 2);
         }
@@ -129,16 +129,16 @@ impl State {
     }
 
     fn lease_margin(&self) -> Duration {
-        self.family.context.settings.lease / 6
+        self.pool.context.settings.lease / 6
     }
 
     pub(super) fn surveyed(&mut self, survey: Survey, now: Instant) {
-        self.errand = None;
+        self.pending_request = None;
         self.polling.surveyed(now, survey.took);
         if let Some(due) = survey.next_due {
             self.polling.expect(due);
         }
-        let routes = &self.family.context.routes;
+        let routes = &self.pool.context.routes;
         for head in survey.due {
             if let Some(route) = routes.get(head.destination.as_str()) {
                 self.schedule.update(&route, now, |queue| {
@@ -157,7 +157,7 @@ impl State {
     }
 
     pub(super) fn claimed(&mut self, plan: &Plan, jobs: Vec<Job>, now: Instant) {
-        self.errand = None;
+        self.pending_request = None;
         match jobs.len() + plan.duplicates.len() {
             0 => {}
             count if count == plan.asks.iter().map(|ask| ask.count).sum::<usize>() => {
@@ -168,10 +168,10 @@ impl State {
         self.schedule.claimed(plan, jobs, now);
     }
 
-    pub(super) fn granted(&mut self, slots: &[(Report, usize)], until: Instant, now: Instant) {
-        (self.errand, self.last_report) = (None, now);
+    pub(super) fn granted(&mut self, slots: &[(UsageReport, usize)], until: Instant, now: Instant) {
+        (self.pending_request, self.last_report) = (None, now);
         for (report, slots) in slots {
-            let Some(route) = self.family.context.routes.get(report.destination.as_ref()) else {
+            let Some(route) = self.pool.context.routes.get(report.destination.as_ref()) else {
                 continue;
             };
             self.schedule.granted(&route, report, (*slots, until), now);
@@ -180,25 +180,25 @@ impl State {
 
     pub(super) fn settle(
         &mut self,
-        ticket: Ticket,
+        row: LeasedRow,
         verdict: Verdict,
         now: Instant,
         took: Duration,
     ) -> Step {
-        if ticket.ending() == Ending::Released {
-            return self.give_up(ticket, Outcome::Released, now);
+        if row.ending() == Ending::Released {
+            return self.give_up(row, Outcome::Released, now);
         }
         let was_full = self.schedule.is_full_of_bytes();
-        let withdrawn = self.schedule.finished(&ticket, Some((&verdict, took)), now);
+        let withdrawn = self.schedule.finished(&row, Some((&verdict, took)), now);
         self.is_hinted |= was_full && !self.schedule.is_full_of_bytes();
         if let Verdict::Throttled { after, .. } = verdict {
             self.recorder.cast(recorder::Message::Throttle(
-                ticket.route.destination.clone(),
+                row.route.destination.clone(),
                 break_length(after),
             ))?;
         }
-        let outcome = ticket.outcome(verdict, fastrand::f64());
-        self.record(ticket, outcome)?;
+        let outcome = row.outcome(verdict, fastrand::f64());
+        self.record(row, outcome)?;
         self.release(withdrawn)
     }
 
@@ -214,7 +214,7 @@ impl State {
         for route in recorded
             .disabled
             .iter()
-            .filter_map(|destination| self.family.context.routes.get(destination.as_ref()))
+            .filter_map(|destination| self.pool.context.routes.get(destination.as_ref()))
         {
             self.schedule.update(&route, now, |queue| {
                 queue.closures -= 1;
@@ -224,47 +224,44 @@ impl State {
     }
 
     /// Stops the chosen attempts in flight, and gives their rows back.
-    pub(super) fn abandon(&mut self, now: Instant, is_chosen: impl Fn(&Ticket) -> bool) -> Step {
+    pub(super) fn abandon(&mut self, now: Instant, is_chosen: impl Fn(&LeasedRow) -> bool) -> Step {
         self.handlers
             .kill(is_chosen)
             .into_iter()
-            .try_for_each(|ticket| self.give_up(ticket, Outcome::Abandoned, now))
+            .try_for_each(|row| self.give_up(row, Outcome::Abandoned, now))
     }
 
     /// Frees the slot of an attempt that was cut short, and gives its row back with the attempt returned.
-    fn give_up(&mut self, ticket: Ticket, outcome: Outcome, now: Instant) -> Step {
-        self.schedule.finished(&ticket, None, now);
-        self.record(ticket, outcome)
+    fn give_up(&mut self, row: LeasedRow, outcome: Outcome, now: Instant) -> Step {
+        self.schedule.finished(&row, None, now);
+        self.record(row, outcome)
     }
 
     /// Gives back jobs that never started, and with them their turns under a rate.
-    fn release(&mut self, tickets: Vec<Ticket>) -> Step {
-        let rated = tickets
-            .iter()
-            .filter(|ticket| ticket.route.limits.rate.is_some());
+    fn release(&mut self, rows: Vec<LeasedRow>) -> Step {
+        let rated = rows.iter().filter(|row| row.route.limits.rate.is_some());
         let turns: Vec<_> = rated
-            .map(|ticket| (ticket.route.destination.clone(), 1))
+            .map(|row| (row.route.destination.clone(), 1))
             .collect();
         if !turns.is_empty() {
-            self.claimer.cast(Request::GiveBack(turns))?;
+            self.claimer.cast(Request::ReturnPermits(turns))?;
         }
 
-        tickets
-            .into_iter()
-            .try_for_each(|ticket| self.record(ticket, Outcome::Released))
+        rows.into_iter()
+            .try_for_each(|row| self.record(row, Outcome::Released))
     }
 
-    fn record(&mut self, mut ticket: Ticket, outcome: Outcome) -> Step {
+    fn record(&mut self, mut row: LeasedRow, outcome: Outcome) -> Step {
         self.unrecorded += 1;
-        let extras = ticket.take_extras(&outcome);
-        let Ticket {
+        let extras = row.take_extras(&outcome);
+        let LeasedRow {
             lease,
             is_ordered,
             is_call,
             route,
             trace_id,
             ..
-        } = ticket;
+        } = row;
         let entry = Entry {
             settled: Settled {
                 lease,

@@ -7,11 +7,11 @@ use std::time::{Duration, Instant};
 pub(super) const ASK_AGAIN: Duration = Duration::from_millis(10);
 
 #[derive(Clone)]
-pub(super) struct Seats(Arc<Mutex<State>>);
+pub(super) struct Slots(Arc<Mutex<State>>);
 
 struct State {
     free: usize,
-    /// A pool that was refused has first call on the next seat, over pools that have more than it.
+    /// A pool that was refused has first call on the next slot, over pools that have more than it.
     waiter: Option<Waiter>,
 }
 
@@ -22,9 +22,9 @@ struct Waiter {
 }
 
 /// Given back when it is dropped, so also when its pool dies.
-pub(super) struct Seat(Seats);
+pub(super) struct Slot(Slots);
 
-impl Seats {
+impl Slots {
     pub(super) fn new(count: usize) -> Self {
         Self(Arc::new(Mutex::new(State {
             free: count,
@@ -37,7 +37,7 @@ impl Seats {
     }
 
     /// For pool number `pool`, which has `held` already.
-    pub(super) fn take(&self, pool: usize, held: usize, now: Instant) -> Option<Seat> {
+    pub(super) fn take(&self, pool: usize, held: usize, now: Instant) -> Option<Slot> {
         let mut state = self.state();
         state
             .waiter
@@ -48,7 +48,7 @@ impl Seats {
             .is_some_and(|waiter| held > waiter.held || waiter.held == 0);
         if state.free > 0 && !must_yield {
             state.free -= 1;
-            return Some(Seat(self.clone()));
+            return Some(Slot(self.clone()));
         }
         if !must_yield {
             state.waiter = Some(Waiter {
@@ -65,7 +65,7 @@ impl Seats {
     }
 }
 
-impl Drop for Seat {
+impl Drop for Slot {
     fn drop(&mut self) {
         self.0.state().free += 1;
     }
@@ -76,11 +76,11 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_pool_that_was_refused_gets_the_next_seat() {
-        let (seats, now) = (Seats::new(1), Instant::now());
-        let first = seats.take(0, 0, now);
-        assert!(first.is_some() && seats.take(1, 0, now).is_none());
+    fn a_pool_that_was_refused_gets_the_next_slot() {
+        let (slots, now) = (Slots::new(1), Instant::now());
+        let first = slots.take(0, 0, now);
+        assert!(first.is_some() && slots.take(1, 0, now).is_none());
         drop(first);
-        assert!(seats.take(0, 0, now).is_none() && seats.take(1, 0, now).is_some());
+        assert!(slots.take(0, 0, now).is_none() && slots.take(1, 0, now).is_some());
     }
 }

@@ -8,7 +8,7 @@ use crate::policy::limits::Rate;
 use crate::policy::names::Destination;
 use crate::runtime::routes::Route;
 use crate::runtime::seconds;
-use crate::store::limits::{self, Stretch};
+use crate::store::limits::{self, PermitBatch};
 use crate::store::{self, Link};
 
 /// Another worker may give its booking back, so a long wait is not taken on trust.
@@ -16,18 +16,18 @@ const LONGEST_POSTPONEMENT: Duration = Duration::from_secs(1);
 
 struct Booked {
     /// Its count is the turns that are not yet handed out.
-    rest: Stretch,
-    next_turn: Instant,
+    rest: PermitBatch,
+    next_permit: Instant,
 }
 
 /// By route number.
 #[derive(Default)]
-pub(super) struct Bookings(HashMap<usize, Booked>);
+pub(super) struct Reservations(HashMap<usize, Booked>);
 
-impl Bookings {
+impl Reservations {
     /// Books what the plan asks for, and cuts from it what cannot be booked yet.
     pub(super) async fn make(link: &mut Link, plan: &mut Plan) -> store::Result<Self> {
-        let (mut numbers, mut stretches) = (Vec::new(), Vec::<Stretch>::new());
+        let (mut numbers, mut stretches) = (Vec::new(), Vec::<PermitBatch>::new());
         for (ask, route) in plan.asks.iter().zip(&plan.routes) {
             let Some(Rate { gap }) = route.limits.rate else {
                 continue;
@@ -39,7 +39,7 @@ impl Bookings {
                 Some(stretch) => stretch.count += ask.count,
                 None => {
                     numbers.push(route.number);
-                    stretches.push(Stretch {
+                    stretches.push(PermitBatch {
                         destination: ask.destination.clone(),
                         gap,
                         count: ask.count,
@@ -52,14 +52,14 @@ impl Bookings {
         }
 
         let answers = link
-            .run(async |db| limits::book(db, &stretches, Rate::BOOK_AHEAD).await)
+            .run(async |db| limits::reserve_permits(db, &stretches, Rate::BOOK_AHEAD).await)
             .await?;
         let (now, mut booked) = (Instant::now(), HashMap::new());
         for ((number, rest), answer) in numbers.into_iter().zip(stretches).zip(answers) {
             let ends_in = seconds(answer.ends_in_seconds);
-            if answer.is_booked {
-                let next_turn = now + ends_in.saturating_sub(rest.gap * rest.count as u32);
-                booked.insert(number, Booked { rest, next_turn });
+            if answer.is_reserved {
+                let next_permit = now + ends_in.saturating_sub(rest.gap * rest.count as u32);
+                booked.insert(number, Booked { rest, next_permit });
             } else {
                 plan.postponed.push((
                     number,
@@ -78,10 +78,10 @@ impl Bookings {
     }
 
     /// When the destination's next row may start; `None` if it has no rate.
-    pub(super) fn next_turn(&mut self, route: &Route) -> Option<Instant> {
+    pub(super) fn next_permit(&mut self, route: &Route) -> Option<Instant> {
         let booked = self.0.get_mut(&route.number)?;
-        let turn = booked.next_turn;
-        booked.next_turn += booked.rest.gap;
+        let turn = booked.next_permit;
+        booked.next_permit += booked.rest.gap;
         booked.rest.count -= 1;
         Some(turn)
     }
