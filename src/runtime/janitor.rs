@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use ractor::{Actor, ActorProcessingErr, ActorRef};
 
-use super::{Context, seconds, supervisor};
+use super::{Context, messages, seconds};
 use crate::store::upkeep::{self, Presence};
 use crate::store::{self, Link, activity, replays};
 use crate::telemetry::metrics::PoolMeter;
@@ -26,7 +26,7 @@ pub(super) enum Message {
 pub(super) struct State {
     context: Arc<Context>,
     sampled: Instant,
-    supervisor: ActorRef<supervisor::Message>,
+    supervisor: ActorRef<messages::Message>,
     link: Link,
     presence: Presence,
     /// Shorter than a lease, so that every lease is seen before it runs out.
@@ -40,7 +40,7 @@ pub(super) struct State {
 impl Actor for Janitor {
     type Msg = Message;
     type State = State;
-    type Arguments = (Arc<Context>, ActorRef<supervisor::Message>);
+    type Arguments = (Arc<Context>, ActorRef<messages::Message>);
 
     async fn pre_start(
         &self,
@@ -120,7 +120,7 @@ impl State {
                 .pools
                 .iter()
                 .for_each(|pool| PoolMeter::new(pool).expired(1));
-            let _ = self.supervisor.cast(supervisor::Message::Hint);
+            let _ = self.supervisor.cast(messages::Message::Hint);
         }
         if Instant::now() >= self.history_due {
             self.link

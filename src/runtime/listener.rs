@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use ractor::{Actor, ActorProcessingErr, ActorRef};
 
-use super::{Context, supervisor};
+use super::{Context, messages};
 use crate::policy::restart;
 use crate::store::hints::Hints;
 use crate::store::{self, Error, diagnosis};
@@ -21,7 +21,7 @@ pub(super) struct Listen {
     failures: u32,
 }
 
-type State = (Arc<Context>, ActorRef<supervisor::Message>);
+type State = (Arc<Context>, ActorRef<messages::Message>);
 
 impl Actor for Listener {
     type Msg = Listen;
@@ -103,7 +103,7 @@ async fn listen((context, supervisor): &State, was_down: bool) -> Result<(), Err
     loop {
         match is_about_events {
             true => context.appended.send_replace(()),
-            false => _ = supervisor.cast(supervisor::Message::Hint),
+            false => _ = supervisor.cast(messages::Message::Hint),
         }
         is_about_events = hints.next().await?;
     }

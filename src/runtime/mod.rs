@@ -6,6 +6,7 @@ mod consumer;
 mod endpoints;
 mod janitor;
 mod listener;
+mod messages;
 mod panics;
 mod pool;
 mod publisher;

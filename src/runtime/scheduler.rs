@@ -8,7 +8,7 @@ use chrono::{DateTime, SecondsFormat, Utc};
 use ractor::{Actor, ActorProcessingErr, ActorRef};
 use serde_json::json;
 
-use super::{Context, supervisor};
+use super::{Context, messages};
 use crate::policy::schedule::Schedule;
 use crate::store::{self, Link, schedules};
 
@@ -24,7 +24,7 @@ pub(super) struct Tick;
 
 pub(super) struct State {
     context: Arc<Context>,
-    supervisor: ActorRef<supervisor::Message>,
+    supervisor: ActorRef<messages::Message>,
     link: Link,
     next_warning: Instant,
 }
@@ -32,7 +32,7 @@ pub(super) struct State {
 impl Actor for Scheduler {
     type Msg = Tick;
     type State = State;
-    type Arguments = (Arc<Context>, ActorRef<supervisor::Message>);
+    type Arguments = (Arc<Context>, ActorRef<messages::Message>);
 
     async fn pre_start(
         &self,
@@ -112,7 +112,7 @@ impl State {
                 break;
             }
             last = span.1;
-            let _ = self.supervisor.cast(supervisor::Message::Hint);
+            let _ = self.supervisor.cast(messages::Message::Hint);
         }
         let until_next = slots
             .next

@@ -7,7 +7,7 @@ use std::time::Instant;
 use ractor::{Actor, ActorProcessingErr, ActorRef};
 
 use super::alarm::Alarm;
-use super::{Context, supervisor};
+use super::{Context, messages};
 use crate::policy::polling::Polling;
 use crate::store::{Link, order};
 
@@ -26,7 +26,7 @@ pub(super) enum Message {
 }
 
 pub(super) struct State {
-    supervisor: ActorRef<supervisor::Message>,
+    supervisor: ActorRef<messages::Message>,
     link: Link,
     polling: Polling,
     alarm: Alarm,
@@ -38,7 +38,7 @@ pub(super) struct State {
 impl Actor for Sequencer {
     type Msg = Message;
     type State = State;
-    type Arguments = (Arc<Context>, ActorRef<supervisor::Message>);
+    type Arguments = (Arc<Context>, ActorRef<messages::Message>);
 
     async fn pre_start(
         &self,
@@ -106,7 +106,7 @@ impl State {
             },
         );
         if step.promoted + step.woken > 0 {
-            let _ = self.supervisor.cast(supervisor::Message::Hint);
+            let _ = self.supervisor.cast(messages::Message::Hint);
         }
         self.after = (step.last_destination, step.last_tenant);
         // A pass that began in the middle has not seen the lanes before that.

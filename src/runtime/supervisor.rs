@@ -6,15 +6,13 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Instant;
 
-use ractor::{
-    Actor, ActorCell, ActorId, ActorProcessingErr, ActorRef, RpcReplyPort, SpawnErr,
-    SupervisionEvent,
-};
+use ractor::{Actor, ActorCell, ActorId, ActorProcessingErr, ActorRef, SpawnErr, SupervisionEvent};
 
 use super::Context;
 use super::consumer::Reader;
 use super::janitor::{self, Janitor};
 use super::listener::Listener;
+use super::messages::{Message, Role};
 use super::pool::{self, Pool};
 use super::scheduler::Scheduler;
 use super::sequencer::{self, Sequencer};
@@ -22,34 +20,6 @@ use crate::policy::restart;
 use crate::telemetry::metrics;
 
 pub(super) struct Supervisor;
-
-pub(super) enum Message {
-    Start {
-        role: Role,
-        failures: u32,
-    },
-    /// There may be new work.
-    Hint,
-    /// A pool has settled the head of an ordering key.
-    HeadFinished,
-    Health(RpcReplyPort<Result<(), String>>),
-    /// Stop claiming, and stop once all that is held is settled.
-    Drain,
-    /// Stop the attempts in flight too, and release their rows.
-    Abandon,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) enum Role {
-    Listener,
-    Janitor,
-    Sequencer,
-    Scheduler,
-    /// An index into the context's consumers.
-    Consumer(usize),
-    /// An index into the context's pools.
-    Pool(usize),
-}
 
 pub(super) struct State {
     context: Arc<Context>,

@@ -8,7 +8,8 @@ use ractor::{Actor, ActorRef};
 use tokio::time::{sleep, timeout};
 
 use super::capacity::{self, PoolSettings};
-use super::supervisor::{Message, Supervisor};
+use super::messages::Message;
+use super::supervisor::Supervisor;
 use super::vitals::{self, Vitals};
 use super::{Context, routes};
 use crate::config::{Config, DatabaseUrl};

@@ -8,7 +8,7 @@ use ractor::rpc::CallResult;
 use tokio::sync::Mutex;
 use tokio::time::timeout;
 
-use super::supervisor::Message;
+use super::messages::Message;
 use crate::config::DatabaseUrl;
 use crate::store::{self, Link};
 use crate::telemetry::gauges;

@@ -6,16 +6,16 @@ use std::time::{Duration, Instant};
 
 use ractor::{Actor, ActorProcessingErr, ActorRef};
 
+use super::context::PoolContext;
 use super::job::{Job, LeasedRow};
+use super::messages::{Message, Step};
 use super::permits::Reservations;
+use super::plan::Plan;
 use super::rules::Rules;
 use super::survey::Pass;
-use super::{Message, PoolContext, Step};
-use crate::policy::memory::Terms;
 use crate::policy::names::Destination;
-use crate::runtime::routes::Route;
 use crate::runtime::seconds;
-use crate::store::claims::{self, Claim, Claimed, LaneClaim, Position};
+use crate::store::claims::{self, Claim, Claimed};
 use crate::store::limits::{self, UsageReport};
 use crate::store::{self, Link};
 
@@ -30,21 +30,6 @@ pub(super) enum Request {
     Report(Vec<UsageReport>),
     /// Turns of a rate whose jobs never started. It gets no answer.
     ReturnPermits(Vec<(Destination, usize)>),
-}
-
-/// What to claim.
-#[derive(Default)]
-pub(in crate::runtime) struct Plan {
-    pub(super) asks: Vec<LaneClaim>,
-    /// The route of each ask. Those of one destination stand together.
-    pub(super) routes: Vec<Arc<Route>>,
-    /// Asks that should take a new row, not the lane's first.
-    pub(super) new_rows: Vec<usize>,
-    pub(super) terms: Terms,
-    /// In the answer: destinations whose rate is used up, and when to ask again. Their asks were cut to nothing.
-    pub(super) postponed: Vec<(usize, Instant)>,
-    /// In the answer: the ask and place of each row that was claimed, and then cancelled as a duplicate.
-    pub(super) duplicates: Vec<(usize, Position)>,
 }
 
 pub(super) struct State {

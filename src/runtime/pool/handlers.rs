@@ -10,9 +10,11 @@ use outboxd_contract::{Dispatch, Report, Verdict};
 use ractor::{Actor, ActorCell, ActorId, ActorProcessingErr, ActorRef};
 use tracing::Instrument;
 
+use super::context::PoolContext;
 use super::job::{Job, LeasedRow};
+use super::messages::{Message, Step};
 use super::rules::Map;
-use super::{Message, PoolContext, Step, stepper};
+use super::stepper;
 use crate::runtime::panics;
 use crate::runtime::routes::Route;
 use crate::telemetry::attempt::{AttemptSpan, Circumstances};

@@ -4,13 +4,17 @@
 //! any other child dies, all die together, and the rows come back when their leases expire.
 
 mod claimer;
+mod context;
 mod handlers;
 mod job;
 mod lanes;
 mod leases;
+mod messages;
 mod permits;
+mod plan;
 mod queue;
 mod recorder;
+mod renewer;
 mod rules;
 mod schedule;
 mod stepper;
@@ -20,52 +24,25 @@ mod survey;
 use std::sync::Arc;
 use std::time::Instant;
 
-use claimer::{Claimer, Plan, Request};
+use claimer::{Claimer, Request};
+use context::PoolContext;
 use handlers::Handlers;
-use job::{Job, LeasedRow};
-use leases::{HeldLeases, Renewer};
-use outboxd_contract::Verdict;
-use ractor::{Actor, ActorId, ActorProcessingErr, ActorRef, SupervisionEvent};
-use recorder::{Recorded, Recorder};
+use job::LeasedRow;
+use leases::HeldLeases;
+pub(super) use messages::Message;
+use messages::Step;
+use ractor::{Actor, ActorProcessingErr, ActorRef, SupervisionEvent};
+use recorder::Recorder;
+use renewer::Renewer;
 use schedule::Schedule;
-use survey::Survey;
 
+use super::Context;
 use super::alarm::Alarm;
-use super::{Context, supervisor};
 
-use crate::policy::names::PoolName;
 use crate::policy::polling::Polling;
-use crate::store::limits::UsageReport;
 use crate::telemetry::metrics::{self, PoolMeter};
 
-type Step = Result<(), ActorProcessingErr>;
-
 pub(super) struct Pool;
-
-pub(super) enum Message {
-    Hint,
-    Tick,
-    Surveyed(Survey),
-    Claimed {
-        plan: Plan,
-        jobs: Vec<Job>,
-    },
-    Granted {
-        slots: Vec<(UsageReport, usize)>,
-        until: Instant,
-    },
-    /// The claimer's request failed.
-    Unanswered,
-    Attempted {
-        handler: ActorId,
-        verdict: Verdict,
-        trace_id: Option<opentelemetry::trace::TraceId>,
-        report: Option<Box<outboxd_contract::Report>>,
-    },
-    Recorded(Recorded),
-    Drain,
-    Abandon,
-}
 
 /// What the claimer is doing; it takes one request at a time.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -77,7 +54,7 @@ enum RequestKind {
 
 pub(super) struct State {
     pool: PoolContext,
-    supervisor: ActorRef<supervisor::Message>,
+    supervisor: ActorRef<super::messages::Message>,
     schedule: Schedule,
     polling: Polling,
     handlers: Handlers,
@@ -98,7 +75,7 @@ pub(super) struct State {
 impl Actor for Pool {
     type Msg = Message;
     type State = State;
-    type Arguments = (Arc<Context>, ActorRef<supervisor::Message>, usize);
+    type Arguments = (Arc<Context>, ActorRef<super::messages::Message>, usize);
 
     async fn pre_start(
         &self,
@@ -204,22 +181,5 @@ impl Actor for Pool {
             state.settle(row, handlers::panicked(&cause), now, now - started)?;
         }
         state.advance(now).await
-    }
-}
-
-/// What a pool's children start with.
-#[derive(Clone)]
-struct PoolContext {
-    name: PoolName,
-    context: Arc<Context>,
-    actor: ActorRef<Message>,
-    held: HeldLeases,
-    meter: PoolMeter,
-    tally: Arc<super::tally::Tally>,
-}
-
-impl PoolContext {
-    fn link(&self, purpose: &str) -> crate::store::Link {
-        crate::store::Link::new(&self.context.url, format!("{} {purpose}", self.name))
     }
 }

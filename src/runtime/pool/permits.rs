@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
-use super::claimer::Plan;
+use super::plan::Plan;
 use crate::policy::limits::Rate;
 use crate::policy::names::Destination;
 use crate::runtime::routes::Route;

@@ -6,7 +6,8 @@ use std::time::{Duration, Instant};
 
 use ractor::{Actor, ActorProcessingErr, ActorRef};
 
-use super::{PoolContext, Step};
+use super::context::PoolContext;
+use super::messages::{self, Recorded, Step};
 use crate::policy::names::Destination;
 use crate::runtime::alarm::Alarm;
 use crate::store::outcomes::{self, Outcome, Settled};
@@ -39,15 +40,6 @@ pub(super) struct Entry {
     pub(super) is_call: bool,
     /// Nothing else is in flight whose outcome could join it.
     pub(super) is_last: bool,
-}
-
-pub(in crate::runtime) struct Recorded {
-    pub(super) count: usize,
-    pub(super) has_requeued: bool,
-    pub(super) has_ordered: bool,
-    pub(super) has_steps: bool,
-    /// A destination for each `Gone` that was written.
-    pub(super) disabled: Vec<Destination>,
 }
 
 pub(super) struct State {
@@ -244,7 +236,10 @@ impl State {
             has_steps: std::mem::take(&mut self.has_steps),
             disabled: std::mem::take(&mut self.disabled),
         };
-        Ok(self.pool.actor.cast(super::Message::Recorded(recorded))?)
+        Ok(self
+            .pool
+            .actor
+            .cast(messages::Message::Recorded(recorded))?)
     }
 
     /// An outcome whose text the database cannot store must not hold up the others, nor be lost itself.

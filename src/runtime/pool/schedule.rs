@@ -9,8 +9,8 @@ use std::time::{Duration, Instant};
 
 use outboxd_contract::Verdict;
 
-use super::claimer::Plan;
 use super::job::{Job, LeasedRow};
+use super::plan::Plan;
 use super::queue::{Blocked, Queue};
 use crate::policy::memory::Terms;
 use crate::policy::prefetch::{MAX_PREFETCH, Pace};

@@ -6,9 +6,10 @@ use std::time::Duration;
 use outboxd_contract::{Dispatch, Ending, Report, Verdict};
 use ractor::{Actor, ActorProcessingErr, ActorRef, RpcReplyPort};
 
-use super::{PoolContext, Step};
+use super::context::PoolContext;
+use super::messages::Step;
 use crate::ledger::runs::wake::{self, Transition, Versions};
-use crate::runtime::{panics, supervisor};
+use crate::runtime::{messages, panics};
 use crate::store::{Error, Link};
 
 /// Before another try at a run that is in another worker's turn.
@@ -24,7 +25,7 @@ pub(super) enum Message {
 }
 
 pub(super) struct State {
-    supervisor: ActorRef<supervisor::Message>,
+    supervisor: ActorRef<messages::Message>,
     link: Link,
     versions: Versions,
     /// If there are any, a `Flush` is on its way.
@@ -52,7 +53,7 @@ pub(super) async fn attempt(stepper: &ActorRef<Message>, dispatch: &Dispatch) ->
 impl Actor for Stepper {
     type Msg = Message;
     type State = State;
-    type Arguments = (PoolContext, ActorRef<supervisor::Message>);
+    type Arguments = (PoolContext, ActorRef<messages::Message>);
 
     async fn pre_start(
         &self,
@@ -134,7 +135,7 @@ impl State {
 
     fn answer(&mut self, batch: Vec<Request>, turns: Vec<Transition>) {
         if turns.contains(&Transition::Committed) {
-            let _ = self.supervisor.cast(supervisor::Message::Hint);
+            let _ = self.supervisor.cast(messages::Message::Hint);
         }
         for ((dispatch, reply), turn) in batch.into_iter().zip(turns) {
             match turn {

@@ -4,13 +4,15 @@ use std::time::{Duration, Instant};
 
 use outboxd_contract::{Ending, Verdict};
 
-use super::claimer::{Plan, Request};
+use super::claimer::Request;
 use super::job::{Job, LeasedRow};
-use super::recorder::{self, Entry, Recorded};
+use super::messages::Recorded;
+use super::plan::Plan;
+use super::recorder::{self, Entry};
 use super::survey::Survey;
 use super::{Message, RequestKind, State, Step};
 use crate::policy::health::break_length;
-use crate::runtime::supervisor;
+use crate::runtime::messages;
 use crate::store::limits::UsageReport;
 use crate::store::outcomes::{Outcome, Settled};
 
@@ -206,10 +208,10 @@ impl State {
         self.unrecorded -= recorded.count;
         self.is_hinted |= recorded.has_requeued;
         if recorded.has_ordered {
-            let _ = self.supervisor.cast(supervisor::Message::HeadFinished);
+            let _ = self.supervisor.cast(messages::Message::HeadFinished);
         }
         if recorded.has_steps {
-            let _ = self.supervisor.cast(supervisor::Message::Hint);
+            let _ = self.supervisor.cast(messages::Message::Hint);
         }
         for route in recorded
             .disabled
