@@ -2,6 +2,11 @@
 
 use std::time::Duration;
 
+use sqlx::error::DatabaseError;
+
+const PROTOCOL_VIOLATION: &str = "08P01";
+const INSUFFICIENT_PRIVILEGE: &str = "42501";
+
 pub(crate) type Result<T> = std::result::Result<T, Error>;
 
 #[derive(Debug, thiserror::Error)]
@@ -16,11 +21,13 @@ pub(crate) enum Error {
     /// The schema, or the server, is not one that this program can use.
     #[error("{0}")]
     Schema(String),
+    /// Any other failure, such as a connection that broke.
     #[error("{0}")]
     Driver(String),
 }
 
 impl Error {
+    /// The server's code for the error, or an empty string if the server did not answer with one.
     pub(crate) fn sqlstate(&self) -> &str {
         match self {
             Self::Refused { sqlstate, .. } => sqlstate,
@@ -31,15 +38,15 @@ impl Error {
 
     /// The values sent are at fault, so sending them again cannot help.
     pub(crate) fn is_about_data(&self) -> bool {
-        ["22", "23", "54", "OB"]
-            .iter()
-            .any(|class| self.sqlstate().starts_with(class))
+        // A data exception, a violated constraint, an exceeded limit, or one of outboxd's own codes.
+        self.is_of_class(&["22", "23", "54", "OB"])
     }
 
-    /// A wrong login, database name, grant or schema: waiting will not mend it.
+    /// The login, the database's name, a grant or the schema is wrong, so waiting cannot help.
     pub(crate) fn is_misconfiguration(&self) -> bool {
-        // PgBouncer gives one code to these and to passing troubles, such as a server that is down.
-        const POOLER: [&str; 4] = [
+        // PgBouncer gives the same code to these mistakes and to passing troubles, such as a server
+        // that is down. Only the message tells them apart.
+        const POOLER_MESSAGES: [&str; 4] = [
             "authentication failed",
             "no such database",
             "no such user",
@@ -48,38 +55,41 @@ impl Error {
         match self {
             Self::Schema(_) => true,
             Self::Connect { cause, .. } => cause.is_misconfiguration(),
-            Self::Refused { sqlstate, message } if sqlstate == "08P01" => {
-                POOLER.iter().any(|text| message.contains(text))
+            Self::Refused { sqlstate, message } if sqlstate == PROTOCOL_VIOLATION => {
+                POOLER_MESSAGES.iter().any(|text| message.contains(text))
             }
-            _ => ["28", "3D", "42"]
-                .iter()
-                .any(|class| self.sqlstate().starts_with(class)),
+            // A refused login, an unknown database, or a missing object or right.
+            _ => self.is_of_class(&["28", "3D", "42"]),
         }
+    }
+
+    /// A class is the first two characters of a SQLSTATE.
+    fn is_of_class(&self, classes: &[&str]) -> bool {
+        let sqlstate = self.sqlstate();
+        classes.iter().any(|class| sqlstate.starts_with(class))
+    }
+
+    /// Adds the remedy to those of the server's errors that have a usual one.
+    fn from_server(error: &dyn DatabaseError) -> Self {
+        let sqlstate = error.code().unwrap_or_default().into_owned();
+        let mut message = error.message().to_owned();
+        if message.contains("statement pooling mode") {
+            let remedy = "the pooler is in statement mode, which has no transactions; \
+                          set its pool_mode to transaction";
+            return Self::Schema(remedy.to_owned());
+        }
+        if sqlstate == INSUFFICIENT_PRIVILEGE && message.starts_with("permission denied for") {
+            message += " (migrate, apply and --setup need the schema's owner; \
+                        other changes, a worker's role)";
+        }
+        Self::Refused { sqlstate, message }
     }
 }
 
 impl From<sqlx::Error> for Error {
     fn from(error: sqlx::Error) -> Self {
         match error {
-            sqlx::Error::Database(error) if error.message().contains("statement pooling mode") => Self::Schema(
-                "the pooler is in statement mode, which has no transactions; set its pool_mode to transaction"
-                    .to_owned(),
-            ),
-            sqlx::Error::Database(error)
-                if error.code().as_deref() == Some("42501") && error.message().starts_with("permission denied for") =>
-            {
-                Self::Refused {
-                    sqlstate: "42501".to_owned(),
-                    message: format!(
-                        "{} (migrate, apply and --setup need the schema's owner; other changes, a worker's role)",
-                        error.message()
-                    ),
-                }
-            }
-            sqlx::Error::Database(error) => Self::Refused {
-                sqlstate: error.code().unwrap_or_default().into_owned(),
-                message: error.message().to_owned(),
-            },
+            sqlx::Error::Database(error) => Self::from_server(&*error),
             sqlx::Error::Io(error) => Self::Driver(error.to_string()),
             other => Self::Driver(other.to_string()),
         }

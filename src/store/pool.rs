@@ -1,6 +1,6 @@
-//! A few sessions that requests share.
+//! A few sessions that the API's requests share.
 
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use tokio::sync::Semaphore;
@@ -10,17 +10,24 @@ use super::session::{DEADLINE, Session, open};
 use super::{Connection, Error, Result};
 use crate::config::DatabaseUrl;
 
-/// For a session to come free.
-const PATIENCE: Duration = Duration::from_secs(5);
-/// A session that has lain idle this long is first asked whether it lives.
-const TRUSTED_FOR: Duration = Duration::from_secs(1);
+/// The longest wait for a free slot, and then again for a working session.
+const ACQUIRE_TIMEOUT: Duration = Duration::from_secs(5);
+/// A session that has been idle for this long is pinged before it is used.
+const PING_AFTER: Duration = Duration::from_secs(1);
 
+/// Opens sessions as they are needed, up to a fixed number.
 pub(crate) struct Pool {
     url: DatabaseUrl,
     purpose: &'static str,
-    turns: Semaphore,
-    /// The last used is last.
-    idle: Mutex<Vec<(Session, Instant)>>,
+    /// One slot for each session that may be in use at a time.
+    slots: Semaphore,
+    /// The most recently used session is last.
+    idle: Mutex<Vec<IdleSession>>,
+}
+
+struct IdleSession {
+    session: Session,
+    since: Instant,
 }
 
 impl Pool {
@@ -28,52 +35,55 @@ impl Pool {
         Self {
             url: url.clone(),
             purpose,
-            turns: Semaphore::new(size),
+            slots: Semaphore::new(size),
             idle: Mutex::default(),
         }
     }
 
-    /// As `Session::run`. A session is kept unless it may be broken, or still at work.
+    /// Runs `work` as [`Session::run`] does. The session is kept for reuse, unless it may be broken
+    /// or may still be running a statement.
     pub(crate) async fn run<T>(
         &self,
         work: impl AsyncFnOnce(&mut Connection) -> Result<T>,
     ) -> Result<T> {
-        let _turn = timeout(PATIENCE, self.turns.acquire())
+        let _slot = timeout(ACQUIRE_TIMEOUT, self.slots.acquire())
             .await
-            .map_err(|_| Error::Deadline(PATIENCE))?;
-        let mut session = timeout(PATIENCE, self.session())
+            .map_err(|_| Error::Deadline(ACQUIRE_TIMEOUT))?;
+        let mut session = timeout(ACQUIRE_TIMEOUT, self.session())
             .await
-            .map_err(|_| Error::Deadline(PATIENCE))??;
+            .map_err(|_| Error::Deadline(ACQUIRE_TIMEOUT))??;
         let outcome = timeout(DEADLINE, session.run(work))
             .await
             .map_err(|_| Error::Deadline(DEADLINE))?;
-        // The driver sends the rollback of a dropped transaction only with its next exchange.
-        let is_sound = match &outcome {
+        let is_reusable = match &outcome {
             Ok(_) => true,
+            // The driver sends the rollback of a dropped transaction only with its next exchange.
+            // The ping is that exchange, so an idle session holds no locks.
             Err(error) => error.is_about_data() && session.is_alive().await,
         };
-        if is_sound {
-            self.idle
-                .lock()
-                .unwrap_or_else(PoisonError::into_inner)
-                .push((session, Instant::now()));
+        if is_reusable {
+            self.idle().push(IdleSession {
+                session,
+                since: Instant::now(),
+            });
         }
         outcome
     }
 
+    /// An idle session that still works, or else a new one.
     async fn session(&self) -> Result<Session> {
         loop {
-            let idle = self
-                .idle
-                .lock()
-                .unwrap_or_else(PoisonError::into_inner)
-                .pop();
-            let Some((mut session, since)) = idle else {
+            let last_used = self.idle().pop();
+            let Some(IdleSession { mut session, since }) = last_used else {
                 return open(&self.url, self.purpose, Some(DEADLINE)).await;
             };
-            if since.elapsed() < TRUSTED_FOR || session.is_alive().await {
+            if since.elapsed() < PING_AFTER || session.is_alive().await {
                 return Ok(session);
             }
         }
+    }
+
+    fn idle(&self) -> MutexGuard<'_, Vec<IdleSession>> {
+        self.idle.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

@@ -1,8 +1,10 @@
-//! A connection that is safe behind a pooler. The driver has no read timeout, so deadlines are set here.
+//! A connection that is safe behind a pooler. The driver has no read timeout, so deadlines are set
+//! here.
 //!
-//! In transaction mode a pooler may change the server between any two exchanges outside a transaction. The driver
-//! prepares a statement in one exchange and runs it in the next, so it could run another client's. Behind a pooler,
-//! therefore, every statement is unnamed and inside a transaction, and every setting is local to that transaction.
+//! The driver prepares a statement in one exchange and runs it in the next. Outside a transaction,
+//! a pooler in transaction mode may switch to another server connection between those two, and the
+//! driver would then run another client's statement. Behind a pooler, therefore, every statement is
+//! unnamed and inside a transaction, and every setting is local to that transaction.
 
 use std::time::Duration;
 
@@ -13,12 +15,15 @@ use tokio::time::timeout;
 use super::{Connection, Error, Result};
 use crate::config::DatabaseUrl;
 
-/// For connecting, and for a worker's statements.
+/// The longest wait for a connection, and for a worker's statements.
 pub(super) const DEADLINE: Duration = Duration::from_secs(10);
+const PING_DEADLINE: Duration = Duration::from_secs(2);
+/// The server cuts `application_name` to this many bytes.
+const MAX_NAME_BYTES: usize = 63;
 
 pub(crate) struct Session {
     connection: Connection,
-    /// How to begin a transaction, if there is a pooler.
+    /// Behind a pooler, the statement that begins a transaction and makes its settings.
     pooled_begin: Option<String>,
 }
 
@@ -27,7 +32,8 @@ impl Session {
         self.pooled_begin.is_some()
     }
 
-    /// `work` may or may not be one transaction, so it must not go on after a statement has failed.
+    /// Behind a pooler `work` runs as one transaction, and otherwise it does not. So `work` must not
+    /// go on after a statement has failed.
     pub(crate) async fn run<T>(
         &mut self,
         work: impl AsyncFnOnce(&mut Connection) -> Result<T>,
@@ -50,31 +56,28 @@ impl Session {
     }
 
     pub(super) async fn is_alive(&mut self) -> bool {
-        within(Duration::from_secs(2), self.connection.ping())
-            .await
-            .is_ok()
+        within(PING_DEADLINE, self.connection.ping()).await.is_ok()
     }
 
     pub(crate) async fn begin(&mut self) -> Result<Transaction<'_, Postgres>> {
-        Ok(match &self.pooled_begin {
-            Some(begin) => {
-                self.connection
-                    .begin_with(AssertSqlSafe(begin.clone()))
-                    .await?
-            }
-            None => self.connection.begin().await?,
-        })
+        let Some(begin) = &self.pooled_begin else {
+            return Ok(self.connection.begin().await?);
+        };
+        let begin = AssertSqlSafe(begin.clone());
+        Ok(self.connection.begin_with(begin).await?)
     }
 }
 
+/// The driver's options. `purpose` becomes the `application_name`, unless the URL sets one.
 pub(super) fn options(url: &DatabaseUrl, purpose: &str) -> Result<PgConnectOptions> {
     let options = PgConnectOptions::from_url(url.expose())?
         .extra_float_digits(None)
         .disable_statement_logging();
-    Ok(match options.get_application_name() {
-        Some(name) if !name.is_empty() => options,
-        _ => options.application_name(&format!("outboxd {purpose}")),
-    })
+    let name = options.get_application_name().unwrap_or_default();
+    if name.is_empty() {
+        return Ok(options.application_name(&format!("outboxd {purpose}")));
+    }
+    Ok(options)
 }
 
 /// Opens a session. `purpose` shows in `pg_stat_activity`.
@@ -82,79 +85,93 @@ pub(crate) async fn connect(url: &DatabaseUrl, purpose: &str) -> Result<Session>
     open(url, purpose, None).await
 }
 
+/// Opens a session. `deadline` is how long the caller will wait for each statement.
 pub(super) async fn open(
     url: &DatabaseUrl,
     purpose: &str,
     deadline: Option<Duration>,
 ) -> Result<Session> {
-    // The server gives up first: a statement that we stopped waiting for must not commit later.
-    let millis = deadline.map(|deadline| (deadline * 9 / 10).as_millis());
-    let connecting = async {
-        let options = options(url, purpose)?;
-        if !url.is_pooled() {
-            let mut connection = within(DEADLINE, options.connect()).await?;
-            if is_direct(&mut connection, &options).await? {
-                let prepare = sqlx::query(sql!("session/prepare_session"))
-                    .bind(millis.map(|millis| millis.to_string()));
-                within(DEADLINE, prepare.execute(&mut connection)).await?;
-                return Ok(Session {
-                    connection,
-                    pooled_begin: None,
-                });
-            }
-            url.mark_pooled();
-            let _ = within(DEADLINE, connection.close()).await;
-        }
-        let connection = within(DEADLINE, options.statement_cache_capacity(0).connect()).await?;
-        let mut begin = "BEGIN ISOLATION LEVEL READ COMMITTED".to_owned();
-        if let Some(millis) = millis {
-            // The second frees the locks of a worker that froze before its commit.
-            begin += &format!(
-                "; SET LOCAL statement_timeout = {millis}; SET LOCAL idle_in_transaction_session_timeout = {millis}"
-            );
-        }
-        Ok(Session {
-            connection,
-            pooled_begin: Some(begin),
-        })
-    };
-    connecting.await.map_err(|cause| Error::Connect {
+    // The server must give up first. Otherwise a statement that the caller has stopped waiting for
+    // could still commit later.
+    let timeout_millis = deadline.map(|deadline| (deadline * 9 / 10).as_millis());
+    let opened = try_open(url, purpose, timeout_millis).await;
+    opened.map_err(|cause| Error::Connect {
         address: url.to_string(),
         cause: Box::new(cause),
     })
 }
 
-/// Only a server that read our start-up packet has the name from its `client`; a pooler passes it on with `SET`.
-/// The question is a simple query, which is one exchange.
-async fn is_direct(connection: &mut Connection, options: &PgConnectOptions) -> Result<bool> {
-    let row = within(
-        DEADLINE,
-        sqlx::raw_sql(
-            "SELECT setting, source
-         FROM pg_catalog.pg_settings
-         WHERE name = 'application_name'",
-        )
-        .fetch_one(connection),
-    )
-    .await?;
-    let (name, source): (&str, &str) = (row.try_get(0)?, row.try_get(1)?);
-    // The server cuts a name to 63 bytes, and replaces what is not printable ASCII.
-    let ours = options
-        .get_application_name()
-        .unwrap_or_default()
-        .bytes()
-        .take(63);
-    let kept: Vec<u8> = ours
-        .take_while(|byte| (b' '..=b'~').contains(byte))
-        .collect();
-    Ok(source == "client" && name.as_bytes().starts_with(&kept))
+async fn try_open(
+    url: &DatabaseUrl,
+    purpose: &str,
+    timeout_millis: Option<u128>,
+) -> Result<Session> {
+    let options = options(url, purpose)?;
+    if !url.is_pooled() {
+        let mut connection = within(DEADLINE, options.connect()).await?;
+        if is_direct(&mut connection, &options).await? {
+            let prepare = sqlx::query(sql!("session/prepare_session"))
+                .bind(timeout_millis.map(|millis| millis.to_string()));
+            within(DEADLINE, prepare.execute(&mut connection)).await?;
+            return Ok(Session {
+                connection,
+                pooled_begin: None,
+            });
+        }
+        // This connection would name its statements, so another takes its place.
+        url.mark_pooled();
+        let _ = within(DEADLINE, connection.close()).await;
+    }
+    let options = options.statement_cache_capacity(0);
+    let connection = within(DEADLINE, options.connect()).await?;
+    Ok(Session {
+        connection,
+        pooled_begin: Some(pooled_begin(timeout_millis)),
+    })
 }
 
+fn pooled_begin(timeout_millis: Option<u128>) -> String {
+    let mut begin = "BEGIN ISOLATION LEVEL READ COMMITTED".to_owned();
+    if let Some(millis) = timeout_millis {
+        begin += &format!("; SET LOCAL statement_timeout = {millis}");
+        // This frees the locks of a worker that froze before its commit.
+        begin += &format!("; SET LOCAL idle_in_transaction_session_timeout = {millis}");
+    }
+    begin
+}
+
+/// Whether the connection reaches PostgreSQL with no pooler in between.
+///
+/// A server that read our own start-up packet gives `client` as the source of `application_name`.
+/// A pooler passes the name on with `SET`, which shows as another source. The question is a simple
+/// query, which is one exchange, and so is safe either way.
+async fn is_direct(connection: &mut Connection, options: &PgConnectOptions) -> Result<bool> {
+    let question = sqlx::raw_sql(
+        "SELECT setting, source
+         FROM pg_catalog.pg_settings
+         WHERE name = 'application_name'",
+    );
+    let row = within(DEADLINE, question.fetch_one(connection)).await?;
+    let reported_name: &str = row.try_get("setting")?;
+    let source: &str = row.try_get("source")?;
+
+    // The server cuts a long name, and replaces what is not printable ASCII.
+    let sent_name = options.get_application_name().unwrap_or_default();
+    let unchanged_prefix: Vec<u8> = sent_name
+        .bytes()
+        .take(MAX_NAME_BYTES)
+        .take_while(|byte| (b' '..=b'~').contains(byte))
+        .collect();
+    Ok(source == "client" && reported_name.as_bytes().starts_with(&unchanged_prefix))
+}
+
+/// Waits for a call of the driver, for no longer than `deadline`.
 pub(crate) async fn within<T>(
     deadline: Duration,
     work: impl Future<Output = sqlx::Result<T>>,
 ) -> Result<T> {
-    Ok(timeout(deadline, work)
-        .await
-        .map_err(|_| Error::Deadline(deadline))??)
+    match timeout(deadline, work).await {
+        Ok(outcome) => Ok(outcome?),
+        Err(_) => Err(Error::Deadline(deadline)),
+    }
 }

@@ -1,6 +1,9 @@
 //! Column types that are read from PostgreSQL and written as JSON.
 
-use serde::{Serialize, Serializer};
+use std::fmt;
+
+use serde::de::Error as _;
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 /// A 64-bit id. In JSON it is a string, as many readers round numbers past 2^53.
 #[derive(
@@ -11,25 +14,26 @@ use serde::{Serialize, Serializer};
 pub(crate) struct Id(pub(crate) i64);
 
 impl Serialize for Id {
-    fn serialize<S: Serializer>(&self, serializer: S) -> std::result::Result<S::Ok, S::Error> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_str(self)
     }
 }
 
-/// A client may also write it as a number.
-impl<'de> serde::Deserialize<'de> for Id {
-    fn deserialize<D: serde::Deserializer<'de>>(
-        deserializer: D,
-    ) -> std::result::Result<Self, D::Error> {
-        let value = serde_json::Value::deserialize(deserializer)?;
-        let id = value.as_i64().or_else(|| value.as_str()?.parse().ok());
+/// A client may write an id as a string or as a number.
+impl<'de> Deserialize<'de> for Id {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let id = match serde_json::Value::deserialize(deserializer)? {
+            serde_json::Value::Number(number) => number.as_i64(),
+            serde_json::Value::String(text) => text.parse().ok(),
+            _ => None,
+        };
         id.map(Self)
-            .ok_or_else(|| serde::de::Error::custom("expected a 64-bit id"))
+            .ok_or_else(|| D::Error::custom("expected a 64-bit id"))
     }
 }
 
-impl std::fmt::Display for Id {
-    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+impl fmt::Display for Id {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(formatter)
     }
 }
