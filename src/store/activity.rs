@@ -5,30 +5,30 @@ use serde::Serialize;
 
 use super::{Connection, Result, column};
 
-/// One worker's, since its last.
+/// What one pool of one worker has done since the last sample.
 pub(crate) struct Sample<'a> {
     pub(crate) pool: &'a str,
     pub(crate) sent: i64,
     pub(crate) failed: i64,
+    /// The sum over all of these attempts.
     pub(crate) latency_seconds: f64,
 }
 
+/// Stores a worker's samples, which cover the last `seconds`.
 pub(crate) async fn record(
     connection: &mut Connection,
     worker: &str,
     seconds: f64,
     samples: &[Sample<'_>],
 ) -> Result<()> {
-    let query = sqlx::query(sql!("activity/record_activity"))
+    sqlx::query(sql!("activity/record_activity"))
         .persistent(false)
         .bind(worker)
         .bind(seconds)
-        .bind(column(samples, |row| row.pool));
-    let query = query
-        .bind(column(samples, |row| row.sent))
-        .bind(column(samples, |row| row.failed));
-    query
-        .bind(column(samples, |row| row.latency_seconds))
+        .bind(column(samples, |sample| sample.pool))
+        .bind(column(samples, |sample| sample.sent))
+        .bind(column(samples, |sample| sample.failed))
+        .bind(column(samples, |sample| sample.latency_seconds))
         .execute(connection)
         .await?;
     Ok(())
@@ -47,6 +47,7 @@ pub(crate) struct Point {
     due: i64,
 }
 
+/// Returns the database's time, and the points of the last `minutes`.
 pub(crate) async fn recent(
     connection: &mut Connection,
     minutes: i32,
@@ -54,11 +55,9 @@ pub(crate) async fn recent(
     let now = sqlx::query_scalar("SELECT now()")
         .fetch_one(&mut *connection)
         .await?;
-    Ok((
-        now,
-        sqlx::query_as(sql!("activity/list_activity"))
-            .bind(minutes)
-            .fetch_all(connection)
-            .await?,
-    ))
+    let points = sqlx::query_as(sql!("activity/list_activity"))
+        .bind(minutes)
+        .fetch_all(connection)
+        .await?;
+    Ok((now, points))
 }

@@ -1,24 +1,25 @@
-//! The janitor's statements. Every worker runs them; none needs to lead.
+//! The janitor's statements. Every worker runs them, and no leader is needed.
 
 use std::time::Duration;
 
 use super::{Connection, Result};
 
+/// What one search for expired leases has found.
 #[derive(sqlx::FromRow)]
 pub(crate) struct Recovery {
     /// The pool of each row that was taken back.
     pub(crate) pools: Vec<String>,
-    /// Until the next lease of any worker runs out.
+    /// The time until the next lease of any worker expires.
     pub(crate) next_in_seconds: Option<f64>,
 }
 
+/// Takes back up to `max_rows` rows whose lease has expired.
 pub(crate) async fn recover_leases(connection: &mut Connection, max_rows: i32) -> Result<Recovery> {
-    Ok(sqlx::query_as("SELECT * FROM outboxd.recover_leases($1)")
-        .bind(max_rows)
-        .fetch_one(connection)
-        .await?)
+    let query = sqlx::query_as("SELECT * FROM outboxd.recover_leases($1)").bind(max_rows);
+    Ok(query.fetch_one(connection).await?)
 }
 
+/// Creates the partitions of `dispatch_history` that will soon be needed.
 pub(crate) async fn extend_history(connection: &mut Connection) -> Result<()> {
     sqlx::query("SELECT outboxd.extend_history()")
         .execute(connection)
@@ -26,28 +27,24 @@ pub(crate) async fn extend_history(connection: &mut Connection) -> Result<()> {
     Ok(())
 }
 
+/// Where one step of retention has ended.
 #[derive(sqlx::FromRow)]
 pub(crate) struct Expiry {
-    /// `None` when there is no more to do for now.
+    /// Where the next step starts, or `None` if there is no more to do for now.
     pub(crate) continue_after_id: Option<i64>,
     pub(crate) retention_seconds: f64,
 }
 
-/// One bounded step of retention.
+/// Removes a bounded part of the history that is past its retention.
 pub(crate) async fn expire_history(connection: &mut Connection, after_id: i64) -> Result<Expiry> {
-    Ok(sqlx::query_as("SELECT * FROM outboxd.expire_history($1)")
-        .bind(after_id)
-        .fetch_one(connection)
-        .await?)
+    let query = sqlx::query_as("SELECT * FROM outboxd.expire_history($1)").bind(after_id);
+    Ok(query.fetch_one(connection).await?)
 }
 
-/// One bounded step. Says whether there may be more.
+/// Removes a bounded number of expired idempotency keys. Returns whether there may be more.
 pub(crate) async fn expire_idempotency_keys(connection: &mut Connection) -> Result<bool> {
-    Ok(
-        sqlx::query_scalar("SELECT outboxd.expire_idempotency_keys()")
-            .fetch_one(connection)
-            .await?,
-    )
+    let query = sqlx::query_scalar("SELECT outboxd.expire_idempotency_keys()");
+    Ok(query.fetch_one(connection).await?)
 }
 
 /// What a worker tells `status` about itself.
@@ -73,10 +70,9 @@ pub(crate) async fn announce_worker(
     .execute(&mut *connection)
     .await?;
     if touched.rows_affected() == 0 {
-        let insert = sqlx::query(sql!("upkeep/add_worker"))
+        sqlx::query(sql!("upkeep/add_worker"))
             .bind(&worker.name)
-            .bind(seconds);
-        insert
+            .bind(seconds)
             .bind(&worker.pools)
             .bind(&worker.destinations)
             .bind(env!("CARGO_PKG_VERSION"))
@@ -86,6 +82,7 @@ pub(crate) async fn announce_worker(
     Ok(())
 }
 
+/// Stops showing the worker as alive, and frees its shares of `fleet_concurrency`.
 pub(crate) async fn remove_worker(connection: &mut Connection, name: &str) -> Result<()> {
     sqlx::query(sql!("upkeep/remove_worker"))
         .bind(name)
