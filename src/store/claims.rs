@@ -19,6 +19,16 @@ pub(crate) struct Lease {
     pub(crate) token: i64,
 }
 
+impl Lease {
+    /// The lease under which `dispatch` is being attempted.
+    pub(crate) fn of(dispatch: &Dispatch) -> Self {
+        Self {
+            id: dispatch.id,
+            token: dispatch.lease_token,
+        }
+    }
+}
+
 /// A place in a lane's order.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, sqlx::FromRow)]
 pub(crate) struct Position {

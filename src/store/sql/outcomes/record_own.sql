@@ -1,2 +1,3 @@
--- From here to the commit the row is locked, and no other worker could take it back from one that froze.
+-- The row stays locked from here until the commit. If this worker froze in between, no other worker could take the row
+-- back, so the server ends the transaction once it has been idle for ten seconds.
 SELECT outboxd.record_sent($1, $2, $3), set_config('idle_in_transaction_session_timeout', '10s', true)
