@@ -11,10 +11,13 @@ use crate::store::{self, within};
 
 type Open = sqlx::Transaction<'static, Postgres>;
 
-/// For beginning and for committing. The driver has no timeout, and a lease is renewed for as long as it waits.
+/// The longest wait for a transaction to begin or to commit. The driver has no timeout, and the
+/// lease is renewed for as long as the wait lasts, so no other worker would ever take over.
 pub(crate) const DEADLINE: Duration = Duration::from_secs(60);
+const STILL_LENT: &str = "the handler kept its transaction after it returned";
 
-/// The open transaction of a task or a projection: use it as a [`PgConnection`]. It commits if the handler succeeds.
+/// The open transaction of a task or a projection. Use it as a [`PgConnection`]. It commits if the
+/// handler succeeds.
 pub struct Transaction(OwnedMutexGuard<Open>);
 
 impl Deref for Transaction {
@@ -31,45 +34,44 @@ impl DerefMut for Transaction {
     }
 }
 
-/// Dropping it rolls the transaction back.
+/// Owns a transaction while handlers borrow it. Dropping the lender rolls the transaction back.
 pub(crate) struct Lender(Arc<Mutex<Open>>);
 
 impl Lender {
-    /// A statement must not outlive its handler's `timeout`. The server ends the transaction once it is `idle` so long.
+    /// Begins a transaction in which no statement can outlive the handler's `timeout`. With an
+    /// `idle_timeout`, the server ends the transaction once it has been idle for that long.
     pub(crate) async fn begin(
         pool: &PgPool,
         timeout: Duration,
-        idle: Option<Duration>,
+        idle_timeout: Option<Duration>,
     ) -> store::Result<Self> {
-        let millis = |span: Duration| span.as_millis().clamp(1, i32::MAX as u128);
-        // Above READ COMMITTED, renewing the lease would make the last statement fail.
-        let mut begin = format!(
-            "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL statement_timeout = {}",
-            millis(timeout)
-        );
-        if let Some(idle) = idle {
-            begin += &format!(
-                "; SET LOCAL idle_in_transaction_session_timeout = {}",
-                millis(idle)
-            );
+        // The lease is renewed on another connection while the handler works, which updates the
+        // leased row. Under a stricter isolation, the transaction's own last write to that row
+        // would then fail.
+        let mut begin = "BEGIN ISOLATION LEVEL READ COMMITTED".to_owned();
+        begin += &format!("; SET LOCAL statement_timeout = {}", as_setting(timeout));
+        if let Some(idle_timeout) = idle_timeout {
+            let millis = as_setting(idle_timeout);
+            begin += &format!("; SET LOCAL idle_in_transaction_session_timeout = {millis}");
         }
-        Ok(Self(Arc::new(Mutex::new(
-            within(DEADLINE, pool.begin_with(AssertSqlSafe(begin))).await?,
-        ))))
+        let transaction = within(DEADLINE, pool.begin_with(AssertSqlSafe(begin))).await?;
+        Ok(Self(Arc::new(Mutex::new(transaction))))
     }
 
+    /// Fails if an earlier handler still has the transaction.
     pub(crate) fn lend(&self) -> Result<Transaction, &'static str> {
-        Arc::clone(&self.0)
-            .try_lock_owned()
-            .map(Transaction)
-            .map_err(|_| Self::KEPT)
+        let guard = Arc::clone(&self.0).try_lock_owned();
+        guard.map(Transaction).map_err(|_| STILL_LENT)
     }
 
+    /// Fails if a handler still has the transaction.
     pub(crate) fn take_back(self) -> Result<Open, &'static str> {
-        Arc::into_inner(self.0)
-            .map(Mutex::into_inner)
-            .ok_or(Self::KEPT)
+        let mutex = Arc::into_inner(self.0).ok_or(STILL_LENT)?;
+        Ok(mutex.into_inner())
     }
+}
 
-    const KEPT: &str = "the handler kept its transaction after it returned";
+/// A timeout in milliseconds, within the range that PostgreSQL takes. Zero would turn it off.
+fn as_setting(timeout: Duration) -> u128 {
+    timeout.as_millis().clamp(1, i32::MAX as u128)
 }

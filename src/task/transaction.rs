@@ -1,32 +1,44 @@
-//! A task that runs in the transaction that marks it `sent`. The mark is fenced by the lease, so of all attempts at one
-//! dispatch, even those that overlap, only one can commit.
+//! A task that runs in the transaction that marks its dispatch `sent`. The mark is fenced by the
+//! lease, so only one attempt at a dispatch can commit, even if several overlap.
 
 use outboxd_contract::{Attempt, Dispatch, Ending, Handler, Verdict};
 use serde::de::DeserializeOwned;
 use sqlx::{PgPool, Postgres};
 use tokio::sync::Semaphore;
 
-use super::{Task, TaskResult, Terms, end};
+use super::runner::{Runner, report_ending};
+use super::types::{Task, TaskResult};
 use crate::ledger::transaction::{DEADLINE, Lender, Transaction};
 use crate::store::claims::Lease;
 use crate::store::{outcomes, within};
 
+/// The handler of a transactional task.
 pub(crate) struct InTransaction<T, H> {
-    terms: Terms<T>,
+    runner: Runner<T>,
     pool: PgPool,
-    /// Attempts wait here, where the pool's own timeout does not run.
-    connections: Semaphore,
+    /// One slot for each connection of `pool`. Attempts wait for a slot here, because waiting in
+    /// the pool itself would run into the pool's timeout.
+    slots: Semaphore,
     handler: H,
 }
 
 impl<T, H> InTransaction<T, H> {
-    pub(crate) fn new(terms: Terms<T>, pool: PgPool, handler: H) -> Self {
+    pub(crate) fn new(runner: Runner<T>, pool: PgPool, handler: H) -> Self {
+        let connections = pool.options().get_max_connections() as usize;
         Self {
-            terms,
-            connections: Semaphore::new(pool.options().get_max_connections() as usize),
+            runner,
             pool,
+            slots: Semaphore::new(connections),
             handler,
         }
+    }
+
+    /// Begins a transaction, and lends it out for the handler.
+    async fn begin(&self) -> Result<(Lender, Transaction), String> {
+        let begun = Lender::begin(&self.pool, self.runner.timeout, None).await;
+        let lender = begun.map_err(|error| error.to_string())?;
+        let lent = lender.lend()?;
+        Ok((lender, lent))
     }
 }
 
@@ -38,68 +50,59 @@ where
 {
     fn attempt<'a>(&'a self, dispatch: &'a Dispatch) -> Attempt<'a> {
         Box::pin(async move {
-            let Some(_turn) = self
-                .terms
-                .stopping
-                .run_until_cancelled(self.connections.acquire())
-                .await
-            else {
-                end(dispatch, Ending::Released);
+            let stopping = &self.runner.stopping;
+            let Some(_slot) = stopping.run_until_cancelled(self.slots.acquire()).await else {
+                report_ending(dispatch, Ending::Released);
                 return Verdict::retry("the worker is stopping");
             };
-            let begun = Lender::begin(&self.pool, self.terms.timeout, None)
-                .await
-                .map_err(|error| error.to_string());
-            let (lent, lender) = match begun.and_then(|lender| Ok((lender.lend()?, lender))) {
-                Ok(both) => both,
+            let (lender, lent) = match self.begin().await {
+                Ok(begun) => begun,
                 Err(error) => {
-                    return Verdict::unavailable(format!(
-                        "its transaction could not begin: {error}"
-                    ));
+                    let reason = format!("its transaction could not begin: {error}");
+                    return Verdict::unavailable(reason);
                 }
             };
-            let verdict = self
-                .terms
-                .run(dispatch, |task| (self.handler)(task, lent))
-                .await;
+            let handler = |task| (self.handler)(task, lent);
+            let verdict = self.runner.run(dispatch, handler).await;
             let Verdict::Delivered { result } = &verdict else {
                 return verdict;
             };
-            let transaction = match lender.take_back() {
-                Ok(transaction) => transaction,
-                Err(cause) => return Verdict::retry(cause),
-            };
-            match within(DEADLINE, commit(transaction, dispatch, result.as_deref())).await {
-                Ok(true) => end(dispatch, Ending::Recorded),
-                Ok(false) => {
-                    return Verdict::retry(
-                        "rolled back: the lease was lost, or the pool is of another database",
-                    );
-                }
-                // If it did commit, the row is gone and this verdict changes nothing.
-                Err(error) => {
-                    return Verdict::retry(format!(
-                        "its transaction failed: {}",
-                        dispatch.conceal(&error.to_string())
-                    ));
-                }
+            if let Err(reason) = finish(lender, dispatch, result.as_deref()).await {
+                return Verdict::retry(reason);
             }
+            report_ending(dispatch, Ending::Recorded);
             verdict
         })
     }
 }
 
-async fn commit(
+/// Takes the transaction back from a handler that has succeeded, and commits it. An error is the
+/// reason for a retry.
+async fn finish(lender: Lender, dispatch: &Dispatch, result: Option<&str>) -> Result<(), String> {
+    const ROLLED_BACK: &str = "rolled back: the lease was lost, or the pool is of another database";
+    let transaction = lender.take_back()?;
+    let outcome = within(DEADLINE, commit_as_sent(transaction, dispatch, result)).await;
+    // After an error, the commit may still have gone through. The dispatch has then left the
+    // queue, so the retry that this error asks for changes nothing.
+    let is_committed = outcome.map_err(|error| {
+        let cause = dispatch.conceal(&error.to_string());
+        format!("its transaction failed: {cause}")
+    })?;
+    if !is_committed {
+        return Err(ROLLED_BACK.to_owned());
+    }
+    Ok(())
+}
+
+/// Marks the dispatch `sent` and commits. If the lease is lost, it rolls back and returns `false`.
+async fn commit_as_sent(
     mut transaction: sqlx::Transaction<'_, Postgres>,
     dispatch: &Dispatch,
     result: Option<&str>,
 ) -> sqlx::Result<bool> {
-    let lease = Lease {
-        id: dispatch.id,
-        token: dispatch.lease_token,
-    };
+    // PostgreSQL cannot store a NUL in JSON, and its refusal would undo the task's work.
     let result = result.filter(|json| !json.contains("\\u0000"));
-    let is_held = outcomes::record_own(&mut transaction, lease, result).await?;
+    let is_held = outcomes::record_own(&mut transaction, Lease::of(dispatch), result).await?;
     if is_held {
         transaction.commit().await?;
     }

@@ -5,8 +5,8 @@ use std::time::Duration;
 use outboxd_contract::Verdict as Inner;
 use serde::Serialize;
 
-/// What became of one attempt. A reason is stored in `last_error`, and reaches logs and spans. Values of the payload
-/// are struck out of it; secrets are yours to keep out.
+/// What became of one attempt. A reason is stored in `last_error`, and reaches logs and spans.
+/// Values of the payload are removed from it, but you must keep secrets out of it yourself.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[must_use]
 pub struct Verdict(pub(super) Inner);
@@ -17,19 +17,21 @@ impl Verdict {
         Self(Inner::Delivered { result: None })
     }
 
-    /// The same, with a value for the dispatch's `result`. One that PostgreSQL cannot store as JSON is left out.
+    /// Like [`Self::delivered`], with a value for the dispatch's `result`. A value that PostgreSQL
+    /// cannot store as JSON is left out.
     pub fn delivered_with(result: impl Serialize) -> Self {
         Self(Inner::Delivered {
             result: serde_json::to_string(&result).ok(),
         })
     }
 
-    /// It may work later. It is tried again on the usual schedule, until its attempts are spent.
+    /// The task may work later. It is tried again on the usual schedule, until its attempts are
+    /// spent.
     pub fn retry(reason: impl Into<String>) -> Self {
         Self(Inner::retry(reason))
     }
 
-    /// The same, and no sooner than `wait`.
+    /// Like [`Self::retry`], but the next attempt comes no sooner than `wait` from now.
     pub fn retry_after(reason: impl Into<String>, wait: Duration) -> Self {
         Self(Inner::Retry {
             reason: reason.into(),
@@ -37,7 +39,7 @@ impl Verdict {
         })
     }
 
-    /// A failed attempt, after which every dispatch of this task takes a break, on every worker.
+    /// The attempt failed, and every dispatch of this task takes a break, on every worker.
     pub fn throttled(reason: impl Into<String>, wait: Duration) -> Self {
         Self(Inner::Throttled {
             reason: reason.into(),
@@ -45,12 +47,13 @@ impl Verdict {
         })
     }
 
-    /// It can never work as it stands, so the dispatch is `dead`.
+    /// The dispatch can never work as it stands, so it becomes `dead`.
     pub fn rejected(reason: impl Into<String>) -> Self {
         Self(Inner::rejected(reason))
     }
 
-    /// No dispatch of this task can work until someone acts, as with a wrong password. No attempt is spent.
+    /// No dispatch of this task can work until someone acts, as with a wrong password. No attempt
+    /// is spent.
     pub fn unavailable(reason: impl Into<String>) -> Self {
         Self(Inner::unavailable(reason))
     }

@@ -16,9 +16,10 @@ use crate::ledger::transaction::Transaction;
 use crate::policy::names::{Destination, Kind, PoolName};
 use crate::runtime::Handlers;
 use crate::store::definitions::Options;
-use crate::task::{InTransaction, Plain, Task, TaskResult, Terms};
+use crate::task::{InTransaction, Plain, Runner, Task, TaskResult};
 
-/// Claims dispatches and delivers them, as `outboxd run` does. Of all tasks, it claims only those that it was given.
+/// Claims dispatches and delivers them, as `outboxd run` does. It claims a task's dispatches only
+/// if it was given a handler for that task.
 ///
 /// ```no_run
 /// use outboxd::{Task, TaskResult, Verdict, Worker};
@@ -41,16 +42,18 @@ use crate::task::{InTransaction, Plain, Task, TaskResult, Terms};
 #[must_use]
 pub struct Worker {
     config: Config,
+    /// The pools to run. If there are none, the worker runs all.
     pools: Vec<String>,
     tasks: Handlers,
     consumers: Vec<Consumer>,
     sets_up: bool,
+    /// Cancelled when the worker begins to stop, which tells the tasks in flight.
     stopping: CancellationToken,
-    /// In the calls so far. They are reported together, at the start.
+    /// The mistakes in the calls so far. They are reported together when the worker starts.
     mistakes: Vec<String>,
 }
 
-/// Why a worker could not start. Once it has, it outlasts every failure.
+/// Why a worker could not start. Once a worker has started, no failure stops it.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum WorkerError {
@@ -68,7 +71,8 @@ impl Worker {
         config::load(Some(file.as_ref())).map(Self::new)
     }
 
-    /// A worker for a configuration in memory. `""` is the defaults, with the database at `DATABASE_URL`.
+    /// A worker for a configuration in memory. `""` gives the defaults, with the database at
+    /// `DATABASE_URL`.
     pub fn from_yaml(yaml: &str) -> Result<Self, ConfigError> {
         config::parse("the configuration", yaml, &config::process_environment).map(Self::new)
     }
@@ -85,7 +89,7 @@ impl Worker {
         }
     }
 
-    /// Runs this pool, and any others named so, in place of all.
+    /// Runs only this pool, in place of all pools. Call it again to add another.
     pub fn pool(mut self, name: &str) -> Self {
         self.pools.push(name.to_owned());
         self
@@ -99,9 +103,10 @@ impl Worker {
         }
     }
 
-    /// Has `handler` make the attempts at the task `name`. It runs at least once for each dispatch.
+    /// Sets the handler of the task `name`. The handler runs at least once for each dispatch.
     ///
-    /// A payload that does not deserialize as `T` makes that dispatch `dead`. A panic is a failed attempt.
+    /// A payload that does not deserialize as `T` makes that dispatch `dead`. A panic is a failed
+    /// attempt.
     pub fn task<T, F>(
         self,
         name: &str,
@@ -111,14 +116,15 @@ impl Worker {
         T: DeserializeOwned + Send + 'static,
         F: Future<Output = TaskResult> + Send + 'static,
     {
-        self.add(name, |terms| Plain { terms, handler })
+        self.add(name, |runner| Plain { runner, handler })
     }
 
-    /// As [`Self::task`], inside the transaction that marks the dispatch `sent`: what it writes there happens exactly once.
+    /// Like [`Self::task`], but the handler runs inside the transaction that marks the dispatch
+    /// `sent`. What it writes in that transaction happens exactly once.
     ///
-    /// `pool` must be of outboxd's own database, with a role that has a worker's rights. Each attempt holds one of its
-    /// connections, and a backlog takes them all: give each such task a pool of its own. A task that waits on another
-    /// system belongs in [`Self::task`].
+    /// `pool` must connect to outboxd's own database, with a role that has a worker's rights. Each
+    /// attempt holds one of its connections, and a backlog takes them all, so give each such task a
+    /// pool of its own. A task that waits on another system belongs in [`Self::task`].
     pub fn transactional_task<T, F>(
         self,
         name: &str,
@@ -129,85 +135,75 @@ impl Worker {
         T: DeserializeOwned + Send + 'static,
         F: Future<Output = TaskResult> + Send + 'static,
     {
-        self.add(name, |terms| InTransaction::new(terms, pool, handler))
+        self.add(name, |runner| InTransaction::new(runner, pool, handler))
     }
 
     fn add<T: DeserializeOwned, H: Handler>(
         mut self,
         name: &str,
-        handler: impl FnOnce(Terms<T>) -> H,
+        make_handler: impl FnOnce(Runner<T>) -> H,
     ) -> Self {
+        if let Err(cause) = config::task_name(name) {
+            self.mistakes.push(format!("the task `{name}`: {cause}"));
+        }
         let task = Destination::new(Kind::Task, name);
-        let terms = Terms::new(
-            self.config.task_timeouts.get(&task).copied(),
-            &self.stopping,
-        );
-        self.mistakes.extend(
-            config::task_name(name)
-                .err()
-                .map(|cause| format!("the task `{name}`: {cause}")),
-        );
-        if self.tasks.insert(task, Arc::new(handler(terms))).is_some() {
-            self.mistakes
-                .push(format!("the task `{name}` has two handlers"));
+        let timeout = self.config.task_timeouts.get(&task).copied();
+        let handler = make_handler(Runner::new(timeout, &self.stopping));
+        let replaced = self.tasks.insert(task, Arc::new(handler));
+        if replaced.is_some() {
+            let mistake = format!("the task `{name}` has two handlers");
+            self.mistakes.push(mistake);
         }
         self
     }
 
-    /// Sends new dispatches of one of this worker's tasks to a pool of your own, unless their subscription chooses a pool.
-    /// The pool need not be in the configuration. The pin holds from this worker's start, until one starts without it.
+    /// Sends new dispatches of one of this worker's tasks to a pool of your own, unless their
+    /// subscription chooses a pool. The pool need not be in the configuration. The pin holds from
+    /// this worker's start until a worker starts that has the task and no pin for it.
     ///
-    /// A task that is not pinned runs in its event's pool. Those three, the `events_*` pools, are refused here.
+    /// A task that is not pinned runs in its event's pool, which is one of the three `events_*`
+    /// pools. A task cannot be pinned to those.
     pub fn pin(mut self, task: &str, pool: &str) -> Self {
-        let cause = match PoolName::is_reserved(pool) {
-            true => Some(
-                "names that start with events_ are reserved, as an event's direction chooses among those pools; \
-              leave the task unpinned to run it in its event's pool, or name a pool of your own"
-                    .to_owned(),
-            ),
-            false => config::values::name(pool).err(),
-        };
-        self.mistakes.extend(
-            cause.map(|cause| format!("the task `{task}` cannot be pinned to `{pool}`: {cause}")),
-        );
-        self.config
-            .pools
-            .entry(PoolName::new(pool))
-            .or_insert(config::POOL_CONCURRENCY);
-        self.config
-            .pins
-            .insert(Destination::new(Kind::Task, task), PoolName::new(pool));
+        if let Err(cause) = check_own_pool(pool) {
+            let mistake = format!("the task `{task}` cannot be pinned to `{pool}`: {cause}");
+            self.mistakes.push(mistake);
+        }
+        let pool = PoolName::new(pool);
+        let concurrency = self.config.pools.entry(pool.clone());
+        concurrency.or_insert(config::POOL_CONCURRENCY);
+        let task = Destination::new(Kind::Task, task);
+        self.config.pins.insert(task, pool);
         self
     }
 
-    /// Runs this consumer or projection, whenever no other worker does. It takes one more connection.
+    /// Runs this consumer or projection whenever no other worker does. It takes one more
+    /// connection.
     pub fn consumer(mut self, consumer: Consumer) -> Self {
         self.mistakes.extend(consumer.mistake());
-        if self
-            .consumers
-            .iter()
-            .any(|other| other.name == consumer.name)
-        {
-            self.mistakes
-                .push(format!("there are two consumers named `{}`", consumer.name));
+        let name = &consumer.name;
+        if self.consumers.iter().any(|other| other.name == *name) {
+            let mistake = format!("there are two consumers named `{name}`");
+            self.mistakes.push(mistake);
         }
         self.consumers.push(consumer);
         self
     }
 
-    /// Works until `stop` completes, then finishes or releases what it holds within `worker.shutdown_grace`.
-    /// If the database is down, it waits for it.
+    /// Works until `stop` completes, then finishes or releases what it holds within
+    /// `worker.shutdown_grace`. If the database is down, the worker waits for it.
     ///
-    /// Each attempt runs in a `tracing` span, which a `tracing-opentelemetry` layer of the program's subscriber joins
-    /// to the publisher's trace. Metrics need no set-up: they follow `http.listen` and the `OTEL_*` variables.
+    /// Each attempt runs in a `tracing` span. If the program's subscriber has a
+    /// `tracing-opentelemetry` layer, the span joins the publisher's trace. Metrics need no set-up:
+    /// they follow `http.listen` and the `OTEL_*` variables.
     pub async fn run(self, stop: impl Future<Output = ()>) -> Result<(), WorkerError> {
-        let (sets_up, stopping, mut stop) =
-            (self.sets_up, self.stopping.clone(), std::pin::pin!(stop));
+        let sets_up = self.sets_up;
+        let stopping = self.stopping.clone();
+        let mut stop = std::pin::pin!(stop);
         let worker = self.open(&[]).await?;
         if sets_up {
             tokio::select! {
-            outcome = set_up(&worker.config, Options::default()) => outcome?,
-            () = &mut stop => return Ok(()),
+                outcome = set_up(&worker.config, Options::default()) => outcome?,
+                () = &mut stop => return Ok(()),
             }
         }
         let stop = async {
@@ -216,4 +212,16 @@ impl Worker {
         };
         worker.run(stop, std::future::pending()).await
     }
+}
+
+/// Checks the name of a pool that a task is pinned to.
+fn check_own_pool(pool: &str) -> Result<(), String> {
+    const RESERVED: &str = "names that start with events_ are reserved, as an event's direction \
+                            chooses among those pools; leave the task unpinned to run it in its \
+                            event's pool, or name a pool of your own";
+    if PoolName::is_reserved(pool) {
+        return Err(RESERVED.to_owned());
+    }
+    config::values::name(pool)?;
+    Ok(())
 }
