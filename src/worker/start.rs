@@ -1,5 +1,8 @@
-//! Starting a worker: its checks, its listener and its metrics, then its tree of actors.
+//! Starting a worker: first its checks, its metrics and its HTTP listener, then its tree of actors.
 
+use std::net::SocketAddr;
+
+use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 
 use super::{Worker, WorkerError};
@@ -12,62 +15,41 @@ use crate::{api, store};
 
 impl Worker {
     /// Does all that needs no database, so that probes are answered while the worker waits for one.
-    /// Without `http.listen`, it listens on the first of `fallbacks` that is free.
-    pub(crate) async fn open(
-        self,
-        fallbacks: &[std::net::SocketAddr],
-    ) -> Result<Opened, WorkerError> {
-        let Self {
-            config,
-            pools,
-            tasks,
-            consumers,
-            mut mistakes,
-            ..
-        } = self;
-        let unknown = pools
-            .iter()
-            .filter(|name| !config.pools.contains_key(name.as_str()));
-        mistakes.extend(unknown.map(|name| {
-            format!(
-                "there is no pool `{name}`; {}",
-                config::nearest(name, config.pools.keys())
-            )
-        }));
-        let strays = config.pins.keys().filter(|task| !tasks.contains_key(*task));
-        mistakes.extend(strays.map(|task| format!("{task} is pinned, and has no handler")));
-        ConfigError::check(mistakes.into_iter().map(Problem::general).collect())?;
+    /// Without `http.listen`, the worker listens on the first of `fallbacks` that is free.
+    pub(crate) async fn open(mut self, fallbacks: &[SocketAddr]) -> Result<Opened, WorkerError> {
+        self.check()?;
+        let config = self.config;
         if config.lacks_a_relay() {
             tracing::warn!("email.host is not set, so mail waits for a worker that has it");
         }
         let url = config.database.url()?.clone();
         crate::telemetry::variables::warn_of_ignored();
-        let addresses = config
-            .listen
-            .as_ref()
-            .map_or(fallbacks, std::slice::from_ref);
-        let pushed_every = metrics::start(!addresses.is_empty());
-        let pushed_every =
-            pushed_every.map_err(|error| ConfigError::from(Problem::general(error.to_string())))?;
-        let tree = Tree::new(&config, url.clone(), &pools, tasks, consumers)
-            .map_err(WorkerError::Start)?;
+        let addresses = match &config.listen {
+            Some(address) => std::slice::from_ref(address),
+            None => fallbacks,
+        };
+        let is_listening = !addresses.is_empty();
+        let push_interval = metrics::start(is_listening)
+            .map_err(|error| ConfigError::from(Problem::general(error.to_string())))?;
+        let tree = Tree::new(
+            &config,
+            url.clone(),
+            &self.pools,
+            self.tasks,
+            self.consumers,
+        )
+        .map_err(WorkerError::Start)?;
 
-        let (mut services, mut address) = (JoinSet::new(), None);
-        if let Some(wanted) = addresses.first() {
-            let refusal = |error| WorkerError::Start(format!("cannot listen on {wanted}: {error}"));
-            let listener = tokio::net::TcpListener::bind(addresses)
-                .await
-                .map_err(refusal)?;
-            tracing::info!(
-                "listening on http://{}",
-                address.insert(listener.local_addr().map_err(refusal)?)
-            );
-            services.spawn(api::serve(
-                listener,
-                api::Api::new(&config, &url, tree.vitals()),
-            ));
+        let mut services = JoinSet::new();
+        let mut address = None;
+        if is_listening {
+            let (listener, bound) = bind(addresses).await?;
+            tracing::info!("listening on http://{bound}");
+            address = Some(bound);
+            let api = api::Api::new(&config, &url, tree.vitals());
+            services.spawn(api::serve(listener, api));
         }
-        if let Some(interval) = pushed_every {
+        if let Some(interval) = push_interval {
             services.spawn(tree.vitals().keep_gauges_fresh(interval));
         }
         Ok(Opened {
@@ -77,13 +59,38 @@ impl Worker {
             _services: services,
         })
     }
+
+    /// Reports every mistake in the calls that built this worker, all at once.
+    fn check(&mut self) -> Result<(), ConfigError> {
+        let mut mistakes = std::mem::take(&mut self.mistakes);
+        for name in &self.pools {
+            if !self.config.pools.contains_key(name.as_str()) {
+                let advice = config::nearest(name, self.config.pools.keys());
+                mistakes.push(format!("there is no pool `{name}`; {advice}"));
+            }
+        }
+        for task in self.config.pins.keys() {
+            if !self.tasks.contains_key(task) {
+                mistakes.push(format!("{task} is pinned, and has no handler"));
+            }
+        }
+        ConfigError::check(mistakes.into_iter().map(Problem::general).collect())
+    }
+}
+
+/// Listens on the first of `addresses` that is free. There must be at least one.
+async fn bind(addresses: &[SocketAddr]) -> Result<(TcpListener, SocketAddr), WorkerError> {
+    let wanted = addresses[0];
+    let refusal = |error| WorkerError::Start(format!("cannot listen on {wanted}: {error}"));
+    let listener = TcpListener::bind(addresses).await.map_err(refusal)?;
+    let bound = listener.local_addr().map_err(refusal)?;
+    Ok((listener, bound))
 }
 
 /// Migrates and applies, as `run --setup` and `dev` do.
 pub(crate) async fn set_up(config: &Config, options: Options) -> Result<(), WorkerError> {
-    let (url, failure) = (config.database.url()?, |error: store::Error| {
-        WorkerError::Start(error.to_string())
-    });
+    let url = config.database.url()?;
+    let failure = |error: store::Error| WorkerError::Start(error.to_string());
     let mut session = wait_for_database(url).await.map_err(failure)?;
     store::schema::migrate(url, store::schema::DEFAULT_LOCK_WAIT)
         .await
@@ -92,49 +99,49 @@ pub(crate) async fn set_up(config: &Config, options: Options) -> Result<(), Work
         is_start: true,
         ..options
     };
-    for Change {
-        action, kind, name, ..
-    } in definitions::apply(&mut session, config, options)
-        .await
-        .map_err(failure)??
-    {
-        match action {
-            Action::Keep => {
-                tracing::warn!("{kind} {name} is in the database and not in this configuration")
-            }
-            Action::Add => tracing::info!("applied: + {kind} {name}"),
-            Action::Update => tracing::info!("applied: ~ {kind} {name}"),
-            Action::Remove => tracing::info!("applied: - {kind} {name}"),
-        }
+    let applied = definitions::apply(&mut session, config, options).await;
+    let changes = applied.map_err(failure)??;
+    for change in &changes {
+        log_change(change);
     }
     Ok(())
 }
 
-/// A worker that listens, and has yet to work.
+fn log_change(change: &Change) {
+    let kind = &change.kind;
+    let name = &change.name;
+    match change.action {
+        Action::Keep => {
+            tracing::warn!("{kind} {name} is in the database and not in this configuration");
+        }
+        Action::Add => tracing::info!("applied: + {kind} {name}"),
+        Action::Update => tracing::info!("applied: ~ {kind} {name}"),
+        Action::Remove => tracing::info!("applied: - {kind} {name}"),
+    }
+}
+
+/// A worker that already answers HTTP requests, and has yet to start its actors.
 pub(crate) struct Opened {
     pub(crate) config: Config,
-    pub(crate) address: Option<std::net::SocketAddr>,
+    pub(crate) address: Option<SocketAddr>,
     tree: Tree,
+    /// The HTTP server and the refreshing of gauges. Dropping the set stops them.
     _services: JoinSet<()>,
 }
 
 impl Opened {
-    /// As [`Worker::run`]; `hurry` cuts short the wait for attempts in flight.
+    /// Works as [`Worker::run`] does. If `hurry` completes while the worker is stopping, the worker
+    /// no longer waits for the attempts in flight.
     pub(crate) async fn run(
         self,
         stop: impl Future<Output = ()>,
         hurry: impl Future<Output = ()>,
     ) -> Result<(), WorkerError> {
-        let subscriptions: Vec<String> = self
-            .config
-            .subscriptions
-            .iter()
-            .map(|known| known.name.clone())
-            .collect();
+        let subscriptions = self.config.subscriptions.iter();
+        let names: Vec<String> = subscriptions.map(|known| known.name.clone()).collect();
+        // The actors have all that they need of the configuration, which may be large.
         drop(self.config);
-        self.tree
-            .run(&subscriptions, stop, hurry)
-            .await
-            .map_err(WorkerError::Start)
+        let outcome = self.tree.run(&names, stop, hurry).await;
+        outcome.map_err(WorkerError::Start)
     }
 }
