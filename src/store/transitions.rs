@@ -1,11 +1,13 @@
-//! The statements of a run's turn. They run in the transaction that `begin` gives, which pins their plans.
+//! The statements of a run's transition. They run in the transaction that [`begin`] opens, which
+//! pins their query plans.
 
 use std::collections::HashMap;
+use std::ops::RangeInclusive;
 
 use chrono::{DateTime, Utc};
 use futures_util::TryStreamExt;
-use outboxd_contract::Event;
-use outboxd_flow::{Call, Effect, Entry, Json, Record, State};
+use outboxd_contract::{Dispatch, Event};
+use outboxd_flow::{Call, Effect, Entry, Json, Record, State, Wait};
 use serde_json::{Value, json};
 use sqlx::postgres::PgRow;
 use sqlx::{Connection as _, Postgres, Transaction};
@@ -14,47 +16,53 @@ use super::claims::Lease;
 use super::columns::{self, Columns};
 use super::{Connection, Error, Result, column};
 
-/// Where a timer with no time stands in the queue.
+/// The due time of a timer or a wait that has no deadline.
 const NEVER: &str = "9999-01-01T00:00:00Z";
 
-/// Also gives the database's time. `patience` is the longest wait for a lock.
+/// Begins a transaction for transitions, and also returns the database's time. `lock_timeout` is
+/// written as PostgreSQL's setting of that name is, such as `200ms`.
 pub(crate) async fn begin<'a>(
     connection: &'a mut Connection,
-    patience: &str,
+    lock_timeout: &str,
 ) -> Result<(Transaction<'a, Postgres>, DateTime<Utc>)> {
     let mut transaction = connection.begin().await?;
-    let (now,) = sqlx::query_as(sql!("transitions/begin"))
-        .bind(patience)
+    let now = sqlx::query_scalar(sql!("transitions/begin"))
+        .bind(lock_timeout)
         .fetch_one(&mut *transaction)
         .await?;
     Ok((transaction, now))
 }
 
+/// The run of one `flow_run` dispatch, as [`open`] found it.
 #[derive(sqlx::FromRow)]
 pub(crate) struct Opened {
-    /// The dispatch's.
-    pub(crate) id: i64,
+    #[sqlx(rename = "id")]
+    pub(crate) dispatch_id: i64,
     pub(crate) run_id: i64,
     pub(crate) version: Option<i32>,
     pub(crate) traceparent: Option<String>,
+    /// This dispatch has just created the run.
     pub(crate) is_new: bool,
+    /// Another transaction holds the run's lock.
     pub(crate) is_busy: bool,
 }
 
-/// Leaves out the dispatches whose lease is lost.
+/// Locks each dispatch, and locks the run that it wakes or creates the run that it starts. A
+/// dispatch whose lease is lost is left out.
 pub(crate) async fn open(
     connection: &mut Connection,
-    dispatches: &[(Lease, Option<&str>)],
+    dispatches: &[&Dispatch],
 ) -> Result<Vec<Opened>> {
     let query = sqlx::query_as("SELECT * FROM outboxd.open_turns($1, $2, $3)")
-        .bind(column(dispatches, |row| row.0.id));
-    Ok(query
-        .bind(column(dispatches, |row| row.0.token))
-        .bind(column(dispatches, |row| row.1))
-        .fetch_all(connection)
-        .await?)
+        .bind(column(dispatches, |dispatch| dispatch.id))
+        .bind(column(dispatches, |dispatch| dispatch.lease_token))
+        .bind(column(dispatches, |dispatch| {
+            dispatch.traceparent.as_deref()
+        }));
+    Ok(query.fetch_all(connection).await?)
 }
 
+/// What never changes about a run.
 #[derive(sqlx::FromRow)]
 pub(crate) struct Identity {
     pub(crate) run_id: i64,
@@ -64,80 +72,110 @@ pub(crate) struct Identity {
     pub(crate) traceparent: Option<String>,
 }
 
-/// Locks up to `limit` runs, from an id on, and waits for any that is in a turn.
+/// Locks the first `limit` runs among `ids`. It waits for any of them that is in a transition.
 pub(crate) async fn lock(
     connection: &mut Connection,
-    ids: std::ops::RangeInclusive<i64>,
+    ids: RangeInclusive<i64>,
     limit: i64,
 ) -> Result<Vec<Identity>> {
-    Ok(sqlx::query_as(sql!("transitions/lock_runs"))
+    let query = sqlx::query_as(sql!("transitions/lock_runs"))
         .bind(ids.start())
         .bind(ids.end())
-        .bind(limit)
-        .fetch_all(connection)
-        .await?)
+        .bind(limit);
+    Ok(query.fetch_all(connection).await?)
 }
 
+/// Reads one event.
 pub(crate) async fn event(connection: &mut Connection, id: i64) -> Result<Event> {
+    let any_type = None::<Vec<String>>;
+    let any_tenant = None::<String>;
     let query = sqlx::query(sql!("events/read_batch"))
         .persistent(false)
         .bind(id - 1)
         .bind(id)
-        .bind(None::<Vec<String>>)
-        .bind(None::<String>);
-    Ok(query
-        .try_map(|row: PgRow| columns::event(&mut Columns::of(&row)))
-        .fetch_one(connection)
-        .await?)
+        .bind(any_type)
+        .bind(any_tenant)
+        .try_map(|row: PgRow| columns::event(&mut Columns::of(&row)));
+    Ok(query.fetch_one(connection).await?)
 }
 
-/// Folds each run from its last checkpoint.
+/// One record of a run's history, as it is stored.
+#[derive(sqlx::FromRow)]
+struct HistoryRow {
+    run_id: i64,
+    seq: i32,
+    kind: String,
+    schema_version: i32,
+    payload: String,
+    recorded_at: DateTime<Utc>,
+}
+
+/// Folds the history of each run from its last checkpoint, and returns the states by run id.
 pub(crate) async fn states(
     connection: &mut Connection,
     run_ids: &[i64],
 ) -> Result<HashMap<i64, State>> {
     let mut histories: HashMap<i64, Vec<Entry>> = HashMap::new();
-    let refusal = |run_id, cause| Error::Schema(format!("run {run_id}: {cause}"));
-    let mut rows = sqlx::query_as(sql!("transitions/load_histories"))
+    let mut rows = sqlx::query_as::<_, HistoryRow>(sql!("transitions/load_histories"))
         .bind(run_ids)
         .fetch(connection);
     while let Some(row) = rows.try_next().await? {
-        let (run_id, seq, kind, version, payload, at): (i64, _, String, _, String, _) = row;
-        let record =
-            Record::decode(&kind, version, &payload).map_err(|cause| refusal(run_id, cause))?;
-        histories
-            .entry(run_id)
-            .or_default()
-            .push(Entry { seq, at, record });
+        let record = Record::decode(&row.kind, row.schema_version, &row.payload)
+            .map_err(|cause| unreadable(row.run_id, &cause))?;
+        let history = histories.entry(row.run_id).or_default();
+        history.push(Entry {
+            seq: row.seq,
+            at: row.recorded_at,
+            record,
+        });
     }
-    let fold = |(run_id, mut entries): (i64, Vec<Entry>)| {
-        entries.sort_by_key(|entry| entry.seq);
-        State::fold(entries)
-            .map(|state| (run_id, state))
-            .map_err(|cause| refusal(run_id, cause))
-    };
-    histories.into_iter().map(fold).collect()
+
+    let mut states = HashMap::with_capacity(histories.len());
+    for (run_id, mut history) in histories {
+        history.sort_by_key(|entry| entry.seq);
+        let state = State::fold(history).map_err(|cause| unreadable(run_id, &cause))?;
+        states.insert(run_id, state);
+    }
+    Ok(states)
 }
 
-/// For each of these steps that waits for an event that has come: that event, as the step's output.
+fn unreadable(run_id: i64, cause: &str) -> Error {
+    Error::Schema(format!("run {run_id}: {cause}"))
+}
+
+/// By run id and step: the id of the event that the step waited for, and the step's output.
+pub(crate) type AwaitedEvents = HashMap<(i64, String), (i64, Json)>;
+
+#[derive(sqlx::FromRow)]
+struct AwaitedRow {
+    run_id: i64,
+    step: String,
+    event_id: i64,
+    output: String,
+}
+
+/// Finds the event that each step waits for, if it has come. `steps` are pairs of run id and step.
 pub(crate) async fn awaited(
     connection: &mut Connection,
     steps: &[(i64, &str)],
-) -> Result<HashMap<(i64, String), (i64, Json)>> {
+) -> Result<AwaitedEvents> {
     if steps.is_empty() {
         return Ok(HashMap::new());
     }
-    let query = sqlx::query_as(sql!("transitions/find_awaited"))
-        .bind(column(steps, |step| step.0))
-        .bind(column(steps, |step| step.1));
-    let rows: Vec<(i64, String, i64, String)> = query.fetch_all(connection).await?;
-    Ok(rows
-        .into_iter()
-        .map(|(run_id, step, event_id, json)| ((run_id, step), (event_id, Json::parse(json))))
-        .collect())
+    let rows: Vec<AwaitedRow> = sqlx::query_as(sql!("transitions/find_awaited"))
+        .bind(column(steps, |(run_id, _)| *run_id))
+        .bind(column(steps, |(_, step)| *step))
+        .fetch_all(connection)
+        .await?;
+    let mut awaited = HashMap::with_capacity(rows.len());
+    for row in rows {
+        let output = Json::parse(row.output);
+        awaited.insert((row.run_id, row.step), (row.event_id, output));
+    }
+    Ok(awaited)
 }
 
-/// What some turns have to write, as the rows of each statement.
+/// What a batch of transitions has to write. Each field holds the rows of one statement.
 #[derive(Default)]
 pub(crate) struct Writes {
     records: Vec<Value>,
@@ -145,80 +183,77 @@ pub(crate) struct Writes {
     withdrawals: Vec<Value>,
     dispatches: Vec<Value>,
     waits: Vec<Value>,
-    /// Arguments of `publish`.
-    pub(crate) events: Vec<Value>,
+    events: Vec<Value>,
 }
 
 impl Writes {
+    /// Adds the run's row of `run_summary`.
     pub(crate) fn summarize(&mut self, run_id: i64, state: &State) {
-        let (start, failure) = (&state.start, state.failure());
+        let start = &state.start;
+        let failure = state.failure();
+        let approvals = Some(state.approvals()).filter(|approvals| !approvals.is_empty());
         self.summaries.push(json!({
-            "run_id": run_id, "flow": start.flow, "status": state.status(), "version": start.version,
-            "event_id": start.event_id, "tenant_id": start.tenant_id, "started_at": state.started_at,
-            "updated_at": state.updated_at, "last_seq": state.seq, "current_steps": Vec::from_iter(state.current_steps()),
-            "approvals": Some(state.approvals()).filter(|approvals| !approvals.is_empty()),
-            "failed_step": failure.map(|failure| &failure.step), "error": failure.map(|failure| &failure.error),
+            "run_id": run_id,
+            "flow": start.flow,
+            "status": state.status(),
+            "version": start.version,
+            "event_id": start.event_id,
+            "tenant_id": start.tenant_id,
+            "started_at": state.started_at,
+            "updated_at": state.updated_at,
+            "last_seq": state.seq,
+            "current_steps": Vec::from_iter(state.current_steps()),
+            "approvals": approvals,
+            "failed_step": failure.map(|failure| &failure.step),
+            "error": failure.map(|failure| &failure.error),
         }));
     }
 
-    pub(crate) fn append(&mut self, run_id: i64, Entry { seq, at, record }: &Entry) {
-        let (kind, version, payload) = record.encode();
-        self.records.push(
-            json!({"run_id": run_id, "seq": seq, "kind": kind, "version": version, "payload": payload.get(), "at": at}),
-        );
+    /// Adds a record to the run's history.
+    pub(crate) fn append(&mut self, run_id: i64, entry: &Entry) {
+        let (kind, version, payload) = entry.record.encode();
+        self.records.push(json!({
+            "run_id": run_id,
+            "seq": entry.seq,
+            "kind": kind,
+            "version": version,
+            "payload": payload.get(),
+            "at": entry.at,
+        }));
     }
 
-    /// `bytes` is what the run takes in a worker's memory.
+    /// Adds an event, given as the arguments of `publish`.
+    pub(crate) fn publish(&mut self, arguments: Value) {
+        self.events.push(arguments);
+    }
+
+    /// Adds what a step calls for. `bytes` is how much of a worker's memory the run takes.
     pub(crate) fn effect(&mut self, run_id: i64, step: &str, effect: &Effect<'_>, bytes: usize) {
-        let time = |until: &Option<DateTime<Utc>>| until.map_or(json!(NEVER), |until| json!(until));
         let (rows, mut row) = match effect {
             Effect::Withdraw => (&mut self.withdrawals, json!({})),
-            Effect::Timer(until) => (
-                &mut self.dispatches,
-                json!({"type": "flow_run", "fields": r#""signal":{"due":null}"#, "due": time(until)}),
-            ),
-            Effect::Call(Call {
-                dispatch_type,
-                target,
-                retry,
-                body,
-                variables,
-            }) => {
-                let input =
-                    json!({"body": body.as_ref().map(Json::get), "variables": variables, "retry": retry}).to_string();
-                let (fields, attempts) = (
-                    &input[1..input.len() - 1],
-                    retry.map(|retry| &retry["max_attempts"]),
-                );
-                (
-                    &mut self.dispatches,
-                    json!({"type": dispatch_type, "target": target, "fields": fields, "attempts": attempts}),
-                )
-            }
-            Effect::Wait(wait) => {
-                let (paths, until) = (json!(wait.paths).to_string(), time(&wait.until));
-                let row = json!({"types": wait.event_types, "paths": paths, "matched": wait.values.get(), "taken": wait.taken, "until": until});
-                (&mut self.waits, row)
-            }
+            Effect::Timer(until) => (&mut self.dispatches, timer_row(*until)),
+            Effect::Call(call) => (&mut self.dispatches, call_row(call)),
+            Effect::Wait(wait) => (&mut self.waits, wait_row(wait)),
         };
-        (row["run_id"], row["step"], row["bytes"]) = (json!(run_id), json!(step), json!(bytes));
+        row["run_id"] = json!(run_id);
+        row["step"] = json!(step);
+        row["bytes"] = json!(bytes);
         rows.push(row);
     }
 
+    /// Runs each statement that has rows.
     pub(crate) async fn write(self, connection: &mut Connection) -> Result<()> {
-        for (sql, rows) in [
+        let statements = [
             (sql!("transitions/append_run_records"), self.records),
             (sql!("transitions/write_run_summaries"), self.summaries),
-            (
-                "SELECT count(outboxd.withdraw_step(run_id, step)) FROM jsonb_to_recordset($1) s (run_id bigint, step text)",
-                self.withdrawals,
-            ),
+            (sql!("transitions/withdraw_steps"), self.withdrawals),
             (sql!("transitions/queue_steps"), self.dispatches),
             (sql!("transitions/begin_waits"), self.waits),
             ("SELECT * FROM outboxd.publish_own($1)", self.events),
-        ] {
+        ];
+        for (statement, rows) in statements {
             if !rows.is_empty() {
-                sqlx::query(sql)
+                sqlx::query(statement)
                     .bind(Value::Array(rows))
                     .execute(&mut *connection)
                     .await?;
@@ -228,26 +263,74 @@ impl Writes {
     }
 }
 
-/// Ends the dispatches of these turns. A start is `sent`, with its run as the result. A signal leaves no trace.
+/// A timer is a signal that is due later.
+fn timer_row(until: Option<DateTime<Utc>>) -> Value {
+    json!({
+        "type": "flow_run",
+        "fields": r#""signal":{"due":null}"#,
+        "due": time_or_never(until),
+    })
+}
+
+fn call_row(call: &Call<'_>) -> Value {
+    let input = json!({
+        "body": call.body.as_ref().map(Json::get),
+        "variables": call.variables,
+        "retry": call.retry,
+    });
+    let input = input.to_string();
+    // `queue_step` takes the object's members without its braces.
+    let fields = &input[1..input.len() - 1];
+    json!({
+        "type": call.dispatch_type,
+        "target": call.target,
+        "fields": fields,
+        "attempts": call.retry.map(|retry| &retry["max_attempts"]),
+    })
+}
+
+fn wait_row(wait: &Wait<'_>) -> Value {
+    json!({
+        "types": wait.event_types,
+        "paths": json!(wait.paths).to_string(),
+        "matched": wait.values.get(),
+        "taken": wait.taken,
+        "until": time_or_never(wait.until),
+    })
+}
+
+fn time_or_never(time: Option<DateTime<Utc>>) -> Value {
+    match time {
+        Some(time) => json!(time),
+        None => json!(NEVER),
+    }
+}
+
+/// A dispatch that starts a flow, and the run that it led to.
+pub(crate) struct Start {
+    pub(crate) lease: Lease,
+    pub(crate) run_id: i64,
+}
+
+/// Ends the dispatches that called for these transitions. A start becomes `sent`, with its run's id
+/// as the result. A signal is deleted, and leaves nothing in the history of dispatches.
 pub(crate) async fn close(
     connection: &mut Connection,
-    starts: &[(Lease, i64)],
-    signals: &[i64],
+    starts: &[Start],
+    signal_ids: &[i64],
 ) -> Result<()> {
     if !starts.is_empty() {
-        let query = sqlx::query("SELECT outboxd.record_sent($1, $2, $3)")
-            .bind(column(starts, |row| row.0.id))
-            .bind(column(starts, |row| row.0.token));
-        query
-            .bind(column(starts, |row| {
-                json!({"run_id": row.1.to_string()}).to_string()
-            }))
+        let result = |start: &Start| json!({"run_id": start.run_id.to_string()}).to_string();
+        sqlx::query("SELECT outboxd.record_sent($1, $2, $3)")
+            .bind(column(starts, |start| start.lease.id))
+            .bind(column(starts, |start| start.lease.token))
+            .bind(column(starts, result))
             .execute(&mut *connection)
             .await?;
     }
-    if !signals.is_empty() {
+    if !signal_ids.is_empty() {
         sqlx::query(sql!("transitions/delete_signals"))
-            .bind(signals)
+            .bind(signal_ids)
             .execute(connection)
             .await?;
     }

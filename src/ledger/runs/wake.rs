@@ -1,4 +1,6 @@
-//! The turns that `flow_run` dispatches call for, many in one transaction.
+//! Makes the transitions that `flow_run` dispatches call for, many in one transaction.
+//!
+//! Such a dispatch either starts a run, or brings a signal to one of a run's steps.
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -8,151 +10,205 @@ use outboxd_flow::{Run, Signal};
 
 use super::Subject;
 use crate::store::claims::Lease;
-use crate::store::transitions::{self, Opened, Writes};
+use crate::store::transitions::{self, AwaitedEvents, Opened, Start, Writes};
 use crate::store::{Connection, Error, Result, flows};
 
-/// Past this many, definitions are read afresh.
-const KEPT_VERSIONS: usize = 256;
+/// Short, because every other run of the pool waits while this batch waits for a lock.
+const LOCK_TIMEOUT: &str = "200ms";
+/// When the cache holds this many definitions, it is emptied.
+const MAX_CACHED_FLOWS: usize = 256;
 
-/// By flow and version. A version never changes.
-pub(crate) type Versions = HashMap<(String, i32), Flow>;
-
-/// Each with its dispatch's id and its step.
-type Signals<'a> = Vec<(i64, &'a str, Signal)>;
-
+/// What became of one dispatch.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Transition {
-    /// Its dispatch is settled.
+    /// The transition has committed, and the dispatch is settled with it.
     Committed,
-    /// Its run is in another's turn.
+    /// The run is in another transition, so nothing was done.
     Busy,
     LeaseLost,
 }
 
-/// Gives what became of each dispatch.
+/// Makes one transition for each run that `dispatches` start or signal, and commits them together.
+/// Returns what became of each dispatch, in the same order.
 pub(crate) async fn make_transitions(
     connection: &mut Connection,
     dispatches: &[&Dispatch],
-    versions: &mut Versions,
+    flows: &mut FlowCache,
 ) -> Result<Vec<Transition>> {
-    let lease = |dispatch: &Dispatch| Lease {
-        id: dispatch.id,
-        token: dispatch.lease_token,
-    };
-    // Every run of the pool waits meanwhile.
-    let (mut db, now) = transitions::begin(connection, "200ms").await?;
-    let leases: Vec<_> = dispatches
-        .iter()
-        .map(|dispatch| (lease(dispatch), dispatch.traceparent.as_deref()))
-        .collect();
-    let opened: HashMap<i64, Opened> = transitions::open(&mut db, &leases)
-        .await?
-        .into_iter()
-        .map(|row| (row.id, row))
-        .collect();
-
-    let (mut starts, mut signals) = (Vec::new(), Vec::new());
-    let mut by_run: BTreeMap<i64, (&Dispatch, &Opened, Signals<'_>)> = BTreeMap::new();
-    for dispatch in dispatches {
-        let Some(row) = opened.get(&dispatch.id).filter(|row| !row.is_busy) else {
-            continue;
-        };
-        if let Some(step) = &dispatch.step {
-            let signal =
-                serde_json::from_str(dispatch.data()).map_err(|_| unreadable(row, "its signal"))?;
-            by_run
-                .entry(row.run_id)
-                .or_insert((dispatch, row, Vec::new()))
-                .2
-                .push((dispatch.id, &step.key, signal));
-            signals.push(dispatch.id);
-        } else {
-            starts.push((lease(dispatch), row.run_id));
-            by_run.extend(
-                row.is_new
-                    .then_some((row.run_id, (*dispatch, row, Vec::new()))),
-            );
-        }
-    }
-    let old: Vec<i64> = by_run
-        .iter()
-        .filter(|(_, (_, row, _))| !row.is_new)
-        .map(|(run_id, _)| *run_id)
-        .collect();
-    let mut states = transitions::states(&mut db, &old).await?;
-    let timers = by_run.iter().flat_map(|(run_id, (.., signals))| {
-        signals
-            .iter()
-            .filter(|(.., signal)| matches!(signal, Signal::Due(_)))
-            .map(|(_, step, _)| (*run_id, *step))
-    });
-    let awaited = transitions::awaited(&mut db, &timers.collect::<Vec<_>>()).await?;
+    let (mut db, now) = transitions::begin(connection, LOCK_TIMEOUT).await?;
+    let rows = transitions::open(&mut db, dispatches).await?;
+    let opened: HashMap<i64, Opened> = rows.into_iter().map(|row| (row.dispatch_id, row)).collect();
+    let batch = Batch::group(dispatches, &opened)?;
+    let mut states = transitions::states(&mut db, &batch.existing_runs()).await?;
+    let awaited = transitions::awaited(&mut db, &batch.due_timers()).await?;
 
     let mut writes = Writes::default();
-    for (run_id, (dispatch, row, mut signals)) in by_run {
-        let version = row.version.unwrap_or_default();
-        let flow = definition(&mut db, versions, dispatch, version).await?;
+    for (run_id, woken) in batch.runs {
+        let event = &woken.dispatch.event;
+        let version = woken.row.version.unwrap_or_default();
+        let flow = flows.get(&mut db, woken.dispatch, version).await?;
         let mut run = match states.remove(&run_id) {
-            Some(state) => Run::resume(flow, &dispatch.event, run_id, state, now),
-            None if row.is_new => Run::start(flow, version, &dispatch.event, run_id, now),
-            None => return Err(unreadable(row, "its history")),
+            Some(state) => Run::resume(flow, event, run_id, state, now),
+            None if woken.row.is_new => Run::start(flow, version, event, run_id, now),
+            None => return Err(unreadable(run_id, "its history")),
         };
-        signals.sort_by_key(|(id, ..)| *id);
-        for (_, step, mut signal) in signals {
-            if let Signal::Due(event) = &mut signal {
-                *event = awaited.get(&(run_id, step.to_owned())).cloned();
-            }
-            run.signal(step, signal);
-        }
-        Subject {
+        deliver_signals(&mut run, run_id, woken.signals, &awaited);
+        let subject = Subject {
             run_id,
-            event: &dispatch.event,
-            traceparent: row.traceparent.as_deref(),
-        }
-        .finish(run, &mut writes);
+            event,
+            traceparent: woken.row.traceparent.as_deref(),
+        };
+        subject.finish(run, &mut writes);
     }
-    transitions::close(&mut db, &starts, &signals).await?;
+    transitions::close(&mut db, &batch.starts, &batch.signal_ids).await?;
     writes.write(&mut db).await?;
     db.commit().await?;
-    let turn = |row: &Opened| {
-        if row.is_busy {
-            Transition::Busy
-        } else {
-            Transition::Committed
-        }
+
+    let outcome = |dispatch: &&Dispatch| match opened.get(&dispatch.id) {
+        None => Transition::LeaseLost,
+        Some(row) if row.is_busy => Transition::Busy,
+        Some(_) => Transition::Committed,
     };
-    Ok(dispatches
-        .iter()
-        .map(|dispatch| opened.get(&dispatch.id).map_or(Transition::LeaseLost, turn))
-        .collect())
+    Ok(dispatches.iter().map(outcome).collect())
 }
 
-async fn definition<'a>(
-    db: &mut Connection,
-    versions: &'a mut Versions,
-    dispatch: &Dispatch,
-    version: i32,
-) -> Result<&'a Flow> {
-    let target: serde_json::Value = serde_json::from_str(&dispatch.target).unwrap_or_default();
-    let key = (
-        target["flow"].as_str().unwrap_or_default().to_owned(),
-        version,
-    );
-    if !versions.contains_key(&key) {
-        let flow = flows::version(db, &key.0, Some(version)).await?;
-        if versions.len() >= KEPT_VERSIONS {
-            versions.clear();
+/// The dispatches that can be dealt with now, grouped by run.
+#[derive(Default)]
+struct Batch<'a> {
+    /// The runs that make a transition, by id.
+    runs: BTreeMap<i64, WokenRun<'a>>,
+    starts: Vec<Start>,
+    /// The ids of the dispatches that bring a signal.
+    signal_ids: Vec<i64>,
+}
+
+struct WokenRun<'a> {
+    /// Any one of the run's dispatches. Each has the run's event and the name of its flow.
+    dispatch: &'a Dispatch,
+    row: &'a Opened,
+    signals: Vec<StepSignal<'a>>,
+}
+
+struct StepSignal<'a> {
+    dispatch_id: i64,
+    step: &'a str,
+    signal: Signal,
+}
+
+impl<'a> Batch<'a> {
+    /// Leaves out each dispatch whose lease is lost or whose run is busy.
+    fn group(dispatches: &[&'a Dispatch], opened: &'a HashMap<i64, Opened>) -> Result<Self> {
+        let mut batch = Self::default();
+        for &dispatch in dispatches {
+            let Some(row) = opened.get(&dispatch.id).filter(|row| !row.is_busy) else {
+                continue;
+            };
+            let woken = WokenRun {
+                dispatch,
+                row,
+                signals: Vec::new(),
+            };
+            match &dispatch.step {
+                Some(step) => batch.add_signal(woken, &step.key)?,
+                None => batch.add_start(woken),
+            }
         }
-        versions.extend(flow.map(|flow| (key.clone(), flow)));
+        Ok(batch)
     }
-    versions.get(&key).ok_or_else(|| {
-        Error::Schema(format!(
-            "version {version} of the flow {} is missing",
-            key.0
-        ))
-    })
+
+    fn add_start(&mut self, woken: WokenRun<'a>) {
+        let run_id = woken.row.run_id;
+        self.starts.push(Start {
+            lease: Lease::of(woken.dispatch),
+            run_id,
+        });
+        // A repeated start finds that its run exists. It is settled, and the run does not move.
+        if woken.row.is_new {
+            self.runs.insert(run_id, woken);
+        }
+    }
+
+    fn add_signal(&mut self, woken: WokenRun<'a>, step: &'a str) -> Result<()> {
+        let run_id = woken.row.run_id;
+        let dispatch_id = woken.dispatch.id;
+        let signal = serde_json::from_str(woken.dispatch.data())
+            .map_err(|_| unreadable(run_id, "its signal"))?;
+        let woken = self.runs.entry(run_id).or_insert(woken);
+        woken.signals.push(StepSignal {
+            dispatch_id,
+            step,
+            signal,
+        });
+        self.signal_ids.push(dispatch_id);
+        Ok(())
+    }
+
+    /// The ids of the runs that have a history to load.
+    fn existing_runs(&self) -> Vec<i64> {
+        let existing = self.runs.iter().filter(|(_, woken)| !woken.row.is_new);
+        existing.map(|(run_id, _)| *run_id).collect()
+    }
+
+    /// The run id and step of each timer that is due. A step that waits for an event is also woken
+    /// by its timer when that event has come.
+    fn due_timers(&self) -> Vec<(i64, &'a str)> {
+        let mut timers = Vec::new();
+        for (run_id, woken) in &self.runs {
+            for pending in &woken.signals {
+                if matches!(pending.signal, Signal::Due(_)) {
+                    timers.push((*run_id, pending.step));
+                }
+            }
+        }
+        timers
+    }
 }
 
-fn unreadable(row: &Opened, what: &str) -> Error {
-    Error::Schema(format!("run {}: {what} cannot be read", row.run_id))
+/// Gives the run its signals in the order in which they were queued.
+fn deliver_signals(
+    run: &mut Run<'_>,
+    run_id: i64,
+    mut signals: Vec<StepSignal<'_>>,
+    awaited: &AwaitedEvents,
+) {
+    signals.sort_by_key(|pending| pending.dispatch_id);
+    for mut pending in signals {
+        if let Signal::Due(event) = &mut pending.signal {
+            *event = awaited.get(&(run_id, pending.step.to_owned())).cloned();
+        }
+        run.signal(pending.step, pending.signal);
+    }
+}
+
+/// Definitions of flows, by name and version. A version never changes, so none goes stale.
+#[derive(Default)]
+pub(crate) struct FlowCache(HashMap<(String, i32), Flow>);
+
+impl FlowCache {
+    /// This version of the flow that `dispatch` names.
+    async fn get(
+        &mut self,
+        db: &mut Connection,
+        dispatch: &Dispatch,
+        version: i32,
+    ) -> Result<&Flow> {
+        let target: serde_json::Value = serde_json::from_str(&dispatch.target).unwrap_or_default();
+        let name = target["flow"].as_str().unwrap_or_default();
+        let key = (name.to_owned(), version);
+        if !self.0.contains_key(&key) {
+            let stored = flows::version(db, name, Some(version)).await?;
+            if self.0.len() >= MAX_CACHED_FLOWS {
+                self.0.clear();
+            }
+            if let Some(flow) = stored {
+                self.0.insert(key.clone(), flow);
+            }
+        }
+        let missing = || Error::Schema(format!("version {version} of the flow {name} is missing"));
+        self.0.get(&key).ok_or_else(missing)
+    }
+}
+
+fn unreadable(run_id: i64, what: &str) -> Error {
+    Error::Schema(format!("run {run_id}: {what} cannot be read"))
 }

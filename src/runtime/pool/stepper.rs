@@ -1,59 +1,53 @@
-//! Takes the turns of a pool's flow runs, many in a transaction, on a connection of its own. A turn commits with the
-//! end of its dispatch, so one that is lost with this actor is simply taken again.
+//! The stepper makes the transitions of a pool's flow runs, many in one transaction.
+//!
+//! It owns one connection and the requests that wait for it. If it dies, its pool dies too. A
+//! transition commits together with the end of its dispatch, so one that is lost is made again.
 
 use std::time::Duration;
 
 use outboxd_contract::{Dispatch, Ending, Report, Verdict};
+use ractor::rpc::CallResult;
 use ractor::{Actor, ActorProcessingErr, ActorRef, RpcReplyPort};
 
 use super::context::PoolContext;
 use super::messages::Step;
-use crate::ledger::runs::wake::{self, Transition, Versions};
-use crate::runtime::{messages, panics};
-use crate::store::{Error, Link};
+use crate::ledger::runs::wake::{self, FlowCache, Transition};
+use crate::runtime::messages::{Message as SupervisorMessage, SupervisorRef};
+use crate::runtime::panics;
+use crate::store::{self, Connection, Link};
 
-/// Before another try at a run that is in another worker's turn.
+/// The wait before another try at a run that is in another worker's transition.
 const BUSY_PAUSE: Duration = Duration::from_millis(3);
+/// The SQLSTATEs of a lock timeout, a deadlock, a statement timeout and an idle timeout. One slow
+/// or locked run is enough to cause any of them.
+const SLOW_RUN_STATES: [&str; 4] = ["55P03", "40P01", "57014", "25P03"];
 
 pub(super) struct Stepper;
 
-type Request = (Box<Dispatch>, RpcReplyPort<Verdict>);
-
 pub(super) enum Message {
     Transition(Request),
+    /// Make the transitions of all requests that have come so far.
     Flush,
 }
 
-pub(super) struct State {
-    supervisor: ActorRef<messages::Message>,
-    link: Link,
-    versions: Versions,
-    /// If there are any, a `Flush` is on its way.
-    requests: Vec<Request>,
+/// A `flow_run` dispatch, and where to send its verdict.
+pub(super) struct Request {
+    dispatch: Box<Dispatch>,
+    reply: RpcReplyPort<Verdict>,
 }
 
-/// A handler actor's attempt at a `flow_run` dispatch.
-pub(super) async fn attempt(stepper: &ActorRef<Message>, dispatch: &Dispatch) -> Verdict {
-    let answer = stepper
-        .call(
-            |reply| Message::Transition((Box::new(dispatch.clone()), reply)),
-            None,
-        )
-        .await;
-    let verdict = answer.ok().and_then(|answer| answer.success_or(()).ok());
-    if matches!(verdict, Some(Verdict::Delivered { .. })) {
-        dispatch.report(Report {
-            ending: Ending::Recorded,
-            ..Report::default()
-        });
-    }
-    verdict.unwrap_or_else(|| Verdict::unavailable("the pool is stopping"))
+pub(super) struct State {
+    supervisor: SupervisorRef,
+    link: Link,
+    flows: FlowCache,
+    /// Whenever there are any, a `Flush` is on its way.
+    requests: Vec<Request>,
 }
 
 impl Actor for Stepper {
     type Msg = Message;
     type State = State;
-    type Arguments = (PoolContext, ActorRef<messages::Message>);
+    type Arguments = (PoolContext, SupervisorRef);
 
     async fn pre_start(
         &self,
@@ -63,7 +57,7 @@ impl Actor for Stepper {
         Ok(State {
             supervisor,
             link: pool.link("stepper"),
-            versions: Versions::new(),
+            flows: FlowCache::default(),
             requests: Vec::new(),
         })
     }
@@ -71,6 +65,8 @@ impl Actor for Stepper {
     async fn handle(&self, myself: ActorRef<Message>, message: Message, state: &mut State) -> Step {
         match message {
             Message::Transition(request) => {
+                // The `Flush` goes to the back of the mailbox, so every request that is already in
+                // the mailbox joins this batch.
                 if state.requests.is_empty() {
                     myself.cast(Message::Flush)?;
                 }
@@ -88,61 +84,122 @@ impl Actor for Stepper {
 }
 
 impl State {
-    /// A batch that fails for the sake of some run is halved until that run is alone.
+    /// Answers every request, except those whose run is busy. A batch that fails because of one run
+    /// is halved until that run is alone, so that the others go through.
     async fn flush(&mut self) {
-        self.requests.retain(|(_, reply)| !reply.is_closed());
+        // Nobody waits for the answer to an attempt that the pool has abandoned.
+        self.requests.retain(|request| !request.reply.is_closed());
+        if self.requests.is_empty() {
+            return;
+        }
         let mut batches = vec![std::mem::take(&mut self.requests)];
-        while let Some(mut batch) = batches.pop().filter(|batch| !batch.is_empty()) {
-            let dispatches: Vec<&Dispatch> =
-                batch.iter().map(|(dispatch, _)| &**dispatch).collect();
-            let turns = self
-                .link
-                .run(async |db| wake::make_transitions(db, &dispatches, &mut self.versions).await);
-            let outcome = panics::catch(turns).await;
-            let is_unreadable = matches!(outcome, Ok(Err(Error::Schema(_))));
-            let (is_about_a_run, cause) = match outcome {
-                Ok(Ok(turns)) => {
-                    self.answer(batch, turns);
-                    continue;
+        while let Some(mut batch) = batches.pop() {
+            match self.make_transitions(&batch).await {
+                Ok(transitions) => self.answer(batch, transitions),
+                Err(failure) if failure.fault != Fault::Database && batch.len() > 1 => {
+                    let second_half = batch.split_off(batch.len() / 2);
+                    batches.push(second_half);
+                    batches.push(batch);
                 }
-                Ok(Err(error)) => {
-                    // A lock, a deadlock, or a timeout of the statement or the transaction.
-                    let is_slow = ["55P03", "40P01", "57014", "25P03"].contains(&error.sqlstate());
-                    (
-                        is_slow || error.is_about_data() || is_unreadable,
-                        error.to_string(),
-                    )
+                Err(failure) => {
+                    for request in batch {
+                        let verdict = failure.verdict(&request.dispatch);
+                        let _ = request.reply.send(verdict);
+                    }
                 }
-                Err(panic) => (true, format!("the turn panicked{}", panic.place)),
-            };
-            if is_about_a_run && batch.len() > 1 {
-                let second = batch.split_off(batch.len() / 2);
-                batches.extend([second, batch]);
-                continue;
-            }
-            for (dispatch, reply) in batch {
-                let cause = dispatch.conceal(&cause);
-                // A start has few attempts, and must keep them for a later release that can read its flow.
-                let spends_one = is_about_a_run && !(is_unreadable && dispatch.step.is_none());
-                let _ = reply.send(if spends_one {
-                    Verdict::retry(cause)
-                } else {
-                    Verdict::unavailable(cause)
-                });
             }
         }
     }
 
-    fn answer(&mut self, batch: Vec<Request>, turns: Vec<Transition>) {
-        if turns.contains(&Transition::Committed) {
-            let _ = self.supervisor.cast(messages::Message::Hint);
-        }
-        for ((dispatch, reply), turn) in batch.into_iter().zip(turns) {
-            match turn {
-                Transition::Committed => _ = reply.send(Verdict::Delivered { result: None }),
-                Transition::LeaseLost => _ = reply.send(Verdict::retry("the lease was lost")),
-                Transition::Busy => self.requests.push((dispatch, reply)),
-            }
+    async fn make_transitions(&mut self, batch: &[Request]) -> Result<Vec<Transition>, Failure> {
+        let dispatches: Vec<&Dispatch> = batch.iter().map(|request| &*request.dispatch).collect();
+        let flows = &mut self.flows;
+        let work = async |db: &mut Connection| wake::make_transitions(db, &dispatches, flows).await;
+        match panics::catch(self.link.run(work)).await {
+            Ok(outcome) => outcome.map_err(|error| Failure::of(&error)),
+            Err(panic) => Err(Failure {
+                fault: Fault::Run,
+                cause: format!("the turn panicked{}", panic.place),
+            }),
         }
     }
+
+    fn answer(&mut self, batch: Vec<Request>, transitions: Vec<Transition>) {
+        // A transition may have queued the calls of further steps, in any pool.
+        if transitions.contains(&Transition::Committed) {
+            let _ = self.supervisor.cast(SupervisorMessage::Hint);
+        }
+        for (request, transition) in batch.into_iter().zip(transitions) {
+            let verdict = match transition {
+                Transition::Committed => Verdict::Delivered { result: None },
+                Transition::LeaseLost => Verdict::retry("the lease was lost"),
+                Transition::Busy => {
+                    self.requests.push(request);
+                    continue;
+                }
+            };
+            let _ = request.reply.send(verdict);
+        }
+    }
+}
+
+/// Why a batch of transitions was rolled back.
+struct Failure {
+    fault: Fault,
+    /// It may quote a payload.
+    cause: String,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Fault {
+    /// The database failed, which is no run's fault.
+    Database,
+    /// Some run was too slow, had values that the database refused, or caused a panic.
+    Run,
+    /// This release cannot read some run's flow, history or signal.
+    Unreadable,
+}
+
+impl Failure {
+    fn of(error: &store::Error) -> Self {
+        let fault = if matches!(error, store::Error::Schema(_)) {
+            Fault::Unreadable
+        } else if error.is_about_data() || SLOW_RUN_STATES.contains(&error.sqlstate()) {
+            Fault::Run
+        } else {
+            Fault::Database
+        };
+        let cause = error.to_string();
+        Self { fault, cause }
+    }
+
+    fn verdict(&self, dispatch: &Dispatch) -> Verdict {
+        let cause = dispatch.conceal(&self.cause);
+        let is_start = dispatch.step.is_none();
+        match self.fault {
+            Fault::Database => Verdict::unavailable(cause),
+            // A dispatch that starts a run has few attempts. It must keep them for a later release
+            // that can read its flow.
+            Fault::Unreadable if is_start => Verdict::unavailable(cause),
+            Fault::Unreadable | Fault::Run => Verdict::retry(cause),
+        }
+    }
+}
+
+/// Makes a handler actor's attempt at a `flow_run` dispatch, by asking the stepper.
+pub(super) async fn attempt(stepper: &ActorRef<Message>, dispatch: &Dispatch) -> Verdict {
+    let request = |reply| {
+        let dispatch = Box::new(dispatch.clone());
+        Message::Transition(Request { dispatch, reply })
+    };
+    let Ok(CallResult::Success(verdict)) = stepper.call(request, None).await else {
+        return Verdict::unavailable("the pool is stopping");
+    };
+    if matches!(verdict, Verdict::Delivered { .. }) {
+        dispatch.report(Report {
+            ending: Ending::Recorded,
+            ..Report::default()
+        });
+    }
+    verdict
 }

@@ -1,4 +1,5 @@
--- The timeouts free the runs of a worker that froze, and give up on an application that holds a run's aggregate.
+-- Pins the query plans for this transaction. The idle timeout frees the runs of a worker that froze. The lock timeout
+-- gives up on an application's transaction that holds a run's aggregate.
 SELECT clock_timestamp()
 FROM (SELECT count(set_config(name, value, true))
       FROM (VALUES ('plan_cache_mode', 'force_generic_plan'), ('enable_seqscan', 'off'), ('enable_bitmapscan', 'off'),

@@ -1,5 +1,6 @@
 INSERT INTO outboxd.run_summary
-SELECT run_id, flow, status, version, event_id, tenant_id, started_at, updated_at, last_seq, current_steps, approvals, failed_step, error
+SELECT run_id, flow, status, version, event_id, tenant_id, started_at, updated_at, last_seq, current_steps,
+       approvals, failed_step, error
 FROM jsonb_populate_recordset(NULL::outboxd.run_summary, $1)
 ON CONFLICT (run_id) DO UPDATE
 SET flow = excluded.flow, status = excluded.status, version = excluded.version, event_id = excluded.event_id,
