@@ -98,11 +98,11 @@ async fn listen((context, supervisor): &State, was_down: bool) -> Result<(), Err
         tracing::info!("listener: listening again");
     }
     // For whatever was committed while nobody listened.
-    context.appended.send_replace(());
+    context.event_hints.send_replace(());
     let mut is_about_events = false;
     loop {
         match is_about_events {
-            true => context.appended.send_replace(()),
+            true => context.event_hints.send_replace(()),
             false => _ = supervisor.cast(messages::Message::Hint),
         }
         is_about_events = hints.next().await?;

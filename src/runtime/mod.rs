@@ -43,7 +43,7 @@ struct Context {
     routes: routes::Routes,
     consumers: Vec<Consumer>,
     /// A hint at new events. It is no message, as those would pile up behind a consumer's slow batch.
-    appended: tokio::sync::watch::Sender<()>,
+    event_hints: tokio::sync::watch::Sender<()>,
     draining: tokio_util::sync::CancellationToken,
 }
 

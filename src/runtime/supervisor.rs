@@ -282,7 +282,7 @@ mod tests {
             pools: Vec::new(),
             routes: Default::default(),
             consumers: Vec::new(),
-            appended: Default::default(),
+            event_hints: Default::default(),
             draining: Default::default(),
         };
         let (supervisor, _) = Actor::spawn(None, Supervisor, Arc::new(context))

@@ -83,7 +83,7 @@ impl Tree {
             attempt_span: config.attempt_span,
             pools,
             consumers,
-            appended: Default::default(),
+            event_hints: Default::default(),
             draining: Default::default(),
             routes,
         };

@@ -14,7 +14,7 @@ use sqlx::PgPool;
 
 use super::transaction::Transaction;
 use crate::config::values;
-use crate::store::consumers;
+use crate::store::consumers::{self, Kind};
 use crate::store::events::Selection;
 
 /// What a consumer's handler returns. After an error it gets the same event again, after a wait.
@@ -24,8 +24,10 @@ type Handler<T> = Box<dyn Fn(T) -> BoxFuture<'static, ConsumerResult> + Send + S
 type Upcaster = Box<dyn Fn(&str) -> serde_json::Result<String> + Send + Sync>;
 
 const MAX_BATCH_SIZE: u32 = 100_000;
+/// The least that an interval or a timeout may be.
 const SHORTEST_SPAN: Duration = Duration::from_millis(10);
 
+/// How a consumer's handler takes its events.
 enum Style {
     Each(Handler<Event>),
     Batched(Handler<Vec<Event>>),
@@ -36,10 +38,12 @@ enum Style {
     },
 }
 
-/// Reads the ledger in order, by a cursor of its own that starts at the first event. Give it to a [`Worker`](crate::Worker).
+/// Reads the ledger in order, by a cursor of its own that starts at the first event. Give it to a
+/// [`Worker`](crate::Worker).
 ///
-/// Of all workers that have a consumer of one name, one runs it, and another takes over when that one stops or dies.
-/// It never skips: if the handler fails, the consumer stays on that event, and `outboxd consumers` shows the error.
+/// If several workers have a consumer of the same name, one of them runs it, and another takes over
+/// when that one stops or dies. A consumer never skips an event. If the handler fails, the consumer
+/// stays on that event, and `outboxd consumers` shows the error.
 ///
 /// ```no_run
 /// use outboxd::{Consumer, Event, Worker};
@@ -49,7 +53,8 @@ enum Style {
 ///     println!("{} did {}", event.actor_id, event.event_type);
 ///     Ok(())
 /// });
-/// Worker::from_file("outboxd.yaml")?.consumer(audit_log.events("user.*")).run(std::future::pending()).await?;
+/// let worker = Worker::from_file("outboxd.yaml")?.consumer(audit_log.events("user.*"));
+/// worker.run(std::future::pending()).await?;
 /// # Ok(()) }
 /// ```
 #[must_use]
@@ -57,7 +62,7 @@ pub struct Consumer {
     pub(crate) name: String,
     pub(crate) selection: Selection,
     pub(crate) batch_size: u32,
-    /// `None` if it is live.
+    /// The rest between reads, or `None` if the consumer is live.
     pub(crate) interval: Option<Duration>,
     pub(crate) is_from_latest: bool,
     pub(crate) timeout: Duration,
@@ -67,33 +72,32 @@ pub struct Consumer {
 }
 
 impl Consumer {
-    /// Calls `handler` with each event, at least once: after a crash, it gets the events since the last checkpoint again.
+    /// Calls `handler` with each event, at least once. After a crash, the handler gets the events
+    /// since the last checkpoint again.
     pub fn new<F>(name: &str, handler: impl Fn(Event) -> F + Send + Sync + 'static) -> Self
     where
         F: Future<Output = ConsumerResult> + Send + 'static,
     {
-        Self::with(
-            name,
-            Style::Each(Box::new(move |event| handler(event).boxed())),
-        )
+        let style = Style::Each(Box::new(move |event| handler(event).boxed()));
+        Self::with(name, style)
     }
 
-    /// The same, with a batch at a time. After a failure, batches shrink until one event is left to blame.
+    /// Like [`Self::new`], but `handler` gets a batch of events at a time. After a failure, the
+    /// batches shrink until only the event that fails is left.
     pub fn batched<F>(name: &str, handler: impl Fn(Vec<Event>) -> F + Send + Sync + 'static) -> Self
     where
         F: Future<Output = ConsumerResult> + Send + 'static,
     {
-        Self::with(
-            name,
-            Style::Batched(Box::new(move |events| handler(events).boxed())),
-        )
+        let style = Style::Batched(Box::new(move |events| handler(events).boxed()));
+        Self::with(name, style)
     }
 
     /// A consumer whose writes commit with its cursor, so that each event counts exactly once.
     ///
-    /// `clear` must undo all that `apply` has written. It runs before the first event, and so at the start of each
-    /// rebuild. `pool` must be of outboxd's own database, with a role that has a consumer's rights. A handler should
-    /// wait on nothing but its transaction, which is ended if it lies idle for `worker.lease`.
+    /// `clear` must undo all that `apply` has written. It runs before the first event, and so at
+    /// the start of each rebuild. `pool` must connect to outboxd's own database, with a role that
+    /// has a consumer's rights. A handler should wait on nothing but its transaction, because the
+    /// transaction is ended if it is idle for `worker.lease`.
     pub fn projection<A, C>(
         name: &str,
         pool: PgPool,
@@ -105,14 +109,8 @@ impl Consumer {
         C: Future<Output = ConsumerResult> + Send + 'static,
     {
         let apply = Box::new(move |(event, transaction)| apply(event, transaction).boxed());
-        Self::with(
-            name,
-            Style::Projection {
-                pool,
-                apply,
-                clear: Box::new(move |transaction| clear(transaction).boxed()),
-            },
-        )
+        let clear = Box::new(move |transaction| clear(transaction).boxed());
+        Self::with(name, Style::Projection { pool, apply, clear })
     }
 
     fn with(name: &str, style: Style) -> Self {
@@ -131,12 +129,10 @@ impl Consumer {
         }
     }
 
-    /// Reads only the types that match this glob, or any other given so.
+    /// Reads only the event types that match this glob. Call it again to add another glob.
     pub fn events(mut self, glob: &str) -> Self {
-        self.selection
-            .globs
-            .get_or_insert_default()
-            .push(glob.to_owned());
+        let globs = self.selection.globs.get_or_insert_default();
+        globs.push(glob.to_owned());
         self
     }
 
@@ -146,12 +142,14 @@ impl Consumer {
         self
     }
 
-    /// The most events between two checkpoints: 1 to 100,000, and 1,000 by default. A batch also ends at 8 MiB.
+    /// Sets the most events between two checkpoints: 1 to 100,000, and 1,000 by default. A batch
+    /// also ends at 8 MiB.
     pub fn batch_size(self, batch_size: u32) -> Self {
         Self { batch_size, ..self }
     }
 
-    /// Reads all that is new, then rests for `interval`. Without this it is live: it reads each event as it commits.
+    /// Reads all that is new, then rests for `interval`. Without this the consumer is live: it
+    /// reads each event as it commits.
     pub fn every(self, interval: Duration) -> Self {
         Self {
             interval: Some(interval),
@@ -167,79 +165,85 @@ impl Consumer {
         }
     }
 
-    /// How long one batch may take before it counts as a failure; 5 minutes by default.
+    /// Sets how long one batch may take before it counts as a failure; 5 minutes by default.
     pub fn timeout(self, timeout: Duration) -> Self {
         Self { timeout, ..self }
     }
 
-    /// Turns a payload of this type and version into one of the next version, before the handler sees it. Upcasters chain.
+    /// Turns a payload of this type and version into one of the next version, before the handler
+    /// sees it. If the next version has an upcaster too, that one runs next.
     pub fn upcast<Old: DeserializeOwned, New: Serialize>(
         mut self,
         event_type: &str,
         from_version: i32,
         upcaster: impl Fn(Old) -> New + Send + Sync + 'static,
     ) -> Self {
-        let upcaster =
-            move |payload: &str| serde_json::to_string(&upcaster(serde_json::from_str(payload)?));
-        self.upcasters
-            .entry(event_type.to_owned())
-            .or_default()
-            .insert(from_version, Box::new(upcaster));
+        let on_json = move |payload: &str| {
+            let old = serde_json::from_str(payload)?;
+            serde_json::to_string(&upcaster(old))
+        };
+        let by_version = self.upcasters.entry(event_type.to_owned()).or_default();
+        by_version.insert(from_version, Box::new(on_json));
         self
     }
 
-    pub(crate) fn kind(&self) -> &'static str {
-        if matches!(self.style, Style::Projection { .. }) {
-            "projection"
-        } else {
-            "consumer"
+    pub(crate) fn kind(&self) -> Kind {
+        match self.style {
+            Style::Each(_) | Style::Batched(_) => Kind::Consumer,
+            Style::Projection { .. } => Kind::Projection,
         }
     }
 
+    /// The first thing that is wrong with the consumer's settings, if anything is.
     pub(crate) fn mistake(&self) -> Option<String> {
-        let cause = match values::name(&self.name) {
-            Err(cause) => cause,
-            _ if !(1..=MAX_BATCH_SIZE).contains(&self.batch_size) => {
-                "a batch size is from 1 to 100,000".to_owned()
-            }
-            _ if !self
-                .interval
-                .iter()
-                .chain([&self.timeout])
-                .all(|span| (SHORTEST_SPAN..=values::YEAR).contains(span)) =>
-            {
-                "an interval and a timeout are from 10 ms to a year".to_owned()
-            }
-            _ => return None,
-        };
+        let cause = self.check().err()?;
         Some(format!("the consumer `{}`: {cause}", self.name))
+    }
+
+    fn check(&self) -> Result<(), String> {
+        values::name(&self.name)?;
+        if !(1..=MAX_BATCH_SIZE).contains(&self.batch_size) {
+            return Err("a batch size is from 1 to 100,000".to_owned());
+        }
+        let is_allowed = |span: Duration| (SHORTEST_SPAN..=values::YEAR).contains(&span);
+        if !is_allowed(self.timeout) || !self.interval.is_none_or(is_allowed) {
+            return Err("an interval and a timeout are from 10 ms to a year".to_owned());
+        }
+        Ok(())
     }
 }
 
-/// Waits until a consumer or a projection has passed an event, and says whether it did so within `timeout`.
+/// Waits until a consumer or a projection has passed an event, and returns whether it did so within
+/// `timeout`.
 ///
-/// This is how to read your own writes from a projection. Commit first: no cursor passes an open transaction's event.
+/// This is how to read your own writes from a projection. Commit first, because no cursor passes an
+/// event whose transaction is still open.
 pub async fn wait_for_consumer(
     pool: &PgPool,
     consumer: &str,
     event_id: i64,
     timeout: Duration,
 ) -> sqlx::Result<bool> {
-    /// So that even a timeout of nothing gets one answer.
-    const SHORTEST_WAIT: Duration = Duration::from_millis(100);
+    /// Extra time for the last query, so that even a timeout of zero gets one answer.
+    const QUERY_ALLOWANCE: Duration = Duration::from_millis(100);
+    const SHORTEST_PAUSE: Duration = Duration::from_millis(2);
+    const LONGEST_PAUSE: Duration = Duration::from_millis(50);
     let started = Instant::now();
     let poll = async {
-        while !consumers::has_passed(&mut *pool.acquire().await?, consumer, event_id).await? {
+        loop {
+            let mut connection = pool.acquire().await?;
+            if consumers::has_passed(&mut connection, consumer, event_id).await? {
+                return Ok(true);
+            }
+            // The application may need the connection during the pause.
+            drop(connection);
             let Some(left) = timeout.checked_sub(started.elapsed()) else {
                 return Ok(false);
             };
-            let pause =
-                (started.elapsed() / 4).clamp(Duration::from_millis(2), Duration::from_millis(50));
+            let pause = (started.elapsed() / 4).clamp(SHORTEST_PAUSE, LONGEST_PAUSE);
             tokio::time::sleep(pause.min(left)).await;
         }
-        Ok(true)
     };
-    tokio::time::timeout(timeout.saturating_add(SHORTEST_WAIT), poll)
-        .await
-        .unwrap_or(Ok(false))
+    let outcome = tokio::time::timeout(timeout.saturating_add(QUERY_ALLOWANCE), poll).await;
+    outcome.unwrap_or(Ok(false))
 }
