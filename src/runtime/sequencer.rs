@@ -1,17 +1,21 @@
-//! Gives ordering keys their heads and waiting runs their events, for every pool. What is left to do is in the
-//! database, so its death loses nothing, and any worker's sequencer can take over.
+//! The sequencer gives ordering keys their heads and waiting runs their events, for every pool.
+//!
+//! It owns one connection. What is left to do is in the database, so its death loses nothing, and
+//! the sequencer of any worker can take over.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use ractor::{Actor, ActorProcessingErr, ActorRef};
 
+use super::Context;
 use super::alarm::Alarm;
-use super::{Context, messages};
+use super::messages::{self, SupervisorRef};
 use crate::policy::polling::Polling;
-use crate::store::{Link, order};
+use crate::store::claims::LaneKey;
+use crate::store::{Connection, Link, order};
 
-/// After this much work on waits, more is likely.
+/// After a call that dealt with this many notes and waits, there are likely to be more.
 const BUSY_WITH_WAITS: i64 = 100;
 
 pub(super) struct Sequencer;
@@ -19,26 +23,36 @@ pub(super) struct Sequencer;
 pub(super) enum Message {
     /// An ordered row or an awaited event may have been published.
     Hint,
-    /// A key of this worker's has lost its head, and its next row should not wait for a poll.
+    /// This worker has settled the head of a key. The key's next row should not wait for a poll.
     HeadFinished,
+    /// The alarm has rung.
     Tick,
+    /// Make one call to the database.
     Advance,
 }
 
 pub(super) struct State {
-    supervisor: ActorRef<messages::Message>,
+    supervisor: SupervisorRef,
     link: Link,
     polling: Polling,
     alarm: Alarm,
-    after: (String, String),
-    /// An `Advance` is in the mailbox, and will serve every message ahead of it.
-    is_advancing: bool,
+    /// The next call starts after this lane.
+    after: LaneKey,
+    /// An `Advance` is in the mailbox, and will serve every message that is ahead of it.
+    is_advance_queued: bool,
+}
+
+/// When the next call to the database is needed.
+#[derive(PartialEq, Eq)]
+enum NextCall {
+    AtOnce,
+    AtNextPoll,
 }
 
 impl Actor for Sequencer {
     type Msg = Message;
     type State = State;
-    type Arguments = (Arc<Context>, ActorRef<messages::Message>);
+    type Arguments = (Arc<Context>, SupervisorRef);
 
     async fn pre_start(
         &self,
@@ -46,15 +60,13 @@ impl Actor for Sequencer {
         (context, supervisor): Self::Arguments,
     ) -> Result<State, ActorProcessingErr> {
         myself.cast(Message::Tick)?;
-        let link = Link::new(&context.url, "sequencer".to_owned());
-        let polling = Polling::new(context.settings.poll_interval, Instant::now());
         Ok(State {
             supervisor,
-            link,
-            polling,
+            link: Link::new(&context.url, "sequencer".to_owned()),
+            polling: Polling::new(context.settings.poll_interval, Instant::now()),
             alarm: Alarm::default(),
-            after: Default::default(),
-            is_advancing: false,
+            after: LaneKey::default(),
+            is_advance_queued: false,
         })
     }
 
@@ -64,18 +76,23 @@ impl Actor for Sequencer {
         message: Message,
         state: &mut State,
     ) -> Result<(), ActorProcessingErr> {
-        let mut is_urgent = false;
-        match message {
-            Message::Hint => state.polling.stir(Instant::now()),
-            Message::HeadFinished => is_urgent = true,
-            Message::Tick => state.alarm.clear(),
-            Message::Advance => is_urgent = state.advance().await,
-        }
-        if !is_urgent && Instant::now() < state.polling.next() {
-            state
-                .alarm
-                .set(state.polling.next(), &myself, Message::Tick);
-        } else if !std::mem::replace(&mut state.is_advancing, true) {
+        let next_call = match message {
+            Message::Hint => {
+                state.polling.stir(Instant::now());
+                NextCall::AtNextPoll
+            }
+            Message::HeadFinished => NextCall::AtOnce,
+            Message::Tick => {
+                state.alarm.clear();
+                NextCall::AtNextPoll
+            }
+            Message::Advance => state.advance().await,
+        };
+        let next_poll = state.polling.next();
+        if next_call == NextCall::AtNextPoll && Instant::now() < next_poll {
+            state.alarm.set(next_poll, &myself, Message::Tick);
+        } else if !state.is_advance_queued {
+            state.is_advance_queued = true;
             myself.cast(Message::Advance)?;
         }
         Ok(())
@@ -83,37 +100,46 @@ impl Actor for Sequencer {
 }
 
 impl State {
-    /// Says whether to go on at once.
-    async fn advance(&mut self) -> bool {
-        self.is_advancing = false;
-        let (after, started) = (std::mem::take(&mut self.after), Instant::now());
-        let Ok(step) = self
-            .link
-            .run(async |db| order::advance_keys(db, &after).await)
-            .await
-        else {
+    async fn advance(&mut self) -> NextCall {
+        self.is_advance_queued = false;
+        let after = std::mem::take(&mut self.after);
+        let started = Instant::now();
+        let advance = async |db: &mut Connection| order::advance_keys(db, &after).await;
+        let Ok(step) = self.link.run(advance).await else {
             tokio::time::sleep(self.link.retry_delay()).await;
-            return true;
+            return NextCall::AtOnce;
         };
+
+        // Polling rests in proportion to what a call cost. Only a call that found nothing to do is
+        // counted as a cost.
         let now = Instant::now();
-        // Only a call that found nothing to do is a cost to be rationed.
-        self.polling.surveyed(
-            now,
-            if step.is_pending || step.has_notes || step.settled > 0 {
-                Default::default()
-            } else {
-                now - started
-            },
-        );
-        if step.promoted + step.woken > 0 {
+        let found_work = step.found_key_notes || step.found_wait_notes || step.settled_keys > 0;
+        let wasted = if found_work {
+            Duration::ZERO
+        } else {
+            now - started
+        };
+        self.polling.surveyed(now, wasted);
+        if step.new_heads + step.woken_waits > 0 {
             let _ = self.supervisor.cast(messages::Message::Hint);
         }
-        self.after = (step.last_destination, step.last_tenant);
-        // A pass that began in the middle has not seen the lanes before that.
-        let is_pending = step.is_pending || !after.0.is_empty();
-        if is_pending || step.has_notes {
+        self.after = LaneKey {
+            destination: step.last_destination,
+            tenant: step.last_tenant,
+        };
+
+        // A call that began in the middle of a pass has not seen the lanes before that point.
+        let began_midway = !after.destination.is_empty();
+        let may_have_key_notes = step.found_key_notes || began_midway;
+        if may_have_key_notes || step.found_wait_notes {
             self.polling.stir(now);
         }
-        is_pending && step.settled > 0 || step.notes + step.woken >= BUSY_WITH_WAITS
+        let is_busy_with_keys = may_have_key_notes && step.settled_keys > 0;
+        let is_busy_with_waits = step.settled_wait_notes + step.woken_waits >= BUSY_WITH_WAITS;
+        if is_busy_with_keys || is_busy_with_waits {
+            NextCall::AtOnce
+        } else {
+            NextCall::AtNextPoll
+        }
     }
 }

@@ -29,6 +29,13 @@ impl Lease {
     }
 }
 
+/// Names a lane within a pool. The default sorts before every lane.
+#[derive(Default)]
+pub(crate) struct LaneKey {
+    pub(crate) destination: String,
+    pub(crate) tenant: String,
+}
+
 /// A place in a lane's order.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, sqlx::FromRow)]
 pub(crate) struct Position {

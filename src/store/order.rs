@@ -1,31 +1,39 @@
-//! Working off notes: giving ordering keys their heads, and waits their events.
+//! The sequencer's statement. It reads the notes that others have left, gives ordering keys their
+//! heads, and gives waiting runs their events.
 
+use super::claims::LaneKey;
 use super::{Connection, Result};
 
+/// What one call has done.
 #[derive(sqlx::FromRow)]
 pub(crate) struct Advanced {
-    /// Where the next call starts; both are empty at the end of a pass.
+    /// The lane after which the next call starts. Both are empty at the end of a pass.
     pub(crate) last_destination: String,
     pub(crate) last_tenant: String,
-    /// Keys whose notes were dealt with.
-    pub(crate) settled: i64,
-    pub(crate) promoted: i64,
-    pub(crate) is_pending: bool,
-    /// These three are the same, for the notes of waits.
-    pub(crate) notes: i64,
-    pub(crate) woken: i64,
-    pub(crate) has_notes: bool,
+    /// Ordering keys whose notes were dealt with.
+    #[sqlx(rename = "settled")]
+    pub(crate) settled_keys: i64,
+    /// Ordering keys that were given a head.
+    #[sqlx(rename = "promoted")]
+    pub(crate) new_heads: i64,
+    /// The call found notes of ordering keys, whether or not it could deal with them.
+    #[sqlx(rename = "is_pending")]
+    pub(crate) found_key_notes: bool,
+    /// Notes of waits that were dealt with.
+    #[sqlx(rename = "notes")]
+    pub(crate) settled_wait_notes: i64,
+    /// Waits that were matched with their event.
+    #[sqlx(rename = "woken")]
+    pub(crate) woken_waits: i64,
+    /// The call found notes of waits, whether or not it could deal with them.
+    #[sqlx(rename = "has_notes")]
+    pub(crate) found_wait_notes: bool,
 }
 
-pub(crate) async fn advance_keys(
-    connection: &mut Connection,
-    after: &(String, String),
-) -> Result<Advanced> {
-    Ok(
-        sqlx::query_as("SELECT * FROM outboxd.advance_keys($1, $2), outboxd.match_waits()")
-            .bind(&after.0)
-            .bind(&after.1)
-            .fetch_one(connection)
-            .await?,
-    )
+/// Deals with a bounded number of notes. For ordering keys, it starts with the lane after `after`.
+pub(crate) async fn advance_keys(connection: &mut Connection, after: &LaneKey) -> Result<Advanced> {
+    let query = sqlx::query_as("SELECT * FROM outboxd.advance_keys($1, $2), outboxd.match_waits()")
+        .bind(&after.destination)
+        .bind(&after.tenant);
+    Ok(query.fetch_one(connection).await?)
 }
