@@ -1,46 +1,57 @@
-//! Takes back expired leases, makes history partitions, expires history and idempotency keys, takes the steps of replays
-//! that no command stays for, and shows this worker as alive and what it has done. It holds no work, so its death loses nothing.
+//! The janitor does a worker's regular upkeep. In each sweep it:
+//!
+//! - shows the worker as alive, and takes back expired leases;
+//! - makes the history's partitions;
+//! - stores what the pools have done lately;
+//! - advances a replay that no command is waiting for, such as one that the API started;
+//! - expires old history and idempotency keys.
+//!
+//! It owns one connection and holds no work, so its death loses nothing.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use ractor::{Actor, ActorProcessingErr, ActorRef};
 
-use super::{Context, messages, seconds};
-use crate::store::upkeep::{self, Presence};
-use crate::store::{self, Link, activity, replays};
+use super::messages::{self, SupervisorRef};
+use super::{Context, seconds};
+use crate::store::upkeep::{self, Presence, Recovery};
+use crate::store::{self, Connection, Link, activity, replays};
 use crate::telemetry::metrics::PoolMeter;
 
+/// The most expired leases that one sweep takes back.
 const RECOVERY_BATCH: i32 = 1000;
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
-const HISTORY_INTERVAL: Duration = Duration::from_secs(600);
+const PARTITION_INTERVAL: Duration = Duration::from_secs(600);
 const RETENTION_INTERVAL: Duration = Duration::from_secs(30);
 
 pub(super) struct Janitor;
 
 pub(super) enum Message {
     Sweep,
+    /// The worker is stopping. Remove its row, and stop.
     SignOff,
 }
 
 pub(super) struct State {
     context: Arc<Context>,
-    sampled: Instant,
-    supervisor: ActorRef<messages::Message>,
+    supervisor: SupervisorRef,
     link: Link,
     presence: Presence,
-    /// Shorter than a lease, so that every lease is seen before it runs out.
+    /// The longest time between sweeps. It is shorter than a lease, so that some sweep sees every
+    /// lease before it expires.
     pause: Duration,
-    history_due: Instant,
+    last_sample: Instant,
+    partitions_due: Instant,
     retention_due: Instant,
-    /// Where the pass of retention that is under way goes on.
-    expired_to: i64,
+    /// The id after which the next step of retention starts.
+    retention_after_id: i64,
 }
 
 impl Actor for Janitor {
     type Msg = Message;
     type State = State;
-    type Arguments = (Arc<Context>, ActorRef<messages::Message>);
+    type Arguments = (Arc<Context>, SupervisorRef);
 
     async fn pre_start(
         &self,
@@ -48,26 +59,22 @@ impl Actor for Janitor {
         (context, supervisor): Self::Arguments,
     ) -> Result<State, ActorProcessingErr> {
         myself.cast(Message::Sweep)?;
+        let pools = context.pools.iter().map(|pool| pool.name.to_string());
         let presence = Presence {
             name: context.name.clone(),
-            pools: context
-                .pools
-                .iter()
-                .map(|pool| pool.name.to_string())
-                .collect(),
+            pools: pools.collect(),
             destinations: context.routes.destinations(),
         };
-        let link = Link::new(&context.url, "janitor".to_owned());
-        let pause = (context.settings.lease / 2).min(LONGEST_PAUSE);
+        let now = Instant::now();
         Ok(State {
             supervisor,
-            link,
+            link: Link::new(&context.url, "janitor".to_owned()),
             presence,
-            pause,
-            history_due: Instant::now(),
-            retention_due: Instant::now(),
-            expired_to: 0,
-            sampled: Instant::now(),
+            pause: (context.settings.lease / 2).min(LONGEST_PAUSE),
+            last_sample: now,
+            partitions_due: now,
+            retention_due: now,
+            retention_after_id: 0,
             context,
         })
     }
@@ -80,19 +87,12 @@ impl Actor for Janitor {
     ) -> Result<(), ActorProcessingErr> {
         match message {
             Message::Sweep => {
-                let pause = state
-                    .sweep()
-                    .await
-                    .unwrap_or_else(|_| state.link.retry_delay());
+                let swept = state.sweep().await;
+                let pause = swept.unwrap_or_else(|_| state.link.retry_delay());
                 myself.send_after(pause, || Message::Sweep);
             }
             Message::SignOff => {
-                // If this fails, the row lapses by itself.
-                let name = &state.presence.name;
-                let _ = state
-                    .link
-                    .run(async |db| upkeep::remove_worker(db, name).await)
-                    .await;
+                state.sign_off().await;
                 myself.stop(None);
             }
         }
@@ -101,89 +101,113 @@ impl Actor for Janitor {
 }
 
 impl State {
-    /// Returns the time until the next sweep.
+    /// Does all that is due, and returns the time until the next sweep.
     async fn sweep(&mut self) -> store::Result<Duration> {
-        let (presence, valid_for) = (&self.presence, self.pause * 3);
-        let recovery = self
-            .link
-            .run(async |db| {
-                upkeep::announce_worker(db, presence, valid_for).await?;
-                upkeep::recover_leases(db, RECOVERY_BATCH).await
-            })
-            .await?;
-        if !recovery.pools.is_empty() {
-            tracing::warn!(
-                "took back {} dispatch(es) whose lease had expired",
-                recovery.pools.len()
-            );
-            recovery
-                .pools
-                .iter()
-                .for_each(|pool| PoolMeter::new(pool).expired(1));
-            let _ = self.supervisor.cast(messages::Message::Hint);
+        let recovery = self.announce_and_recover().await?;
+        if Instant::now() >= self.partitions_due {
+            self.extend_history().await?;
         }
-        if Instant::now() >= self.history_due {
-            self.link
-                .run(async |db| upkeep::extend_history(db).await)
-                .await?;
-            self.history_due = Instant::now() + HISTORY_INTERVAL;
+        // A sweep may come a little early, which should not cost a sample.
+        if self.last_sample.elapsed() >= self.pause.mul_f64(0.8) {
+            self.record_activity().await?;
         }
-        if self.sampled.elapsed() >= self.pause.mul_f64(0.8) {
-            let seconds = std::mem::replace(&mut self.sampled, Instant::now())
-                .elapsed()
-                .as_secs_f64();
-            let samples: Vec<_> = self
-                .context
-                .pools
-                .iter()
-                .map(|pool| pool.tally.take(pool.name.as_ref()))
-                .collect();
-            self.link
-                .run(async |db| activity::record(db, &self.context.name, seconds, &samples).await)
-                .await?;
-        }
-        let mut next_sweep = Instant::now()
-            + recovery
-                .next_in_seconds
-                .map_or(self.pause, seconds)
-                .min(self.pause);
-        let started = Instant::now();
-        if self
-            .link
-            .run(async |db| replays::advance_any(db).await)
-            .await?
-        {
-            next_sweep = next_sweep.min(Instant::now() + started.elapsed());
+        let until_expiry = recovery.next_in_seconds.map_or(self.pause, seconds);
+        let mut next_sweep = Instant::now() + until_expiry.min(self.pause);
+        if let Some(next_step) = self.advance_replay().await? {
+            next_sweep = next_sweep.min(next_step);
         }
         if Instant::now() >= self.retention_due {
             self.expire_history().await?;
         }
-        Ok(match recovery.pools.len() == RECOVERY_BATCH as usize {
-            true => Duration::ZERO,
-            false => next_sweep
-                .min(self.retention_due)
-                .saturating_duration_since(Instant::now()),
-        })
+
+        let may_have_more_leases = recovery.pools.len() == RECOVERY_BATCH as usize;
+        if may_have_more_leases {
+            return Ok(Duration::ZERO);
+        }
+        let next_sweep = next_sweep.min(self.retention_due);
+        Ok(next_sweep.saturating_duration_since(Instant::now()))
     }
 
-    /// One step. While there is more, steps follow each other with rests three times their length.
-    async fn expire_history(&mut self) -> store::Result<()> {
-        let (started, after_id) = (Instant::now(), self.expired_to);
-        self.retention_due = started + RETENTION_INTERVAL;
-        let expiry = self
-            .link
-            .run(async |db| upkeep::expire_history(db, after_id).await)
-            .await?;
-        self.expired_to = expiry.continue_after_id.unwrap_or(0);
-        let has_more_keys = self
-            .link
-            .run(async |db| upkeep::expire_idempotency_keys(db).await)
-            .await?;
-        self.retention_due = Instant::now()
-            + match expiry.continue_after_id.is_some() || has_more_keys {
-                true => started.elapsed() * 3,
-                false => seconds(expiry.retention_seconds / 2.0).min(RETENTION_INTERVAL),
-            };
+    /// Shows this worker as alive, and takes back the expired leases of any worker.
+    async fn announce_and_recover(&mut self) -> store::Result<Recovery> {
+        let presence = &self.presence;
+        let valid_for = self.pause * 3;
+        let work = async |db: &mut Connection| {
+            upkeep::announce_worker(db, presence, valid_for).await?;
+            upkeep::recover_leases(db, RECOVERY_BATCH).await
+        };
+        let recovery = self.link.run(work).await?;
+        let count = recovery.pools.len();
+        if count > 0 {
+            tracing::warn!("took back {count} dispatch(es) whose lease had expired");
+            for pool in &recovery.pools {
+                PoolMeter::new(pool).expired(1);
+            }
+            let _ = self.supervisor.cast(messages::Message::Hint);
+        }
+        Ok(recovery)
+    }
+
+    async fn extend_history(&mut self) -> store::Result<()> {
+        let extend = async |db: &mut Connection| upkeep::extend_history(db).await;
+        self.link.run(extend).await?;
+        self.partitions_due = Instant::now() + PARTITION_INTERVAL;
         Ok(())
+    }
+
+    async fn record_activity(&mut self) -> store::Result<()> {
+        let now = Instant::now();
+        let seconds = (now - self.last_sample).as_secs_f64();
+        self.last_sample = now;
+        let mut samples = Vec::new();
+        for pool in &self.context.pools {
+            samples.push(pool.tally.take(pool.name.as_ref()));
+        }
+        let worker = &self.context.name;
+        let record =
+            async |db: &mut Connection| activity::record(db, worker, seconds, &samples).await;
+        self.link.run(record).await
+    }
+
+    /// Takes one step of a replay, if there is one to advance. Returns the time for the next step,
+    /// which follows a rest as long as this step took.
+    async fn advance_replay(&mut self) -> store::Result<Option<Instant>> {
+        let started = Instant::now();
+        let advance = async |db: &mut Connection| replays::advance_any(db).await;
+        let has_advanced = self.link.run(advance).await?;
+        if !has_advanced {
+            return Ok(None);
+        }
+        Ok(Some(Instant::now() + started.elapsed()))
+    }
+
+    /// Takes one step of retention. While there is more to do, each step is followed by a rest
+    /// three times its length.
+    async fn expire_history(&mut self) -> store::Result<()> {
+        let started = Instant::now();
+        // This stands if a statement below fails, so that not every sweep repeats the failure.
+        self.retention_due = started + RETENTION_INTERVAL;
+
+        let after_id = self.retention_after_id;
+        let expire_rows = async |db: &mut Connection| upkeep::expire_history(db, after_id).await;
+        let expiry = self.link.run(expire_rows).await?;
+        self.retention_after_id = expiry.continue_after_id.unwrap_or(0);
+        let expire_keys = async |db: &mut Connection| upkeep::expire_idempotency_keys(db).await;
+        let has_more_keys = self.link.run(expire_keys).await?;
+
+        let rest = if expiry.continue_after_id.is_some() || has_more_keys {
+            started.elapsed() * 3
+        } else {
+            seconds(expiry.retention_seconds / 2.0).min(RETENTION_INTERVAL)
+        };
+        self.retention_due = Instant::now() + rest;
+        Ok(())
+    }
+
+    /// If this fails, the worker's row lapses by itself.
+    async fn sign_off(&mut self) {
+        let name = &self.presence.name;
+        let remove = async |db: &mut Connection| upkeep::remove_worker(db, name).await;
+        let _ = self.link.run(remove).await;
     }
 }

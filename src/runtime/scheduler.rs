@@ -1,5 +1,8 @@
-//! Publishes the events of schedules. Every worker does: the database lets one of them have each slot, and keeps
-//! the last slot, so its death loses nothing.
+//! The scheduler publishes the events of schedules. A schedule's slot is one of the times at which
+//! it is due.
+//!
+//! It owns one connection. Every worker runs a scheduler: the database lets only one of them
+//! publish each slot, and remembers the last slot, so the death of a scheduler loses nothing.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -8,23 +11,27 @@ use chrono::{DateTime, SecondsFormat, Utc};
 use ractor::{Actor, ActorProcessingErr, ActorRef};
 use serde_json::json;
 
-use super::{Context, messages};
+use super::Context;
+use super::messages::{self, SupervisorRef};
 use crate::policy::schedule::Schedule;
-use crate::store::{self, Link, schedules};
+use crate::store::{self, Connection, Link, schedules};
 
 /// A new schedule is noticed within this time.
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
-/// A slot that was due may have gone to a worker that then failed.
-const SECOND_LOOK: Duration = Duration::from_millis(250);
+/// After a slot was due, the schedule is read again this soon. Another worker may have been
+/// publishing that slot, and may have failed before its commit.
+const RECHECK_AFTER: Duration = Duration::from_millis(250);
 const SLOTS_PER_COMMIT: usize = 500;
+const WARNING_INTERVAL: Duration = Duration::from_secs(60);
 
 pub(super) struct Scheduler;
 
+/// Publish whatever is due.
 pub(super) struct Tick;
 
 pub(super) struct State {
     context: Arc<Context>,
-    supervisor: ActorRef<messages::Message>,
+    supervisor: SupervisorRef,
     link: Link,
     next_warning: Instant,
 }
@@ -32,7 +39,7 @@ pub(super) struct State {
 impl Actor for Scheduler {
     type Msg = Tick;
     type State = State;
-    type Arguments = (Arc<Context>, ActorRef<messages::Message>);
+    type Arguments = (Arc<Context>, SupervisorRef);
 
     async fn pre_start(
         &self,
@@ -55,10 +62,8 @@ impl Actor for Scheduler {
         state: &mut State,
     ) -> Result<(), ActorProcessingErr> {
         if !state.context.draining.is_cancelled() {
-            let pause = state
-                .tick()
-                .await
-                .unwrap_or_else(|_| state.link.retry_delay());
+            let ticked = state.tick().await;
+            let pause = ticked.unwrap_or_else(|_| state.link.retry_delay());
             myself.send_after(pause, || Tick);
         }
         Ok(())
@@ -66,77 +71,86 @@ impl Actor for Scheduler {
 }
 
 impl State {
-    /// Returns the time until the next tick.
+    /// Advances every schedule, and returns the time until the next tick.
     async fn tick(&mut self) -> store::Result<Duration> {
         let rows = self.link.run(async |db| schedules::list(db).await).await?;
-        let (read_at, mut pause) = (
-            Instant::now(),
-            self.context.settings.poll_interval.min(LONGEST_PAUSE),
-        );
+        let read_at = Instant::now();
+        let mut pause = self.context.settings.poll_interval.min(LONGEST_PAUSE);
         for row in &rows {
             match self.advance(row).await {
                 Ok(wait) => pause = pause.min(wait),
-                Err(cause) if read_at >= self.next_warning => {
-                    self.next_warning = read_at + Duration::from_secs(60);
-                    tracing::warn!(
-                        "the schedule of {} could not emit, and will be tried again: {cause}",
-                        row.event_type
-                    );
-                }
-                Err(_) => {}
+                Err(cause) => self.warn_of(row, &cause, read_at),
             }
         }
         Ok(pause.saturating_sub(read_at.elapsed()))
     }
 
-    /// Returns how long after `row.now` to look at it again.
+    /// Publishes the slots of one schedule that are due. Returns how long after `row.now` the
+    /// schedule should be read again.
     async fn advance(&mut self, row: &schedules::Row) -> Result<Duration, String> {
         let schedule = row.schedule().map_err(|error| error.to_string())?;
         let slots = schedule.slots(row.since, row.last_slot, row.now)?;
-        let mut last = row.last_slot;
+        let mut last_slot = row.last_slot;
         for due in slots.due.chunks(SLOTS_PER_COMMIT) {
-            let events: Vec<String> = due
-                .iter()
-                .map(|slot| event(&row.event_type, &schedule, *slot))
-                .collect();
-            let (span, events) = (
-                (last, due.last().copied()),
-                format!("[{}]", events.join(",")),
-            );
-            if !self
-                .link
-                .run(async |db| schedules::emit(db, row, span, &events).await)
-                .await
-                .map_err(|error| error.to_string())?
-            {
+            let events = events_json(&row.event_type, &schedule, due);
+            let new_last_slot = due.last().copied();
+            let emit = async |db: &mut Connection| {
+                schedules::emit(db, row, last_slot, new_last_slot, &events).await
+            };
+            let emitted = self.link.run(emit).await;
+            let is_published = emitted.map_err(|error| error.to_string())?;
+            if !is_published {
                 break;
             }
-            last = span.1;
+            last_slot = new_last_slot;
             let _ = self.supervisor.cast(messages::Message::Hint);
         }
-        let until_next = slots
-            .next
-            .and_then(|next| (next - row.now).to_std().ok())
-            .unwrap_or(LONGEST_PAUSE);
-        Ok(if slots.due.is_empty() {
-            until_next
+
+        let until_next = slots.next.and_then(|next| (next - row.now).to_std().ok());
+        let until_next = until_next.unwrap_or(LONGEST_PAUSE);
+        if slots.due.is_empty() {
+            Ok(until_next)
         } else {
-            until_next.min(SECOND_LOOK)
-        })
+            Ok(until_next.min(RECHECK_AFTER))
+        }
+    }
+
+    /// Logs a schedule's failure, unless a failure was logged lately.
+    fn warn_of(&mut self, row: &schedules::Row, cause: &str, now: Instant) {
+        if now >= self.next_warning {
+            self.next_warning = now + WARNING_INTERVAL;
+            tracing::warn!(
+                "the schedule of {} could not emit, and will be tried again: {cause}",
+                row.event_type
+            );
+        }
     }
 }
 
-/// The payload is joined on as text, which keeps its digits.
-fn event(event_type: &str, schedule: &Schedule, slot: DateTime<Utc>) -> String {
+/// The events of these slots, as a JSON array of the arguments of `publish`.
+fn events_json(event_type: &str, schedule: &Schedule, slots: &[DateTime<Utc>]) -> String {
+    let events: Vec<String> = slots
+        .iter()
+        .map(|slot| event_json(event_type, schedule, *slot))
+        .collect();
+    format!("[{}]", events.join(","))
+}
+
+fn event_json(event_type: &str, schedule: &Schedule, slot: DateTime<Utc>) -> String {
     let slot = slot.to_rfc3339_opts(SecondsFormat::AutoSi, true);
     let fields = json!({
-        "event_type": event_type, "event_version": schedule.event_version, "aggregate_type": schedule.aggregate_type,
-        "aggregate_id": event_type, "tenant_id": schedule.tenant_id, "source": "outboxd", "occurred_at": slot,
+        "event_type": event_type,
+        "event_version": schedule.event_version,
+        "aggregate_type": schedule.aggregate_type,
+        "aggregate_id": event_type,
+        "tenant_id": schedule.tenant_id,
+        "source": "outboxd",
+        "occurred_at": slot,
         "metadata": {"triggerSource": "schedule", "scheduleSlot": slot},
     });
-    format!(
-        r#"{{"payload": {}, {}"#,
-        schedule.payload,
-        &fields.to_string()[1..]
-    )
+    // The payload is joined on as text, because parsing it could round its numbers.
+    let fields = fields.to_string();
+    let after_opening_brace = &fields[1..];
+    let payload = &schedule.payload;
+    format!(r#"{{"payload": {payload}, {after_opening_brace}"#)
 }

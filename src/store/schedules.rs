@@ -5,14 +5,16 @@ use chrono::{DateTime, Utc};
 use super::{Connection, Result};
 use crate::policy::schedule::Schedule;
 
+/// The schedule of one event type.
 #[derive(sqlx::FromRow)]
 pub(crate) struct Row {
     pub(crate) event_type: String,
-    /// JSON.
+    /// The [`Schedule`], as JSON text.
     pub(crate) definition: String,
     pub(crate) since: DateTime<Utc>,
+    /// The last slot whose event was published.
     pub(crate) last_slot: Option<DateTime<Utc>>,
-    /// By the database's clock.
+    /// When the row was read, by the database's clock.
     pub(crate) now: DateTime<Utc>,
 }
 
@@ -23,23 +25,24 @@ impl Row {
 }
 
 pub(crate) async fn list(connection: &mut Connection) -> Result<Vec<Row>> {
-    Ok(sqlx::query_as(sql!("schedules/list_schedules"))
-        .fetch_all(connection)
-        .await?)
+    let query = sqlx::query_as(sql!("schedules/list_schedules"));
+    Ok(query.fetch_all(connection).await?)
 }
 
-/// Moves a schedule from one slot to a later one, and publishes `events`, a JSON array. Says whether it did: not if
-/// another worker was first, or the schedule has changed.
+/// Moves a schedule's last slot from `from` to `to`, and publishes `events`, a JSON array. Returns
+/// `false`, having done nothing, if another worker was first or the schedule has changed.
 pub(crate) async fn emit(
     connection: &mut Connection,
     row: &Row,
-    (from, to): (Option<DateTime<Utc>>, Option<DateTime<Utc>>),
+    from: Option<DateTime<Utc>>,
+    to: Option<DateTime<Utc>>,
     events: &str,
 ) -> Result<bool> {
     let query = sqlx::query_scalar("SELECT outboxd.emit_slots($1, $2, $3, $4, $5)")
         .bind(&row.event_type)
         .bind(&row.definition)
         .bind(from)
-        .bind(to);
-    Ok(query.bind(events).fetch_one(connection).await?)
+        .bind(to)
+        .bind(events);
+    Ok(query.fetch_one(connection).await?)
 }
