@@ -1,5 +1,6 @@
 //! How much each pool may do at once, within the process's limit on open files.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use nix::sys::resource::{Resource, getrlimit};
@@ -8,83 +9,100 @@ use super::tally::Tally;
 use crate::config::Config;
 use crate::policy::names::{Destination, PoolName};
 
-/// For the database, name lookups, logs and the runtime; each pool needs three more.
+/// Files that are kept for the database, name lookups, logs and the runtime.
 const OTHER_FILES: usize = 40;
-/// Each open connection also costs memory.
+/// Files that are kept for each pool's own connections to the database.
+const FILES_PER_POOL: usize = 3;
+/// The limit on open files to assume if it cannot be read.
+const USUAL_FILE_LIMIT: usize = 1024;
+/// The most idle connections, unless the pools have more slots than this. Even where files are
+/// plentiful, each open connection costs memory.
 const USUAL_KEEP_ALIVE: usize = 2048;
+/// A pool that expects no destination will hardly use its slots, so it is sure of only this many.
+const SLOTS_OF_UNUSED_POOL: usize = 4;
 
 #[derive(Clone)]
 pub(super) struct PoolSettings {
     pub(super) name: PoolName,
     pub(super) concurrency: usize,
-    /// How many destinations the configuration lets it expect.
+    /// How many destinations the pool can expect, going by the configuration.
     pub(super) destinations: usize,
     pub(super) tally: Arc<Tally>,
 }
 
 impl PoolSettings {
-    pub(super) fn new<'a>(
-        config: &Config,
-        name: &PoolName,
-        destinations: impl Iterator<Item = &'a Destination>,
-    ) -> Self {
-        let named = config
-            .subscriptions
-            .iter()
-            .filter(|subscription| subscription.pool.as_ref() == Some(name));
-        let mut expected: std::collections::HashSet<&Destination> = named
-            .map(|subscription| &subscription.destination)
-            .collect();
-        for destination in destinations.filter(|destination| {
-            destination.may_default_to(name) || config.pins.get(*destination) == Some(name)
-        }) {
-            expected.insert(destination);
+    /// `destinations` are all that this worker can deliver to, in any pool.
+    pub(super) fn new(config: &Config, name: &PoolName, destinations: &[Destination]) -> Self {
+        let mut expected = HashSet::new();
+        for subscription in &config.subscriptions {
+            if subscription.pool.as_ref() == Some(name) {
+                expected.insert(&subscription.destination);
+            }
         }
-        // With the key, endpoints may come at any time.
-        let destinations = expected
-            .len()
-            .max(2 * usize::from(config.keys.is_some() && name.as_ref() == "events_outbound"));
+        for destination in destinations {
+            let is_pinned_here = config.pins.get(destination) == Some(name);
+            if is_pinned_here || destination.may_default_to(name) {
+                expected.insert(destination);
+            }
+        }
+        let mut expected_count = expected.len();
+        // A worker that has the key to sealed endpoints may be given new endpoints at any time.
+        if config.keys.is_some() && name.as_ref() == "events_outbound" {
+            expected_count = expected_count.max(2);
+        }
         Self {
             name: name.clone(),
             concurrency: config.pools[name],
-            destinations,
+            destinations: expected_count,
             tally: Arc::default(),
+        }
+    }
+
+    /// The slots that the pool is likely to use.
+    fn needed_slots(&self) -> usize {
+        if self.destinations > 0 {
+            self.concurrency
+        } else {
+            self.concurrency.min(SLOTS_OF_UNUSED_POOL)
         }
     }
 }
 
-/// Lowers the pools' concurrency if need be, and returns how many connections may stay open while idle.
+/// Lowers the pools' concurrency if need be, and returns how many connections may stay open while
+/// they are idle.
 ///
-/// Attempts get half of the files and idle connections a quarter. The rest is slack, for connections that are
-/// still opening or closing.
+/// Attempts get half of the files, and idle connections a quarter. The rest is slack, for
+/// connections that are still opening or closing.
 pub(super) fn fit_to_file_limit(pools: &mut [PoolSettings]) -> usize {
-    let limit = getrlimit(Resource::RLIMIT_NOFILE).map_or(1024, |(soft, _)| {
-        usize::try_from(soft).unwrap_or(usize::MAX)
-    });
-    let files = limit.saturating_sub(OTHER_FILES + 3 * pools.len());
-    // A pool with no destination to expect will hardly need its slots.
-    let weight = |pool: &PoolSettings| {
-        if pool.destinations > 0 {
-            pool.concurrency
-        } else {
-            pool.concurrency.min(4)
-        }
-    };
-    let wanted: usize = pools.iter().map(weight).sum();
-    let mut spare = (files / 2).saturating_sub(wanted);
+    let limit = file_limit();
+    let files = limit.saturating_sub(OTHER_FILES + FILES_PER_POOL * pools.len());
+    let total_needed: usize = pools.iter().map(PoolSettings::needed_slots).sum();
+    let total_granted = (files / 2).min(total_needed);
+    let mut spare = files / 2 - total_granted;
     for pool in pools {
-        let own = weight(pool);
-        let extra = (pool.concurrency - own).min(spare);
+        // Each pool gets the same fraction of what it needs. Spare files go to the pools that
+        // asked for more than they are likely to use.
+        let needed = pool.needed_slots();
+        let granted = (needed * total_granted / total_needed).max(1);
+        let extra = (pool.concurrency - needed).min(spare);
         spare -= extra;
-        let fitted = (own * (files / 2).min(wanted) / wanted).max(1) + extra;
-        if fitted < own && pool.destinations > 0 {
+        let fitted = granted + extra;
+        if fitted < needed && pool.destinations > 0 {
             tracing::warn!(
-                "the concurrency of {} is {fitted}, not {}, as only {limit} files may be open; raise `ulimit -n`",
+                "the concurrency of {} is {fitted}, not {}, as only {limit} files may be open; \
+                 raise `ulimit -n`",
                 pool.name,
                 pool.concurrency
             );
         }
         pool.concurrency = fitted;
     }
-    (files / 4).min(wanted.max(USUAL_KEEP_ALIVE))
+    (files / 4).min(total_needed.max(USUAL_KEEP_ALIVE))
+}
+
+fn file_limit() -> usize {
+    match getrlimit(Resource::RLIMIT_NOFILE) {
+        Ok((soft, _hard)) => usize::try_from(soft).unwrap_or(usize::MAX),
+        Err(_) => USUAL_FILE_LIMIT,
+    }
 }

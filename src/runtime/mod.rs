@@ -14,6 +14,7 @@ mod routes;
 mod scheduler;
 mod sequencer;
 mod slots;
+mod startup;
 mod supervisor;
 mod tally;
 mod tree;
@@ -23,16 +24,21 @@ use std::time::Duration;
 
 use ractor::{ActorCell, SupervisionEvent};
 pub(crate) use routes::Handlers;
-pub(crate) use tree::{Tree, wait_for_database};
+pub(crate) use startup::wait_for_database;
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
+pub(crate) use tree::Tree;
 pub(crate) use vitals::Vitals;
 
+use crate::config::values::YEAR;
 use crate::config::{DatabaseUrl, WorkerSettings};
 use crate::ledger::consumer::Consumer;
 use crate::telemetry::attempt::Kinship;
 
-/// What every actor of one worker knows. Only its signals change, and its routes grow.
+/// What every actor of one worker knows. It is fixed, except that routes are added and that the
+/// last two fields carry signals.
 struct Context {
-    /// Stands in `locked_by`.
+    /// The worker's name, as it is stored in `locked_by`.
     name: String,
     url: DatabaseUrl,
     listen_url: Option<DatabaseUrl>,
@@ -42,18 +48,21 @@ struct Context {
     pools: Vec<capacity::PoolSettings>,
     routes: routes::Routes,
     consumers: Vec<Consumer>,
-    /// A hint at new events. It is no message, as those would pile up behind a consumer's slow batch.
-    event_hints: tokio::sync::watch::Sender<()>,
-    draining: tokio_util::sync::CancellationToken,
+    /// Tells the consumers that there may be new events. A watch keeps only the latest hint,
+    /// whereas messages would pile up behind a consumer's slow batch.
+    event_hints: watch::Sender<()>,
+    /// Cancelled when the worker begins to stop.
+    draining: CancellationToken,
 }
 
-/// A span of time that the database measured; what is past is no wait at all.
+/// Converts a span of time that the database measured. A negative span becomes zero, and one of
+/// more than a year becomes a year.
 fn seconds(seconds: f64) -> Duration {
-    Duration::try_from_secs_f64(seconds.min(crate::config::values::YEAR.as_secs_f64()))
-        .unwrap_or_default()
+    let capped = seconds.min(YEAR.as_secs_f64());
+    Duration::try_from_secs_f64(capped).unwrap_or_default()
 }
 
-/// The child that has stopped, and why, if that is what the event tells.
+/// If the event says that a child has stopped, returns the child and the cause.
 fn exit_of(event: SupervisionEvent) -> Option<(ActorCell, String)> {
     match event {
         SupervisionEvent::ActorFailed(actor, error) => Some((actor, error.to_string())),

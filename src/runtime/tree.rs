@@ -4,34 +4,39 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use ractor::{Actor, ActorRef};
+use outboxd_http::KeepAlive;
+use ractor::Actor;
 use tokio::time::{sleep, timeout};
 
 use super::capacity::{self, PoolSettings};
-use super::messages::Message;
+use super::messages::{Message, SupervisorRef};
+use super::startup::{self, TaskPin};
 use super::supervisor::Supervisor;
-use super::vitals::{self, Vitals};
+use super::vitals::{Phase, Vitals};
 use super::{Context, routes};
 use crate::config::{Config, DatabaseUrl};
 use crate::ledger::consumer::Consumer;
-use crate::policy::names::{Destination, PoolName};
-use crate::policy::restart;
-use crate::store::{self, Session};
+use crate::policy::names::Destination;
 use crate::telemetry;
 
-/// How long an exit waits for the telemetry collector: what is left of the grace, within these bounds.
+/// The last quarter of the grace, within these bounds, is kept for writing outcomes and releasing
+/// rows.
+const SHORTEST_CLEANUP: Duration = Duration::from_millis(500);
+const LONGEST_CLEANUP: Duration = Duration::from_secs(2);
+/// An exit waits for the telemetry collector for what is left of the grace, within these bounds.
 const SHORTEST_FLUSH: Duration = Duration::from_millis(100);
 const LONGEST_FLUSH: Duration = Duration::from_secs(2);
 
+/// A worker's actors, ready to be started.
 pub(crate) struct Tree {
     context: Arc<Context>,
     vitals: Arc<Vitals>,
-    /// Each task, and the pool that it is pinned to.
-    pins: Vec<(Destination, Option<PoolName>)>,
+    /// One for each task that the worker has a handler for.
+    pins: Vec<TaskPin>,
 }
 
 impl Tree {
-    /// For the `chosen` pools, or for all if there are none.
+    /// The tree runs the `chosen` pools, or all pools if none is chosen.
     pub(crate) fn new(
         config: &Config,
         url: DatabaseUrl,
@@ -39,57 +44,39 @@ impl Tree {
         tasks: routes::Handlers,
         consumers: Vec<Consumer>,
     ) -> Result<Self, String> {
-        let is_chosen =
-            |pool: &str| chosen.is_empty() || chosen.iter().any(|chosen| chosen == pool);
-        let email = config.relay.as_ref().map(|_| Destination::email());
-        let known = || {
-            config
-                .endpoints
-                .keys()
-                .chain(config.connectors.keys())
-                .chain(&email)
-                .chain(tasks.keys())
-        };
-        let settings = |name| PoolSettings::new(config, name, known());
-        let mut pools: Vec<PoolSettings> = config
-            .pools
-            .keys()
-            .filter(|pool| is_chosen(pool.as_ref()))
-            .map(settings)
-            .collect();
-        let keep_alive = outboxd_http::KeepAlive::new(capacity::fit_to_file_limit(&mut pools));
-        let pins = tasks
-            .keys()
-            .map(|task| (task.clone(), config.pins.get(task).cloned()))
-            .collect();
-        let host = nix::unistd::gethostname().unwrap_or_default();
-        let vitals = Arc::new(Vitals::new(
-            &url,
-            config.pools.keys().map(ToString::to_string).collect(),
-        ));
+        let destinations = known_destinations(config, &tasks);
+        let mut pools = Vec::new();
+        for name in config.pools.keys() {
+            if chosen.is_empty() || chosen.iter().any(|chosen| chosen == name.as_ref()) {
+                pools.push(PoolSettings::new(config, name, &destinations));
+            }
+        }
+        let idle_connections = capacity::fit_to_file_limit(&mut pools);
+        let keep_alive = KeepAlive::new(idle_connections);
+
+        let mut pins = Vec::new();
+        for task in tasks.keys() {
+            pins.push((task.clone(), config.pins.get(task).cloned()));
+        }
+        let all_pools = config.pools.keys().map(ToString::to_string).collect();
+        let vitals = Vitals::new(&url, all_pools);
         let routes = routes::build(config, &url, tasks, &keep_alive)
             .map_err(|error| format!("no HTTP client: {error}"))?;
         let context = Context {
-            // In containers, host name and process id repeat.
-            name: format!(
-                "{}-{}-{:06x}",
-                host.to_string_lossy(),
-                std::process::id(),
-                fastrand::u32(..1 << 24)
-            ),
+            name: worker_name(),
             url,
             listen_url: config.database.listen_url.clone(),
             settings: config.worker,
             attempt_span: config.attempt_span,
             pools,
+            routes,
             consumers,
             event_hints: Default::default(),
             draining: Default::default(),
-            routes,
         };
         Ok(Self {
             context: Arc::new(context),
-            vitals,
+            vitals: Arc::new(vitals),
             pins,
         })
     }
@@ -98,135 +85,95 @@ impl Tree {
         Arc::clone(&self.vitals)
     }
 
-    /// Fails only if it cannot start. `subscriptions` are those that should have been applied.
+    /// Runs the actors until `stop` completes, and then drains them. It fails only if the tree
+    /// cannot start, or if its supervisor dies.
+    ///
+    /// `subscriptions` names those that should have been applied. If `hurry` completes during the
+    /// drain, the attempts in flight are abandoned at once.
     pub(crate) async fn run(
         self,
         subscriptions: &[String],
         stop: impl Future<Output = ()>,
         hurry: impl Future<Output = ()>,
     ) -> Result<(), String> {
-        let Self {
-            context,
-            vitals,
-            pins,
-        } = self;
+        let context = &self.context;
         let mut stop = pin!(stop);
         tokio::select! {
-            ready = prepare(&context.url, subscriptions, &pins) => ready.map_err(|error| error.to_string())?,
+            prepared = startup::prepare(&context.url, subscriptions, &self.pins) => {
+                prepared.map_err(|error| error.to_string())?;
+            }
             () = &mut stop => return Ok(()),
         }
 
-        let spawned = Actor::spawn(None, Supervisor, Arc::clone(&context)).await;
+        let spawned = Actor::spawn(None, Supervisor, Arc::clone(context)).await;
         let (supervisor, mut stopped) = spawned.map_err(|error| error.to_string())?;
-        let supervisor = KillOnDrop(supervisor);
-        vitals.enter(vitals::Phase::Running(supervisor.0.clone()));
-        let pools: Vec<&str> = context
-            .pools
-            .iter()
-            .map(|pool| pool.name.as_ref())
-            .collect();
+        let _kill_on_drop = KillOnDrop(supervisor.clone());
+        self.vitals.enter(Phase::Running(supervisor.clone()));
+        let pools = context.pools.iter().map(|pool| pool.name.as_ref());
+        let pools: Vec<&str> = pools.collect();
         tracing::info!("worker {} is running {}", context.name, pools.join(", "));
         tokio::select! {
             () = stop => {}
             _ = &mut stopped => return Err("the supervisor has stopped".to_owned()),
         }
 
-        vitals.enter(vitals::Phase::Draining);
-        let (grace, began) = (context.settings.shutdown_grace, Instant::now());
-        drain(&supervisor.0, stopped, grace, hurry).await;
-        telemetry::flush(
-            grace
-                .saturating_sub(began.elapsed())
-                .clamp(SHORTEST_FLUSH, LONGEST_FLUSH),
-        )
-        .await;
+        self.vitals.enter(Phase::Draining);
+        let grace = context.settings.shutdown_grace;
+        let drain_began = Instant::now();
+        drain(&supervisor, stopped, grace, hurry).await;
+        let grace_left = grace.saturating_sub(drain_began.elapsed());
+        telemetry::flush(grace_left.clamp(SHORTEST_FLUSH, LONGEST_FLUSH)).await;
         tracing::info!("stopped");
         Ok(())
     }
 }
 
+/// The destinations that the worker has a handler for when it starts.
+fn known_destinations(config: &Config, tasks: &routes::Handlers) -> Vec<Destination> {
+    let mut destinations = Vec::new();
+    destinations.extend(config.endpoints.keys().cloned());
+    destinations.extend(config.connectors.keys().cloned());
+    if config.relay.is_some() {
+        destinations.push(Destination::email());
+    }
+    destinations.extend(tasks.keys().cloned());
+    destinations
+}
+
+/// The name ends in a random part, because host names and process ids repeat among containers.
+fn worker_name() -> String {
+    let host = nix::unistd::gethostname().unwrap_or_default();
+    let process = std::process::id();
+    let random = fastrand::u32(..1 << 24);
+    format!("{}-{process}-{random:06x}", host.to_string_lossy())
+}
+
+/// Stops the tree within `grace`. `stopped` completes once the supervisor has stopped.
 async fn drain(
-    supervisor: &ActorRef<Message>,
+    supervisor: &SupervisorRef,
     mut stopped: impl Future + Unpin,
     grace: Duration,
     hurry: impl Future<Output = ()>,
 ) {
-    // The end of the grace is kept for writing outcomes and releasing rows.
-    let reserve = (grace / 4).clamp(Duration::from_millis(500), Duration::from_secs(2));
-    tracing::info!(
-        "stopping: attempts in flight have {:?} to finish",
-        grace.saturating_sub(reserve)
-    );
+    let for_cleanup = (grace / 4).clamp(SHORTEST_CLEANUP, LONGEST_CLEANUP);
+    let for_attempts = grace.saturating_sub(for_cleanup);
+    tracing::info!("stopping: attempts in flight have {for_attempts:?} to finish");
     let _ = supervisor.cast(Message::Drain);
     tokio::select! {
         _ = &mut stopped => return,
-        () = sleep(grace.saturating_sub(reserve)) => {}
+        () = sleep(for_attempts) => {}
         () = hurry => {}
     }
     let _ = supervisor.cast(Message::Abandon);
-    if timeout(reserve.mul_f64(0.8), stopped).await.is_err() {
+    if timeout(for_cleanup.mul_f64(0.8), stopped).await.is_err() {
         tracing::warn!(
             "the database did not answer in time; rows still held return when their leases expire"
         );
     }
 }
 
-/// Connects, waiting for as long as the database is down. A wrong login fails at once.
-pub(crate) async fn wait_for_database(url: &DatabaseUrl) -> store::Result<Session> {
-    let mut failures: u32 = 0;
-    loop {
-        let reach = async {
-            let mut session = store::connect(url, "start").await?;
-            // A pooler takes a connection even while its server is down.
-            match session
-                .run(async |db| store::diagnosis::server(db).await)
-                .await?
-                .is_read_only
-            {
-                true => Err(store::Error::Driver(format!(
-                    "PostgreSQL at {url} is read-only, as a standby is"
-                ))),
-                false => Ok(session),
-            }
-        };
-        match reach.await {
-            Err(error) if !error.is_misconfiguration() => {
-                if failures.is_multiple_of(30) {
-                    tracing::warn!("{error}; waiting for it");
-                }
-                failures = failures.saturating_add(1);
-                sleep(restart::delay(failures)).await;
-            }
-            settled => return settled,
-        }
-    }
-}
-
-async fn prepare(
-    url: &DatabaseUrl,
-    subscriptions: &[String],
-    pins: &[(Destination, Option<PoolName>)],
-) -> store::Result<()> {
-    let check = async |db: &mut store::Connection| {
-        store::schema::require(db).await?;
-        store::access::require(db, "worker").await?;
-        if !pins.is_empty() {
-            store::definitions::pin_tasks(db, pins).await?;
-        }
-        store::definitions::missing_subscriptions(db, subscriptions).await
-    };
-    let missing = wait_for_database(url).await?.run(check).await?;
-    if let Some(first) = missing.first() {
-        let count = missing.len();
-        tracing::warn!(
-            "{count} subscription(s), such as `{first}`, get no events until you run `outboxd apply`"
-        );
-    }
-    Ok(())
-}
-
-/// Dropping the future of `run` must not leave actors behind.
-struct KillOnDrop(ActorRef<Message>);
+/// Kills the supervisor, so that dropping the future of [`Tree::run`] leaves no actors behind.
+struct KillOnDrop(SupervisorRef);
 
 impl Drop for KillOnDrop {
     fn drop(&mut self) {

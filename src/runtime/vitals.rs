@@ -1,52 +1,60 @@
-//! What probes and scrapers ask of a worker. However many ask, the database sees one question of a kind at a time.
+//! Answers what probes and scrapers ask of a worker: its health, its readiness and its gauges.
+//! However many of them ask, the database gets only one question of each kind at a time.
 
 use std::sync::{Arc, PoisonError};
 use std::time::{Duration, Instant};
 
-use ractor::ActorRef;
 use ractor::rpc::CallResult;
 use tokio::sync::Mutex;
 use tokio::time::timeout;
 
-use super::messages::Message;
+use super::messages::{Message, SupervisorRef};
 use crate::config::DatabaseUrl;
-use crate::store::{self, Link};
+use crate::store::access::Access;
+use crate::store::{self, Connection, Link};
 use crate::telemetry::gauges;
 
-/// How long a probe or a scrape waits.
-const PATIENCE: Duration = Duration::from_secs(3);
+/// The longest that a probe or a scrape waits.
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(3);
 const READINESS_LASTS: Duration = Duration::from_millis(100);
-/// A reading of the gauges lasts this many times what it took, which bounds their share of the database's time.
-const GAUGE_REST: u32 = 20;
+/// A reading of the gauges is reused for this many times as long as it took. That bounds the
+/// gauges' share of the database's time.
+const GAUGE_REST_FACTOR: u32 = 20;
 const SHORTEST_GAUGE_REST: Duration = Duration::from_millis(250);
 const LONGEST_GAUGE_REST: Duration = Duration::from_secs(30);
+const UNREACHABLE: &str = "the database is unreachable";
 
+/// Where the worker is in its life.
 #[derive(Clone)]
 pub(super) enum Phase {
     Starting,
-    Running(ActorRef<Message>),
+    Running(SupervisorRef),
     Draining,
 }
 
 pub(crate) struct Vitals {
     phase: std::sync::Mutex<Phase>,
-    pools: Arc<[String]>,
-    /// Each has a connection of its own, and the time until which its last answer holds.
-    readiness: Mutex<(Link, Instant, Result<(), &'static str>)>,
-    gauges: Arc<Mutex<(Link, Instant)>>,
+    readiness: Mutex<ReadinessCheck>,
+    gauges: Arc<Mutex<GaugeReader>>,
 }
 
 impl Vitals {
     pub(super) fn new(url: &DatabaseUrl, pools: Vec<String>) -> Self {
-        let (link, now) = (
-            |purpose: &str| Link::new(url, purpose.to_owned()),
-            Instant::now(),
-        );
+        let now = Instant::now();
+        let readiness = ReadinessCheck {
+            link: Link::new(url, "readiness".to_owned()),
+            valid_until: now,
+            answer: Ok(()),
+        };
+        let gauges = GaugeReader {
+            link: Link::new(url, "metrics".to_owned()),
+            valid_until: now,
+            pools,
+        };
         Self {
-            phase: Phase::Starting.into(),
-            pools: pools.into(),
-            readiness: Mutex::new((link("readiness"), now, Ok(()))),
-            gauges: Arc::new(Mutex::new((link("metrics"), now))),
+            phase: std::sync::Mutex::new(Phase::Starting),
+            readiness: Mutex::new(readiness),
+            gauges: Arc::new(Mutex::new(gauges)),
         }
     }
 
@@ -55,102 +63,132 @@ impl Vitals {
     }
 
     fn phase(&self) -> Phase {
-        self.phase
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .clone()
+        let phase = self.phase.lock().unwrap_or_else(PoisonError::into_inner);
+        phase.clone()
     }
 
-    /// Fails only for what a restart might mend, so never for the database.
+    /// Fails only for what a restart of the process might fix, and so never for the database.
     pub(crate) async fn health(&self) -> Result<(), String> {
         let Phase::Running(supervisor) = self.phase() else {
             return Ok(());
         };
-        match supervisor.call(Message::Health, Some(PATIENCE)).await {
-            Ok(CallResult::Success(health)) => health,
-            _ if matches!(self.phase(), Phase::Draining) => Ok(()),
-            _ => Err("the supervisor does not answer".to_owned()),
+        let answer = supervisor.call(Message::Health, Some(ANSWER_TIMEOUT)).await;
+        if let Ok(CallResult::Success(health)) = answer {
+            return health;
         }
+        // The worker may have begun to drain, and its supervisor stopped, since the check above.
+        if matches!(self.phase(), Phase::Draining) {
+            return Ok(());
+        }
+        Err("the supervisor does not answer".to_owned())
     }
 
-    /// The reason is for anyone who can reach the port, so it quotes nothing; the log has the details.
+    /// Fails unless the worker is running and can use its database. Anyone who can reach the port
+    /// can read the reason, so the reason quotes nothing. The log has the details.
     pub(crate) async fn readiness(&self) -> Result<(), &'static str> {
-        const UNREACHABLE: &str = "the database is unreachable";
         match self.phase() {
             Phase::Starting => return Err("the worker is starting, or waiting for the database"),
             Phase::Draining => return Err("the worker is draining"),
             Phase::Running(_) => {}
         }
         let ask = async {
-            let (link, valid_until, answer) = &mut *self.readiness.lock().await;
-            if Instant::now() >= *valid_until {
-                let check = async |db: &mut store::Connection| {
-                    store::schema::require(db).await?;
-                    store::access::require(db, "worker").await
-                };
-                let mut outcome = link.run(check).await;
-                // The connection may only have been closed while it was idle.
-                if outcome.is_err() && answer.is_ok() {
-                    outcome = link.run(check).await;
-                }
-                *answer = outcome.map_err(|error| match error {
-                    store::Error::Schema(_) => {
-                        "the schema is missing, of another version or not granted"
-                    }
-                    _ => UNREACHABLE,
-                });
-                *valid_until = Instant::now() + READINESS_LASTS;
-            }
-            *answer
+            let mut check = self.readiness.lock().await;
+            check.answer().await
         };
-        timeout(PATIENCE, ask).await.unwrap_or(Err(UNREACHABLE))
+        let answer = timeout(ANSWER_TIMEOUT, ask).await;
+        answer.unwrap_or(Err(UNREACHABLE))
     }
 
     /// Reads the gauges from the database, unless that was done lately.
     pub(crate) async fn refresh_gauges(&self) {
         if matches!(self.phase(), Phase::Starting) {
-            return gauges::set(None);
+            gauges::set(None);
+            return;
         }
         let refresh = async {
-            let (mut guard, pools) = (
-                Arc::clone(&self.gauges).lock_owned().await,
-                Arc::clone(&self.pools),
-            );
-            // In a task, so that a slow reading outlasts an impatient scraper and serves the next.
-            let read = async move {
-                let (link, valid_until) = &mut *guard;
-                if Instant::now() >= *valid_until {
-                    let timed = async |db: &mut store::Connection| {
-                        let started = Instant::now();
-                        Ok((store::gauges::read(db, &pools).await?, started.elapsed()))
-                    };
-                    let reading = link.run(timed).await.ok();
-                    let rest = reading
-                        .as_ref()
-                        .map_or(Duration::ZERO, |(_, took)| *took * GAUGE_REST);
-                    gauges::set(reading.map(|(reading, _)| reading));
-                    *valid_until =
-                        Instant::now() + rest.clamp(SHORTEST_GAUGE_REST, LONGEST_GAUGE_REST);
-                }
-            };
-            let _ = tokio::spawn(read).await;
+            let mut reader = Arc::clone(&self.gauges).lock_owned().await;
+            // The reading runs in a task of its own. If this scrape times out, the reading goes on,
+            // and serves the next scrape.
+            let _ = tokio::spawn(async move { reader.refresh().await }).await;
         };
-        let _ = timeout(PATIENCE, refresh).await;
+        let _ = timeout(ANSWER_TIMEOUT, refresh).await;
     }
 
-    /// For an exporter that pushes every `interval`.
+    /// Refreshes the gauges for an exporter that pushes them every `interval`. It never returns.
     pub(crate) async fn keep_gauges_fresh(self: Arc<Self>, interval: Duration) {
+        let pause = (interval / 2).clamp(SHORTEST_GAUGE_REST, LONGEST_GAUGE_REST);
         loop {
-            let is_starting = matches!(self.phase(), Phase::Starting);
-            if !is_starting {
-                self.refresh_gauges().await;
+            if matches!(self.phase(), Phase::Starting) {
+                tokio::time::sleep(SHORTEST_GAUGE_REST).await;
+                continue;
             }
-            let pause = if is_starting {
-                Duration::ZERO
-            } else {
-                interval / 2
-            };
-            tokio::time::sleep(pause.clamp(SHORTEST_GAUGE_REST, LONGEST_GAUGE_REST)).await;
+            self.refresh_gauges().await;
+            tokio::time::sleep(pause).await;
         }
+    }
+}
+
+/// Checks the schema and the role's rights on a connection of its own, and remembers the answer.
+struct ReadinessCheck {
+    link: Link,
+    valid_until: Instant,
+    answer: Result<(), &'static str>,
+}
+
+impl ReadinessCheck {
+    async fn answer(&mut self) -> Result<(), &'static str> {
+        if Instant::now() < self.valid_until {
+            return self.answer;
+        }
+        let check = async |db: &mut Connection| {
+            store::schema::require(db).await?;
+            store::access::require(db, Access::Worker).await
+        };
+        let mut outcome = self.link.run(check).await;
+        // After a good answer, a failure may only mean that the idle connection was closed.
+        if outcome.is_err() && self.answer.is_ok() {
+            outcome = self.link.run(check).await;
+        }
+        self.answer = match outcome {
+            Ok(()) => Ok(()),
+            Err(store::Error::Schema(_)) => {
+                Err("the schema is missing, of another version or not granted")
+            }
+            Err(_) => Err(UNREACHABLE),
+        };
+        self.valid_until = Instant::now() + READINESS_LASTS;
+        self.answer
+    }
+}
+
+/// Reads the gauges on a connection of its own.
+struct GaugeReader {
+    link: Link,
+    valid_until: Instant,
+    pools: Vec<String>,
+}
+
+impl GaugeReader {
+    async fn refresh(&mut self) {
+        if Instant::now() < self.valid_until {
+            return;
+        }
+        let pools = &self.pools;
+        let timed_read = async |db: &mut Connection| {
+            let started = Instant::now();
+            let reading = store::gauges::read(db, pools).await?;
+            Ok((reading, started.elapsed()))
+        };
+        let rest = match self.link.run(timed_read).await {
+            Ok((reading, took)) => {
+                gauges::set(Some(reading));
+                (took * GAUGE_REST_FACTOR).clamp(SHORTEST_GAUGE_REST, LONGEST_GAUGE_REST)
+            }
+            Err(_) => {
+                gauges::set(None);
+                SHORTEST_GAUGE_REST
+            }
+        };
+        self.valid_until = Instant::now() + rest;
     }
 }
