@@ -1,59 +1,72 @@
-//! Catching a handler's panic. The usual hook would print its message, which may quote the payload.
+//! Catching a handler's panic. The usual hook would print the panic's message, which may quote the
+//! payload.
 
+use std::any::Any;
 use std::backtrace::{Backtrace, BacktraceStatus};
 use std::cell::Cell;
-use std::panic::AssertUnwindSafe;
+use std::panic::{AssertUnwindSafe, PanicHookInfo};
 use std::sync::Once;
 
 use futures_util::FutureExt;
 
 tokio::task_local! {
-    /// Set during an attempt: where it panicked.
+    /// It exists only during an attempt. The hook stores in it where the attempt panicked.
     static PLACE: Cell<Option<String>>;
 }
 
 pub(super) struct Caught {
+    /// It may quote the payload.
     pub(super) message: String,
-    /// To follow the message; it may be empty.
+    /// Text to follow the message, such as ` (at src/main.rs:1:1)`. It may be empty.
     pub(super) place: String,
 }
 
+/// Runs `attempt`, and returns a panic in it as an error, without printing it.
 pub(super) async fn catch<T>(attempt: impl Future<Output = T>) -> Result<T, Caught> {
     static HOOK: Once = Once::new();
     HOOK.call_once(install_hook);
-    let catching = AssertUnwindSafe(attempt).catch_unwind().map(|outcome| {
-        outcome.map_err(|panic| {
-            let message = panic
-                .downcast_ref::<String>()
-                .map(String::as_str)
-                .or(panic.downcast_ref().copied());
-            let place = PLACE
-                .with(Cell::take)
-                .map(|place| format!(" (at {place})"))
-                .unwrap_or_default();
-            Caught {
-                message: message.unwrap_or("no message").to_owned(),
-                place,
-            }
-        })
-    });
-    PLACE.scope(Cell::new(None), catching).await
+    let catching = AssertUnwindSafe(attempt).catch_unwind();
+    let described = catching.map(|outcome| outcome.map_err(describe));
+    PLACE.scope(Cell::new(None), described).await
 }
 
-/// Every panic outside an attempt goes to the hook that was there before. So does one that ends the process.
+/// It must be called within the scope of `PLACE`.
+fn describe(panic: Box<dyn Any + Send>) -> Caught {
+    let message = if let Some(text) = panic.downcast_ref::<String>() {
+        text.as_str()
+    } else if let Some(text) = panic.downcast_ref::<&str>() {
+        text
+    } else {
+        "no message"
+    };
+    let place = match PLACE.with(Cell::take) {
+        Some(place) => format!(" (at {place})"),
+        None => String::new(),
+    };
+    Caught {
+        message: message.to_owned(),
+        place,
+    }
+}
+
+/// The hook that was there before still gets every panic outside an attempt. If panics abort the
+/// process, nothing can catch them, so that hook gets them all.
 fn install_hook() {
     let previous = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
-        if cfg!(panic = "abort")
-            || PLACE
-                .try_with(|place| place.set(panic.location().map(ToString::to_string)))
-                .is_err()
-        {
-            return previous(panic);
+        if cfg!(panic = "abort") || !store_place(panic) {
+            previous(panic);
+            return;
         }
         let backtrace = Backtrace::capture();
         if backtrace.status() == BacktraceStatus::Captured {
             tracing::error!("a handler panicked:\n{backtrace}");
         }
     }));
+}
+
+/// Stores where the panic happened. Returns `false` if it happened outside an attempt.
+fn store_place(panic: &PanicHookInfo<'_>) -> bool {
+    let location = panic.location().map(ToString::to_string);
+    PLACE.try_with(|place| place.set(location)).is_ok()
 }

@@ -1,5 +1,8 @@
-//! The handler of a flow's `publish` steps. The event commits with the end of its dispatch, so it is published once.
-//! It has a connection of its own, as an application may hold the event's aggregate.
+//! The handler of a flow's `publish` steps. The event commits together with the end of its
+//! dispatch, so it is published exactly once.
+//!
+//! The handler has a connection of its own, because an application's transaction may hold the lock
+//! on the event's aggregate, and that must not hold up anything else.
 
 use outboxd_contract::{Attempt, Dispatch, Ending, Handler, Report, Verdict};
 use outboxd_flow::Json;
@@ -13,9 +16,11 @@ use crate::store::claims::Lease;
 use crate::store::publish::{self, Arguments};
 use crate::store::{self, Connection, Link, outcomes};
 
+const LOCK_NOT_AVAILABLE: &str = "55P03";
+
 pub(super) struct Publisher(Mutex<Link>);
 
-/// The step's keys, filled in.
+/// The step's keys, with their templates filled in.
 #[derive(Deserialize)]
 struct Body {
     r#type: String,
@@ -30,6 +35,11 @@ impl Publisher {
     pub(super) fn new(url: &DatabaseUrl) -> Self {
         Self(Mutex::new(Link::new(url, "publisher".to_owned())))
     }
+
+    async fn publish(&self, dispatch: &Dispatch, event: Arguments) -> store::Result<Verdict> {
+        let mut link = self.0.lock().await;
+        link.run(async |db| commit(db, dispatch, event).await).await
+    }
 }
 
 impl Handler for Publisher {
@@ -38,41 +48,36 @@ impl Handler for Publisher {
             let Some(event) = arguments(dispatch) else {
                 return Verdict::rejected("this task is for the publish steps of flows");
             };
-            let outcome = self
-                .0
-                .lock()
-                .await
-                .run(async |db| commit(db, dispatch, event).await)
-                .await;
-            if let Ok(Verdict::Delivered { .. }) = outcome {
+            let verdict = match self.publish(dispatch, event).await {
+                Ok(verdict) => verdict,
+                Err(error) => return Verdict::unavailable(error.to_string()),
+            };
+            if matches!(verdict, Verdict::Delivered { .. }) {
                 dispatch.report(Report {
                     ending: Ending::Recorded,
                     ..Report::default()
                 });
             }
-            outcome.unwrap_or_else(|error| Verdict::unavailable(error.to_string()))
+            verdict
         })
     }
 }
 
+/// The event to publish, or `None` if the dispatch does not come from a `publish` step.
 fn arguments(dispatch: &Dispatch) -> Option<Arguments> {
-    let (body, step, cause) = (
-        serde_json::from_str::<Body>(dispatch.data()).ok()?,
-        dispatch.step.as_ref()?,
-        &dispatch.event,
-    );
-    let text = |json: Json| {
-        serde_json::from_str::<Option<String>>(json.get())
-            .unwrap_or(Some(json.get().to_owned()))
-            .unwrap_or_default()
+    let body: Body = serde_json::from_str(dispatch.data()).ok()?;
+    let step = dispatch.step.as_ref()?;
+    let cause = &dispatch.event;
+    // An event that names no aggregate belongs to its run.
+    let aggregate_id = if body.aggregate_type.is_some() {
+        body.aggregate_id.as_ref().map(as_text).unwrap_or_default()
+    } else {
+        step.run_id.to_string()
     };
     Some(Arguments {
         event_type: body.r#type,
         event_version: body.version,
-        aggregate_id: match &body.aggregate_type {
-            Some(_) => body.aggregate_id.map(text).unwrap_or_default(),
-            None => step.run_id.to_string(),
-        },
+        aggregate_id,
         aggregate_type: body.aggregate_type.unwrap_or(runs::AGGREGATE.to_owned()),
         payload: body.payload.get().to_owned(),
         metadata: body.metadata.map(|json| json.get().to_owned()),
@@ -84,6 +89,15 @@ fn arguments(dispatch: &Dispatch) -> Option<Arguments> {
     })
 }
 
+/// A string gives its contents, null gives nothing, and any other value gives its JSON text.
+fn as_text(json: &Json) -> String {
+    match serde_json::from_str::<Option<String>>(json.get()) {
+        Ok(text) => text.unwrap_or_default(),
+        Err(_) => json.get().to_owned(),
+    }
+}
+
+/// Publishes the event and marks the dispatch `sent`, in one transaction.
 async fn commit(
     connection: &mut Connection,
     dispatch: &Dispatch,
@@ -91,25 +105,18 @@ async fn commit(
 ) -> store::Result<Verdict> {
     let mut db = connection.begin().await?;
     publish::wait_for_no_lock(&mut db).await?;
-    let verdict = match ledger::publish::append(&mut db, event)
-        .await
-        .map_err(store::Error::from)
-    {
+    let appended = ledger::publish::append(&mut db, event).await;
+    let verdict = match appended.map_err(store::Error::from) {
         Ok(event_id) => {
-            let (lease, result) = (
-                Lease {
-                    id: dispatch.id,
-                    token: dispatch.lease_token,
-                },
-                format!(r#"{{"event_id":"{event_id}"}}"#),
-            );
-            if outcomes::record_own(&mut db, lease, Some(&result)).await? {
+            let result = format!(r#"{{"event_id":"{event_id}"}}"#);
+            let is_held = outcomes::record_own(&mut db, Lease::of(dispatch), Some(&result)).await?;
+            if is_held {
                 db.commit().await?;
                 return Ok(Verdict::Delivered { result: None });
             }
             Verdict::retry("the lease was lost")
         }
-        Err(error) if error.sqlstate() == "55P03" => {
+        Err(error) if error.sqlstate() == LOCK_NOT_AVAILABLE => {
             Verdict::unavailable("another transaction holds the event's aggregate")
         }
         Err(error) if error.is_about_data() => Verdict::rejected(error.to_string()),

@@ -1,63 +1,67 @@
-//! A destination's `concurrency`, which holds for the worker as a whole even if several pools send to it.
+//! The slots of a destination's `concurrency`. The limit holds for the worker as a whole, so the
+//! pools that send to one destination share its slots.
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-/// How soon a pool that was refused asks again.
+/// How soon a pool that was refused a slot asks again.
 pub(super) const ASK_AGAIN: Duration = Duration::from_millis(10);
+/// A pool that has not asked again for this long is no longer waiting.
+const WAIT_LAPSES: Duration = ASK_AGAIN.saturating_mul(5);
 
 #[derive(Clone)]
 pub(super) struct Slots(Arc<Mutex<State>>);
 
 struct State {
     free: usize,
-    /// A pool that was refused has first call on the next slot, over pools that have more than it.
+    /// The pool that was last refused. It gets the next slot before any pool that holds more slots
+    /// than it does, and before every other pool if it holds none.
     waiter: Option<Waiter>,
 }
 
 struct Waiter {
-    pool: usize,
+    pool_index: usize,
     held: usize,
     until: Instant,
 }
 
-/// Given back when it is dropped, so also when its pool dies.
+/// One slot. It is freed when it is dropped, and so also when its pool dies.
 pub(super) struct Slot(Slots);
 
 impl Slots {
     pub(super) fn new(count: usize) -> Self {
-        Self(Arc::new(Mutex::new(State {
+        let state = State {
             free: count,
             waiter: None,
-        })))
+        };
+        Self(Arc::new(Mutex::new(state)))
     }
 
     pub(super) fn free(&self) -> usize {
         self.state().free
     }
 
-    /// For pool number `pool`, which has `held` already.
-    pub(super) fn take(&self, pool: usize, held: usize, now: Instant) -> Option<Slot> {
+    /// Takes a slot for a pool that already has `held` of them.
+    pub(super) fn take(&self, pool_index: usize, held: usize, now: Instant) -> Option<Slot> {
         let mut state = self.state();
-        state
-            .waiter
-            .take_if(|waiter| waiter.pool == pool || now > waiter.until);
-        let must_yield = state
-            .waiter
-            .as_ref()
-            .is_some_and(|waiter| held > waiter.held || waiter.held == 0);
-        if state.free > 0 && !must_yield {
-            state.free -= 1;
-            return Some(Slot(self.clone()));
+        if let Some(waiter) = &state.waiter {
+            let is_another_waiting = waiter.pool_index != pool_index && now <= waiter.until;
+            if !is_another_waiting {
+                state.waiter = None;
+            } else if held > waiter.held || waiter.held == 0 {
+                return None;
+            }
         }
-        if !must_yield {
+        if state.free == 0 {
             state.waiter = Some(Waiter {
-                pool,
+                pool_index,
                 held,
-                until: now + ASK_AGAIN * 5,
+                until: now + WAIT_LAPSES,
             });
+            return None;
         }
-        None
+        state.free -= 1;
+        Some(Slot(self.clone()))
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
@@ -77,10 +81,13 @@ mod tests {
 
     #[test]
     fn a_pool_that_was_refused_gets_the_next_slot() {
-        let (slots, now) = (Slots::new(1), Instant::now());
+        let slots = Slots::new(1);
+        let now = Instant::now();
         let first = slots.take(0, 0, now);
-        assert!(first.is_some() && slots.take(1, 0, now).is_none());
+        assert!(first.is_some(), "pool 0 gets the free slot");
+        assert!(slots.take(1, 0, now).is_none(), "pool 1 is refused");
         drop(first);
-        assert!(slots.take(0, 0, now).is_none() && slots.take(1, 0, now).is_some());
+        assert!(slots.take(0, 0, now).is_none(), "pool 0 gives way");
+        assert!(slots.take(1, 0, now).is_some(), "pool 1 gets the slot");
     }
 }
