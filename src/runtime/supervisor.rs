@@ -1,21 +1,25 @@
-//! The root of the tree. It restarts each child alone, after a capped wait, and never gives up.
+//! The root of the tree. It restarts each child alone, after a capped wait, and never gives up. It
+//! also passes hints on to the children that need them.
 //!
-//! Shutdown goes in order: the pools and consumers drain, then the janitor signs the worker off, then the rest is killed.
+//! It owns nothing but its children. If it dies, they die with it, and the worker stops.
+//!
+//! Shutdown goes in order. First the pools and the consumers drain. Then the janitor signs the
+//! worker off. Then the supervisor stops, which kills the other children.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Instant;
 
-use ractor::{Actor, ActorCell, ActorId, ActorProcessingErr, ActorRef, SpawnErr, SupervisionEvent};
+use ractor::{Actor, ActorCell, ActorId, ActorProcessingErr, SpawnErr, SupervisionEvent};
 
-use super::Context;
-use super::consumer::Reader;
+use super::consumer::ConsumerActor;
 use super::janitor::{self, Janitor};
 use super::listener::Listener;
-use super::messages::{Message, Role};
+use super::messages::{Message, Role, SupervisorRef};
 use super::pool::{self, Pool};
 use super::scheduler::Scheduler;
 use super::sequencer::{self, Sequencer};
+use super::{Context, exit_of};
 use crate::policy::restart;
 use crate::telemetry::metrics;
 
@@ -23,8 +27,9 @@ pub(super) struct Supervisor;
 
 pub(super) struct State {
     context: Arc<Context>,
+    myself: SupervisorRef,
     children: HashMap<ActorId, Child>,
-    /// Children that keep dying, and when each last did.
+    /// The children that keep dying, and when each last did.
     crash_loops: HashMap<Role, Instant>,
     is_draining: bool,
 }
@@ -33,6 +38,7 @@ struct Child {
     role: Role,
     actor: ActorCell,
     started: Instant,
+    /// How often in a row this role's child had died before this one started.
     failures: u32,
 }
 
@@ -43,144 +49,150 @@ impl Actor for Supervisor {
 
     async fn pre_start(
         &self,
-        myself: ActorRef<Message>,
+        myself: SupervisorRef,
         context: Arc<Context>,
     ) -> Result<State, ActorProcessingErr> {
-        let numbered = (0..context.pools.len())
-            .map(Role::Pool)
-            .chain((0..context.consumers.len()).map(Role::Consumer));
-        let state = State {
-            context,
-            children: HashMap::new(),
-            crash_loops: HashMap::new(),
-            is_draining: false,
-        };
-        for role in [
+        let mut roles = vec![
             Role::Janitor,
             Role::Sequencer,
             Role::Listener,
             Role::Scheduler,
-        ]
-        .into_iter()
-        .chain(numbered)
-        {
+        ];
+        roles.extend((0..context.pools.len()).map(Role::Pool));
+        roles.extend((0..context.consumers.len()).map(Role::Consumer));
+        let state = State {
+            context,
+            myself,
+            children: HashMap::new(),
+            crash_loops: HashMap::new(),
+            is_draining: false,
+        };
+        for role in roles {
+            // Counting zero restarts makes the metric exist before the first one.
             let (actor, pool) = state.labels(role);
             metrics::restarted(actor, pool, 0);
-            myself.cast(Message::Start { role, failures: 0 })?;
+            state.myself.cast(Message::Start { role, failures: 0 })?;
         }
         Ok(state)
     }
 
     async fn handle(
         &self,
-        myself: ActorRef<Message>,
+        _: SupervisorRef,
         message: Message,
         state: &mut State,
     ) -> Result<(), ActorProcessingErr> {
         match message {
-            Message::Start { .. } if state.is_draining => {}
-            Message::Start { role, failures } => state.start(&myself, role, failures).await,
+            Message::Start { role, failures } => state.start(role, failures).await,
             Message::Hint => {
                 state.tell_pools(|| pool::Message::Hint);
                 state.tell(Role::Sequencer, sequencer::Message::Hint);
             }
             Message::HeadFinished => {
-                _ = state.tell(Role::Sequencer, sequencer::Message::HeadFinished)
+                state.tell(Role::Sequencer, sequencer::Message::HeadFinished);
             }
-            Message::Health(reply) => _ = reply.send(state.health()),
-            Message::Abandon => {
-                state.tell_pools(|| pool::Message::Abandon);
-                state.consumers().for_each(|consumer| consumer.actor.kill());
+            Message::Health(reply) => {
+                let _ = reply.send(state.health());
             }
-            Message::Drain => {
-                state.is_draining = true;
-                state.context.draining.cancel();
-                state.tell_pools(|| pool::Message::Drain);
-                state.continue_shutdown(&myself);
-            }
+            Message::Drain => state.drain(),
+            Message::Abandon => state.abandon(),
         }
         Ok(())
     }
 
     async fn handle_supervisor_evt(
         &self,
-        myself: ActorRef<Message>,
+        _: SupervisorRef,
         event: SupervisionEvent,
         state: &mut State,
     ) -> Result<(), ActorProcessingErr> {
-        let Some((actor, cause)) = super::exit_of(event) else {
-            return Ok(());
-        };
-        let Some(child) = state.children.remove(&actor.get_id()) else {
-            return Ok(());
-        };
-        if state.is_draining {
-            state.continue_shutdown(&myself);
-        } else {
-            let failures = if child.started.elapsed() > restart::STABLE_AFTER {
-                0
-            } else {
-                child.failures
-            };
-            state.restart_later(&myself, child.role, failures, &cause);
+        if let Some((actor, cause)) = exit_of(event) {
+            state.child_stopped(&actor, &cause);
         }
         Ok(())
     }
 }
 
+/// Starting and restarting.
 impl State {
-    async fn start(&mut self, myself: &ActorRef<Message>, role: Role, failures: u32) {
-        match self.spawn(myself, role).await {
-            Ok(actor) => drop(self.children.insert(
-                actor.get_id(),
-                Child {
+    async fn start(&mut self, role: Role, failures: u32) {
+        if self.is_draining {
+            return;
+        }
+        match self.spawn_role(role).await {
+            Ok(actor) => {
+                let child = Child {
                     role,
                     actor,
                     started: Instant::now(),
                     failures,
-                },
-            )),
-            Err(error) => self.restart_later(myself, role, failures, &error.to_string()),
+                };
+                self.children.insert(child.actor.get_id(), child);
+            }
+            Err(error) => self.restart_later(role, failures, &error.to_string()),
         }
     }
 
-    async fn spawn(&self, myself: &ActorRef<Message>, role: Role) -> Result<ActorCell, SpawnErr> {
+    async fn spawn_role(&self, role: Role) -> Result<ActorCell, SpawnErr> {
         let context = Arc::clone(&self.context);
-        Ok(match role {
-            Role::Listener => myself
-                .spawn_linked(None, Listener, (context, myself.clone()))
-                .await?
-                .0
-                .get_cell(),
-            Role::Janitor => myself
-                .spawn_linked(None, Janitor, (context, myself.clone()))
-                .await?
-                .0
-                .get_cell(),
-            Role::Sequencer => myself
-                .spawn_linked(None, Sequencer, (context, myself.clone()))
-                .await?
-                .0
-                .get_cell(),
-            Role::Scheduler => myself
-                .spawn_linked(None, Scheduler, (context, myself.clone()))
-                .await?
-                .0
-                .get_cell(),
-            Role::Consumer(index) => myself
-                .spawn_linked(None, Reader, (context, index))
-                .await?
-                .0
-                .get_cell(),
-            Role::Pool(index) => myself
-                .spawn_linked(None, Pool, (context, myself.clone(), index))
-                .await?
-                .0
-                .get_cell(),
-        })
+        let supervisor = self.myself.clone();
+        match role {
+            Role::Listener => self.spawn(Listener, (context, supervisor)).await,
+            Role::Janitor => self.spawn(Janitor, (context, supervisor)).await,
+            Role::Sequencer => self.spawn(Sequencer, (context, supervisor)).await,
+            Role::Scheduler => self.spawn(Scheduler, (context, supervisor)).await,
+            Role::Consumer(index) => self.spawn(ConsumerActor, (context, index)).await,
+            Role::Pool(index) => {
+                let arguments = (context, supervisor, index);
+                self.spawn(Pool, arguments).await
+            }
+        }
     }
 
-    /// The kind of actor, and its pool if it has one.
+    async fn spawn<A: Actor>(
+        &self,
+        actor: A,
+        arguments: A::Arguments,
+    ) -> Result<ActorCell, SpawnErr> {
+        let (child, _) = self.myself.spawn_linked(None, actor, arguments).await?;
+        Ok(child.get_cell())
+    }
+
+    fn child_stopped(&mut self, actor: &ActorCell, cause: &str) {
+        let Some(child) = self.children.remove(&actor.get_id()) else {
+            return;
+        };
+        if self.is_draining {
+            self.continue_shutdown();
+            return;
+        }
+        let was_stable = child.started.elapsed() > restart::STABLE_AFTER;
+        let earlier_failures = if was_stable { 0 } else { child.failures };
+        self.restart_later(child.role, earlier_failures, cause);
+    }
+
+    fn restart_later(&mut self, role: Role, earlier_failures: u32, cause: &str) {
+        let failures = earlier_failures.saturating_add(1);
+        if failures >= restart::CRASH_LOOP {
+            self.crash_loops.insert(role, Instant::now());
+        }
+        let (actor, pool) = self.labels(role);
+        metrics::restarted(actor, pool, 1);
+        tracing::error!("{} stopped ({cause}); restarting it", self.name(role));
+        let start = move || Message::Start { role, failures };
+        self.myself.send_after(restart::delay(failures), start);
+    }
+
+    fn health(&self) -> Result<(), String> {
+        for (role, died) in &self.crash_loops {
+            if died.elapsed() < restart::STABLE_AFTER {
+                return Err(format!("{} keeps stopping", self.name(*role)));
+            }
+        }
+        Ok(())
+    }
+
+    /// The labels of a child in metrics: its kind, and its pool or an empty string.
     fn labels(&self, role: Role) -> (&'static str, &str) {
         match role {
             Role::Listener => ("listener", ""),
@@ -196,47 +208,47 @@ impl State {
         let (actor, pool) = self.labels(role);
         format!("the {actor} {pool}").trim_end().to_owned()
     }
+}
 
-    fn health(&self) -> Result<(), String> {
-        let looping = self
-            .crash_loops
-            .iter()
-            .find(|(_, died)| died.elapsed() < restart::STABLE_AFTER);
-        looping.map_or(Ok(()), |(role, _)| {
-            Err(format!("{} keeps stopping", self.name(*role)))
-        })
+/// Shutting down.
+impl State {
+    fn drain(&mut self) {
+        self.is_draining = true;
+        self.context.draining.cancel();
+        self.tell_pools(|| pool::Message::Drain);
+        self.continue_shutdown();
     }
 
-    fn restart_later(
-        &mut self,
-        myself: &ActorRef<Message>,
-        role: Role,
-        failures: u32,
-        cause: &str,
-    ) {
-        let failures = failures.saturating_add(1);
-        if failures >= restart::CRASH_LOOP {
-            self.crash_loops.insert(role, Instant::now());
+    fn abandon(&self) {
+        self.tell_pools(|| pool::Message::Abandon);
+        for consumer in self.consumers() {
+            consumer.actor.kill();
         }
-        let (actor, pool) = self.labels(role);
-        metrics::restarted(actor, pool, 1);
-        tracing::error!("{} stopped ({cause}); restarting it", self.name(role));
-        myself.send_after(restart::delay(failures), move || Message::Start {
-            role,
-            failures,
-        });
     }
 
+    /// Takes the next step of the shutdown. It is called again whenever a child has stopped.
+    fn continue_shutdown(&self) {
+        let is_any_draining = self.pools().next().is_some() || self.consumers().next().is_some();
+        if is_any_draining {
+            return;
+        }
+        let has_janitor = self.tell(Role::Janitor, janitor::Message::SignOff);
+        if !has_janitor {
+            self.myself.stop(None);
+        }
+    }
+}
+
+/// Reaching the children.
+impl State {
     fn pools(&self) -> impl Iterator<Item = &Child> {
-        self.children
-            .values()
-            .filter(|child| matches!(child.role, Role::Pool(_)))
+        let children = self.children.values();
+        children.filter(|child| matches!(child.role, Role::Pool(_)))
     }
 
     fn consumers(&self) -> impl Iterator<Item = &Child> {
-        self.children
-            .values()
-            .filter(|child| matches!(child.role, Role::Consumer(_)))
+        let children = self.children.values();
+        children.filter(|child| matches!(child.role, Role::Consumer(_)))
     }
 
     fn tell_pools(&self, message: impl Fn() -> pool::Message) {
@@ -246,36 +258,43 @@ impl State {
         }
     }
 
-    /// Says whether that child is there to be told.
+    /// Sends a message to one child, and returns whether that child was there to take it.
     fn tell(&self, role: Role, message: impl ractor::Message) -> bool {
-        self.children
-            .values()
-            .find(|child| child.role == role)
-            .is_some_and(|child| child.actor.send_message(message).is_ok())
-    }
-
-    fn continue_shutdown(&self, myself: &ActorRef<Message>) {
-        if self.pools().chain(self.consumers()).next().is_none()
-            && !self.tell(Role::Janitor, janitor::Message::SignOff)
-        {
-            myself.stop(None);
-        }
+        let Some(child) = self.children.values().find(|child| child.role == role) else {
+            return false;
+        };
+        child.actor.send_message(message).is_ok()
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use std::time::Duration;
+
     use super::*;
     use crate::config::DatabaseUrl;
+
+    async fn health(supervisor: &SupervisorRef) -> Result<(), String> {
+        let answer = supervisor.call(Message::Health, None).await.unwrap();
+        answer.unwrap()
+    }
+
+    fn kill_janitor(supervisor: &SupervisorRef) {
+        for child in supervisor.get_children() {
+            if child.is_message_type_of::<janitor::Message>() == Some(true) {
+                child.kill();
+            }
+        }
+    }
 
     #[tokio::test]
     async fn a_child_that_keeps_dying_makes_the_worker_unhealthy() {
         let config = crate::config::parse("test", "", &|_| None).unwrap();
-        let nowhere = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        let silent_server = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        let url = format!("postgres://{}", silent_server.local_addr().unwrap());
         let context = Context {
             name: String::new(),
-            url: DatabaseUrl::parse(&format!("postgres://{}", nowhere.local_addr().unwrap()))
-                .unwrap(),
+            url: DatabaseUrl::parse(&url).unwrap(),
             listen_url: None,
             settings: config.worker,
             attempt_span: config.attempt_span,
@@ -285,30 +304,20 @@ mod tests {
             event_hints: Default::default(),
             draining: Default::default(),
         };
-        let (supervisor, _) = Actor::spawn(None, Supervisor, Arc::new(context))
-            .await
-            .unwrap();
-        let health = async || {
-            supervisor
-                .call(Message::Health, None)
-                .await
-                .unwrap()
-                .unwrap()
-        };
-        assert_eq!(health().await, Ok(()));
+        let spawned = Actor::spawn(None, Supervisor, Arc::new(context)).await;
+        let (supervisor, _) = spawned.unwrap();
+        assert_eq!(health(&supervisor).await, Ok(()));
+
         let kill_until_unhealthy = async {
-            while health().await.is_ok() {
-                let children = supervisor.get_children();
-                children
-                    .iter()
-                    .filter(|child| child.is_message_type_of::<janitor::Message>() == Some(true))
-                    .for_each(ActorCell::kill);
-                tokio::time::sleep(std::time::Duration::from_millis(10)).await;
+            while health(&supervisor).await.is_ok() {
+                kill_janitor(&supervisor);
+                tokio::time::sleep(Duration::from_millis(10)).await;
             }
         };
-        tokio::time::timeout(std::time::Duration::from_secs(60), kill_until_unhealthy)
+        tokio::time::timeout(Duration::from_secs(60), kill_until_unhealthy)
             .await
             .unwrap();
-        assert_eq!(health().await, Err("the janitor keeps stopping".to_owned()));
+        let expected = Err("the janitor keeps stopping".to_owned());
+        assert_eq!(health(&supervisor).await, expected);
     }
 }
