@@ -143,7 +143,11 @@ impl State {
             Role::Scheduler => self.spawn(Scheduler, (context, supervisor)).await,
             Role::Consumer(index) => self.spawn(ConsumerActor, (context, index)).await,
             Role::Pool(index) => {
-                let arguments = (context, supervisor, index);
+                let arguments = pool::Arguments {
+                    context,
+                    supervisor,
+                    index,
+                };
                 self.spawn(Pool, arguments).await
             }
         }

@@ -3,6 +3,8 @@
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::time::Duration;
 
+use outboxd_contract::Verdict;
+
 use crate::store::activity::Sample;
 
 #[derive(Default)]
@@ -13,20 +15,24 @@ pub(super) struct Tally {
 }
 
 impl Tally {
-    pub(super) fn count(&self, is_sent: bool, latency: Duration) {
-        if is_sent { &self.sent } else { &self.failed }.fetch_add(1, Relaxed);
-        self.latency_micros
-            .fetch_add(latency.as_micros() as i64, Relaxed);
+    /// Counts one attempt. `latency` runs from when its dispatch was due until the attempt ended.
+    pub(super) fn count(&self, verdict: &Verdict, latency: Duration) {
+        let counter = match verdict {
+            Verdict::Delivered { .. } => &self.sent,
+            _ => &self.failed,
+        };
+        counter.fetch_add(1, Relaxed);
+        let micros = latency.as_micros() as i64;
+        self.latency_micros.fetch_add(micros, Relaxed);
     }
 
+    /// Returns the counts, and sets them back to zero.
     pub(super) fn take<'a>(&self, pool: &'a str) -> Sample<'a> {
-        let [sent, failed, micros] = [&self.sent, &self.failed, &self.latency_micros]
-            .map(|counter| counter.swap(0, Relaxed));
         Sample {
             pool,
-            sent,
-            failed,
-            latency_seconds: micros as f64 / 1e6,
+            sent: self.sent.swap(0, Relaxed),
+            failed: self.failed.swap(0, Relaxed),
+            latency_seconds: self.latency_micros.swap(0, Relaxed) as f64 / 1e6,
         }
     }
 }

@@ -5,18 +5,20 @@ use std::time::Duration;
 use super::{Connection, Result, column};
 use crate::policy::names::{Destination, PoolName};
 
-/// One pool's use of one destination.
+/// What one pool tells the database about its use of one destination.
 pub(crate) struct UsageReport {
     pub(crate) destination: Destination,
-    /// Its `fleet_concurrency`; 0 if it has none.
+    /// The destination's `fleet_concurrency`, or 0 if it has none.
     pub(crate) limit: usize,
+    /// How many slots the pool wants.
     pub(crate) wanted: usize,
-    /// The most that may be in flight until the answer is read.
+    /// The most attempts that the pool may have in flight until it has read the answer.
     pub(crate) holding: usize,
+    /// The label that `status` shows, or `None` if the destination is healthy.
     pub(crate) health: Option<&'static str>,
 }
 
-/// The slots granted for each report, good for `valid_for`.
+/// Returns the number of slots that is granted for each report. The grants last for `valid_for`.
 pub(crate) async fn share_slots(
     connection: &mut Connection,
     worker: &str,
@@ -24,7 +26,7 @@ pub(crate) async fn share_slots(
     valid_for: Duration,
     reports: &[UsageReport],
 ) -> Result<Vec<usize>> {
-    let query =
+    let granted: Vec<i32> =
         sqlx::query_scalar("SELECT * FROM outboxd.share_slots($1, $2, $3, $4, $5, $6, $7, $8)")
             .bind(worker)
             .bind(pool.as_ref())
@@ -33,66 +35,65 @@ pub(crate) async fn share_slots(
             .bind(column(reports, |report| report.limit as i32))
             .bind(column(reports, |report| report.wanted as i32))
             .bind(column(reports, |report| report.holding as i32))
-            .bind(column(reports, |report| report.health));
-    Ok(query
-        .fetch_all(connection)
-        .await?
-        .into_iter()
-        .map(|granted: i32| granted as usize)
-        .collect())
+            .bind(column(reports, |report| report.health))
+            .fetch_all(connection)
+            .await?;
+    Ok(granted.into_iter().map(|slots| slots as usize).collect())
 }
 
-/// A stretch of a destination's timeline: `count` attempts, `gap` apart.
+/// Consecutive permits of a destination's rate: `count` attempts may start, `gap` apart.
 pub(crate) struct PermitBatch {
     pub(crate) destination: Destination,
     pub(crate) gap: Duration,
     pub(crate) count: usize,
 }
 
+/// The database's answer for one batch of permits.
 #[derive(sqlx::FromRow)]
 pub(crate) struct Reservation {
     #[sqlx(rename = "is_booked")]
     pub(crate) is_reserved: bool,
-    /// The end of this stretch, or if it was not booked, of the last one that was.
+    /// The time until this batch ends. If the batch was not reserved, it is the time until the
+    /// destination's last reserved batch ends.
     pub(crate) ends_in_seconds: f64,
 }
 
-/// Books each stretch whose timeline is free within `ahead`.
+/// Reserves each batch whose destination has a free permit within `ahead` from now.
 pub(crate) async fn reserve_permits(
     connection: &mut Connection,
-    stretches: &[PermitBatch],
+    batches: &[PermitBatch],
     ahead: Duration,
 ) -> Result<Vec<Reservation>> {
     let query = sqlx::query_as("SELECT * FROM outboxd.book_rates($1, $2, $3, $4)")
-        .bind(column(stretches, |stretch| stretch.destination.as_ref()))
-        .bind(column(stretches, |stretch| stretch.gap.as_secs_f64()))
-        .bind(column(stretches, |stretch| stretch.count as i32));
-    Ok(query
-        .bind(ahead.as_secs_f64())
-        .fetch_all(connection)
-        .await?)
+        .bind(column(batches, |batch| batch.destination.as_ref()))
+        .bind(column(batches, |batch| batch.gap.as_secs_f64()))
+        .bind(column(batches, |batch| batch.count as i32))
+        .bind(ahead.as_secs_f64());
+    Ok(query.fetch_all(connection).await?)
 }
 
-/// Gives back turns that were booked and not used.
+/// Returns permits that were reserved and not used, given as a count for each destination.
 pub(crate) async fn return_permits(
     connection: &mut Connection,
     unused: &[(Destination, usize)],
 ) -> Result<()> {
-    let query = sqlx::query(sql!("limits/return_permits"))
+    sqlx::query(sql!("limits/return_permits"))
         .bind(column(unused, |(destination, _)| destination.as_ref()))
-        .bind(column(unused, |(_, count)| *count as i32));
-    query.execute(connection).await?;
+        .bind(column(unused, |(_, count)| *count as i32))
+        .execute(connection)
+        .await?;
     Ok(())
 }
 
-/// Keeps every worker from claiming for these destinations for a while.
+/// Keeps every worker from claiming for each of these destinations, for the length of its break.
 pub(crate) async fn throttle(
     connection: &mut Connection,
     breaks: &[(Destination, Duration)],
 ) -> Result<()> {
-    let query = sqlx::query(sql!("limits/throttle_destinations"))
+    sqlx::query(sql!("limits/throttle_destinations"))
         .bind(column(breaks, |(destination, _)| destination.as_ref()))
-        .bind(column(breaks, |(_, length)| length.as_secs_f64()));
-    query.execute(connection).await?;
+        .bind(column(breaks, |(_, length)| length.as_secs_f64()))
+        .execute(connection)
+        .await?;
     Ok(())
 }

@@ -1,6 +1,7 @@
 //! What a pool shares with its children.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use ractor::ActorRef;
 
@@ -8,21 +9,29 @@ use super::leases::HeldLeases;
 use super::messages::Message;
 use crate::policy::names::PoolName;
 use crate::runtime::Context;
+use crate::runtime::tally::Tally;
+use crate::store::Link;
 use crate::telemetry::metrics::PoolMeter;
 
-/// What a pool's children start with.
 #[derive(Clone)]
 pub(super) struct PoolContext {
     pub(super) name: PoolName,
-    pub(super) context: Arc<Context>,
+    pub(super) worker: Arc<Context>,
+    /// The pool itself.
     pub(super) actor: ActorRef<Message>,
-    pub(super) held: HeldLeases,
+    pub(super) leases: HeldLeases,
     pub(super) meter: PoolMeter,
-    pub(super) tally: Arc<crate::runtime::tally::Tally>,
+    pub(super) tally: Arc<Tally>,
 }
 
 impl PoolContext {
-    pub(super) fn link(&self, purpose: &str) -> crate::store::Link {
-        crate::store::Link::new(&self.context.url, format!("{} {purpose}", self.name))
+    /// A connection for one of the pool's children.
+    pub(super) fn link(&self, purpose: &str) -> Link {
+        Link::new(&self.worker.url, format!("{} {purpose}", self.name))
+    }
+
+    /// How long a lease lasts.
+    pub(super) fn lease(&self) -> Duration {
+        self.worker.settings.lease
     }
 }

@@ -1,18 +1,19 @@
-//! Handler actors. Each makes one attempt at a time, so a panic takes exactly one dispatch with it.
-//! They are spawned as the pool's load calls for them, and then reused.
+//! Handler actors, which a pool spawns as its load calls for them, and then reuses.
+//!
+//! Each owns one dispatch at a time, and makes one attempt at it. If the attempt panics, the actor
+//! dies, and the pool counts that as a failed attempt of that one dispatch.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use opentelemetry::trace::TraceId;
-use outboxd_contract::{Dispatch, Report, Verdict};
+use outboxd_contract::{Dispatch, Verdict};
 use ractor::{Actor, ActorCell, ActorId, ActorProcessingErr, ActorRef};
 use tracing::Instrument;
 
 use super::context::PoolContext;
 use super::job::{Job, LeasedRow};
-use super::messages::{Message, Step};
+use super::messages::{AttemptResult, Message, Step};
 use super::rules::Map;
 use super::stepper;
 use crate::runtime::panics;
@@ -21,88 +22,106 @@ use crate::telemetry::attempt::{AttemptSpan, Circumstances};
 
 struct HandlerActor;
 
-type Tools = (PoolContext, ActorRef<stepper::Message>);
-
+/// Make one attempt.
 struct Work {
+    /// The dispatch, or why its row cannot be understood.
     dispatch: Result<Box<Dispatch>, String>,
     map: Option<Arc<Map>>,
     route: Arc<Route>,
+    /// How long the dispatch has been due.
     queued: Duration,
 }
 
-/// Why a handler actor died, with nothing of the payload.
+#[derive(Clone)]
+struct State {
+    pool: PoolContext,
+    stepper: ActorRef<stepper::Message>,
+}
+
+/// Why a handler actor died. The text holds no value of the payload.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 struct Panic(String);
 
 impl Actor for HandlerActor {
     type Msg = Work;
-    type State = Tools;
-    type Arguments = Tools;
+    type State = State;
+    type Arguments = State;
 
     async fn pre_start(
         &self,
         _: ActorRef<Work>,
-        tools: Tools,
-    ) -> Result<Tools, ActorProcessingErr> {
-        Ok(tools)
+        state: State,
+    ) -> Result<State, ActorProcessingErr> {
+        Ok(state)
     }
 
-    async fn handle(&self, myself: ActorRef<Work>, work: Work, tools: &mut Tools) -> Step {
-        let (verdict, trace_id, report) = attempt(work, tools).await?;
-        Ok(tools.0.actor.cast(Message::Attempted {
-            handler: myself.get_id(),
+    async fn handle(&self, myself: ActorRef<Work>, work: Work, state: &mut State) -> Step {
+        let result = state.attempt(work).await?;
+        let attempted = Message::Attempted(myself.get_id(), result);
+        state.pool.actor.cast(attempted)?;
+        Ok(())
+    }
+}
+
+impl State {
+    /// Makes the attempt inside its span, and counts it in the metrics.
+    async fn attempt(&self, work: Work) -> Result<AttemptResult, Panic> {
+        let pool = &self.pool;
+        let _in_flight = pool.meter.started(work.queued);
+        let started = Instant::now();
+        let mut dispatch = match work.dispatch {
+            Ok(dispatch) => dispatch,
+            Err(reason) => {
+                return Ok(AttemptResult {
+                    verdict: Verdict::Rejected { reason },
+                    trace_id: None,
+                    report: None,
+                });
+            }
+        };
+        let circumstances = Circumstances {
+            worker: &pool.worker.name,
+            pool: pool.name.as_ref(),
+            destination: work.route.destination.as_ref(),
+            queued: work.queued,
+            kinship: pool.worker.attempt_span,
+        };
+        let traced = AttemptSpan::start(&mut dispatch, &circumstances);
+        let deliver = self.deliver(&mut dispatch, work.map.as_deref(), &work.route);
+        let verdict = match panics::catch(deliver.instrument(traced.span.clone())).await {
+            Ok(verdict) => verdict,
+            Err(panic) => {
+                let message = dispatch.conceal(&panic.message) + &panic.place;
+                traced.end(&panicked(&message));
+                return Err(Panic(message));
+            }
+        };
+        let trace_id = traced.trace_id;
+        traced.end(&verdict);
+        pool.tally.count(&verdict, work.queued + started.elapsed());
+        Ok(AttemptResult {
             verdict,
             trace_id,
-            report,
-        })?)
+            report: dispatch.take_report(),
+        })
     }
-}
 
-async fn attempt(
-    work: Work,
-    (pool, stepper): &Tools,
-) -> Result<(Verdict, Option<TraceId>, Option<Box<Report>>), Panic> {
-    let (_in_flight, started) = (pool.meter.started(work.queued), Instant::now());
-    let mut dispatch = match work.dispatch {
-        Ok(dispatch) => dispatch,
-        Err(reason) => return Ok((Verdict::Rejected { reason }, None, None)),
-    };
-    let circumstances = Circumstances {
-        worker: &pool.context.name,
-        pool: pool.name.as_ref(),
-        destination: work.route.destination.as_ref(),
-        queued: work.queued,
-        kinship: pool.context.attempt_span,
-    };
-    let traced = AttemptSpan::start(&mut dispatch, &circumstances);
-    let deliver = async {
-        match work.map.map_or(Ok(()), |map| map.apply(&mut dispatch)) {
-            Ok(()) => match &work.route.handler {
-                Some(handler) => handler.attempt(&dispatch).await,
-                None => Box::pin(stepper::attempt(stepper, &dispatch)).await,
-            },
-            Err(reason) => Verdict::Rejected { reason },
+    /// Applies the subscription's `map`, and calls the destination's handler.
+    async fn deliver(&self, dispatch: &mut Dispatch, map: Option<&Map>, route: &Route) -> Verdict {
+        if let Some(map) = map
+            && let Err(reason) = map.apply(dispatch)
+        {
+            return Verdict::Rejected { reason };
         }
-    };
-    match panics::catch(deliver.instrument(traced.span.clone())).await {
-        Ok(verdict) => {
-            let trace_id = traced.trace_id;
-            traced.end(&verdict);
-            pool.tally.count(
-                matches!(verdict, Verdict::Delivered { .. }),
-                work.queued + started.elapsed(),
-            );
-            Ok((verdict, trace_id, dispatch.take_report()))
-        }
-        Err(panic) => {
-            let message = dispatch.conceal(&panic.message) + &panic.place;
-            traced.end(&panicked(&message));
-            Err(Panic(message))
+        match &route.handler {
+            Some(handler) => handler.attempt(dispatch).await,
+            None => Box::pin(stepper::attempt(&self.stepper, dispatch)).await,
         }
     }
 }
 
+/// The verdict on an attempt that panicked.
 pub(super) fn panicked(message: &str) -> Verdict {
     Verdict::Retry {
         reason: format!("the handler panicked: {message}"),
@@ -110,17 +129,24 @@ pub(super) fn panicked(message: &str) -> Verdict {
     }
 }
 
-/// A pool's handler actors, and which row each is working on.
+/// A pool's view of its handler actors: which are idle, and which row each of the others has.
 pub(super) struct Handlers {
-    tools: Tools,
+    /// What each new actor starts with.
+    initial_state: State,
     idle: Vec<ActorRef<Work>>,
-    busy: HashMap<ActorId, (ActorRef<Work>, LeasedRow, Instant)>,
+    busy: HashMap<ActorId, Busy>,
+}
+
+struct Busy {
+    actor: ActorRef<Work>,
+    row: LeasedRow,
+    started: Instant,
 }
 
 impl Handlers {
     pub(super) fn new(pool: PoolContext, stepper: ActorRef<stepper::Message>) -> Self {
         Self {
-            tools: (pool, stepper),
+            initial_state: State { pool, stepper },
             idle: Vec::new(),
             busy: HashMap::new(),
         }
@@ -130,64 +156,67 @@ impl Handlers {
         actor.is_message_type_of::<Work>() == Some(true)
     }
 
+    /// Whether no attempt is in flight.
     pub(super) fn is_idle(&self) -> bool {
         self.busy.is_empty()
     }
 
+    pub(super) fn is_any_ordered(&self) -> bool {
+        self.busy.values().any(|busy| busy.row.is_ordered)
+    }
+
+    /// Gives the job to an idle actor, or to a new one.
     pub(super) async fn start(&mut self, job: Job, now: Instant) -> Step {
         let actor = match self.idle.pop() {
             Some(actor) => actor,
-            // Boxed, as this rare future would otherwise be copied with every message of the pool.
-            None => {
-                Box::pin(
-                    self.tools
-                        .0
-                        .actor
-                        .spawn_linked(None, HandlerActor, self.tools.clone()),
-                )
-                .await?
-                .0
-            }
+            // Boxed, or this rare future would be copied with every message of the pool.
+            None => Box::pin(self.spawn()).await?,
         };
-        let (claimed, due_for) = job.due;
-        let (route, queued) = (Arc::clone(&job.row.route), due_for + (now - claimed));
         actor.cast(Work {
             dispatch: job.dispatch,
             map: job.map,
-            route,
-            queued,
+            route: Arc::clone(&job.row.route),
+            queued: job.due_before_claim + (now - job.claimed_at),
         })?;
-        self.busy.insert(actor.get_id(), (actor, job.row, now));
+        let busy = Busy {
+            actor,
+            row: job.row,
+            started: now,
+        };
+        self.busy.insert(busy.actor.get_id(), busy);
         Ok(())
     }
 
-    /// The row that the actor had, and when it started on it. `None` if it was abandoned.
-    pub(super) fn finished(&mut self, id: ActorId) -> Option<(LeasedRow, Instant)> {
-        let (actor, row, started) = self.busy.remove(&id)?;
-        self.idle.push(actor);
-        Some((row, started))
+    async fn spawn(&self) -> Result<ActorRef<Work>, ActorProcessingErr> {
+        let state = self.initial_state.clone();
+        let parent = &self.initial_state.pool.actor;
+        let (actor, _) = parent.spawn_linked(None, HandlerActor, state).await?;
+        Ok(actor)
     }
 
+    /// Marks an actor as idle. Returns its row and when it started on that row, or `None` if the
+    /// attempt was abandoned.
+    pub(super) fn finished(&mut self, id: ActorId) -> Option<(LeasedRow, Instant)> {
+        let busy = self.busy.remove(&id)?;
+        self.idle.push(busy.actor);
+        Some((busy.row, busy.started))
+    }
+
+    /// Forgets an actor that has died. Returns its row and when it started on that row, if it had
+    /// one.
     pub(super) fn died(&mut self, id: ActorId) -> Option<(LeasedRow, Instant)> {
         self.idle.retain(|actor| actor.get_id() != id);
-        self.busy
-            .remove(&id)
-            .map(|(_, row, started)| (row, started))
+        let busy = self.busy.remove(&id)?;
+        Some((busy.row, busy.started))
     }
 
-    /// Stops the chosen attempts in flight.
+    /// Stops the chosen attempts in flight, and returns their rows.
     pub(super) fn kill(&mut self, is_chosen: impl Fn(&LeasedRow) -> bool) -> Vec<LeasedRow> {
-        let kill = |(_, (actor, row, _)): (ActorId, (ActorRef<Work>, LeasedRow, Instant))| {
-            actor.kill();
-            row
-        };
-        self.busy
-            .extract_if(|_, (_, row, _)| is_chosen(row))
-            .map(kill)
-            .collect()
-    }
-
-    pub(super) fn is_any_ordered(&self) -> bool {
-        self.busy.values().any(|(_, row, _)| row.is_ordered)
+        let mut rows = Vec::new();
+        for (_, busy) in self.busy.extract_if(|_, busy| is_chosen(&busy.row)) {
+            busy.actor.kill();
+            rows.push(busy.row);
+        }
+        rows
     }
 }

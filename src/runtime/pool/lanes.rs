@@ -1,25 +1,34 @@
 //! One destination's lanes that have due rows, each with the place where its last claim ended.
 //!
-//! A claim that starts from there does not walk the index entries of finished rows, which an old snapshot
-//! keeps alive. Rows that commit late, behind that place, are found by the next survey.
+//! A claim that starts from that place does not walk over the index entries of finished rows, which
+//! an old snapshot keeps alive. A row that commits late may land behind the place. The next survey
+//! finds it.
 
 use std::collections::BTreeMap;
 use std::ops::Bound::{Excluded, Included, Unbounded};
 
 use crate::store::claims::Position;
 
-/// Past this, a lane is forgotten until a survey finds it again.
+/// Past this many lanes, one is forgotten until a survey finds it again.
 const MAX_LANES: usize = 4096;
-/// In place of a tenant, as `replay_lane` in SQL. It gets nothing while another lane has a backlog.
+/// The tenant of the lane that replayed rows are in, as `replay_lane` gives it in SQL. That lane
+/// gets nothing while any other lane has a backlog.
 const REPLAY: &str = "\u{1}";
 
 #[derive(Default)]
 pub(super) struct Lanes {
     by_tenant: BTreeMap<String, Position>,
-    /// The tenant that had the last turn.
-    served: String,
-    /// A live lane gave all that the last claim asked of it.
-    is_live_behind: bool,
+    /// Lanes are served round-robin, starting after this tenant.
+    last_served: String,
+    /// A lane other than the replay lane gave all that the last claim asked of it.
+    has_live_backlog: bool,
+}
+
+/// One lane's part of a claim.
+pub(super) struct LaneShare {
+    pub(super) tenant: String,
+    pub(super) from: Position,
+    pub(super) count: usize,
 }
 
 impl Lanes {
@@ -27,29 +36,34 @@ impl Lanes {
         self.by_tenant.is_empty()
     }
 
+    /// Adds a lane, or moves the place where its next claim starts.
     pub(super) fn set(&mut self, tenant: String, from: Position) {
         if self.by_tenant.len() >= MAX_LANES && !self.by_tenant.contains_key(&tenant) {
-            // The lane that has the longest to wait for its next turn.
-            let last = self
-                .by_tenant
-                .range::<String, _>(..=&self.served)
-                .next_back()
-                .or(self.by_tenant.last_key_value());
-            if let Some(last) = last.map(|(tenant, _)| tenant.clone()) {
-                self.by_tenant.remove(&last);
-            }
+            self.forget_one();
         }
         self.by_tenant.insert(tenant, from);
     }
 
-    /// A claim got all that it asked of this lane, up to `last`.
-    pub(super) fn has_more(&mut self, tenant: &str, last: Position) {
-        self.is_live_behind |= tenant != REPLAY;
+    /// Forgets the lane that the round-robin would reach last.
+    fn forget_one(&mut self) {
+        let mut served = self.by_tenant.range::<String, _>(..=&self.last_served);
+        let last = served.next_back().or(self.by_tenant.last_key_value());
+        if let Some((tenant, _)) = last {
+            let tenant = tenant.clone();
+            self.by_tenant.remove(&tenant);
+        }
+    }
+
+    /// Notes that a claim got all that it asked of this lane, ending at `last`.
+    pub(super) fn mark_backlog(&mut self, tenant: &str, last: Position) {
+        if tenant != REPLAY {
+            self.has_live_backlog = true;
+        }
         self.set(tenant.to_owned(), last);
     }
 
-    /// Adds a lane, unless it is there with a place of its own.
-    pub(super) fn offer(&mut self, tenant: &str, from: Position) {
+    /// Adds a lane, unless it is already there with a place of its own.
+    pub(super) fn add_if_missing(&mut self, tenant: &str, from: Position) {
         if !self.by_tenant.contains_key(tenant) {
             self.set(tenant.to_owned(), from);
         }
@@ -63,41 +77,40 @@ impl Lanes {
         self.by_tenant.clear();
     }
 
-    /// Shares `rows` among at most `max_lanes` lanes, in turn. Gives each tenant, place and count.
-    pub(super) fn share(
-        &mut self,
-        rows: usize,
-        max_lanes: usize,
-    ) -> Vec<(String, Position, usize)> {
-        let must_give_way =
-            rows > 0 && std::mem::take(&mut self.is_live_behind) && self.by_tenant.len() > 1;
-        let set_aside = must_give_way
-            .then(|| self.by_tenant.remove_entry(REPLAY))
-            .flatten();
+    /// Divides `rows` evenly among the next lanes of the round-robin, at most `max_lanes` of them.
+    pub(super) fn share(&mut self, rows: usize, max_lanes: usize) -> Vec<LaneShare> {
+        if rows == 0 {
+            return Vec::new();
+        }
+        let has_live_backlog = std::mem::take(&mut self.has_live_backlog);
+        let mut replay_lane = None;
+        if has_live_backlog && self.by_tenant.len() > 1 {
+            replay_lane = self.by_tenant.remove_entry(REPLAY);
+        }
+
         let lanes = self.by_tenant.len().min(rows).min(max_lanes);
-        let after = self
-            .by_tenant
-            .range::<String, _>((Excluded(&self.served), Unbounded));
-        let before = self
-            .by_tenant
-            .range::<String, _>((Unbounded, Included(&self.served)));
-        let share = |(index, (tenant, from)): (usize, (&String, &Position))| {
-            (
-                tenant.clone(),
-                *from,
-                rows / lanes + usize::from(index < rows % lanes),
-            )
-        };
-        let shares: Vec<_> = after
-            .chain(before)
-            .take(lanes)
-            .enumerate()
-            .map(share)
-            .collect();
-        self.by_tenant.extend(set_aside);
-        if let Some((tenant, ..)) = shares.last() {
-            self.served.clone_from(tenant);
+        let mut shares = Vec::with_capacity(lanes);
+        for (index, (tenant, from)) in self.round_robin().take(lanes).enumerate() {
+            let remainder = usize::from(index < rows % lanes);
+            shares.push(LaneShare {
+                tenant: tenant.clone(),
+                from: *from,
+                count: rows / lanes + remainder,
+            });
+        }
+
+        self.by_tenant.extend(replay_lane);
+        if let Some(last) = shares.last() {
+            self.last_served.clone_from(&last.tenant);
         }
         shares
+    }
+
+    /// Every lane once, starting after the one that was served last.
+    fn round_robin(&self) -> impl Iterator<Item = (&String, &Position)> {
+        let lanes = &self.by_tenant;
+        let after = lanes.range::<String, _>((Excluded(&self.last_served), Unbounded));
+        let up_to = lanes.range::<String, _>((Unbounded, Included(&self.last_served)));
+        after.chain(up_to)
     }
 }

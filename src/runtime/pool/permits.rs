@@ -1,96 +1,120 @@
-//! The stretches of time that one claim has booked at destinations with a `rate`.
+//! The permits that one claim has reserved at destinations that have a `rate`.
+//!
+//! A permit is the right to start one attempt, no sooner than a certain time. The database keeps,
+//! for each destination, the time up to which the fleet has reserved permits.
 
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
-use super::plan::Plan;
+use super::plan::{Plan, Postponed};
 use crate::policy::limits::Rate;
 use crate::policy::names::Destination;
 use crate::runtime::routes::Route;
 use crate::runtime::seconds;
 use crate::store::limits::{self, PermitBatch};
-use crate::store::{self, Link};
+use crate::store::{self, Connection, Link};
 
-/// Another worker may give its booking back, so a long wait is not taken on trust.
+/// A pool that was refused permits asks again within this time, however long it was told to wait.
+/// Another worker may return its permits meanwhile.
 const LONGEST_POSTPONEMENT: Duration = Duration::from_secs(1);
 
-struct Booked {
-    /// Its count is the turns that are not yet handed out.
-    rest: PermitBatch,
+/// The permits that are reserved and not yet given to a job, by route number.
+#[derive(Default)]
+pub(super) struct Reservations(HashMap<usize, Reserved>);
+
+struct Reserved {
+    remaining: PermitBatch,
     next_permit: Instant,
 }
 
-/// By route number.
-#[derive(Default)]
-pub(super) struct Reservations(HashMap<usize, Booked>);
-
 impl Reservations {
-    /// Books what the plan asks for, and cuts from it what cannot be booked yet.
-    pub(super) async fn make(link: &mut Link, plan: &mut Plan) -> store::Result<Self> {
-        let (mut numbers, mut stretches) = (Vec::new(), Vec::<PermitBatch>::new());
-        for (ask, route) in plan.asks.iter().zip(&plan.routes) {
-            let Some(Rate { gap }) = route.limits.rate else {
-                continue;
-            };
-            match stretches
-                .last_mut()
-                .filter(|last| last.destination == ask.destination)
-            {
-                Some(stretch) => stretch.count += ask.count,
-                None => {
-                    numbers.push(route.number);
-                    stretches.push(PermitBatch {
-                        destination: ask.destination.clone(),
-                        gap,
-                        count: ask.count,
-                    });
-                }
-            }
-        }
-        if stretches.is_empty() {
-            return Ok(Self::default());
+    /// Reserves a permit for each row of the plan that needs one. If a destination has no permits
+    /// yet, its rows are taken out of the plan, and it is returned as postponed.
+    pub(super) async fn make(
+        link: &mut Link,
+        plan: &mut Plan,
+    ) -> store::Result<(Self, Vec<Postponed>)> {
+        let mut reservations = Self::default();
+        let mut postponed = Vec::new();
+        let (route_numbers, batches) = needed_permits(plan);
+        if batches.is_empty() {
+            return Ok((reservations, postponed));
         }
 
-        let answers = link
-            .run(async |db| limits::reserve_permits(db, &stretches, Rate::BOOK_AHEAD).await)
-            .await?;
-        let (now, mut booked) = (Instant::now(), HashMap::new());
-        for ((number, rest), answer) in numbers.into_iter().zip(stretches).zip(answers) {
+        let reserve = async |db: &mut Connection| {
+            limits::reserve_permits(db, &batches, Rate::BOOK_AHEAD).await
+        };
+        let answers = link.run(reserve).await?;
+        let now = Instant::now();
+        for ((route_number, batch), answer) in route_numbers.into_iter().zip(batches).zip(answers) {
             let ends_in = seconds(answer.ends_in_seconds);
             if answer.is_reserved {
-                let next_permit = now + ends_in.saturating_sub(rest.gap * rest.count as u32);
-                booked.insert(number, Booked { rest, next_permit });
+                let length = batch.gap * batch.count as u32;
+                let reserved = Reserved {
+                    remaining: batch,
+                    next_permit: now + ends_in.saturating_sub(length),
+                };
+                reservations.0.insert(route_number, reserved);
             } else {
-                plan.postponed.push((
-                    number,
-                    now + ends_in
-                        .saturating_sub(Rate::BOOK_AHEAD)
-                        .min(LONGEST_POSTPONEMENT),
-                ));
+                let wait = ends_in.saturating_sub(Rate::BOOK_AHEAD);
+                let until = now + wait.min(LONGEST_POSTPONEMENT);
+                postponed.push(Postponed {
+                    route_number,
+                    until,
+                });
             }
         }
-        for (ask, route) in plan.asks.iter_mut().zip(&plan.routes) {
-            if route.limits.rate.is_some() && !booked.contains_key(&route.number) {
-                ask.count = 0;
+        for (lane, route) in plan.lanes.iter_mut().zip(&plan.routes) {
+            if route.limits.rate.is_some() && !reservations.0.contains_key(&route.number) {
+                lane.count = 0;
             }
         }
-        Ok(Self(booked))
+        Ok((reservations, postponed))
     }
 
-    /// When the destination's next row may start; `None` if it has no rate.
-    pub(super) fn next_permit(&mut self, route: &Route) -> Option<Instant> {
-        let booked = self.0.get_mut(&route.number)?;
-        let turn = booked.next_permit;
-        booked.next_permit += booked.rest.gap;
-        booked.rest.count -= 1;
-        Some(turn)
+    /// Takes the destination's next permit, and returns its time. Returns `None` if the destination
+    /// has no rate.
+    pub(super) fn take_permit(&mut self, route: &Route) -> Option<Instant> {
+        let reserved = self.0.get_mut(&route.number)?;
+        let permit = reserved.next_permit;
+        reserved.next_permit += reserved.remaining.gap;
+        reserved.remaining.count -= 1;
+        Some(permit)
     }
 
+    /// How many permits each destination has left, because the claim found too few rows.
     pub(super) fn unused(self) -> Vec<(Destination, usize)> {
-        self.0
-            .into_values()
-            .filter(|booked| booked.rest.count > 0)
-            .map(|booked| (booked.rest.destination, booked.rest.count))
-            .collect()
+        let mut unused = Vec::new();
+        for Reserved { remaining, .. } in self.0.into_values() {
+            if remaining.count > 0 {
+                unused.push((remaining.destination, remaining.count));
+            }
+        }
+        unused
     }
+}
+
+/// For each destination of the plan that has a rate: its route's number, and the permits that its
+/// lanes need together. The two lists are in the same order.
+fn needed_permits(plan: &Plan) -> (Vec<usize>, Vec<PermitBatch>) {
+    let mut route_numbers = Vec::new();
+    let mut batches: Vec<PermitBatch> = Vec::new();
+    for (lane, route) in plan.lanes.iter().zip(&plan.routes) {
+        let Some(rate) = route.limits.rate else {
+            continue;
+        };
+        if let Some(last) = batches.last_mut()
+            && last.destination == lane.destination
+        {
+            last.count += lane.count;
+            continue;
+        }
+        route_numbers.push(route.number);
+        batches.push(PermitBatch {
+            destination: lane.destination.clone(),
+            gap: rate.gap,
+            count: lane.count,
+        });
+    }
+    (route_numbers, batches)
 }

@@ -1,5 +1,5 @@
-//! One destination's state in a pool, and the limits that are its own: its concurrency, its share of the fleet's,
-//! its rate and its health.
+//! One destination's state in a pool, and the limits that are the destination's own: its
+//! concurrency, its share of the fleet's concurrency, its rate and its health.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -15,32 +15,60 @@ use crate::runtime::routes::Route;
 use crate::runtime::slots::ASK_AGAIN;
 use crate::store::limits::UsageReport;
 
-/// A share of `fleet_concurrency` is kept this long after its last use, so that a trickle needs no new one.
+/// A share of `fleet_concurrency` is kept for this long after its last use, so that a trickle of
+/// work does not have to ask for a new share each time.
 const SHARE_LINGERS: Duration = Duration::from_secs(1);
-/// A break that a destination asked for is kept here only until the database has it, where `resume` can end it.
+/// A pool keeps a break that a destination asked for only this long. By then the database has the
+/// break, and there `outboxd resume` can end it.
 const LOCAL_BREAK: Duration = Duration::from_secs(1);
 
-/// It can do nothing until this time, or if there is none, until something else changes.
-pub(super) struct Blocked(pub(super) Option<Instant>);
+/// A queue can claim nothing, or start nothing, for now.
+pub(super) enum Blocked {
+    Until(Instant),
+    /// No timer helps. Something else must change, such as an attempt ending.
+    UntilChange,
+}
+
+/// A pool's slots of a destination's `fleet_concurrency`.
+#[derive(Clone, Copy)]
+pub(in crate::runtime) struct FleetShare {
+    pub(super) slots: usize,
+    pub(super) until: Instant,
+}
+
+/// The health that the database shows for a destination.
+struct ReportedHealth {
+    label: &'static str,
+    /// The database is sure to show it until this time.
+    until: Instant,
+}
+
+/// What to do with a destination's waiting jobs after one of its attempts has ended.
+#[derive(PartialEq, Eq)]
+pub(super) enum WaitingJobs {
+    Keep,
+    /// They cannot start for now, so they go back to the database.
+    Withdraw,
+}
 
 pub(super) struct Queue {
     pub(super) route: Arc<Route>,
     pub(super) lanes: Lanes,
-    /// Claimed, and not yet started.
+    /// The jobs that are claimed and have not yet started.
     pub(super) waiting: VecDeque<Job>,
     pub(super) running: usize,
+    /// The size of the waiting and running jobs together.
     pub(super) bytes: usize,
     pub(super) health: Health,
     pub(super) pace: Pace,
-    /// `Gone` verdicts that are not yet written.
-    pub(super) closures: usize,
-    /// Its rate is used up until then.
+    /// `Gone` verdicts that are not yet written. While there are any, nothing is claimed or started.
+    pub(super) unrecorded_gone: usize,
+    /// The destination's rate has no permits until this time.
     pub(super) postponed_until: Option<Instant>,
-    /// Its slots of `fleet_concurrency`, and until when.
-    share: Option<(usize, Instant)>,
-    /// The health that the database shows, and until when it is sure to.
-    reported: Option<(&'static str, Instant)>,
-    /// If its last attempt was a success: the time by which it must finish another, or be taken to hang.
+    share: Option<FleetShare>,
+    reported: Option<ReportedHealth>,
+    /// It is set if the last attempt was a success. The destination must finish another attempt by
+    /// this time, or it is taken to hang.
     answer_by: Option<Instant>,
     last_started: Option<Instant>,
 }
@@ -55,7 +83,7 @@ impl Queue {
             bytes: 0,
             health: Health::default(),
             pace: Pace::default(),
-            closures: 0,
+            unrecorded_gone: 0,
             postponed_until: None,
             share: None,
             reported: None,
@@ -64,30 +92,30 @@ impl Queue {
         }
     }
 
+    /// Whether the destination's last attempt succeeded, and it does not seem to hang.
     pub(super) fn is_answering(&self, now: Instant) -> bool {
-        self.answer_by
-            .is_some_and(|deadline| self.running == 0 || now < deadline)
+        match self.answer_by {
+            Some(deadline) => self.running == 0 || now < deadline,
+            None => false,
+        }
     }
 
-    /// The most that may be in flight now.
+    /// The most attempts that may be in flight now. It is never zero.
     fn limit(&self, now: Instant) -> Result<usize, Blocked> {
-        let window = self
-            .health
-            .window(now)
-            .map_err(|until| Blocked(Some(until)))?;
-        let share = match self.route.limits.fleet_concurrency {
-            Some(_) => self
-                .share
-                .filter(|(_, until)| now < *until)
-                .map_or(0, |(slots, _)| slots),
-            None => usize::MAX,
-        };
-        Some(self.route.limits.concurrency.min(window).min(share))
-            .filter(|limit| *limit > 0 && self.closures == 0)
-            .ok_or(Blocked(None))
+        let window = self.health.window(now).map_err(Blocked::Until)?;
+        let mut limit = self.route.limits.concurrency.min(window);
+        if self.route.limits.fleet_concurrency.is_some() {
+            let share = self.share.filter(|share| now < share.until);
+            limit = limit.min(share.map_or(0, |share| share.slots));
+        }
+        if limit == 0 || self.unrecorded_gone > 0 {
+            return Err(Blocked::UntilChange);
+        }
+        Ok(limit)
     }
 
-    /// How many rows to claim, if the pool offers it `offered` more slots. 0 means that only the pool holds it back.
+    /// How many rows to claim, if the pool offers `offered` more slots. Zero means that only the
+    /// pool holds the destination back.
     pub(super) fn wanted(
         &self,
         now: Instant,
@@ -95,149 +123,185 @@ impl Queue {
         offered: usize,
     ) -> Result<usize, Blocked> {
         let limit = self.limit(now)?;
-        if let Some(until) = self.postponed_until.filter(|until| now < *until) {
-            return Err(Blocked(Some(until)));
+        if let Some(until) = self.postponed_until
+            && now < until
+        {
+            return Err(Blocked::Until(until));
         }
-        let batch = self
-            .route
-            .limits
-            .rate
-            .map_or(usize::MAX, |rate| rate.batch());
+        let rate = self.route.limits.rate;
+        let most_permits = rate.map_or(usize::MAX, |rate| rate.batch());
         let is_steady = self.is_answering(now) && !self.health.is_open();
         let prefetch = if is_steady {
-            self.pace.prefetch(limit.min(pool_concurrency)).min(batch)
+            let slots = limit.min(pool_concurrency);
+            self.pace.prefetch(slots).min(most_permits)
         } else {
             0
         };
         let free = limit.saturating_sub(self.running);
-        // Waiting until half of what is in hand has started keeps the claims large.
-        let low_water = if batch < usize::MAX {
-            batch.min(free + prefetch) / 2
+
+        // The next claim waits until half of the waiting jobs have started, which keeps claims
+        // large. Under a rate, jobs wait for their permits even when slots are free.
+        let usual_waiting = if most_permits < usize::MAX {
+            most_permits.min(free + prefetch)
         } else {
-            prefetch / 2
+            prefetch
         };
-        if self.waiting.len() > low_water || free + prefetch == 0 {
-            return Err(Blocked(None));
+        if self.waiting.len() > usual_waiting / 2 || free + prefetch == 0 {
+            return Err(Blocked::UntilChange);
         }
-        // Where another pool has all the slots, one row in hand stakes this pool's claim to the next.
-        let slots = free.min(offered).min(self.route.slots.free().max(1));
-        Ok((slots + prefetch)
-            .saturating_sub(self.waiting.len())
-            .min(batch))
+
+        // Another pool may have all of the destination's slots. This pool still claims one row,
+        // because only by trying to start a job does it get in line for the next free slot.
+        let free_in_worker = self.route.slots.free().max(1);
+        let slots = free.min(offered).min(free_in_worker);
+        let missing = (slots + prefetch).saturating_sub(self.waiting.len());
+        Ok(missing.min(most_permits))
     }
 
-    /// Takes the next job, if nothing of this destination's own holds it back. `pool` is the pool's number.
-    pub(super) fn start(&mut self, now: Instant, pool: usize) -> Result<Job, Blocked> {
-        let turn = self.waiting.front().ok_or(Blocked(None))?.not_before;
+    /// Takes the next job and a slot for it, unless one of the destination's own limits forbids it.
+    pub(super) fn start(&mut self, now: Instant, pool_index: usize) -> Result<Job, Blocked> {
+        let next = self.waiting.front().ok_or(Blocked::UntilChange)?;
         if self.running >= self.limit(now)? {
-            return Err(Blocked(None));
-        } else if turn.is_some_and(|turn| now < turn) {
-            return Err(Blocked(turn));
+            return Err(Blocked::UntilChange);
         }
-        let slot = self
-            .route
-            .slots
-            .take(pool, self.running, now)
-            .ok_or(Blocked(Some(now + ASK_AGAIN)))?;
-        let mut job = self.waiting.pop_front().ok_or(Blocked(None))?;
+        if let Some(permit) = next.permit
+            && now < permit
+        {
+            return Err(Blocked::Until(permit));
+        }
+        let Some(slot) = self.route.slots.take(pool_index, self.running, now) else {
+            return Err(Blocked::Until(now + ASK_AGAIN));
+        };
+
+        let mut job = self.waiting.pop_front().ok_or(Blocked::UntilChange)?;
         if self.waiting.is_empty() && self.lanes.is_empty() {
-            // Or each of thousands of idle destinations would keep the room of its largest claim.
-            (self.waiting, self.lanes) = Default::default();
+            // This frees memory. Otherwise each of thousands of idle destinations would keep a
+            // buffer the size of its largest claim.
+            self.waiting = VecDeque::new();
+            self.lanes = Lanes::default();
         }
-        (job.row.slot, job.row.is_probe) = (Some(slot), self.health.is_open());
-        if self.running == 0 {
-            self.answer_by = self.answer_by.map(|_| now + self.pace.patience());
+        job.row.slot = Some(slot);
+        job.row.is_probe = self.health.is_open();
+        // The time in which the destination had nothing to answer does not count against it.
+        if self.running == 0 && self.answer_by.is_some() {
+            self.answer_by = Some(now + self.pace.patience());
         }
         self.running += 1;
         self.last_started = Some(now);
         Ok(job)
     }
 
-    /// Learns from an attempt. Says whether the jobs that wait should go back to the database.
+    /// Updates the destination's health and pace by the verdict of one attempt.
     pub(super) fn observe(
         &mut self,
         row: &LeasedRow,
         verdict: &Verdict,
-        now: Instant,
         took: Duration,
-    ) -> bool {
-        let (limits, was_open) = (&self.route.limits, self.health.is_open());
-        match (verdict, &limits.breaker) {
-            // The message is at fault, and often was not even sent.
-            (Verdict::Rejected { .. }, _) => return false,
-            (Verdict::Delivered { .. }, _) => self.health.succeeded(now, limits.concurrency),
-            (Verdict::Gone { .. }, _) => self.closures += 1,
-            (_, Some(breaker)) if row.is_probe => self.health.probe_failed(breaker, now),
-            (_, Some(breaker)) => self.health.failed(breaker, now, row.attempt == 1),
-            (_, None) => {}
+        now: Instant,
+    ) -> WaitingJobs {
+        // A rejection says nothing of the destination. The message is at fault, and often it was
+        // not even sent.
+        if matches!(verdict, Verdict::Rejected { .. }) {
+            return WaitingJobs::Keep;
+        }
+        let was_open = self.health.is_open();
+        self.update_health(row, verdict, now);
+        self.pace.observe(took);
+        self.answer_by = match verdict {
+            Verdict::Delivered { .. } => Some(now + self.pace.patience()),
+            _ => None,
+        };
+
+        let destination = &self.route.destination;
+        let is_open = self.health.is_open();
+        if is_open && !was_open {
+            tracing::warn!(
+                "{destination} keeps failing, so its breaker is open; \
+                 its backlog waits while it is probed"
+            );
+        } else if was_open && !is_open {
+            tracing::info!("{destination} answers again; its backlog resumes gradually");
+        }
+        match self.limit(now) {
+            Ok(_) => WaitingJobs::Keep,
+            Err(_) => WaitingJobs::Withdraw,
+        }
+    }
+
+    fn update_health(&mut self, row: &LeasedRow, verdict: &Verdict, now: Instant) {
+        let limits = &self.route.limits;
+        match verdict {
+            Verdict::Delivered { .. } => self.health.succeeded(now, limits.concurrency),
+            Verdict::Gone { .. } => self.unrecorded_gone += 1,
+            _ => match &limits.breaker {
+                Some(breaker) if row.is_probe => self.health.probe_failed(breaker, now),
+                Some(breaker) => {
+                    let is_first_attempt = row.attempt == 1;
+                    self.health.failed(breaker, now, is_first_attempt);
+                }
+                None => {}
+            },
         }
         if let Verdict::Throttled { after, .. } = verdict {
-            self.health
-                .throttled(now + break_length(*after).min(LOCAL_BREAK));
+            let length = break_length(*after).min(LOCAL_BREAK);
+            self.health.throttled(now + length);
         }
-        self.pace.observe(took);
-        self.answer_by =
-            matches!(verdict, Verdict::Delivered { .. }).then(|| now + self.pace.patience());
-        let destination = &self.route.destination;
-        match (was_open, self.health.is_open()) {
-            (false, true) => tracing::warn!(
-                "{destination} keeps failing, so its breaker is open; its backlog waits while it is probed"
-            ),
-            (true, false) => {
-                tracing::info!("{destination} answers again; its backlog resumes gradually")
-            }
-            _ => {}
-        }
-        self.limit(now).is_err()
     }
 
-    /// Whether the database should hear from it: it needs or holds a share, or is not healthy.
-    pub(super) fn has_news(&self, now: Instant) -> bool {
-        let is_busy = || !self.lanes.is_empty() || self.running > 0 || self.share.is_some();
-        self.route.limits.fleet_concurrency.is_some() && is_busy()
-            || self.health.label(now).is_some()
+    /// Whether the database should get reports on this destination: the pool needs or holds a share
+    /// of its `fleet_concurrency`, or it is not healthy.
+    pub(super) fn needs_reports(&self, now: Instant) -> bool {
+        let has_fleet_limit = self.route.limits.fleet_concurrency.is_some();
+        let is_busy = !self.lanes.is_empty() || self.running > 0 || self.share.is_some();
+        (has_fleet_limit && is_busy) || self.health.label(now).is_some()
     }
 
-    /// What to tell the database, if anything. A share that is no longer needed is given up before it is reported so.
+    /// What to tell the database, if anything. The report asks for at most `most_wanted` slots.
     pub(super) fn report(&mut self, now: Instant, most_wanted: usize) -> Option<UsageReport> {
-        let (limit, health) = (
-            self.route.limits.fleet_concurrency.unwrap_or(0),
-            self.health.label(now),
-        );
-        if limit == 0
-            && self
-                .reported
-                .is_some_and(|(shown, until)| Some(shown) == health && now < until)
-        {
+        let limit = self.route.limits.fleet_concurrency.unwrap_or(0);
+        let health = self.health.label(now);
+        let is_health_shown = match &self.reported {
+            Some(reported) => Some(reported.label) == health && now < reported.until,
+            None => false,
+        };
+        if limit == 0 && is_health_shown {
             return None;
         }
 
-        let is_in_use = self
-            .last_started
-            .is_some_and(|started| now < started + SHARE_LINGERS);
-        let has_work = !self.lanes.is_empty() || !self.waiting.is_empty() || is_in_use;
-        let wanted = if has_work {
-            most_wanted.min(limit).min(self.route.limits.concurrency)
-        } else {
-            0
-        };
-        let wanted = wanted.min(self.health.window(now).unwrap_or(1));
-        self.share.take_if(|_| wanted == 0);
-        let holding = self
-            .share
-            .map_or(0, |(slots, _)| slots)
-            .max(self.running.min(limit));
+        let wanted = self.wanted_slots(now).min(most_wanted).min(limit);
+        // The share is given up before the report is sent. Otherwise a job could start on it after
+        // the database had granted the same slots to another worker.
+        if wanted == 0 {
+            self.share = None;
+        }
+        let granted = self.share.map_or(0, |share| share.slots);
         Some(UsageReport {
             destination: self.route.destination.clone(),
             limit,
             wanted,
-            holding,
+            holding: granted.max(self.running.min(limit)),
             health,
         })
     }
 
-    pub(super) fn granted(&mut self, report: &UsageReport, (slots, until): (usize, Instant)) {
-        self.share = (report.wanted > 0).then_some((slots, until));
-        self.reported = report.health.map(|health| (health, until));
+    /// How many slots the destination could use in this pool.
+    fn wanted_slots(&self, now: Instant) -> usize {
+        let was_used_lately = self.last_started.is_some_and(|at| now < at + SHARE_LINGERS);
+        let has_work = !self.lanes.is_empty() || !self.waiting.is_empty();
+        if !has_work && !was_used_lately {
+            return 0;
+        }
+        // A destination that must wait keeps one slot, for its first attempt after the wait.
+        let window = self.health.window(now).unwrap_or(1);
+        self.route.limits.concurrency.min(window)
+    }
+
+    /// Takes in the database's answer to `report`.
+    pub(super) fn granted(&mut self, report: &UsageReport, share: FleetShare) {
+        self.share = if report.wanted > 0 { Some(share) } else { None };
+        self.reported = report.health.map(|label| ReportedHealth {
+            label,
+            until: share.until,
+        });
     }
 }

@@ -1,27 +1,31 @@
-//! Writes a pool's outcomes in batches, on a connection of its own. A write that fails is repeated until it
-//! works, while the leases are kept up: a lost write would mean a second send.
+//! The recorder writes a pool's outcomes in batches.
+//!
+//! It owns one connection and the outcomes that are not yet written. A lost write would mean a
+//! second send, so a write that fails is repeated until it works, and the renewer keeps the leases
+//! up meanwhile. If the recorder dies, its pool dies too, and those rows are sent again.
 
-use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
+use opentelemetry::trace::TraceId;
 use ractor::{Actor, ActorProcessingErr, ActorRef};
 
 use super::context::PoolContext;
+use super::failure_log::{FailedAttempt, FailureLog};
 use super::messages::{self, Recorded, Step};
 use crate::policy::names::Destination;
 use crate::runtime::alarm::Alarm;
 use crate::store::outcomes::{self, Outcome, Settled};
-use crate::store::{self, Link, limits};
+use crate::store::{self, Connection, Link, limits};
 
-/// Writes start at least this far apart, which fills batches under load. An idle recorder writes at once.
+/// Writes start at least this far apart, which fills the batches under load. A recorder that has
+/// been idle for longer writes at once.
 const WRITE_INTERVAL: Duration = Duration::from_millis(15);
-/// Successes wait this long while more are on their way, unless the batch is already worth its commit.
+/// The interval for a small batch of successes while more outcomes are on their way.
 const SMALL_WRITE_INTERVAL: Duration = Duration::from_millis(50);
+/// A batch of this size is worth its commit.
 const SMALL_BATCH: usize = 128;
-/// The next row of an ordering key and a run's next step wait for the write, so for those it is shorter.
-const ORDERED_WRITE_INTERVAL: Duration = Duration::from_millis(2);
-const LOG_INTERVAL: Duration = Duration::from_secs(10);
-const UNAVAILABLE_LOG_INTERVAL: Duration = Duration::from_secs(60);
+/// The interval when the next row of an ordering key, or a run's next step, waits for the write.
+const AWAITED_WRITE_INTERVAL: Duration = Duration::from_millis(2);
 
 pub(super) struct Recorder;
 
@@ -29,34 +33,35 @@ pub(super) enum Message {
     Record(Entry),
     /// The destination asked for a break of this length.
     Throttle(Destination, Duration),
+    /// The alarm has rung.
     Write,
 }
 
+/// One outcome to write.
 pub(super) struct Entry {
     pub(super) settled: Settled,
     pub(super) destination: Destination,
-    pub(super) trace_id: Option<opentelemetry::trace::TraceId>,
+    pub(super) trace_id: Option<TraceId>,
     pub(super) is_ordered: bool,
-    pub(super) is_call: bool,
-    /// Nothing else is in flight whose outcome could join it.
-    pub(super) is_last: bool,
+    pub(super) is_step: bool,
+    /// The pool has no other attempt in flight whose outcome could join this one's batch.
+    pub(super) is_last_in_flight: bool,
 }
 
 pub(super) struct State {
     pool: PoolContext,
     link: Link,
-    batch: Vec<Settled>,
-    disabled: Vec<Destination>,
-    breaks: Vec<(Destination, Duration)>,
-    has_ordered: bool,
-    has_steps: bool,
-    /// When the batch will be written.
+    log: FailureLog,
+    /// It rings when the batch is to be written.
     alarm: Alarm,
     last_write: Instant,
-    next_log: Instant,
-    unlogged_failures: usize,
-    /// When each was last logged as such.
-    unavailable: HashMap<Destination, Instant>,
+    batch: Vec<Settled>,
+    /// The breaks that are written along with the batch.
+    breaks: Vec<(Destination, Duration)>,
+    /// These three describe the batch, as the fields of [`Recorded`] do.
+    has_ordered: bool,
+    has_steps: bool,
+    disabled: Vec<Destination>,
 }
 
 impl Actor for Recorder {
@@ -69,48 +74,35 @@ impl Actor for Recorder {
         _: ActorRef<Message>,
         pool: PoolContext,
     ) -> Result<State, ActorProcessingErr> {
-        let (link, now) = (pool.link("recorder"), Instant::now());
+        let now = Instant::now();
         Ok(State {
+            link: pool.link("recorder"),
+            log: FailureLog::new(pool.name.clone(), now),
             pool,
-            link,
+            alarm: Alarm::default(),
+            // So that the first outcome is written at once.
+            last_write: now.checked_sub(SMALL_WRITE_INTERVAL).unwrap_or(now),
             batch: Vec::new(),
-            disabled: Vec::new(),
             breaks: Vec::new(),
             has_ordered: false,
             has_steps: false,
-            alarm: Alarm::default(),
-            last_write: now.checked_sub(SMALL_WRITE_INTERVAL).unwrap_or(now),
-            next_log: now,
-            unlogged_failures: 0,
-            unavailable: HashMap::new(),
+            disabled: Vec::new(),
         })
     }
 
     async fn handle(&self, myself: ActorRef<Message>, message: Message, state: &mut State) -> Step {
         match message {
             Message::Record(entry) => {
-                let is_success = matches!(entry.settled.outcome, Outcome::Sent { .. });
-                let interval = match (entry.is_ordered || entry.is_call, entry.is_last) {
-                    (true, true) => Duration::ZERO,
-                    (true, false) => ORDERED_WRITE_INTERVAL,
-                    (false, false) if is_success && state.batch.len() < SMALL_BATCH => {
-                        SMALL_WRITE_INTERVAL
-                    }
-                    (false, _) => WRITE_INTERVAL,
-                };
-                state.has_ordered |= entry.is_ordered;
-                state.has_steps |= entry.is_call;
-                state.note(&entry);
-                state.batch.push(entry.settled);
-                state
-                    .alarm
-                    .set(state.last_write + interval, &myself, Message::Write);
+                let write_at = state.last_write + state.write_interval(&entry);
+                state.add(entry);
+                state.alarm.set(write_at, &myself, Message::Write);
             }
-            // Its outcome follows, and sets the alarm.
+            // The outcome of the same attempt follows, and sets the alarm.
             Message::Throttle(destination, length) => state.breaks.push((destination, length)),
             Message::Write => {
                 state.alarm.clear();
                 if !state.batch.is_empty() {
+                    // Boxed, or this large future would be copied with every message.
                     Box::pin(state.write_batch()).await?;
                 }
             }
@@ -120,182 +112,155 @@ impl Actor for Recorder {
 }
 
 impl State {
-    /// Logs a failure, unless one was logged lately: an outage must not flood the log.
-    fn note(
-        &mut self,
-        Entry {
-            settled: Settled { lease, outcome, .. },
-            destination,
-            trace_id,
-            ..
-        }: &Entry,
-    ) {
-        let (pool, trace_id) = (
-            self.pool.name.as_ref(),
-            trace_id.map(tracing::field::display),
-        );
-        let (fate, error) = match outcome {
+    /// How long after the last write this entry must be written.
+    fn write_interval(&self, entry: &Entry) -> Duration {
+        let is_awaited = entry.is_ordered || entry.is_step;
+        let is_success = matches!(entry.settled.outcome, Outcome::Sent { .. });
+        if is_awaited && entry.is_last_in_flight {
+            Duration::ZERO
+        } else if is_awaited {
+            AWAITED_WRITE_INTERVAL
+        } else if is_success && !entry.is_last_in_flight && self.batch.len() < SMALL_BATCH {
+            SMALL_WRITE_INTERVAL
+        } else {
+            WRITE_INTERVAL
+        }
+    }
+
+    /// Adds an outcome to the batch, and logs it if it is a failure.
+    fn add(&mut self, entry: Entry) {
+        let attempt = |error| FailedAttempt {
+            dispatch_id: entry.settled.lease.id,
+            destination: &entry.destination,
+            trace_id: entry.trace_id,
+            error,
+        };
+        match &entry.settled.outcome {
+            Outcome::Retry { error, .. } => self.log.failed(&attempt(error), "will be retried"),
+            Outcome::Dead { error } => self.log.failed(&attempt(error), "is dead"),
+            Outcome::Postponed { error, .. } => self.log.unavailable(&attempt(error)),
+            Outcome::Gone { error } => {
+                if !self.disabled.contains(&entry.destination) {
+                    self.log.disabled(&attempt(error));
+                }
+                self.disabled.push(entry.destination.clone());
+            }
             Outcome::Sent { .. }
             | Outcome::Recorded
             | Outcome::Probed { .. }
             | Outcome::Released
-            | Outcome::Abandoned => return,
-            // Someone must act, so other destinations' failures do not hide it.
-            Outcome::Postponed { error, .. } => {
-                if self
-                    .unavailable
-                    .get(destination)
-                    .is_none_or(|logged| logged.elapsed() > UNAVAILABLE_LOG_INTERVAL)
-                {
-                    self.unavailable.insert(destination.clone(), Instant::now());
-                    tracing::warn!(
-                        pool,
-                        trace_id,
-                        "{destination} is unavailable, so its backlog waits and spends no attempt: {error}"
-                    );
-                }
-                return;
-            }
-            Outcome::Retry { error, .. } => ("will be retried", error),
-            Outcome::Dead { error } => ("is dead", error),
-            Outcome::Gone { error } => {
-                if !self.disabled.contains(destination) {
-                    tracing::warn!(
-                        pool,
-                        trace_id,
-                        "{destination} is disabled ({error}); its backlog waits for `outboxd resume`"
-                    );
-                }
-                return self.disabled.push(destination.clone());
-            }
-        };
-        let now = Instant::now();
-        if now < self.next_log {
-            self.unlogged_failures += 1;
-            return tracing::debug!(
-                pool,
-                trace_id,
-                "dispatch {} to {destination} {fate}: {error}",
-                lease.id
-            );
+            | Outcome::Abandoned => {}
         }
-        self.next_log = now + LOG_INTERVAL;
-        let others = match std::mem::take(&mut self.unlogged_failures) {
-            0 => String::new(),
-            count => format!(
-                " ({count} more failed in {} since the last such line)",
-                self.pool.name
-            ),
-        };
-        tracing::warn!(
-            pool,
-            trace_id,
-            "dispatch {} to {destination} {fate}: {error}{others}",
-            lease.id
-        );
+        self.has_ordered |= entry.is_ordered;
+        self.has_steps |= entry.is_step;
+        self.batch.push(entry.settled);
     }
 
     async fn write_batch(&mut self) -> Step {
         self.last_write = Instant::now();
-        let breaks = std::mem::take(&mut self.breaks);
-        // If this fails, the next such answer asks again.
-        if !breaks.is_empty() {
-            let _ = self
-                .link
-                .run(async |db| limits::throttle(db, &breaks).await)
-                .await;
-        }
+        self.write_breaks().await;
         let mut batch = std::mem::take(&mut self.batch);
-        if self.write(&batch).await.is_err() {
-            for entry in batch.chunks_mut(1) {
-                self.write_alone(entry).await;
+        let is_refused = self.write(&batch).await.is_err();
+        if is_refused {
+            for settled in &mut batch {
+                self.write_alone(settled).await;
             }
         }
-        self.pool
-            .held
-            .remove(batch.iter().map(|settled| settled.lease));
-        for run in batch.chunk_by(|one, next| one.outcome.name() == next.outcome.name()) {
-            self.pool
-                .meter
-                .settled(run[0].outcome.name(), run.len() as u64);
+
+        let leases = batch.iter().map(|settled| settled.lease);
+        self.pool.leases.remove(leases);
+        for alike in batch.chunk_by(|one, next| one.outcome.name() == next.outcome.name()) {
+            let name = alike[0].outcome.name();
+            self.pool.meter.settled(name, alike.len() as u64);
         }
-        let has_requeued = batch.iter().any(|settled| {
-            matches!(
-                settled.outcome,
-                Outcome::Retry { .. }
-                    | Outcome::Postponed { .. }
-                    | Outcome::Probed { .. }
-                    | Outcome::Released
-                    | Outcome::Abandoned
-            )
-        });
         let recorded = Recorded {
             count: batch.len(),
-            has_requeued,
+            has_requeued: batch.iter().any(|settled| is_requeued(&settled.outcome)),
             has_ordered: std::mem::take(&mut self.has_ordered),
             has_steps: std::mem::take(&mut self.has_steps),
             disabled: std::mem::take(&mut self.disabled),
         };
-        Ok(self
-            .pool
+        self.pool
             .actor
-            .cast(messages::Message::Recorded(recorded))?)
+            .cast(messages::Message::Recorded(recorded))?;
+        Ok(())
     }
 
-    /// An outcome whose text the database cannot store must not hold up the others, nor be lost itself.
-    async fn write_alone(&mut self, entry: &mut [Settled]) {
-        let Err(refusal) = self.write(entry).await else {
+    /// This is tried only once. If it fails, the destination's next answer asks for a break again.
+    async fn write_breaks(&mut self) {
+        let breaks = std::mem::take(&mut self.breaks);
+        if !breaks.is_empty() {
+            let throttle = async |db: &mut Connection| limits::throttle(db, &breaks).await;
+            let _ = self.link.run(throttle).await;
+        }
+    }
+
+    /// Writes one outcome of a batch that the database refused. An outcome whose text cannot be
+    /// stored must neither hold up the others nor be lost, so it is written without that text.
+    async fn write_alone(&mut self, settled: &mut Settled) {
+        let Err(refusal) = self.write(std::slice::from_ref(settled)).await else {
             return;
         };
-        let Settled {
-            lease,
-            outcome,
-            extras,
-        } = &mut entry[0];
-        if let Some(extras) = extras {
-            extras.events = None;
-        }
         tracing::warn!(
             "the outcome of dispatch {} is stored without its detail (SQLSTATE {})",
-            lease.id,
+            settled.lease.id,
             refusal.sqlstate()
         );
-        match outcome {
-            Outcome::Sent { result } => *result = None,
-            Outcome::Retry { error, .. }
-            | Outcome::Postponed { error, .. }
-            | Outcome::Dead { error }
-            | Outcome::Probed { error }
-            | Outcome::Gone { error } => error.retain(|c| c.is_ascii()),
-            Outcome::Recorded | Outcome::Released | Outcome::Abandoned => {}
-        }
-        // If even this is refused, the lease expires.
-        let _ = self.write(entry).await;
+        remove_detail(settled);
+        // If even this is refused, the lease expires and the dispatch is tried again.
+        let _ = self.write(std::slice::from_ref(settled)).await;
     }
 
-    /// Fails only if the values themselves are refused.
+    /// Keeps trying until the batch is written. It fails only if the values themselves are refused.
     async fn write(&mut self, batch: &[Settled]) -> store::Result<()> {
         let mut is_repeat = false;
-        loop {
-            match self
-                .link
-                .run(async |db| outcomes::record(db, batch).await)
-                .await
-            {
-                Ok(written) => {
-                    // After a failure, the rows that are missing may be those that the first try wrote.
-                    if written < batch.len() && !is_repeat {
-                        tracing::warn!(
-                            "{} outcome(s) came after their lease was lost, and changed nothing",
-                            batch.len() - written
-                        );
-                    }
-                    return Ok(());
-                }
+        let written = loop {
+            let record = async |db: &mut Connection| outcomes::record(db, batch).await;
+            match self.link.run(record).await {
+                Ok(written) => break written,
                 Err(error) if error.is_about_data() => return Err(error),
                 Err(_) => tokio::time::sleep(self.link.retry_delay()).await,
             }
             is_repeat = true;
+        };
+        // A try that seemed to fail may have committed. A repeat then finds those leases ended,
+        // though none was lost, so only a first try warns.
+        if written < batch.len() && !is_repeat {
+            let late = batch.len() - written;
+            tracing::warn!(
+                "{late} outcome(s) came after their lease was lost, and changed nothing"
+            );
         }
+        Ok(())
+    }
+}
+
+/// Whether the outcome puts its row back where a claim can take it.
+fn is_requeued(outcome: &Outcome) -> bool {
+    match outcome {
+        Outcome::Retry { .. }
+        | Outcome::Postponed { .. }
+        | Outcome::Probed { .. }
+        | Outcome::Released
+        | Outcome::Abandoned => true,
+        Outcome::Sent { .. } | Outcome::Recorded | Outcome::Dead { .. } | Outcome::Gone { .. } => {
+            false
+        }
+    }
+}
+
+/// Removes the parts of an outcome that the database may be unable to store.
+fn remove_detail(settled: &mut Settled) {
+    if let Some(extras) = &mut settled.extras {
+        extras.events = None;
+    }
+    match &mut settled.outcome {
+        Outcome::Sent { result } => *result = None,
+        Outcome::Retry { error, .. }
+        | Outcome::Postponed { error, .. }
+        | Outcome::Dead { error }
+        | Outcome::Probed { error }
+        | Outcome::Gone { error } => error.retain(|c| c.is_ascii()),
+        Outcome::Recorded | Outcome::Released | Outcome::Abandoned => {}
     }
 }

@@ -1,64 +1,67 @@
-//! Renews a pool's leases, on a connection that nothing else can block.
+//! The renewer renews a pool's leases, three times in the length of a lease.
+//!
+//! It owns a connection that nothing else can block. If it dies, its pool dies too.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use ractor::{Actor, ActorProcessingErr, ActorRef};
 
 use super::context::PoolContext;
 use super::messages::Step;
-use crate::store::claims::Lease;
-use crate::store::{Link, outcomes};
+use crate::store::{Connection, Link, outcomes};
 
 pub(super) struct Renewer;
 
 pub(super) struct Renew;
 
+pub(super) struct State {
+    pool: PoolContext,
+    link: Link,
+}
+
 impl Actor for Renewer {
     type Msg = Renew;
-    type State = (PoolContext, Link);
+    type State = State;
     type Arguments = PoolContext;
 
     async fn pre_start(
         &self,
         myself: ActorRef<Renew>,
         pool: PoolContext,
-    ) -> Result<Self::State, ActorProcessingErr> {
+    ) -> Result<State, ActorProcessingErr> {
         myself.cast(Renew)?;
         // A silent connection is given up while there is still time to renew on another.
-        let link = pool
-            .link("renewer")
-            .with_deadline(pool.context.settings.lease / 3);
-        Ok((pool, link))
+        let link = pool.link("renewer").with_deadline(pool.lease() / 3);
+        Ok(State { pool, link })
     }
 
-    async fn handle(
-        &self,
-        myself: ActorRef<Renew>,
-        _: Renew,
-        (pool, link): &mut Self::State,
-    ) -> Step {
-        let (lease, started) = (pool.context.settings.lease, Instant::now());
-        let leases: Vec<Lease> = pool.held.lock().keys().copied().collect();
-        let renewed = match leases.is_empty() {
-            true => Vec::new(),
-            false => link
-                .run(async |db| outcomes::renew(db, &leases, lease).await)
-                .await
-                .unwrap_or_default(),
-        };
-        let mut held = pool.held.lock();
-        for renewed in &renewed {
-            held.entry(*renewed)
-                .and_modify(|until| *until = started + lease);
-        }
-        // One that was missed, and is not settled meanwhile, is tried again before it is in danger.
-        let is_any_missed = held.values().any(|until| *until < started + lease * 3 / 4);
-        let pause = if is_any_missed {
-            link.retry_delay().max(lease / 30).min(lease / 10)
-        } else {
-            (lease / 3).saturating_sub(started.elapsed())
-        };
+    async fn handle(&self, myself: ActorRef<Renew>, _: Renew, state: &mut State) -> Step {
+        let pause = state.renew().await;
         myself.send_after(pause, || Renew);
         Ok(())
+    }
+}
+
+impl State {
+    /// Renews every held lease, and returns the time until the next renewal.
+    async fn renew(&mut self) -> Duration {
+        let length = self.pool.lease();
+        let started = Instant::now();
+        let leases = self.pool.leases.all();
+        let mut renewed = Vec::new();
+        if !leases.is_empty() {
+            let renew = async |db: &mut Connection| outcomes::renew(db, &leases, length).await;
+            renewed = self.link.run(renew).await.unwrap_or_default();
+        }
+        let earliest_end = self.pool.leases.mark_renewed(&renewed, started + length);
+
+        // A lease that is still held and was not renewed is tried again soon, before it is in
+        // danger of expiring.
+        let is_any_missed = earliest_end.is_some_and(|end| end < started + length * 3 / 4);
+        if is_any_missed {
+            self.link.retry_delay().clamp(length / 30, length / 10)
+        } else {
+            (length / 3).saturating_sub(started.elapsed())
+        }
     }
 }

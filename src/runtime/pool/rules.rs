@@ -1,4 +1,4 @@
-//! The subscriptions' maps, mails and retry settings, at one revision.
+//! The parts of subscriptions that a worker applies: their maps, mails, retry settings and dedupe.
 
 use std::collections::HashMap;
 use std::sync::{Arc, OnceLock};
@@ -7,7 +7,7 @@ use outboxd_contract::Dispatch;
 use outboxd_template::Shape;
 
 use crate::policy::retry::RetryOverride;
-use crate::store::claims;
+use crate::store::claims::SubscriptionRule;
 
 /// A subscription's `map`, compiled when it is first used.
 pub(super) struct Map {
@@ -17,36 +17,50 @@ pub(super) struct Map {
 }
 
 impl Map {
+    /// Makes the map's result the dispatch's data. An error holds no value of the payload.
     pub(super) fn apply(&self, dispatch: &mut Dispatch) -> Result<(), String> {
-        let blame = |error: &outboxd_template::Error| {
-            format!(
-                "the map of subscription {}: {}",
-                self.subscription,
-                dispatch.conceal(&error.to_string())
-            )
+        let explain = |error: &outboxd_template::Error| {
+            let cause = dispatch.conceal(&error.to_string());
+            format!("the map of subscription {}: {cause}", self.subscription)
         };
-        let shape = self
-            .shape
-            .get_or_init(|| Shape::compile(&self.source))
-            .as_ref()
-            .map_err(blame)?;
-        let data = shape
-            .render(&dispatch.event)
-            .map_err(|error| blame(&error))?;
+        let compiled = self.shape.get_or_init(|| Shape::compile(&self.source));
+        let shape = compiled.as_ref().map_err(explain)?;
+        let rendered = shape.render(&dispatch.event);
+        let data = rendered.map_err(|error| explain(&error))?;
         dispatch.set_data(data);
         Ok(())
     }
 }
 
+/// What one subscription asks of a worker. The default asks for nothing.
 #[derive(Clone, Default)]
 pub(super) struct Rule {
     pub(super) map: Option<Arc<Map>>,
-    /// Replaces a mail's target, so that a mended subscription mends its backlog.
+    /// It replaces the target that is stored with a mail's dispatch. So correcting a subscription
+    /// also corrects the mails in its backlog.
     pub(super) mail: Option<Arc<str>>,
     pub(super) retry: RetryOverride,
     pub(super) dedupe: bool,
 }
 
+impl From<SubscriptionRule> for Rule {
+    fn from(row: SubscriptionRule) -> Self {
+        let map = row.map.map(|source| Map {
+            subscription: row.name,
+            source,
+            shape: OnceLock::new(),
+        });
+        let retry = row.retry.and_then(|json| serde_json::from_str(&json).ok());
+        Self {
+            map: map.map(Arc::new),
+            mail: row.mail.map(Arc::from),
+            retry: retry.unwrap_or_default(),
+            dedupe: row.dedupe,
+        }
+    }
+}
+
+/// The rules of all subscriptions, as they were at one revision.
 #[derive(Default)]
 pub(super) struct Rules {
     pub(super) revision: i64,
@@ -54,45 +68,24 @@ pub(super) struct Rules {
 }
 
 impl Rules {
-    pub(super) fn new(revision: i64, rows: Vec<claims::Rules>) -> Self {
-        let rule = |row: claims::Rules| {
-            let retry = row
-                .retry
-                .and_then(|json| serde_json::from_str(&json).ok())
-                .unwrap_or_default();
-            let map = row.map.map(|source| {
-                Arc::new(Map {
-                    subscription: row.name,
-                    source,
-                    shape: OnceLock::new(),
-                })
-            });
-            (
-                row.id,
-                Rule {
-                    map,
-                    mail: row.mail.map(Into::into),
-                    retry,
-                    dedupe: row.dedupe,
-                },
-            )
-        };
+    pub(super) fn new(revision: i64, rows: Vec<SubscriptionRule>) -> Self {
+        let rules = rows.into_iter().map(|row| (row.id, Rule::from(row)));
         Self {
             revision,
-            by_subscription: rows.into_iter().map(rule).collect(),
+            by_subscription: rules.collect(),
         }
     }
 
     pub(super) fn dedupes(&self, subscription_id: Option<i64>) -> bool {
-        subscription_id
-            .and_then(|id| self.by_subscription.get(&id))
-            .is_some_and(|rule| rule.dedupe)
+        self.find(subscription_id).is_some_and(|rule| rule.dedupe)
     }
 
+    /// The subscription's rule, or the default if there is no subscription or it has no rule.
     pub(super) fn of(&self, subscription_id: Option<i64>) -> Rule {
-        subscription_id
-            .and_then(|id| self.by_subscription.get(&id))
-            .cloned()
-            .unwrap_or_default()
+        self.find(subscription_id).cloned().unwrap_or_default()
+    }
+
+    fn find(&self, subscription_id: Option<i64>) -> Option<&Rule> {
+        self.by_subscription.get(&subscription_id?)
     }
 }
