@@ -4,24 +4,32 @@
 //! Healthy ── sustained failure ──► Open ── a success ──► Recovering ── doubling ──► Healthy
 //!    └──────────────────────── throttled ───────────────────┘
 //! ```
+//!
+//! While the breaker is open, one attempt at a time is made as a *probe*. While the destination
+//! recovers, its *window* limits the attempts in flight. The window starts at 1, and doubles for as
+//! long as attempts succeed.
 
 use std::time::{Duration, Instant};
 
-/// One success outweighs this many failures, so the breaker opens when more than nine in ten fail.
+/// One success cancels this many failures, so the breaker opens only if over nine in ten fail.
 const FAILURES_PER_SUCCESS: usize = 9;
-/// Successes this recent raise the threshold, so that a run of bad messages in good traffic is not an outage.
+/// How long credit lasts after the last success. See [`Health::credit`].
 const CREDIT_LASTS: Duration = Duration::from_secs(1);
+/// The wait before the first probe. It doubles with each probe that fails.
 const FIRST_PROBE: Duration = Duration::from_secs(1);
+/// The least time between two doublings of the window.
 const DOUBLING_TIME: Duration = Duration::from_millis(200);
-/// A recovery that had no traffic to prove itself with ends after this long.
-const RECOVERY_LAPSES: Duration = Duration::from_secs(30);
-/// The break after a 429 that names none, and the longest break that one answer can ask of a whole destination.
+/// A recovery whose window has not grown for this long ends anyway, as when there is no traffic.
+const RECOVERY_TIMEOUT: Duration = Duration::from_secs(30);
+/// How long a destination is left alone after a 429 that names no time.
 const DEFAULT_BREAK: Duration = Duration::from_secs(1);
+/// The longest break that one response can impose on a whole destination.
 const LONGEST_BREAK: Duration = Duration::from_secs(15 * 60);
 
+/// The settings of a destination's breaker.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct BreakerPolicy {
-    /// Distinct dispatches that must fail.
+    /// How many different dispatches must fail for the breaker to open.
     pub(crate) failures: usize,
     /// The longest wait between probes.
     pub(crate) probe_interval: Duration,
@@ -36,7 +44,8 @@ impl Default for BreakerPolicy {
     }
 }
 
-/// How long all of a destination rests when it asks for `requested`.
+/// How long all of a destination's dispatches wait after it has throttled one, given the wait that
+/// it asked for.
 pub(crate) fn break_length(requested: Option<Duration>) -> Duration {
     requested.unwrap_or(DEFAULT_BREAK).min(LONGEST_BREAK)
 }
@@ -49,45 +58,48 @@ enum Phase {
         next_probe: Instant,
         failed_probes: u32,
     },
-    /// `since` may lie ahead: until then nothing starts.
+    /// `since` is when the window got its size. It may be in the future, and nothing starts until
+    /// then.
     Recovering { window: usize, since: Instant },
 }
 
+/// What one pool knows of a destination's health.
 #[derive(Default)]
 pub(crate) struct Health {
     phase: Phase,
-    /// Failed first attempts that no success has outweighed.
-    failed: usize,
+    /// The failed first attempts that no success has cancelled.
+    failures: usize,
+    /// How many more failures the recent successes could have cancelled. Credit raises the
+    /// threshold for opening, so that a burst of bad messages within good traffic does not look
+    /// like an outage.
     credit: usize,
     last_success: Option<Instant>,
 }
 
 impl Health {
-    /// The most attempts that may be in flight, or the time until which there may be none.
+    /// The most attempts that may be in flight. The error is the time until which none may start.
     pub(crate) fn window(&self, now: Instant) -> Result<usize, Instant> {
         match self.phase_at(now) {
             Phase::Healthy => Ok(usize::MAX),
-            Phase::Open { next_probe: at, .. } | Phase::Recovering { since: at, .. }
-                if now < at =>
-            {
-                Err(at)
-            }
+            Phase::Open { next_probe, .. } if now < next_probe => Err(next_probe),
             Phase::Open { .. } => Ok(1),
+            Phase::Recovering { since, .. } if now < since => Err(since),
             Phase::Recovering { window, .. } => Ok(window),
         }
     }
 
-    /// While it is, every attempt is a probe.
+    /// While the breaker is open, every attempt is a probe.
     pub(crate) fn is_open(&self) -> bool {
         matches!(self.phase, Phase::Open { .. })
     }
 
-    /// Three probes in four take a new row, in case the old ones are themselves the trouble.
+    /// Whether the next probe should be a row that has not been tried. Three probes in four are, in
+    /// case the rows that failed are themselves at fault.
     pub(crate) fn wants_new_row(&self) -> bool {
         matches!(self.phase, Phase::Open { failed_probes, .. } if failed_probes % 4 != 3)
     }
 
-    /// As `status` shows it.
+    /// The word that `outboxd status` shows for a destination that is not healthy.
     pub(crate) fn label(&self, now: Instant) -> Option<&'static str> {
         match self.phase_at(now) {
             Phase::Healthy => None,
@@ -96,87 +108,88 @@ impl Health {
         }
     }
 
-    /// Recovery is over once the window reaches `concurrency`.
+    /// Notes a delivery. A recovery is over once its window reaches `concurrency`.
     pub(crate) fn succeeded(&mut self, now: Instant, concurrency: usize) {
-        let outweighed = self.failed.min(FAILURES_PER_SUCCESS);
-        self.failed -= outweighed;
-        self.credit = self
-            .credit_at(now)
-            .saturating_add(FAILURES_PER_SUCCESS - outweighed);
+        let cancelled = self.failures.min(FAILURES_PER_SUCCESS);
+        let unused = FAILURES_PER_SUCCESS - cancelled;
+        self.failures -= cancelled;
+        self.credit = self.credit_at(now).saturating_add(unused);
         self.last_success = Some(now);
+
         self.phase = match self.phase_at(now) {
             Phase::Open { .. } => Phase::Recovering {
                 window: 1,
                 since: now,
             },
             Phase::Recovering { window, since } if now >= since + DOUBLING_TIME => {
-                match window * 2 < concurrency {
-                    true => Phase::Recovering {
-                        window: window * 2,
-                        since: now,
-                    },
-                    false => Phase::Healthy,
+                let window = window * 2;
+                if window < concurrency {
+                    Phase::Recovering { window, since: now }
+                } else {
+                    Phase::Healthy
                 }
             }
             unchanged => unchanged,
         };
     }
 
-    /// A failed retry adds nothing to the count, as bad messages are the ones that get retried.
+    /// Notes a failed attempt that was not a probe. Only a dispatch's first attempt is counted. Bad
+    /// messages are the ones that get retried, and their retries would otherwise open the breaker.
     pub(crate) fn failed(&mut self, policy: &BreakerPolicy, now: Instant, is_first_attempt: bool) {
         if self.is_open() {
             return;
         }
-        self.failed += usize::from(is_first_attempt);
-        if self.failed >= policy.failures + self.credit_at(now).min(policy.failures * 5 / 4) {
-            (self.failed, self.credit) = (0, 0);
-            self.phase = Phase::Open {
-                next_probe: now + FIRST_PROBE.min(policy.probe_interval),
-                failed_probes: 0,
-            };
+        if is_first_attempt {
+            self.failures += 1;
+        }
+        let most_credit = policy.failures * 5 / 4;
+        let threshold = policy.failures + self.credit_at(now).min(most_credit);
+        if self.failures >= threshold {
+            self.failures = 0;
+            self.credit = 0;
+            self.phase = Phase::open(policy, now, 0);
         }
     }
 
     pub(crate) fn probe_failed(&mut self, policy: &BreakerPolicy, now: Instant) {
         if let Phase::Open { failed_probes, .. } = self.phase {
-            let failed_probes = failed_probes.wrapping_add(1);
-            let wait = FIRST_PROBE
-                .saturating_mul(2_u32.saturating_pow(failed_probes))
-                .min(policy.probe_interval);
-            self.phase = Phase::Open {
-                next_probe: now + wait,
-                failed_probes,
-            };
+            self.phase = Phase::open(policy, now, failed_probes.wrapping_add(1));
         }
     }
 
-    /// The destination asked for a break until `until`. After it, traffic builds up again from one attempt.
+    /// Notes that the destination has asked for a break until `until`. After the break, its traffic
+    /// builds up again from one attempt.
     pub(crate) fn throttled(&mut self, until: Instant) {
-        self.phase = match self.phase {
-            open @ Phase::Open { .. } => open,
-            Phase::Recovering { since, .. } => Phase::Recovering {
-                window: 1,
-                since: since.max(until),
-            },
-            Phase::Healthy => Phase::Recovering {
-                window: 1,
-                since: until,
-            },
+        let since = match self.phase {
+            Phase::Open { .. } => return,
+            Phase::Recovering { since, .. } => since.max(until),
+            Phase::Healthy => until,
         };
+        self.phase = Phase::Recovering { window: 1, since };
     }
 
     fn phase_at(&self, now: Instant) -> Phase {
         match self.phase {
-            Phase::Recovering { since, .. } if now > since + RECOVERY_LAPSES => Phase::Healthy,
+            Phase::Recovering { since, .. } if now > since + RECOVERY_TIMEOUT => Phase::Healthy,
             phase => phase,
         }
     }
 
     fn credit_at(&self, now: Instant) -> usize {
-        if self.last_success.is_some_and(|at| now < at + CREDIT_LASTS) {
-            self.credit
-        } else {
-            0
+        match self.last_success {
+            Some(at) if now < at + CREDIT_LASTS => self.credit,
+            _ => 0,
+        }
+    }
+}
+
+impl Phase {
+    /// An open breaker, with the time of its next probe.
+    fn open(policy: &BreakerPolicy, now: Instant, failed_probes: u32) -> Self {
+        let wait = FIRST_PROBE.saturating_mul(2_u32.saturating_pow(failed_probes));
+        Self::Open {
+            next_probe: now + wait.min(policy.probe_interval),
+            failed_probes,
         }
     }
 }
@@ -190,65 +203,86 @@ mod tests {
         probe_interval: Duration::from_secs(10),
     };
 
-    /// How many first attempts it takes to open the breaker, if `fails` says which fail.
+    fn fail_first_attempts(health: &mut Health, count: usize, now: Instant) {
+        let is_first_attempt = true;
+        for _ in 0..count {
+            health.failed(&POLICY, now, is_first_attempt);
+        }
+    }
+
+    fn fail_retries(health: &mut Health, count: usize, now: Instant) {
+        let is_first_attempt = false;
+        for _ in 0..count {
+            health.failed(&POLICY, now, is_first_attempt);
+        }
+    }
+
+    /// How many first attempts it takes to open the breaker, if `fails` says which of them fail.
     fn opens_after(fails: impl Fn(i64) -> bool) -> Option<i64> {
-        let (mut health, now) = (Health::default(), Instant::now());
-        (1..=10_000).find(|&id| {
+        let mut health = Health::default();
+        let now = Instant::now();
+        for id in 1..=10_000 {
             if fails(id) {
-                health.failed(&POLICY, now, true)
+                fail_first_attempts(&mut health, 1, now);
             } else {
-                health.succeeded(now, 64)
+                health.succeeded(now, 64);
             }
-            health.is_open()
-        })
+            if health.is_open() {
+                return Some(id);
+            }
+        }
+        None
     }
 
     #[test]
     fn it_opens_when_twenty_or_more_fail_and_nearly_all_that_were_tried() {
         assert_eq!(opens_after(|_| true), Some(20));
         assert_eq!(opens_after(|id| id > 1000), Some(1045));
-        assert!(opens_after(|id| id % 19 != 0).is_some());
+        assert_ne!(opens_after(|id| id % 19 != 0), None);
         assert_eq!(opens_after(|id| id % 5 != 0), None);
         assert_eq!(opens_after(|id| (1000..1040).contains(&id)), None);
     }
 
     #[test]
     fn bad_messages_do_not_open_it_however_often_they_are_retried() {
-        let (mut health, start) = (Health::default(), Instant::now());
+        let mut health = Health::default();
+        let start = Instant::now();
         for _ in 0..100 {
-            health.failed(&POLICY, start, true);
+            fail_first_attempts(&mut health, 1, start);
             health.succeeded(start, 64);
         }
-        (0..1000).for_each(|_| health.failed(&POLICY, start + Duration::from_secs(60), false));
+        fail_retries(&mut health, 1000, start + Duration::from_secs(60));
         assert!(!health.is_open());
     }
 
     #[test]
     fn retries_of_the_messages_that_opened_it_do_not_open_it_again() {
-        let (mut health, now) = (Health::default(), Instant::now());
-        (0..25).for_each(|_| health.failed(&POLICY, now, true));
+        let mut health = Health::default();
+        let now = Instant::now();
+        fail_first_attempts(&mut health, 25, now);
         health.succeeded(now, 64);
-        (0..100).for_each(|_| health.failed(&POLICY, now, false));
+        fail_retries(&mut health, 100, now);
         assert!(!health.is_open());
     }
 
     #[test]
     fn probes_slow_down_to_the_interval_and_recovery_doubles_the_window() {
-        let (mut health, mut now) = (Health::default(), Instant::now());
-        (0..20).for_each(|_| health.failed(&POLICY, now, true));
-        let waits = [(); 6].map(|()| {
-            let due = health.window(now).unwrap_err();
-            let wait = due - std::mem::replace(&mut now, due);
+        let mut health = Health::default();
+        let mut now = Instant::now();
+        fail_first_attempts(&mut health, 20, now);
+        for expected_wait in [1, 2, 4, 8, 10, 10] {
+            let next_probe = health.window(now).unwrap_err();
+            assert_eq!((next_probe - now).as_secs(), expected_wait);
+            now = next_probe;
             assert_eq!(health.window(now), Ok(1));
             health.probe_failed(&POLICY, now);
-            wait.as_secs()
-        });
-        assert_eq!(waits, [1, 2, 4, 8, 10, 10]);
-        let windows = [(); 4].map(|()| {
+        }
+        for expected_window in [1, 2, 4, usize::MAX] {
             now += DOUBLING_TIME;
-            (0..100).for_each(|_| health.succeeded(now, 8));
-            health.window(now).unwrap()
-        });
-        assert_eq!(windows, [1, 2, 4, usize::MAX]);
+            for _ in 0..100 {
+                health.succeeded(now, 8);
+            }
+            assert_eq!(health.window(now), Ok(expected_window));
+        }
     }
 }

@@ -1,4 +1,4 @@
-//! What a user may ask of a destination's traffic.
+//! The limits that a user may set on a destination's traffic.
 
 use std::time::Duration;
 
@@ -7,40 +7,46 @@ use super::retry::RetryOverride;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Limits {
-    /// Per worker.
+    /// The most attempts in flight in one worker.
     pub(crate) concurrency: usize,
+    /// The most attempts in flight in all workers together.
     pub(crate) fleet_concurrency: Option<usize>,
     pub(crate) rate: Option<Rate>,
     pub(crate) retry: RetryOverride,
+    /// `None` turns the breaker off.
     pub(crate) breaker: Option<BreakerPolicy>,
 }
 
 impl Default for Limits {
     fn default() -> Self {
-        let (retry, breaker) = (RetryOverride::default(), Some(BreakerPolicy::default()));
         Self {
             concurrency: 64,
             fleet_concurrency: None,
             rate: None,
-            retry,
-            breaker,
+            retry: RetryOverride::default(),
+            breaker: Some(BreakerPolicy::default()),
         }
     }
 }
 
-/// Attempts are evenly spaced, across the fleet; there is no burst allowance.
+/// A rate limit for all workers together. Its permits are evenly spaced, and allow no burst.
 #[derive(Clone, Copy)]
 pub(crate) struct Rate {
+    /// The time between two permits.
     pub(crate) gap: Duration,
 }
 
 impl Rate {
-    /// How far ahead of its start a stretch of time may be booked.
-    pub(crate) const BOOK_AHEAD: Duration = Duration::from_millis(50);
-    const STRETCH: Duration = Duration::from_millis(100);
+    /// How long before its first permit is due a batch of permits may be reserved.
+    pub(crate) const RESERVE_AHEAD: Duration = Duration::from_millis(50);
+    // ALIAS: use RESERVE_AHEAD
+    pub(crate) const BOOK_AHEAD: Duration = Self::RESERVE_AHEAD;
+    /// The time that one batch of permits covers.
+    const BATCH_SPAN: Duration = Duration::from_millis(100);
 
-    /// The most attempts to book at once.
+    /// The most permits to reserve at once.
     pub(crate) fn batch(self) -> usize {
-        (Self::STRETCH.div_duration_f64(self.gap) as usize).max(1)
+        let permits = Self::BATCH_SPAN.div_duration_f64(self.gap) as usize;
+        permits.max(1)
     }
 }

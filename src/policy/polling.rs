@@ -1,63 +1,81 @@
 //! When a pool next surveys its lanes.
 //!
-//! Notifications are coalesced, so a commit may go unannounced just after one that was. Any sign of work
-//! therefore starts a run of surveys at doubling intervals, which ends at `poll_interval`.
+//! Notifications are coalesced, so a commit that closely follows an announced one may itself go
+//! unannounced. Any sign of work therefore starts a series of surveys. The gaps between them double
+//! until they reach `poll_interval`.
 
 use std::time::{Duration, Instant};
 
 const SHORTEST_GAP: Duration = Duration::from_millis(10);
-/// While claims find all that they ask for, hints alone call for more surveys than this.
+/// The gap while there is a backlog. Claims then find all that they ask for without a survey, so
+/// only a hint calls for one sooner.
 const BACKLOG_GAP: Duration = Duration::from_millis(100);
-/// A survey is followed by a rest this many times its length, which bounds its share of the database.
+/// A survey is followed by a rest this many times its own length. That bounds the share of the
+/// database's time that surveys take.
 const REST_FACTOR: u32 = 15;
+/// The cap on that rest. A survey that took even longer is followed by a rest of its own length.
 const LONGEST_REST: Duration = Duration::from_millis(500);
 
+/// The timing of one actor's surveys.
 pub(crate) struct Polling {
     poll_interval: Duration,
+    /// The wait to plan after the next survey.
     gap: Duration,
-    rested_at: Instant,
+    /// When the rest after the last survey ends. No survey is due before then.
+    rest_ends: Instant,
     next: Instant,
 }
 
 impl Polling {
+    /// The first survey is due at once.
     pub(crate) fn new(poll_interval: Duration, now: Instant) -> Self {
         Self {
             poll_interval,
             gap: SHORTEST_GAP,
-            rested_at: now,
+            rest_ends: now,
             next: now,
         }
     }
 
+    /// When the next survey is due.
     pub(crate) fn next(&self) -> Instant {
         self.next
     }
 
-    /// Whether a survey has been put off for long enough.
+    /// Whether a survey that is due has been put off for long enough.
     pub(crate) fn is_overdue(&self, now: Instant) -> bool {
         now >= self.next + SHORTEST_GAP
     }
 
-    /// There may be new work.
-    pub(crate) fn stir(&mut self, now: Instant) {
+    /// There may be new work. Survey as soon as the rest allows, and start again with short gaps.
+    pub(crate) fn expect_work(&mut self, now: Instant) {
         self.gap = SHORTEST_GAP;
         self.expect(now);
     }
 
-    /// A claim has left rows behind it.
+    // ALIAS: use expect_work
+    pub(crate) fn stir(&mut self, now: Instant) {
+        self.expect_work(now);
+    }
+
+    /// There is a backlog, as when a claim got all that it asked for. Survey within `BACKLOG_GAP`.
     pub(crate) fn keep_up(&mut self, now: Instant) {
         self.gap = self.gap.min(BACKLOG_GAP);
         self.expect(now + BACKLOG_GAP);
     }
 
-    /// A row falls due at `due`.
+    /// A row falls due at `due`. Survey by then, or as soon after it as the rest allows.
     pub(crate) fn expect(&mut self, due: Instant) {
-        self.next = self.next.min(due.max(self.rested_at));
+        let earliest = due.max(self.rest_ends);
+        self.next = self.next.min(earliest);
     }
 
+    /// Plans the next survey, after one that has just ended and ran for `took`.
     pub(crate) fn surveyed(&mut self, now: Instant, took: Duration) {
-        self.rested_at = now + (took * REST_FACTOR).clamp(SHORTEST_GAP, LONGEST_REST.max(took));
-        self.next = self.rested_at.max(now + self.gap.min(self.poll_interval));
+        let rest = (took * REST_FACTOR).clamp(SHORTEST_GAP, LONGEST_REST.max(took));
+        let gap = self.gap.min(self.poll_interval);
+        self.rest_ends = now + rest;
+        self.next = now + rest.max(gap);
         self.gap = (self.gap * 2).min(self.poll_interval);
     }
 }
@@ -66,6 +84,8 @@ impl Polling {
 mod tests {
     use super::*;
 
+    /// Surveys `count` times, each when it is due, and returns the milliseconds to each next
+    /// survey.
     fn gaps(polling: &mut Polling, count: usize, took: Duration) -> Vec<u128> {
         let survey = |_| {
             let now = polling.next();
@@ -76,7 +96,7 @@ mod tests {
     }
 
     #[test]
-    fn surveys_thin_out_to_the_poll_interval_and_a_stir_starts_over() {
+    fn surveys_thin_out_to_the_poll_interval_and_a_sign_of_work_starts_over() {
         let start = Instant::now();
         let mut polling = Polling::new(Duration::from_millis(100), start);
         assert_eq!(
@@ -84,7 +104,7 @@ mod tests {
             [10, 20, 40, 80, 100, 100]
         );
         let now = polling.next() - Duration::from_millis(50);
-        polling.stir(now);
+        polling.expect_work(now);
         assert_eq!(polling.next(), now);
         assert_eq!(gaps(&mut polling, 2, Duration::ZERO), [10, 20]);
     }
@@ -94,7 +114,7 @@ mod tests {
         let start = Instant::now();
         let mut polling = Polling::new(Duration::from_secs(5), start);
         polling.surveyed(start, Duration::from_millis(20));
-        polling.stir(start);
+        polling.expect_work(start);
         assert_eq!(polling.next() - start, Duration::from_millis(300));
     }
 }

@@ -1,42 +1,58 @@
 //! How many rows to claim ahead of a destination's free slots.
 //!
-//! Enough to keep its slots busy during the next claim, and no more: a slow destination gets none, so its
-//! waiting work stays in the database for any worker to take.
+//! A pool claims enough rows to keep the destination's slots busy during the next claim, and no
+//! more. A slow destination gets none ahead, so its waiting work stays in the database, where any
+//! worker can take it.
 
 use std::time::Duration;
 
-/// Claim what the slots will finish in this time.
+/// A pool claims as many rows as the slots will finish in this time.
 const HORIZON: Duration = Duration::from_millis(40);
-/// A claim has a price whatever its size, so one of fewer rows than this may look further ahead.
+/// Every claim has a fixed cost. So a claim may look as far ahead as `FURTHEST_HORIZON` in order to
+/// reach this many rows.
 const SMALL_CLAIM: u128 = 256;
 const FURTHEST_HORIZON: Duration = Duration::from_millis(160);
-/// The most rows that one pool holds unstarted.
+/// The most rows that one pool holds without having started them.
 pub(crate) const MAX_PREFETCH: usize = 1024;
+const SHORTEST_HANG_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// A moving average of how long a destination's attempts take.
+/// How long a destination's attempts take.
 #[derive(Default)]
-pub(crate) struct Pace(Option<Duration>);
+pub(crate) struct Pace {
+    /// A moving average, or `None` until an attempt has ended.
+    average: Option<Duration>,
+}
 
 impl Pace {
+    /// Notes how long an attempt took. It makes up a sixteenth of the new average.
     pub(crate) fn observe(&mut self, took: Duration) {
-        self.0 = Some(self.0.map_or(took, |average| (average * 15 + took) / 16));
+        self.average = match self.average {
+            Some(average) => Some((average * 15 + took) / 16),
+            None => Some(took),
+        };
     }
 
-    /// A destination that has finished nothing for this long is taken to hang.
+    /// A destination that has finished no attempt for this long is taken to hang.
+    pub(crate) fn hang_timeout(&self) -> Duration {
+        let average = self.average.unwrap_or_default();
+        (average * 4).max(SHORTEST_HANG_TIMEOUT)
+    }
+
+    // ALIAS: use hang_timeout
     pub(crate) fn patience(&self) -> Duration {
-        (self.0.unwrap_or_default() * 4).max(Duration::from_secs(1))
+        self.hang_timeout()
     }
 
+    /// How many rows to claim ahead for a destination that has this many slots.
     pub(crate) fn prefetch(&self, slots: usize) -> usize {
-        let Some(average) = self.0 else { return 0 };
-        let rows_in =
-            |horizon: Duration| horizon.as_micros() * slots as u128 / average.as_micros().max(1);
-        let rows = rows_in(FURTHEST_HORIZON)
-            .min(SMALL_CLAIM)
-            .max(rows_in(HORIZON));
-        usize::try_from(rows)
-            .unwrap_or(usize::MAX)
-            .min(MAX_PREFETCH)
+        let Some(average) = self.average else {
+            return 0;
+        };
+        let micros_per_row = average.as_micros().max(1);
+        let rows_in = |horizon: Duration| horizon.as_micros() * slots as u128 / micros_per_row;
+        let small_claim = rows_in(FURTHEST_HORIZON).min(SMALL_CLAIM);
+        let rows = rows_in(HORIZON).max(small_claim);
+        rows.min(MAX_PREFETCH as u128) as usize
     }
 }
 
@@ -46,7 +62,11 @@ mod tests {
 
     #[test]
     fn only_a_destination_that_has_proved_fast_gets_rows_ahead() {
-        let prefetch = |millis| Pace(Some(Duration::from_millis(millis))).prefetch(64);
+        let prefetch = |millis| {
+            let mut pace = Pace::default();
+            pace.observe(Duration::from_millis(millis));
+            pace.prefetch(64)
+        };
         assert_eq!(Pace::default().prefetch(64), 0);
         assert_eq!(
             [15_000, 100, 20, 5, 0].map(prefetch),

@@ -1,27 +1,33 @@
-//! How long to wait before trying again what keeps failing: an actor, or a statement.
+//! How long to wait before trying again something that keeps failing, such as an actor or a
+//! statement. The waits double up to a cap, and there is no giving up.
 
 use std::time::Duration;
 
-const FIRST: Duration = Duration::from_millis(50);
-const LONGEST: Duration = Duration::from_secs(2);
+const FIRST_DELAY: Duration = Duration::from_millis(50);
+const LONGEST_DELAY: Duration = Duration::from_secs(2);
+const FIRST_CONSUMER_DELAY: Duration = Duration::from_millis(250);
+const LONGEST_CONSUMER_DELAY: Duration = Duration::from_secs(60);
 
-/// An actor that lived this long starts its count of failures again.
+/// An actor that has lived this long is stable, and its count of failures starts again.
 pub(crate) const STABLE_AFTER: Duration = Duration::from_secs(30);
-/// One that has died this often in a row makes its worker unhealthy, until it is stable.
+/// An actor that has died this many times in a row makes its worker unhealthy, until it is stable.
 pub(crate) const CRASH_LOOP: u32 = 5;
 
-/// The wait after `failures` in a row. It is capped, and there is no giving up.
+/// The wait after this many failures in a row.
 pub(crate) fn delay(failures: u32) -> Duration {
-    FIRST
-        .saturating_mul(2_u32.saturating_pow(failures.saturating_sub(1)))
-        .min(LONGEST)
+    doubling(FIRST_DELAY, failures).min(LONGEST_DELAY)
 }
 
-/// The same for a consumer that fails on an event, which may take a new release to mend.
+/// The wait for a consumer that fails on an event. It is longer, because the fix may take a new
+/// release of the program.
 pub(crate) fn consumer_delay(failures: u32) -> Duration {
-    Duration::from_millis(250)
-        .saturating_mul(2_u32.saturating_pow(failures.saturating_sub(1)))
-        .min(Duration::from_secs(60))
+    doubling(FIRST_CONSUMER_DELAY, failures).min(LONGEST_CONSUMER_DELAY)
+}
+
+/// `first` after one failure, and twice as long after each further failure.
+fn doubling(first: Duration, failures: u32) -> Duration {
+    let doublings = failures.saturating_sub(1);
+    first.saturating_mul(2_u32.saturating_pow(doublings))
 }
 
 #[cfg(test)]

@@ -9,16 +9,22 @@ use serde::{Deserialize, Serialize};
 /// The longest `Retry-After` that is honoured.
 const MAX_REQUESTED_WAIT: Duration = Duration::from_secs(24 * 3600);
 
+/// A retry schedule with every key set.
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct RetryPolicy {
     pub(crate) max_attempts: i32,
+    /// The wait after the first attempt.
     pub(crate) initial: Duration,
+    /// Each wait is this many times the one before.
     pub(crate) multiplier: f64,
+    /// The longest wait.
     pub(crate) max: Duration,
+    /// The fraction by which a wait may be shorter or longer, at random.
     pub(crate) jitter: f64,
 }
 
-/// The keys that a destination or a subscription sets. A subscription's are stored as JSON.
+/// The keys of a [`RetryPolicy`] that a destination or a subscription sets. A subscription's keys
+/// are stored as JSON.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct RetryOverride {
@@ -37,6 +43,7 @@ pub(crate) struct RetryOverride {
 impl RetryPolicy {
     pub(crate) const MAX_MULTIPLIER: f64 = 1000.0;
 
+    /// This policy, with each key that `changes` sets in place of its own.
     pub(crate) fn with(self, changes: &RetryOverride) -> Self {
         Self {
             max_attempts: changes.max_attempts.unwrap_or(self.max_attempts),
@@ -49,22 +56,28 @@ impl RetryPolicy {
 
     /// The wait after failed attempt number `attempt`. `random` is in `0..1`.
     ///
-    /// A wait that the destination `requested` can only lengthen it: `Retry-After: 0` must not burn
-    /// every attempt at once.
+    /// A wait that the destination has `requested` can only lengthen the delay. Otherwise
+    /// `Retry-After: 0` would use up every attempt at once.
     pub(crate) fn delay(&self, attempt: u32, requested: Option<Duration>, random: f64) -> Duration {
         let interval = self.interval(attempt).as_secs_f64();
-        // At the cap, the spread moves below it, so that retries stay apart without passing it.
+        // The range is cut off at `max` before a wait is drawn from it. Capping the drawn wait
+        // would instead make many retries fall due together, at exactly `max`.
         let shortest = interval * (1.0 - self.jitter);
         let longest = (interval * (1.0 + self.jitter)).min(self.max.as_secs_f64());
-        let jittered = Duration::try_from_secs_f64(shortest + (longest - shortest) * random)
-            .unwrap_or(self.max);
-        jittered.max(requested.unwrap_or_default().min(MAX_REQUESTED_WAIT))
+        let seconds = shortest + (longest - shortest) * random;
+        let jittered = Duration::try_from_secs_f64(seconds).unwrap_or(self.max);
+        let requested = requested.unwrap_or_default().min(MAX_REQUESTED_WAIT);
+        jittered.max(requested)
     }
 
-    /// The only use of the `backoff` crate, which is unmaintained (RUSTSEC-2025-0012). Its own jitter
-    /// can pass the cap, and by default it gives up after 15 minutes, so both are off.
+    /// The wait after an attempt, without jitter.
+    ///
+    /// This is the only use of the `backoff` crate, which is unmaintained (RUSTSEC-2025-0012). That
+    /// crate's jitter can pass the cap, and by default it gives up after 15 minutes, so both are
+    /// off.
     fn interval(&self, attempt: u32) -> Duration {
-        /// With a multiplier of 1.01, this many steps take a millisecond past a year.
+        /// Bounds the loop. Even with a multiplier of 1.01, this many steps take a wait of one
+        /// millisecond to over a year.
         const MAX_STEPS: u32 = 2500;
         let mut backoff = ExponentialBackoffBuilder::new()
             .with_initial_interval(self.initial.min(self.max))
@@ -103,7 +116,8 @@ mod tests {
             [1, 2, 3, 4].map(|attempt| seconds(attempt, 0.5)),
             [5.0, 20.0, 80.0, 320.0]
         );
-        assert_eq!((seconds(2, 0.0), seconds(2, 1.0)), (16.0, 24.0));
+        assert_eq!(seconds(2, 0.0), 16.0);
+        assert_eq!(seconds(2, 1.0), 24.0);
     }
 
     #[test]
