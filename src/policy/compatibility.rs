@@ -1,5 +1,7 @@
-//! Whether a schema may change without a new version: every payload of the old must still fit, and nothing that a
-//! consumer could rely on may go. What cannot be shown to be harmless is taken to break.
+//! Whether an event type's schema may change without a new version.
+//!
+//! Every payload that fitted the old schema must fit the new one, and nothing that a consumer could
+//! rely on may go. A change that cannot be shown to be harmless counts as a break.
 
 use std::collections::BTreeSet;
 
@@ -7,7 +9,7 @@ use serde_json::{Value, json};
 
 use super::schema::{items, words};
 
-/// Keywords that no payload is judged by.
+/// Keywords that have no effect on which payloads fit.
 const ANNOTATIONS: &[&str] = &[
     "$comment",
     "$id",
@@ -21,152 +23,167 @@ const ANNOTATIONS: &[&str] = &[
     "writeOnly",
 ];
 
-/// Each way in which `new` breaks with `old`.
+/// The path of the whole payload, in messages.
+const ROOT: &str = "payload";
+
+/// Describes each way in which `new` is incompatible with `old`.
 pub(crate) fn breaks(old: &Value, new: &Value) -> Vec<String> {
     let mut found = Vec::new();
-    compare(old, new, "payload", &mut found);
-    // A definition that is looser makes a schema that negates it tighter.
-    let text = old.to_string();
-    if found.is_empty()
-        && text.contains(r#""$ref":"#)
-        && [r#""not":"#, r#""if":"#]
-            .iter()
-            .any(|keyword| text.contains(keyword))
-    {
-        ["$defs", "definitions"].iter().for_each(|key| {
-            compare(
-                &json!({*key: new[key]}),
-                &json!({*key: old[key]}),
-                "payload",
-                &mut found,
-            )
-        });
+    compare(old, new, ROOT, &mut found);
+    // Loosening a definition tightens a schema that negates that definition. So where a definition
+    // may be negated, the definitions are compared in the other direction too.
+    if found.is_empty() && may_negate_a_definition(old) {
+        for key in ["$defs", "definitions"] {
+            let old_definitions = json!({key: old[key]});
+            let new_definitions = json!({key: new[key]});
+            compare(&new_definitions, &old_definitions, ROOT, &mut found);
+        }
     }
     found
 }
 
+/// Whether the schema has a `$ref` anywhere, and also a `not` or an `if`.
+fn may_negate_a_definition(schema: &Value) -> bool {
+    let text = schema.to_string();
+    let has_negation = text.contains(r#""not":"#) || text.contains(r#""if":"#);
+    has_negation && text.contains(r#""$ref":"#)
+}
+
+/// Compares the two schemas of the value at `path`, and adds each break to `found`.
 fn compare(old: &Value, new: &Value, path: &str, found: &mut Vec<String>) {
-    if (*old == false) != (*new == false) {
-        return found.push(format!(
-            "{path} is {} forbidden",
-            if *new == false { "now" } else { "no longer" }
-        ));
+    let was_forbidden = forbids_all(old);
+    let is_forbidden = forbids_all(new);
+    if is_forbidden != was_forbidden {
+        let when = if is_forbidden { "now" } else { "no longer" };
+        found.push(format!("{path} is {when} forbidden"));
+        return;
     }
-    for keyword in keys(old).union(&keys(new)) {
-        let (before, after) = (&old[keyword], &new[keyword]);
-        if old.get(keyword) == new.get(keyword)
-            || ANNOTATIONS.contains(keyword)
-            || keyword.starts_with("x-")
-        {
-            continue;
-        }
-        let (was, is) = (before.as_f64(), after.as_f64());
-        let is_harmless = match *keyword {
-            "properties" => {
-                for name in keys(before) {
-                    match after.get(name) {
-                        Some(field) => {
-                            compare(&before[name], field, &format!("{path}.{name}"), found)
-                        }
-                        None => found.push(format!("{path}.{name} is gone")),
-                    }
-                }
-                true
-            }
-            "required" => {
-                let [before, after] =
-                    [before, after].map(|list| words(list).collect::<BTreeSet<_>>());
-                found.extend(
-                    after
-                        .difference(&before)
-                        .map(|name| format!("{path}.{name} is now required")),
-                );
-                found.extend(
-                    before
-                        .difference(&after)
-                        .map(|name| format!("{path}.{name} is no longer required")),
-                );
-                true
-            }
-            "$defs" | "definitions" => {
-                for name in keys(before).intersection(&keys(after)) {
-                    compare(
-                        &before[name],
-                        &after[name],
-                        &format!("{keyword}.{name}"),
-                        found,
-                    );
-                }
-                true
-            }
-            "additionalProperties" if *before == false => true,
-            "items" | "additionalProperties" if !before.is_array() && !after.is_array() => {
-                let step = if *keyword == "items" { "[]" } else { ".*" };
-                compare(before, after, &format!("{path}{step}"), found);
-                true
-            }
-            "allOf" | "anyOf" | "oneOf" | "prefixItems"
-                if items(before).len() == items(after).len() =>
-            {
-                let pairs = || items(before).iter().zip(items(after));
-                pairs().for_each(|(old, new)| compare(old, new, path, found));
-                // A looser branch may come to overlap another, and a value that fits two is refused.
-                *keyword != "oneOf"
-                    || are_tagged(items(after))
-                    || pairs().all(|(old, new)| breaks(new, old).is_empty())
-            }
-            "type" if path == "payload" => true,
-            "type" => words(before).collect::<BTreeSet<_>>() == words(after).collect(),
-            "enum" => {
-                !before.is_null()
-                    && items(before)
-                        .iter()
-                        .all(|value| items(after).contains(value))
-            }
-            "minimum" | "exclusiveMinimum" | "minLength" | "minItems" | "minProperties" => {
-                after.is_null() || is.zip(was).is_some_and(|(is, was)| is <= was)
-            }
-            "maximum" | "exclusiveMaximum" | "maxLength" | "maxItems" | "maxProperties" => {
-                after.is_null() || is.zip(was).is_some_and(|(is, was)| is >= was)
-            }
-            "pattern" | "multipleOf" | "uniqueItems" => after.is_null(),
-            _ => false,
-        };
-        if !is_harmless {
-            found.push(format!("the `{keyword}` of {path} has changed"));
+    for &keyword in keys(old).union(&keys(new)) {
+        let is_annotation = ANNOTATIONS.contains(&keyword) || keyword.starts_with("x-");
+        if !is_annotation && old.get(keyword) != new.get(keyword) {
+            compare_keyword(keyword, &old[keyword], &new[keyword], path, found);
         }
     }
 }
 
-/// Whether each branch fixes one field to a value of its own.
+/// Compares the two values of a keyword that has changed. An absent value is null.
+fn compare_keyword(keyword: &str, old: &Value, new: &Value, path: &str, found: &mut Vec<String>) {
+    let changed = || format!("the `{keyword}` of {path} has changed");
+    let is_one_schema = !old.is_array() && !new.is_array();
+    let has_same_length = items(old).len() == items(new).len();
+    match keyword {
+        "properties" => compare_properties(old, new, path, found),
+        "required" => compare_required(old, new, path, found),
+        "$defs" | "definitions" => {
+            for name in keys(old).intersection(&keys(new)) {
+                compare(&old[name], &new[name], &format!("{keyword}.{name}"), found);
+            }
+        }
+        // Allowing other fields where there were none breaks nothing.
+        "additionalProperties" if forbids_all(old) => {}
+        "additionalProperties" if is_one_schema => compare(old, new, &format!("{path}.*"), found),
+        "items" if is_one_schema => compare(old, new, &format!("{path}[]"), found),
+        "allOf" | "anyOf" | "oneOf" | "prefixItems" if has_same_length => {
+            for (old_branch, new_branch) in items(old).iter().zip(items(new)) {
+                compare(old_branch, new_branch, path, found);
+            }
+            if keyword == "oneOf" && may_come_to_overlap(items(old), items(new)) {
+                found.push(changed());
+            }
+        }
+        _ if is_harmless(keyword, old, new, path) => {}
+        _ => found.push(changed()),
+    }
+}
+
+/// A field may be added, but not removed.
+fn compare_properties(old: &Value, new: &Value, path: &str, found: &mut Vec<String>) {
+    for name in keys(old) {
+        let path = format!("{path}.{name}");
+        match new.get(name) {
+            Some(field) => compare(&old[name], field, &path, found),
+            None => found.push(format!("{path} is gone")),
+        }
+    }
+}
+
+/// One more required field breaks publishers, and one fewer breaks consumers.
+fn compare_required(old: &Value, new: &Value, path: &str, found: &mut Vec<String>) {
+    let old = set_of_words(old);
+    let new = set_of_words(new);
+    for name in new.difference(&old) {
+        found.push(format!("{path}.{name} is now required"));
+    }
+    for name in old.difference(&new) {
+        found.push(format!("{path}.{name} is no longer required"));
+    }
+}
+
+/// Whether the change is harmless, for a keyword whose value is not compared part by part.
+fn is_harmless(keyword: &str, old: &Value, new: &Value, path: &str) -> bool {
+    let is_removed = new.is_null();
+    let bounds = old.as_f64().zip(new.as_f64());
+    match keyword {
+        // A payload is always an object, whatever its schema says.
+        "type" if path == ROOT => true,
+        "type" => set_of_words(old) == set_of_words(new),
+        "enum" => !old.is_null() && items(old).iter().all(|value| items(new).contains(value)),
+        "minimum" | "exclusiveMinimum" | "minLength" | "minItems" | "minProperties" => {
+            is_removed || bounds.is_some_and(|(old, new)| new <= old)
+        }
+        "maximum" | "exclusiveMaximum" | "maxLength" | "maxItems" | "maxProperties" => {
+            is_removed || bounds.is_some_and(|(old, new)| new >= old)
+        }
+        "pattern" | "multipleOf" | "uniqueItems" => is_removed,
+        _ => false,
+    }
+}
+
+/// `oneOf` refuses a value that fits two branches. So a branch that has become looser may break a
+/// value of another branch, unless a tag keeps the branches apart.
+fn may_come_to_overlap(old: &[Value], new: &[Value]) -> bool {
+    let is_looser = |(old, new)| !breaks(new, old).is_empty();
+    !are_tagged(new) && old.iter().zip(new).any(is_looser)
+}
+
+/// Whether there is a field to which each branch gives a `const` of its own.
 fn are_tagged(branches: &[Value]) -> bool {
-    keys(
-        branches
-            .first()
-            .map_or(&Value::Null, |first| &first["properties"]),
-    )
-    .into_iter()
-    .any(|name| {
-        let tags = branches
+    let Some(first) = branches.first() else {
+        return false;
+    };
+    let is_tag = |field: &str| {
+        let tags: BTreeSet<String> = branches
             .iter()
-            .filter_map(|branch| Some(branch["properties"][name].get("const")?.to_string()));
-        tags.collect::<BTreeSet<_>>().len() == branches.len()
-    })
+            .filter_map(|branch| branch["properties"][field].get("const"))
+            .map(Value::to_string)
+            .collect();
+        tags.len() == branches.len()
+    };
+    keys(&first["properties"]).into_iter().any(is_tag)
 }
 
+/// Whether this is the schema `false`, which no value fits.
+fn forbids_all(schema: &Value) -> bool {
+    schema.as_bool() == Some(false)
+}
+
+fn set_of_words(value: &Value) -> BTreeSet<&str> {
+    words(value).collect()
+}
+
+/// The keys of an object. Any other value has none.
 fn keys(value: &Value) -> BTreeSet<&str> {
-    value
-        .as_object()
-        .into_iter()
-        .flatten()
-        .map(|(key, _)| key.as_str())
-        .collect()
+    match value.as_object() {
+        Some(object) => object.keys().map(String::as_str).collect(),
+        None => BTreeSet::new(),
+    }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
+    /// The breaks between two schemas of the field `a`.
     fn field(old: &str, new: &str) -> String {
         let schema = |field| {
             serde_json::from_str(&format!(r#"{{"properties": {{"a": {field}}}}}"#)).unwrap()
