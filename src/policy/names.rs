@@ -4,7 +4,9 @@ use std::borrow::Borrow;
 use std::fmt;
 use std::sync::Arc;
 
-/// A name that is cheap to clone, and can be looked up by its text.
+use serde_json::{Value, json};
+
+/// Declares a type of name. A name is cheap to clone, and can be looked up in a map by its text.
 macro_rules! name_type {
     ($(#[$doc:meta])* $name:ident) => {
         $(#[$doc])*
@@ -32,12 +34,13 @@ macro_rules! name_type {
 }
 
 name_type! {
-    /// One of the three `events_*` pools, or a user's own.
+    /// The name of one of the three `events_*` pools, or of a user's own pool.
     PoolName
 }
 
 name_type! {
-    /// A kind and a name, as the database spells them: `webhook:billing`.
+    /// Where a dispatch goes. It is a kind and a name, as the database spells them:
+    /// `webhook:billing`.
     Destination
 }
 
@@ -48,11 +51,13 @@ impl PoolName {
         Self(name.into())
     }
 
+    /// Whether the name is kept for the built-in pools, so that a user's own pool cannot have it.
     pub(crate) fn is_reserved(name: &str) -> bool {
         name.to_lowercase().starts_with("events_")
     }
 }
 
+/// The kinds of destination.
 #[derive(Clone, Copy)]
 pub(crate) enum Kind {
     Webhook,
@@ -62,9 +67,9 @@ pub(crate) enum Kind {
 }
 
 impl Destination {
-    /// The task that is built in for mail.
+    /// The built-in task that sends mail.
     pub(crate) const SEND_EMAIL: &str = "send_email";
-    /// And the one behind a flow's `publish` step.
+    /// The built-in task behind a flow's `publish` step.
     pub(crate) const FLOW_PUBLISH: &str = "flow.publish";
 
     pub(crate) fn email() -> Self {
@@ -85,44 +90,53 @@ impl Destination {
         Self(format!("{kind}:{name}").into())
     }
 
-    /// Whether its default pool is its event's, and not `events_outbound`.
+    /// Whether the destination's dispatches go by default to the pool of their event. Those of any
+    /// other destination go to `events_outbound`.
     pub(crate) fn follows_its_event(&self) -> bool {
-        self.0.starts_with("flow:") || self.0.starts_with("task:") && !self.is_email()
+        let is_flow = self.0.starts_with("flow:");
+        let is_task = self.0.starts_with("task:");
+        is_flow || (is_task && !self.is_email())
     }
 
-    /// Whether its dispatches can land in `pool` without a subscription that says so.
+    /// Whether the destination's dispatches can land in `pool` without a subscription that says so.
     pub(crate) fn may_default_to(&self, pool: &PoolName) -> bool {
-        match self.follows_its_event() {
-            true => PoolName::is_reserved(pool.as_ref()),
-            false => pool.as_ref() == "events_outbound",
+        if self.follows_its_event() {
+            PoolName::is_reserved(pool.as_ref())
+        } else {
+            pool.as_ref() == "events_outbound"
         }
     }
 
     /// The `dispatch_type` and `target` of a dispatch to this destination.
-    pub(crate) fn target(&self) -> (&'static str, serde_json::Value) {
+    pub(crate) fn target(&self) -> (&'static str, Value) {
         match self.0.split_once(':').unwrap_or_default() {
-            ("webhook", name) => ("webhook_delivery", serde_json::json!({ "endpoint": name })),
-            ("connector", name) => ("connector_push", serde_json::json!({ "connector": name })),
-            ("flow", name) => ("flow_run", serde_json::json!({ "flow": name })),
-            (_, name) => ("task", serde_json::json!({ "task_name": name })),
+            ("webhook", name) => ("webhook_delivery", json!({ "endpoint": name })),
+            ("connector", name) => ("connector_push", json!({ "connector": name })),
+            ("flow", name) => ("flow_run", json!({ "flow": name })),
+            (_, name) => ("task", json!({ "task_name": name })),
         }
     }
 }
 
-/// As in SQL: `*` matches any characters, and all else is literal.
+/// Whether `text` matches a glob, by the same rule as the schema's SQL. `*` matches any characters,
+/// and everything else is literal.
 pub(crate) fn matches_glob(glob: &str, text: &str) -> bool {
-    let Some((first, rest)) = glob.split_once('*') else {
+    let Some((prefix, after_prefix)) = glob.split_once('*') else {
         return glob == text;
     };
-    let (middle, last) = rest.rsplit_once('*').unwrap_or(("", rest));
-    let between = text
-        .strip_prefix(first)
-        .and_then(|text| text.strip_suffix(last));
-    between
-        .and_then(|text| {
-            middle
-                .split('*')
-                .try_fold(text, |text, part| Some(text.split_once(part)?.1))
-        })
-        .is_some()
+    let (middle, suffix) = after_prefix.rsplit_once('*').unwrap_or(("", after_prefix));
+    let Some(text) = text.strip_prefix(prefix) else {
+        return false;
+    };
+    let Some(mut rest) = text.strip_suffix(suffix) else {
+        return false;
+    };
+    // Taking each part at its first occurrence leaves the most text for the parts that follow.
+    for part in middle.split('*') {
+        let Some((_, after_part)) = rest.split_once(part) else {
+            return false;
+        };
+        rest = after_part;
+    }
+    true
 }
