@@ -1,20 +1,27 @@
-//! Striking a payload's values out of text that may quote them.
+//! Removing a payload's values from text that may quote them, such as an error response.
 
 use std::collections::HashMap;
 use std::ops::Range;
 
 use crate::unescape::unescape;
 
+/// What stands in place of the removed words.
 const MARK: &str = "[payload]";
-/// Longer text is cut first.
+/// Longer text is cut to this length first.
 const MAX_CHARS: usize = 2000;
 /// A value of one word that is shorter than this is too common to tell from the text around it.
 const SHORTEST_VALUE: usize = 3;
-/// A word this long is known by its start, even alone or cut short.
+/// A word of this length is distinctive enough to be removed wherever it stands. Words are compared
+/// by this many characters, so a long word is found even if the text has cut it short.
 const LONG_WORD: usize = 8;
 
-/// `text` without whatever it has of the values in these JSON documents: any value of one word, any two words
-/// that stand together in a value, and any long word. Case and punctuation do not count.
+/// Replaces with `[payload]` whatever `text` quotes from the values in these JSON documents:
+///
+/// - a value that is a single word,
+/// - two words that stand next to each other in a value,
+/// - a long word from any value.
+///
+/// Case and punctuation do not count.
 pub fn conceal<'a>(text: &str, documents: impl IntoIterator<Item = &'a str>) -> String {
     let text: String = text.chars().take(MAX_CHARS).collect();
     let text = unescape(&text);
@@ -22,65 +29,98 @@ pub fn conceal<'a>(text: &str, documents: impl IntoIterator<Item = &'a str>) -> 
     if spans.is_empty() {
         return text.into_owned();
     }
-    let is_struck = find(spans.iter().map(|span| &text[span.clone()]), documents);
 
-    let (mut concealed, mut copied) = (String::new(), 0);
-    for (place, span) in spans
-        .iter()
-        .enumerate()
-        .filter(|(place, _)| is_struck[*place])
-    {
-        if place == 0 || !is_struck[place - 1] {
-            concealed.extend([&text[copied..span.start], MARK]);
-        }
-        copied = span.end;
+    let mut search = Search::new(spans.iter().map(|span| &text[span.clone()]));
+    for value in documents.into_iter().flat_map(values) {
+        search.read_value(&unescape(value));
     }
-    concealed + &text[copied..]
+    let is_quoted = search.quoted_words();
+
+    let mut concealed = String::new();
+    let mut copied_to = 0;
+    for (index, span) in spans.iter().enumerate() {
+        if !is_quoted[index] {
+            continue;
+        }
+        // Several quoted words in a row share one mark.
+        if index == 0 || !is_quoted[index - 1] {
+            concealed += &text[copied_to..span.start];
+            concealed += MARK;
+        }
+        copied_to = span.end;
+    }
+    concealed + &text[copied_to..]
 }
 
-/// Which words of the text the documents have. It reads each word of either once, however often it recurs.
-fn find<'t, 'a>(
-    text: impl Iterator<Item = &'t str>,
-    documents: impl IntoIterator<Item = &'a str>,
-) -> Vec<bool> {
-    let mut ids: HashMap<Stem, usize> = HashMap::new();
-    let text: Vec<usize> = text
-        .enumerate()
-        .map(|(place, word)| *ids.entry(stem(word)).or_insert(place))
-        .collect();
-    let mut pairs: HashMap<[usize; 2], bool> = text
-        .windows(2)
-        .map(|pair| ([pair[0], pair[1]], false))
-        .collect();
-    let mut singles = vec![false; text.len()];
+/// The search for a text's words in the values. It reads each word of the text and of the values
+/// once, so its cost stays linear however often a word recurs.
+struct Search {
+    /// The id of each distinct word of the text. An id is the index of the word's first occurrence.
+    ids: HashMap<Stem, usize>,
+    /// The text, as the id of each word.
+    text: Vec<usize>,
+    /// By id, whether the word alone quotes a value.
+    found_words: Vec<bool>,
+    /// For each two adjacent words of the text, whether they are adjacent in some value too.
+    found_pairs: HashMap<[usize; 2], bool>,
+}
 
-    for value in documents.into_iter().flat_map(values).map(unescape) {
-        let shortest = if words(&value).nth(1).is_none() {
+impl Search {
+    fn new<'t>(words: impl Iterator<Item = &'t str>) -> Self {
+        let mut ids = HashMap::new();
+        let text: Vec<usize> = words
+            .enumerate()
+            .map(|(index, word)| *ids.entry(stem(word)).or_insert(index))
+            .collect();
+        let pairs = text.windows(2).map(|pair| [pair[0], pair[1]]);
+        Self {
+            ids,
+            found_words: vec![false; text.len()],
+            found_pairs: pairs.map(|pair| (pair, false)).collect(),
+            text,
+        }
+    }
+
+    fn read_value(&mut self, value: &str) {
+        let is_one_word = words(value).nth(1).is_none();
+        let shortest = if is_one_word {
             SHORTEST_VALUE
         } else {
             LONG_WORD
         };
-        let mut previous = None;
-        for word in words(&value).map(|span| &value[span]) {
-            let id = ids.get(&stem(word)).copied();
-            if let Some(id) = id {
-                singles[id] |= word.chars().nth(shortest - 1).is_some();
-                if let Some(is_found) = previous.and_then(|previous| pairs.get_mut(&[previous, id]))
-                {
-                    *is_found = true;
-                }
+        let mut previous_id = None;
+        for span in words(value) {
+            let word = &value[span];
+            let Some(&id) = self.ids.get(&stem(word)) else {
+                previous_id = None;
+                continue;
+            };
+            if word.chars().count() >= shortest {
+                self.found_words[id] = true;
             }
-            previous = id;
+            if let Some(previous_id) = previous_id
+                && let Some(is_found) = self.found_pairs.get_mut(&[previous_id, id])
+            {
+                *is_found = true;
+            }
+            previous_id = Some(id);
         }
     }
 
-    let mut is_struck: Vec<bool> = text.iter().map(|id| singles[*id]).collect();
-    for (place, _) in text.windows(2).enumerate().filter(|(_, pair)| pairs[*pair]) {
-        is_struck[place..=place + 1].fill(true);
+    /// For each word of the text, whether it quotes a value.
+    fn quoted_words(&self) -> Vec<bool> {
+        let mut is_quoted: Vec<bool> = self.text.iter().map(|id| self.found_words[*id]).collect();
+        for (index, pair) in self.text.windows(2).enumerate() {
+            if self.found_pairs[pair] {
+                is_quoted[index] = true;
+                is_quoted[index + 1] = true;
+            }
+        }
+        is_quoted
     }
-    is_struck
 }
 
+/// The start of a word in lower case, padded with NULs.
 type Stem = [char; LONG_WORD];
 
 fn stem(word: &str) -> Stem {
@@ -88,50 +128,64 @@ fn stem(word: &str) -> Stem {
     std::array::from_fn(|_| letters.next().unwrap_or_default())
 }
 
-/// Runs of letters and digits. In the scripts of East Asia, which have no spaces, each character is a word.
+/// Where the words of a text are. A word is a run of letters and digits. The scripts of East Asia
+/// have no spaces, so each of their characters is a word.
 fn words(text: &str) -> impl Iterator<Item = Range<usize>> {
-    let joins = |c: char| c.is_alphanumeric() && c < '\u{2e80}';
+    const FIRST_EAST_ASIAN: char = '\u{2e80}';
+    let can_join = |c: char| c.is_alphanumeric() && c < FIRST_EAST_ASIAN;
     let mut chars = text.char_indices().peekable();
     std::iter::from_fn(move || {
         let (start, first) = chars.find(|(_, c)| c.is_alphanumeric())?;
-        while joins(first) && chars.next_if(|(_, c)| joins(*c)).is_some() {}
-        Some(start..chars.peek().map_or(text.len(), |(end, _)| *end))
+        if can_join(first) {
+            while chars.next_if(|(_, c)| can_join(*c)).is_some() {}
+        }
+        let end = chars.peek().map_or(text.len(), |(index, _)| *index);
+        Some(start..end)
     })
 }
 
-/// The strings and numbers of a JSON document, as written, without its keys.
+/// The strings and numbers of a JSON document, as they are written. Keys are left out.
 fn values(json: &str) -> impl Iterator<Item = &str> {
     let mut rest = json;
     std::iter::from_fn(move || {
         loop {
-            rest = &rest[rest.find(|c: char| c == '"' || c.is_ascii_digit())?..];
+            let start = rest.find(|c: char| c == '"' || c.is_ascii_digit())?;
+            rest = &rest[start..];
             let Some(string) = rest.strip_prefix('"') else {
-                let (number, after) =
-                    rest.split_at(rest.find([',', '}', ']']).unwrap_or(rest.len()));
-                rest = after;
+                let end = rest.find([',', '}', ']']).unwrap_or(rest.len());
+                let number = &rest[..end];
+                rest = &rest[end..];
                 return Some(number);
             };
-            let mut is_escaped = false;
-            let end = string.find(|c| {
-                let ends = c == '"' && !is_escaped;
-                is_escaped = c == '\\' && !is_escaped;
-                ends
-            })?;
+            let end = closing_quote(string)?;
             rest = string[end + 1..].trim_start();
-            if !rest.starts_with(':') {
+            let is_key = rest.starts_with(':');
+            if !is_key {
                 return Some(&string[..end]);
             }
         }
     })
 }
 
+/// The index of the first quote that no backslash escapes.
+fn closing_quote(text: &str) -> Option<usize> {
+    let mut is_escaped = false;
+    for (index, byte) in text.bytes().enumerate() {
+        if byte == b'"' && !is_escaped {
+            return Some(index);
+        }
+        is_escaped = byte == b'\\' && !is_escaped;
+    }
+    None
+}
+
 #[cfg(test)]
 mod tests {
     use super::conceal;
 
-    const PAYLOAD: &str = r#"{"email": "ann@example.com", "card": 4242424242424242, "price": 19.90, "n": 1,
-        "name": "Zoë \"Z\" Müller", "note": "leave it\nat the door", "city": "東京都", "tags": ["vip"],
-        "next": "to%3Dbob%40mail.test"}"#;
+    const PAYLOAD: &str = r#"{"email": "ann@example.com", "card": 4242424242424242,
+        "price": 19.90, "n": 1, "name": "Zoë \"Z\" Müller", "note": "leave it\nat the door",
+        "city": "東京都", "tags": ["vip"], "next": "to%3Dbob%40mail.test"}"#;
 
     #[test]
     fn values_go_and_the_explanation_stays() {

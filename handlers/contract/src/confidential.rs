@@ -1,29 +1,35 @@
-//! Striking a destination's secrets out of what it answers.
+//! Removing a destination's secrets from what it answers.
 
 use serde_json::value::RawValue;
 
+use crate::dispatch::Dispatch;
+use crate::text::one_line;
 use crate::unescape::unescape;
-use crate::{Dispatch, one_line};
 
-/// A secret shorter than this is not searched for: it would match by chance.
-const SHORTEST: usize = 6;
-/// How much of an error response is kept, in characters.
-const EXCERPT: usize = 300;
+/// A secret with fewer bytes than this is not searched for, because it would match by chance.
+const SHORTEST_SECRET: usize = 6;
+/// How much of an error response is kept.
+const EXCERPT_CHARS: usize = 300;
+/// JSON is not stored as `jsonb` if one of its numbers is this long, or if its exponents add up to
+/// `MAX_EXPONENT_DIGITS`.
+const MAX_NUMBER_BYTES: usize = 1000;
+const MAX_EXPONENT_DIGITS: usize = 15_000;
 
-/// What must not reach `last_error`, should a destination echo it.
+/// The secrets that must not reach `last_error` or `result`, even if a destination echoes them.
 #[derive(Clone, Default)]
 pub struct Confidential {
-    /// Longest first, as one may hold another.
+    /// Unescaped. The longest comes first, because one secret may contain another.
     secrets: Vec<String>,
 }
 
 impl<S: AsRef<str>> Extend<S> for Confidential {
     fn extend<I: IntoIterator<Item = S>>(&mut self, secrets: I) {
-        let secrets = secrets
-            .into_iter()
-            .map(|secret| unescape(secret.as_ref()).into_owned());
-        self.secrets
-            .extend(secrets.filter(|secret| secret.len() >= SHORTEST));
+        for secret in secrets {
+            let secret = unescape(secret.as_ref());
+            if secret.len() >= SHORTEST_SECRET {
+                self.secrets.push(secret.into_owned());
+            }
+        }
         self.secrets
             .sort_by_key(|secret| std::cmp::Reverse(secret.len()));
     }
@@ -32,71 +38,95 @@ impl<S: AsRef<str>> Extend<S> for Confidential {
 impl Confidential {
     /// The start of an error response, on one line, with no secret and nothing of the payload.
     pub fn excerpt(&self, body: &[u8], dispatch: &Dispatch) -> String {
-        let body = self.redact(&String::from_utf8_lossy(body));
-        one_line(&dispatch.conceal(&one_line(&body, usize::MAX)), EXCERPT)
+        let redacted = self.redact(&String::from_utf8_lossy(body));
+        let concealed = dispatch.conceal(&one_line(&redacted, usize::MAX));
+        one_line(&concealed, EXCERPT_CHARS)
     }
 
-    /// The `result` of a request that worked. A flow's step also gets the body, as JSON if it is that, unless it was cut short.
+    /// The `result` of an HTTP request that succeeded, as JSON text.
+    ///
+    /// The result of a flow's step also has the response's body. `whole_body` is `None` if the body
+    /// was cut short, and the result then says so.
     pub fn result(&self, status: u16, whole_body: Option<&[u8]>, dispatch: &Dispatch) -> String {
-        let body = match (&dispatch.step, whole_body) {
-            (None, _) => return format!(r#"{{"status":{status}}}"#),
-            (_, None) => {
-                return format!(
-                    r#"{{"status":{status},"body_dropped":"it is too large or too slow"}}"#
-                );
-            }
-            (_, Some(body)) => body,
-        };
-        let text = String::from_utf8_lossy(body);
-        // PostgreSQL cannot store a NUL.
-        let text = text.trim_start_matches('\u{feff}').replace('\0', "");
-        let mut text = self
-            .secrets
-            .iter()
-            .fold(text, |text, secret| text.replace(secret, "[redacted]"));
-        let redacted = self.redact(&text);
-        if redacted != unescape(&text) {
-            text = redacted.replace('\0', "");
+        if dispatch.step.is_none() {
+            return format!(r#"{{"status":{status}}}"#);
         }
-        let json = match serde_json::from_str::<&RawValue>(&text) {
-            Ok(json) if is_storable(&text) => json.get().to_owned(),
-            _ if text.is_empty() => "null".to_owned(),
-            _ => serde_json::Value::from(text).to_string(),
+        let Some(body) = whole_body else {
+            return format!(
+                r#"{{"status":{status},"body_dropped":"it is too large or too slow"}}"#
+            );
         };
+        let json = as_json(self.redact_body(body));
         format!(r#"{{"status":{status},"body":{json}}}"#)
     }
 
-    /// `text`, unescaped, with `[redacted]` for each secret.
+    /// Unescapes `text`, and puts `[redacted]` in place of each secret.
     pub fn redact(&self, text: &str) -> String {
-        self.secrets
-            .iter()
-            .fold(unescape(text).into_owned(), |text, secret| {
-                text.replace(secret, "[redacted]")
-            })
+        self.replace_secrets(unescape(text).into_owned())
+    }
+
+    /// A body as text, without secrets, and without NULs, which PostgreSQL cannot store.
+    fn redact_body(&self, body: &[u8]) -> String {
+        const BYTE_ORDER_MARK: char = '\u{feff}';
+        let text = String::from_utf8_lossy(body);
+        let text = text.trim_start_matches(BYTE_ORDER_MARK).replace('\0', "");
+        let text = self.replace_secrets(text);
+
+        // Unescaping changes the body, and may leave it no longer JSON. So the unescaped text is
+        // used only if it reveals a secret that the first pass missed.
+        let redacted = self.redact(&text);
+        if redacted == unescape(&text) {
+            text
+        } else {
+            redacted.replace('\0', "")
+        }
+    }
+
+    fn replace_secrets(&self, mut text: String) -> String {
+        for secret in &self.secrets {
+            text = text.replace(secret, "[redacted]");
+        }
+        text
     }
 }
 
-/// Whether PostgreSQL takes this JSON as `jsonb`, and gives back about as much. It writes exponents out as digits.
+/// JSON that can be stored stays as it is. An empty body is `null`, and all else becomes a string.
+fn as_json(body: String) -> String {
+    match serde_json::from_str::<&RawValue>(&body) {
+        Ok(json) if is_storable(&body) => json.get().to_owned(),
+        _ if body.is_empty() => "null".to_owned(),
+        _ => serde_json::Value::from(body).to_string(),
+    }
+}
+
+/// Whether PostgreSQL takes this JSON as `jsonb`, and gives back text of about the same size.
 fn is_storable(json: &str) -> bool {
-    let outside_strings = json.replace("\\\\", "").replace("\\\"", "");
-    let numbers = outside_strings
-        .split('"')
-        .step_by(2)
-        .flat_map(|text| text.split([',', ':', '[', ']', '}']));
-    let exponents = numbers
-        .filter(|word| word.contains(|c: char| c.is_ascii_digit()))
-        .map(|number| {
-            let exponent = number
-                .trim()
-                .split_once(['e', 'E'])
-                .map_or(Ok(0), |(_, exponent)| exponent.parse::<i16>());
-            exponent
-                .ok()
-                .filter(|_| number.trim().len() < 1000)
-                .map(|exponent| usize::from(exponent.unsigned_abs()))
-        });
-    exponents.sum::<Option<usize>>().is_some_and(|digits| digits < 15_000)
-        && !json.contains("\\u0000")
-        // This refuses half a surrogate pair, and what is nested too deep.
-        && serde_json::from_str::<serde_json::Value>(json).is_ok()
+    if !has_modest_numbers(json) || json.contains(r"\u0000") {
+        return false;
+    }
+    // A full parse refuses half of a surrogate pair, and JSON that is nested too deep.
+    serde_json::from_str::<serde_json::Value>(json).is_ok()
+}
+
+/// PostgreSQL writes an exponent out as digits, so a few bytes such as `1e9999` can become many.
+fn has_modest_numbers(json: &str) -> bool {
+    // Once the escaped quotes are gone, every second piece between quotes is outside the strings.
+    let json = json.replace(r"\\", "").replace(r#"\""#, "");
+    let outside_strings = json.split('"').step_by(2);
+    let tokens = outside_strings.flat_map(|text| text.split([',', ':', '[', ']', '}']));
+    let numbers = tokens.filter(|token| token.contains(|c: char| c.is_ascii_digit()));
+
+    let mut exponent_digits = 0;
+    for number in numbers.map(str::trim) {
+        if number.len() >= MAX_NUMBER_BYTES {
+            return false;
+        }
+        if let Some((_, exponent)) = number.split_once(['e', 'E']) {
+            let Ok(exponent) = exponent.parse::<i16>() else {
+                return false;
+            };
+            exponent_digits += usize::from(exponent.unsigned_abs());
+        }
+    }
+    exponent_digits < MAX_EXPONENT_DIGITS
 }

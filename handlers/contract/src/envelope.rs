@@ -1,10 +1,15 @@
-//! The JSON that webhooks and brokers get. The data is copied in as text, so every digit of it arrives.
+//! The JSON that webhooks and brokers receive. The data is copied in as text, so that no number in
+//! it is rounded.
 
 use chrono::SecondsFormat;
 use serde::Serialize;
 
-use crate::{Dispatch, Event};
+use crate::dispatch::Dispatch;
 
+/// Room for a typical envelope, so that the body is allocated once.
+const ENVELOPE_BYTES: usize = 320;
+
+/// The standard envelope, without its `data`.
 #[derive(Serialize)]
 struct Standard<'a> {
     id: uuid::Uuid,
@@ -23,40 +28,34 @@ struct Aggregate<'a> {
 }
 
 impl Dispatch {
-    /// The event's identity, and the data.
+    /// The body to send: the event's identity in the standard envelope, and the data.
     pub fn body(&self) -> serde_json::Result<Vec<u8>> {
-        let Event {
-            uid,
-            event_type,
-            aggregate_type,
-            aggregate_id,
-            aggregate_seq,
-            tenant_id,
-            ..
-        } = &self.event;
+        let event = &self.event;
         self.body_in(&Standard {
-            id: *uid,
-            r#type: event_type,
+            id: event.uid,
+            r#type: &event.event_type,
             timestamp: self.timestamp(),
-            version: self.event.event_version,
+            version: event.event_version,
             aggregate: Aggregate {
-                r#type: aggregate_type,
-                id: aggregate_id,
-                seq: *aggregate_seq,
+                r#type: &event.aggregate_type,
+                id: &event.aggregate_id,
+                seq: event.aggregate_seq,
             },
-            tenant_id: tenant_id.as_deref(),
+            tenant_id: event.tenant_id.as_deref(),
         })
     }
 
-    /// `envelope`, an object with at least one member, with `data` as its last.
+    /// The body in another envelope, to which `data` is added as the last member. The envelope must
+    /// serialise to an object with at least one member.
     pub fn body_in(&self, envelope: &impl Serialize) -> serde_json::Result<Vec<u8>> {
         let data = self.data();
-        let mut body = Vec::with_capacity(data.len() + 320);
+        let mut body = Vec::with_capacity(data.len() + ENVELOPE_BYTES);
         serde_json::to_writer(&mut body, envelope)?;
+        // Take off the closing brace.
         body.pop();
-        for piece in [r#","data":"#, data, "}"] {
-            body.extend_from_slice(piece.as_bytes());
-        }
+        body.extend_from_slice(br#","data":"#);
+        body.extend_from_slice(data.as_bytes());
+        body.push(b'}');
         Ok(body)
     }
 

@@ -7,7 +7,8 @@ use uuid::Uuid;
 
 /// A row of `outboxd.events`; the SQL reference describes each column.
 ///
-/// JSON columns stay text. A parsed value would round long numbers, and fail on some valid `jsonb`.
+/// The JSON columns are kept as text. Parsing them would round long numbers, and would fail on some
+/// valid `jsonb`.
 #[derive(Clone, Default, Serialize)]
 #[non_exhaustive]
 #[expect(missing_docs, reason = "each field is the column of the same name")]
@@ -43,15 +44,15 @@ pub struct Event {
 }
 
 impl Event {
-    /// The payload as a type of your own.
+    /// Parses the payload as a type of your own.
     pub fn payload_as<'a, T: Deserialize<'a>>(&'a self) -> serde_json::Result<T> {
         serde_json::from_str(&self.payload)
     }
 }
 
+/// Writes a JSON column as JSON, not as a string. An empty one, as in a default event, is `{}`.
 fn verbatim<S: Serializer>(json: &str, serializer: S) -> Result<S::Ok, S::Error> {
     let json = if json.is_empty() { "{}" } else { json };
-    serde_json::from_str::<&RawValue>(json)
-        .map_err(S::Error::custom)?
-        .serialize(serializer)
+    let json: &RawValue = serde_json::from_str(json).map_err(S::Error::custom)?;
+    json.serialize(serializer)
 }

@@ -5,34 +5,37 @@
 /// Each run of white space, control characters (NUL and terminal escapes among them) and direction
 /// overrides becomes one space.
 pub fn one_line(text: &str, max_chars: usize) -> String {
-    let blank = |c: char| {
-        c.is_control()
-            || c.is_whitespace()
-            || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
-    };
-    let words = text.split(blank).filter(|word| !word.is_empty());
+    let words = text.split(is_blank).filter(|word| !word.is_empty());
+    // A space goes before each word, and the first space is dropped.
     let mut chars = words
         .flat_map(|word| std::iter::once(' ').chain(word.chars()))
         .skip(1);
     let mut line: String = chars.by_ref().take(max_chars).collect();
-    if chars.next().is_some() {
+    let is_cut = chars.next().is_some();
+    if is_cut {
         line.pop();
         line.push('…');
     }
     line
 }
 
-/// An error and its sources, as one text.
+fn is_blank(c: char) -> bool {
+    let is_direction_override = matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+    c.is_control() || c.is_whitespace() || is_direction_override
+}
+
+/// An error followed by its sources, as one text. A source that the text already has is left out.
 pub fn with_causes(error: &dyn std::error::Error) -> String {
-    let causes =
-        std::iter::successors(error.source(), |&cause| cause.source()).map(ToString::to_string);
-    causes.fold(error.to_string(), |text, cause| {
-        if text.contains(&cause) {
-            text
-        } else {
-            format!("{text}: {cause}")
+    let mut text = error.to_string();
+    let mut source = error.source();
+    while let Some(cause) = source {
+        let message = cause.to_string();
+        if !text.contains(&message) {
+            text = format!("{text}: {message}");
         }
-    })
+        source = cause.source();
+    }
+    text
 }
 
 #[cfg(test)]

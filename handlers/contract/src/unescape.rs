@@ -1,19 +1,21 @@
-//! One spelling for text that may have been escaped for JSON, HTML or a URL on its way back to us.
+//! Undoing the escapes of JSON, HTML and URLs. A destination that echoes a secret or a value may
+//! have escaped it, so text is brought to one spelling before it is searched.
 
 use std::borrow::Cow;
 
 use percent_encoding::percent_decode_str;
 
-/// Layers of escaping that are undone, as in a URL inside JSON inside JSON.
-const LAYERS: usize = 4;
+/// How many layers of escaping are undone. A URL inside JSON inside JSON has three.
+const MAX_LAYERS: usize = 4;
 
+/// Undoes every escape in `text`. What only looks like the start of an escape stays as it is.
 pub(crate) fn unescape(text: &str) -> Cow<'_, str> {
     let mut text = Cow::Borrowed(text);
-    for _ in 0..LAYERS {
+    for _ in 0..MAX_LAYERS {
         if !text.contains(['%', '\\', '&']) {
             break;
         }
-        let plain = one_layer(&percent_decode_str(&text).decode_utf8_lossy());
+        let plain = one_layer(&text);
         if plain == text {
             break;
         }
@@ -22,15 +24,17 @@ pub(crate) fn unescape(text: &str) -> Cow<'_, str> {
     text
 }
 
-fn one_layer(mut rest: &str) -> String {
-    let mut plain = String::with_capacity(rest.len());
+fn one_layer(text: &str) -> String {
+    let text = percent_decode_str(text).decode_utf8_lossy();
+    let mut plain = String::with_capacity(text.len());
+    let mut rest = &*text;
     while let Some(start) = rest.find(['\\', '&']) {
         plain.push_str(&rest[..start]);
         let after = &rest[start + 1..];
         let (character, length) = if rest[start..].starts_with('&') {
-            html(after).unwrap_or(('&', 0))
+            html_entity(after).unwrap_or(('&', 0))
         } else {
-            json(after).unwrap_or(('\\', 0))
+            json_escape(after).unwrap_or(('\\', 0))
         };
         plain.push(character);
         rest = &after[length..];
@@ -38,41 +42,50 @@ fn one_layer(mut rest: &str) -> String {
     plain + rest
 }
 
-/// The character that follows a backslash, and the length of its escape.
-fn json(text: &str) -> Option<(char, usize)> {
-    let unit = |at: usize| u16::from_str_radix(text.get(at..at + 4)?, 16).ok();
+/// Reads the text after a backslash. Returns the character meant, and the number of bytes read.
+fn json_escape(text: &str) -> Option<(char, usize)> {
     match text.chars().next()? {
         'n' | 'r' | 't' => Some((' ', 1)),
         literal @ ('\\' | '/' | '"' | '\'') => Some((literal, 1)),
-        'u' => {
-            let second = unit(7).filter(|_| text.get(5..7) == Some("\\u"));
-            let character = char::decode_utf16([unit(1)?].into_iter().chain(second))
-                .next()?
-                .unwrap_or(' ');
-            Some((character, if character.len_utf16() == 2 { 11 } else { 5 }))
-        }
+        'u' => unicode_escape(text),
         _ => None,
     }
 }
 
-/// The same, after an ampersand.
-fn html(text: &str) -> Option<(char, usize)> {
-    let name = &text[..text.bytes().take(10).position(|byte| byte == b';')?];
-    let character = match name {
+/// Reads `u00e9`, or a surrogate pair such as `ud83d\ude00`. Half of a pair becomes a space.
+fn unicode_escape(text: &str) -> Option<(char, usize)> {
+    let unit_at = |start: usize| u16::from_str_radix(text.get(start..start + 4)?, 16).ok();
+    let first = unit_at(1)?;
+    let second = match text.get(5..7) {
+        Some(r"\u") => unit_at(7),
+        _ => None,
+    };
+    let units = std::iter::once(first).chain(second);
+    let character = char::decode_utf16(units).next()?.unwrap_or(' ');
+    let is_pair = character.len_utf16() == 2;
+    let length = if is_pair { 11 } else { 5 };
+    Some((character, length))
+}
+
+/// Reads the text after an ampersand. Returns the character meant, and the number of bytes read.
+fn html_entity(text: &str) -> Option<(char, usize)> {
+    let semicolon = text.bytes().take(10).position(|byte| byte == b';')?;
+    let character = match &text[..semicolon] {
         "amp" => '&',
         "lt" => '<',
         "gt" => '>',
         "quot" => '"',
         "apos" => '\'',
-        _ => {
+        name => {
             let number = name.strip_prefix('#')?;
-            let (digits, radix) = number
-                .strip_prefix(['x', 'X'])
-                .map_or((number, 10), |digits| (digits, 16));
-            char::from_u32(u32::from_str_radix(digits, radix).ok()?)?
+            let code = match number.strip_prefix(['x', 'X']) {
+                Some(hex) => u32::from_str_radix(hex, 16),
+                None => number.parse(),
+            };
+            char::from_u32(code.ok()?)?
         }
     };
-    Some((character, name.len() + 1))
+    Some((character, semicolon + 1))
 }
 
 #[cfg(test)]

@@ -2,43 +2,45 @@
 
 use std::time::Duration;
 
-/// What became of one attempt. Reasons are stored in `last_error`, and reach logs and spans, so they must hold
-/// no secret.
+/// What became of one attempt. A reason is stored in `last_error` and reaches logs and spans, so it
+/// must hold no secret.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Verdict {
-    /// The destination has it.
+    /// The destination has received the message.
     Delivered {
         /// JSON text for the dispatch's `result` column.
         result: Option<String>,
     },
-    /// It may work later.
+    /// The attempt failed, and a later one may work.
     Retry {
         /// What went wrong.
         reason: String,
         /// The least time that this dispatch should wait.
         after: Option<Duration>,
     },
-    /// The destination wants less traffic. This is a failed attempt, and all of the destination takes a break.
+    /// The destination wants less traffic. This is a failed attempt, and all of the destination's
+    /// dispatches wait.
     Throttled {
-        /// What it said.
+        /// What the destination said.
         reason: String,
-        /// How long a break it asked for.
+        /// How long the destination asked them to wait.
         after: Option<Duration>,
     },
-    /// Nothing can work until someone acts, as with a wrong password. No attempt is spent, so the backlog is kept.
+    /// No dispatch can work until someone acts, as with a wrong password. No attempt is spent, so
+    /// the backlog is kept.
     Unavailable {
         /// What went wrong.
         reason: String,
     },
-    /// It can never work as it stands. The dispatch ends `dead`.
+    /// This dispatch can never work as it stands. It ends `dead`.
     Rejected {
         /// What went wrong.
         reason: String,
     },
-    /// The destination wants no more. It is disabled, and its backlog is kept.
+    /// The destination wants no more messages. It is disabled, and its backlog is kept.
     Gone {
-        /// What it said.
+        /// What the destination said.
         reason: String,
     },
 }
