@@ -4,7 +4,7 @@ use outboxd_contract::Dispatch;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Serialize;
 
-/// What a CloudEvents `source`, which is a URI reference, cannot hold as it is.
+/// The characters to escape in a CloudEvents `source`, which must be a URI reference.
 const NOT_IN_URI: &AsciiSet = &NON_ALPHANUMERIC
     .remove(b'-')
     .remove(b'.')
@@ -24,6 +24,7 @@ pub enum Format {
     CloudEvents,
 }
 
+/// The CloudEvents envelope, without its `data`.
 #[derive(Serialize)]
 struct CloudEvent<'a> {
     specversion: &'static str,
@@ -35,7 +36,7 @@ struct CloudEvent<'a> {
     datacontenttype: &'static str,
     eventversion: i32,
     aggregatetype: &'a str,
-    /// Text, because a CloudEvents integer has 32 bits.
+    /// This is text, because a CloudEvents integer has only 32 bits.
     aggregateseq: String,
     #[serde(skip_serializing_if = "Option::is_none")]
     tenantid: Option<&'a str>,
@@ -59,19 +60,20 @@ impl Format {
 
 fn cloud_event(dispatch: &Dispatch) -> CloudEvent<'_> {
     let event = &dispatch.event;
-    let source = event
-        .source
-        .as_deref()
-        .filter(|source| !source.is_empty())
-        .unwrap_or("outboxd");
+    let source = match event.source.as_deref() {
+        None | Some("") => "outboxd",
+        Some(source) => source,
+    };
+    // A receiver may drop a message whose id it has seen. All the calls of a flow's run share one
+    // event, so each of them uses the id of its own dispatch.
+    let id = if dispatch.step.is_some() {
+        dispatch.uid
+    } else {
+        event.uid
+    };
     CloudEvent {
         specversion: "1.0",
-        // A receiver may drop what has a known id, and all the calls of a run have one event.
-        id: if dispatch.step.is_some() {
-            dispatch.uid
-        } else {
-            event.uid
-        },
+        id,
         source: utf8_percent_encode(source, NOT_IN_URI).to_string(),
         r#type: &event.event_type,
         subject: &event.aggregate_id,

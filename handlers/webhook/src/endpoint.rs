@@ -9,16 +9,22 @@ use outboxd_http::Url;
 use outboxd_http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use percent_encoding::percent_decode_str;
 
-use crate::{Format, Secret};
+use crate::body::Format;
+use crate::signature::{self, Secret};
 
-/// A checked endpoint. It has no `Debug`: most of it is secret.
+/// A segment of a URL's path that is this long is probably a token.
+const SHORTEST_TOKEN: usize = 16;
+
+/// A validated endpoint. It has no `Debug`, because most of it is secret.
 #[derive(Clone)]
 pub struct Endpoint {
+    /// The URL without its user name and password, which are in `headers`.
     pub(crate) url: Url,
     pub(crate) headers: HeaderMap,
     pub(crate) secrets: Vec<Secret>,
     pub(crate) format: Format,
     pub(crate) timeout: Duration,
+    /// All that must be removed from a response before it is stored.
     pub(crate) confidential: Confidential,
 }
 
@@ -48,30 +54,23 @@ impl Endpoint {
         format: Format,
         timeout: Duration,
     ) -> Result<Self, EndpointError> {
-        let mut url = Url::parse(url)
-            .ok()
-            .filter(|url| matches!(url.scheme(), "http" | "https"))
-            .ok_or(EndpointError::Url)?;
-        let decoded = |text: &str| percent_decode_str(text).decode_utf8_lossy().into_owned();
-        let (user, password) = (
-            decoded(url.username()),
-            decoded(url.password().unwrap_or_default()),
-        );
-        url.set_username("")
-            .and(url.set_password(None))
-            .map_err(|()| EndpointError::Url)?;
+        let mut url = Url::parse(url).map_err(|_| EndpointError::Url)?;
+        if !matches!(url.scheme(), "http" | "https") {
+            return Err(EndpointError::Url);
+        }
+        let user = percent_decode(url.username());
+        let password = percent_decode(url.password().unwrap_or_default());
+        url.set_username("").map_err(|()| EndpointError::Url)?;
+        url.set_password(None).map_err(|()| EndpointError::Url)?;
 
         let mut confidential = Confidential::default();
         confidential.extend(secrets.iter().map(|secret| &secret.encoded));
-        confidential.extend([
-            url.path(),
-            url.query().unwrap_or_default(),
-            &user,
-            &password,
-        ]);
-        confidential.extend(url.query_pairs().map(|(_, value)| value.into_owned()));
-        // A long segment is likely a token, and a receiver may quote it without the rest of the path.
-        confidential.extend(url.path().split('/').filter(|segment| segment.len() >= 16));
+        confidential.extend([url.path(), url.query().unwrap_or_default()]);
+        confidential.extend([&user, &password]);
+        confidential.extend(url.query_pairs().map(|(_, value)| value));
+        // A receiver may quote a token without the rest of the path.
+        let segments = url.path().split('/');
+        confidential.extend(segments.filter(|segment| segment.len() >= SHORTEST_TOKEN));
 
         let mut endpoint = Self {
             url,
@@ -81,11 +80,9 @@ impl Endpoint {
             timeout,
             confidential,
         };
-        if !(user.is_empty() && password.is_empty()) {
-            endpoint.set_header(
-                "authorization",
-                &format!("Basic {}", STANDARD.encode(format!("{user}:{password}"))),
-            )?;
+        if !user.is_empty() || !password.is_empty() {
+            let credentials = STANDARD.encode(format!("{user}:{password}"));
+            endpoint.set_header("authorization", &format!("Basic {credentials}"))?;
         }
         Ok(endpoint)
     }
@@ -94,12 +91,9 @@ impl Endpoint {
     pub fn set_header(&mut self, name: &str, value: &str) -> Result<(), EndpointError> {
         let (name, header) = Self::check_header(name, value)?;
         self.headers.insert(name, header);
-        // The last word too: the token of "Bearer TOKEN".
-        self.confidential.extend(
-            [value.trim()]
-                .into_iter()
-                .chain(value.split_whitespace().last()),
-        );
+        self.confidential.extend([value.trim()]);
+        // A receiver may quote only the last word, such as the token of "Bearer TOKEN".
+        self.confidential.extend(value.split_whitespace().last());
         Ok(())
     }
 
@@ -114,9 +108,7 @@ impl Endpoint {
             header::TRANSFER_ENCODING,
             header::CONNECTION,
         ];
-        if protocol.contains(&name)
-            || [crate::ID, crate::TIMESTAMP, crate::SIGNATURE].contains(&name)
-        {
+        if protocol.contains(&name) || signature::HEADERS.contains(&name) {
             return Err(EndpointError::Reserved);
         }
         let mut value =
@@ -125,10 +117,14 @@ impl Endpoint {
         Ok((name, value))
     }
 
-    /// Scheme, host and port: all of the URL that may be shown.
+    /// The scheme, host and port. The rest of the URL may be secret, and must not be shown.
     pub fn origin(&self) -> String {
         self.url.origin().ascii_serialization()
     }
+}
+
+fn percent_decode(text: &str) -> String {
+    percent_decode_str(text).decode_utf8_lossy().into_owned()
 }
 
 #[cfg(test)]
@@ -136,7 +132,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_secret_is_struck_out_however_it_is_escaped() {
+    fn a_secret_is_redacted_however_it_is_escaped() {
         let mut endpoint = Endpoint::new(
             "http://h/hooks/T1/t%C3%B6k",
             Vec::new(),
@@ -153,9 +149,8 @@ mod tests {
             "ab%2Fcd%2Bef%3D",
             "ab&#x2F;cd&#43;ef&#61;",
         ];
-        assert_eq!(
-            echoes.map(|echo| endpoint.confidential.redact(echo)),
-            ["[redacted]"; 4]
-        );
+        for echo in echoes {
+            assert_eq!(endpoint.confidential.redact(echo), "[redacted]", "{echo}");
+        }
     }
 }

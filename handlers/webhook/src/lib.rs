@@ -9,13 +9,10 @@ use std::time::{SystemTime, UNIX_EPOCH};
 pub use body::Format;
 pub use endpoint::{Endpoint, EndpointError};
 use outboxd_contract::{Attempt, Dispatch, Handler, Verdict};
-use outboxd_http::header::{CONTENT_TYPE, HeaderName, HeaderValue};
+use outboxd_http::header::{CONTENT_TYPE, HeaderMap, HeaderName, HeaderValue};
 use outboxd_http::{Client, Response, StatusCode, Target};
 pub use signature::{Secret, SecretError};
 
-const ID: HeaderName = HeaderName::from_static("webhook-id");
-const TIMESTAMP: HeaderName = HeaderName::from_static("webhook-timestamp");
-const SIGNATURE: HeaderName = HeaderName::from_static("webhook-signature");
 const TRACEPARENT: HeaderName = HeaderName::from_static("traceparent");
 
 /// Delivers to one endpoint.
@@ -38,69 +35,72 @@ impl Webhook {
         let body = match endpoint.format.body(dispatch) {
             Ok(body) => body,
             Err(error) => {
-                return Verdict::Rejected {
-                    reason: format!("the body could not be written: {error}"),
-                };
+                return Verdict::rejected(format!("the body could not be written: {error}"));
             }
         };
-        let id = dispatch.message_id();
-        let timestamp = SystemTime::now()
-            .duration_since(UNIX_EPOCH)
-            .unwrap_or_default()
-            .as_secs()
-            .to_string();
-        let signature = signature::sign(&endpoint.secrets, &id, &timestamp, &body);
-
-        let mut headers = endpoint.headers.clone();
-        headers
-            .entry(CONTENT_TYPE)
-            .or_insert(HeaderValue::from_static(endpoint.format.content_type()));
-        for (name, value) in [(ID, id), (TIMESTAMP, timestamp), (SIGNATURE, signature)] {
-            headers.insert(
-                name,
-                HeaderValue::try_from(value).expect("hex, digits and base64 fit a header"),
-            );
-        }
-        if let Some(Ok(context)) = dispatch.traceparent.as_deref().map(HeaderValue::try_from) {
-            headers.insert(TRACEPARENT, context);
-        }
+        let headers = self.headers(dispatch, &body);
         match self.target.post(headers, body, endpoint.timeout).await {
             Ok(response) => self.classify(&response, dispatch),
-            Err(error) => Verdict::Retry {
-                reason: format!("{}: {error}", endpoint.origin()),
-                after: None,
-            },
+            Err(error) => Verdict::retry(format!("{}: {error}", endpoint.origin())),
         }
+    }
+
+    /// The endpoint's own headers, with the content type, the signature and the trace context.
+    fn headers(&self, dispatch: &Dispatch, body: &[u8]) -> HeaderMap {
+        let mut headers = self.endpoint.headers.clone();
+        let content_type = HeaderValue::from_static(self.endpoint.format.content_type());
+        headers.entry(CONTENT_TYPE).or_insert(content_type);
+
+        let id = dispatch.message_id();
+        let now = SystemTime::now()
+            .duration_since(UNIX_EPOCH)
+            .unwrap_or_default();
+        signature::add_headers(
+            &mut headers,
+            &self.endpoint.secrets,
+            id,
+            now.as_secs(),
+            body,
+        );
+
+        if let Some(traceparent) = dispatch.traceparent.as_deref()
+            && let Ok(value) = HeaderValue::try_from(traceparent)
+        {
+            headers.insert(TRACEPARENT, value);
+        }
+        headers
     }
 
     fn classify(&self, response: &Response, dispatch: &Dispatch) -> Verdict {
         let status = response.status;
         if status.is_success() {
+            let confidential = &self.endpoint.confidential;
+            let result = confidential.result(status.as_u16(), response.whole_body(), dispatch);
             return Verdict::Delivered {
-                result: Some(self.endpoint.confidential.result(
-                    status.as_u16(),
-                    response.whole_body(),
-                    dispatch,
-                )),
+                result: Some(result),
             };
         }
+        let reason = self.describe_failure(response, dispatch);
+        let after = response.retry_after.filter(|wait| !wait.is_zero());
+        if status == StatusCode::GONE {
+            Verdict::Gone { reason }
+        } else if status == StatusCode::TOO_MANY_REQUESTS || after.is_some() {
+            Verdict::Throttled { reason, after }
+        } else {
+            Verdict::retry(reason)
+        }
+    }
+
+    fn describe_failure(&self, response: &Response, dispatch: &Dispatch) -> String {
+        let code = response.status.as_u16();
+        if response.status.is_redirection() {
+            return format!("HTTP {code}: redirects are not followed");
+        }
         let excerpt = self.endpoint.confidential.excerpt(&response.body, dispatch);
-        let reason = match excerpt.as_str() {
-            _ if status.is_redirection() => {
-                format!("HTTP {}: redirects are not followed", status.as_u16())
-            }
-            "" => format!("HTTP {}", status.as_u16()),
-            _ => format!("HTTP {}: {excerpt}", status.as_u16()),
-        };
-        match (status, response.retry_after.filter(|wait| !wait.is_zero())) {
-            (StatusCode::GONE, _) => Verdict::Gone { reason },
-            (StatusCode::TOO_MANY_REQUESTS, after) | (_, after @ Some(_)) => {
-                Verdict::Throttled { reason, after }
-            }
-            _ => Verdict::Retry {
-                reason,
-                after: None,
-            },
+        if excerpt.is_empty() {
+            format!("HTTP {code}")
+        } else {
+            format!("HTTP {code}: {excerpt}")
         }
     }
 }

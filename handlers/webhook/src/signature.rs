@@ -6,19 +6,29 @@ use std::str::FromStr;
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, STANDARD_NO_PAD};
 use hmac::{Hmac, KeyInit, Mac};
+use outboxd_http::header::{HeaderMap, HeaderName, HeaderValue};
 use sha2::Sha256;
 
+const ID: HeaderName = HeaderName::from_static("webhook-id");
+const TIMESTAMP: HeaderName = HeaderName::from_static("webhook-timestamp");
+const SIGNATURE: HeaderName = HeaderName::from_static("webhook-signature");
+/// The headers that [`add_headers`] sets.
+pub(crate) const HEADERS: [HeaderName; 3] = [ID, TIMESTAMP, SIGNATURE];
+
+/// The length of one signature in the header, with its version and the space before it.
+const SIGNATURE_BYTES: usize = 48;
 const MIN_KEY_BYTES: usize = 16;
 
 /// A signing key, written `whsec_` and then base64.
 #[derive(Clone)]
 pub struct Secret {
+    /// An HMAC that has been given the key and nothing else.
     keyed: Hmac<Sha256>,
-    /// Kept so that it can be struck from a response that quotes it.
+    /// The key in base64. It is kept so that it can be removed from a response that quotes it.
     pub(crate) encoded: String,
 }
 
-/// Why a text is no signing key. It never quotes the text.
+/// Why a text is not a signing key. The message never quotes the text.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum SecretError {
@@ -37,18 +47,18 @@ impl FromStr for Secret {
     type Err = SecretError;
 
     fn from_str(text: &str) -> Result<Self, SecretError> {
-        let encoded = text
+        let padded = text
             .trim()
             .strip_prefix("whsec_")
-            .ok_or(SecretError::Prefix)?
-            .trim_end_matches('=');
+            .ok_or(SecretError::Prefix)?;
+        let encoded = padded.trim_end_matches('=');
         let key = STANDARD_NO_PAD
             .decode(encoded)
             .map_err(|_| SecretError::Encoding)?;
-        let keyed = Hmac::new_from_slice(&key)
-            .ok()
-            .filter(|_| key.len() >= MIN_KEY_BYTES)
-            .ok_or(SecretError::Short)?;
+        if key.len() < MIN_KEY_BYTES {
+            return Err(SecretError::Short);
+        }
+        let keyed = Hmac::new_from_slice(&key).map_err(|_| SecretError::Short)?;
         Ok(Self {
             keyed,
             encoded: encoded.to_owned(),
@@ -57,20 +67,23 @@ impl FromStr for Secret {
 }
 
 impl Secret {
-    /// Whether any signature in a `webhook-signature` header is this key's. Each is compared in constant time.
+    /// Whether any signature in a `webhook-signature` header was made with this key. Each signature
+    /// is compared in constant time.
     pub fn verifies(&self, header: &str, id: &str, timestamp: &str, body: &[u8]) -> bool {
-        let mac = self.over(id, timestamp, body);
+        let mac = self.mac(id, timestamp, body);
         let mut signatures = header
             .split_whitespace()
-            .filter_map(|one| STANDARD.decode(one.strip_prefix("v1,")?).ok());
+            .filter_map(|entry| entry.strip_prefix("v1,"))
+            .filter_map(|encoded| STANDARD.decode(encoded).ok());
         signatures.any(|signature| mac.clone().verify_slice(&signature).is_ok())
     }
 
-    fn over(&self, id: &str, timestamp: &str, body: &[u8]) -> Hmac<Sha256> {
+    /// The HMAC of `ID.TIMESTAMP.BODY`.
+    fn mac(&self, id: &str, timestamp: &str, body: &[u8]) -> Hmac<Sha256> {
         let mut mac = self.keyed.clone();
-        [id.as_bytes(), b".", timestamp.as_bytes(), b".", body]
-            .iter()
-            .for_each(|part| mac.update(part));
+        for part in [id.as_bytes(), b".", timestamp.as_bytes(), b".", body] {
+            mac.update(part);
+        }
         mac
     }
 }
@@ -81,15 +94,33 @@ impl fmt::Debug for Secret {
     }
 }
 
-/// The value of `webhook-signature`: a signature per secret, so that a receiver may hold any one of them.
-pub(crate) fn sign(secrets: &[Secret], id: &str, timestamp: &str, body: &[u8]) -> String {
-    let mut header = String::with_capacity(48 * secrets.len());
+/// Signs a request. `timestamp` is in seconds since 1970.
+pub(crate) fn add_headers(
+    headers: &mut HeaderMap,
+    secrets: &[Secret],
+    id: String,
+    timestamp: u64,
+    body: &[u8],
+) {
+    let timestamp = timestamp.to_string();
+    let signature = sign(secrets, &id, &timestamp, body);
+    for (name, text) in [(ID, id), (TIMESTAMP, timestamp), (SIGNATURE, signature)] {
+        let value = HeaderValue::try_from(text).expect("hex, digits and base64 fit a header");
+        headers.insert(name, value);
+    }
+}
+
+/// The value of `webhook-signature`. It has a signature for each secret, so that a receiver that
+/// holds any one of the secrets can verify the request.
+fn sign(secrets: &[Secret], id: &str, timestamp: &str, body: &[u8]) -> String {
+    let mut header = String::with_capacity(SIGNATURE_BYTES * secrets.len());
     for secret in secrets {
-        header.push_str(if header.is_empty() { "v1," } else { " v1," });
-        STANDARD.encode_string(
-            secret.over(id, timestamp, body).finalize().into_bytes(),
-            &mut header,
-        );
+        if !header.is_empty() {
+            header.push(' ');
+        }
+        header.push_str("v1,");
+        let signature = secret.mac(id, timestamp, body).finalize().into_bytes();
+        STANDARD.encode_string(signature, &mut header);
     }
     header
 }
