@@ -1,40 +1,62 @@
-//! An expression that decides something. The engine orders any two values, so that `none > 100` is simply false and
-//! `"5" > 100` is true. Here those are errors, as a wrong answer could skip an approval.
+//! An expression that decides something, such as the `if` of a flow's step.
+//!
+//! The engine orders any two values, so that `none > 100` is false and `"5" > 100` is true. A wrong
+//! answer of that kind could skip an approval, so here such a comparison is an error. To that end
+//! the expression is rewritten before it runs, with a filter that checks each operand:
+//!
+//! ```text
+//! payload.amount > 100    becomes    payload.amount | _beside_number > 100
+//! ```
 
 use minijinja::value::ValueKind;
 use minijinja::{Environment, ErrorKind, Value};
 use outboxd_contract::one_line;
 
-use crate::{Error, Scope, environment};
+use crate::engine::environment;
+use crate::error::Error;
+use crate::scope::Scope;
 
-/// What the detail of a guard's error starts with.
+/// What the detail of a check's error starts with, by which it is told from the engine's errors.
 const REFUSAL: &str = "cannot order ";
 
-/// Whether an expression, written without braces, is true. A missing value is false, but cannot be compared or looked into.
-pub fn is_true(expression: &str, scope: &Scope<'_>) -> Result<bool, Error> {
-    let (guarded, context) = (guard(expression), scope.variables()?.0.clone());
-    let mut environment: Environment<'_> = environment();
-    environment.add_filter("_beside_number", |value: Value| check(value, true));
-    environment.add_filter("_beside_any", |value: Value| check(value, false));
-    let value = environment
-        .compile_expression(&guarded)
-        .and_then(|compiled| compiled.eval(context));
-    value
-        .map(|value| value.is_true())
-        .map_err(|error| match error.detail() {
-            Some(detail) if detail.starts_with(REFUSAL) => {
-                Error(format!("`{}` {detail}", one_line(expression, 200)))
-            }
-            _ => Error::in_template(expression, &error),
-        })
+/// What the expression's text shows of the operand on the other side of a comparison.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Other {
+    Number,
+    Unknown,
 }
 
-fn check(value: Value, is_beside_number: bool) -> Result<Value, minijinja::Error> {
-    let what = match value.kind() {
+/// Whether an expression, written without braces, is true. A missing value is false by itself, but
+/// it is an error to compare one or to look into one.
+pub fn is_true(expression: &str, scope: &Scope<'_>) -> Result<bool, Error> {
+    let variables = scope.context()?.variables.clone();
+    let checked = add_checks(expression);
+    let mut environment: Environment<'_> = environment();
+    environment.add_filter("_beside_number", |value: Value| check(value, Other::Number));
+    environment.add_filter("_beside_any", |value: Value| check(value, Other::Unknown));
+
+    let explain = |error| explain(expression, &error);
+    let compiled = environment.compile_expression(&checked).map_err(explain)?;
+    let value = compiled.eval(variables).map_err(explain)?;
+    Ok(value.is_true())
+}
+
+fn explain(expression: &str, error: &minijinja::Error) -> Error {
+    match error.detail() {
+        Some(detail) if detail.starts_with(REFUSAL) => {
+            Error(format!("`{}` {detail}", one_line(expression, 200)))
+        }
+        _ => Error::in_template(expression, error),
+    }
+}
+
+/// The filter. It passes an operand on, unless the operand cannot be ordered with the other one.
+fn check(operand: Value, other: Other) -> Result<Value, minijinja::Error> {
+    let what = match operand.kind() {
         ValueKind::Undefined => return Err(ErrorKind::UndefinedError.into()),
-        ValueKind::Number => return Ok(value),
+        ValueKind::Number => return Ok(operand),
         ValueKind::None => "null; test for `none` first",
-        _ if !is_beside_number => return Ok(value),
+        _ if other == Other::Unknown => return Ok(operand),
         ValueKind::String => "a string and a number; the filters `int` and `float` convert one",
         _ => "a number and what is no number",
     };
@@ -44,57 +66,80 @@ fn check(value: Value, is_beside_number: bool) -> Result<Value, minijinja::Error
     ))
 }
 
-/// Puts a filter on what stands before each `<`, `<=`, `>` and `>=`, and on a plain path after it.
-fn guard(expression: &str) -> String {
-    let is_of_path = |c: char| c.is_ascii_alphanumeric() || "_.".contains(c);
-    let is_number = |word: &str| {
-        word.trim_start_matches('-')
-            .starts_with(|c: char| c.is_ascii_digit())
-    };
-    let filter = |other: &str| {
-        if is_number(other) {
-            " | _beside_number "
+/// Puts a check on the left operand of each `<`, `<=`, `>` and `>=`. The right operand gets one
+/// only if it is a plain path, because the end of any other operand cannot be found without a
+/// parser.
+fn add_checks(expression: &str) -> String {
+    let mut checked = String::new();
+    let mut rest = expression;
+    while let Some(start) = next_ordering(rest) {
+        let left = &rest[..start];
+        let end = if rest[start + 1..].starts_with('=') {
+            start + 2
         } else {
-            " | _beside_any "
-        }
-    };
-    let (mut guarded, mut rest) = (String::new(), expression);
-    while let Some(place) = next_ordering(rest) {
-        let (left, operator) = rest.split_at(place);
-        let (operator, right) =
-            operator.split_at(if operator[1..].starts_with('=') { 2 } else { 1 });
-        let right = right.trim_start();
-        let (path, after) = right.split_at(right.find(|c| !is_of_path(c)).unwrap_or(right.len()));
-        guarded.extend([left, filter(right), operator, " "]);
+            start + 1
+        };
+        let operator = &rest[start..end];
+        let right = rest[end..].trim_start();
+        checked.extend([left, filter_beside(right), operator, " "]);
         rest = right;
-        if !path.is_empty()
-            && !is_number(path)
-            && !after.trim_start().starts_with(['(', '[', '|', '<', '>'])
-        {
-            guarded.extend([
-                path,
-                filter(
-                    left.trim_end()
-                        .rsplit(|c| !is_of_path(c))
-                        .next()
-                        .unwrap_or_default(),
-                ),
-            ]);
+
+        if let Some((path, after)) = split_plain_operand(right) {
+            checked.extend([path, filter_beside(last_word(left))]);
             rest = after;
         }
     }
-    guarded + rest
+    checked + rest
 }
 
-/// Outside strings.
+/// The filter for an operand whose other side starts with this text.
+fn filter_beside(other_side: &str) -> &'static str {
+    if starts_with_number(other_side) {
+        " | _beside_number "
+    } else {
+        " | _beside_any "
+    }
+}
+
+/// Splits off the dotted path that the text starts with, if that path is the whole operand.
+fn split_plain_operand(text: &str) -> Option<(&str, &str)> {
+    let end = text.find(|c| !is_of_path(c)).unwrap_or(text.len());
+    let (path, after) = text.split_at(end);
+    // In `1 < a < 9`, `a` gets its check as the left operand of the second comparison.
+    let goes_on = after.trim_start().starts_with(['(', '[', '|', '<', '>']);
+    if path.is_empty() || starts_with_number(path) || goes_on {
+        return None;
+    }
+    Some((path, after))
+}
+
+fn last_word(text: &str) -> &str {
+    let mut words = text.trim_end().rsplit(|c| !is_of_path(c));
+    words.next().unwrap_or_default()
+}
+
+fn starts_with_number(text: &str) -> bool {
+    let unsigned = text.trim_start_matches('-');
+    unsigned.starts_with(|c: char| c.is_ascii_digit())
+}
+
+fn is_of_path(c: char) -> bool {
+    c.is_ascii_alphanumeric() || matches!(c, '_' | '.')
+}
+
+/// The index of the first `<` or `>` that is outside a string.
 fn next_ordering(text: &str) -> Option<usize> {
-    let (mut bytes, mut quote) = (text.bytes().enumerate(), None);
-    while let Some((place, byte)) = bytes.next() {
-        match (byte, quote) {
-            (b'\\', Some(_)) => _ = bytes.next(),
-            (b'"' | b'\'', None) => quote = Some(byte),
-            (b'<' | b'>', None) => return Some(place),
-            _ if quote == Some(byte) => quote = None,
+    let mut bytes = text.bytes().enumerate();
+    let mut open_quote = None;
+    while let Some((index, byte)) = bytes.next() {
+        match (byte, open_quote) {
+            (b'<' | b'>', None) => return Some(index),
+            (b'"' | b'\'', None) => open_quote = Some(byte),
+            (b'\\', Some(_)) => {
+                // Skip the escaped character.
+                bytes.next();
+            }
+            _ if open_quote == Some(byte) => open_quote = None,
             _ => {}
         }
     }

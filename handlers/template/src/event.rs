@@ -1,4 +1,4 @@
-//! The variable `event`. A template reads few of its columns, so each plain one becomes a value only when it is read.
+//! The template variable `event`.
 
 use std::sync::Arc;
 
@@ -6,9 +6,12 @@ use minijinja::Value;
 use minijinja::value::{Enumerator, Object};
 use outboxd_contract::Event;
 
+/// An event's columns. A template reads few of them, so a plain column becomes a template value
+/// only when it is read.
 pub(crate) struct Columns {
     pub(crate) event: Event,
-    /// These three are read at once, as the digits of their numbers must be known before any is printed.
+    /// The three JSON columns are converted in advance, because the spelling of all their numbers
+    /// must be known before any number is printed.
     pub(crate) payload: Value,
     pub(crate) metadata: Value,
     pub(crate) actor_metadata: Value,
@@ -20,12 +23,13 @@ impl std::fmt::Debug for Columns {
     }
 }
 
+/// Makes `Columns` an object of the engine, given the names of the plain and of the JSON columns.
 macro_rules! columns {
-    ($($plain:ident)*; $($json:ident)*) => {
+    (plain: $($plain:ident)*; json: $($json:ident)*) => {
         impl Object for Columns {
             fn get_value(self: &Arc<Self>, key: &Value) -> Option<Value> {
                 match key.as_str()? {
-                    $(stringify!($plain) => plain(&self.event.$plain),)*
+                    $(stringify!($plain) => plain_value(&self.event.$plain),)*
                     $(stringify!($json) => Some(self.$json.clone()),)*
                     _ => None,
                 }
@@ -41,17 +45,21 @@ macro_rules! columns {
 }
 
 columns!(
-    event_id uid event_type event_version aggregate_type aggregate_id aggregate_seq tenant_id tier direction pool
-    actor_type actor_id actor_name source request_id idempotency_key correlation_id causation_id traceparent
-    occurred_at recorded_at;
-    payload metadata actor_metadata
+    plain:
+        event_id uid event_type event_version aggregate_type aggregate_id aggregate_seq tenant_id
+        tier direction pool actor_type actor_id actor_name source request_id idempotency_key
+        correlation_id causation_id traceparent occurred_at recorded_at;
+    json:
+        payload metadata actor_metadata
 );
 
-fn plain(column: &impl serde::Serialize) -> Option<Value> {
-    Some(match serde_json::to_value(column).ok()? {
+/// A plain column as it is in the event's JSON: a string, an integer or null.
+fn plain_value(column: &impl serde::Serialize) -> Option<Value> {
+    let value = match serde_json::to_value(column).ok()? {
         serde_json::Value::String(text) => Value::from(text),
         other => other.as_i64().map_or(Value::from(()), Value::from),
-    })
+    };
+    Some(value)
 }
 
 #[cfg(test)]
@@ -61,12 +69,12 @@ mod tests {
     #[test]
     fn it_has_every_column_as_the_event_has_it_in_json() {
         let mut event = outboxd_contract::Event::default();
-        (event.event_id, event.source, event.metadata) =
-            (i64::MAX, Some("shop".into()), r#"{"a": 1.50}"#.into());
-        let json = Shape::compile(r#""{{ event if true }}""#)
-            .unwrap()
-            .render(&event)
-            .unwrap();
+        event.event_id = i64::MAX;
+        event.source = Some("shop".into());
+        event.metadata = r#"{"a": 1.50}"#.into();
+        // With the `if` this is no plain path, so the engine reads the event.
+        let shape = Shape::compile(r#""{{ event if true }}""#).unwrap();
+        let json = shape.render(&event).unwrap();
         assert!(json.contains(r#""metadata":{"a":1.50}"#), "{json}");
         assert_eq!(
             serde_json::from_str::<serde_json::Value>(&json).unwrap(),

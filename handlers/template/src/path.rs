@@ -1,113 +1,114 @@
-//! A plain path such as `payload.items[0].price`, followed through JSON text without parsing its numbers.
+//! A plain path such as `payload.items[0].price`. It is followed through JSON text, so the numbers
+//! that it finds are never parsed.
 
 use serde_json::value::RawValue;
 
-use crate::values::Members;
-use crate::{Error, Scope};
+use crate::error::Error;
+use crate::json::{items, members};
+use crate::scope::Scope;
+use crate::syntax::split_name;
 
-enum Step {
+pub(crate) struct Path {
+    /// The path as it was written.
+    source: String,
+    root: Root,
+    segments: Vec<Segment>,
+}
+
+/// The JSON in which a path starts.
+enum Root {
+    Payload,
+    Event,
+    /// The object of extra variables. The path's first segment is the variable's name.
+    Extra,
+}
+
+enum Segment {
     Key(String),
     Index(usize),
 }
 
-enum Root {
-    Payload,
-    Event,
-    /// The first step is the variable.
-    More,
-}
-
-pub(crate) struct Path {
-    source: String,
-    root: Root,
-    steps: Vec<Step>,
-}
-
 impl Path {
-    /// `None` if the expression is anything more than a path.
+    /// `None` if the expression is anything other than a plain path.
     pub(crate) fn parse(source: &str) -> Option<Self> {
-        let (root, mut rest) = split_name(source)?;
-        let (root, mut steps) = match root {
-            "payload" => (Root::Payload, Vec::new()),
-            "event" => (Root::Event, Vec::new()),
-            "true" | "false" | "none" | "True" | "False" | "None" => return None,
-            _ if root.starts_with(|c: char| c.is_ascii_digit()) => return None,
-            _ => (Root::More, vec![Step::Key(root.to_owned())]),
+        let (variable, mut rest) = split_name(source)?;
+        let mut segments = Vec::new();
+        let root = match variable {
+            "payload" => Root::Payload,
+            "event" => Root::Event,
+            _ if is_literal(variable) => return None,
+            _ => {
+                segments.push(Segment::Key(variable.to_owned()));
+                Root::Extra
+            }
         };
         while !rest.is_empty() {
-            let step;
-            (step, rest) = if let Some(dotted) = rest.strip_prefix('.') {
-                let (name, rest) = split_name(dotted)?;
-                (
-                    name.parse()
-                        .map_or_else(|_| Step::Key(name.to_owned()), Step::Index),
-                    rest,
-                )
-            } else {
-                let (inside, rest) = rest.strip_prefix('[')?.split_once(']')?;
-                (subscript(inside.trim())?, rest)
-            };
-            steps.push(step);
+            let (segment, after) = split_segment(rest)?;
+            segments.push(segment);
+            rest = after;
         }
         Some(Self {
             source: source.to_owned(),
             root,
-            steps,
+            segments,
         })
     }
 
+    /// The JSON at this path, or an error that names the path.
     pub(crate) fn find<'a>(&self, scope: &'a Scope<'_>) -> Result<&'a RawValue, Error> {
-        let root = match self.root {
-            Root::Payload => scope.payload()?,
-            Root::Event => scope.json()?,
-            Root::More => scope.more()?,
+        let mut json = match self.root {
+            Root::Payload => scope.payload_json()?,
+            Root::Event => scope.event_json()?,
+            Root::Extra => scope.extra_json()?,
         };
-        let found = self.steps.iter().try_fold(root, |json, step| match step {
-            Step::Key(key) => {
-                let members = serde_json::from_str::<Members>(json.get()).ok()?.0;
-                members
-                    .into_iter()
-                    .find_map(|(name, value)| (name == *key).then_some(value))
-            }
-            Step::Index(index) => serde_json::from_str::<Vec<&RawValue>>(json.get())
-                .ok()?
-                .get(*index)
-                .copied(),
-        });
-        found.ok_or_else(|| missing(&[&self.source]))
+        for segment in &self.segments {
+            let Some(inner) = segment.find(json) else {
+                return Err(Error::missing(&[&self.source]));
+            };
+            json = inner;
+        }
+        Ok(json)
     }
 }
 
-/// The error for a template that reads one of these paths.
-pub(crate) fn missing(paths: &[impl AsRef<str>]) -> Error {
-    let paths: Vec<&str> = paths.iter().map(AsRef::as_ref).collect();
-    let is_of_event = paths
-        .iter()
-        .all(|path| matches!(split_name(path), Some(("event" | "payload", _))));
-    Error(format!(
-        "{} no `{}`",
-        if is_of_event {
-            "the event has"
-        } else {
-            "there is"
-        },
-        paths.join("` or `")
-    ))
+impl Segment {
+    fn find<'a>(&self, json: &'a RawValue) -> Option<&'a RawValue> {
+        match self {
+            Self::Key(key) => {
+                let members = members(json.get()).ok()?;
+                let (_, value) = members.into_iter().find(|(name, _)| name == key)?;
+                Some(value)
+            }
+            Self::Index(index) => items(json.get()).ok()?.get(*index).copied(),
+        }
+    }
 }
 
-pub(crate) fn split_name(text: &str) -> Option<(&str, &str)> {
-    let end = text
-        .find(|c: char| !(c.is_ascii_alphanumeric() || c == '_'))
-        .unwrap_or(text.len());
-    (end > 0).then(|| text.split_at(end))
+fn is_literal(word: &str) -> bool {
+    let is_number = word.starts_with(|c: char| c.is_ascii_digit());
+    is_number || matches!(word, "true" | "false" | "none" | "True" | "False" | "None")
 }
 
-fn subscript(inside: &str) -> Option<Step> {
-    let quoted = ['"', '\'']
-        .into_iter()
-        .find_map(|quote| inside.strip_prefix(quote)?.strip_suffix(quote));
-    match quoted {
-        Some(key) => (!key.contains(['"', '\'', '\\'])).then(|| Step::Key(key.to_owned())),
-        None => inside.parse().ok().map(Step::Index),
+/// Splits off the segment that the text starts with: `.name`, `.0`, `['name']` or `[0]`.
+fn split_segment(text: &str) -> Option<(Segment, &str)> {
+    if let Some(after_dot) = text.strip_prefix('.') {
+        let (name, rest) = split_name(after_dot)?;
+        let segment = match name.parse() {
+            Ok(index) => Segment::Index(index),
+            Err(_) => Segment::Key(name.to_owned()),
+        };
+        return Some((segment, rest));
+    }
+    let (inside, rest) = text.strip_prefix('[')?.split_once(']')?;
+    Some((subscript(inside.trim())?, rest))
+}
+
+/// Parses what stands between brackets. A key with a quote or an escape is left to the engine.
+fn subscript(inside: &str) -> Option<Segment> {
+    let unquote = |quote: char| inside.strip_prefix(quote)?.strip_suffix(quote);
+    match unquote('"').or_else(|| unquote('\'')) {
+        Some(key) if key.contains(['"', '\'', '\\']) => None,
+        Some(key) => Some(Segment::Key(key.to_owned())),
+        None => inside.parse().ok().map(Segment::Index),
     }
 }

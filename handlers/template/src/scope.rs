@@ -1,4 +1,4 @@
-//! An event as templates read it. Each form is made when it is first needed, and serves every template after that.
+//! An event in the forms in which templates read it.
 
 use std::cell::OnceCell;
 use std::sync::Arc;
@@ -7,16 +7,28 @@ use minijinja::Value;
 use outboxd_contract::Event;
 use serde_json::value::RawValue;
 
-use crate::Error;
-use crate::values::{self, Digits};
+use crate::digits::Digits;
+use crate::error::Error;
+use crate::event::Columns;
+use crate::json::column;
 
-/// What one event's templates share.
+/// What the templates of one event share. Each form of the event is made when a template first
+/// needs it, and then serves every later template.
 pub struct Scope<'a> {
     event: &'a Event,
-    /// A JSON object of more variables.
-    more: Option<&'a str>,
-    json: OnceCell<Box<RawValue>>,
-    variables: OnceCell<(Value, Arc<Digits>)>,
+    /// A JSON object of extra variables.
+    extra: Option<&'a str>,
+    /// The event as JSON, for plain paths.
+    event_json: OnceCell<Box<RawValue>>,
+    /// The event as template values, for everything else.
+    context: OnceCell<Context>,
+}
+
+/// What the engine needs to run a template.
+pub(crate) struct Context {
+    /// A map of every variable.
+    pub(crate) variables: Value,
+    pub(crate) digits: Arc<Digits>,
 }
 
 impl<'a> From<&'a Event> for Scope<'a> {
@@ -26,37 +38,68 @@ impl<'a> From<&'a Event> for Scope<'a> {
 }
 
 impl<'a> Scope<'a> {
-    /// `more` is a JSON object, whose members templates see beside `event` and `payload`.
-    pub fn new(event: &'a Event, more: Option<&'a str>) -> Self {
+    /// `extra` is a JSON object. Templates see its members as variables, beside `event` and
+    /// `payload`.
+    pub fn new(event: &'a Event, extra: Option<&'a str>) -> Self {
         Self {
             event,
-            more,
-            json: OnceCell::new(),
-            variables: OnceCell::new(),
+            extra,
+            event_json: OnceCell::new(),
+            context: OnceCell::new(),
         }
     }
 
-    pub(crate) fn more(&self) -> Result<&RawValue, Error> {
-        Ok(serde_json::from_str(self.more.unwrap_or("{}"))?)
+    pub(crate) fn extra_json(&self) -> Result<&RawValue, Error> {
+        Ok(serde_json::from_str(self.extra.unwrap_or("{}"))?)
     }
 
-    pub(crate) fn payload(&self) -> Result<&RawValue, Error> {
-        values::object(&self.event.payload)
+    pub(crate) fn payload_json(&self) -> Result<&RawValue, Error> {
+        Ok(column(&self.event.payload)?)
     }
 
-    pub(crate) fn json(&self) -> Result<&RawValue, Error> {
-        made(&self.json, || {
-            Ok(serde_json::value::to_raw_value(self.event)?)
-        })
-        .map(|json| &**json)
+    pub(crate) fn event_json(&self) -> Result<&RawValue, Error> {
+        if let Some(json) = self.event_json.get() {
+            return Ok(json);
+        }
+        let json = serde_json::value::to_raw_value(self.event)?;
+        Ok(self.event_json.get_or_init(|| json))
     }
 
-    pub(crate) fn variables(&self) -> Result<&(Value, Arc<Digits>), Error> {
-        made(&self.variables, || values::scope(self.event, self.more()?))
+    pub(crate) fn context(&self) -> Result<&Context, Error> {
+        if let Some(context) = self.context.get() {
+            return Ok(context);
+        }
+        let context = Context::new(self.event, self.extra_json()?)?;
+        Ok(self.context.get_or_init(|| context))
     }
 }
 
-fn made<T>(cell: &OnceCell<T>, make: impl FnOnce() -> Result<T, Error>) -> Result<&T, Error> {
-    cell.get()
-        .map_or_else(|| make().map(|value| cell.get_or_init(|| value)), Ok)
+impl Context {
+    fn new(event: &Event, extra: &RawValue) -> Result<Self, Error> {
+        let mut digits = Digits::default();
+        let payload = digits.read(column(&event.payload)?, 1)?;
+        let metadata = digits.read(column(&event.metadata)?, 1)?;
+        let actor_metadata = digits.read(column(&event.actor_metadata)?, 1)?;
+        let extra = digits.read_members(extra.get(), 0)?;
+        let digits = Arc::new(digits);
+
+        let columns = Columns {
+            event: event.clone(),
+            payload: payload.clone(),
+            metadata,
+            actor_metadata,
+        };
+        let built_in = [
+            ("event", Value::from_object(columns)),
+            ("payload", payload),
+            (
+                Digits::VARIABLE,
+                Value::from_dyn_object(Arc::clone(&digits)),
+            ),
+        ];
+        // The built-in variables come last, so that no extra variable can replace them.
+        let built_in = built_in.map(|(name, value)| (name.to_owned(), value));
+        let variables = Value::from_pairs(extra.into_iter().chain(built_in));
+        Ok(Self { variables, digits })
+    }
 }

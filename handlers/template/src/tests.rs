@@ -1,4 +1,6 @@
-use super::*;
+use outboxd_contract::Event;
+
+use crate::{Shape, is_true};
 
 fn render(shape: &str, payload: &str) -> Result<String, String> {
     let mut event = Event::default();
@@ -13,7 +15,8 @@ fn render(shape: &str, payload: &str) -> Result<String, String> {
 fn a_lone_path_keeps_its_type_and_every_digit() {
     let payload =
         r#"{"a": [{"b c": 19.90}], "big": 18446744073709551617, "huge": 1e400, "no": null}"#;
-    let shape = r#"{"z": "{{ payload.a[0]['b c'] }}", "y": ["{{payload.big}}", "{{ payload.huge }}"],
+    let shape = r#"{"z": "{{ payload.a[0]['b c'] }}",
+                    "y": ["{{payload.big}}", "{{ payload.huge }}"],
                     "id": "{{ event.aggregate_id }}", "no": "{{ payload.no }}", "fixed": 1.50}"#;
     let expected =
         r#"{"z":19.90,"y":[18446744073709551617,1e400],"id":"42","no":null,"fixed":1.50}"#;
@@ -23,7 +26,10 @@ fn a_lone_path_keeps_its_type_and_every_digit() {
 #[test]
 fn text_shows_numbers_as_published_and_still_compares_them() {
     let payload = r#"{"price": 19.90, "long": 0.123456789012345678901234567891, "ok": true}"#;
-    let shape = r#""{{ payload.price }} {{ payload.long }} {{ payload.ok }}{% if payload.price > 10 %} dear{% endif %}""#;
+    let shape = concat!(
+        r#""{{ payload.price }} {{ payload.long }} {{ payload.ok }}"#,
+        r#"{% if payload.price > 10 %} dear{% endif %}""#,
+    );
     assert_eq!(
         render(shape, payload).unwrap(),
         r#""19.90 0.123456789012345678901234567891 true dear""#
@@ -32,7 +38,8 @@ fn text_shows_numbers_as_published_and_still_compares_them() {
 
 #[test]
 fn a_lone_expression_keeps_its_type() {
-    let shape = r#"["{{ payload.n * 2 }}", "{{ payload.none | default(none) }}", "{{ payload.p | default(0) }}", "{{ payload.n | string }}"]"#;
+    let shape = r#"["{{ payload.n * 2 }}", "{{ payload.none | default(none) }}",
+                    "{{ payload.p | default(0) }}", "{{ payload.n | string }}"]"#;
     assert_eq!(
         render(shape, r#"{"n": 21, "p": 19.90}"#).unwrap(),
         r#"[42,null,19.90,"21"]"#
@@ -56,10 +63,8 @@ fn a_missing_value_is_an_error_that_names_it() {
         r#""x {{ payload.gone }}""#,
         r#""{{ [payload.gone] }}""#,
     ] {
-        assert!(
-            render(shape, "{}").unwrap_err().contains("payload.gone"),
-            "{shape}"
-        );
+        let error = render(shape, "{}").unwrap_err();
+        assert!(error.contains("payload.gone"), "{shape}: {error}");
     }
 }
 
@@ -68,17 +73,15 @@ fn deep_payloads_are_copied_by_a_path_and_refused_by_an_expression() {
     let deep = format!("{}1{}", "[".repeat(5000), "]".repeat(5000));
     let payload = format!(r#"{{"deep": {deep}}}"#);
     assert_eq!(render(r#""{{ payload.deep }}""#, &payload).unwrap(), deep);
-    assert!(
-        render(r#""x{{ payload.deep }}""#, &payload)
-            .unwrap_err()
-            .contains("nested more than 128")
-    );
+    let error = render(r#""x{{ payload.deep }}""#, &payload).unwrap_err();
+    assert!(error.contains("nested more than 128"), "{error}");
 }
 
 #[test]
 fn a_runaway_template_is_stopped() {
     let shape = r#""{% for a in range(9999) %}{% for b in range(9999) %}{% endfor %}{% endfor %}""#;
-    assert!(render(shape, "{}").unwrap_err().contains("fuel"));
+    let error = render(shape, "{}").unwrap_err();
+    assert!(error.contains("fuel"), "{error}");
 }
 
 #[test]
@@ -113,11 +116,8 @@ fn a_condition_orders_only_what_has_an_order() {
         "1 >= payload.list",
         "payload.n > payload.no",
     ] {
-        assert!(
-            decide(expression)
-                .unwrap_err()
-                .starts_with(&format!("`{expression}` cannot order ")),
-            "{expression}"
-        );
+        let error = decide(expression).unwrap_err();
+        let expected = format!("`{expression}` cannot order ");
+        assert!(error.starts_with(&expected), "{error}");
     }
 }

@@ -1,12 +1,17 @@
 //! Templates that yield text: a mail's parts, a path, a subject.
 
-use minijinja::{AutoEscape, Environment, ErrorKind, Value};
-use outboxd_contract::{Event, one_line};
+use minijinja::{AutoEscape, Environment, ErrorKind, Output, State, Template, Value};
+use outboxd_contract::Event;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
+use crate::MAX_OUTPUT;
+use crate::engine::{environment, to_json};
+use crate::error::{Error, line_of};
 use crate::path::Path;
-use crate::{Error, MAX_OUTPUT, Scope, environment, is_template, to_json};
+use crate::scope::Scope;
+use crate::syntax::is_template;
 
+/// The name of the one template in a text's environment.
 const NAME: &str = "template";
 const RESERVED_IN_URL: &AsciiSet = &NON_ALPHANUMERIC
     .remove(b'-')
@@ -14,10 +19,10 @@ const RESERVED_IN_URL: &AsciiSet = &NON_ALPHANUMERIC
     .remove(b'_')
     .remove(b'~');
 
-/// How a value is put into the text. The filter `safe` turns it off.
+/// How a value is escaped as it is put into the text. The filter `safe` turns the escaping off.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Escape {
-    /// As it is.
+    /// Not at all.
     None,
     /// For an element or a quoted attribute.
     Html,
@@ -42,31 +47,7 @@ impl Text {
                 templates: None,
             });
         }
-        let mut templates = environment();
-        if escape != Escape::None {
-            // This marks what macros and blocks yield as safe, so that nothing is escaped twice.
-            templates.set_auto_escape_callback(|_| AutoEscape::Html);
-        }
-        templates.set_formatter(move |output, state, value| {
-            let text = match value.as_str() {
-                Some(text) => text.to_owned(),
-                // Nobody means "Dear null", or /customers/null.
-                None if value.is_none() => return Err(ErrorKind::UndefinedError.into()),
-                // What `x if false` yields. A missing value has failed before it comes here.
-                None if value.is_undefined() => return Ok(()),
-                None => to_json(state, value)?,
-            };
-            Ok(match escape {
-                Escape::Url if !value.is_safe() => {
-                    write!(output, "{}", utf8_percent_encode(&text, RESERVED_IN_URL))
-                }
-                Escape::Html if !value.is_safe() => output.write_str(&escape_html(&text)),
-                _ => output.write_str(&text),
-            }?)
-        });
-        if escape == Escape::Url {
-            templates.add_filter("urlencode", |value: Value| value);
-        }
+        let mut templates = escaping_environment(escape);
         templates
             .add_template_owned(NAME, source.to_owned())
             .map_err(|error| Error::in_template(source, &error))?;
@@ -86,7 +67,7 @@ impl Text {
         self.render_in(&event.into())
     }
 
-    /// The same, where several templates read one event.
+    /// Like [`Self::render`], in a scope that several templates can share.
     pub fn render_in(&self, scope: &Scope<'_>) -> Result<String, Error> {
         let Some(templates) = &self.templates else {
             return Ok(self.source.clone());
@@ -94,67 +75,108 @@ impl Text {
         let template = templates
             .get_template(NAME)
             .map_err(|error| Error::in_template(&self.source, &error))?;
-        let mut output = Bounded(Vec::new());
-        let Err(error) = template
-            .render_captured_to(scope.variables()?.0.clone(), &mut output)
-            .map(drop)
-        else {
-            return Ok(String::from_utf8_lossy(&output.0).into_owned());
-        };
-        let line = line_of(&self.source, &error);
-        let mut used: Vec<String> = template
-            .undeclared_variables(true)
-            .into_iter()
-            .filter(|path| line.contains(path))
-            .collect();
-        used.sort();
-        used.retain(|path| {
-            Path::parse(path).is_some_and(|path| {
-                path.find(scope)
-                    .ok()
-                    .is_none_or(|value| value.get() == "null")
-            })
-        });
-        Err(match error.kind() {
-            ErrorKind::WriteFailure => Error("the result is over 8 MiB".to_owned()),
-            ErrorKind::UndefinedError if !used.is_empty() => crate::path::missing(&used),
-            _ => Error::in_template(&self.source, &error),
-        })
+        let variables = scope.context()?.variables.clone();
+        let mut output = BoundedOutput(Vec::new());
+        if let Err(error) = template.render_captured_to(variables, &mut output) {
+            return Err(self.explain(&error, &template, scope));
+        }
+        Ok(String::from_utf8_lossy(&output.0).into_owned())
+    }
+
+    fn explain(
+        &self,
+        error: &minijinja::Error,
+        template: &Template<'_, '_>,
+        scope: &Scope<'_>,
+    ) -> Error {
+        if error.kind() == ErrorKind::WriteFailure {
+            return Error::too_large();
+        }
+        if error.kind() == ErrorKind::UndefinedError {
+            let paths = missing_paths(template, line_of(&self.source, error), scope);
+            if !paths.is_empty() {
+                return Error::missing(&paths);
+            }
+        }
+        Error::in_template(&self.source, error)
     }
 }
 
-fn line_of<'a>(source: &'a str, error: &minijinja::Error) -> &'a str {
-    error
-        .line()
-        .and_then(|number| source.lines().nth(number.checked_sub(1)?))
-        .unwrap_or(source)
+/// The paths that one line of a template reads and that are missing or null, sorted. The engine
+/// says only that some value on the line was undefined.
+fn missing_paths(template: &Template<'_, '_>, line: &str, scope: &Scope<'_>) -> Vec<String> {
+    let mut paths: Vec<String> = template
+        .undeclared_variables(true)
+        .into_iter()
+        .filter(|path| line.contains(path) && is_missing_or_null(path, scope))
+        .collect();
+    paths.sort();
+    paths
 }
 
-/// Where in a template an error is: all of a short one, and one line of a long one.
-pub(crate) fn place(source: &str, error: &minijinja::Error) -> String {
-    match error.line().filter(|_| source.trim_end().contains('\n')) {
-        Some(number) => format!("line {number}, `{}`", one_line(line_of(source, error), 200)),
-        None => format!("`{}`", one_line(source, 200)),
+fn is_missing_or_null(path: &str, scope: &Scope<'_>) -> bool {
+    let Some(path) = Path::parse(path) else {
+        return false;
+    };
+    match path.find(scope) {
+        Ok(value) => value.get() == "null",
+        Err(_) => true,
     }
+}
+
+fn escaping_environment(escape: Escape) -> Environment<'static> {
+    let mut environment = environment();
+    if escape != Escape::None {
+        // `write_value` does the escaping. This setting only makes the engine mark what macros and
+        // blocks yield as safe, so that nothing is escaped twice.
+        environment.set_auto_escape_callback(|_| AutoEscape::Html);
+    }
+    if escape == Escape::Url {
+        // Every value is encoded anyway, so the filter must not encode it a second time.
+        environment.add_filter("urlencode", |value: Value| value);
+    }
+    environment
+        .set_formatter(move |output, state, value| write_value(output, state, value, escape));
+    environment
+}
+
+/// Writes the value of one `{{ }}`.
+fn write_value(
+    output: &mut Output<'_>,
+    state: &State<'_, '_>,
+    value: &Value,
+    escape: Escape,
+) -> Result<(), minijinja::Error> {
+    let text = match value.as_str() {
+        Some(text) => text.to_owned(),
+        // Null counts as missing, because nobody means to write "Dear null" or /customers/null.
+        None if value.is_none() => return Err(ErrorKind::UndefinedError.into()),
+        // This is what `x if false` yields. A missing value fails before it gets here.
+        None if value.is_undefined() => return Ok(()),
+        None => to_json(state, value)?,
+    };
+    match escape {
+        Escape::Url if !value.is_safe() => {
+            write!(output, "{}", utf8_percent_encode(&text, RESERVED_IN_URL))?;
+        }
+        Escape::Html if !value.is_safe() => output.write_str(&escape_html(&text))?,
+        _ => output.write_str(&text)?,
+    }
+    Ok(())
 }
 
 fn escape_html(text: &str) -> String {
-    [
-        ('&', "&amp;"),
-        ('<', "&lt;"),
-        ('>', "&gt;"),
-        ('"', "&quot;"),
-        ('\'', "&#39;"),
-    ]
-    .into_iter()
-    .fold(text.to_owned(), |text, (character, entity)| {
-        text.replace(character, entity)
-    })
+    text.replace('&', "&amp;")
+        .replace('<', "&lt;")
+        .replace('>', "&gt;")
+        .replace('"', "&quot;")
+        .replace('\'', "&#39;")
 }
 
-struct Bounded(Vec<u8>);
+/// A buffer that refuses to grow past `MAX_OUTPUT`.
+struct BoundedOutput(Vec<u8>);
 
-impl std::io::Write for Bounded {
+impl std::io::Write for BoundedOutput {
     fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
         if self.0.len() + bytes.len() > MAX_OUTPUT {
             return Err(std::io::ErrorKind::FileTooLarge.into());
@@ -227,10 +249,10 @@ mod tests {
             "{% for item in payload.items %}\n{{ item.sku }}\n{% endfor %}",
             Escape::None,
         );
+        let error = in_a_loop.unwrap_err();
         assert!(
-            in_a_loop
-                .unwrap_err()
-                .starts_with("line 2, `{{ item.sku }}` uses a value")
+            error.starts_with("line 2, `{{ item.sku }}` uses a value"),
+            "{error}"
         );
         let endless = render(
             "{% for _ in range(9000) %}{{ 'x' * 1000 }}{% endfor %}",
