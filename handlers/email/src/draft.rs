@@ -1,9 +1,11 @@
-//! A dispatch's target, filled in from its event. An error names the field, and never quotes the event.
+//! A dispatch's target, filled in from its event. An error names the field at fault, and never
+//! quotes the event.
 
 use std::collections::HashMap;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
+use lettre::Address;
 use outboxd_contract::{Dispatch, one_line};
 use outboxd_template::{Scope, Text};
 use serde_json::Value;
@@ -32,14 +34,15 @@ pub struct Template {
 /// A file to send.
 #[derive(Clone)]
 pub struct Attachment {
-    /// What the recipient sees.
+    /// The name that the recipient sees.
     pub filename: String,
-    /// By default it follows the name's extension.
+    /// By default, the type is guessed from the name's extension.
     pub content_type: Option<String>,
     /// The file itself.
     pub content: Vec<u8>,
 }
 
+/// A mail with all of its templates filled in.
 pub(crate) struct Draft {
     pub(crate) from: Option<Mailbox>,
     pub(crate) to: Vec<Mailbox>,
@@ -53,175 +56,226 @@ pub(crate) struct Draft {
     pub(crate) attachments: Vec<Attachment>,
 }
 
+/// One of a mail's recipients. A message names a recipient by field and index, never by address.
+pub(crate) struct Recipient<'a> {
+    /// `to`, `cc` or `bcc`.
+    pub(crate) field: &'static str,
+    pub(crate) index: usize,
+    pub(crate) address: &'a Address,
+}
+
 impl Draft {
     pub(crate) fn new(
         target: &Target,
         dispatch: &Dispatch,
         templates: &HashMap<String, Template>,
     ) -> Result<Self, String> {
-        let filler = Filler {
+        let fields = Fields {
             target,
-            scope: Scope::new(
-                &dispatch.event,
-                dispatch
-                    .step
-                    .as_ref()
-                    .and_then(|step| step.variables.as_deref()),
-            ),
+            scope: Scope::new(&dispatch.event, dispatch.step_variables()),
         };
-        let (name, none) = (filler.value("template")?, Template::default());
-        let template = match &name {
-            Value::Null => &none,
-            name => name
-                .as_str()
-                .and_then(|name| templates.get(name))
-                .ok_or_else(|| {
-                    let written = &target.template;
-                    format!(
-                        "template: {} names no folder with a subject.txt under templates/",
-                        one_line(written, 100)
-                    )
-                })?,
+        let no_template = Template::default();
+        let (folder, template) = fields.template(templates)?.unwrap_or(("", &no_template));
+        let text_of = |key, file, stored: &Option<Text>| match fields.text(key)? {
+            Some(inline) => Ok(Some(inline)),
+            None => fields.stored_text(folder, file, stored.as_ref()),
         };
-        let part = |key: &str, file: &str, stored: &Option<Text>| match (
-            target.text(key, &filler.scope)?,
-            stored,
-        ) {
-            (None, Some(stored)) => {
-                let place = |error| {
-                    format!(
-                        "templates/{}/{file}: {error}",
-                        name.as_str().unwrap_or_default()
-                    )
-                };
-                stored.render_in(&filler.scope).map(Some).map_err(place)
-            }
-            (inline, _) => Ok(inline),
-        };
-        let mut senders = filler.mailboxes("from")?;
+
+        let mut senders = fields.mailboxes("from")?;
+        let has_several_senders = senders.len() > 1;
         let draft = Self {
             from: senders.pop(),
-            to: filler.mailboxes("to")?,
-            cc: filler.mailboxes("cc")?,
-            bcc: filler.mailboxes("bcc")?,
-            reply_to: filler.mailboxes("reply_to")?,
-            subject: part("subject", "subject.txt", &template.subject)?
+            to: fields.mailboxes("to")?,
+            cc: fields.mailboxes("cc")?,
+            bcc: fields.mailboxes("bcc")?,
+            reply_to: fields.mailboxes("reply_to")?,
+            subject: text_of("subject", "subject.txt", &template.subject)?
                 .ok_or("subject: a mail needs a `subject` or a `template`")?,
-            text: part("text", "body.txt", &template.text)?,
-            html: part("html", "body.html", &template.html)?,
-            headers: filler.headers()?,
-            attachments: [template.attachments.clone(), filler.attachments()?].concat(),
+            text: text_of("text", "body.txt", &template.text)?,
+            html: text_of("html", "body.html", &template.html)?,
+            headers: fields.headers()?,
+            attachments: [template.attachments.clone(), fields.attachments()?].concat(),
         };
-        match draft.recipients().count() {
-            0 => Err("to: there is no recipient".to_owned()),
-            count if count > MAX_RECIPIENTS => Err(format!(
-                "to, cc and bcc: {count} recipients are over {MAX_RECIPIENTS}"
-            )),
-            _ if !senders.is_empty() => Err("from: a mail has one sender".to_owned()),
-            _ if draft.text.is_none() && draft.html.is_none() => {
-                Err("text: a mail needs `text`, `html` or a `template`".to_owned())
-            }
-            _ => Ok(draft),
+
+        let count = draft.recipients().count();
+        if count == 0 {
+            return Err("to: there is no recipient".to_owned());
         }
+        if count > MAX_RECIPIENTS {
+            return Err(format!(
+                "to, cc and bcc: {count} recipients are over {MAX_RECIPIENTS}"
+            ));
+        }
+        if has_several_senders {
+            return Err("from: a mail has one sender".to_owned());
+        }
+        if draft.text.is_none() && draft.html.is_none() {
+            return Err("text: a mail needs `text`, `html` or a `template`".to_owned());
+        }
+        Ok(draft)
     }
 
-    /// Each with its field and its place in it.
-    pub(crate) fn recipients(&self) -> impl Iterator<Item = (&'static str, usize, &Mailbox)> {
-        let fields = [("to", &self.to), ("cc", &self.cc), ("bcc", &self.bcc)].into_iter();
-        fields.flat_map(|(key, list)| {
-            list.iter()
-                .enumerate()
-                .map(move |(index, mailbox)| (key, index, mailbox))
-        })
+    pub(crate) fn recipients(&self) -> impl Iterator<Item = Recipient<'_>> {
+        recipients_in("to", &self.to)
+            .chain(recipients_in("cc", &self.cc))
+            .chain(recipients_in("bcc", &self.bcc))
     }
 }
 
-struct Filler<'a> {
+fn recipients_in<'a>(
+    field: &'static str,
+    mailboxes: &'a [Mailbox],
+) -> impl Iterator<Item = Recipient<'a>> {
+    mailboxes
+        .iter()
+        .enumerate()
+        .map(move |(index, mailbox)| Recipient {
+            field,
+            index,
+            address: &mailbox.address,
+        })
+}
+
+/// The fields of a target, each filled in from one event as it is read.
+struct Fields<'a> {
     target: &'a Target,
     scope: Scope<'a>,
 }
 
-impl Filler<'_> {
+impl Fields<'_> {
     fn value(&self, key: &str) -> Result<Value, String> {
         self.target.value(key, &self.scope)
     }
 
-    /// A lone value is a list of one, and what is null or empty is left out.
-    fn items(&self, key: &str) -> Result<Vec<Value>, String> {
-        let as_list = |value| {
-            if let Value::Array(items) = value {
-                items
-            } else {
-                vec![value]
-            }
-        };
-        let items = as_list(self.value(key)?).into_iter().flat_map(as_list);
-        Ok(items
-            .filter(|item| !item.is_null() && item.as_str() != Some(""))
-            .collect())
+    fn text(&self, key: &str) -> Result<Option<String>, String> {
+        self.target.text(key, &self.scope)
     }
 
-    fn mailboxes(&self, key: &str) -> Result<Vec<Mailbox>, String> {
-        let mailbox = |(index, item): (usize, &Value)| {
-            let mailbox = match (item.as_str(), item["address"].as_str()) {
-                (Some(text), _) => Mailbox::parse(text),
-                (_, Some(address)) => {
-                    Mailbox::new(item["name"].as_str().unwrap_or_default(), address)
-                }
-                _ => Err("expected an address, or {name, address}"),
-            };
-            mailbox.map_err(|cause| format!("{key}[{index}]: {cause}"))
-        };
-        self.items(key)?.iter().enumerate().map(mailbox).collect()
-    }
-
-    fn headers(&self) -> Result<Vec<(String, String)>, String> {
-        let header = |(name, value): (String, Value)| match scalar(&value) {
-            Some(text) => Ok((name, text)),
-            None => Err(format!("headers.{}: expected text", one_line(&name, 60))),
-        };
-        match self.value("headers")? {
-            Value::Null => Ok(Vec::new()),
-            Value::Object(headers) => headers
-                .into_iter()
-                .filter(|(_, value)| !value.is_null())
-                .map(header)
-                .collect(),
-            _ => Err("headers: expected an object".to_owned()),
+    /// The template that the mail names, if it names one, with the name of its folder.
+    fn template<'t>(
+        &self,
+        templates: &'t HashMap<String, Template>,
+    ) -> Result<Option<(&'t str, &'t Template)>, String> {
+        let name = self.value("template")?;
+        if name.is_null() {
+            return Ok(None);
+        }
+        match name.as_str().and_then(|name| templates.get_key_value(name)) {
+            Some((folder, template)) => Ok(Some((folder, template))),
+            None => Err(format!(
+                "template: {} names no folder with a subject.txt under templates/",
+                one_line(&self.target.template_source, 100)
+            )),
         }
     }
 
-    fn attachments(&self) -> Result<Vec<Attachment>, String> {
-        let named = |(index, item)| {
-            attachment(item).map_err(|cause| format!("attachments[{index}]: {cause}"))
+    /// Fills in one file of a template's folder, if the folder has that file.
+    fn stored_text(
+        &self,
+        folder: &str,
+        file: &str,
+        text: Option<&Text>,
+    ) -> Result<Option<String>, String> {
+        let Some(text) = text else {
+            return Ok(None);
         };
-        self.items("attachments")?
-            .iter()
-            .enumerate()
-            .map(named)
-            .collect()
+        match text.render_in(&self.scope) {
+            Ok(text) => Ok(Some(text)),
+            Err(error) => Err(format!("templates/{folder}/{file}: {error}")),
+        }
+    }
+
+    /// A field as a list. A lone value is a list of one, a list inside the list is flattened, and
+    /// items that are null or empty are left out.
+    fn items(&self, key: &str) -> Result<Vec<Value>, String> {
+        let items = as_list(self.value(key)?).into_iter().flat_map(as_list);
+        let is_blank = |item: &Value| item.is_null() || item.as_str() == Some("");
+        Ok(items.filter(|item| !is_blank(item)).collect())
+    }
+
+    fn mailboxes(&self, key: &str) -> Result<Vec<Mailbox>, String> {
+        self.parse_items(key, parse_mailbox)
+    }
+
+    fn attachments(&self) -> Result<Vec<Attachment>, String> {
+        self.parse_items("attachments", parse_attachment)
+    }
+
+    fn parse_items<T>(
+        &self,
+        key: &str,
+        parse: fn(&Value) -> Result<T, &'static str>,
+    ) -> Result<Vec<T>, String> {
+        let mut parsed = Vec::new();
+        for (index, item) in self.items(key)?.iter().enumerate() {
+            let item = parse(item).map_err(|cause| format!("{key}[{index}]: {cause}"))?;
+            parsed.push(item);
+        }
+        Ok(parsed)
+    }
+
+    /// The extra headers. One whose value is null is left out.
+    fn headers(&self) -> Result<Vec<(String, String)>, String> {
+        let members = match self.value("headers")? {
+            Value::Null => return Ok(Vec::new()),
+            Value::Object(members) => members,
+            _ => return Err("headers: expected an object".to_owned()),
+        };
+        let mut headers = Vec::new();
+        for (name, value) in members {
+            if value.is_null() {
+                continue;
+            }
+            let Some(text) = as_text(&value) else {
+                return Err(format!("headers.{}: expected text", one_line(&name, 60)));
+            };
+            headers.push((name, text));
+        }
+        Ok(headers)
     }
 }
 
-fn attachment(item: &Value) -> Result<Attachment, &'static str> {
-    let content = match (scalar(&item["text"]), item["base64"].as_str()) {
+fn parse_mailbox(item: &Value) -> Result<Mailbox, &'static str> {
+    if let Some(text) = item.as_str() {
+        return Mailbox::parse(text);
+    }
+    let Some(address) = item["address"].as_str() else {
+        return Err("expected an address, or {name, address}");
+    };
+    let name = item["name"].as_str().unwrap_or_default();
+    Mailbox::new(name, address)
+}
+
+fn parse_attachment(item: &Value) -> Result<Attachment, &'static str> {
+    let content = match (as_text(&item["text"]), item["base64"].as_str()) {
         (Some(text), None) => text.into_bytes(),
-        (None, Some(encoded)) => STANDARD
-            .decode(encoded.split_whitespace().collect::<String>())
-            .map_err(|_| "`base64` is not base64")?,
+        (None, Some(encoded)) => {
+            let encoded: String = encoded.split_whitespace().collect();
+            STANDARD
+                .decode(encoded)
+                .map_err(|_| "`base64` is not base64")?
+        }
         _ => return Err("it needs either `text` or `base64`"),
     };
-    let filename = scalar(&item["filename"]).ok_or("it needs a `filename`")?;
     Ok(Attachment {
-        filename,
-        content_type: scalar(&item["content_type"]),
+        filename: as_text(&item["filename"]).ok_or("it needs a `filename`")?,
+        content_type: as_text(&item["content_type"]),
         content,
     })
 }
 
-fn scalar(value: &Value) -> Option<String> {
-    value
-        .as_str()
-        .map(str::to_owned)
-        .or_else(|| value.as_bool().map(|flag| flag.to_string()))
+fn as_list(value: Value) -> Vec<Value> {
+    match value {
+        Value::Array(items) => items,
+        other => vec![other],
+    }
+}
+
+/// A string or a boolean, as text. [`Target::value`] has already made each number a string.
+fn as_text(value: &Value) -> Option<String> {
+    match value {
+        Value::String(text) => Some(text.clone()),
+        Value::Bool(flag) => Some(flag.to_string()),
+        _ => None,
+    }
 }

@@ -1,4 +1,5 @@
-//! Addresses and header text. Whatever a user wrote stays text: it can neither end a header nor add a recipient.
+//! Addresses and header text. Whatever a user wrote stays text: it can neither end a header nor
+//! add a recipient.
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
@@ -9,7 +10,11 @@ use lettre::message::header::{HeaderName, HeaderValue};
 const WORD_BYTES: usize = 39;
 /// A line holds at most 998 characters, and cannot be folded inside a word.
 const LONGEST_WORD: usize = 900;
-const OWN_HEADERS: [&str; 10] = [
+/// A longer name is sent as encoded words, which can be folded. A quoted name stays on one line,
+/// and its escapes may double its length.
+const LONGEST_QUOTED_NAME: usize = LONGEST_WORD / 3;
+/// The headers that outboxd sets itself.
+const OWN_HEADERS: [&str; 12] = [
     "from",
     "sender",
     "to",
@@ -20,6 +25,8 @@ const OWN_HEADERS: [&str; 10] = [
     "date",
     "message-id",
     "mime-version",
+    "content-type",
+    "content-transfer-encoding",
 ];
 
 /// An address, with or without a name.
@@ -30,26 +37,19 @@ pub struct Mailbox {
 }
 
 impl Mailbox {
-    /// `ann@example.com` or `Ann <ann@example.com>`. The error does not quote it.
+    /// Parses `ann@example.com` or `Ann <ann@example.com>`. The error does not quote the text.
     pub fn parse(text: &str) -> Result<Self, &'static str> {
         let text = text.trim();
-        let Some((name, address)) = text
-            .strip_suffix('>')
-            .and_then(|text| text.rsplit_once('<'))
-        else {
+        let Some((name, address)) = split_name_and_address(text) else {
             return Self::new("", text);
         };
-        let quoted = name
-            .trim()
-            .strip_prefix('"')
-            .and_then(|name| name.strip_suffix('"'));
-        if quoted.is_none() && name.contains(">,") {
+        if let Some(quoted) = inside_quotes(name.trim()) {
+            return Self::new(&quoted.replace("\\\"", "\""), address);
+        }
+        if name.contains(">,") {
             return Err("it holds several addresses; give them as a list");
         }
-        Self::new(
-            &quoted.map_or_else(|| name.to_owned(), |name| name.replace("\\\"", "\"")),
-            address,
-        )
+        Self::new(name, address)
     }
 
     pub(crate) fn new(name: &str, address: &str) -> Result<Self, &'static str> {
@@ -57,13 +57,15 @@ impl Mailbox {
         let is_special =
             |c: char| c.is_whitespace() || c.is_control() || "\"(),:;<>[\\]".contains(c);
         let address = address.trim();
-        let (user, domain) = address
-            .split_once('@')
-            .filter(|_| !address.contains(is_special))
-            .ok_or(INVALID)?;
-        let domain = match domain.is_ascii() {
-            true => domain.to_owned(),
-            false => url::Host::parse(domain).map_err(|_| INVALID)?.to_string(),
+        if address.contains(is_special) {
+            return Err(INVALID);
+        }
+        let (user, domain) = address.split_once('@').ok_or(INVALID)?;
+        let domain = if domain.is_ascii() {
+            domain.to_owned()
+        } else {
+            // This gives the domain's ASCII form, in Punycode.
+            url::Host::parse(domain).map_err(|_| INVALID)?.to_string()
         };
         Ok(Self {
             name: flatten(name),
@@ -71,23 +73,31 @@ impl Mailbox {
         })
     }
 
+    /// The mailbox as it stands in a header.
     fn encoded(&self) -> String {
-        match &*self.name {
-            "" => self.address.to_string(),
-            name if is_plain(name) && name.len() < LONGEST_WORD / 3 => {
-                format!(
-                    "\"{}\" <{}>",
-                    name.replace('\\', "\\\\").replace('"', "\\\""),
-                    self.address
-                )
-            }
-            name => format!("{}\r\n <{}>", encoded_words(name), self.address),
+        let Self { name, address } = self;
+        if name.is_empty() {
+            address.to_string()
+        } else if is_plain(name) && name.len() < LONGEST_QUOTED_NAME {
+            let escaped = name.replace('\\', "\\\\").replace('"', "\\\"");
+            format!("\"{escaped}\" <{address}>")
+        } else {
+            format!("{}\r\n <{address}>", encoded_words(name))
         }
     }
 }
 
+fn split_name_and_address(text: &str) -> Option<(&str, &str)> {
+    text.strip_suffix('>')?.rsplit_once('<')
+}
+
+fn inside_quotes(text: &str) -> Option<&str> {
+    text.strip_prefix('"')?.strip_suffix('"')
+}
+
+/// A header that lists mailboxes, such as `To`.
 pub(crate) fn of_mailboxes(name: &'static str, mailboxes: &[Mailbox]) -> HeaderValue {
-    // lettre reads the plain form of `From` back, and sends the encoded one.
+    // lettre sends the encoded form. It needs the plain form too, because it parses `From` again.
     let plain: Vec<String> = mailboxes
         .iter()
         .map(|mailbox| mailbox.address.to_string())
@@ -100,59 +110,61 @@ pub(crate) fn of_mailboxes(name: &'static str, mailboxes: &[Mailbox]) -> HeaderV
     )
 }
 
+/// A header of free text, such as `Subject`.
 pub(crate) fn of_text(name: HeaderName, text: &str) -> HeaderValue {
     let text = flatten(text);
-    match is_plain(&text) {
-        true => HeaderValue::new(name, text),
-        false => HeaderValue::dangerous_new_pre_encoded(name, text.clone(), encoded_words(&text)),
+    if is_plain(&text) {
+        return HeaderValue::new(name, text);
     }
+    let encoded = encoded_words(&text);
+    HeaderValue::dangerous_new_pre_encoded(name, text, encoded)
 }
 
-/// Whether a mail may have an extra header of this name.
+/// Checks that a mail may have an extra header of this name.
 pub fn check_header_name(name: &str) -> Result<(), &'static str> {
     extra_name(name).map(drop)
 }
 
+/// The name of an extra header, or why a mail may not have it.
 pub(crate) fn extra_name(name: &str) -> Result<HeaderName, &'static str> {
     const INVALID: &str = "a header's name is up to 76 letters, digits and -";
-    let lower = name.to_lowercase();
-    if OWN_HEADERS.contains(&&*lower)
-        || ["content-type", "content-transfer-encoding"].contains(&&*lower)
-    {
+    if OWN_HEADERS.contains(&name.to_lowercase().as_str()) {
         return Err("outboxd sets this header itself");
-    } else if !name
-        .bytes()
-        .all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
-    {
+    }
+    let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_');
+    if !name.bytes().all(is_allowed) {
         return Err(INVALID);
     }
     HeaderName::new_from_ascii(name.to_owned()).map_err(|_| INVALID)
 }
 
-/// Each run of line breaks and other control characters becomes a space.
+/// Replaces each run of line breaks and other control characters with one space.
 pub(crate) fn flatten(text: &str) -> String {
-    let pieces = text.split(|c: char| c.is_control() || matches!(c, '\u{2028}' | '\u{2029}'));
-    pieces
+    let is_break = |c: char| c.is_control() || matches!(c, '\u{2028}' | '\u{2029}');
+    let pieces: Vec<&str> = text
+        .split(is_break)
         .map(str::trim)
         .filter(|piece| !piece.is_empty())
-        .collect::<Vec<_>>()
-        .join(" ")
+        .collect();
+    pieces.join(" ")
 }
 
-/// A reader would decode text that looks like an encoded word.
+/// Whether text can stand in a header without encoding. Text with `=?` cannot, because a mail
+/// reader would take it for an encoded word and decode it.
 fn is_plain(text: &str) -> bool {
     text.is_ascii()
         && !text.contains("=?")
         && text.split(' ').all(|word| word.len() <= LONGEST_WORD)
 }
 
-/// RFC 2047.
-fn encoded_words(mut text: &str) -> String {
+/// Text as the encoded words of RFC 2047, one on each line.
+fn encoded_words(text: &str) -> String {
     let mut words = Vec::new();
-    while !text.is_empty() {
-        let word;
-        (word, text) = text.split_at(text.floor_char_boundary(WORD_BYTES));
-        words.push(format!("=?utf-8?b?{}?=", STANDARD.encode(word)));
+    let mut rest = text;
+    while !rest.is_empty() {
+        let end = rest.floor_char_boundary(WORD_BYTES);
+        words.push(format!("=?utf-8?b?{}?=", STANDARD.encode(&rest[..end])));
+        rest = &rest[end..];
     }
     words.join("\r\n ")
 }

@@ -1,94 +1,58 @@
-//! One mail's exchange with the relay. A connection leaves the idle list for it, and returns only once every
-//! command has had its reply: one that is a reply behind would report a refused mail as sent.
+//! One mail's exchange with the relay.
+//!
+//! A connection is taken off the idle list for the exchange. It goes back only once every command
+//! has had its reply. If an attempt timed out and left a reply unread, the next mail would take
+//! that reply for its own, and a refused mail could be reported as sent.
 
-use std::error::Error as _;
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use lettre::Address;
-use lettre::transport::smtp::Error;
 use lettre::transport::smtp::client::AsyncSmtpConnection;
 use lettre::transport::smtp::commands::{Data, Mail, Rcpt, Rset};
 use lettre::transport::smtp::extension::{ClientId, Extension, MailBodyParameter, MailParameter};
-use lettre::transport::smtp::response::Response;
 use outboxd_contract::Verdict;
 
 use crate::connect::Relay;
+// ALIAS: use crate::failure::Failure
+pub(crate) use crate::failure::Failure;
+use crate::failure::{Expected, check_reply};
 
-/// Routers forget a quiet connection, and sending on it would then cost a whole timeout.
+/// A connection that has been idle for this long is dropped. Routers forget a quiet connection, and
+/// sending on a forgotten one would cost a whole timeout.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// A refusal, or the lack of a reply.
-#[derive(Clone)]
-pub(crate) struct Failure {
-    stage: &'static str,
-    code: Option<u16>,
-    text: String,
-}
-
-impl Failure {
-    pub(crate) fn new(stage: &'static str, error: &Error) -> Self {
-        let text = error
-            .source()
-            .map_or_else(|| error.to_string(), ToString::to_string);
-        Self {
-            stage,
-            code: error.status().map(u16::from),
-            text,
-        }
-    }
-
-    pub(crate) fn is_permanent(&self) -> bool {
-        self.code >= Some(500)
-    }
-
-    fn ends_connection(&self) -> bool {
-        self.code.is_none_or(|code| code == 421 || code < 400)
-    }
-
-    fn is_about_login(&self) -> bool {
-        matches!(self.code, Some(530 | 534 | 535 | 538))
-    }
-
-    /// The verdict, where any other mail would fare the same.
-    pub(crate) fn for_all(&self) -> Verdict {
-        if self.is_permanent() {
-            Verdict::unavailable(self.to_string())
-        } else {
-            Verdict::retry(self.to_string())
-        }
-    }
-}
-
-impl std::fmt::Display for Failure {
-    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        match self.code {
-            Some(code) => write!(formatter, "SMTP {code} at {}: {}", self.stage, self.text),
-            None => write!(
-                formatter,
-                "the connection failed at {}: {}",
-                self.stage, self.text
-            ),
-        }
-    }
-}
-
-pub(crate) struct Letter<'a> {
+/// A message with its SMTP envelope.
+pub(crate) struct Submission<'a> {
     pub(crate) from: &'a Address,
-    /// Whether every mail has this sender.
-    pub(crate) is_usual_sender: bool,
+    /// Whether `from` is the configured `email.from`, which other mails have too.
+    pub(crate) has_default_sender: bool,
     pub(crate) to: &'a [&'a Address],
     pub(crate) message: &'a [u8],
 }
 
-/// For each recipient, in order.
+/// The relay's answer for each recipient, in the order of [`Submission::to`].
 pub(crate) type Replies = Vec<Result<(), Failure>>;
 
+/// The connections to one relay.
 pub(crate) struct Connections {
     relay: Relay,
+    /// The name to give in `EHLO`.
     hello: ClientId,
-    /// The last used is last.
-    idle: Mutex<Vec<(AsyncSmtpConnection, Instant)>>,
+    /// The most recently used connection is last.
+    idle: Mutex<Vec<Idle>>,
+}
+
+struct Idle {
+    connection: AsyncSmtpConnection,
+    since: Instant,
+}
+
+/// An exchange in which every recipient got an answer.
+struct Exchange {
+    replies: Replies,
+    /// Whether the connection is ready for another mail.
+    is_reusable: bool,
 }
 
 impl Connections {
@@ -100,133 +64,153 @@ impl Connections {
         }
     }
 
-    /// Fails if the mail's own fate was never asked, or never heard.
-    pub(crate) async fn send(&self, letter: &Letter<'_>) -> Result<Replies, Verdict> {
-        let mut idle = self.take_idle();
-        let mut connection = loop {
-            let is_reused = idle.is_some();
-            let mut connection = match idle.take() {
-                Some(connection) => connection,
-                None => Box::pin(self.relay.connect(&self.hello)).await?,
-            };
-            let parameters = parameters(&connection, letter)?;
-            match expect(
-                "MAIL FROM",
-                2,
-                connection
-                    .command(Mail::new(Some(letter.from.clone()), parameters))
-                    .await,
-            ) {
-                Ok(()) => break connection,
-                // The server has closed it, or has had enough mail on it. Nothing was sent yet.
-                Err(_) if is_reused => {}
-                Err(failure)
-                    if letter.is_usual_sender
-                        || failure.is_about_login()
-                        || !failure.is_permanent() =>
-                {
-                    return Err(failure.for_all());
-                }
-                Err(failure) => return Err(Verdict::rejected(format!("from: {failure}"))),
-            }
-        };
-        let (replies, is_clean) = exchange(&mut connection, letter)
-            .await
-            .map_err(|failure| failure.for_all())?;
-        if is_clean {
-            self.idle
-                .lock()
-                .unwrap_or_else(PoisonError::into_inner)
-                .push((connection, Instant::now()));
+    /// Sends a mail. It fails, with the attempt's verdict, if the exchange did not get as far as an
+    /// answer for each recipient.
+    pub(crate) async fn send(&self, submission: &Submission<'_>) -> Result<Replies, Verdict> {
+        let mut connection = self.begin_mail(submission).await?;
+        let exchange = finish_mail(&mut connection, submission).await;
+        let exchange = exchange.map_err(|failure| failure.for_all())?;
+        if exchange.is_reusable {
+            let since = Instant::now();
+            self.lock_idle().push(Idle { connection, since });
         }
-        Ok(replies)
+        Ok(exchange.replies)
+    }
+
+    /// Returns a connection on which the relay has accepted `MAIL FROM`.
+    async fn begin_mail(
+        &self,
+        submission: &Submission<'_>,
+    ) -> Result<AsyncSmtpConnection, Verdict> {
+        if let Some(mut connection) = self.take_idle() {
+            let command = mail_command(&connection, submission)?;
+            if send_mail_from(&mut connection, command).await.is_ok() {
+                return Ok(connection);
+            }
+            // The server may have closed this connection, or may take no more mail on it. None of
+            // the mail has been sent, so it is safe to try a new connection.
+        }
+        let mut connection = Box::pin(self.relay.connect(&self.hello)).await?;
+        let command = mail_command(&connection, submission)?;
+        let Err(failure) = send_mail_from(&mut connection, command).await else {
+            return Ok(connection);
+        };
+        let refuses_sender = failure.is_permanent() && !failure.is_about_login();
+        if refuses_sender && !submission.has_default_sender {
+            Err(Verdict::rejected(format!("from: {failure}")))
+        } else {
+            Err(failure.for_all())
+        }
     }
 
     fn take_idle(&self) -> Option<AsyncSmtpConnection> {
-        let mut idle = self.idle.lock().unwrap_or_else(PoisonError::into_inner);
-        idle.retain(|(_, since)| since.elapsed() < IDLE_TIMEOUT);
-        idle.pop().map(|(connection, _)| connection)
+        let mut all = self.lock_idle();
+        all.retain(|idle| idle.since.elapsed() < IDLE_TIMEOUT);
+        all.pop().map(|idle| idle.connection)
+    }
+
+    fn lock_idle(&self) -> MutexGuard<'_, Vec<Idle>> {
+        self.idle.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
-/// Only an address can be other than ASCII: all text is encoded.
-fn parameters(
+/// The `MAIL FROM` command, which asks for SMTPUTF8 if the mail needs it. All text in a message is
+/// encoded, so only an address can be other than ASCII.
+fn mail_command(
     connection: &AsyncSmtpConnection,
-    letter: &Letter<'_>,
-) -> Result<Vec<MailParameter>, Verdict> {
-    let is_ascii = |address: &&Address| address.user().is_ascii();
-    if letter.message.is_ascii() && letter.to.iter().all(is_ascii) {
-        Ok(Vec::new())
-    } else if connection
-        .server_info()
-        .supports_feature(Extension::SmtpUtfEight)
-    {
-        Ok(vec![
-            MailParameter::SmtpUtfEight,
-            MailParameter::Body(MailBodyParameter::EightBitMime),
-        ])
-    } else {
-        Err(Verdict::rejected(
-            "an address is not ASCII before its @, and the server does not offer SMTPUTF8",
-        ))
+    submission: &Submission<'_>,
+) -> Result<Mail, Verdict> {
+    let has_ascii_recipients = submission
+        .to
+        .iter()
+        .all(|address| address.user().is_ascii());
+    let mut parameters = Vec::new();
+    if !submission.message.is_ascii() || !has_ascii_recipients {
+        let server = connection.server_info();
+        if !server.supports_feature(Extension::SmtpUtfEight) {
+            return Err(Verdict::rejected(
+                "an address is not ASCII before its @, and the server does not offer SMTPUTF8",
+            ));
+        }
+        parameters.push(MailParameter::SmtpUtfEight);
+        parameters.push(MailParameter::Body(MailBodyParameter::EightBitMime));
     }
+    Ok(Mail::new(Some(submission.from.clone()), parameters))
 }
 
-/// Also says whether the connection is ready for another mail.
-async fn exchange(
+async fn send_mail_from(
     connection: &mut AsyncSmtpConnection,
-    letter: &Letter<'_>,
-) -> Result<(Replies, bool), Failure> {
+    command: Mail,
+) -> Result<(), Failure> {
+    let reply = connection.command(command).await;
+    check_reply("MAIL FROM", Expected::Completion, reply)
+}
+
+/// Sends the recipients, and then the message if the relay has accepted any of them.
+async fn finish_mail(
+    connection: &mut AsyncSmtpConnection,
+    submission: &Submission<'_>,
+) -> Result<Exchange, Failure> {
+    let mut replies = send_recipients(connection, submission.to).await?;
+    if replies.iter().all(Result::is_err) {
+        let reply = connection.command(Rset).await;
+        let is_reusable = check_reply("RSET", Expected::Completion, reply).is_ok();
+        return Ok(Exchange {
+            replies,
+            is_reusable,
+        });
+    }
+
+    let Err(failure) = send_message(connection, submission.message).await else {
+        return Ok(Exchange {
+            replies,
+            is_reusable: true,
+        });
+    };
+    if failure.is_about_session() {
+        return Err(failure);
+    }
+    // The refusal of the message is the answer for every recipient who had been accepted.
+    for reply in &mut replies {
+        if reply.is_ok() {
+            *reply = Err(failure.clone());
+        }
+    }
+    Ok(Exchange {
+        replies,
+        is_reusable: false,
+    })
+}
+
+async fn send_recipients(
+    connection: &mut AsyncSmtpConnection,
+    to: &[&Address],
+) -> Result<Replies, Failure> {
     let mut replies = Replies::new();
-    for address in letter.to {
-        match expect(
-            "RCPT TO",
-            2,
-            connection
-                .command(Rcpt::new((*address).clone(), Vec::new()))
-                .await,
-        ) {
-            Err(failure) if failure.ends_connection() || failure.is_about_login() => {
-                return Err(failure);
-            }
+    for &address in to {
+        let reply = connection
+            .command(Rcpt::new(address.clone(), Vec::new()))
+            .await;
+        match check_reply("RCPT TO", Expected::Completion, reply) {
+            Err(failure) if failure.is_about_session() => return Err(failure),
             reply => replies.push(reply),
         }
     }
-    if replies.iter().all(Result::is_err) {
-        return Ok((
-            replies,
-            expect("RSET", 2, connection.command(Rset).await).is_ok(),
-        ));
-    }
-    let mut outcome = expect("DATA", 3, connection.command(Data).await);
-    if outcome.is_ok() {
-        // In one write with its final dot, where lettre would make two. Every line of it ends in CRLF.
-        let text = String::from_utf8_lossy(letter.message);
-        let text = text
-            .strip_suffix("\r\n")
-            .unwrap_or(&text)
-            .replace("\n.", "\n..")
-            + "\r\n.\r\n";
-        outcome = expect("the end of the mail", 2, connection.command(text).await);
-    }
-    match outcome {
-        Err(failure) if failure.ends_connection() || failure.is_about_login() => Err(failure),
-        outcome => Ok((
-            replies
-                .into_iter()
-                .map(|reply| reply.and(outcome.clone()))
-                .collect(),
-            outcome.is_ok(),
-        )),
-    }
+    Ok(replies)
 }
 
-/// `class` is the first digit of the only replies that will do.
-fn expect(stage: &'static str, class: u16, reply: Result<Response, Error>) -> Result<(), Failure> {
-    let code = u16::from(reply.map_err(|error| Failure::new(stage, &error))?.code());
-    (code / 100 == class).then_some(()).ok_or_else(|| Failure {
-        stage,
-        code: Some(code),
-        text: "out of turn".to_owned(),
-    })
+async fn send_message(connection: &mut AsyncSmtpConnection, message: &[u8]) -> Result<(), Failure> {
+    let reply = connection.command(Data).await;
+    check_reply("DATA", Expected::Intermediate, reply)?;
+    // As a command, the message and its final dot go in one write. lettre's `message` makes two.
+    let reply = connection.command(as_data(message)).await;
+    check_reply("the end of the mail", Expected::Completion, reply)
+}
+
+/// A message as `DATA` takes it. A dot at the start of a line is doubled, and a line with a single
+/// dot marks the end. Every line of `message` must already end in CRLF.
+fn as_data(message: &[u8]) -> String {
+    let text = String::from_utf8_lossy(message);
+    let text = text.strip_suffix("\r\n").unwrap_or(&text);
+    text.replace("\n.", "\n..") + "\r\n.\r\n"
 }
