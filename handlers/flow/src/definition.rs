@@ -1,9 +1,12 @@
-//! A flow, once it is known to be right. It is stored as JSON, and every later release must read it: add only fields
-//! that have a default, and leave them out when they have it. A release does not run a flow with a field that it does not know.
+//! A flow's definition, after the configuration has validated it.
+//!
+//! A definition is stored as JSON, and every later release must be able to read it. A release does
+//! not run a flow that has a field which the release does not know. So a new field must have a
+//! default, and must be left out of the JSON while it has that default.
 
 #![expect(
     missing_docs,
-    reason = "a field without its own is the flow file's key of the same name"
+    reason = "an undocumented field is the key of the same name in a flow's file"
 )]
 
 use std::sync::OnceLock;
@@ -11,8 +14,10 @@ use std::sync::OnceLock;
 use outboxd_template::{Scope, Shape};
 use serde::{Deserialize, Serialize};
 
-use crate::Json;
+use crate::json::Json;
+use crate::key::step_id;
 
+/// One version of a flow.
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Flow {
@@ -22,27 +27,30 @@ pub struct Flow {
     pub on_failure: Vec<Step>,
 }
 
+/// One step of a flow. Its `id` is unique in the flow.
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Step {
     pub id: String,
-    /// An expression.
+    /// The expression of the step's `if`. The step is skipped if it is false.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub condition: Option<String>,
-    /// Of a step that is no call; a call's dispatch retries by itself.
+    /// Only for a step that is not a call. A call is retried by its dispatch.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub retry: Option<Retry>,
     pub action: Action,
 }
 
+/// How a step that is not a call is tried again.
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Retry {
     pub max_attempts: u32,
-    /// After each failed attempt. The last serves for all that follow.
+    /// The delay after each failed attempt. The last delay also serves for all later attempts.
     pub delays_ms: Vec<i64>,
 }
 
+/// What a step does. `Steps`, `Parallel` and `ForEach` hold other steps, and are called groups.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case", deny_unknown_fields)]
 pub enum Action {
@@ -62,7 +70,7 @@ pub enum Action {
     ForEach(ForEach),
 }
 
-/// A step that is a dispatch.
+/// What a call step calls. The call is made by an ordinary dispatch.
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Callee {
@@ -70,38 +78,43 @@ pub struct Callee {
     pub kind: String,
     pub dispatch_type: String,
     pub target: serde_json::Value,
-    /// Without one, the payload.
+    /// What to send. Without a body, the event's payload is sent.
     pub body: Option<Template>,
     /// The keys of the step's `retry`.
     pub retry: Option<serde_json::Value>,
 }
 
+/// A step that waits for an event.
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct WaitFor {
     pub event_types: Vec<String>,
-    /// Sorted. Each is a column of `events`, or `payload` and the keys under it.
+    /// The places in the event to compare, sorted. Each path is the name of a column of `events`,
+    /// or is `payload` followed by the keys that lead into it.
     pub paths: Vec<Vec<String>>,
-    /// Yields a list, with a value for each path.
+    /// Yields a list with the value that each path must have.
     pub values: Template,
     pub timeout: Timeout,
 }
 
+/// How long a step waits, and what happens then.
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Timeout {
-    /// `None` is never.
+    /// `None` waits for ever.
     pub millis: Option<i64>,
-    /// Or else the step fails.
+    /// Whether the step completes when it times out. Otherwise it fails.
     pub goes_on: bool,
 }
 
+/// A step that runs its own steps once for each item of a list.
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct ForEach {
     pub items: Template,
-    /// What its steps call the item.
+    /// The name of the variable that holds the item.
     pub name: String,
+    /// How many items are worked on at once.
     pub width: usize,
     pub steps: Vec<Step>,
 }
@@ -125,35 +138,30 @@ impl From<String> for Template {
 }
 
 impl Template {
-    /// As JSON.
+    /// The template as it was written, in JSON.
     pub fn source(&self) -> &str {
         &self.source
     }
 
     pub(crate) fn render(&self, scope: &Scope<'_>) -> Result<Json, String> {
-        let shape = self
-            .shape
-            .get_or_init(|| Shape::compile(&self.source))
-            .as_ref()
-            .map_err(ToString::to_string)?;
-        shape
-            .render_in(scope)
-            .map(Json::parse)
-            .map_err(|error| error.to_string())
+        let compiled = self.shape.get_or_init(|| Shape::compile(&self.source));
+        let shape = compiled.as_ref().map_err(ToString::to_string)?;
+        let json = shape.render_in(scope).map_err(|error| error.to_string())?;
+        Ok(Json::parse(json))
     }
 }
 
 impl Flow {
-    /// By its key in a run.
+    /// The step that has this key in a run, such as `ship[3].label`.
     pub fn step(&self, key: &str) -> Option<&Step> {
-        self.all_steps()
-            .into_iter()
-            .find(|step| key.rsplit('.').next() == Some(&step.id))
+        let id = step_id(key);
+        self.all_steps().into_iter().find(|step| step.id == id)
     }
 
-    /// Every step, with those inside others.
+    /// Every step, including those inside groups and under `on_failure`, breadth first.
     pub fn all_steps(&self) -> Vec<&Step> {
-        let (mut all, mut next) = (Vec::from_iter(self.steps.iter().chain(&self.on_failure)), 0);
+        let mut all: Vec<&Step> = self.steps.iter().chain(&self.on_failure).collect();
+        let mut next = 0;
         while let Some(step) = all.get(next).copied() {
             all.extend(step.action.inner());
             next += 1;
@@ -162,8 +170,20 @@ impl Flow {
     }
 }
 
+impl Retry {
+    /// The delay in milliseconds after a failed attempt, or `None` if that attempt was the last.
+    /// Attempts count from 1.
+    pub(crate) fn delay_after(&self, attempt: u32) -> Option<i64> {
+        if attempt >= self.max_attempts {
+            return None;
+        }
+        let delay = self.delays_ms.get(attempt as usize - 1);
+        delay.or(self.delays_ms.last()).copied()
+    }
+}
+
 impl Action {
-    /// The key that makes a step of this kind.
+    /// The key that declares a step of this kind in a flow's file, such as `sleep`.
     pub fn kind(&self) -> &str {
         match self {
             Self::Call(callee) => &callee.kind,
@@ -176,7 +196,7 @@ impl Action {
         }
     }
 
-    /// Those that its output may have, if its kind fixes them.
+    /// The fields that the step's output may have, if the step's kind fixes them.
     pub fn output_fields(&self) -> Option<&'static [&'static str]> {
         Some(match self.kind() {
             "webhook" => &["status", "body", "body_dropped"],
@@ -197,7 +217,7 @@ impl Action {
         })
     }
 
-    /// The steps that it holds.
+    /// The steps directly inside a group. Any other step has none.
     pub fn inner(&self) -> &[Step] {
         match self {
             Self::Steps(steps) | Self::Parallel(steps) | Self::ForEach(ForEach { steps, .. }) => {

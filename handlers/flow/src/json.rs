@@ -10,26 +10,24 @@ use serde_json::value::RawValue;
 pub struct Json(Arc<RawValue>);
 
 impl Json {
-    /// `null` if the value is not JSON.
+    /// Serialises a value. The result is `null` if the value cannot be written as JSON.
     pub fn of(value: &impl Serialize) -> Self {
-        Self(
-            serde_json::value::to_raw_value(value)
-                .unwrap_or_default()
-                .into(),
-        )
+        let json = serde_json::value::to_raw_value(value).unwrap_or_default();
+        Self(json.into())
     }
 
-    /// `null` if the text is not JSON.
+    /// Takes JSON text as it is. The result is `null` if the text is not JSON.
     pub fn parse(text: String) -> Self {
-        Self(RawValue::from_string(text).unwrap_or_default().into())
+        let json = RawValue::from_string(text).unwrap_or_default();
+        Self(json.into())
     }
 
-    /// Its text.
+    /// The JSON text.
     pub fn get(&self) -> &str {
         self.0.get()
     }
 
-    /// For a message.
+    /// The value's type, in words for an error message.
     pub(crate) fn kind(&self) -> &'static str {
         match self.get().as_bytes().first() {
             Some(b'{') => "an object",
@@ -41,12 +39,13 @@ impl Json {
         }
     }
 
-    /// `None` unless it is an array.
+    /// The items of an array, or `None` for any other value.
     pub(crate) fn items(&self) -> Option<Vec<Self>> {
         serde_json::from_str(self.get()).ok()
     }
 }
 
+/// The default is `null`.
 impl Default for Json {
     fn default() -> Self {
         Self::of(&())

@@ -1,40 +1,49 @@
 //! The flows of outboxd. This crate is pure: it reads no clock and does no I/O.
 //!
-//! A run's [`State`] is a fold over its [`Record`]s. A [`Run`] takes that state and what has happened since, and gives
-//! the records to append and the [`Effect`]s to bring about in the same transaction.
+//! # The model
+//!
+//! - A **definition** ([`definition::Flow`]) is a tree of steps. A step makes a call, waits, or
+//!   holds other steps. A *run* is one execution of a definition, started by an event.
+//! - A **record** ([`Record`]) is one fact about a run, such as "this step has completed". A run's
+//!   *history* is its records in order. The history only grows, and is the run's source of truth.
+//! - The **state** ([`State`]) is what the history adds up to: which steps are open, which are
+//!   done, and with what output. [`State::fold`] computes it. From time to time a *checkpoint*
+//!   record stores the state, so that a fold need not start at the first record.
+//! - A **transition** moves a run on, in one database transaction. [`Run`] works one out.
+//!
+//! # A transition
+//!
+//! 1. The caller locks the run, folds its history, and calls [`Run::resume`] (or [`Run::start`]).
+//! 2. The caller says what has happened: a [`Signal`] for a step, or an operator's request such as
+//!    [`Run::approve`].
+//! 3. [`Run::finish`] walks the definition from the top, and takes every step as far as it can go.
+//! 4. The caller commits the resulting [`Changes`]: the records to append, and the [`Effect`]s to
+//!    carry out, such as a dispatch to queue or a timer to set.
+//!
+//! Each dispatch or timer later sends a signal, and that signal causes the next transition.
+//!
+//! Definitions, records, checkpoints and signals are all stored as JSON, so their serde names and
+//! shapes must not change.
 
-mod begin;
 pub mod definition;
+mod effect;
+mod fold;
 mod json;
+mod key;
+mod limits;
 mod record;
 mod run;
 mod state;
-mod walk;
 
+pub use effect::{Call, Effect, Wait};
 pub use json::Json;
-pub use record::{Announcement, Decision, Entry, Failure, Record, Signature, Start};
-pub use run::{Call, Changes, Effect, Run, Signal, Wait};
-pub use state::{Approval, State};
-
-/// The most steps that a flow may have.
-pub const MAX_STEPS: usize = 200;
-/// How deep its steps may be nested.
-pub const MAX_NESTING: usize = 5;
-/// The most items that one `for_each` may work on at once.
-pub const MAX_WIDTH: usize = 100;
-const MAX_ITEMS: usize = 1000;
-/// The most steps that one run may begin, not counting those of `on_failure`, which have as many again.
-const MAX_STEPS_BEGUN: u32 = 10_000;
-/// Of one step's output or list of items, and of all that a run holds.
-const MAX_OUTPUT_BYTES: usize = 1 << 20;
-const MAX_STATE_BYTES: usize = 8 << 20;
-/// About how many bytes the steps that one turn begins may read. Then the turn ends, and another follows, so that a
-/// long run holds up no other.
-const TURN_BUDGET: usize = 4 << 20;
-/// The key of the timer for that other turn. No step can have it.
-const NEXT_TURN: &str = "(next turn)";
-/// What the keys of the steps under `on_failure` start with.
-pub const ON_FAILURE: &str = "on_failure.";
+pub use key::ON_FAILURE;
+pub use limits::{MAX_NESTING, MAX_STEPS, MAX_WIDTH};
+// ALIAS: use Attribution
+pub use record::Attribution as Signature;
+pub use record::{Announcement, Attribution, Entry, Record, StoredRecord};
+pub use run::{Changes, Run, Signal};
+pub use state::{Approval, Decision, Failure, Start, State};
 
 #[cfg(test)]
 mod tests;

@@ -1,79 +1,70 @@
-//! A run's state: a fold over its history, which needs no definition. A checkpoint stores it as JSON.
+//! A run's state, and the questions that it answers. `fold.rs` computes it from the history.
+//!
+//! A checkpoint stores the state as JSON, so the serde names and shapes here must not change.
 
 use std::collections::BTreeMap;
 
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 
-use crate::{Decision, Entry, Failure, Json, ON_FAILURE, Record, Start};
+use crate::json::Json;
+use crate::key::is_inside;
 
-/// All that is known of a run.
+/// All that is known of a run. It can be read without the flow's definition.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct State {
-    /// What started it.
+    /// What started the run.
     pub start: Start,
-    /// Of its first record.
+    /// The time of the first record.
     pub started_at: DateTime<Utc>,
-    /// Of its last.
+    /// The time of the last record.
     pub updated_at: DateTime<Utc>,
-    /// Of its last.
+    /// The `seq` of the last record.
     pub seq: i32,
+    /// The `seq` of the last checkpoint, or 0.
     pub(crate) checkpoint_seq: i32,
+    /// `None` while the run goes on.
     pub(crate) ending: Option<Ending>,
-    /// By key: a step's id after those of the steps around it, as in `ship[3].label`.
+    /// The phase of each step, by key. A step that is absent is yet to begin.
     pub(crate) steps: BTreeMap<String, Phase>,
+    /// How many times a step has been started or skipped.
     pub(crate) steps_begun: u32,
-    /// Events that have ended one of its waits, and end no other.
+    /// The ids of the events that have ended a wait of this run. They end no later wait.
     pub(crate) taken_events: Vec<i64>,
-    /// The steps under `on_failure` that were skipped, and get another look should a retried run fail again.
+    /// The keys of the steps under `on_failure` that were skipped. If the run is retried and fails
+    /// again, their conditions are evaluated again.
     pub(crate) skipped_on_failure: Vec<String>,
 }
 
+/// What started a run.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub(crate) enum Ending {
-    Completed,
-    Failed(Failure),
-    Cancelled,
+pub struct Start {
+    /// The flow's name.
+    pub flow: String,
+    /// The version of the definition. The run keeps to this version to its end.
+    pub version: i32,
+    /// The event that started the run.
+    pub event_id: i64,
+    /// That event's tenant.
+    pub tenant_id: Option<String>,
 }
 
+/// Why a step or a run has failed.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub(crate) enum Phase {
-    Open(Box<Open>),
-    /// Between two attempts.
-    Resting {
-        attempt: u32,
-        until: DateTime<Utc>,
-    },
-    /// A step that was skipped has the output `null`.
-    Done(Json),
-    Failed(Failure),
+pub struct Failure {
+    /// The key of the step at fault.
+    pub step: String,
+    /// What went wrong.
+    pub error: String,
 }
 
+/// Who granted or rejected an approval, and why.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Open {
-    pub(crate) kind: String,
-    pub(crate) attempt: u32,
-    pub(crate) since: DateTime<Utc>,
-    pub(crate) until: Option<DateTime<Utc>>,
-    pub(crate) items: Option<Json>,
-    pub(crate) message: Option<String>,
-    /// Whether it was granted, and by whom.
-    pub(crate) decision: Option<(bool, Decision)>,
-}
-
-impl Open {
-    pub(crate) fn is_call(&self) -> bool {
-        matches!(
-            self.kind.as_str(),
-            "webhook" | "connector" | "email" | "task" | "publish"
-        )
-    }
-
-    fn holds_steps(&self) -> bool {
-        matches!(self.kind.as_str(), "steps" | "parallel" | "for_each")
-    }
+#[expect(missing_docs, reason = "each is as in the record APPROVAL_GRANTED")]
+pub struct Decision {
+    pub step: String,
+    pub by: String,
+    pub reason: Option<String>,
 }
 
 /// An approval that waits for a decision.
@@ -86,259 +77,258 @@ pub struct Approval {
     pub until: Option<DateTime<Utc>>,
 }
 
+/// How a run has ended.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Ending {
+    Completed,
+    Failed(Failure),
+    Cancelled,
+}
+
+/// Where a step stands, once it has begun.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Phase {
+    Open(Box<OpenStep>),
+    /// Attempt number `attempt` has failed, and the next is due at `until`. A call is never in this
+    /// phase after it was queued: it stays open while its dispatch retries.
+    #[serde(rename = "resting")]
+    AwaitingRetry {
+        attempt: u32,
+        until: DateTime<Utc>,
+    },
+    /// With the step's output. A step that was skipped has the output `null`.
+    Done(Json),
+    Failed(Failure),
+}
+
+/// A step that has started and not ended.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct OpenStep {
+    /// See [`crate::definition::Action::kind`].
+    pub(crate) kind: String,
+    /// Counts from 1.
+    pub(crate) attempt: u32,
+    /// When the step started.
+    pub(crate) since: DateTime<Utc>,
+    /// When a sleep ends, or when a wait or an approval times out.
+    pub(crate) until: Option<DateTime<Utc>>,
+    /// The list of a `for_each`.
+    pub(crate) items: Option<Json>,
+    /// The message of an approval.
+    pub(crate) message: Option<String>,
+    /// The answer to an approval.
+    #[serde(rename = "decision")]
+    pub(crate) answer: Option<Answer>,
+}
+
+/// A person's answer to an approval. It is stored as the pair `[is_granted, decision]`.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(from = "(bool, Decision)", into = "(bool, Decision)")]
+pub(crate) enum Answer {
+    Granted(Decision),
+    Rejected(Decision),
+}
+
+impl From<(bool, Decision)> for Answer {
+    fn from((is_granted, decision): (bool, Decision)) -> Self {
+        if is_granted {
+            Self::Granted(decision)
+        } else {
+            Self::Rejected(decision)
+        }
+    }
+}
+
+impl From<Answer> for (bool, Decision) {
+    fn from(answer: Answer) -> Self {
+        match answer {
+            Answer::Granted(decision) => (true, decision),
+            Answer::Rejected(decision) => (false, decision),
+        }
+    }
+}
+
+impl OpenStep {
+    pub(crate) fn is_call(&self) -> bool {
+        matches!(
+            self.kind.as_str(),
+            "webhook" | "connector" | "email" | "task" | "publish"
+        )
+    }
+
+    fn is_group(&self) -> bool {
+        matches!(self.kind.as_str(), "steps" | "parallel" | "for_each")
+    }
+
+    fn awaits_decision(&self) -> bool {
+        self.kind == "approval" && self.answer.is_none()
+    }
+}
+
+impl Phase {
+    pub(crate) fn is_done(&self) -> bool {
+        matches!(self, Self::Done(_))
+    }
+
+    fn is_open_call(&self) -> bool {
+        matches!(self, Self::Open(open) if open.is_call())
+    }
+
+    /// Whether the step itself waits for something: a dispatch, a timer, an event or a person.
+    fn is_current(&self) -> bool {
+        match self {
+            Self::Open(open) => !open.is_group(),
+            Self::AwaitingRetry { .. } => true,
+            Self::Done(_) | Self::Failed(_) => false,
+        }
+    }
+
+    /// The size of the JSON that the step holds: its output, or its list of items.
+    fn bytes(&self) -> usize {
+        match self {
+            Self::Done(output) => output.get().len(),
+            Self::Open(open) => open.items.as_ref().map_or(0, |items| items.get().len()),
+            Self::AwaitingRetry { .. } | Self::Failed(_) => 0,
+        }
+    }
+}
+
 impl State {
-    /// Folds a history from its start, or from any checkpoint. Later checkpoints add nothing to it.
-    pub fn fold(entries: impl IntoIterator<Item = Entry>) -> Result<Self, String> {
-        let mut entries = entries.into_iter();
-        let mut state = match entries.next() {
-            Some(Entry {
-                seq: 1,
-                at,
-                record: Record::RunStarted(start),
-            }) => Self::new(start, at),
-            Some(Entry {
-                seq,
-                at,
-                record: Record::CheckpointWritten(state),
-            }) => Self {
-                seq,
-                updated_at: at,
-                checkpoint_seq: seq,
-                ..*state
-            },
-            _ => return Err("its history has no start".to_owned()),
-        };
-        for entry in entries {
-            if entry.seq != state.seq + 1 {
-                return Err(format!("its history has a gap after record {}", state.seq));
-            }
-            state.apply(&entry);
-        }
-        Ok(state)
-    }
-
-    pub(crate) fn new(start: Start, at: DateTime<Utc>) -> Self {
-        let (steps, taken_events, skipped_on_failure) = Default::default();
-        Self {
-            start,
-            started_at: at,
-            updated_at: at,
-            seq: 1,
-            checkpoint_seq: 0,
-            ending: None,
-            steps,
-            steps_begun: 0,
-            taken_events,
-            skipped_on_failure,
-        }
-    }
-
-    pub(crate) fn apply(&mut self, Entry { seq, at, record }: &Entry) {
-        (self.seq, self.updated_at) = (*seq, *at);
-        match record {
-            Record::RunStarted(_) => {}
-            Record::StepStarted {
-                step,
-                kind,
-                attempt,
-                until,
-                items,
-            } => {
-                let (kind, items) = (kind.clone(), items.clone());
-                let open = Open {
-                    kind,
-                    attempt: *attempt,
-                    since: *at,
-                    until: *until,
-                    items,
-                    message: None,
-                    decision: None,
-                };
-                self.steps.insert(step.clone(), Phase::Open(Box::new(open)));
-                self.steps_begun += 1;
-            }
-            Record::StepCompleted {
-                step,
-                output,
-                event_id,
-            } => {
-                // What the items of a for_each gave is in its output.
-                if self.open(step).is_some_and(|open| open.items.is_some()) {
-                    self.steps.retain(|key, _| !is_inside(key, step));
-                }
-                self.steps.insert(step.clone(), Phase::Done(output.clone()));
-                self.taken_events.extend(event_id);
-            }
-            Record::StepSkipped { step } => {
-                self.steps
-                    .insert(step.clone(), Phase::Done(Json::default()));
-                self.skipped_on_failure
-                    .extend(step.starts_with(ON_FAILURE).then(|| step.clone()));
-                self.steps_begun += 1;
-            }
-            Record::StepFailed { step, error, cause } => {
-                let failure = Failure {
-                    step: cause.as_ref().unwrap_or(step).clone(),
-                    error: error.clone(),
-                };
-                self.steps.insert(step.clone(), Phase::Failed(failure));
-            }
-            Record::StepCancelled { step } => _ = self.steps.remove(step),
-            Record::RetryScheduled {
-                step,
-                attempt,
-                at: until,
-                ..
-            } => match self.open_mut(step) {
-                Some(call) if call.is_call() => call.attempt = attempt + 1,
-                _ => {
-                    self.steps.retain(|key, phase| {
-                        !is_inside(key, step) || matches!(phase, Phase::Done(_))
-                    });
-                    self.steps.insert(
-                        step.clone(),
-                        Phase::Resting {
-                            attempt: *attempt,
-                            until: *until,
-                        },
-                    );
-                }
-            },
-            Record::ApprovalRequested {
-                step,
-                message,
-                until,
-            } => {
-                self.open_mut(step)
-                    .into_iter()
-                    .for_each(|open| (open.message, open.until) = (message.clone(), *until));
-            }
-            Record::ApprovalGranted(decision) | Record::ApprovalRejected(decision) => {
-                let is_granted = matches!(record, Record::ApprovalGranted(_));
-                self.open_mut(&decision.step)
-                    .into_iter()
-                    .for_each(|open| open.decision = Some((is_granted, decision.clone())));
-            }
-            Record::ApprovalDeferred { step, until, .. } => self
-                .open_mut(step)
-                .into_iter()
-                .for_each(|open| open.until = *until),
-            Record::CheckpointWritten(_) => self.checkpoint_seq = *seq,
-            Record::RunCompleted {} => self.ending = Some(Ending::Completed),
-            Record::RunFailed(failure) => self.ending = Some(Ending::Failed(failure.clone())),
-            Record::RunCancelled(_) => {
-                self.steps
-                    .retain(|_, phase| matches!(phase, Phase::Done(_) | Phase::Failed(_)));
-                self.ending = Some(Ending::Cancelled);
-            }
-            Record::RunRetried(_) => {
-                self.steps
-                    .retain(|_, phase| matches!(phase, Phase::Done(_)));
-                self.skipped_on_failure
-                    .drain(..)
-                    .for_each(|key| _ = self.steps.remove(&key));
-                self.ending = None;
-            }
-        }
-    }
-
-    pub(crate) fn open(&self, key: &str) -> Option<&Open> {
-        if let Phase::Open(open) = self.steps.get(key)? {
-            Some(open)
-        } else {
-            None
-        }
-    }
-
-    /// The steps inside a step, at any depth.
-    pub(crate) fn inside<'a>(
-        &'a self,
-        outer: &'a str,
-    ) -> impl Iterator<Item = (&'a String, &'a Phase)> {
-        let alike = self
-            .steps
-            .range(outer.to_owned()..)
-            .take_while(move |(key, _)| key.starts_with(outer));
-        alike.filter(move |(key, _)| is_inside(key, outer))
-    }
-
-    fn open_mut(&mut self, key: &str) -> Option<&mut Open> {
-        if let Phase::Open(open) = self.steps.get_mut(key)? {
-            Some(open)
-        } else {
-            None
-        }
-    }
-
-    /// `running` while a call is under way, else `waiting`; or `completed`, `failed` or `cancelled`.
+    /// The run's status as users see it. A run is `running` while a call is under way and is
+    /// otherwise `waiting`, until it is `completed`, `failed` or `cancelled`.
     pub fn status(&self) -> &'static str {
         match self.ending {
             Some(Ending::Completed) => "completed",
             Some(Ending::Failed(_)) => "failed",
             Some(Ending::Cancelled) => "cancelled",
-            None if self
-                .steps
-                .values()
-                .any(|phase| matches!(phase, Phase::Open(open) if open.is_call())) =>
-            {
-                "running"
-            }
+            None if self.steps.values().any(Phase::is_open_call) => "running",
             None => "waiting",
         }
     }
 
-    /// Why it has failed.
+    /// Why the run has failed, if it has.
     pub fn failure(&self) -> Option<&Failure> {
-        if let Ending::Failed(failure) = self.ending.as_ref()? {
-            Some(failure)
-        } else {
-            None
+        match &self.ending {
+            Some(Ending::Failed(failure)) => Some(failure),
+            _ => None,
         }
     }
 
-    /// The keys of the steps that are under way, without those that only hold others.
+    /// The keys of the steps that are under way. A group is listed only while it awaits a retry.
     pub fn current_steps(&self) -> impl Iterator<Item = &str> {
-        let is_current = |phase: &Phase| match phase {
-            Phase::Open(open) => !open.holds_steps(),
-            other => matches!(other, Phase::Resting { .. }),
-        };
         self.steps
             .iter()
-            .filter(move |(_, phase)| is_current(phase))
+            .filter(|(_, phase)| phase.is_current())
             .map(|(key, _)| key.as_str())
     }
 
-    /// Those that wait for a decision.
+    /// The approvals that wait for a decision.
     pub fn approvals(&self) -> Vec<Approval> {
-        let approval = |key: &str| {
-            let open = self
-                .open(key)
-                .filter(|open| open.kind == "approval" && open.decision.is_none())?;
-            Some(Approval {
-                step: key.to_owned(),
-                message: open.message.clone(),
-                requested_at: open.since,
-                until: open.until,
-            })
-        };
-        self.current_steps().filter_map(approval).collect()
+        let mut approvals = Vec::new();
+        for (key, phase) in &self.steps {
+            if let Phase::Open(open) = phase
+                && open.awaits_decision()
+            {
+                approvals.push(Approval {
+                    step: key.clone(),
+                    message: open.message.clone(),
+                    requested_at: open.since,
+                    until: open.until,
+                });
+            }
+        }
+        approvals
     }
 
-    /// About how much memory it takes.
+    /// About how much memory the state takes.
     pub fn bytes(&self) -> usize {
-        let bytes = |phase: &Phase| match phase {
-            Phase::Done(output) => output.get().len(),
-            Phase::Open(open) => open.items.as_ref().map_or(0, |items| items.get().len()),
-            _ => 0,
-        };
         self.steps
             .iter()
-            .map(|(key, phase)| key.len() + bytes(phase))
+            .map(|(key, phase)| key.len() + phase.bytes())
             .sum()
+    }
+
+    pub(crate) fn has_ended(&self) -> bool {
+        self.ending.is_some()
+    }
+
+    /// The step with this key, if it is open.
+    pub(crate) fn open(&self, key: &str) -> Option<&OpenStep> {
+        match self.steps.get(key)? {
+            Phase::Open(open) => Some(open),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn open_mut(&mut self, key: &str) -> Option<&mut OpenStep> {
+        match self.steps.get_mut(key)? {
+            Phase::Open(open) => Some(open),
+            _ => None,
+        }
+    }
+
+    /// The output of the step with this key, if it is done.
+    pub(crate) fn output(&self, key: &str) -> Option<&Json> {
+        match self.steps.get(key)? {
+            Phase::Done(output) => Some(output),
+            _ => None,
+        }
+    }
+
+    /// The steps that have begun inside the group `outer`, at any depth.
+    pub(crate) fn inside<'a>(
+        &'a self,
+        outer: &'a str,
+    ) -> impl Iterator<Item = (&'a String, &'a Phase)> {
+        // Keys that start alike sort together. Among those, `shipment` is not inside `ship`.
+        self.steps
+            .range(outer.to_owned()..)
+            .take_while(move |(key, _)| key.starts_with(outer))
+            .filter(move |(key, _)| is_inside(key, outer))
     }
 }
 
-fn is_inside(key: &str, outer: &str) -> bool {
-    key.strip_prefix(outer)
-        .is_some_and(|rest| rest.starts_with(['.', '[']))
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
+
+    use super::*;
+
+    #[test]
+    fn a_checkpoint_keeps_its_stored_form() {
+        let at = "2026-01-01T00:00:00Z";
+        let stored = json!({
+            "start": {"flow": "f", "version": 1, "event_id": 7, "tenant_id": null},
+            "started_at": at,
+            "updated_at": at,
+            "seq": 20,
+            "checkpoint_seq": 0,
+            "ending": null,
+            "steps": {
+                "a": {"done": {"status": 200}},
+                "b": {"resting": {"attempt": 1, "until": at}},
+                "c": {"failed": {"step": "c", "error": "no"}},
+                "d": {"open": {
+                    "kind": "approval",
+                    "attempt": 1,
+                    "since": at,
+                    "until": null,
+                    "items": null,
+                    "message": null,
+                    "decision": [false, {"step": "d", "by": "ann", "reason": null}],
+                }},
+            },
+            "steps_begun": 4,
+            "taken_events": [8],
+            "skipped_on_failure": [],
+        });
+        let state: State = serde_json::from_str(&stored.to_string()).unwrap();
+        let answer = &state.open("d").unwrap().answer;
+        assert!(matches!(answer, Some(Answer::Rejected(_))), "{answer:?}");
+
+        let written: Value = serde_json::from_str(Json::of(&state).get()).unwrap();
+        assert_eq!(written, stored);
+    }
 }
