@@ -1,18 +1,20 @@
 //! `endpoints`.
 
 use std::collections::BTreeSet;
-use std::time::Duration;
 
-use outboxd_http::Trust;
 use outboxd_webhook::{Endpoint, Format, Secret};
 
+use super::credentials::secrets;
+// ALIAS: use credentials::trust
+pub(super) use super::credentials::trust;
 use super::limits;
+// ALIAS: use limits::DEFAULT_TIMEOUT
+pub(super) use super::limits::DEFAULT_TIMEOUT;
 use super::model::{Config, EndpointSettings};
 use super::reader::{Field, Section};
 use super::values;
 use crate::policy::names::{Destination, Kind};
 
-pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(15);
 const KEYS: &[&str] = &["url", "secret", "timeout", "format", "headers", "ca_file"];
 
 const FORMATS: &[(&str, Format)] = &[
@@ -79,31 +81,4 @@ fn endpoint(section: &Section<'_>) -> Option<EndpointSettings> {
         endpoint: endpoint?,
         trust,
     })
-}
-
-pub(super) fn trust(section: &Section<'_>) -> Trust {
-    let private = |field: &Field<'_>| {
-        Trust::private(&field.file()?)
-            .map_err(|error| field.report(error))
-            .ok()
-    };
-    section.get("ca_file").and_then(private).unwrap_or_default()
-}
-
-/// An empty item is passed over, so that `["${NEW}", "${OLD:-}"]` serves before, during and after a rotation.
-pub(super) fn secrets<T>(
-    field: &Field<'_>,
-    if_empty: &str,
-    parse: impl Fn(&str) -> Result<T, String>,
-) -> Vec<T> {
-    let parse = |text: &str| (!text.is_empty()).then(|| parse(text)).transpose();
-    let items: Vec<Option<Option<T>>> = field
-        .items()
-        .iter()
-        .map(|item| item.parse_secret(parse))
-        .collect();
-    if items.iter().all(|item| matches!(item, Some(None))) {
-        field.report(if_empty);
-    }
-    items.into_iter().flatten().flatten().collect()
 }

@@ -4,7 +4,10 @@ use std::path::{Path, PathBuf};
 
 use super::problem::{Place, Problem};
 use super::reader::{Field, Reader};
-use super::{MAX_FILE_BYTES, encoding, process_environment, yaml};
+use super::variables::process_environment;
+use super::{encoding, yaml};
+
+pub(super) const MAX_FILE_BYTES: u64 = 16 << 20;
 
 /// A YAML file, parsed.
 pub(super) type Document = (PathBuf, yaml::Node);

@@ -3,47 +3,14 @@
 use std::collections::{BTreeMap, HashSet};
 use std::time::Duration;
 
-use sha2::{Digest, Sha256};
-
-use super::model::Config;
+use super::credentials;
+use super::model::{Config, Role, Source, Token};
 use super::reader::{Field, Section};
 use super::values::{self, DAY};
 use crate::policy::inbound::Scheme;
 
 const ALWAYS_REDACTED: &str =
     "access_token api_key client_secret password private_key refresh_token secret";
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, utoipa::ToSchema)]
-#[serde(rename_all = "snake_case")]
-pub(crate) enum Role {
-    Admin,
-    Publish,
-    Read,
-}
-
-#[derive(Clone)]
-pub(crate) struct Token {
-    /// Only this is kept, and it is what is compared, so the time that takes tells nothing of the token.
-    pub(crate) digest: [u8; 32],
-    pub(crate) name: String,
-    pub(crate) role: Role,
-    pub(crate) tenant: Option<String>,
-}
-
-impl Token {
-    pub(crate) fn digest(token: &str) -> [u8; 32] {
-        Sha256::digest(token).into()
-    }
-}
-
-#[derive(Clone)]
-pub(crate) struct Source {
-    pub(crate) scheme: Scheme,
-    /// In lower case.
-    pub(crate) redact: Vec<String>,
-    pub(crate) tenant: Option<String>,
-    pub(crate) tolerance: Duration,
-}
 
 pub(super) fn read(config: &mut Config, field: &Field<'_>) {
     let section = field.section(&["listen", "tokens", "trace_url"]);
@@ -166,11 +133,11 @@ fn scheme(section: &Section<'_>) -> Option<Scheme> {
     let name = section
         .require("scheme", "it is github, stripe or standard")?
         .parse(|text| values::keyword(text, &names))?;
-    let plain = |field| super::endpoints::secrets(field, "it is empty", |text| Ok(text.to_owned()));
+    let plain = |field| credentials::secrets(field, "it is empty", |text| Ok(text.to_owned()));
     Some(match name {
         "github" => Scheme::GitHub(plain(secret?)),
         "stripe" => Scheme::Stripe(plain(secret?)),
-        _ => Scheme::Standard(super::endpoints::secrets(secret?, "it is empty", |text| {
+        _ => Scheme::Standard(credentials::secrets(secret?, "it is empty", |text| {
             text.parse().map_err(|error| format!("{error}"))
         })),
     })

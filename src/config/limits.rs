@@ -1,16 +1,15 @@
-//! The keys that fit any destination, and `tasks`, which adds only a timeout.
+//! The keys that fit any destination.
 
 use std::time::Duration;
 
-use super::model::Config;
 use super::reader::{Field, Section};
-use super::settings::{self, MAX_CONCURRENCY};
 use super::values::{self, DAY};
-use super::yaml;
+use super::{retry, yaml};
 use crate::policy::health::BreakerPolicy;
 use crate::policy::limits::Limits;
-use crate::policy::names::{Destination, Kind};
 
+pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(15);
+pub(super) const MAX_CONCURRENCY: i64 = 100_000;
 pub(super) const KEYS: &[&str] = &[
     "concurrency",
     "fleet_concurrency",
@@ -36,38 +35,8 @@ pub(super) fn read(section: &Section<'_>, concurrency: Option<usize>) -> Limits 
             .unwrap_or(defaults.concurrency),
         fleet_concurrency: section.parse("fleet_concurrency", slots),
         rate: section.parse("rate", values::rate),
-        retry: settings::retry(section.get("retry")),
+        retry: retry::read(section.get("retry")),
         breaker: section.get("breaker").map_or(defaults.breaker, breaker),
-    }
-}
-
-pub(super) fn read_tasks(config: &mut Config, field: &Field<'_>) {
-    for (name, task) in field.entries() {
-        if let Err(cause) = task_name(name) {
-            task.report_key(cause);
-        }
-        let (destination, section) = (
-            Destination::new(Kind::Task, name),
-            task.section(&[KEYS, &["timeout"]].concat()),
-        );
-        config
-            .limits
-            .insert(destination.clone(), read(&section, None));
-        config
-            .task_timeouts
-            .extend(timeout(&section).map(|timeout| (destination, timeout)));
-    }
-}
-
-pub(crate) fn task_name(text: &str) -> Result<String, String> {
-    match text {
-        Destination::SEND_EMAIL => {
-            Err("that task is built in, and is set up with the `email` keys".to_owned())
-        }
-        Destination::FLOW_PUBLISH => {
-            Err("that task is built in, for the `publish` steps of flows".to_owned())
-        }
-        _ => values::name(text),
     }
 }
 

@@ -1,6 +1,8 @@
 //! Loads and validates the configuration, and reports every mistake in it at once.
 
 mod connectors;
+mod credentials;
+mod database;
 mod email;
 pub(crate) mod encoding;
 mod endpoints;
@@ -10,195 +12,42 @@ mod folder;
 mod http;
 mod json_schema;
 mod limits;
+mod load;
 mod mail;
 mod model;
+mod names;
 mod problem;
 mod reader;
+mod retry;
 mod schedule;
 mod settings;
 mod shape;
 mod sight;
 mod subscriptions;
+mod tasks;
 mod templates;
 pub(crate) mod values;
 pub(crate) mod variables;
 mod yaml;
 
-use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
-
-pub(crate) use endpoints::DEFAULT_TIMEOUT;
+// ALIAS: use RuntimeEndpoint::stages
+pub(crate) use database::DatabaseUrl;
 pub(crate) use folder::passed_over;
-pub(crate) use http::{Role, Source, Token};
-pub(crate) use limits::task_name;
+pub(crate) use limits::DEFAULT_TIMEOUT;
+pub(crate) use load::{
+    load, load_event_types, load_without_secrets, locate, parse, parse_with_flow,
+    parse_without_secrets,
+};
 pub(crate) use model::{
-    Config, ConnectorSettings, DatabaseUrl, EventType, EventVersion, LedgerRules, Subscription,
-    WorkerSettings,
+    Config, ConnectorSettings, EventType, EventVersion, LedgerRules, Role, Source, Subscription,
+    Token, WorkerSettings,
 };
 pub use problem::ConfigError;
 pub(crate) use problem::{Problem, nearest};
-use reader::Reader;
 pub(crate) use settings::POOL_CONCURRENCY;
 pub(crate) use sight::mistakes_in_shape;
-
-use crate::policy::sealing::Keys;
-
-const DEFAULTS: &str = include_str!("../../config/defaults.yaml");
-const DEFAULT_FILE: &str = "outboxd.yaml";
-const MAX_FILE_BYTES: u64 = 16 << 20;
-
-/// Looks up an environment variable.
-pub(crate) type Environment<'a> = &'a dyn Fn(&str) -> Option<String>;
-
-/// The process's environment.
-pub(crate) fn process_environment(name: &str) -> Option<String> {
-    std::env::var(name).ok()
-}
-
-/// The file that was named, else `./outboxd.yaml` if it exists.
-pub(crate) fn locate(named: Option<&Path>) -> Option<PathBuf> {
-    named
-        .or_else(|| Some(Path::new(DEFAULT_FILE)).filter(|path| path.exists()))
-        .map(Path::to_owned)
-}
-
-/// The whole configuration; the defaults if there is no file.
-pub(crate) fn load(file: Option<&Path>) -> Result<Config, ConfigError> {
-    let (config, problems) = read_file(file)?;
-    ConfigError::check(problems).map(|()| config)
-}
-
-/// For commands that only talk to the database, and should not need every endpoint's secret at hand.
-/// What needs a variable or a file that this machine lacks is left out, and listed.
-pub(crate) fn load_without_secrets(
-    file: Option<&Path>,
-) -> Result<(Config, Vec<Problem>), ConfigError> {
-    without_secrets(read_file(file)?)
-}
-
-/// The same, for a configuration in memory.
-pub(crate) fn parse_without_secrets(text: &str) -> Result<(Config, Vec<Problem>), ConfigError> {
-    without_secrets(read(
-        Path::new("the configuration"),
-        text,
-        &process_environment,
-        Config::default(),
-    ))
-}
-
-fn without_secrets(
-    (config, problems): (Config, Vec<Problem>),
-) -> Result<(Config, Vec<Problem>), ConfigError> {
-    let (lacking, mistakes) = problems
-        .into_iter()
-        .partition(|problem| problem.is_about_environment);
-    ConfigError::check(mistakes).map(|()| (config, lacking))
-}
-
-/// The event types alone, which need no configuration file beside them.
-pub(crate) fn load_event_types(
-    file: Option<&Path>,
-) -> Result<BTreeMap<String, EventType>, ConfigError> {
-    let mut problems = Vec::new();
-    let types = event_types::read(
-        &file
-            .unwrap_or(Path::new(DEFAULT_FILE))
-            .with_file_name("events"),
-        &mut problems,
-    );
-    problems.retain(|problem| !problem.is_about_environment);
-    ConfigError::check(problems).map(|()| types)
-}
-
-/// A configuration that is already in memory, and so has no folders beside it.
-pub(crate) fn parse(
-    name: &str,
-    text: &str,
-    environment: Environment<'_>,
-) -> Result<Config, ConfigError> {
-    let (config, problems) = read(Path::new(name), text, environment, Config::default());
-    ConfigError::check(problems).map(|()| config)
-}
-
-fn read_file(file: Option<&Path>) -> Result<(Config, Vec<Problem>), ConfigError> {
-    let text = match file {
-        Some(file) => encoding::read_to_string(file, MAX_FILE_BYTES)?,
-        None => String::new(),
-    };
-    let (mut config, mut in_folders, mut flows) = (Config::default(), Vec::new(), Vec::new());
-    if let Some(file) = file {
-        flows = folder::documents(&file.with_file_name("flows"), &mut in_folders);
-        config.email.templates = templates::read(
-            &file.with_file_name("templates"),
-            !flows.is_empty(),
-            &mut in_folders,
-        );
-        config.event_types = event_types::read(&file.with_file_name("events"), &mut in_folders);
-    }
-    let (config, problems) = read_with_flows(
-        file.unwrap_or(Path::new(DEFAULT_FILE)),
-        &text,
-        &process_environment,
-        config,
-        &flows,
-    );
-    Ok((config, [problems, in_folders].concat()))
-}
-
-/// As `parse`, with a flow.
-pub(crate) fn parse_with_flow(
-    name: &str,
-    text: &str,
-    flow: &str,
-    environment: Environment<'_>,
-) -> Result<Config, ConfigError> {
-    let flows = [folder::parse(name.into(), flow)?];
-    let (config, problems) = read_with_flows(
-        Path::new(name),
-        text,
-        environment,
-        Config::default(),
-        &flows,
-    );
-    ConfigError::check(problems).map(|()| config)
-}
-
-/// Subscriptions name flows, and flows name destinations, so the flows' names are read first and their steps last.
-fn read_with_flows(
-    file: &Path,
-    text: &str,
-    environment: Environment<'_>,
-    mut config: Config,
-    documents: &[folder::Document],
-) -> (Config, Vec<Problem>) {
-    config.names.flows = Some(flows::names(documents));
-    let (mut config, mut problems) = read(file, text, environment, config);
-    config.flows = flows::read(&config, documents, &mut problems);
-    (config, problems)
-}
-
-fn read(
-    file: &Path,
-    text: &str,
-    environment: Environment<'_>,
-    mut config: Config,
-) -> (Config, Vec<Problem>) {
-    let mut problems = Vec::new();
-    for (file, text) in [(None, DEFAULTS), (Some(file), text)] {
-        let reader = Reader::new(file, environment);
-        match yaml::parse(text) {
-            Ok(root) => settings::overlay(&mut config, &reader.root(&root)),
-            Err(error) => reader.report(error.at, error.message),
-        }
-        problems.extend(reader.into_problems());
-    }
-    if let Some(text) = environment(Keys::VARIABLE).filter(|text| !text.is_empty()) {
-        config.keys = Keys::parse(&text)
-            .map_err(|cause| problems.push(Problem::general(cause)))
-            .ok();
-    }
-    (config, problems)
-}
+pub(crate) use values::task_name;
+pub(crate) use variables::process_environment;
 
 #[cfg(test)]
 mod tests;

@@ -1,15 +1,16 @@
 //! The configuration, once it is known to be right.
 
 use std::collections::BTreeMap;
-use std::fmt;
 use std::net::SocketAddr;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use outboxd_webhook::Endpoint;
+use sha2::{Digest, Sha256};
 
-use super::problem::{ConfigError, Place, Problem};
+use super::database::Database;
+use super::names::Names;
+use super::problem::Place;
+use crate::policy::inbound::Scheme;
 use crate::policy::limits::Limits;
 use crate::policy::names::{Destination, PoolName};
 use crate::policy::retry::{RetryOverride, RetryPolicy};
@@ -21,9 +22,9 @@ pub(crate) struct Config {
     pub(crate) database: Database,
     pub(crate) worker: WorkerSettings,
     pub(crate) listen: Option<SocketAddr>,
-    pub(crate) tokens: Vec<super::Token>,
+    pub(crate) tokens: Vec<Token>,
     pub(crate) trace_url: Option<String>,
-    pub(crate) sources: BTreeMap<String, super::Source>,
+    pub(crate) sources: BTreeMap<String, Source>,
     /// Of endpoints that are made at run time.
     pub(crate) reach: outboxd_http::Reach,
     /// From the environment; they seal those endpoints.
@@ -38,7 +39,7 @@ pub(crate) struct Config {
     pub(crate) ledger: LedgerRules,
     pub(crate) event_types: BTreeMap<String, EventType>,
     pub(crate) flows: BTreeMap<String, outboxd_flow::definition::Flow>,
-    pub(super) names: super::subscriptions::Names,
+    pub(super) names: Names,
     pub(crate) endpoints: BTreeMap<Destination, EndpointSettings>,
     /// Each with its timeout.
     pub(crate) connectors: BTreeMap<Destination, (ConnectorSettings, Duration)>,
@@ -71,69 +72,6 @@ impl Config {
         self.limits
             .get(destination)
             .map_or(self.retry, |limits| self.retry.with(&limits.retry))
-    }
-}
-
-#[derive(Clone)]
-pub(crate) struct Database {
-    /// An unset variable here is a mistake only once a command needs to connect.
-    pub(crate) url: Result<DatabaseUrl, Problem>,
-    pub(crate) listen_url: Option<DatabaseUrl>,
-}
-
-impl Default for Database {
-    fn default() -> Self {
-        Self {
-            url: Err(Problem::general("no database is configured")),
-            listen_url: None,
-        }
-    }
-}
-
-impl Database {
-    pub(crate) fn url(&self) -> Result<&DatabaseUrl, ConfigError> {
-        self.url.as_ref().map_err(|problem| problem.clone().into())
-    }
-}
-
-/// It may hold a password, so it prints as its host alone.
-#[derive(Clone)]
-pub(crate) struct DatabaseUrl {
-    url: url::Url,
-    /// Set by the configuration, or by the first connection that meets a pooler. Nothing clears it.
-    is_pooled: Arc<AtomicBool>,
-}
-
-impl DatabaseUrl {
-    pub(crate) fn parse(text: &str) -> Result<Self, String> {
-        let url = url::Url::parse(text.trim())
-            .ok()
-            .filter(|url| matches!(url.scheme(), "postgres" | "postgresql"));
-        url.map(|url| Self { url, is_pooled: Arc::default() }).ok_or_else(|| {
-            "expected postgres://USER:PASSWORD@HOST:PORT/DATABASE, with any of / ? # @ in the password percent-encoded"
-                .to_owned()
-        })
-    }
-
-    pub(crate) fn expose(&self) -> &url::Url {
-        &self.url
-    }
-
-    pub(crate) fn is_pooled(&self) -> bool {
-        self.is_pooled.load(Ordering::Relaxed)
-    }
-
-    pub(crate) fn mark_pooled(&self) {
-        self.is_pooled.store(true, Ordering::Relaxed);
-    }
-}
-
-impl fmt::Display for DatabaseUrl {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.url.host_str() {
-            Some(host) => write!(formatter, "{host}:{}", self.url.port().unwrap_or(5432)),
-            None => formatter.write_str("the local socket"),
-        }
     }
 }
 
@@ -215,4 +153,36 @@ pub(crate) struct Subscription {
     pub(crate) on_dead: &'static str,
     pub(crate) dedupe: bool,
     pub(crate) retry: RetryOverride,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, utoipa::ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Role {
+    Admin,
+    Publish,
+    Read,
+}
+
+#[derive(Clone)]
+pub(crate) struct Token {
+    /// Only this is kept, and it is what is compared, so the time that takes tells nothing of the token.
+    pub(crate) digest: [u8; 32],
+    pub(crate) name: String,
+    pub(crate) role: Role,
+    pub(crate) tenant: Option<String>,
+}
+
+impl Token {
+    pub(crate) fn digest(token: &str) -> [u8; 32] {
+        Sha256::digest(token).into()
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct Source {
+    pub(crate) scheme: Scheme,
+    /// In lower case.
+    pub(crate) redact: Vec<String>,
+    pub(crate) tenant: Option<String>,
+    pub(crate) tolerance: Duration,
 }

@@ -5,10 +5,9 @@ use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
-use super::Environment;
 use super::problem::{Place, Position, Problem, nearest};
 use super::sight::Sight;
-use super::variables::{self, Failure};
+use super::variables::{self, Environment, Failure};
 use super::yaml::{Kind, Node};
 
 pub(super) struct Reader<'a> {

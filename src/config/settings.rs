@@ -2,16 +2,16 @@
 
 use std::time::Duration;
 
-use super::model::{Config, Database, DatabaseUrl, LedgerRules, WorkerSettings};
+use super::limits::MAX_CONCURRENCY;
+use super::model::{Config, LedgerRules, WorkerSettings};
+use super::problem::nearest;
 use super::reader::Field;
 use super::values::{self, DAY, YEAR};
-use super::{connectors, email, endpoints, http, limits, nearest, subscriptions};
+use super::{connectors, database, email, endpoints, http, retry, subscriptions, tasks};
 use crate::policy::names::PoolName;
-use crate::policy::retry::{RetryOverride, RetryPolicy};
 use crate::telemetry::attempt::Kinship;
 
 pub(crate) const POOL_CONCURRENCY: usize = 1024;
-pub(super) const MAX_CONCURRENCY: i64 = 100_000;
 const KEYS: &[&str] = &[
     "database",
     "worker",
@@ -43,7 +43,7 @@ pub(super) fn overlay(config: &mut Config, root: &Field<'_>) {
         values::duration(text, Duration::from_secs(1)..=YEAR * 100)
     });
     if let Some(field) = root.get("database") {
-        database(&mut config.database, field);
+        database::read(&mut config.database, field);
     }
     if let Some(field) = root.get("worker") {
         worker(&mut config.worker, field);
@@ -71,7 +71,7 @@ pub(super) fn overlay(config: &mut Config, root: &Field<'_>) {
     if let Some(field) = root.get("pools") {
         pools(config, field);
     }
-    config.retry = config.retry.with(&retry(root.get("retry")));
+    config.retry = config.retry.with(&retry::read(root.get("retry")));
     config.names.endpoints = root
         .get("endpoints")
         .map(|field| endpoints::read(config, field))
@@ -84,47 +84,11 @@ pub(super) fn overlay(config: &mut Config, root: &Field<'_>) {
         email::read(config, field);
     }
     if let Some(field) = root.get("tasks") {
-        limits::read_tasks(config, field);
+        tasks::read(config, field);
     }
     if let Some(field) = root.get("subscriptions") {
         config.subscriptions = subscriptions::read(config, field);
     }
-}
-
-fn database(database: &mut Database, field: &Field<'_>) {
-    let section = field.section(&["url", "listen_url", "pooled"]);
-    if let Some(url) = section.get("url") {
-        match url.try_text() {
-            Err(mut problem) if problem.is_about_environment => {
-                problem.message.push_str(
-                    "; it names the database, as in postgres://USER:PASSWORD@HOST/DATABASE",
-                );
-                database.url = Err(problem);
-            }
-            Err(problem) => url.add(problem),
-            Ok(text) => {
-                database.url = DatabaseUrl::parse(&text).map_err(|cause| {
-                    super::Problem::new(url.place(), format!("database.url: {cause}"))
-                });
-                // A wrong DATABASE_URL is no mistake of a file that names another database.
-                if let (Err(problem), Some(_)) = (&database.url, url.place().file) {
-                    url.add(problem.clone());
-                }
-            }
-        }
-    }
-    if let (Some(true), Ok(url)) = (section.parse("pooled", values::boolean), &database.url) {
-        url.mark_pooled();
-    }
-    let optional_url = |text: &str| {
-        (!text.is_empty())
-            .then(|| DatabaseUrl::parse(text))
-            .transpose()
-    };
-    database.listen_url = section
-        .get("listen_url")
-        .and_then(|url| url.parse_secret(optional_url))
-        .flatten();
 }
 
 fn worker(worker: &mut WorkerSettings, field: &Field<'_>) {
@@ -194,24 +158,5 @@ fn pools(config: &mut Config, field: &Field<'_>) {
             .set("concurrency", concurrency, |text| {
                 values::whole(text, 1..=MAX_CONCURRENCY)
             });
-    }
-}
-
-pub(super) fn retry(field: Option<&Field<'_>>) -> RetryOverride {
-    let Some(field) = field else {
-        return RetryOverride::default();
-    };
-    let section = field.section(&["max_attempts", "initial", "multiplier", "max", "jitter"]);
-    let wait = |text: &str| values::duration(text, Duration::from_millis(1)..=YEAR);
-    RetryOverride {
-        max_attempts: section.parse("max_attempts", |text| {
-            values::whole(text, 1..=i32::MAX.into())
-        }),
-        initial: section.parse("initial", wait),
-        multiplier: section.parse("multiplier", |text| {
-            values::decimal(text, 1.0..=RetryPolicy::MAX_MULTIPLIER)
-        }),
-        max: section.parse("max", wait),
-        jitter: section.parse("jitter", |text| values::decimal(text, 0.0..=1.0)),
     }
 }

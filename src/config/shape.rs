@@ -1,5 +1,6 @@
 //! A JSON shape such as `map`: YAML to JSON text, with each template checked where it stands.
 
+use outboxd_flow::definition::Template;
 use outboxd_template::{Escape, Text};
 use serde_json::Value;
 use serde_json::value::RawValue;
@@ -79,4 +80,8 @@ pub(super) fn text(field: &Field<'_>, escape: Escape) -> Option<Text> {
         .into_iter()
         .for_each(|mistake| field.report(mistake));
     Text::compile(&source, escape).ok()
+}
+
+pub(super) fn for_step(field: &Field<'_>) -> Template {
+    read(field).into()
 }

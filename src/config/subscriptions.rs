@@ -1,13 +1,15 @@
 //! `subscriptions`.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::HashMap;
 use std::time::Duration;
 
 use super::model::{Config, ConnectorSettings, Subscription};
+use super::names::Names;
+use super::problem::nearest;
 use super::reader::{Field, Section};
 use super::values::{self, YEAR};
-use super::{limits, mail, nearest, settings, shape};
-use crate::policy::names::{Destination, Kind, PoolName};
+use super::{mail, retry, shape};
+use crate::policy::names::{Destination, PoolName};
 
 const KEYS: &[&str] = &[
     "name",
@@ -34,44 +36,6 @@ const DIRECTIONS: &[(&str, &str)] = &[
     ("change", PoolName::BUILT_IN[1]),
     ("outbound", PoolName::BUILT_IN[2]),
 ];
-
-/// Also of the destinations that have a mistake, so that one mistake is not two.
-#[derive(Default)]
-pub(super) struct Names {
-    pub(super) endpoints: BTreeSet<String>,
-    pub(super) connectors: BTreeSet<String>,
-    /// `None` for a configuration in memory, whose flows are applied from elsewhere.
-    pub(super) flows: Option<BTreeSet<String>>,
-}
-
-impl Names {
-    /// What the value of the key `webhook`, `connector`, `flow`, `email` or `task` names.
-    pub(super) fn destination(&self, key: &str, field: &Field<'_>) -> Option<Destination> {
-        let (kind, what, names) = match key {
-            "email" => return Some(Destination::email()),
-            "task" => {
-                return field
-                    .parse(limits::task_name)
-                    .map(|name| Destination::new(Kind::Task, &name));
-            }
-            "webhook" => (Kind::Webhook, "endpoint", Some(&self.endpoints)),
-            "connector" => (Kind::Connector, "connector", Some(&self.connectors)),
-            _ => (Kind::Flow, "flow in flows/", self.flows.as_ref()),
-        };
-        field.parse(|name| match names {
-            _ if key == "webhook"
-                && !self.endpoints.contains(name)
-                && self.connectors.contains(name) =>
-            {
-                Err("no such endpoint; it is a connector, so write `connector:`".to_owned())
-            }
-            Some(names) if !names.contains(name) => {
-                Err(format!("no such {what}; {}", nearest(name, names)))
-            }
-            _ => values::name(name).map(|name| Destination::new(kind, &name)),
-        })
-    }
-}
 
 pub(super) fn read(config: &Config, field: &Field<'_>) -> Vec<Subscription> {
     if !matches!(
@@ -122,7 +86,7 @@ pub(super) fn read(config: &Config, field: &Field<'_>) -> Vec<Subscription> {
         if let (Some(field), Some(destination)) = (section.get("map"), &destination) {
             check_key(config, destination, field);
         }
-        let retry = settings::retry(section.get("retry"));
+        let retry = retry::read(section.get("retry"));
         let (ordered, on_dead) = order(&section);
         let dedupe = section.parse("dedupe", values::boolean).unwrap_or(false);
         Some(Subscription {

@@ -1,5 +1,6 @@
 use std::time::Duration;
 
+use super::load::DEFAULTS;
 use super::*;
 
 const SECRET: &str = "whsec_MfKQ9r8GKYqrTwjUPD8ILPZIo2LaLaSw";

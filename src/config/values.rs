@@ -9,6 +9,7 @@ use humantime::format_duration;
 
 use super::problem::nearest;
 use crate::policy::limits::Rate;
+use crate::policy::names::Destination;
 
 pub(crate) const DAY: Duration = Duration::from_secs(86_400);
 pub(crate) const YEAR: Duration = Duration::from_secs(365 * 86_400);
@@ -193,6 +194,18 @@ pub(crate) fn name(text: &str) -> Result<String, String> {
     is_name
         .then(|| text.to_owned())
         .ok_or_else(|| "a name is 1 to 128 bytes of letters, digits, _ - . and /".to_owned())
+}
+
+pub(crate) fn task_name(text: &str) -> Result<String, String> {
+    match text {
+        Destination::SEND_EMAIL => {
+            Err("that task is built in, and is set up with the `email` keys".to_owned())
+        }
+        Destination::FLOW_PUBLISH => {
+            Err("that task is built in, for the `publish` steps of flows".to_owned())
+        }
+        _ => name(text),
+    }
 }
 
 /// A tenant, or the type of an event or an aggregate.

@@ -1,6 +1,12 @@
 //! `${NAME}` and `${NAME:-default}`. They are expanded after parsing, so a value can never become YAML.
 
-use super::Environment;
+/// Looks up an environment variable.
+pub(crate) type Environment<'a> = &'a dyn Fn(&str) -> Option<String>;
+
+/// The process's environment.
+pub(crate) fn process_environment(name: &str) -> Option<String> {
+    std::env::var(name).ok()
+}
 
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Failure {

@@ -3,7 +3,6 @@
 use outboxd_flow::definition::{Action, Callee, Template};
 use serde_json::Value;
 
-use super::template;
 use crate::config::model::Config;
 use crate::config::reader::Field;
 use crate::config::{event_types, mail, shape, subscriptions, values, yaml};
@@ -15,7 +14,10 @@ pub(super) fn call(
     field: &Field<'_>,
     body: Option<&Field<'_>>,
 ) -> Option<Action> {
-    let (destination, shape) = (config.names.destination(kind, field), body.map(template));
+    let (destination, shape) = (
+        config.names.destination(kind, field),
+        body.map(shape::for_step),
+    );
     let mut callee = callee(kind, destination.as_ref()?, shape);
     if kind == "email" {
         mail::read(config, field)

@@ -6,7 +6,7 @@ mod waits;
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
-use outboxd_flow::definition::{Action, Flow, ForEach, Retry, Step, Template};
+use outboxd_flow::definition::{Action, Flow, ForEach, Retry, Step};
 use outboxd_flow::{MAX_NESTING, MAX_STEPS, MAX_WIDTH};
 use outboxd_template::{is_template, lone_expression};
 use serde_json::Value;
@@ -17,7 +17,7 @@ use super::problem::Problem;
 use super::reader::{Field, Section};
 use super::sight::{self, Sight};
 use super::yaml::Kind;
-use super::{settings, shape, values};
+use super::{retry, shape, values};
 
 /// The key that makes a step of each kind, and the keys that go with it.
 const KINDS: &[(&str, &[&str])] = &[
@@ -185,9 +185,7 @@ impl Steps<'_> {
                 Some(id)
             });
         let condition = section.get("if").and_then(expression);
-        let retry = section
-            .get("retry")
-            .map(|field| settings::retry(Some(field)));
+        let retry = section.get("retry").map(|field| retry::read(Some(field)));
         let mut action = self.action(item, &section, sight);
         sight.steps.extend(
             id.clone()
@@ -327,8 +325,4 @@ fn expression(field: &Field<'_>) -> Option<String> {
             .for_each(|mistake| field.report(mistake)),
     }
     Some(expression.to_owned())
-}
-
-fn template(field: &Field<'_>) -> Template {
-    shape::read(field).into()
 }

@@ -7,7 +7,6 @@ use chrono::{DateTime, Utc};
 use outboxd_flow::definition::{Action, Timeout, WaitFor};
 use outboxd_template::is_template;
 
-use super::template;
 use crate::config::reader::{Field, Section};
 use crate::config::values::{self, YEAR};
 use crate::config::yaml::Kind;
@@ -34,7 +33,7 @@ pub(super) fn sleep(field: &Field<'_>) -> Option<Action> {
             {
                 until.report("expected a time with its offset, such as 2026-01-31T09:30:00Z, or a template in {{ }}");
             }
-            Some(Action::SleepUntil(template(until)))
+            Some(Action::SleepUntil(shape::for_step(until)))
         }
         _ => field.parse(millis).map(|millis| Action::Sleep { millis }),
     }
@@ -45,7 +44,8 @@ pub(super) fn approval(field: &Field<'_>) -> Option<Action> {
     let message = section
         .get("message")
         .filter(|message| !matches!(message.kind(), Kind::Null));
-    let (message, goes_on_if_rejected) = (message.map(template), goes_on(&section, "on_reject"));
+    let (message, goes_on_if_rejected) =
+        (message.map(shape::for_step), goes_on(&section, "on_reject"));
     Some(Action::Approval {
         timeout: timeout(&section),
         message,
