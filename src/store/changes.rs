@@ -4,6 +4,16 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::Serialize;
 
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Options {
+    pub(crate) dry_run: bool,
+    pub(crate) prune: bool,
+    /// Nobody else uses the database, so a schema may change in any way.
+    pub(crate) is_disposable: bool,
+    /// A worker is starting, and its files may be older than the database.
+    pub(crate) is_start: bool,
+}
+
 #[derive(Serialize, Clone, Copy, PartialEq, Eq)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Action {

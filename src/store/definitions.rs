@@ -6,21 +6,12 @@ use std::time::Duration;
 use serde_json::json;
 use sqlx::types::Json;
 
+pub(crate) use super::changes::Options;
 use super::changes::{self, Action, Change, Fields};
 use super::{Connection, Result, Session, event_types, flows};
 use crate::config::{Config, ConfigError, Problem, Subscription};
 use crate::policy::names::{Destination, PoolName};
 use crate::policy::retry::RetryOverride;
-
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Options {
-    pub(crate) dry_run: bool,
-    pub(crate) prune: bool,
-    /// Nobody else uses the database, so a schema may change in any way.
-    pub(crate) is_disposable: bool,
-    /// A worker is starting, and its files may be older than the database.
-    pub(crate) is_start: bool,
-}
 
 /// By kind and name.
 type Snapshot = BTreeMap<(String, String), Fields>;

@@ -5,8 +5,7 @@ use std::collections::{BTreeMap, HashMap};
 use serde_json::{Value, json};
 use sqlx::types::Json;
 
-use super::changes::{self, Change, Fields};
-use super::definitions::Options;
+use super::changes::{self, Change, Fields, Options};
 use super::{Connection, Error, Result};
 use crate::config::{ConfigError, EventType, EventVersion, Problem};
 use crate::policy::compatibility;

@@ -6,8 +6,7 @@ use std::time::Duration;
 use outboxd_flow::definition::{Action, Flow, Step, Template, Timeout};
 use serde_json::json;
 
-use super::changes::{self, Change, Fields};
-use super::definitions::Options;
+use super::changes::{self, Change, Fields, Options};
 use super::{Connection, Error, Result};
 
 const KIND: &str = "flow";
