@@ -7,7 +7,7 @@ use serde_json::{Map, Value};
 use super::model::Config;
 use super::reader::Field;
 use super::yaml::Kind;
-use super::{nearest, shape, sight};
+use super::{nearest, scope, shape};
 
 /// A target is at most 1 MiB, and is stored with each dispatch.
 const MAX_BYTES: usize = 256 << 10;
@@ -111,7 +111,7 @@ fn template(config: &Config, field: &Field<'_>) -> Value {
         .flat_map(|template| [&template.subject, &template.text, &template.html])
         .flatten()
     {
-        sight::mistakes(text.source(), field.sight())
+        scope::mistakes(text.source(), field.scope())
             .iter()
             .for_each(|mistake| field.report(format!("in its files, {mistake}")));
     }

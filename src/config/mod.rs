@@ -20,9 +20,9 @@ mod problem;
 mod reader;
 mod retry;
 mod schedule;
+mod scope;
 mod settings;
 mod shape;
-mod sight;
 mod subscriptions;
 mod tasks;
 mod templates;
@@ -44,8 +44,8 @@ pub(crate) use model::{
 };
 pub use problem::ConfigError;
 pub(crate) use problem::{Problem, nearest};
+pub(crate) use scope::mistakes_in_shape;
 pub(crate) use settings::POOL_CONCURRENCY;
-pub(crate) use sight::mistakes_in_shape;
 pub(crate) use values::task_name;
 pub(crate) use variables::process_environment;
 

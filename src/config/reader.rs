@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
 use super::problem::{Place, Position, Problem, nearest};
-use super::sight::Sight;
+use super::scope::Scope;
 use super::variables::{self, Environment, Failure};
 use super::yaml::{Kind, Node};
 
@@ -32,7 +32,7 @@ impl<'a> Reader<'a> {
             node,
             key_at: node.at,
             path: String::new(),
-            sight: None,
+            scope: None,
         }
     }
 
@@ -61,7 +61,7 @@ pub(super) struct Field<'a> {
     node: &'a Node,
     key_at: Position,
     path: String,
-    sight: Option<Rc<Sight>>,
+    scope: Option<Rc<Scope>>,
 }
 
 impl<'a> Field<'a> {
@@ -70,15 +70,15 @@ impl<'a> Field<'a> {
     }
 
     /// The same value, whose templates are those of a flow's step.
-    pub(super) fn seeing(&self, sight: Sight) -> Self {
+    pub(super) fn with_scope(&self, scope: Scope) -> Self {
         Self {
-            sight: Some(Rc::new(sight)),
+            scope: Some(Rc::new(scope)),
             ..self.clone()
         }
     }
 
-    pub(super) fn sight(&self) -> Option<&Sight> {
-        self.sight.as_deref()
+    pub(super) fn scope(&self) -> Option<&Scope> {
+        self.scope.as_deref()
     }
 
     pub(super) fn place(&self) -> Place {
@@ -297,7 +297,7 @@ impl<'a> Field<'a> {
             node,
             key_at,
             path,
-            sight: self.sight.clone(),
+            scope: self.scope.clone(),
         }
     }
 

@@ -6,7 +6,7 @@ use serde_json::Value;
 use serde_json::value::RawValue;
 
 use super::reader::Field;
-use super::sight::mistakes;
+use super::scope::mistakes;
 use super::yaml::Kind;
 
 pub(super) fn read(field: &Field<'_>) -> String {
@@ -67,7 +67,7 @@ fn literal(field: &Field<'_>, text: &str) -> Option<String> {
 
 fn template(field: &Field<'_>) -> String {
     let source = field.text().unwrap_or_default();
-    mistakes(&source, field.sight())
+    mistakes(&source, field.scope())
         .into_iter()
         .for_each(|mistake| field.report(mistake));
     Value::from(source).to_string()
@@ -76,7 +76,7 @@ fn template(field: &Field<'_>) -> String {
 /// A template that yields text.
 pub(super) fn text(field: &Field<'_>, escape: Escape) -> Option<Text> {
     let source = field.text()?;
-    mistakes(&source, field.sight())
+    mistakes(&source, field.scope())
         .into_iter()
         .for_each(|mistake| field.report(mistake));
     Text::compile(&source, escape).ok()

@@ -8,7 +8,7 @@ use outboxd_template::{Escape, Text};
 
 use super::folder::{list, problem};
 use super::problem::Problem;
-use super::{encoding, sight};
+use super::{encoding, scope};
 
 const MAX_TEMPLATE_BYTES: u64 = 1 << 20;
 const MAX_ATTACHMENT_BYTES: u64 = 16 << 20;
@@ -65,7 +65,7 @@ fn part(file: &Path, escape: Escape, has_flows: bool, problems: &mut Vec<Problem
     let source = source.map_err(|problem| problems.push(problem)).ok()?;
     // What a flow's step lets it see is checked where it is used.
     let is_for_later = |mistake: &String| has_flows && mistake.starts_with("a template cannot see");
-    let mistakes = sight::mistakes(&source, None)
+    let mistakes = scope::mistakes(&source, None)
         .into_iter()
         .filter(|mistake| !is_for_later(mistake));
     problems.extend(mistakes.map(|mistake| problem(file, mistake)));

@@ -15,7 +15,7 @@ use super::folder::{self, Document};
 use super::model::Config;
 use super::problem::Problem;
 use super::reader::{Field, Section};
-use super::sight::{self, Sight};
+use super::scope::{self, Scope};
 use super::yaml::Kind;
 use super::{retry, shape, values};
 
@@ -71,17 +71,17 @@ pub(super) fn read(
             lines: BTreeMap::new(),
             depth: 0,
         };
-        let mut sight = Sight {
+        let mut scope = Scope {
             all_steps: Rc::new(all_ids(item)),
-            ..Sight::default()
+            ..Scope::default()
         };
         let steps = section
             .require("steps", "it is a list")
-            .map(|field| reader.list(field, &mut sight, false));
-        sight.variables.push("error".to_owned());
+            .map(|field| reader.list(field, &mut scope, false));
+        scope.variables.push("error".to_owned());
         let on_failure = section
             .get("on_failure")
-            .map(|field| reader.list(field, &mut sight, false))
+            .map(|field| reader.list(field, &mut scope, false))
             .unwrap_or_default();
         if reader.lines.len() > MAX_STEPS {
             item.report(format!("a flow has at most {MAX_STEPS} steps"));
@@ -127,23 +127,23 @@ struct Steps<'a> {
 }
 
 impl Steps<'_> {
-    /// Adds to `sight` what comes into view once they are all over.
-    fn list(&mut self, field: &Field<'_>, sight: &mut Sight, is_parallel: bool) -> Vec<Step> {
+    /// Adds to `scope` what comes into view once they are all over.
+    fn list(&mut self, field: &Field<'_>, scope: &mut Scope, is_parallel: bool) -> Vec<Step> {
         match field.kind() {
             Kind::List(_) if self.depth >= MAX_NESTING => {
                 field.report_key(format!("steps are nested at most {MAX_NESTING} deep"))
             }
             Kind::List(items) if !items.is_empty() => {
-                let (before, mut steps) = (sight.clone(), Vec::new());
+                let (before, mut steps) = (scope.clone(), Vec::new());
                 self.depth += 1;
                 for item in field.items() {
                     let mut own = if is_parallel {
                         before.clone()
                     } else {
-                        sight.clone()
+                        scope.clone()
                     };
                     steps.extend(self.step(&item, &mut own));
-                    sight.steps.extend(own.steps);
+                    scope.steps.extend(own.steps);
                 }
                 self.depth -= 1;
                 return steps;
@@ -155,7 +155,7 @@ impl Steps<'_> {
         Vec::new()
     }
 
-    fn step(&mut self, item: &Field<'_>, sight: &mut Sight) -> Option<Step> {
+    fn step(&mut self, item: &Field<'_>, scope: &mut Scope) -> Option<Step> {
         if matches!(item.kind(), Kind::List(_)) {
             item.report("expected a step; to run several in turn, write {id: NAME, steps: [...]}");
             return None;
@@ -166,7 +166,7 @@ impl Steps<'_> {
             .chain(&["id", "if", "retry"])
             .copied();
         let section = item
-            .seeing(sight.clone())
+            .with_scope(scope.clone())
             .section(&Vec::from_iter(keys.collect::<BTreeSet<_>>()));
         let id = section
             .require("id", "later steps read its output as steps.ID")
@@ -186,8 +186,8 @@ impl Steps<'_> {
             });
         let condition = section.get("if").and_then(expression);
         let retry = section.get("retry").map(|field| retry::read(Some(field)));
-        let mut action = self.action(item, &section, sight);
-        sight.steps.extend(
+        let mut action = self.action(item, &section, scope);
+        scope.steps.extend(
             id.clone()
                 .map(|id| (id, action.as_ref().and_then(Action::output_fields))),
         );
@@ -222,7 +222,7 @@ impl Steps<'_> {
         &mut self,
         item: &Field<'_>,
         section: &Section<'_>,
-        sight: &mut Sight,
+        scope: &mut Scope,
     ) -> Option<Action> {
         if let Some(field) = section
             .get("for_each")
@@ -260,9 +260,9 @@ impl Steps<'_> {
             "sleep" => waits::sleep(field),
             "wait_for" => waits::wait_for(field),
             "approval" => waits::approval(field),
-            "parallel" => Some(Action::Parallel(self.list(field, sight, true))),
-            "steps" => Some(Action::Steps(self.list(field, sight, false))),
-            "for_each" => self.for_each(field, section, sight.clone()),
+            "parallel" => Some(Action::Parallel(self.list(field, scope, true))),
+            "steps" => Some(Action::Steps(self.list(field, scope, false))),
+            "for_each" => self.for_each(field, section, scope.clone()),
             _ => calls::call(self.config, kind, field, section.get("body")),
         }
     }
@@ -271,7 +271,7 @@ impl Steps<'_> {
         &mut self,
         field: &Field<'_>,
         section: &Section<'_>,
-        mut sight: Sight,
+        mut scope: Scope,
     ) -> Option<Action> {
         let items = match field.kind() {
             Kind::List(_) => Some(shape::read(field)),
@@ -288,10 +288,10 @@ impl Steps<'_> {
         let width = section
             .parse("width", |text| values::whole(text, 1..=MAX_WIDTH as i64))
             .unwrap_or(10);
-        sight.variables.extend([name.clone(), "index".to_owned()]);
+        scope.variables.extend([name.clone(), "index".to_owned()]);
         let steps = self.list(
             section.require("steps", "they run for each item")?,
-            &mut sight,
+            &mut scope,
             false,
         );
         Some(Action::ForEach(ForEach {
@@ -320,7 +320,7 @@ fn expression(field: &Field<'_>) -> Option<String> {
     let expression = lone_expression(text.trim()).unwrap_or(text.trim());
     match is_template(expression) {
         true => field.report("expected one expression, such as payload.total > 100"),
-        false => sight::mistakes(&format!("{{{{ {expression} }}}}"), field.sight())
+        false => scope::mistakes(&format!("{{{{ {expression} }}}}"), field.scope())
             .iter()
             .for_each(|mistake| field.report(mistake)),
     }

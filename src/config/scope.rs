@@ -7,7 +7,7 @@ use super::nearest;
 
 /// What the templates of one step of a flow see, beside the event.
 #[derive(Clone, Default)]
-pub(super) struct Sight {
+pub(super) struct Scope {
     /// The steps that are over by then, each with the fields of its output, where its kind fixes them.
     pub(super) steps: BTreeMap<String, Option<&'static [&'static str]>>,
     /// Such as a for_each's item.
@@ -16,8 +16,8 @@ pub(super) struct Sight {
     pub(super) all_steps: Rc<BTreeSet<String>>,
 }
 
-/// What is wrong with a template. Without a `sight`, it sees only the event.
-pub(super) fn mistakes(source: &str, sight: Option<&Sight>) -> Vec<String> {
+/// What is wrong with a template. Without a `scope`, it sees only the event.
+pub(super) fn mistakes(source: &str, scope: Option<&Scope>) -> Vec<String> {
     let variables = match outboxd_template::variables(source) {
         Ok(variables) => variables,
         Err(error) => return vec![error.to_string()],
@@ -33,7 +33,7 @@ pub(super) fn mistakes(source: &str, sight: Option<&Sight>) -> Vec<String> {
         .iter()
         .cloned()
         .chain(subscripts)
-        .filter_map(|variable| mistake(&variable, sight))
+        .filter_map(|variable| mistake(&variable, scope))
         .collect()
 }
 
@@ -47,9 +47,9 @@ pub(crate) fn mistakes_in_shape(shape: &serde_json::Value) -> Vec<String> {
     }
 }
 
-fn mistake(variable: &str, sight: Option<&Sight>) -> Option<String> {
+fn mistake(variable: &str, scope: Option<&Scope>) -> Option<String> {
     let mut path = variable.split('.');
-    match (path.next().unwrap_or_default(), path.next(), sight) {
+    match (path.next().unwrap_or_default(), path.next(), scope) {
         ("payload", ..)
         | ("event", None, _)
         | ("steps", None, Some(_))
@@ -63,22 +63,22 @@ fn mistake(variable: &str, sight: Option<&Sight>) -> Option<String> {
         ("run", Some(name), Some(_)) => {
             Some(format!("`run` has no field `{name}`; accepted: id, flow"))
         }
-        ("steps", Some(id), Some(sight)) if sight.steps.contains_key(id) => {
+        ("steps", Some(id), Some(scope)) if scope.steps.contains_key(id) => {
             let (name, fields) = path
                 .next()
-                .zip(sight.steps[id])
+                .zip(scope.steps[id])
                 .filter(|(name, fields)| !fields.contains(name))?;
             Some(format!(
                 "the output of `{id}` has no field `{name}`; {}",
                 nearest(name, fields)
             ))
         }
-        ("steps", Some(id), Some(sight)) if sight.all_steps.contains(id) => Some(format!(
+        ("steps", Some(id), Some(scope)) if scope.all_steps.contains(id) => Some(format!(
             "the step `{id}` has no output here: it comes later, runs beside this one, or is inside a for_each, \
              whose own output lists those of its items"
         )),
-        ("steps", Some(id), Some(sight)) => Some(
-            match sight
+        ("steps", Some(id), Some(scope)) => Some(
+            match scope
                 .steps
                 .keys()
                 .find(|known| known.starts_with(&format!("{id}-")))
@@ -88,15 +88,15 @@ fn mistake(variable: &str, sight: Option<&Sight>) -> Option<String> {
                 ),
                 None => format!(
                     "there is no step `{id}`; {}",
-                    nearest(id, sight.steps.keys())
+                    nearest(id, scope.steps.keys())
                 ),
             },
         ),
-        (root, _, Some(sight)) if sight.variables.iter().any(|name| name == root) => None,
+        (root, _, Some(scope)) if scope.variables.iter().any(|name| name == root) => None,
         ("null" | "nil", ..) => Some(format!("a template cannot see `{variable}`; write `none`")),
         (root, ..) => {
-            let more = sight.into_iter().flat_map(|sight| {
-                sight
+            let more = scope.into_iter().flat_map(|scope| {
+                scope
                     .variables
                     .iter()
                     .map(String::as_str)
