@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use super::problem::{Place, Problem};
-use super::reader::{Field, Reader};
+use super::reader::{Field, Origin, Reader};
 use super::variables::process_environment;
 use super::{encoding, yaml};
 
@@ -64,8 +64,11 @@ pub(super) fn each_item(
     mut read: impl FnMut(&Field<'_>),
 ) {
     for (file, root) in documents {
-        let reader = Reader::new(Some(file), &process_environment);
-        reader.root(root).items().iter().for_each(&mut read);
+        let reader = Reader::new(Origin::File(file), &process_environment);
+        Field::root(&reader, root)
+            .items()
+            .iter()
+            .for_each(&mut read);
         problems.extend(reader.into_problems());
     }
 }

@@ -28,7 +28,7 @@ pub(super) fn read(field: &Field<'_>) -> Option<Value> {
     let value = subschema(field);
     if let Err((pointer, cause)) = schema::compile(&value) {
         let at =
-            schema::steps(&pointer).fold(field.clone(), |at, step| at.step(&step).unwrap_or(at));
+            schema::steps(&pointer).fold(field.clone(), |at, step| at.descend(&step).unwrap_or(at));
         let hint = match at.written().as_deref() {
             _ if pointer.ends_with("/type") => {
                 "; a type is string, integer, number, boolean, object, array or null"

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use super::folder::{self, MAX_FILE_BYTES};
 use super::model::{Config, EventType};
 use super::problem::{ConfigError, Problem};
-use super::reader::Reader;
+use super::reader::{Field, Origin, Reader};
 use super::variables::{Environment, process_environment};
 use super::{encoding, event_types, flows, settings, templates, yaml};
 use crate::policy::sealing::Keys;
@@ -143,10 +143,10 @@ fn read(
     mut config: Config,
 ) -> (Config, Vec<Problem>) {
     let mut problems = Vec::new();
-    for (file, text) in [(None, DEFAULTS), (Some(file), text)] {
-        let reader = Reader::new(file, environment);
+    for (origin, text) in [(Origin::Defaults, DEFAULTS), (Origin::File(file), text)] {
+        let reader = Reader::new(origin, environment);
         match yaml::parse(text) {
-            Ok(root) => settings::overlay(&mut config, &reader.root(&root)),
+            Ok(root) => settings::overlay(&mut config, &Field::root(&reader, &root)),
             Err(error) => reader.report(error.at, error.message),
         }
         problems.extend(reader.into_problems());
