@@ -18,6 +18,7 @@ mod model;
 mod names;
 mod problem;
 mod reader;
+pub(crate) mod request;
 mod retry;
 mod schedule;
 mod scope;

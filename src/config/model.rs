@@ -124,9 +124,11 @@ pub(crate) struct EventVersion {
     pub(crate) place: Place,
 }
 
+/// An endpoint, from the file or from the API. `endpoints.rs` reads and checks its keys.
 pub(crate) struct EndpointSettings {
     pub(crate) endpoint: Endpoint,
     pub(crate) trust: outboxd_http::Trust,
+    pub(crate) limits: Limits,
 }
 
 pub(crate) enum ConnectorSettings {
@@ -134,6 +136,7 @@ pub(crate) enum ConnectorSettings {
     Other(Box<dyn outboxd_connector::Connector>),
 }
 
+/// A subscription, from the file or from the API. `subscriptions.rs` reads and checks its keys.
 pub(crate) struct Subscription {
     pub(crate) name: String,
     pub(crate) enabled: bool,
@@ -149,10 +152,17 @@ pub(crate) struct Subscription {
     pub(crate) pool: Option<PoolName>,
     pub(crate) delay: Duration,
     pub(crate) ordered: bool,
-    /// `block` or `skip`.
-    pub(crate) on_dead: &'static str,
+    pub(crate) on_dead: OnDead,
     pub(crate) dedupe: bool,
     pub(crate) retry: RetryOverride,
+}
+
+/// What a dead dispatch of an ordered subscription does to the later ones of its ordering key.
+#[derive(Clone, Copy, serde::Serialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum OnDead {
+    Block,
+    Skip,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, utoipa::ToSchema)]

@@ -7,40 +7,57 @@ use super::reader::Field;
 use super::values;
 use crate::policy::names::{Destination, Kind};
 
-/// Also of the destinations that have a mistake, so that one mistake is not two.
+/// The names that a configuration defines. A definition with a mistake counts too, so that a
+/// reference to it is not reported as a second mistake.
+///
+/// `None` means that the names are not known here, and any valid name passes. A request to the API
+/// knows none of them. A configuration in memory knows no flows, which are applied from elsewhere.
 #[derive(Default)]
 pub(super) struct Names {
-    pub(super) endpoints: BTreeSet<String>,
-    pub(super) connectors: BTreeSet<String>,
-    /// `None` for a configuration in memory, whose flows are applied from elsewhere.
+    pub(super) endpoints: Option<BTreeSet<String>>,
+    pub(super) connectors: Option<BTreeSet<String>>,
     pub(super) flows: Option<BTreeSet<String>>,
 }
 
 impl Names {
     /// What the value of the key `webhook`, `connector`, `flow`, `email` or `task` names.
     pub(super) fn destination(&self, key: &str, field: &Field<'_>) -> Option<Destination> {
-        let (kind, what, names) = match key {
-            "email" => return Some(Destination::email()),
-            "task" => {
-                return field
-                    .parse(values::task_name)
-                    .map(|name| Destination::new(Kind::Task, &name));
-            }
-            "webhook" => (Kind::Webhook, "endpoint", Some(&self.endpoints)),
-            "connector" => (Kind::Connector, "connector", Some(&self.connectors)),
-            _ => (Kind::Flow, "flow in flows/", self.flows.as_ref()),
-        };
-        field.parse(|name| match names {
-            _ if key == "webhook"
-                && !self.endpoints.contains(name)
-                && self.connectors.contains(name) =>
-            {
-                Err("no such endpoint; it is a connector, so write `connector:`".to_owned())
-            }
-            Some(names) if !names.contains(name) => {
-                Err(format!("no such {what}; {}", nearest(name, names)))
-            }
-            _ => values::name(name).map(|name| Destination::new(kind, &name)),
+        if key == "email" {
+            return Some(Destination::email());
+        }
+        field.parse(|text| {
+            let (kind, name) = match key {
+                "webhook" => (Kind::Webhook, self.endpoint(text)),
+                "connector" => (Kind::Connector, among(&self.connectors, text, "connector")),
+                "task" => (Kind::Task, values::task_name(text)),
+                _ => (Kind::Flow, among(&self.flows, text, "flow in flows/")),
+            };
+            Ok(Destination::new(kind, &name?))
         })
     }
+
+    pub(super) fn has_flows(&self) -> bool {
+        self.flows.as_ref().is_some_and(|flows| !flows.is_empty())
+    }
+
+    fn endpoint(&self, name: &str) -> Result<String, String> {
+        if !is_listed(&self.endpoints, name) && is_listed(&self.connectors, name) {
+            return Err("no such endpoint; it is a connector, so write `connector:`".to_owned());
+        }
+        among(&self.endpoints, name, "endpoint")
+    }
+}
+
+fn is_listed(names: &Option<BTreeSet<String>>, name: &str) -> bool {
+    names.as_ref().is_some_and(|names| names.contains(name))
+}
+
+/// Accepts a valid name that is among `names`. `noun` says what they are the names of.
+fn among(names: &Option<BTreeSet<String>>, name: &str, noun: &str) -> Result<String, String> {
+    if let Some(names) = names
+        && !names.contains(name)
+    {
+        return Err(format!("no such {noun}; {}", nearest(name, names)));
+    }
+    values::name(name)
 }

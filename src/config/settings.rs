@@ -72,14 +72,14 @@ pub(super) fn overlay(config: &mut Config, root: &Field<'_>) {
         pools(config, field);
     }
     config.retry = config.retry.with(&retry::read(root.get("retry")));
-    config.names.endpoints = root
+    let endpoints = root
         .get("endpoints")
-        .map(|field| endpoints::read(config, field))
-        .unwrap_or_default();
-    config.names.connectors = root
+        .map(|field| endpoints::read(config, field));
+    config.names.endpoints = Some(endpoints.unwrap_or_default());
+    let connectors = root
         .get("connectors")
-        .map(|field| connectors::read(config, field))
-        .unwrap_or_default();
+        .map(|field| connectors::read(config, field));
+    config.names.connectors = Some(connectors.unwrap_or_default());
     if let Some(field) = root.get("email") {
         email::read(config, field);
     }

@@ -25,7 +25,7 @@ pub(super) fn call(
             .for_each(|(key, value)| callee.target[key] = value);
     }
     if let Some(body) = body {
-        subscriptions::check_key(config, &destination?, body);
+        subscriptions::check_connector_key(config, &destination?, body);
     }
     Some(Action::Call(callee))
 }
