@@ -20,6 +20,7 @@ mod problem;
 mod reader;
 pub(crate) mod request;
 mod retry;
+mod runtime_endpoint;
 mod schedule;
 mod scope;
 mod settings;
@@ -45,7 +46,7 @@ pub(crate) use model::{
 };
 pub use problem::ConfigError;
 pub(crate) use problem::{Problem, nearest};
-pub(crate) use scope::mistakes_in_shape;
+pub(crate) use runtime_endpoint::RuntimeEndpoint;
 pub(crate) use settings::POOL_CONCURRENCY;
 pub(crate) use values::task_name;
 pub(crate) use variables::process_environment;

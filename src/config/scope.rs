@@ -37,16 +37,6 @@ pub(super) fn mistakes(source: &str, scope: Option<&Scope>) -> Vec<String> {
         .collect()
 }
 
-/// The same, for each string of a JSON shape that sees only the event.
-pub(crate) fn mistakes_in_shape(shape: &serde_json::Value) -> Vec<String> {
-    match shape {
-        serde_json::Value::String(source) => mistakes(source, None),
-        serde_json::Value::Array(items) => items.iter().flat_map(mistakes_in_shape).collect(),
-        serde_json::Value::Object(fields) => fields.values().flat_map(mistakes_in_shape).collect(),
-        _ => Vec::new(),
-    }
-}
-
 fn mistake(variable: &str, scope: Option<&Scope>) -> Option<String> {
     let mut path = variable.split('.');
     match (path.next().unwrap_or_default(), path.next(), scope) {

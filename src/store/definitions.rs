@@ -11,7 +11,6 @@ use super::changes::{self, Action, Change, Fields};
 use super::{Connection, Result, Session, event_types, flows};
 use crate::config::{Config, ConfigError, Problem, Subscription};
 use crate::policy::names::{Destination, PoolName};
-use crate::policy::retry::RetryOverride;
 
 /// By kind and name.
 type Snapshot = BTreeMap<(String, String), Fields>;
@@ -185,28 +184,10 @@ fn settings(config: &Config) -> serde_json::Value {
 }
 
 fn row(config: &Config, subscription: &Subscription) -> serde_json::Value {
-    let (dispatch_type, mut target) = subscription.destination.target();
-    for (key, value) in subscription.mail.iter().flatten() {
-        target[key] = value.clone();
-    }
-    json!({
-        "name": subscription.name,
-        "enabled": subscription.enabled,
-        "events": subscription.events,
-        "tenant_id": subscription.tenant,
-        "filter": subscription.filter.as_ref().map(|(filter, _)| filter),
-        "dispatch_type": dispatch_type,
-        "target": target,
-        "destination": subscription.destination.as_ref(),
-        "pool": subscription.pool.as_ref().map(ToString::to_string),
-        "map": subscription.map,
-        "ordered": subscription.ordered,
-        "on_dead": subscription.on_dead,
-    "dedupe": subscription.dedupe,
-        "delay_seconds": subscription.delay.as_secs_f64(),
-        "retry": Some(subscription.retry).filter(|retry| *retry != RetryOverride::default()),
-        "max_attempts": config.retry_for(&subscription.destination).with(&subscription.retry).max_attempts,
-    })
+    let retry = config.retry_for(&subscription.destination);
+    let mut columns = super::subscriptions::columns(subscription);
+    columns["max_attempts"] = retry.with(&subscription.retry).max_attempts.into();
+    columns
 }
 
 fn snapshot(rows: Vec<(String, String, Json<Fields>)>) -> Snapshot {
