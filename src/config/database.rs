@@ -10,7 +10,8 @@ use super::values;
 
 #[derive(Clone)]
 pub(crate) struct Database {
-    /// An unset variable here is a mistake only once a command needs to connect.
+    /// An unset variable here is a mistake only for a command that needs to connect, so the
+    /// problem is kept until then.
     pub(crate) url: Result<DatabaseUrl, Problem>,
     pub(crate) listen_url: Option<DatabaseUrl>,
 }
@@ -30,25 +31,30 @@ impl Database {
     }
 }
 
-/// It may hold a password, so it prints as its host alone.
+/// A URL of PostgreSQL. It may hold a password, so it prints as its host and port alone.
 #[derive(Clone)]
 pub(crate) struct DatabaseUrl {
     url: url::Url,
-    /// Set by the configuration, or by the first connection that meets a pooler. Nothing clears it.
+    /// Whether a pooler is in between. The configuration sets this, or the first connection that
+    /// meets a pooler does. Every clone shares it, and nothing clears it.
     is_pooled: Arc<AtomicBool>,
 }
 
 impl DatabaseUrl {
     pub(crate) fn parse(text: &str) -> Result<Self, String> {
-        let url = url::Url::parse(text.trim())
-            .ok()
-            .filter(|url| matches!(url.scheme(), "postgres" | "postgresql"));
-        url.map(|url| Self { url, is_pooled: Arc::default() }).ok_or_else(|| {
-            "expected postgres://USER:PASSWORD@HOST:PORT/DATABASE, with any of / ? # @ in the password percent-encoded"
-                .to_owned()
+        const EXPECTED: &str = "expected postgres://USER:PASSWORD@HOST:PORT/DATABASE, \
+                                with any of / ? # @ in the password percent-encoded";
+        let url = url::Url::parse(text.trim()).map_err(|_| EXPECTED)?;
+        if !matches!(url.scheme(), "postgres" | "postgresql") {
+            return Err(EXPECTED.to_owned());
+        }
+        Ok(Self {
+            url,
+            is_pooled: Arc::default(),
         })
     }
 
+    /// The whole URL, with its password.
     pub(crate) fn expose(&self) -> &url::Url {
         &self.url
     }
@@ -73,35 +79,44 @@ impl fmt::Display for DatabaseUrl {
 
 pub(super) fn read(database: &mut Database, field: &Field<'_>) {
     let section = field.section(&["url", "listen_url", "pooled"]);
-    if let Some(url) = section.get("url") {
-        match url.try_text() {
-            Err(mut problem) if problem.is_about_environment => {
-                problem.message.push_str(
-                    "; it names the database, as in postgres://USER:PASSWORD@HOST/DATABASE",
-                );
-                database.url = Err(problem);
-            }
-            Err(problem) => url.add(problem),
-            Ok(text) => {
-                database.url = DatabaseUrl::parse(&text)
-                    .map_err(|cause| Problem::new(url.place(), format!("database.url: {cause}")));
-                // A wrong DATABASE_URL is no mistake of a file that names another database.
-                if let (Err(problem), Some(_)) = (&database.url, url.place().file) {
-                    url.add(problem.clone());
-                }
-            }
-        }
+    if let Some(field) = section.get("url") {
+        read_url(database, field);
     }
-    if let (Some(true), Ok(url)) = (section.parse("pooled", values::boolean), &database.url) {
+    let is_pooled = section.parse("pooled", values::boolean).unwrap_or(false);
+    if is_pooled && let Ok(url) = &database.url {
         url.mark_pooled();
     }
-    let optional_url = |text: &str| {
-        (!text.is_empty())
-            .then(|| DatabaseUrl::parse(text))
-            .transpose()
+    database.listen_url = section.get("listen_url").and_then(listen_url);
+}
+
+fn read_url(database: &mut Database, field: &Field<'_>) {
+    let text = match field.try_text() {
+        Ok(text) => text,
+        Err(mut problem) if problem.is_about_environment => {
+            let advice = "; it names the database, as in postgres://USER:PASSWORD@HOST/DATABASE";
+            problem.message.push_str(advice);
+            database.url = Err(problem);
+            return;
+        }
+        Err(problem) => {
+            field.add(problem);
+            return;
+        }
     };
-    database.listen_url = section
-        .get("listen_url")
-        .and_then(|url| url.parse_secret(optional_url))
-        .flatten();
+    database.url = DatabaseUrl::parse(&text)
+        .map_err(|cause| Problem::new(field.place(), format!("database.url: {cause}")));
+    // The defaults take the URL from DATABASE_URL. A wrong one is not reported here, because the
+    // file may yet name another database.
+    let is_in_file = field.place().file.is_some();
+    if is_in_file && let Err(problem) = &database.url {
+        field.add(problem.clone());
+    }
+}
+
+/// An empty value counts as none.
+fn listen_url(field: &Field<'_>) -> Option<DatabaseUrl> {
+    if field.trimmed_text()?.is_empty() {
+        return None;
+    }
+    field.parse_secret(DatabaseUrl::parse)
 }

@@ -8,8 +8,9 @@ use super::{retry, yaml};
 use crate::policy::health::BreakerPolicy;
 use crate::policy::limits::Limits;
 
+/// The `timeout` of an endpoint or a connector that sets none.
 pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(15);
-pub(super) const MAX_CONCURRENCY: i64 = 100_000;
+const MAX_CONCURRENCY: i64 = 100_000;
 pub(super) const KEYS: &[&str] = &[
     "concurrency",
     "fleet_concurrency",
@@ -24,27 +25,31 @@ pub(super) fn timeout(section: &Section<'_>) -> Option<Duration> {
     })
 }
 
-/// `concurrency` is the kind's own default, if it has one.
-pub(super) fn read(section: &Section<'_>, concurrency: Option<usize>) -> Limits {
-    let slots = |text: &str| values::whole(text, 1..=MAX_CONCURRENCY);
+pub(super) fn concurrency(text: &str) -> Result<usize, String> {
+    values::whole(text, 1..=MAX_CONCURRENCY)
+}
+
+/// Reads `KEYS`. `default_concurrency` is for a kind of destination that has a default of its own.
+pub(super) fn read(section: &Section<'_>, default_concurrency: Option<usize>) -> Limits {
     let defaults = Limits::default();
+    let default_concurrency = default_concurrency.unwrap_or(defaults.concurrency);
+    let per_worker = section.parse("concurrency", concurrency);
     Limits {
-        concurrency: section
-            .parse("concurrency", slots)
-            .or(concurrency)
-            .unwrap_or(defaults.concurrency),
-        fleet_concurrency: section.parse("fleet_concurrency", slots),
+        concurrency: per_worker.unwrap_or(default_concurrency),
+        fleet_concurrency: section.parse("fleet_concurrency", concurrency),
         rate: section.parse("rate", values::rate),
         retry: retry::read(section.get("retry")),
         breaker: section.get("breaker").map_or(defaults.breaker, breaker),
     }
 }
 
-/// `false`, or the keys that differ from the default.
+/// The value is `false` for no breaker, `true` for the default one, or the keys that differ from
+/// the default.
 fn breaker(field: &Field<'_>) -> Option<BreakerPolicy> {
     let mut policy = BreakerPolicy::default();
     if matches!(field.kind(), yaml::Kind::Scalar { .. }) {
-        return field.parse(values::boolean)?.then_some(policy);
+        let is_enabled = field.parse(values::boolean)?;
+        return is_enabled.then_some(policy);
     }
     let section = field.section(&["failures", "probe_interval"]);
     section.set("failures", &mut policy.failures, |text| {

@@ -15,8 +15,10 @@ use crate::policy::limits::Limits;
 use crate::policy::names::{Destination, PoolName};
 use crate::policy::retry::{RetryOverride, RetryPolicy};
 use crate::policy::schedule::Schedule;
+use crate::policy::sealing::Keys;
 use crate::telemetry::attempt::Kinship;
 
+/// Everything that the defaults, the file, its folders and the environment define.
 #[derive(Default)]
 pub(crate) struct Config {
     pub(crate) database: Database,
@@ -25,10 +27,10 @@ pub(crate) struct Config {
     pub(crate) tokens: Vec<Token>,
     pub(crate) trace_url: Option<String>,
     pub(crate) sources: BTreeMap<String, Source>,
-    /// Of endpoints that are made at run time.
+    /// The addresses that endpoints made at run time may reach.
     pub(crate) reach: outboxd_http::Reach,
-    /// From the environment; they seal those endpoints.
-    pub(crate) keys: Option<crate::policy::sealing::Keys>,
+    /// The keys that seal the endpoints made at run time. They come from the environment.
+    pub(crate) keys: Option<Keys>,
     pub(crate) attempt_span: Kinship,
     /// Each pool's concurrency.
     pub(crate) pools: BTreeMap<PoolName, usize>,
@@ -41,40 +43,44 @@ pub(crate) struct Config {
     pub(crate) flows: BTreeMap<String, outboxd_flow::definition::Flow>,
     pub(super) names: Names,
     pub(crate) endpoints: BTreeMap<Destination, EndpointSettings>,
-    /// Each with its timeout.
+    /// Each connector, with its timeout.
     pub(crate) connectors: BTreeMap<Destination, (ConnectorSettings, Duration)>,
     /// `None` without `email.host`.
     pub(crate) relay: Option<outboxd_email::Relay>,
     pub(crate) email: outboxd_email::Settings,
     pub(crate) task_timeouts: BTreeMap<Destination, Duration>,
-    /// Set by a program, for its own tasks.
+    /// The pools that a program has chosen for its own tasks. The file cannot set these.
     pub(crate) pins: BTreeMap<Destination, PoolName>,
-    /// Of every endpoint and connector, and of each task that has any.
+    /// The limits of every destination that the file defines. An endpoint or a connector is here
+    /// even if this machine lacks the variables that it needs.
     pub(crate) limits: BTreeMap<Destination, Limits>,
-    /// In the order of the file, which is the order of their age when they are first applied.
+    /// In the order of the file, which is the order of their ids when they are first applied.
     pub(crate) subscriptions: Vec<Subscription>,
 }
 
 impl Config {
     /// Whether some mail has nowhere to go.
     pub(crate) fn lacks_a_relay(&self) -> bool {
+        self.relay.is_none() && self.sends_mail()
+    }
+
+    fn sends_mail(&self) -> bool {
+        let mut subscriptions = self.subscriptions.iter();
         let mut steps = self.flows.values().flat_map(|flow| flow.all_steps());
-        self.relay.is_none()
-            && (self
-                .subscriptions
-                .iter()
-                .any(|subscription| subscription.mail.is_some())
-                || steps.any(|step| step.action.kind() == "email"))
+        subscriptions.any(|subscription| subscription.mail.is_some())
+            || steps.any(|step| step.action.kind() == "email")
     }
 
     /// The retry policy of a destination, before any subscription's override.
     pub(crate) fn retry_for(&self, destination: &Destination) -> RetryPolicy {
-        self.limits
-            .get(destination)
-            .map_or(self.retry, |limits| self.retry.with(&limits.retry))
+        match self.limits.get(destination) {
+            Some(limits) => self.retry.with(&limits.retry),
+            None => self.retry,
+        }
     }
 }
 
+/// The section `worker`.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct WorkerSettings {
     pub(crate) lease: Duration,
@@ -82,19 +88,20 @@ pub(crate) struct WorkerSettings {
     pub(crate) shutdown_grace: Duration,
 }
 
-/// What `publish` holds every event to.
+/// The section `ledger`: the rules that `publish` applies to every event.
 #[derive(Default)]
 pub(crate) struct LedgerRules {
     pub(crate) require_declared: bool,
     pub(crate) require_tenant: bool,
-    /// In lower case.
+    /// The keys that no payload may have, in lower case.
     pub(crate) forbidden_keys: Vec<String>,
     pub(crate) idempotency_window: Duration,
     pub(crate) max_causation_depth: i32,
 }
 
+/// An event type that is declared in `events/`.
 pub(crate) struct EventType {
-    /// `None` for an audit event.
+    /// `inbound`, `change` or `outbound`. An audit event has none.
     pub(crate) direction: Option<&'static str>,
     pub(crate) aggregate_type: Option<String>,
     /// Earlier versions are refused.
@@ -112,8 +119,13 @@ impl EventType {
         }
     }
 
+    pub(crate) fn newest(&self) -> Option<&EventVersion> {
+        self.versions.values().next_back()
+    }
+
+    /// Only the newest version can have a schedule.
     pub(crate) fn schedule(&self) -> Option<&Schedule> {
-        self.versions.values().next_back()?.schedule.as_ref()
+        self.newest()?.schedule.as_ref()
     }
 }
 
@@ -121,6 +133,7 @@ pub(crate) struct EventVersion {
     pub(crate) schema: serde_json::Value,
     pub(crate) description: Option<String>,
     pub(crate) schedule: Option<Schedule>,
+    /// Where to report a mistake that only the database can show.
     pub(crate) place: Place,
 }
 
@@ -131,6 +144,7 @@ pub(crate) struct EndpointSettings {
     pub(crate) limits: Limits,
 }
 
+/// An HTTP connector is apart from the others, because the worker gives it a shared client.
 pub(crate) enum ConnectorSettings {
     Http(Box<outboxd_connector::http::Http>, outboxd_http::Trust),
     Other(Box<dyn outboxd_connector::Connector>),
@@ -142,12 +156,13 @@ pub(crate) struct Subscription {
     pub(crate) enabled: bool,
     pub(crate) events: Vec<String>,
     pub(crate) tenant: Option<String>,
-    /// With its place in the file: only PostgreSQL can judge it.
+    /// A jsonpath, with its place in the file. Only PostgreSQL can judge it, so a mistake in it is
+    /// reported later.
     pub(crate) filter: Option<(String, Place)>,
-    /// JSON text.
+    /// What to send in place of the payload, as JSON text with templates in its strings.
     pub(crate) map: Option<String>,
     pub(crate) destination: Destination,
-    /// What a mail adds to the target.
+    /// The fields of the mail that it sends. They are added to the target of each dispatch.
     pub(crate) mail: Option<serde_json::Map<String, serde_json::Value>>,
     pub(crate) pool: Option<PoolName>,
     pub(crate) delay: Duration,
@@ -173,9 +188,11 @@ pub(crate) enum Role {
     Read,
 }
 
+/// A bearer token of the API.
 #[derive(Clone)]
 pub(crate) struct Token {
-    /// Only this is kept, and it is what is compared, so the time that takes tells nothing of the token.
+    /// Only the digest is kept. Digests are what is compared, so the time that a comparison takes
+    /// tells nothing about the token.
     pub(crate) digest: [u8; 32],
     pub(crate) name: String,
     pub(crate) role: Role,
@@ -188,11 +205,13 @@ impl Token {
     }
 }
 
+/// A sender of inbound webhooks.
 #[derive(Clone)]
 pub(crate) struct Source {
     pub(crate) scheme: Scheme,
-    /// In lower case.
+    /// The keys whose values are redacted, in lower case.
     pub(crate) redact: Vec<String>,
     pub(crate) tenant: Option<String>,
+    /// How far a signed timestamp may be from now.
     pub(crate) tolerance: Duration,
 }

@@ -6,6 +6,7 @@ use super::reader::Field;
 use super::values::{self, YEAR};
 use crate::policy::retry::{RetryOverride, RetryPolicy};
 
+/// Reads the keys that are set. Without a `field`, nothing is overridden.
 pub(super) fn read(field: Option<&Field<'_>>) -> RetryOverride {
     let Some(field) = field else {
         return RetryOverride::default();

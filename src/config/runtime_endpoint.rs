@@ -30,7 +30,7 @@ pub(crate) struct RuntimeEndpoint {
 /// A span of time in which an endpoint signs with the same secrets.
 pub(crate) struct SigningStage {
     pub(crate) settings: EndpointSettings,
-    /// How long from now the stage ends. The last stage never does.
+    /// The time from now until the stage ends. The last stage never ends.
     pub(crate) lasts: Option<Duration>,
 }
 
