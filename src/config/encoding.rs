@@ -1,20 +1,23 @@
-//! Reads users' files as UTF-8, whether they were saved so, with a byte-order mark, or as UTF-16.
+//! Reads users' files as UTF-8. A file may be UTF-8 or UTF-16, with or without a byte-order mark.
 
 use std::io::{self, BufRead, BufReader, Cursor, Read};
 use std::path::Path;
 
 use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
-use super::problem::{Place, Position, Problem};
+use super::problem::{Position, Problem};
 
 /// Yields valid UTF-8, and fails with `InvalidData` exactly where the input stops being text.
 pub(crate) struct Decoded<R> {
+    /// The bytes that were read to guess the encoding, followed by the rest.
     input: BufReader<io::Chain<Cursor<Vec<u8>>, R>>,
     decoder: Decoder,
+    /// What has been decoded and not yet consumed.
     output: Cursor<Vec<u8>>,
     state: State,
 }
 
+/// What follows the decoded output.
 enum State {
     Open,
     Ended,
@@ -25,18 +28,7 @@ impl<R: Read> Decoded<R> {
     pub(crate) fn new(mut input: R) -> io::Result<Self> {
         let mut start = Vec::new();
         input.by_ref().take(4).read_to_end(&mut start)?;
-        let encoding: &'static Encoding = match start.as_slice() {
-            [0xff, 0xfe, 0, 0] | [0, 0, 0xfe, 0xff] | [0, 0, 0, _] | [_, 0, 0, 0] => {
-                return Err(io::Error::new(
-                    io::ErrorKind::InvalidData,
-                    "it is UTF-32; save it as UTF-8",
-                ));
-            }
-            // With no mark, the zero half of a first ASCII character gives UTF-16 away.
-            [_, 0, ..] => UTF_16LE,
-            [0, _, ..] => UTF_16BE,
-            _ => UTF_8,
-        };
+        let encoding = guess_encoding(&start)?;
         let input = BufReader::with_capacity(64 << 10, Cursor::new(start).chain(input));
         // This decoder obeys a byte-order mark, and drops it.
         Ok(Self {
@@ -50,6 +42,7 @@ impl<R: Read> Decoded<R> {
     fn decode_more(&mut self) -> io::Result<()> {
         let bytes = self.input.fill_buf()?;
         let is_last = bytes.is_empty();
+        // A byte becomes at most three. The rest is for a character left over from the last call.
         let mut text = vec![0; 3 * bytes.len() + 16];
         let (result, read, written) = self
             .decoder
@@ -63,6 +56,21 @@ impl<R: Read> Decoded<R> {
             _ => State::Open,
         };
         Ok(())
+    }
+}
+
+/// Guesses the encoding from the first four bytes. The decoder overrules this if it finds a
+/// byte-order mark.
+fn guess_encoding(start: &[u8]) -> io::Result<&'static Encoding> {
+    match start {
+        [0xff, 0xfe, 0, 0] | [0, 0, 0xfe, 0xff] | [0, 0, 0, _] | [_, 0, 0, 0] => {
+            let message = "it is UTF-32; save it as UTF-8";
+            Err(io::Error::new(io::ErrorKind::InvalidData, message))
+        }
+        // In UTF-16, one of the two bytes of an ASCII character is zero.
+        [_, 0, ..] => Ok(UTF_16LE),
+        [0, _, ..] => Ok(UTF_16BE),
+        _ => Ok(UTF_8),
     }
 }
 
@@ -97,38 +105,34 @@ impl<R: Read> Read for Decoded<R> {
     }
 }
 
-/// A whole file, with its line ends as `\n`.
+/// Reads a whole file, with its line ends as `\n`.
 pub(super) fn read_to_string(file: &Path, max_bytes: u64) -> Result<String, Problem> {
-    let problem = |at, message: String| {
-        Problem::new(
-            Place {
-                file: Some(file.to_owned()),
-                at,
-            },
-            message,
-        )
-    };
-    let text = std::fs::File::open(file).and_then(Decoded::new);
-    let text = text.map_err(|error| problem(None, format!("cannot be read: {error}")))?;
+    let decoded = std::fs::File::open(file)
+        .and_then(Decoded::new)
+        .map_err(|error| Problem::in_file(file, format!("cannot be read: {error}")))?;
     let mut bytes = Vec::new();
-    let outcome = text.take(max_bytes + 1).read_to_end(&mut bytes);
+    let outcome = decoded.take(max_bytes + 1).read_to_end(&mut bytes);
     let text = String::from_utf8_lossy(&bytes)
         .replace("\r\n", "\n")
         .replace('\r', "\n");
-    match outcome {
-        Ok(size) if size as u64 > max_bytes => {
-            Err(problem(None, format!("it is over {} MiB", max_bytes >> 20)))
-        }
-        Ok(_) => Ok(text),
-        Err(error) => {
-            let column = text.chars().rev().take_while(|&c| c != '\n').count() + 1;
-            Err(problem(
-                Some(Position {
-                    line: text.matches('\n').count() + 1,
-                    column,
-                }),
-                error.to_string(),
-            ))
-        }
+    if let Err(error) = outcome {
+        // The text ends where the file stopped making sense.
+        let mut problem = Problem::in_file(file, error.to_string());
+        problem.place.at = Some(end_of(&text));
+        return Err(problem);
+    }
+    if bytes.len() as u64 > max_bytes {
+        let message = format!("it is over {} MiB", max_bytes >> 20);
+        return Err(Problem::in_file(file, message));
+    }
+    Ok(text)
+}
+
+/// The position just after the last character.
+fn end_of(text: &str) -> Position {
+    let last_line = text.rsplit('\n').next().unwrap_or_default();
+    Position {
+        line: text.matches('\n').count() + 1,
+        column: last_line.chars().count() + 1,
     }
 }

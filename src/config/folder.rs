@@ -7,99 +7,99 @@ use super::reader::{Field, Origin, Reader};
 use super::variables::process_environment;
 use super::{encoding, yaml};
 
+/// The limit for any one YAML file.
 pub(super) const MAX_FILE_BYTES: u64 = 16 << 20;
 
 /// A YAML file, parsed.
-pub(super) type Document = (PathBuf, yaml::Node);
+pub(super) struct Document {
+    file: PathBuf,
+    root: yaml::Node,
+}
 
+/// Parses the YAML files that are directly in `folder`.
 pub(super) fn documents(folder: &Path, problems: &mut Vec<Problem>) -> Vec<Document> {
-    let files = list(folder, problems)
-        .into_iter()
-        .filter(|(name, _)| is_yaml(name));
-    let read = |(_, file): (String, PathBuf)| {
-        encoding::read_to_string(&file, MAX_FILE_BYTES).and_then(|text| parse(file, &text))
-    };
-    files
-        .map(read)
-        .filter_map(|outcome| outcome.map_err(|problem| problems.push(problem)).ok())
-        .collect()
+    let mut documents = Vec::new();
+    for (name, file) in list(folder, problems) {
+        if !is_yaml(&name) {
+            continue;
+        }
+        let text = encoding::read_to_string(&file, MAX_FILE_BYTES);
+        match text.and_then(|text| parse(file, &text)) {
+            Ok(document) => documents.push(document),
+            Err(problem) => problems.push(problem),
+        }
+    }
+    documents
 }
 
 fn is_yaml(name: &str) -> bool {
-    [".yaml", ".yml"]
-        .iter()
-        .any(|end| name.to_lowercase().ends_with(end))
+    let name = name.to_lowercase();
+    name.ends_with(".yaml") || name.ends_with(".yml")
 }
 
-/// What looks like an event type or a flow beside `file`, and is not read: a JSON file, or a folder with YAML in it.
+/// Lists what looks like an event type or a flow beside `file`, and yet is not read: a JSON file,
+/// or a folder with YAML in it.
 pub(crate) fn passed_over(file: &Path) -> Vec<PathBuf> {
     let entries = |folder: &Path| list(folder, &mut Vec::new());
-    let is_stray = |(name, path): &(String, PathBuf)| {
-        name.to_lowercase().ends_with(".json")
-            || entries(path).iter().any(|(name, _)| is_yaml(name))
-    };
-    let all = ["events", "flows"]
-        .into_iter()
-        .flat_map(|folder| entries(&file.with_file_name(folder)));
-    all.filter(is_stray).map(|(_, path)| path).collect()
+    let mut unread = Vec::new();
+    for folder in ["events", "flows"] {
+        for (name, path) in entries(&file.with_file_name(folder)) {
+            let is_json = name.to_lowercase().ends_with(".json");
+            if is_json || entries(&path).iter().any(|(name, _)| is_yaml(name)) {
+                unread.push(path);
+            }
+        }
+    }
+    unread
 }
 
 pub(super) fn parse(file: PathBuf, text: &str) -> Result<Document, Problem> {
     match yaml::parse(text) {
-        Ok(root) => Ok((file, root)),
-        Err(error) => Err(Problem::new(
-            Place {
+        Ok(root) => Ok(Document { file, root }),
+        Err(error) => {
+            let place = Place {
                 file: Some(file),
                 at: Some(error.at),
-            },
-            error.message,
-        )),
+            };
+            Err(Problem::new(place, error.message))
+        }
     }
 }
 
-/// Passes each item of each document to `read`: the document itself, unless it is a list.
+/// Passes each item of each document to `read`. A document that is no list is one item.
 pub(super) fn each_item(
     documents: &[Document],
     problems: &mut Vec<Problem>,
     mut read: impl FnMut(&Field<'_>),
 ) {
-    for (file, root) in documents {
-        let reader = Reader::new(Origin::File(file), &process_environment);
-        Field::root(&reader, root)
-            .items()
-            .iter()
-            .for_each(&mut read);
+    for document in documents {
+        let reader = Reader::new(Origin::File(&document.file), &process_environment);
+        for item in Field::root(&reader, &document.root).items() {
+            read(&item);
+        }
         problems.extend(reader.into_problems());
     }
 }
 
-/// Sorted, and without hidden files. A folder that is not there is empty.
+/// The name and the path of each entry that is not hidden, sorted. A missing folder is empty.
 pub(super) fn list(folder: &Path, problems: &mut Vec<Problem>) -> Vec<(String, PathBuf)> {
-    let entries = folder.is_dir().then(|| folder.read_dir());
-    let entries = entries.and_then(|entries| {
-        entries
-            .map_err(|error| problems.push(problem(folder, format!("cannot be read: {error}"))))
-            .ok()
-    });
-    let named = entries.into_iter().flatten().flatten().map(|entry| {
-        (
-            entry.file_name().to_string_lossy().into_owned(),
-            entry.path(),
-        )
-    });
-    let mut named: Vec<_> = named
-        .filter(|(name, _)| !name.starts_with('.') && name != "Thumbs.db")
-        .collect();
-    named.sort();
-    named
-}
-
-pub(super) fn problem(file: &Path, message: impl Into<String>) -> Problem {
-    Problem::new(
-        Place {
-            file: Some(file.to_owned()),
-            at: None,
-        },
-        message,
-    )
+    if !folder.is_dir() {
+        return Vec::new();
+    }
+    let entries = match folder.read_dir() {
+        Ok(entries) => entries,
+        Err(error) => {
+            problems.push(Problem::in_file(folder, format!("cannot be read: {error}")));
+            return Vec::new();
+        }
+    };
+    let mut visible = Vec::new();
+    for entry in entries.flatten() {
+        let name = entry.file_name().to_string_lossy().into_owned();
+        if !name.starts_with('.') && name != "Thumbs.db" {
+            visible.push((name, entry.path()));
+        }
+    }
+    visible.sort();
+    visible
 }

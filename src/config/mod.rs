@@ -1,4 +1,8 @@
 //! Loads and validates the configuration, and reports every mistake in it at once.
+//!
+//! `load` parses each file with `yaml`, and walks the tree with `reader`. A module for each section
+//! checks its keys with `values`, and fills in the types of `model`. `request` gives the same
+//! modules the definitions that come through the API.
 
 mod connectors;
 mod credentials;
