@@ -1,8 +1,13 @@
-
 use super::*;
 
 fn millis(text: &str) -> Result<u128, String> {
     duration(text, Duration::ZERO..=YEAR).map(|duration| duration.as_millis())
+}
+
+#[track_caller]
+fn assert_refused<T: std::fmt::Debug>(outcome: Result<T, String>, cause: &str) {
+    let refusal = outcome.unwrap_err();
+    assert!(refusal.contains(cause), "no `{cause}` in: {refusal}");
 }
 
 #[test]
@@ -13,14 +18,12 @@ fn durations_are_read_as_people_write_them() {
         ("30S", 30_000),
         ("30\u{a0}Seconds", 30_000),
         ("0", 0),
-    ];
-    let more = [
         ("1h30m", 5_400_000),
         ("1 h 30 min", 5_400_000),
         ("1.5h", 5_400_000),
         ("250MS", 250),
     ];
-    for (text, expected) in cases.into_iter().chain(more) {
+    for (text, expected) in cases {
         assert_eq!(millis(text), Ok(expected), "{text}");
     }
 }
@@ -43,13 +46,16 @@ fn a_moment_needs_its_offset_unless_it_is_a_day_or_a_span() {
         );
     }
     for text in ["2026-01-31T09:30:00", "01/02/2026", "26-01-31", "2", ""] {
-        assert!(moment(text, now).is_err(), "{text}");
+        assert_eq!(moment(text, now).ok(), None, "{text}");
     }
 }
 
 #[test]
 fn a_name_may_have_accents_in_either_form() {
-    assert!(name("caf\u{e9}").is_ok() && name("cafe\u{301}").is_ok() && name("a b").is_err());
+    for text in ["caf\u{e9}", "cafe\u{301}"] {
+        assert_eq!(name(text).as_deref(), Ok(text));
+    }
+    assert_eq!(name("a b").ok(), None);
 }
 
 #[test]
@@ -66,7 +72,7 @@ fn an_address_needs_a_host_and_a_port() {
         ("http://a:80", "an IP"),
         (":65536", "a port"),
     ] {
-        assert!(address(text).unwrap_err().contains(cause), "{text}");
+        assert_refused(address(text), cause);
     }
 }
 
@@ -94,11 +100,7 @@ fn a_rate_is_a_count_per_a_time() {
         ("5/", "such as"),
     ];
     for (text, cause) in refused {
-        assert!(
-            micros(text).unwrap_err().contains(cause),
-            "{text}: {:?}",
-            micros(text)
-        );
+        assert_refused(micros(text), cause);
     }
 }
 
@@ -109,19 +111,13 @@ fn an_ambiguous_value_is_refused_with_its_cause() {
         ("5M", "minutes or months"),
         ("1 month", "differ"),
         ("1:30", "colon"),
-    ];
-    let more = [
         ("1,5s", "separator"),
         ("1.500s", "separator"),
         ("-5s", "such as"),
         ("9999y", "to 365d"),
     ];
-    for (text, cause) in cases.into_iter().chain(more) {
-        assert!(
-            millis(text).unwrap_err().contains(cause),
-            "{text}: {:?}",
-            millis(text)
-        );
+    for (text, cause) in cases {
+        assert_refused(millis(text), cause);
     }
     for (text, cause) in [
         ("1,000", "separator"),
@@ -129,9 +125,6 @@ fn an_ambiguous_value_is_refused_with_its_cause() {
         ("010", "octal"),
         ("0", "from 1"),
     ] {
-        assert!(
-            whole::<i32>(text, 1..=9999).unwrap_err().contains(cause),
-            "{text}"
-        );
+        assert_refused(whole::<i32>(text, 1..=9999), cause);
     }
 }
