@@ -43,7 +43,7 @@ fn read<T>(definition: &Value, read: impl FnOnce(&Field<'_>) -> Option<T>) -> Re
     let mut root = node(definition);
     // In a request, null stands for a key that is left out.
     if let Kind::Map(entries) = &mut root.kind {
-        entries.retain(|entry| !matches!(entry.value.kind, Kind::Null));
+        entries.retain(|entry| !entry.value.is_null());
     }
     let reader = Reader::new(Origin::Request, &|_| None);
     let value = read(&Field::root(&reader, &root));

@@ -1,5 +1,5 @@
-//! YAML as a tree of texts with their positions. What a text means is left to the key that it belongs to,
-//! so `no` stays a name, and `19.90` keeps its zero.
+//! YAML as a tree of texts with their positions. What a text means is left to the key that it
+//! belongs to, so `no` stays a name, and `19.90` keeps its zero.
 
 use std::borrow::Cow;
 use std::collections::HashMap;
@@ -9,9 +9,10 @@ use saphyr_parser::{Event, Marker, Parser, ScalarStyle, ScanError, StrInput};
 use super::problem::Position;
 
 const MAX_DEPTH: usize = 64;
-/// Aliases can multiply a small file.
+/// Aliases of aliases can make a small file expand until memory runs out.
 const MAX_ALIASED_NODES: usize = 1_000_000;
 
+/// A value, and where it starts.
 #[derive(Clone)]
 pub(super) struct Node {
     pub(super) at: Position,
@@ -26,9 +27,11 @@ pub(super) enum Kind {
     Map(Vec<Entry>),
 }
 
+/// One key of a map, with its value.
 #[derive(Clone)]
 pub(super) struct Entry {
     pub(super) key: String,
+    /// Where the key starts.
     pub(super) at: Position,
     pub(super) value: Node,
 }
@@ -38,92 +41,106 @@ pub(super) struct SyntaxError {
     pub(super) message: String,
 }
 
+/// Parses a file that holds one document. Empty documents do not count.
 pub(super) fn parse(text: &str) -> Result<Node, SyntaxError> {
-    // A leading { could open a key, so the parser would hold every token of a JSON file until its end. After --- it cannot.
-    let lead = if text.starts_with('{') && !text.starts_with("{{") {
-        "--- "
-    } else {
-        ""
-    };
-    let marked = [lead, &join_surrogates(text)].concat();
-    let parser = Parser::new_from_str(&marked);
+    // A leading `{` could open a key, so the parser would keep every token of a JSON file in memory
+    // until the file ends. After `---`, it cannot open a key.
+    let looks_like_json = text.starts_with('{') && !text.starts_with("{{");
+    let prefix = if looks_like_json { "--- " } else { "" };
+    let input = [prefix, &join_surrogates(text)].concat();
     let mut builder = Builder {
         text,
-        lead: lead.len(),
-        parser,
+        prefix_length: prefix.len(),
+        parser: Parser::new_from_str(&input),
         anchors: HashMap::new(),
         nodes: 0,
-        aliased: 0,
+        aliased_nodes: 0,
     };
-    let mut root = Node {
-        at: Position::default(),
-        kind: Kind::Null,
-    };
+    let mut root = Node::null(Position::default());
     while let Some((event, _)) = builder.event()? {
-        if !matches!(event, Event::DocumentStart(_)) {
-            continue;
-        }
-        match builder.node(0)? {
-            None
-            | Some(Node {
-                kind: Kind::Null, ..
-            }) => {}
-            Some(document) if matches!(root.kind, Kind::Null) => root = document,
-            Some(document) => {
-                return Err(error(
-                    document.at,
-                    "a second YAML document starts here; remove the `---`",
-                ));
+        if matches!(event, Event::DocumentStart(_))
+            && let Some(document) = builder.node(0)?
+            && !document.is_null()
+        {
+            if !root.is_null() {
+                let message = "a second YAML document starts here; remove the `---`";
+                return Err(error(document.at, message));
             }
+            root = document;
         }
     }
     Ok(root)
 }
 
-/// JSON may escape an emoji as two halves, which YAML refuses.
+impl Node {
+    fn null(at: Position) -> Self {
+        let kind = Kind::Null;
+        Self { at, kind }
+    }
+
+    pub(super) fn is_null(&self) -> bool {
+        matches!(self.kind, Kind::Null)
+    }
+}
+
+/// JSON may escape an emoji as a surrogate pair, `\ud83d\ude00`, which YAML refuses. In a text that
+/// is JSON, this rewrites each such pair as one escape of YAML's, `\U0001F600`.
 fn join_surrogates(text: &str) -> Cow<'_, str> {
+    const PAIR_LENGTH: usize = 12;
     if !text.contains("\\u") || serde_json::from_str::<serde::de::IgnoredAny>(text).is_err() {
         return text.into();
     }
-    let (mut joined, mut rest) = (String::with_capacity(text.len()), text);
-    while let Some((before, escape)) = rest.find('\\').map(|at| rest.split_at(at)) {
-        let pair = escape
-            .get(..12)
-            .and_then(|pair| serde_json::from_str::<char>(&format!("\"{pair}\"")).ok());
-        let (written, length) = match pair {
-            Some(character) => (format!("\\U{:08X}", u32::from(character)), 12),
-            None => (escape[..2].to_owned(), 2),
-        };
-        joined.extend([before, &written]);
-        rest = &escape[length..];
+    let mut joined = String::with_capacity(text.len());
+    let mut rest = text;
+    while let Some(backslash) = rest.find('\\') {
+        let (before, escape) = rest.split_at(backslash);
+        joined.push_str(before);
+        if let Some(pair) = escape.get(..PAIR_LENGTH)
+            && let Ok(character) = serde_json::from_str::<char>(&format!("\"{pair}\""))
+        {
+            joined.push_str(&format!("\\U{:08X}", u32::from(character)));
+            rest = &escape[PAIR_LENGTH..];
+        } else {
+            // The escaped character is copied too, because it may be another backslash.
+            joined.push_str(&escape[..2]);
+            rest = &escape[2..];
+        }
     }
-    (joined + rest).into()
+    joined.push_str(rest);
+    joined.into()
 }
 
+/// Builds the tree from the parser's events.
 struct Builder<'a> {
     text: &'a str,
     /// How many characters the parser sees before `text`.
-    lead: usize,
+    prefix_length: usize,
     parser: Parser<'a, StrInput<'a>>,
     /// Each anchored node, with how many nodes it holds.
     anchors: HashMap<usize, (Node, usize)>,
+    /// How many nodes have been built, with the copies that aliases made.
     nodes: usize,
-    aliased: usize,
+    /// How many of those are copies.
+    aliased_nodes: usize,
 }
 
 impl<'a> Builder<'a> {
     fn event(&mut self) -> Result<Option<(Event<'a>, Position)>, SyntaxError> {
-        let event = self.parser.next().transpose();
-        let event =
-            event.map_err(|error| explain(&error, self.position(*error.marker()), self.text))?;
-        Ok(event.map(|(event, span)| (event, self.position(span.start))))
+        match self.parser.next() {
+            None => Ok(None),
+            Some(Ok((event, span))) => Ok(Some((event, self.position(span.start)))),
+            Some(Err(error)) => Err(explain(&error, self.position(*error.marker()), self.text)),
+        }
     }
 
     fn position(&self, marker: Marker) -> Position {
-        let lead = if marker.line() == 1 { self.lead } else { 0 };
+        let mut column = marker.col();
+        if marker.line() == 1 {
+            column = column.saturating_sub(self.prefix_length);
+        }
         Position {
             line: marker.line(),
-            column: marker.col().saturating_sub(lead) + 1,
+            column: column + 1,
         }
     }
 
@@ -140,101 +157,94 @@ impl<'a> Builder<'a> {
         let (kind, anchor) = match event {
             Event::Alias(anchor) => return self.alias(anchor, at).map(Some),
             Event::Scalar(text, style, anchor, tag) => {
-                let is_quoted =
-                    style != ScalarStyle::Plain || tag.is_some_and(|tag| tag.suffix == "str");
-                let is_null = !is_quoted && matches!(&*text, "" | "~" | "null" | "Null" | "NULL");
-                (
-                    if is_null {
-                        Kind::Null
-                    } else {
-                        Kind::Scalar {
-                            text: text.into_owned(),
-                            is_quoted,
-                        }
-                    },
-                    anchor,
-                )
+                let is_tagged_as_text = tag.is_some_and(|tag| tag.suffix == "str");
+                let is_quoted = style != ScalarStyle::Plain || is_tagged_as_text;
+                (scalar(text.into_owned(), is_quoted), anchor)
             }
-            Event::SequenceStart(anchor, _) => {
-                let items = std::iter::from_fn(|| self.node(depth + 1).transpose());
-                (Kind::List(items.collect::<Result<_, _>>()?), anchor)
-            }
+            Event::SequenceStart(anchor, _) => (Kind::List(self.items(depth + 1)?), anchor),
             Event::MappingStart(anchor, _) => (Kind::Map(self.entries(depth + 1)?), anchor),
             _ => return Ok(None),
         };
         let node = Node { at, kind };
+        // The parser numbers anchors from 1.
         if anchor != 0 {
-            self.anchors
-                .insert(anchor, (node.clone(), self.nodes - nodes_before));
+            let size = self.nodes - nodes_before;
+            self.anchors.insert(anchor, (node.clone(), size));
         }
         Ok(Some(node))
     }
 
     fn alias(&mut self, anchor: usize, at: Position) -> Result<Node, SyntaxError> {
-        let (node, size) = self
-            .anchors
-            .get(&anchor)
-            .ok_or_else(|| error(at, "an alias cannot be inside its own anchor"))?;
+        // The parser refuses an unknown anchor, so one that is missing here is still being built.
+        let Some((node, size)) = self.anchors.get(&anchor) else {
+            return Err(error(at, "an alias cannot be inside its own anchor"));
+        };
         self.nodes += size;
-        self.aliased += size;
-        if self.aliased > MAX_ALIASED_NODES {
+        self.aliased_nodes += size;
+        if self.aliased_nodes > MAX_ALIASED_NODES {
             return Err(error(at, "aliases expand to more than a million values"));
         }
         Ok(node.clone())
     }
 
+    fn items(&mut self, depth: usize) -> Result<Vec<Node>, SyntaxError> {
+        let mut items = Vec::new();
+        while let Some(item) = self.node(depth)? {
+            items.push(item);
+        }
+        Ok(items)
+    }
+
     fn entries(&mut self, depth: usize) -> Result<Vec<Entry>, SyntaxError> {
-        let (mut entries, mut merged) = (Vec::new(), Vec::new());
+        let mut entries = Vec::new();
+        // The maps that the key `<<` names.
+        let mut merged = Vec::new();
         while let Some(Node { at, kind }) = self.node(depth)? {
-            let mut value = self.node(depth)?.unwrap_or(Node {
-                at,
-                kind: Kind::Null,
-            });
-            if matches!(value.kind, Kind::Null) {
-                value.at = at;
-            }
-            match (kind, value.kind) {
-                (
-                    Kind::Scalar {
-                        text,
-                        is_quoted: false,
-                    },
-                    Kind::List(maps),
-                ) if text == "<<" => merged.extend(maps),
-                (
-                    Kind::Scalar {
-                        text,
-                        is_quoted: false,
-                    },
-                    kind,
-                ) if text == "<<" => merged.push(Node { at, kind }),
-                (Kind::Scalar { text, .. }, kind) => entries.push(Entry {
-                    key: text,
-                    at,
-                    value: Node { at: value.at, kind },
-                }),
-                (Kind::Map(_), _) => {
+            // A missing value has no position of its own, so it takes that of its key.
+            let value = self.node(depth)?.filter(|value| !value.is_null());
+            let value = value.unwrap_or(Node::null(at));
+            match kind {
+                Kind::Scalar { text, is_quoted } if text == "<<" && !is_quoted => {
+                    match value.kind {
+                        Kind::List(maps) => merged.extend(maps),
+                        kind => merged.push(Node { at, kind }),
+                    }
+                }
+                Kind::Scalar { text: key, .. } => entries.push(Entry { key, at, value }),
+                // To YAML, `{{ a }}` is a map whose key is a map.
+                Kind::Map(_) => {
                     return Err(error(at, "a value that starts with {{ must be in quotes"));
                 }
                 _ => return Err(error(at, "a key must be a word; put it in quotes")),
             }
         }
-        for node in merged {
-            let Kind::Map(inherited) = node.kind else {
-                return Err(error(node.at, "`<<` merges only maps"));
-            };
-            for entry in inherited {
-                if !entries
-                    .iter()
-                    .any(|own| own.key.eq_ignore_ascii_case(&entry.key))
-                {
-                    entries.push(entry);
-                }
-            }
+        for map in merged {
+            merge(&mut entries, map)?;
         }
         entries.shrink_to_fit();
         Ok(entries)
     }
+}
+
+fn scalar(text: String, is_quoted: bool) -> Kind {
+    if !is_quoted && matches!(text.as_str(), "" | "~" | "null" | "Null" | "NULL") {
+        return Kind::Null;
+    }
+    Kind::Scalar { text, is_quoted }
+}
+
+/// Adds the entries of `map` whose keys `entries` lacks.
+fn merge(entries: &mut Vec<Entry>, map: Node) -> Result<(), SyntaxError> {
+    let Kind::Map(inherited) = map.kind else {
+        return Err(error(map.at, "`<<` merges only maps"));
+    };
+    for entry in inherited {
+        let overrides = |own: &Entry| own.key.eq_ignore_ascii_case(&entry.key);
+        if !entries.iter().any(overrides) {
+            entries.push(entry);
+        }
+    }
+    Ok(())
 }
 
 fn error(at: Position, message: &str) -> SyntaxError {
@@ -246,21 +256,14 @@ fn error(at: Position, message: &str) -> SyntaxError {
 
 /// The parser's complaint, with the likely cause where the line shows one.
 fn explain(error: &ScanError, at: Position, text: &str) -> SyntaxError {
-    let line = text
-        .lines()
-        .nth(at.line.saturating_sub(1))
-        .unwrap_or_default();
-    let rest: String = line.chars().skip(at.column - 1).collect();
-    let hint = if line.trim_start_matches(' ').starts_with('\t') {
+    let line = text.lines().nth(at.line.saturating_sub(1));
+    let line = line.unwrap_or_default();
+    let mut last_two_lines = text.lines().take(at.line).skip(at.line.saturating_sub(2));
+    let advice = if line.trim_start_matches(' ').starts_with('\t') {
         "; indent with spaces, not tabs"
-    } else if text
-        .lines()
-        .take(at.line)
-        .skip(at.line.saturating_sub(2))
-        .any(|line| line.contains('\u{a0}'))
-    {
+    } else if last_two_lines.any(|line| line.contains('\u{a0}')) {
         "; this line or the one before holds a no-break space, which YAML does not read as a space"
-    } else if rest.starts_with('*') {
+    } else if line.chars().nth(at.column - 1) == Some('*') {
         "; a value that starts with * must be in quotes"
     } else if line.contains("{{") {
         "; a template must be in quotes"
@@ -271,6 +274,6 @@ fn explain(error: &ScanError, at: Position, text: &str) -> SyntaxError {
     };
     SyntaxError {
         at,
-        message: format!("not valid YAML: {}{hint}", error.info()),
+        message: format!("not valid YAML: {}{advice}", error.info()),
     }
 }
