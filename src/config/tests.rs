@@ -2,6 +2,7 @@ use std::time::Duration;
 
 use super::load::DEFAULTS;
 use super::*;
+use crate::policy::limits::Limits;
 
 const SECRET: &str = "whsec_MfKQ9r8GKYqrTwjUPD8ILPZIo2LaLaSw";
 
@@ -18,6 +19,12 @@ fn refusal(text: &str) -> String {
     parsed(text).err().expect("the configuration is refused")
 }
 
+#[track_caller]
+fn assert_refused(text: &str, cause: &str) {
+    let refusal = refusal(text);
+    assert!(refusal.contains(cause), "{text}\ngave: {refusal}");
+}
+
 #[test]
 fn an_empty_file_gives_the_defaults() {
     let config = parsed("# nothing\n---\n").unwrap();
@@ -25,10 +32,9 @@ fn an_empty_file_gives_the_defaults() {
     assert_eq!(config.worker.poll_interval, Duration::from_secs(5));
     assert_eq!(config.worker.shutdown_grace, Duration::from_secs(25));
     assert_eq!(config.pools.values().collect::<Vec<_>>(), [&1024; 3]);
-    assert_eq!(
-        (config.retry.max_attempts, config.max_fanout, config.notify),
-        (10, 8, true)
-    );
+    assert_eq!(config.retry.max_attempts, 10);
+    assert_eq!(config.max_fanout, 8);
+    assert!(config.notify);
 }
 
 #[test]
@@ -43,16 +49,11 @@ fn the_commented_examples_in_the_defaults_are_right() {
     let config = parsed(&examples.replace("\n#  ", "\n  ")).unwrap();
     assert_eq!(
         config.limits["webhook:billing"].concurrency,
-        crate::policy::limits::Limits::default().concurrency
+        Limits::default().concurrency
     );
-    assert_eq!(
-        (
-            config.subscriptions.len(),
-            config.connectors.len(),
-            config.relay.unwrap().port
-        ),
-        (1, 5, 465)
-    );
+    assert_eq!(config.subscriptions.len(), 1);
+    assert_eq!(config.connectors.len(), 5);
+    assert_eq!(config.relay.unwrap().port, 465);
 }
 
 #[test]
@@ -62,17 +63,15 @@ fn a_mistake_in_json_has_its_own_line_and_column() {
         ("{\n\"notfy\": 1}", "2:1"),
         (r#"{"notify": *}"#, "1:12"),
     ] {
-        assert!(
-            refusal(text).contains(&format!("test.yaml:{place}:")),
-            "{}",
-            refusal(text)
-        );
+        assert_refused(text, &format!("test.yaml:{place}:"));
     }
 }
 
 #[test]
 fn an_emoji_that_json_escapes_in_two_halves_is_read() {
-    let json = r#"{"subscriptions": [{"name": "a", "events": "a", "task": "a", "tenant": "\u00e9\ud83d\ude00 \\ud83d"}]}"#;
+    let json = r#"{"subscriptions": [
+        {"name": "a", "events": "a", "task": "a", "tenant": "\u00e9\ud83d\ude00 \\ud83d"}
+    ]}"#;
     assert_eq!(
         parsed(json).unwrap().subscriptions[0].tenant.as_deref(),
         Some(r"é😀 \ud83d")
@@ -81,15 +80,15 @@ fn an_emoji_that_json_escapes_in_two_halves_is_read() {
 
 #[test]
 fn keys_and_keywords_ignore_case_and_anchors_merge() {
-    let config = parsed(
-        "x-common: &common {Task: t, Direction: INBOUND}\nWorker: {LEASE: 1h30m}\nnotify: No\n\
-         subscriptions:\n  - {<<: *common, name: a, events: [a.*], map: {n: 19.90, s: '1', b: TRUE, t: no}}",
-    )
-    .unwrap();
-    assert_eq!(
-        (config.worker.lease.as_secs(), config.notify),
-        (5400, false)
-    );
+    let text = "
+x-common: &common {Task: t, Direction: INBOUND}
+Worker: {LEASE: 1h30m}
+notify: No
+subscriptions:
+  - {<<: *common, name: a, events: [a.*], map: {n: 19.90, s: '1', b: TRUE, t: no}}";
+    let config = parsed(text).unwrap();
+    assert_eq!(config.worker.lease.as_secs(), 5400);
+    assert!(!config.notify);
     assert_eq!(
         config.subscriptions[0].pool.as_ref().unwrap().as_ref(),
         "events_inbound"
@@ -102,83 +101,64 @@ fn keys_and_keywords_ignore_case_and_anchors_merge() {
 
 #[test]
 fn each_kind_of_mistake_names_its_cause() {
-    let subscription = |rest: &str| format!("subscriptions:\n  - name: a\n    task: t\n    {rest}");
     let cases = [
         (
-            "max_fanout: 1\nMAX_FANOUT: 2".to_owned(),
+            "max_fanout: 1\nMAX_FANOUT: 2",
             "2:1: MAX_FANOUT: it is set twice; the first is on line 1",
         ),
+        ("pools: {events_mine: {}}", "events_ are reserved"),
+        ("worker:\n\tlease: 5s", "not tabs"),
+        ("a: 1\n---\nb: 2", "second YAML document"),
+        ("retry: {jitter: '0,2'}", "comma is ambiguous"),
+        ("worker: {lease: '${LEASE}'}", "variable LEASE is not set"),
+        ("endpoints: {a: {secret: ${S}}}", "put ${NAME} in quotes"),
         (
-            "pools: {events_mine: {}}".to_owned(),
-            "events_ are reserved",
-        ),
-        ("worker:\n\tlease: 5s".to_owned(), "not tabs"),
-        ("a: 1\n---\nb: 2".to_owned(), "second YAML document"),
-        ("retry: {jitter: '0,2'}".to_owned(), "comma is ambiguous"),
-        (
-            "worker: {lease: '${LEASE}'}".to_owned(),
-            "variable LEASE is not set",
-        ),
-        (
-            "endpoints: {a: {secret: ${S}}}".to_owned(),
-            "put ${NAME} in quotes",
-        ),
-        (
-            subscription("events: *.created"),
-            "starts with * must be in quotes",
-        ),
-        (
-            subscription("events: a\n    tenant:"),
-            "tenant: a value is missing",
-        ),
-        (
-            subscription("events: a\n    filter: null"),
-            "filter: a value is missing",
-        ),
-        (
-            subscription("events: a\n    map:"),
-            "map: a value is missing",
-        ),
-        (
-            subscription("events: a\n    map: \"a|b {{ payload.a ~ '|c' | nope(1) }}\""),
-            "there is no filter `nope`",
-        ),
-        (
-            "worker:\n  lease:\u{a0}5s\n  poll_interval: 1s".to_owned(),
+            "worker:\n  lease:\u{a0}5s\n  poll_interval: 1s",
             "no-break space",
         ),
-        (subscription("events: a, b"), "write several as a list"),
+    ];
+    for (text, cause) in cases {
+        assert_refused(text, cause);
+    }
+}
+
+#[test]
+fn each_kind_of_mistake_in_a_subscription_names_its_cause() {
+    let cases = [
+        ("events: *.created", "starts with * must be in quotes"),
+        ("events: a\n    tenant:", "tenant: a value is missing"),
+        ("events: a\n    filter: null", "filter: a value is missing"),
+        ("events: a\n    map:", "map: a value is missing"),
         (
-            subscription("events: a\n    pool: events_change"),
-            "with `direction`",
+            "events: a\n    map: \"a|b {{ payload.a ~ '|c' | nope(1) }}\"",
+            "there is no filter `nope`",
         ),
+        ("events: a, b", "write several as a list"),
+        ("events: a\n    pool: events_change", "with `direction`"),
         (
-            subscription("events: a\n    map:\n      id: {{ payload.id }}"),
+            "events: a\n    map:\n      id: {{ payload.id }}",
             "must be in quotes",
         ),
         (
-            subscription("events: a\n    map: {zip: 01234}"),
+            "events: a\n    map: {zip: 01234}",
             "ambiguous (a number or text)",
         ),
         (
-            subscription("events: a\n    map: {id: '{{ paylod.id }}'}"),
+            "events: a\n    map: {id: '{{ paylod.id }}'}",
             "did you mean `payload`?",
         ),
         (
-            subscription("events: a\n    map: {id: '{{ event.aggregat_id }}'}"),
+            "events: a\n    map: {id: '{{ event.aggregat_id }}'}",
             "did you mean `aggregate_id`?",
         ),
         (
-            subscription("events: a\n    map: {id: '{{ payload.id'}"),
+            "events: a\n    map: {id: '{{ payload.id'}",
             "5:15: subscriptions[0].map.id: `{{ payload.id`",
         ),
     ];
-    for (text, expected) in cases {
-        assert!(
-            refusal(&text).contains(expected),
-            "{text}\ngave: {}",
-            refusal(&text)
-        );
+    for (keys, cause) in cases {
+        let text = format!("subscriptions:\n  - name: a\n    task: t\n    {keys}");
+        assert_refused(&text, cause);
     }
 }
 
@@ -186,7 +166,8 @@ fn each_kind_of_mistake_names_its_cause() {
 fn no_refusal_quotes_a_secret() {
     let texts = [
         "database: {url: 'mysql://u:hunter2@h/db'}",
-        "endpoints: {a: {url: 'ftp://u:hunter2@h/', secret: hunter2, headers: {X: \"hunter2\\nB: c\"}}}",
+        "endpoints: {a: {url: 'ftp://u:hunter2@h/', secret: hunter2, \
+         headers: {X: \"hunter2\\nB: c\"}}}",
         "http: {tokens: [{token: 'hunter2 x', role: admin}, hunter2]}",
         "sources: {a: {scheme: standard, secret: hunter2}}",
         "endpoints: {a: {secret:whsec_hunter2}}",
@@ -199,9 +180,10 @@ fn no_refusal_quotes_a_secret() {
 
 #[test]
 fn aliases_cannot_blow_up_a_small_file() {
-    let levels = (1..30).map(|n| format!("x-{n}: &a{n} [*a{0}, *a{0}, *a{0}]\n", n - 1));
-    assert!(
-        refusal(&format!("x-0: &a0 [1]\n{}", levels.collect::<String>()))
-            .contains("aliases expand")
-    );
+    let mut text = "x-0: &a0 [1]\n".to_owned();
+    for level in 1..30 {
+        let alias = format!("*a{}", level - 1);
+        text += &format!("x-{level}: &a{level} [{alias}, {alias}, {alias}]\n");
+    }
+    assert_refused(&text, "aliases expand");
 }
