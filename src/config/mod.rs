@@ -45,8 +45,8 @@ pub(crate) use load::{
     parse_without_secrets,
 };
 pub(crate) use model::{
-    Config, ConnectorSettings, EventType, EventVersion, LedgerRules, Role, Source, Subscription,
-    Token, WorkerSettings,
+    Config, ConnectorSettings, EventType, LedgerRules, Role, Source, Subscription, Token,
+    WorkerSettings,
 };
 pub use problem::ConfigError;
 pub(crate) use problem::{Problem, nearest};

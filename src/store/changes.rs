@@ -1,17 +1,27 @@
-//! The difference that `apply` reports.
+//! What the parts of `apply` share: its options, and the difference that it reports.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::Serialize;
 
+/// How to apply a configuration.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Options {
+    /// Report the difference, and write nothing.
     pub(crate) dry_run: bool,
+    /// Remove what came from a configuration and is no longer in it.
     pub(crate) prune: bool,
-    /// Nobody else uses the database, so a schema may change in any way.
+    /// Nobody else uses the database, so an event's schema may change in any way.
     pub(crate) is_disposable: bool,
     /// A worker is starting, and its files may be older than the database.
     pub(crate) is_start: bool,
+}
+
+impl Options {
+    /// Whether the definitions that the configuration lacks are really removed.
+    pub(super) fn removes_leftovers(self) -> bool {
+        self.prune && !self.dry_run
+    }
 }
 
 #[derive(Serialize, Clone, Copy, PartialEq, Eq)]
@@ -20,17 +30,20 @@ pub(crate) enum Action {
     Add,
     Update,
     Remove,
-    /// It is no longer in the configuration, and stays because nothing is pruned.
+    /// The definition is no longer in the configuration, and stays because nothing is pruned.
     Keep,
 }
 
+/// How one definition differs between the database and the configuration.
 #[derive(Serialize)]
 pub(crate) struct Change {
     pub(crate) action: Action,
+    /// Such as `subscription` or `event type`.
     pub(crate) kind: String,
     pub(crate) name: String,
     pub(crate) fields: Vec<FieldChange>,
-    /// The unfinished dispatches of a destination that is no longer in the configuration. They are kept.
+    /// The number of unfinished dispatches of a destination that is no longer in the configuration.
+    /// Those dispatches are kept.
     pub(crate) backlog: i64,
 }
 
@@ -41,10 +54,36 @@ pub(crate) struct FieldChange {
     pub(crate) to: Option<String>,
 }
 
+/// A definition as it is compared and shown: the text of each field that is set, by its name.
+pub(super) type Fields = BTreeMap<String, String>;
+
 impl Change {
-    /// For what is in the database, and no longer in the configuration.
-    pub(super) fn leftover(kind: &str, name: String, is_pruned: bool) -> Self {
-        let action = if is_pruned {
+    /// Compares the stored definition, if there is one, with the configuration's. Returns `None` if
+    /// nothing differs.
+    pub(super) fn between(
+        kind: &str,
+        name: &str,
+        old: Option<&Fields>,
+        new: &Fields,
+    ) -> Option<Self> {
+        let fields = changed_fields(old.unwrap_or(&Fields::new()), new);
+        let action = match old {
+            None => Action::Add,
+            Some(_) if fields.is_empty() => return None,
+            Some(_) => Action::Update,
+        };
+        Some(Self {
+            action,
+            kind: kind.to_owned(),
+            name: name.to_owned(),
+            fields,
+            backlog: 0,
+        })
+    }
+
+    /// The change for a definition that is in the database, and no longer in the configuration.
+    pub(super) fn leftover(kind: &str, name: String, options: Options) -> Self {
+        let action = if options.prune {
             Action::Remove
         } else {
             Action::Keep
@@ -59,39 +98,17 @@ impl Change {
     }
 }
 
-/// A definition, as text.
-pub(super) type Fields = BTreeMap<String, String>;
-
-/// `None` if nothing differs.
-pub(super) fn of(kind: &str, name: &str, old: Option<&Fields>, new: &Fields) -> Option<Change> {
-    let names: BTreeSet<&String> = new
-        .keys()
-        .chain(old.into_iter().flat_map(Fields::keys))
-        .collect();
-    let field = |name: &String| FieldChange {
-        field: name.clone(),
-        from: old.and_then(|old| old.get(name)).cloned(),
-        to: new.get(name).cloned(),
-    };
-    let fields: Vec<_> = names
-        .into_iter()
-        .map(field)
-        .filter(|field| field.from != field.to)
-        .collect();
-    let (action, kind, name) = (
-        if old.is_some() {
-            Action::Update
-        } else {
-            Action::Add
-        },
-        kind.to_owned(),
-        name.to_owned(),
-    );
-    (old.is_none() || !fields.is_empty()).then_some(Change {
-        action,
-        kind,
-        name,
-        fields,
-        backlog: 0,
-    })
+fn changed_fields(old: &Fields, new: &Fields) -> Vec<FieldChange> {
+    let names: BTreeSet<&String> = old.keys().chain(new.keys()).collect();
+    let mut changes = Vec::new();
+    for name in names {
+        if old.get(name) != new.get(name) {
+            changes.push(FieldChange {
+                field: name.clone(),
+                from: old.get(name).cloned(),
+                to: new.get(name).cloned(),
+            });
+        }
+    }
+    changes
 }
