@@ -1,3 +1,4 @@
+-- Stores the settings ($1). If $2 is true, the revision goes up.
 UPDATE outboxd.settings s
 SET max_fanout = w.max_fanout, max_attempts = w.max_attempts, notify = w.notify, retention = w.retention,
     require_declared = w.require_declared, require_tenant = w.require_tenant, forbidden_keys = w.forbidden_keys,

@@ -1,9 +1,10 @@
--- Says whether anything changed. New subscriptions get their ids in the order of the file.
+-- This follows wanted_subscriptions. It stores them, and returns whether any was added or changed. New subscriptions
+-- get their ids in the order of the file.
 , updated AS (
     UPDATE outboxd.subscriptions s
     SET enabled = w.enabled, events = w.events, tenant_id = w.tenant_id, filter = w.filter,
-        dispatch_type = w.dispatch_type, target = w.target, pool = w.pool, map = w.map, delay = w.delay, retry = w.retry,
-        max_attempts = w.max_attempts, ordered = w.ordered, on_dead = w.on_dead, dedupe = w.dedupe,
+        dispatch_type = w.dispatch_type, target = w.target, pool = w.pool, map = w.map, delay = w.delay,
+        retry = w.retry, max_attempts = w.max_attempts, ordered = w.ordered, on_dead = w.on_dead, dedupe = w.dedupe,
         from_config = true, removed_at = NULL
     FROM wanted w
     WHERE s.name = w.name

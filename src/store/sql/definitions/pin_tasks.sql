@@ -1,4 +1,4 @@
--- A task whose pool ($2) is NULL is no longer pinned.
+-- Pins each task ($1) to its pool ($2). A task whose pool is NULL is unpinned.
 WITH wanted AS (
     SELECT * FROM unnest($1::text[], $2::text[]) w (destination, pool)
 ), unpinned AS (

@@ -1,4 +1,6 @@
 -- Those of a configuration's subscriptions ($1) and destinations ($2) that were made through the API.
-SELECT 'subscription ' || name FROM outboxd.subscriptions WHERE NOT from_config AND removed_at IS NULL AND name = ANY ($1)
+SELECT 'subscription ' || name FROM outboxd.subscriptions
+WHERE NOT from_config AND removed_at IS NULL AND name = ANY ($1)
 UNION ALL
-SELECT 'endpoint ' || name FROM outboxd.endpoints WHERE sealed IS NOT NULL AND 'webhook:' || name = ANY ($2)
+SELECT 'endpoint ' || name FROM outboxd.endpoints
+WHERE sealed IS NOT NULL AND 'webhook:' || name = ANY ($2)

@@ -1,4 +1,5 @@
--- A definition that it has had before gets its old version again.
+-- Makes the definition $2 the current version of the flow $1. If the flow has had that definition before, it gets its
+-- old version number again. $3 and $4 are the event types that its steps wait for, and the paths that they match on.
 WITH known AS (
     SELECT version FROM outboxd.flow_versions WHERE flow = $1 AND definition = $2
 ), added AS (
