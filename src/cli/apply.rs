@@ -27,10 +27,8 @@ struct Report {
 
 pub(super) async fn run(source: &Source, args: Args) -> anyhow::Result<()> {
     if source.0.is_none() {
-        return Err(Usage(
-            "there is no ./outboxd.yaml to apply; name a file with --config".to_owned(),
-        )
-        .into());
+        let message = "there is no ./outboxd.yaml to apply; name a file with --config";
+        return Err(Usage(message.to_owned()).into());
     }
     let config = source.load_definitions()?;
     let mut session = connect(config.database.url()?).await?;
@@ -40,49 +38,20 @@ pub(super) async fn run(source: &Source, args: Args) -> anyhow::Result<()> {
         ..Options::default()
     };
     let changes = definitions::apply(&mut session, &config, options).await??;
-    args.format.print(
-        &Report {
-            dry_run: args.dry_run,
-            changes,
-        },
-        describe,
-    )
+    let report = Report {
+        dry_run: args.dry_run,
+        changes,
+    };
+    args.format.print(&report, describe)
 }
 
 fn describe(report: &Report) -> String {
     let mut lines = Vec::new();
     for change in &report.changes {
         lines.push(heading(change));
-        lines.extend(change.fields.iter().map(|FieldChange { field, from, to }| {
-            match (from, to) {
-                (None, Some(to)) => format!("    {field}: {to}"),
-                _ => {
-                    format!(
-                        "    {field}: {} -> {}",
-                        from.as_deref().unwrap_or("(none)"),
-                        to.as_deref().unwrap_or("(none)")
-                    )
-                }
-            }
-        }));
+        lines.extend(change.fields.iter().map(describe_field));
     }
-    lines.push(
-        match (
-            report
-                .changes
-                .iter()
-                .filter(|change| change.action != Action::Keep)
-                .count(),
-            report.dry_run,
-        ) {
-            (0, _) => "Nothing to change.".to_owned(),
-            (changes, true) => format!(
-                "Would make {}; this was a dry run.",
-                count(changes, "change")
-            ),
-            (changes, false) => format!("Made {}.", count(changes, "change")),
-        },
-    );
+    lines.push(summary(report));
     lines.join("\n")
 }
 
@@ -90,12 +59,36 @@ fn heading(change: &Change) -> String {
     let subject = format!("{} {}", change.kind, change.name);
     match change.action {
         Action::Add => format!("+ {subject}"),
+        // The settings have a kind, and no name.
         Action::Update => format!("~ {}", subject.trim_end()),
         Action::Remove if change.backlog > 0 => format!(
-            "- {subject}; its backlog of {} is kept, for a worker that knows it or for `outboxd dispatches cancel`",
+            "- {subject}; its backlog of {} is kept, \
+             for a worker that knows it or for `outboxd dispatches cancel`",
             count(change.backlog, "dispatch")
         ),
         Action::Remove => format!("- {subject}"),
         Action::Keep => format!("  {subject} is not in the configuration; --prune would remove it"),
+    }
+}
+
+fn describe_field(change: &FieldChange) -> String {
+    let field = &change.field;
+    let to = change.to.as_deref().unwrap_or("(none)");
+    match &change.from {
+        Some(from) => format!("    {field}: {from} -> {to}"),
+        None => format!("    {field}: {to}"),
+    }
+}
+
+fn summary(report: &Report) -> String {
+    let is_made = |change: &&Change| change.action != Action::Keep;
+    let number = report.changes.iter().filter(is_made).count();
+    let changes = count(number, "change");
+    if number == 0 {
+        "Nothing to change.".to_owned()
+    } else if report.dry_run {
+        format!("Would make {changes}; this was a dry run.")
+    } else {
+        format!("Made {changes}.")
     }
 }
