@@ -1,8 +1,12 @@
 //! A transactional outbox dispatcher for PostgreSQL.
 //!
-//! An application commits an event with its own data, by [`publish`] or by `outboxd.publish` in SQL, and workers
-//! deliver it. The `outboxd` binary is a worker. So is any program that runs a [`Worker`], which can bring
-//! [`Task`] handlers and [`Consumer`]s of its own. A [`Bus`] lets the code that publishes be tested without a database.
+//! An application commits an event with its own data, by [`publish`] or by `outboxd.publish` in
+//! SQL, and workers deliver it. The `outboxd` binary is a worker. So is any program that runs a
+//! [`Worker`], which can bring [`Task`] handlers and [`Consumer`]s of its own. A [`Bus`] lets the
+//! code that publishes be tested without a database.
+//!
+//! A program that only publishes can depend on the crate `outboxd-client` instead, which compiles
+//! little more than sqlx.
 //!
 //! The feature `kafka` adds the Kafka connector.
 
@@ -24,8 +28,9 @@ pub use cli::main;
 pub use config::ConfigError;
 pub use ledger::bus::{Bus, Routed, Subscriber};
 pub use ledger::consumer::{Consumer, ConsumerResult, wait_for_consumer};
-pub use ledger::publish::{NewEvent, publish};
+pub use ledger::publish::{publish, publish_many};
 pub use ledger::transaction::Transaction;
+pub use outboxd_client::NewEvent;
 pub use outboxd_contract::Event;
 /// The version of sqlx whose types this library takes.
 pub use sqlx;

@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use axum::Json;
 use axum::body::Body;
 use axum::http::{HeaderMap, StatusCode};
+use outboxd_client::internal::to_json_array;
 use serde_json::value::RawValue;
 use sha2::{Digest, Sha256};
 
@@ -15,7 +16,7 @@ use super::{Answer, Problem, Shared};
 use crate::policy::inbound::{Labels, Refusal, Scheme};
 use crate::policy::redact::redact;
 use crate::store::publish::{self, Arguments};
-use crate::store::{Connection, events};
+use crate::store::{self, Connection, events};
 
 /// Take a signed webhook from one of the configuration's sources
 #[utoipa::path(post, path = "/in/{source}", params(("source" = String, Path)), request_body = Object, responses((status = 200, body = Published)))]
@@ -105,7 +106,7 @@ pub(super) async fn receive(
         traceparent: header("traceparent").map(str::to_owned),
         ..Arguments::default()
     };
-    let events = format!("[{}]", event.to_json());
+    let events = to_json_array(&[event]).map_err(store::Error::from)?;
     let event_id = match api
         .writers
         .run(async |db| publish::publish_own(db, &events).await)

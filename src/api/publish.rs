@@ -1,122 +1,25 @@
-//! Publishing.
+//! The routes that publish events.
 
-use chrono::{DateTime, Datelike, Utc};
+use chrono::Datelike;
+use outboxd_client::internal::{Argument, Arguments, SqlType};
 use serde::{Deserialize, Serialize};
-use serde_json::value::RawValue;
+use utoipa::openapi::schema::{
+    AdditionalProperties, KnownFormat, Object, OneOf, Schema, SchemaFormat, SchemaType, Type,
+};
+use utoipa::openapi::{Ref, RefOr};
 
 use super::Problem;
 use super::auth::Publisher;
 use super::write::{Call, Reply, Write};
 use crate::ledger::publish::{append, append_many};
 use crate::store::Id;
-use crate::store::publish::Arguments;
 
 const MAX_EVENTS: usize = 1000;
 
-/// The arguments of the SQL function `publish`.
-#[derive(Deserialize, utoipa::ToSchema)]
-#[serde(deny_unknown_fields)]
-pub(super) struct NewEvent {
-    #[schema(example = "order.created")]
-    event_type: String,
-    #[schema(example = "order")]
-    aggregate_type: String,
-    /// A string or a number.
-    #[schema(value_type = String, example = "42")]
-    aggregate_id: Box<RawValue>,
-    #[schema(value_type = Object)]
-    payload: Box<RawValue>,
-    tenant_id: Option<String>,
-    uid: Option<String>,
-    event_version: Option<i32>,
-    tier: Option<String>,
-    direction: Option<String>,
-    actor_type: Option<String>,
-    actor_id: Option<String>,
-    actor_name: Option<String>,
-    #[schema(value_type = Option<Object>)]
-    actor_metadata: Option<Box<RawValue>>,
-    source: Option<String>,
-    /// By default, the header `X-Request-Id`.
-    request_id: Option<String>,
-    idempotency_key: Option<String>,
-    correlation_id: Option<String>,
-    causation_id: Option<Id>,
-    /// By default, the header of that name.
-    traceparent: Option<String>,
-    #[schema(value_type = Option<Object>)]
-    metadata: Option<Box<RawValue>>,
-    occurred_at: Option<DateTime<Utc>>,
-    expected_seq: Option<Id>,
-    start_task: Option<String>,
-    start_flow: Option<String>,
-}
-
-impl NewEvent {
-    fn arguments(self, call: &Call) -> Result<Arguments, &'static str> {
-        let (id, text) = (self.aggregate_id.get(), |json: Box<RawValue>| {
-            String::from(Box::<str>::from(json))
-        });
-        let number = id
-            .starts_with(|c: char| c.is_ascii_digit() || c == '-')
-            .then(|| id.to_owned());
-        if self
-            .occurred_at
-            .is_some_and(|time| !(1..=9999).contains(&time.year()))
-        {
-            return Err("occurred_at must be in the years 1 to 9999");
-        }
-        Ok(Arguments {
-            aggregate_id: number
-                .or_else(|| serde_json::from_str(id).ok())
-                .ok_or("aggregate_id must be a string or a number")?,
-            event_type: self.event_type,
-            aggregate_type: self.aggregate_type,
-            payload: text(self.payload),
-            tenant_id: self.tenant_id,
-            uid: self.uid,
-            event_version: self.event_version,
-            tier: self.tier,
-            direction: self.direction,
-            actor_type: self.actor_type,
-            actor_id: self.actor_id,
-            actor_name: self.actor_name,
-            actor_metadata: self.actor_metadata.map(text),
-            source: self.source,
-            request_id: self.request_id.or_else(|| call.request_id.clone()),
-            idempotency_key: self.idempotency_key,
-            correlation_id: self.correlation_id,
-            causation_id: self.causation_id.map(|id| id.0),
-            traceparent: self.traceparent.or_else(|| call.traceparent.clone()),
-            metadata: self.metadata.map(text),
-            occurred_at: self.occurred_at,
-            expected_seq: self.expected_seq.map(|seq| seq.0),
-            start_task: self.start_task,
-            start_flow: self.start_flow,
-        })
-    }
-}
-
-#[derive(Serialize, utoipa::ToSchema)]
-pub(super) struct Published {
-    pub(super) event_id: Id,
-}
-
-/// Publish an event
-#[utoipa::path(post, path = "/v1/events", request_body = NewEvent, responses((status = 201, body = Published)))]
-pub(super) async fn publish_event(
-    _: Publisher,
-    Write(event, mut call): Write<NewEvent>,
-) -> Result<Reply, Problem> {
-    let event = event.arguments(&call).map_err(Problem::invalid)?;
-    call.narrow_scope([&event.tenant_id, &event.actor_type, &event.actor_id].map(Clone::clone));
-    call.append(async |db| {
-        Ok(Reply::created(Published {
-            event_id: Id(append(db, event).await?),
-        }))
-    })
-    .await
-}
+/// One event in a request. Its keys are the arguments of the SQL function `publish`.
+#[derive(Deserialize)]
+#[serde(transparent)]
+pub(super) struct NewEvent(Arguments);
 
 #[derive(Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -126,12 +29,46 @@ pub(super) struct NewEvents {
 }
 
 #[derive(Serialize, utoipa::ToSchema)]
+pub(super) struct Published {
+    pub(super) event_id: Id,
+}
+
+#[derive(Serialize, utoipa::ToSchema)]
 pub(super) struct PublishedMany {
     event_ids: Vec<Id>,
 }
 
+/// Publish an event
+#[utoipa::path(
+    post,
+    path = "/v1/events",
+    request_body = NewEvent,
+    responses((status = 201, body = Published))
+)]
+pub(super) async fn publish_event(
+    _: Publisher,
+    Write(event, mut call): Write<NewEvent>,
+) -> Result<Reply, Problem> {
+    let event = event.into_arguments(&call).map_err(Problem::invalid)?;
+    call.narrow_scope([
+        event.tenant_id.clone(),
+        event.actor_type.clone(),
+        event.actor_id.clone(),
+    ]);
+    call.append(async |db| {
+        let event_id = Id(append(db, event).await?);
+        Ok(Reply::created(Published { event_id }))
+    })
+    .await
+}
+
 /// Publish several events, in order, all or none
-#[utoipa::path(post, path = "/v1/events/batch", request_body = NewEvents, responses((status = 201, body = PublishedMany)))]
+#[utoipa::path(
+    post,
+    path = "/v1/events/batch",
+    request_body = NewEvents,
+    responses((status = 201, body = PublishedMany))
+)]
 pub(super) async fn publish_events(
     _: Publisher,
     Write(batch, call): Write<NewEvents>,
@@ -139,21 +76,95 @@ pub(super) async fn publish_events(
     if batch.events.len() > MAX_EVENTS {
         return Err(Problem::invalid("events: a batch has at most 1000"));
     }
-    let arguments = |(index, event): (usize, NewEvent)| {
-        event
-            .arguments(&call)
-            .map_err(Problem::of(&format!("events[{index}]")))
-    };
-    let events = batch
-        .events
-        .into_iter()
-        .enumerate()
-        .map(arguments)
-        .collect::<Result<_, _>>()?;
+    let mut events = Vec::with_capacity(batch.events.len());
+    for (index, event) in batch.events.into_iter().enumerate() {
+        let event = event
+            .into_arguments(&call)
+            .map_err(|cause| Problem::invalid(format!("events[{index}]: {cause}")))?;
+        events.push(event);
+    }
     call.append(async |db| {
-        Ok(Reply::created(PublishedMany {
-            event_ids: append_many(db, events).await?,
-        }))
+        let event_ids = append_many(db, events).await?;
+        Ok(Reply::created(PublishedMany { event_ids }))
     })
     .await
+}
+
+impl NewEvent {
+    /// The arguments, with the defaults that come from the request's headers.
+    fn into_arguments(self, call: &Call) -> Result<Arguments, &'static str> {
+        let Self(mut event) = self;
+        if let Some(time) = event.occurred_at
+            && !(1..=9999).contains(&time.year())
+        {
+            return Err("occurred_at must be in the years 1 to 9999");
+        }
+        if event.request_id.is_none() {
+            event.request_id = call.request_id.clone();
+        }
+        if event.traceparent.is_none() {
+            event.traceparent = call.traceparent.clone();
+        }
+        Ok(event)
+    }
+}
+
+impl utoipa::ToSchema for NewEvent {}
+
+impl utoipa::PartialSchema for NewEvent {
+    fn schema() -> RefOr<Schema> {
+        let mut object = Object::builder()
+            .description(Some("The arguments of the SQL function `publish`."))
+            .additional_properties(Some(AdditionalProperties::FreeForm(false)));
+        for argument in Arguments::ALL {
+            object = object.property(argument.name, property(argument));
+            if argument.is_required {
+                object = object.required(argument.name);
+            }
+        }
+        object.into()
+    }
+}
+
+/// The OpenAPI schema of one argument.
+fn property(argument: &Argument) -> RefOr<Schema> {
+    let (json_type, format) = match argument.sql_type {
+        SqlType::Text => (Type::String, None),
+        SqlType::Integer => (Type::Integer, Some(KnownFormat::Int32)),
+        SqlType::Timestamptz => (Type::String, Some(KnownFormat::DateTime)),
+        SqlType::Jsonb => (Type::Object, None),
+        SqlType::Bigint => {
+            let id = Ref::from_schema_name("Id");
+            let null = Object::with_type(Type::Null);
+            return OneOf::builder().item(id).item(null).into();
+        }
+    };
+    let schema_type = if argument.is_required {
+        SchemaType::Type(json_type)
+    } else {
+        SchemaType::Array(vec![json_type, Type::Null])
+    };
+    let mut schema = Object::with_type(schema_type);
+    schema.format = format.map(SchemaFormat::KnownFormat);
+    schema.description = description(argument.name).map(str::to_owned);
+    schema.example = example(argument.name).map(Into::into);
+    Schema::Object(schema).into()
+}
+
+fn description(argument: &str) -> Option<&'static str> {
+    match argument {
+        "aggregate_id" => Some("A string or a number."),
+        "request_id" => Some("By default, the header `X-Request-Id`."),
+        "traceparent" => Some("By default, the header of that name."),
+        _ => None,
+    }
+}
+
+fn example(argument: &str) -> Option<&'static str> {
+    match argument {
+        "event_type" => Some("order.created"),
+        "aggregate_type" => Some("order"),
+        "aggregate_id" => Some("42"),
+        _ => None,
+    }
 }

@@ -7,6 +7,5 @@ pub(crate) mod feed;
 pub(crate) mod input;
 pub(crate) mod load;
 pub(crate) mod publish;
-mod refusal;
 pub(crate) mod runs;
 pub(crate) mod transaction;

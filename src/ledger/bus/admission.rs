@@ -3,15 +3,12 @@
 use std::collections::{BTreeMap, HashMap};
 
 use chrono::{SubsecRound, Utc};
+use outboxd_client::internal::Refusal;
 use outboxd_contract::Event;
 use serde_json::Value;
 use uuid::Uuid;
 
 use crate::config::{ConfigError, EventType, LedgerRules, Problem};
-use crate::ledger::refusal::{
-    FORBIDDEN_KEY, INVALID_ARGUMENT, INVALID_PAYLOAD, PAYLOAD_TOO_LARGE, TENANT_REQUIRED,
-    UNDECLARED_EVENT,
-};
 use crate::policy::schema::Schemas;
 use crate::store::publish::Arguments;
 
@@ -50,21 +47,22 @@ impl Admission {
         if let Some((declared, schemas)) = self.types.get(&event.event_type) {
             version = schemas
                 .check(asked, &event.payload)
-                .map_err(|faults| INVALID_PAYLOAD.because(faults))?;
+                .map_err(|faults| Refusal::InvalidPayload.because(faults))?;
             if let Some(wanted) = declared
                 .aggregate_type
                 .as_ref()
                 .filter(|wanted| **wanted != event.aggregate_type)
             {
-                return Err(INVALID_ARGUMENT.because(format!(
+                return Err(Refusal::InvalidArgument.because(format!(
                     "aggregate_type must be {wanted}, as it is declared"
                 )));
             } else if asked > declared.versions.keys().next_back().copied() {
-                return Err(
-                    UNDECLARED_EVENT.because("that version is newer than any that is declared")
-                );
+                return Err(Refusal::UndeclaredEvent
+                    .because("that version is newer than any that is declared"));
             } else if asked.is_some_and(|asked| (1..declared.min_version).contains(&asked)) {
-                return Err(UNDECLARED_EVENT.because("that version is below its min_version"));
+                return Err(
+                    Refusal::UndeclaredEvent.because("that version is below its min_version")
+                );
             }
             (event.tier, event.direction) = (
                 declared.tier().to_owned(),
@@ -80,7 +78,7 @@ impl Admission {
 
         let parse = |(name, json): (&'static str, &String)| match serde_json::from_str(json) {
             Ok(object @ Value::Object(_)) => Ok((name, object)),
-            _ => Err(INVALID_ARGUMENT.because(format!("{name} must be a JSON object"))),
+            _ => Err(Refusal::InvalidArgument.because(format!("{name} must be a JSON object"))),
         };
         let [payload, metadata, actor] = [
             ("payload", &event.payload),
@@ -90,21 +88,19 @@ impl Admission {
         .map(parse);
         let documents = [payload?, metadata?, actor?];
         if self.rules.require_declared && version.is_none() {
-            return Err(UNDECLARED_EVENT.because(format!(
+            return Err(Refusal::UndeclaredEvent.because(format!(
                 "{} is not declared, and ledger.require_declared is on",
                 event.event_type
             )));
         } else if self.rules.require_tenant && event.tenant_id.is_none() {
-            return Err(
-                TENANT_REQUIRED.because("tenant_id is missing, and ledger.require_tenant is on")
-            );
+            return Err(Refusal::TenantRequired
+                .because("tenant_id is missing, and ledger.require_tenant is on"));
         } else if let Some(path) = documents
             .iter()
             .find_map(|(name, value)| Some(format!("{name}{}", self.forbidden(value)?)))
         {
-            return Err(
-                FORBIDDEN_KEY.because(format!("{path} is refused by ledger.forbidden_keys"))
-            );
+            return Err(Refusal::ForbiddenKey
+                .because(format!("{path} is refused by ledger.forbidden_keys")));
         }
         let [(_, payload), ..] = documents;
         Ok((event, payload))
@@ -142,7 +138,8 @@ fn with_defaults(arguments: &Arguments) -> sqlx::Result<Event> {
     let uid = given.uid.map_or(Some(Uuid::new_v4()), |uid| {
         Uuid::try_parse(&uid).ok().or_else(|| ulid(&uid))
     });
-    event.uid = uid.ok_or_else(|| INVALID_ARGUMENT.because("uid must be a UUID or a ULID"))?;
+    event.uid =
+        uid.ok_or_else(|| Refusal::InvalidArgument.because("uid must be a UUID or a ULID"))?;
     macro_rules! copy {
         ($($field:ident $(or $default:expr)?,)*) => { $(event.$field = given.$field$(.unwrap_or_else(|| $default.into()))?;)* };
     }
@@ -242,9 +239,9 @@ fn check_arguments(event: &Event, arguments: &Arguments) -> sqlx::Result<()> {
         ),
     ];
     match rules.into_iter().find(|(holds, _)| !holds) {
-        Some((_, rule)) => Err(INVALID_ARGUMENT.because(rule)),
+        Some((_, rule)) => Err(Refusal::InvalidArgument.because(rule)),
         None if event.payload.len() > 4 << 20 => {
-            Err(PAYLOAD_TOO_LARGE.because("payload is over 4 MiB"))
+            Err(Refusal::PayloadTooLarge.because("payload is over 4 MiB"))
         }
         None => Ok(()),
     }

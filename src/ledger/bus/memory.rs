@@ -4,6 +4,7 @@
 use std::collections::HashMap;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
+use outboxd_client::internal::Refusal;
 use outboxd_contract::Event;
 use serde_json::Value;
 use uuid::Uuid;
@@ -12,7 +13,6 @@ use super::Routed;
 use super::admission::Admission;
 use super::routing::Router;
 use crate::config::{Config, ConfigError};
-use crate::ledger::refusal::{IDEMPOTENCY_KEY_REUSE, UID_REUSE, WRONG_EXPECTED_SEQ};
 use crate::policy::names::matches_glob;
 use crate::store::events::Selection;
 use crate::store::publish::Arguments;
@@ -71,11 +71,11 @@ impl Memory {
                 by_key,
             ) {
                 (None, _) => Ok(first.event_id),
-                (Some(field), Some(_)) => Err(IDEMPOTENCY_KEY_REUSE.because(format!(
+                (Some(field), Some(_)) => Err(Refusal::IdempotencyKeyReuse.because(format!(
                     "this idempotency_key was used for event {}, with another {field}",
                     first.event_id
                 ))),
-                (Some(field), None) => Err(UID_REUSE.because(format!(
+                (Some(field), None) => Err(Refusal::UidReuse.because(format!(
                     "uid {} was published with another {field}",
                     event.uid
                 ))),
@@ -87,7 +87,7 @@ impl Memory {
             let cause = format!(
                 "expected_seq is {expected}, but the last aggregate_seq of this aggregate is {last}"
             );
-            return Err(WRONG_EXPECTED_SEQ.because(cause));
+            return Err(Refusal::WrongExpectedSeq.because(cause));
         }
         let place = ledger.events.len();
         (event.event_id, event.aggregate_seq) = (place as i64 + 1, last + 1);

@@ -10,10 +10,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use memory::Memory;
+use outboxd_client::NewEvent;
+use outboxd_client::internal::into_arguments;
 use outboxd_contract::Event;
 use sqlx::{PgConnection, PgPool};
 
-use super::publish::{NewEvent, publish};
+use super::publish::publish;
 use crate::config::{self, ConfigError};
 use crate::store::dispatches;
 use crate::store::events::{self, Selection};
@@ -85,7 +87,7 @@ impl Bus {
     pub async fn publish(&self, event: NewEvent) -> sqlx::Result<i64> {
         match &self.0 {
             Backend::Postgres(pool) => publish(&mut *pool.acquire().await?, event).await,
-            Backend::Memory(memory) => memory.publish(event.into_arguments()?),
+            Backend::Memory(memory) => memory.publish(into_arguments(event)?),
         }
     }
 

@@ -1,12 +1,12 @@
 //! Fan-out, for the ledger in memory.
 
+use outboxd_client::internal::Refusal;
 use outboxd_contract::Event;
 use serde_json::Value;
 use sql_json_path::JsonPath;
 
 use super::Routed;
 use crate::config::{ConfigError, Problem, Subscription};
-use crate::ledger::refusal::{AUDIT_EVENT, INVALID_DISPATCH};
 use crate::policy::names::{Destination, Kind, matches_glob};
 use crate::store::publish::Arguments;
 
@@ -58,7 +58,7 @@ impl Router {
             .filter_map(|(kind, name)| Some((kind, name.as_ref()?)));
         let Some(event_pool) = &event.pool else {
             return started.next().map_or(Ok(Vec::new()), |_| {
-                Err(AUDIT_EVENT.because("an audit event is never dispatched"))
+                Err(Refusal::AuditEvent.because("an audit event is never dispatched"))
             });
         };
         let direct = |destination: &Destination| Routed {
@@ -103,9 +103,8 @@ impl Router {
         }
         for (kind, name) in started {
             if !(1..=255).contains(&name.len()) {
-                return Err(
-                    INVALID_DISPATCH.because("the name of a task or a flow is 1 to 255 bytes")
-                );
+                return Err(Refusal::InvalidDispatch
+                    .because("the name of a task or a flow is 1 to 255 bytes"));
             }
             routes.push(direct(&Destination::new(kind, name)));
         }
