@@ -1,11 +1,12 @@
 //! Inbound webhooks. The event is committed before the sender hears of success.
 
+use std::borrow::Cow;
 use std::collections::HashMap;
 
 use axum::Json;
 use axum::body::Body;
 use axum::http::{HeaderMap, StatusCode};
-use outboxd_client::internal::to_json_array;
+use outboxd_client::internal::{Arguments, to_json_array};
 use serde_json::value::RawValue;
 use sha2::{Digest, Sha256};
 
@@ -15,84 +16,56 @@ use super::publish::Published;
 use super::{Answer, Problem, Shared};
 use crate::policy::inbound::{Labels, Refusal, Scheme};
 use crate::policy::redact::redact;
-use crate::store::publish::{self, Arguments};
-use crate::store::{self, Connection, events};
+use crate::store::{self, Id, Pool, events, publish};
+
+/// The longest `request_id` that `publish` takes.
+const MAX_REQUEST_ID_BYTES: usize = 1024;
+/// The SQLSTATE of `uid_reuse`.
+const UID_REUSE: &str = "OB004";
+
+/// What the sender calls a webhook.
+struct Identity {
+    id: String,
+    kind: String,
+}
 
 /// Take a signed webhook from one of the configuration's sources
-#[utoipa::path(post, path = "/in/{source}", params(("source" = String, Path)), request_body = Object, responses((status = 200, body = Published)))]
+#[utoipa::path(
+    post,
+    path = "/in/{source}",
+    params(("source" = String, Path)),
+    request_body = Object,
+    responses((status = 200, body = Published))
+)]
 pub(super) async fn receive(
     api: Shared,
     Segment(name): Segment<String>,
     headers: HeaderMap,
     body: Body,
 ) -> Answer<Published> {
-    let source = api
-        .sources
-        .get(&name)
-        .ok_or_else(|| Problem::not_found("such source"))?;
-    let (body, header) = (
-        input::body(&api.inbound_memory, &headers, body).await?,
-        |name: &str| input::text(&headers, name),
-    );
-    let Labels { id, kind } = source
+    let Some(source) = api.sources.get(&name) else {
+        return Err(Problem::not_found("such source"));
+    };
+    let body = input::body(&api.inbound_memory, &headers, body).await?;
+    let header = |name: &str| input::text(&headers, name);
+    let now = chrono::Utc::now().timestamp();
+    let labels = source
         .scheme
-        .verify(
-            header,
-            &body.bytes,
-            chrono::Utc::now().timestamp(),
-            source.tolerance,
-        )
-        .map_err(|refusal| {
-            static LOG: Hush = Hush::new();
-            LOG.warn(format_args!(
-                "a webhook to the source {name} was refused: {refusal}"
-            ));
-            let code = if refusal == Refusal::Stale {
-                "stale_timestamp"
-            } else {
-                "invalid_signature"
-            };
-            Problem::new(StatusCode::UNAUTHORIZED, code, refusal.to_string())
-        })?;
+        .verify(header, &body.bytes, now, source.tolerance)
+        .map_err(|refusal| refuse(&name, refusal))?;
 
-    // By default, GitHub sends its JSON as the one field of a form.
-    let is_form = matches!(source.scheme, Scheme::GitHub(_)) && body.bytes.starts_with(b"payload=");
-    let field = is_form
-        .then(|| url::form_urlencoded::parse(&body.bytes).next())
-        .flatten();
-    let json = input::object(
-        field
-            .as_ref()
-            .map_or(&body.bytes, |(_, json)| json.as_bytes()),
-    )?;
-    let fields: HashMap<String, &RawValue> = serde_json::from_str(json.get()).unwrap_or_default();
-    let own = |key: &str| serde_json::from_str::<String>(fields.get(key)?.get()).ok();
-    let id = id
-        .map(str::to_owned)
-        .or_else(|| own("id"))
-        .ok_or_else(|| Problem::invalid("the body has no id"))?;
-    let kind = kind
-        .map(str::to_owned)
-        .or_else(|| own("type"))
-        .filter(|kind| !kind.is_empty())
-        .unwrap_or("received".to_owned());
-
-    // A uid is remembered for ever, and so is each sender's id.
-    let digest: [u8; 32] =
-        Sha256::digest(serde_json::json!(["inbound", name, id]).to_string()).into();
-    let uid = uuid::Builder::from_custom_bytes(std::array::from_fn(|index| digest[index]))
-        .into_uuid()
-        .to_string();
+    let form_field = github_form_field(&source.scheme, &body.bytes);
+    let json = match &form_field {
+        Some(field) => input::object(field.as_bytes())?,
+        None => input::object(&body.bytes)?,
+    };
+    let identity = identify(labels, json)?;
+    let uid = uid_of(&name, &identity.id);
+    let request_id = header("x-request-id").filter(|id| id.len() <= MAX_REQUEST_ID_BYTES);
     let event = Arguments {
-        event_type: format!(
-            "{name}.{}",
-            kind.replace(
-                |c: char| c == '*' || c.is_whitespace() || c.is_control(),
-                "_"
-            )
-        ),
+        event_type: event_type(&name, &identity.kind),
         aggregate_type: name.clone(),
-        aggregate_id: id,
+        aggregate_id: identity.id,
         payload: redact(json, &source.redact),
         tenant_id: source.tenant.clone(),
         uid: Some(uid.clone()),
@@ -100,27 +73,84 @@ pub(super) async fn receive(
         actor_type: Some("source".to_owned()),
         actor_id: Some(name.clone()),
         source: Some(name),
-        request_id: header("x-request-id")
-            .filter(|id| id.len() <= 1024)
-            .map(str::to_owned),
+        request_id: request_id.map(str::to_owned),
         traceparent: header("traceparent").map(str::to_owned),
         ..Arguments::default()
     };
-    let events = to_json_array(&[event]).map_err(store::Error::from)?;
-    let event_id = match api
-        .writers
-        .run(async |db| publish::publish_own(db, &events).await)
-        .await
-    {
-        // A sender's repeat may differ in its details.
-        Err(error) if error.sqlstate() == "OB004" => api
-            .writers
-            .run(async |db: &mut Connection| events::get(db, &uid).await)
-            .await?
-            .map(|first| first.event_id),
-        outcome => outcome?.pop(),
+    match publish_once(&api.writers, event, &uid).await? {
+        Some(event_id) => Ok(Json(Published { event_id })),
+        None => Err(Problem::unavailable("the event was not stored")),
+    }
+}
+
+/// Logs a webhook that failed verification, and gives the answer to it.
+fn refuse(source: &str, refusal: Refusal) -> Problem {
+    static LOG: Hush = Hush::new();
+    LOG.warn(format_args!(
+        "a webhook to the source {source} was refused: {refusal}"
+    ));
+    let code = if refusal == Refusal::Stale {
+        "stale_timestamp"
+    } else {
+        "invalid_signature"
     };
-    event_id
-        .map(|event_id| Json(Published { event_id }))
-        .ok_or_else(|| Problem::unavailable("the event was not stored"))
+    Problem::new(StatusCode::UNAUTHORIZED, code, refusal.to_string())
+}
+
+/// By default, GitHub sends its JSON as the one field of a form.
+fn github_form_field<'a>(scheme: &Scheme, body: &'a [u8]) -> Option<Cow<'a, str>> {
+    if !matches!(scheme, Scheme::GitHub(_)) || !body.starts_with(b"payload=") {
+        return None;
+    }
+    let (_, json) = url::form_urlencoded::parse(body).next()?;
+    Some(json)
+}
+
+/// Takes the id and the kind from the headers, or else from the body's `id` and `type`.
+fn identify(labels: Labels<'_>, json: &RawValue) -> Result<Identity, Problem> {
+    let fields: HashMap<String, &RawValue> = serde_json::from_str(json.get()).unwrap_or_default();
+    let label_or_field = |label: Option<&str>, key: &str| match label {
+        Some(label) => Some(label.to_owned()),
+        None => serde_json::from_str::<String>(fields.get(key)?.get()).ok(),
+    };
+    let Some(id) = label_or_field(labels.id, "id") else {
+        return Err(Problem::invalid("the body has no id"));
+    };
+    let kind = match label_or_field(labels.kind, "type") {
+        Some(kind) if !kind.is_empty() => kind,
+        _ => "received".to_owned(),
+    };
+    Ok(Identity { id, kind })
+}
+
+/// `SOURCE.KIND`, with `_` for each character that an event type cannot hold.
+fn event_type(source: &str, kind: &str) -> String {
+    let is_forbidden = |c: char| c == '*' || c.is_whitespace() || c.is_control();
+    format!("{source}.{}", kind.replace(is_forbidden, "_"))
+}
+
+/// A uid that follows from the sender's id. The ledger remembers a uid for ever, so a repeat is
+/// recognised however late it comes.
+fn uid_of(source: &str, sender_id: &str) -> String {
+    let digest = Sha256::digest(serde_json::json!(["inbound", source, sender_id]).to_string());
+    let bytes = std::array::from_fn(|index| digest[index]);
+    let uid = uuid::Builder::from_custom_bytes(bytes).into_uuid();
+    uid.to_string()
+}
+
+/// Publishes the event, and gives its id. For a repeat, it gives the id of the first.
+async fn publish_once(pool: &Pool, event: Arguments, uid: &str) -> store::Result<Option<Id>> {
+    let json = to_json_array(&[event])?;
+    let published = pool
+        .run(async |db| publish::publish_own(db, &json).await)
+        .await;
+    match published {
+        Ok(mut event_ids) => Ok(event_ids.pop()),
+        // A sender's repeat may differ in its details, and is a repeat all the same.
+        Err(error) if error.sqlstate() == UID_REUSE => {
+            let first = pool.run(async |db| events::get(db, uid).await).await?;
+            Ok(first.map(|first| first.event_id))
+        }
+        Err(error) => Err(error),
+    }
 }
