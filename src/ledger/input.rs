@@ -1,4 +1,5 @@
-//! Splits a stream into events: JSON Lines, one object, or an array of them. It holds one at a time.
+//! Splits a stream into events. The stream is JSON Lines, one object, or an array of objects. Only
+//! one event is in memory at a time.
 
 use std::io::{self, BufRead, Read};
 
@@ -16,6 +17,7 @@ pub(crate) struct Item {
     pub(crate) json: String,
 }
 
+/// What is wrong with the input, and on which line.
 #[derive(Debug, thiserror::Error)]
 #[error("line {line}: {cause}")]
 pub(crate) struct BadLine {
@@ -23,77 +25,84 @@ pub(crate) struct BadLine {
     pub(crate) cause: String,
 }
 
+impl BadLine {
+    fn new(line: usize, cause: impl ToString) -> Self {
+        Self {
+            line,
+            cause: cause.to_string(),
+        }
+    }
+}
+
+/// An iterator over the events of a stream.
 pub(crate) struct Events<R> {
     input: Decoded<R>,
     line: usize,
     /// The line of the `[` that is open.
-    array: Option<usize>,
+    open_array: Option<usize>,
 }
 
 impl<R: Read> Events<R> {
     pub(crate) fn new(input: R) -> Result<Self, BadLine> {
-        let input = Decoded::new(input).map_err(|error| BadLine {
-            line: 1,
-            cause: error.to_string(),
-        })?;
+        let input = Decoded::new(input).map_err(|error| BadLine::new(1, error))?;
         Ok(Self {
             input,
             line: 1,
-            array: None,
+            open_array: None,
         })
     }
 
+    /// Skips whatever may stand between events, and reads the next one.
     fn read(&mut self) -> Result<Option<Item>, BadLine> {
         loop {
             let line = self.line;
-            let bad = |cause: &str| BadLine {
-                line,
-                cause: cause.to_owned(),
-            };
             let rest = self
                 .input
                 .fill_buf()
-                .map_err(|error| bad(&error.to_string()))?;
-            let mut width = 1;
-            match (rest, self.array) {
-                ([], None) => return Ok(None),
-                ([], Some(opened)) => {
-                    return Err(bad(&format!(
-                        "the input ends inside the array of line {opened}"
-                    )));
-                }
-                ([b'{', ..], _) => return self.object().map(Some),
-                ([b'\n', ..], _) => self.line += 1,
-                // A comma between events, the record separator of JSON text sequences, and the end mark of DOS.
-                ([b' ' | b'\t' | b'\r' | b',' | 0x1e | 0x1a, ..], _) => {}
+                .map_err(|error| BadLine::new(line, error))?;
+            let mut skipped_bytes = 1;
+            match rest {
+                [] => return self.check_end().map(|()| None),
+                [b'{', ..] => return self.read_object().map(Some),
+                [b'\n', ..] => self.line += 1,
+                // 0x1e separates the records of a JSON text sequence, and 0x1a ends a DOS file.
+                [b' ' | b'\t' | b'\r' | b',' | 0x1e | 0x1a, ..] => {}
                 // A byte-order mark, left in the middle by joining files.
-                ([0xef, 0xbb, 0xbf, ..], _) => width = 3,
-                ([b'[', ..], None) => self.array = Some(line),
-                ([b']', ..], Some(_)) => self.array = None,
+                [0xef, 0xbb, 0xbf, ..] => skipped_bytes = 3,
+                [b'[', ..] if self.open_array.is_none() => self.open_array = Some(line),
+                [b']', ..] if self.open_array.is_some() => self.open_array = None,
                 _ => {
-                    return Err(bad(
-                        "expected an event, which is a JSON object that starts with {",
-                    ));
+                    let cause = "expected an event, which is a JSON object that starts with {";
+                    return Err(BadLine::new(line, cause));
                 }
             }
-            self.input.consume(width);
+            self.input.consume(skipped_bytes);
         }
     }
 
-    fn object(&mut self) -> Result<Item, BadLine> {
+    fn check_end(&self) -> Result<(), BadLine> {
+        let Some(opened) = self.open_array else {
+            return Ok(());
+        };
+        let cause = format!("the input ends inside the array of line {opened}");
+        Err(BadLine::new(self.line, cause))
+    }
+
+    fn read_object(&mut self) -> Result<Item, BadLine> {
         let line = self.line;
         let mut limited = (&mut self.input).take(MAX_EVENT_BYTES);
         // The parser reads byte by byte, and stops at the closing brace.
-        let parsed =
-            Box::<RawValue>::deserialize(&mut serde_json::Deserializer::from_reader(&mut limited));
-        let json: Box<str> = parsed
-            .map_err(|error| explain(error, line, limited.limit() == 0))?
-            .into();
+        let mut parser = serde_json::Deserializer::from_reader(&mut limited);
+        let json = match Box::<RawValue>::deserialize(&mut parser) {
+            Ok(json) => Box::<str>::from(json).into_string(),
+            Err(_) if limited.limit() == 0 => {
+                let cause = "this event is over 32 MiB; a payload is at most 4 MiB";
+                return Err(BadLine::new(line, cause));
+            }
+            Err(error) => return Err(BadLine::new(line, explain(error, line))),
+        };
         self.line += json.matches('\n').count();
-        Ok(Item {
-            line,
-            json: json.into(),
-        })
+        Ok(Item { line, json })
     }
 }
 
@@ -105,51 +114,52 @@ impl<R: Read> Iterator for Events<R> {
     }
 }
 
-fn explain(error: serde_json::Error, line: usize, is_over_limit: bool) -> BadLine {
-    // A line break that is itself the fault is counted as column 0 of the next line.
-    let found_on = line
-        + error
-            .line()
-            .saturating_sub(if error.column() == 0 { 2 } else { 1 });
-    let cause = if is_over_limit {
-        "this event is over 32 MiB; a payload is at most 4 MiB".to_owned()
-    } else if error.is_io() {
-        io::Error::from(error).to_string()
-    } else if error.is_eof() {
-        "the input ends before this event does".to_owned()
-    } else {
-        let text = error.to_string();
-        let reason = text
-            .rsplit_once(" at line ")
-            .map_or(text.as_str(), |(reason, _)| reason);
-        let reason = match reason {
-            "key must be a string" => "expected a key in double quotes (a trailing comma?)",
-            "expected value" => {
-                "expected a value (a trailing comma, NaN, or text without double quotes?)"
-            }
-            other => other,
-        };
-        let place = if found_on > line {
-            format!(", on line {found_on}")
-        } else {
-            String::new()
-        };
-        format!("the event that starts here is not valid JSON: {reason}{place}")
+/// Says why the event that starts on `line` could not be parsed.
+fn explain(error: serde_json::Error, line: usize) -> String {
+    if error.is_io() {
+        return io::Error::from(error).to_string();
+    }
+    if error.is_eof() {
+        return "the input ends before this event does".to_owned();
+    }
+    let message = error.to_string();
+    let reason = match message.rsplit_once(" at line ") {
+        Some((reason, _position)) => reason,
+        None => &message,
     };
-    BadLine { line, cause }
+    let reason = match reason {
+        "key must be a string" => "expected a key in double quotes (a trailing comma?)",
+        "expected value" => {
+            "expected a value (a trailing comma, NaN, or text without double quotes?)"
+        }
+        other => other,
+    };
+    let mut cause = format!("the event that starts here is not valid JSON: {reason}");
+
+    // The parser counts lines from 1, at the start of the event. If a line break is itself the
+    // fault, the parser reports column 0 of the line after it.
+    let mut lines_into_event = error.line().saturating_sub(1);
+    if error.column() == 0 {
+        lines_into_event = lines_into_event.saturating_sub(1);
+    }
+    if lines_into_event > 0 {
+        cause += &format!(", on line {}", line + lines_into_event);
+    }
+    cause
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
+    /// The line that each event starts on, or the first error.
     fn lines(input: &[u8]) -> Result<Vec<usize>, String> {
-        let items = Events::new(input)
-            .unwrap()
-            .map(|item| item.map(|item| item.line));
-        items
-            .collect::<Result<_, _>>()
-            .map_err(|error| error.to_string())
+        let mut lines = Vec::new();
+        for item in Events::new(input).unwrap() {
+            let item = item.map_err(|error| error.to_string())?;
+            lines.push(item.line);
+        }
+        Ok(lines)
     }
 
     #[test]
@@ -167,7 +177,8 @@ mod tests {
         let cases: [(&[u8], &str); 5] = [
             (
                 b"{}\n{\"a\": 1\n{}\n",
-                "line 2: the event that starts here is not valid JSON: expected `,` or `}`, on line 3",
+                "line 2: the event that starts here is not valid JSON: \
+                 expected `,` or `}`, on line 3",
             ),
             (b"{}\n{\"a\": ", "line 2: the input ends before"),
             (
@@ -178,11 +189,8 @@ mod tests {
             (b"{}\n{\"a\": \"caf\xe9\"}", "line 2: this is not UTF-8"),
         ];
         for (input, expected) in cases {
-            assert!(
-                lines(input).unwrap_err().starts_with(expected),
-                "{:?}",
-                lines(input)
-            );
+            let error = lines(input).unwrap_err();
+            assert!(error.starts_with(expected), "{error}");
         }
     }
 }
