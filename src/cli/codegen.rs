@@ -1,6 +1,6 @@
 //! `outboxd codegen`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
 
@@ -34,11 +34,9 @@ enum Language {
 pub(super) fn run(source: &Source, args: Args) -> anyhow::Result<()> {
     let types = config::load_event_types(source.0.as_deref())?;
     if types.is_empty() {
-        return Err(Usage(
-            "no event type is declared; write events/NAME.yaml beside the configuration file"
-                .to_owned(),
-        )
-        .into());
+        let message =
+            "no event type is declared; write events/NAME.yaml beside the configuration file";
+        return Err(Usage(message.to_owned()).into());
     }
     let model = codegen::Model::new(&types);
     let code = match args.language {
@@ -49,16 +47,25 @@ pub(super) fn run(source: &Source, args: Args) -> anyhow::Result<()> {
     let Some(file) = args.out else {
         return output::line(code.trim_end());
     };
-    if !args.check {
-        let folder = file.parent().map_or(Ok(()), std::fs::create_dir_all);
-        folder
-            .and_then(|()| std::fs::write(&file, code))
-            .with_context(|| format!("cannot write {}", file.display()))?;
-    } else if std::fs::read_to_string(&file)
-        .ok()
-        .map(|text| text.replace("\r\n", "\n"))
-        != Some(code)
-    {
+    if args.check {
+        check(&file, &code)
+    } else {
+        write(&file, &code).with_context(|| format!("cannot write {}", file.display()))
+    }
+}
+
+fn write(file: &Path, code: &str) -> std::io::Result<()> {
+    if let Some(folder) = file.parent() {
+        std::fs::create_dir_all(folder)?;
+    }
+    std::fs::write(file, code)
+}
+
+/// Fails unless the file holds this code. A checkout may have given the file CRLF line ends.
+fn check(file: &Path, code: &str) -> anyhow::Result<()> {
+    let written = std::fs::read_to_string(file);
+    let is_current = written.is_ok_and(|text| text.replace("\r\n", "\n") == code);
+    if !is_current {
         bail!(
             "{} is out of date; run this without --check",
             file.display()

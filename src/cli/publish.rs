@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io::{IsTerminal, Read};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context, anyhow};
 use indicatif::{ProgressBar, ProgressStyle};
@@ -14,16 +15,22 @@ use super::output::{Format, count};
 use super::{Source, Usage};
 use crate::ledger::input::{Events, Item};
 use crate::ledger::load::{self, Loaded};
+use crate::telemetry;
+
+/// How long the command waits for its metrics to be pushed.
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(clap::Args)]
 #[command(
-    override_usage = "outboxd publish EVENT_TYPE AGGREGATE_TYPE AGGREGATE_ID [PAYLOAD] [OPTIONS]\n       outboxd publish [FILE]"
+    override_usage = "outboxd publish EVENT_TYPE AGGREGATE_TYPE AGGREGATE_ID [PAYLOAD] [OPTIONS]\n       \
+                      outboxd publish [FILE]"
 )]
 pub(super) struct Args {
     /// One event's type, aggregate type, aggregate id and JSON payload; or a file
     #[arg(value_name = "ARGUMENTS", num_args = 0..=4, allow_negative_numbers = true)]
     arguments: Vec<String>,
-    /// A JSON or JSON Lines file whose objects have the arguments of outboxd.publish as keys; - is standard input
+    /// A JSON or JSON Lines file whose objects have the arguments of outboxd.publish as keys; - is
+    /// standard input
     #[arg(long, short, conflicts_with = "arguments")]
     file: Option<PathBuf>,
     #[command(flatten)]
@@ -32,7 +39,7 @@ pub(super) struct Args {
     options: Options,
 }
 
-/// The optional arguments of `outboxd.publish`.
+/// A flag for each optional argument of `outboxd.publish`.
 #[derive(clap::Args, Serialize)]
 #[command(next_help_heading = "Options of one event")]
 struct Options {
@@ -98,8 +105,19 @@ struct Options {
     start_flow: Option<String>,
 }
 
+impl Options {
+    fn is_any_given(&self) -> bool {
+        let options = json!(self);
+        let Some(options) = options.as_object() else {
+            return false;
+        };
+        options.values().any(|value| !value.is_null())
+    }
+}
+
+/// An event from the command line, which serializes as an event in a file would be written.
 #[derive(Serialize)]
-struct One<'a> {
+struct OneEvent<'a> {
     event_type: &'a str,
     aggregate_type: &'a str,
     aggregate_id: &'a str,
@@ -108,117 +126,144 @@ struct One<'a> {
     options: &'a Options,
 }
 
+/// What the command line asks to publish.
+enum Request<'a> {
+    One(OneEvent<'a>),
+    /// The file `-` is standard input.
+    File(&'a Path),
+}
+
+/// An open file of events, or standard input.
+struct Input {
+    /// What an error calls it.
+    name: String,
+    /// Only a regular file has a size.
+    size: Option<u64>,
+    reader: Box<dyn Read>,
+}
+
 fn json_text(text: &str) -> Result<Box<RawValue>, serde_json::Error> {
     serde_json::from_str(text)
 }
 
 pub(super) async fn run(source: &Source, args: Args) -> anyhow::Result<()> {
-    let usage = |message: &str| Err(Usage(message.to_owned()).into());
-    // If its variables are wrong, the events matter more than their latency.
-    let _ = crate::telemetry::metrics::start(false);
-    let has_options = json!(args.options)
-        .as_object()
-        .is_some_and(|options| options.values().any(|value| !value.is_null()));
-    let loaded = match (args.arguments.as_slice(), args.file.as_deref()) {
-        ([event_type, aggregate_type, aggregate_id, payload @ ..], _) => {
-            let payload = json_text(payload.first().map_or("{}", String::as_str));
-            let payload =
-                payload.map_err(|error| Usage(format!("payload is not valid JSON: {error}")))?;
-            one(
-                source,
-                &One {
-                    event_type,
-                    aggregate_type,
-                    aggregate_id,
-                    payload,
-                    options: &args.options,
-                },
-            )
-            .await?
-        }
-        ([_, _], _) => {
-            return usage("one event takes EVENT_TYPE AGGREGATE_TYPE AGGREGATE_ID [PAYLOAD]");
-        }
-        _ if has_options => {
-            return usage("the options are for one event; in a file, give each event its own keys");
-        }
-        ([], None) if std::io::stdin().is_terminal() => {
-            return usage("name an event or a file; see `outboxd publish --help`");
-        }
-        ([file], _) => many(source, Path::new(file)).await?,
-        ([], file) => many(source, file.unwrap_or(Path::new("-"))).await?,
+    // A mistake in the metrics' environment variables must not keep events from being published.
+    let _ = telemetry::metrics::start(false);
+    let loaded = match read_request(&args)? {
+        Request::One(event) => publish_one(source, &event).await?,
+        Request::File(file) => publish_file(source, file).await?,
     };
-    crate::telemetry::flush(std::time::Duration::from_secs(2)).await;
-    let Loaded {
-        count: published,
-        first_event_id: first,
-        last_event_id: last,
-    } = loaded;
-    let summary = json!({"published": published, "first_event_id": first, "last_event_id": last});
-    args.format.print(&summary, |_| match (published, first) {
-        (1, Some(id)) => format!("Published event {id}."),
-        _ => format!("Published {}.", count(published, "event")),
-    })
+    telemetry::flush(FLUSH_TIMEOUT).await;
+    let summary = json!({
+        "published": loaded.count,
+        "first_event_id": loaded.first_event_id,
+        "last_event_id": loaded.last_event_id,
+    });
+    args.format.print(&summary, |_| describe(&loaded))
 }
 
-async fn one(source: &Source, event: &One<'_>) -> anyhow::Result<Loaded> {
+fn read_request(args: &Args) -> Result<Request<'_>, Usage> {
+    let usage = |message: &str| Err(Usage(message.to_owned()));
+    match (args.arguments.as_slice(), args.file.as_deref()) {
+        ([event_type, aggregate_type, aggregate_id, rest @ ..], _) => {
+            let payload = rest.first().map_or("{}", String::as_str);
+            let payload = json_text(payload)
+                .map_err(|error| Usage(format!("payload is not valid JSON: {error}")))?;
+            Ok(Request::One(OneEvent {
+                event_type,
+                aggregate_type,
+                aggregate_id,
+                payload,
+                options: &args.options,
+            }))
+        }
+        ([_, _], _) => usage("one event takes EVENT_TYPE AGGREGATE_TYPE AGGREGATE_ID [PAYLOAD]"),
+        _ if args.options.is_any_given() => {
+            usage("the options are for one event; in a file, give each event its own keys")
+        }
+        ([file], _) => Ok(Request::File(Path::new(file))),
+        ([], Some(file)) => Ok(Request::File(file)),
+        ([], None) if std::io::stdin().is_terminal() => {
+            usage("name an event or a file; see `outboxd publish --help`")
+        }
+        ([], None) => Ok(Request::File(Path::new("-"))),
+    }
+}
+
+fn describe(loaded: &Loaded) -> String {
+    match loaded.first_event_id {
+        Some(event_id) if loaded.count == 1 => format!("Published event {event_id}."),
+        _ => format!("Published {}.", count(loaded.count, "event")),
+    }
+}
+
+async fn publish_one(source: &Source, event: &OneEvent<'_>) -> anyhow::Result<Loaded> {
     let item = Item {
         line: 1,
         json: serde_json::to_string(event)?,
     };
-    load::load(&mut source.connect().await?, std::iter::once(Ok(item)))
-        .await
-        .map_err(|error| match error {
-            load::Error::Input(bad_line) => anyhow!(bad_line.cause),
-            other => explain(other, ""),
-        })
+    let mut session = source.connect().await?;
+    match load::load(&mut session, std::iter::once(Ok(item))).await {
+        Ok(loaded) => Ok(loaded),
+        // There is no file, so the line's number would mean nothing.
+        Err(load::Error::Input(bad_line)) => Err(anyhow!(bad_line.cause)),
+        Err(error) => Err(explain(error, "")),
+    }
 }
 
-async fn many(source: &Source, file: &Path) -> anyhow::Result<Loaded> {
-    let (name, size, input): (String, Option<u64>, Box<dyn Read>) = match file.to_str() {
-        Some("-") => (
-            "standard input".to_owned(),
-            None,
-            Box::new(std::io::stdin()),
-        ),
-        _ => {
-            let input = File::open(file)
-                .with_context(|| Usage(format!("cannot read the file {}", file.display())))?;
-            let size = input
-                .metadata()
-                .ok()
-                .filter(|metadata| metadata.is_file())
-                .map(|metadata| metadata.len());
-            (file.display().to_string(), size, Box::new(input))
-        }
-    };
+async fn publish_file(source: &Source, file: &Path) -> anyhow::Result<Loaded> {
+    let input = open(file)?;
     let mut session = source.connect().await?;
-    let progress = progress_bar(size)?;
-    let outcome = match Events::new(progress.wrap_read(input)) {
+    let progress = progress_bar(input.size)?;
+    let outcome = match Events::new(progress.wrap_read(input.reader)) {
         Ok(events) => load::load(&mut session, events).await,
         Err(bad_line) => Err(bad_line.into()),
     };
     progress.finish_and_clear();
-    outcome.map_err(|error| explain(error, &name))
+    outcome.map_err(|error| explain(error, &input.name))
 }
 
-/// It draws only on a terminal.
-fn progress_bar(size: Option<u64>) -> anyhow::Result<ProgressBar> {
-    Ok(match size {
-        Some(size) => ProgressBar::new(size).with_style(ProgressStyle::with_template(
-            "publishing {wide_bar} {bytes}/{total_bytes}, {eta} left",
-        )?),
-        None => ProgressBar::new_spinner().with_style(ProgressStyle::with_template(
-            "publishing {spinner} {bytes}",
-        )?),
+fn open(path: &Path) -> anyhow::Result<Input> {
+    if path.as_os_str() == "-" {
+        return Ok(Input {
+            name: "standard input".to_owned(),
+            size: None,
+            reader: Box::new(std::io::stdin()),
+        });
+    }
+    let name = path.display().to_string();
+    let file = File::open(path).with_context(|| Usage(format!("cannot read the file {name}")))?;
+    let size = match file.metadata() {
+        Ok(metadata) if metadata.is_file() => Some(metadata.len()),
+        _ => None,
+    };
+    Ok(Input {
+        name,
+        size,
+        reader: Box::new(file),
     })
 }
 
+/// A bar if the size is known, or else a spinner. Either is drawn only on a terminal.
+fn progress_bar(size: Option<u64>) -> anyhow::Result<ProgressBar> {
+    let (bar, template) = match size {
+        Some(size) => (
+            ProgressBar::new(size),
+            "publishing {wide_bar} {bytes}/{total_bytes}, {eta} left",
+        ),
+        None => (ProgressBar::new_spinner(), "publishing {spinner} {bytes}"),
+    };
+    Ok(bar.with_style(ProgressStyle::with_template(template)?))
+}
+
+/// Adds to an error whether anything was published. `name` is that of the input.
 fn explain(error: load::Error, name: &str) -> anyhow::Error {
     match error {
         load::Error::Input(bad_line) => anyhow!("{name}, {bad_line}\nNothing was published."),
+        // The class 40 is that of deadlocks and serialization failures.
         load::Error::Database(error) if error.sqlstate().starts_with("40") => anyhow!(
-            "{error}: another transaction was publishing on the same aggregates\nNothing was published; run it again."
+            "{error}: another transaction was publishing on the same aggregates\n\
+             Nothing was published; run it again."
         ),
         load::Error::Database(error) => anyhow!("{error}\nNothing was published."),
         load::Error::Unconfirmed(error) => {
