@@ -1,137 +1,139 @@
 //! A module for Python 3.11 and later. It imports only the standard library.
 
-use super::{
-    Body, Declared, Definition, Field, HEADING, Model, OPTIONS, Type, each, is_identifier, quoted,
-};
+use outboxd_client::internal::{Argument, SqlType};
 
-/// With the built-in types that a field of the same name would hide from the fields after it.
-const KEYWORDS: &str = "False None True and as assert async await bool break class continue def del dict elif else except \
-    finally float for from global if import in int is lambda list nonlocal not or pass raise return str try while with yield";
+use super::model::{Declared, Model};
+use super::names::{is_identifier, is_keyword};
+use super::text::{join, quoted};
+use super::types::{Body, Definition, Field, Type};
+use super::{HEADING, options};
+
+/// The keywords, and also the built-in types. A field with the name of such a type would hide that
+/// type from the fields after it.
+const KEYWORDS: &str = "False None True and as assert async await bool break class continue def \
+    del dict elif else except finally float for from global if import in int is lambda list \
+    nonlocal not or pass raise return str try while with yield";
 
 pub(crate) fn write(model: &Model) -> String {
-    let rows = each(
-        &model.events,
-        "\n\n",
-        |Declared {
-             event_type,
-             version,
-             name,
-             ..
-         }| {
-            let event_type = quoted(event_type);
-            format!(
-                "class _{name}Row(TypedDict):\n    event_type: Literal[{event_type}]\n    event_version: Literal[{version}]\n    payload: {name}\n"
-            )
-        },
-    );
-    let options = each(OPTIONS, "", |(name, sql)| {
-        let kind = match sql {
-            "jsonb" => "dict[str, Any]",
-            "bigint" => "int",
-            "timestamptz" => "datetime",
-            _ => "str",
-        };
-        format!("    {name}: {kind} | None\n")
-    });
+    let has_overloads = model.newest().count() > 1;
+    let overload_import = if has_overloads { ", overload" } else { "" };
     format!(
         include_str!("python.txt"),
         HEADING = HEADING,
-        overload = if model.newest().count() > 1 {
-            ", overload"
-        } else {
-            ""
-        },
-        definitions = each(&model.definitions, "\n\n", definition),
-        rows = rows,
-        union = each(&model.events, "\n    | ", |event| format!(
-            "_{}Row",
-            event.name
-        )),
-        registry = each(model.newest(), "", entry),
-        options = options,
-        casts = each(OPTIONS, "", |(name, sql)| format!(
-            "    \"{name}\": \"{sql}\",\n"
-        )),
+        overload = overload_import,
+        definitions = join(&model.definitions, "\n\n", definition),
+        rows = join(&model.events, "\n\n", row_class),
+        union = join(&model.events, "\n    | ", row_name),
+        registry = join(model.newest(), "", registry_entry),
+        options = join(options(), "", option_field),
+        casts = join(options(), "", option_cast),
         publish = signatures(model, "def publish", "Cursor"),
         publish_async = signatures(model, "async def publish_async", "AsyncCursor"),
     )
 }
 
-/// An overload for each type, and then the head of the function itself.
+fn row_name(event: &Declared) -> String {
+    format!("_{}Row", event.name)
+}
+
+fn row_class(event: &Declared) -> String {
+    format!(
+        "class {}(TypedDict):
+    event_type: Literal[{}]
+    event_version: Literal[{}]
+    payload: {}
+",
+        row_name(event),
+        quoted(&event.event_type),
+        event.version,
+        event.name
+    )
+}
+
+fn option_field(option: &Argument) -> String {
+    let kind = match option.sql_type {
+        SqlType::Text => "str",
+        SqlType::Integer | SqlType::Bigint => "int",
+        SqlType::Timestamptz => "datetime",
+        SqlType::Jsonb => "dict[str, Any]",
+    };
+    format!("    {}: {kind} | None\n", option.name)
+}
+
+fn option_cast(option: &Argument) -> String {
+    format!("    \"{}\": \"{}\",\n", option.name, option.sql_type.name())
+}
+
+/// An overload for each event type, and then the signature of the function itself. With one event
+/// type there are no overloads, and the function itself is typed.
 fn signatures(model: &Model, function: &str, cursor: &str) -> String {
     let signature = |event_type: &str, payload: &str| {
         format!(
-            "{function}(\n    cursor: {cursor},\n    event_type: {event_type},\n    aggregate_id: str | int | UUID,\n    \
-             payload: {payload},\n    **options: Unpack[Options],\n) -> int:"
+            "{function}(
+    cursor: {cursor},
+    event_type: {event_type},
+    aggregate_id: str | int | UUID,
+    payload: {payload},
+    **options: Unpack[Options],
+) -> int:"
         )
     };
-    let typed = |event: &Declared| {
-        signature(
-            &format!("Literal[{}]", quoted(&event.event_type)),
-            &event.name,
-        )
-    };
-    match model.newest().collect::<Vec<_>>().as_slice() {
-        [only] => typed(only),
-        all => {
-            each(all, "", |event| {
-                format!("@overload\n{} ...\n", typed(event))
-            }) + &signature("str", "Any")
-        }
+    let mut typed = Vec::new();
+    for event in model.newest() {
+        let event_type = format!("Literal[{}]", quoted(&event.event_type));
+        typed.push(signature(&event_type, &event.name));
     }
+    if typed.len() == 1 {
+        return typed.remove(0);
+    }
+    let overloads = join(typed, "", |typed| format!("@overload\n{typed} ...\n"));
+    overloads + &signature("str", "Any")
 }
 
-fn definition(
-    Definition {
-        name,
-        description,
-        body,
-    }: &Definition,
-) -> String {
-    let is_plain = |field: &Field| {
-        is_identifier(&field.key)
-            && field.key.starts_with(char::is_lowercase)
-            && !KEYWORDS.split_whitespace().any(|word| word == field.key)
-    };
-    let body = match body {
+fn definition(definition: &Definition) -> String {
+    let name = &definition.name;
+    let body = match &definition.body {
         Body::Open => format!("{name} = dict[str, Any]\n"),
-        Body::Choice(values) => format!(
-            "{name} = Literal[{}]\n",
-            each(values, ", ", |value| quoted(value))
-        ),
-        Body::Record(fields) if fields.iter().all(is_plain) => {
-            let line = |field: &Field| {
-                format!(
-                    "{}    {}: {}\n",
-                    comment(&field.description, "    "),
-                    field.key,
-                    annotation(field)
-                )
-            };
-            format!("class {name}(TypedDict):\n{}", each(fields, "", line))
+        Body::Choice(values) => {
+            let values = join(values, ", ", |value| quoted(value));
+            format!("{name} = Literal[{values}]\n")
         }
+        Body::Record(fields) if fields.iter().all(can_be_attribute) => {
+            let fields = join(fields, "", class_field);
+            format!("class {name}(TypedDict):\n{fields}")
+        }
+        // The call form of TypedDict takes any key.
         Body::Record(fields) => {
-            let line = |field: &Field| {
-                format!(
-                    "{}        {}: {},\n",
-                    comment(&field.description, "        "),
-                    quoted(&field.key),
-                    annotation(field)
-                )
-            };
-            format!(
-                "{name} = TypedDict(\n    \"{name}\",\n    {{\n{}    }},\n)\n",
-                each(fields, "", line)
-            )
+            let fields = join(fields, "", dict_field);
+            format!("{name} = TypedDict(\n    \"{name}\",\n    {{\n{fields}    }},\n)\n")
         }
     };
-    comment(description, "") + &body
+    comment(definition.description.as_deref(), "") + &body
+}
+
+/// A key in upper case could hide a generated type from the fields after it.
+fn can_be_attribute(field: &Field) -> bool {
+    let key = &field.key;
+    is_identifier(key) && key.starts_with(char::is_lowercase) && !is_keyword(key, KEYWORDS)
+}
+
+fn class_field(field: &Field) -> String {
+    let comment = comment(field.description.as_deref(), "    ");
+    format!("{comment}    {}: {}\n", field.key, annotation(field))
+}
+
+fn dict_field(field: &Field) -> String {
+    let comment = comment(field.description.as_deref(), "        ");
+    let key = quoted(&field.key);
+    format!("{comment}        {key}: {},\n", annotation(field))
 }
 
 fn annotation(field: &Field) -> String {
-    let mut is_recursive = false;
-    let kind = spell(&field.kind, &mut is_recursive);
-    let kind = if is_recursive { quoted(&kind) } else { kind };
+    let mut kind = type_text(&field.kind);
+    // A type that is not defined yet can be named only in a string.
+    if field.kind.is_recursive() {
+        kind = quoted(&kind);
+    }
     if field.is_required {
         kind
     } else {
@@ -139,8 +141,7 @@ fn annotation(field: &Field) -> String {
     }
 }
 
-fn spell(kind: &Type, is_recursive: &mut bool) -> String {
-    *is_recursive |= matches!(kind, Type::Recursive(_));
+fn type_text(kind: &Type) -> String {
     match kind {
         Type::Any => "Any".to_owned(),
         Type::Null => "None".to_owned(),
@@ -148,40 +149,33 @@ fn spell(kind: &Type, is_recursive: &mut bool) -> String {
         Type::Integer => "int".to_owned(),
         Type::Number => "float".to_owned(),
         Type::Text => "str".to_owned(),
-        Type::List(item) => format!("list[{}]", spell(item, is_recursive)),
-        Type::Map(value) => format!("dict[str, {}]", spell(value, is_recursive)),
+        Type::List(item) => format!("list[{}]", type_text(item)),
+        Type::Map(value) => format!("dict[str, {}]", type_text(value)),
         Type::Named(name) | Type::Recursive(name) => name.clone(),
-        Type::Union(members) => each(members, " | ", |member| spell(member, is_recursive)),
+        Type::Union(members) => join(members, " | ", type_text),
     }
 }
 
-fn entry(
-    Declared {
-        event_type,
-        version,
-        aggregate_type,
-        tier,
-        direction,
-        description,
-        ..
-    }: &Declared,
-) -> String {
-    let [event_type, aggregate_type, tier, direction, description] = [
-        Some(&**event_type),
-        Some(aggregate_type),
-        Some(tier),
-        *direction,
-        description.as_deref(),
-    ]
-    .map(|text| text.map_or("None".to_owned(), quoted));
+fn registry_entry(event: &Declared) -> String {
     format!(
-        "    {event_type}: EventType({version}, {aggregate_type}, {tier}, {direction}, {description}),\n"
+        "    {}: EventType({}, {}, {}, {}, {}),\n",
+        quoted(&event.event_type),
+        event.version,
+        quoted(&event.aggregate_type),
+        quoted(event.tier),
+        quoted_or_none(event.direction),
+        quoted_or_none(event.description.as_deref()),
     )
 }
 
+fn quoted_or_none(text: Option<&str>) -> String {
+    text.map_or("None".to_owned(), quoted)
+}
+
 /// `#:` keeps a text such as `type: ignore` from being read as a directive.
-fn comment(text: &Option<String>, indent: &str) -> String {
-    text.as_ref()
-        .map(|text| format!("{indent}#: {text}\n"))
-        .unwrap_or_default()
+fn comment(text: Option<&str>, indent: &str) -> String {
+    match text {
+        Some(text) => format!("{indent}#: {text}\n"),
+        None => String::new(),
+    }
 }

@@ -1,144 +1,121 @@
 //! A module for Rust. It needs the crates `outboxd`, `serde` and `serde_json`.
 
-use std::collections::BTreeSet;
-
 use heck::{ToSnakeCase, ToUpperCamelCase};
 
-use super::{Body, Declared, Definition, Field, HEADING, Model, Type, each, identifier, unique};
+use super::HEADING;
+use super::model::{Declared, Model};
+use super::names::{Scope, identifier, is_keyword};
+use super::text::join;
+use super::types::{Body, Definition, Field, Type};
 
-const KEYWORDS: &str = "abstract as async await become box break const continue crate do dyn else enum extern false final \
-    fn for gen if impl in let loop macro match mod move mut override priv pub ref return self static struct super trait \
-    true try type typeof unsafe unsized use virtual where while yield";
+const KEYWORDS: &str = "abstract as async await become box break const continue crate do dyn else \
+    enum extern false final fn for gen if impl in let loop macro match mod move mut override priv \
+    pub ref return self static struct super trait true try type typeof unsafe unsized use virtual \
+    where while yield";
 const DERIVE: &str = "#[derive(Debug, Clone, PartialEq, serde::Serialize, serde::Deserialize)]";
 
 pub(crate) fn write(model: &Model) -> String {
-    let (definitions, payloads) = (
-        each(&model.definitions, "\n", definition),
-        each(&model.events, "\n", payload),
-    );
-    let registry = each(&model.events, "", |event| {
-        format!("    <{} as Payload>::TYPE,\n", event.name)
-    });
-    let variants = each(&model.events, "", |event| {
-        format!("    {0}({0}),\n", event.name)
-    });
-    let arms = each(
-        &model.events,
-        "",
-        |Declared {
-             event_type,
-             version,
-             name,
-             ..
-         }| {
-            format!(
-                "            ({event_type:?}, {version}) => Self::{name}(event.payload_as()?),\n"
-            )
-        },
-    );
     format!(
         include_str!("rust.txt"),
         HEADING = HEADING,
-        definitions = definitions,
-        payloads = payloads,
-        registry = registry,
-        variants = variants,
-        arms = arms
+        definitions = join(&model.definitions, "\n", definition),
+        payloads = join(&model.events, "\n", payload_impl),
+        registry = join(&model.events, "", registry_entry),
+        variants = join(&model.events, "", event_variant),
+        arms = join(&model.events, "", parse_arm),
     )
 }
 
-fn definition(
-    Definition {
-        name,
-        description,
-        body,
-    }: &Definition,
-) -> String {
-    let mut taken = BTreeSet::new();
-    let body = match body {
+fn definition(definition: &Definition) -> String {
+    let name = &definition.name;
+    let body = match &definition.body {
         Body::Open => format!("pub struct {name}(pub serde_json::Map<String, serde_json::Value>);"),
-        Body::Record(fields) => format!(
-            "pub struct {name} {{\n{}}}",
-            each(fields, "", |one| field(one, &mut taken))
-        ),
-        Body::Choice(values) => {
-            taken.extend(["Self", "Unlisted"].map(str::to_owned));
-            let variants = each(values, "", |value| {
-                let variant = unique(identifier(value.to_upper_camel_case(), "Value"), &mut taken);
-                format!("    #[serde(rename = {value:?})]\n    {variant},\n")
-            });
-            format!(
-                "pub enum {name} {{\n{variants}    /// One that was added later.\n    #[serde(untagged)]\n    Unlisted(String),\n}}"
-            )
-        }
+        Body::Record(fields) => record(name, fields),
+        Body::Choice(values) => choice(name, values),
     };
-    format!("{}{DERIVE}\n{body}\n", comment(description, ""))
+    let comment = comment(definition.description.as_deref(), "");
+    format!("{comment}{DERIVE}\n{body}\n")
 }
 
-fn field(
-    Field {
-        key,
-        description,
-        is_required,
-        kind,
-    }: &Field,
-    taken: &mut BTreeSet<String>,
-) -> String {
-    let name = identifier(key.to_snake_case(), "field_");
-    let is_keyword = KEYWORDS.split_whitespace().any(|keyword| keyword == name);
-    let (name, mut kind) = (
-        unique(if is_keyword { name + "_" } else { name }, taken),
-        spell(kind),
-    );
-    let mut attributes = Vec::from_iter((name != *key).then(|| format!("rename = {key:?}")));
-    if !is_required {
+fn record(name: &str, fields: &[Field]) -> String {
+    let mut names = Scope::default();
+    let fields = join(fields, "", |field| record_field(field, &mut names));
+    format!("pub struct {name} {{\n{fields}}}")
+}
+
+fn record_field(field: &Field, names: &mut Scope) -> String {
+    let mut name = identifier(field.key.to_snake_case(), "field_");
+    if is_keyword(&name, KEYWORDS) {
+        name.push('_');
+    }
+    let name = names.take(&name);
+
+    let mut kind = type_text(&field.kind);
+    let mut attributes = Vec::new();
+    if name != field.key {
+        attributes.push(format!("rename = {:?}", field.key));
+    }
+    if !field.is_required {
         attributes.push(r#"default, skip_serializing_if = "Option::is_none""#.to_owned());
         if !kind.starts_with("Option<") {
             kind = format!("Option<{kind}>");
         }
     }
-    let attributes = if attributes.is_empty() {
-        String::new()
-    } else {
-        format!("    #[serde({})]\n", attributes.join(", "))
-    };
+
+    let mut text = comment(field.description.as_deref(), "    ");
+    if !attributes.is_empty() {
+        text += &format!("    #[serde({})]\n", attributes.join(", "));
+    }
+    text += &format!("    pub {name}: {kind},\n");
+    text
+}
+
+fn choice(name: &str, values: &[String]) -> String {
+    let mut names = Scope::reserving("Self Unlisted");
+    let variants = join(values, "", |value| {
+        let variant = names.take(&identifier(value.to_upper_camel_case(), "Value"));
+        format!("    #[serde(rename = {value:?})]\n    {variant},\n")
+    });
     format!(
-        "{}{attributes}    pub {name}: {kind},\n",
-        comment(description, "    ")
+        "pub enum {name} {{
+{variants}    /// One that was added later.
+    #[serde(untagged)]
+    Unlisted(String),
+}}"
     )
 }
 
-fn spell(kind: &Type) -> String {
+fn type_text(kind: &Type) -> String {
     match kind {
         Type::Null => "()".to_owned(),
         Type::Boolean => "bool".to_owned(),
         Type::Integer => "i64".to_owned(),
         Type::Number => "f64".to_owned(),
         Type::Text => "String".to_owned(),
-        Type::List(item) => format!("Vec<{}>", spell_unboxed(item)),
-        Type::Map(value) => format!(
-            "std::collections::BTreeMap<String, {}>",
-            spell_unboxed(value)
-        ),
+        Type::List(item) => format!("Vec<{}>", element_text(item)),
+        Type::Map(value) => {
+            let value = element_text(value);
+            format!("std::collections::BTreeMap<String, {value}>")
+        }
         Type::Named(name) => name.clone(),
         Type::Recursive(name) => format!("Box<{name}>"),
         Type::Union(members) if members.len() == 2 && members[1] == Type::Null => {
-            format!("Option<{}>", spell(&members[0]))
+            format!("Option<{}>", type_text(&members[0]))
         }
         Type::Any | Type::Union(_) => "serde_json::Value".to_owned(),
     }
 }
 
-fn spell_unboxed(kind: &Type) -> String {
-    if let Type::Recursive(name) = kind {
-        name.clone()
-    } else {
-        spell(kind)
+/// A collection keeps its elements on the heap, so a recursive element needs no `Box`.
+fn element_text(kind: &Type) -> String {
+    match kind {
+        Type::Recursive(name) => name.clone(),
+        other => type_text(other),
     }
 }
 
-fn payload(
-    Declared {
+fn payload_impl(event: &Declared) -> String {
+    let Declared {
         event_type,
         version,
         name,
@@ -147,8 +124,7 @@ fn payload(
         direction,
         description,
         ..
-    }: &Declared,
-) -> String {
+    } = event;
     format!(
         "impl Payload for {name} {{
     const TYPE: EventType = EventType {{
@@ -164,14 +140,26 @@ fn payload(
     )
 }
 
-fn comment(text: &Option<String>, indent: &str) -> String {
-    // A fence would start a doctest.
-    text.as_ref()
-        .map(|text| {
-            format!(
-                "{indent}/// {}\n",
-                text.replace("```", "`").replace("~~~", "~")
-            )
-        })
-        .unwrap_or_default()
+fn registry_entry(event: &Declared) -> String {
+    format!("    <{} as Payload>::TYPE,\n", event.name)
+}
+
+fn event_variant(event: &Declared) -> String {
+    format!("    {0}({0}),\n", event.name)
+}
+
+fn parse_arm(event: &Declared) -> String {
+    format!(
+        "            ({:?}, {}) => Self::{}(event.payload_as()?),\n",
+        event.event_type, event.version, event.name
+    )
+}
+
+fn comment(text: Option<&str>, indent: &str) -> String {
+    let Some(text) = text else {
+        return String::new();
+    };
+    // A code fence would start a doctest.
+    let text = text.replace("```", "`").replace("~~~", "~");
+    format!("{indent}/// {text}\n")
 }
