@@ -1,6 +1,7 @@
 //! A consumer: it reads the whole ledger in order, and prints a running total of the orders in it.
 //!
-//! With `DATABASE_URL` set: `cargo run --example consumer`, then the example `publish`. Ctrl-C stops it.
+//! With `DATABASE_URL` set: `cargo run --example consumer`, then the example `publish`. Ctrl-C
+//! stops it.
 
 use std::sync::atomic::{AtomicI64, Ordering};
 
@@ -15,10 +16,8 @@ struct Order {
 
 async fn add(event: Event) -> ConsumerResult {
     if let Some(cents) = event.payload_as::<Order>()?.total_cents {
-        println!(
-            "orders since the start come to {} cents",
-            CENTS.fetch_add(cents, Ordering::Relaxed) + cents
-        );
+        let total = CENTS.fetch_add(cents, Ordering::Relaxed) + cents;
+        println!("orders since the start come to {total} cents");
     }
     Ok(())
 }
@@ -27,9 +26,8 @@ async fn add(event: Event) -> ConsumerResult {
 async fn main() -> anyhow::Result<()> {
     tracing_subscriber::fmt().init();
     let stop = async { tokio::signal::ctrl_c().await.unwrap_or_default() };
-    Ok(Worker::from_yaml("")?
-        .setup()
-        .consumer(Consumer::new("running-total", add))
-        .run(stop)
-        .await?)
+    let consumer = Consumer::new("running-total", add);
+    let worker = Worker::from_yaml("")?.setup().consumer(consumer);
+    worker.run(stop).await?;
+    Ok(())
 }

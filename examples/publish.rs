@@ -19,13 +19,9 @@ async fn main() -> anyhow::Result<()> {
     let insert =
         sqlx::query_scalar("INSERT INTO example_orders (total_cents) VALUES (1200) RETURNING id");
     let order_id: i64 = insert.fetch_one(&mut *transaction).await?;
-    let event = NewEvent::new(
-        "order.created",
-        "order",
-        order_id,
-        json!({"total_cents": 1200}),
-    );
-    let event_id = outboxd::publish(&mut transaction, event.tenant_id("acme")).await?;
+    let payload = json!({"total_cents": 1200});
+    let event = NewEvent::new("order.created", "order", order_id, payload).tenant_id("acme");
+    let event_id = outboxd::publish(&mut transaction, event).await?;
     transaction.commit().await?;
 
     println!("order {order_id} is committed, with event {event_id}");

@@ -1,6 +1,7 @@
 //! A worker with a task of its own.
 //!
-//! With `DATABASE_URL` set: `cargo run --example task`, then the example `publish`. Ctrl-C stops it.
+//! With `DATABASE_URL` set: `cargo run --example task`, then the example `publish`. Ctrl-C stops
+//! it.
 
 use std::time::Duration;
 
@@ -34,10 +35,10 @@ async fn invoice(task: Task<Order>) -> TaskResult {
 async fn main() -> anyhow::Result<()> {
     tracing_subscriber::fmt().init();
     let stop = async { tokio::signal::ctrl_c().await.unwrap_or_default() };
-    Ok(Worker::from_yaml(CONFIG)?
+    let worker = Worker::from_yaml(CONFIG)?
         .setup()
         .task("invoice", invoice)
-        .pin("invoice", "invoices")
-        .run(stop)
-        .await?)
+        .pin("invoice", "invoices");
+    worker.run(stop).await?;
+    Ok(())
 }

@@ -1,6 +1,7 @@
 //! A task whose writes happen exactly once: it adds each order to its tenant's revenue.
 //!
-//! With `DATABASE_URL` set: `cargo run --example transactional_task`, then the example `publish`. Ctrl-C stops it.
+//! With `DATABASE_URL` set: `cargo run --example transactional_task`, then the example `publish`.
+//! Ctrl-C stops it.
 
 use outboxd::sqlx::{self, PgPool};
 use outboxd::{Task, TaskResult, Transaction, Verdict, Worker};
@@ -35,9 +36,10 @@ async fn main() -> anyhow::Result<()> {
     .execute(&pool)
     .await?;
     let stop = async { tokio::signal::ctrl_c().await.unwrap_or_default() };
-    Ok(Worker::from_yaml(CONFIG)?
-        .setup()
-        .transactional_task("add_revenue", pool, add_revenue)
-        .run(stop)
-        .await?)
+    let worker =
+        Worker::from_yaml(CONFIG)?
+            .setup()
+            .transactional_task("add_revenue", pool, add_revenue);
+    worker.run(stop).await?;
+    Ok(())
 }
