@@ -1,5 +1,5 @@
 //! The ledger in memory. It takes the steps of the SQL function `publish` in the same order, and
-//! tests/client.rs gives the same events to both.
+//! tests/client/bus.rs gives the same events to both.
 
 use std::collections::HashMap;
 use std::sync::{Mutex, MutexGuard, PoisonError};
