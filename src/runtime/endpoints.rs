@@ -1,14 +1,17 @@
-//! The handlers of endpoints that are made at run time. A route stays; what it sends to changes with the database.
+//! The handlers of endpoints that are made at run time.
+//!
+//! An endpoint keeps its route and its handler for as long as the worker runs. What the handler
+//! sends to changes with the database.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, OnceLock, PoisonError, RwLock};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError, RwLock};
 use std::time::Instant;
 
 use outboxd_contract::{Attempt, Dispatch, Handler, Verdict};
 use outboxd_http::{Client, KeepAlive, Reach};
-use outboxd_webhook::{Endpoint, Format, Webhook};
+use outboxd_webhook::Webhook;
 
-use crate::config::DEFAULT_TIMEOUT;
+use crate::policy::limits::Limits;
 use crate::policy::sealing::Keys;
 use crate::store::endpoints::Row;
 
@@ -16,22 +19,45 @@ pub(super) struct Endpoints {
     keys: Keys,
     reach: Reach,
     keep_alive: KeepAlive,
-    /// Made for the first endpoint, as it loads the system's authorities.
+    /// It is made only for the first endpoint, because it loads the system's certificates.
     client: OnceLock<Result<Client, String>>,
-    /// With the latest revision among them.
-    handlers: Mutex<(HashMap<String, Arc<Changing>>, i64)>,
+    known: Mutex<Known>,
 }
 
 #[derive(Default)]
-struct Changing(RwLock<Arc<Current>>);
+struct Known {
+    by_name: HashMap<String, Arc<EndpointHandler>>,
+    /// The latest revision among them.
+    revision: i64,
+}
 
+/// Sends by the latest version of an endpoint. An attempt keeps the version that it began with.
 #[derive(Default)]
-struct Current {
+struct EndpointHandler(RwLock<Arc<Version>>);
+
+/// An endpoint as it was at one revision.
+#[derive(Default)]
+struct Version {
     revision: i64,
     tenant: Option<String>,
-    /// Each signs with fewer secrets than the one before, and serves until its time. None is left of a removed endpoint.
-    stages: Vec<(Webhook, Option<Instant>)>,
-    trouble: Option<String>,
+    target: Target,
+}
+
+#[derive(Default)]
+enum Target {
+    #[default]
+    Removed,
+    /// This worker cannot use the endpoint, for this reason.
+    Unusable(String),
+    /// After a secret is rotated, the old secrets sign too until their time is up. So each stage
+    /// signs with one secret fewer than the stage before it.
+    Usable { stages: Vec<Stage>, limits: Limits },
+}
+
+struct Stage {
+    webhook: Webhook,
+    /// The last stage has no end.
+    until: Option<Instant>,
 }
 
 impl Endpoints {
@@ -41,92 +67,103 @@ impl Endpoints {
             reach,
             keep_alive,
             client: OnceLock::new(),
-            handlers: Mutex::default(),
+            known: Mutex::default(),
         }
     }
 
+    /// The latest revision that [`Self::update`] has seen.
     pub(super) fn revision(&self) -> i64 {
-        self.handlers
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .1
+        self.known().revision
     }
 
-    /// `rows` are all that have changed since some revision. `add` is given each one's name and handler.
-    pub(super) fn update(&self, rows: &[Row], add: impl Fn(&str, Arc<dyn Handler>)) {
-        let (handlers, revision) =
-            &mut *self.handlers.lock().unwrap_or_else(PoisonError::into_inner);
+    /// Takes in `rows`, which must be all the endpoints that have changed since some revision.
+    /// `add_route` is called with the name, the handler and the limits of each.
+    pub(super) fn update(&self, rows: &[Row], add_route: impl Fn(&str, Arc<dyn Handler>, Limits)) {
+        let known = &mut *self.known();
         for row in rows {
-            let handler = handlers.entry(row.name.clone()).or_default();
+            let handler = known.by_name.entry(row.name.clone()).or_default();
             let mut current = handler.0.write().unwrap_or_else(PoisonError::into_inner);
-            // Another pool may have read a later state meanwhile.
+            // The claimer of each pool calls this. Between this caller's query and now, another may
+            // have read and stored a later version, which the older row must not replace.
             if row.revision > current.revision {
-                let (stages, trouble) = self
-                    .stages(row)
-                    .map_or_else(|cause| (Vec::new(), Some(cause)), |stages| (stages, None));
-                *current = Arc::new(Current {
+                *current = Arc::new(Version {
                     revision: row.revision,
                     tenant: row.tenant_id.clone(),
-                    stages,
-                    trouble,
+                    target: self.target(row).unwrap_or_else(Target::Unusable),
                 });
             }
-            *revision = row.revision.max(*revision);
-            add(&row.name, Arc::clone(handler) as Arc<dyn Handler>);
+            known.revision = known.revision.max(row.revision);
+            let limits = match &current.target {
+                Target::Usable { limits, .. } => *limits,
+                Target::Removed | Target::Unusable(_) => Limits::default(),
+            };
+            add_route(&row.name, Arc::clone(handler) as Arc<dyn Handler>, limits);
         }
     }
 
-    fn stages(&self, row: &Row) -> Result<Vec<(Webhook, Option<Instant>)>, String> {
+    fn target(&self, row: &Row) -> Result<Target, String> {
         if row.sealed.is_none() {
-            return Ok(Vec::new());
+            return Ok(Target::Removed);
         }
-        let mut hidden = row
-            .open(&self.keys)
-            .ok_or(format!("this worker's {} does not open it", Keys::VARIABLE))?;
+        let Some(definition) = row.open(&self.keys) else {
+            return Err(format!("this worker's {} does not open it", Keys::VARIABLE));
+        };
+        let signing_stages = definition.stages(row.now)?;
+        let client = self.client()?;
+        let now = Instant::now();
+        let mut stages = Vec::new();
+        let mut limits = Limits::default();
+        for stage in signing_stages {
+            // Stages differ only in their secrets.
+            limits = stage.settings.limits;
+            stages.push(Stage {
+                webhook: Webhook::new(stage.settings.endpoint, client),
+                until: stage.lasts.map(|lasts| now + lasts),
+            });
+        }
+        Ok(Target::Usable { stages, limits })
+    }
+
+    fn client(&self) -> Result<&Client, String> {
         let client = self.client.get_or_init(|| {
             Client::within(&self.reach, &self.keep_alive).map_err(|error| error.to_string())
         });
-        hidden.retiring.retain(|(_, until)| *until > row.now);
-        hidden.retiring.sort_by_key(|(_, until)| *until);
-        let stage = |ended: usize| {
-            let retiring = &hidden.retiring[ended..];
-            let secrets = [&hidden.secret]
-                .into_iter()
-                .chain(retiring.iter().map(|(secret, _)| secret))
-                .flat_map(|secret| secret.parse());
-            let endpoint = Endpoint::new(
-                &hidden.url,
-                secrets.collect(),
-                Format::Standard,
-                DEFAULT_TIMEOUT,
-            )
-            .map_err(|error| error.to_string())?;
-            let until = retiring
-                .first()
-                .map(|(_, until)| Instant::now() + (*until - row.now).to_std().unwrap_or_default());
-            Ok((Webhook::new(endpoint, client.as_ref()?), until))
-        };
-        (0..=hidden.retiring.len()).map(stage).collect()
+        client.as_ref().map_err(String::clone)
+    }
+
+    fn known(&self) -> MutexGuard<'_, Known> {
+        self.known.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
-impl Handler for Changing {
+impl Handler for EndpointHandler {
     fn attempt<'a>(&'a self, dispatch: &'a Dispatch) -> Attempt<'a> {
-        let current = Arc::clone(&self.0.read().unwrap_or_else(PoisonError::into_inner));
-        Box::pin(async move {
-            let stage = current
-                .stages
-                .iter()
-                .find(|(_, until)| until.is_none_or(|until| Instant::now() < until));
-            match (stage, &current.trouble) {
-                (_, Some(cause)) => Verdict::unavailable(cause),
-                (None, _) => Verdict::rejected("the endpoint was removed"),
-                // Such as what was left for an earlier endpoint of this name.
-                _ if current.tenant.is_some() && current.tenant != dispatch.event.tenant_id => {
-                    Verdict::rejected("the endpoint is of another tenant than the event")
-                }
-                (Some((webhook, _)), _) => webhook.attempt(dispatch).await,
-            }
-        })
+        let version = Arc::clone(&self.0.read().unwrap_or_else(PoisonError::into_inner));
+        Box::pin(async move { version.attempt(dispatch).await })
+    }
+}
+
+impl Version {
+    async fn attempt(&self, dispatch: &Dispatch) -> Verdict {
+        let stage = match &self.target {
+            Target::Unusable(cause) => return Verdict::unavailable(cause),
+            Target::Removed => None,
+            Target::Usable { stages, .. } => stages.iter().find(|stage| !stage.has_ended()),
+        };
+        let Some(stage) = stage else {
+            return Verdict::rejected("the endpoint was removed");
+        };
+        // The dispatch may be left over from an earlier endpoint of this name, which belonged to
+        // another tenant.
+        if self.tenant.is_some() && self.tenant != dispatch.event.tenant_id {
+            return Verdict::rejected("the endpoint is of another tenant than the event");
+        }
+        stage.webhook.attempt(dispatch).await
+    }
+}
+
+impl Stage {
+    fn has_ended(&self) -> bool {
+        self.until.is_some_and(|until| Instant::now() >= until)
     }
 }
