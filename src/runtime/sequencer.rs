@@ -78,7 +78,7 @@ impl Actor for Sequencer {
     ) -> Result<(), ActorProcessingErr> {
         let next_call = match message {
             Message::Hint => {
-                state.polling.stir(Instant::now());
+                state.polling.expect_work(Instant::now());
                 NextCall::AtNextPoll
             }
             Message::HeadFinished => NextCall::AtOnce,
@@ -132,7 +132,7 @@ impl State {
         let began_midway = !after.destination.is_empty();
         let may_have_key_notes = step.found_key_notes || began_midway;
         if may_have_key_notes || step.found_wait_notes {
-            self.polling.stir(now);
+            self.polling.expect_work(now);
         }
         let is_busy_with_keys = may_have_key_notes && step.settled_keys > 0;
         let is_busy_with_waits = step.settled_wait_notes + step.woken_waits >= BUSY_WITH_WAITS;

@@ -38,7 +38,7 @@ impl Error {
 
     /// The values sent are at fault, so sending them again cannot help.
     pub(crate) fn is_about_data(&self) -> bool {
-        // A data exception, a violated constraint, an exceeded limit, or one of outboxd's own codes.
+        // A data exception, a violated constraint, an exceeded limit, or an error of outboxd's.
         self.is_of_class(&["22", "23", "54", "OB"])
     }
 

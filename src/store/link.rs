@@ -43,7 +43,7 @@ impl Link {
         }
     }
 
-    /// Runs `work` once, as [`Session::run`] does, and logs a failure. Retrying is up to the caller.
+    /// Runs `work` once, as [`Session::run`] does, and logs a failure. The caller retries.
     pub(crate) async fn run<T>(
         &mut self,
         work: impl AsyncFnOnce(&mut Connection) -> Result<T>,

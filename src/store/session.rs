@@ -32,8 +32,8 @@ impl Session {
         self.pooled_begin.is_some()
     }
 
-    /// Behind a pooler `work` runs as one transaction, and otherwise it does not. So `work` must not
-    /// go on after a statement has failed.
+    /// Behind a pooler `work` runs as one transaction, and otherwise it does not. So `work` must
+    /// not go on after a statement has failed.
     pub(crate) async fn run<T>(
         &mut self,
         work: impl AsyncFnOnce(&mut Connection) -> Result<T>,

@@ -211,13 +211,13 @@ impl Writes {
 
     /// Adds a record to the run's history.
     pub(crate) fn append(&mut self, run_id: i64, entry: &Entry) {
-        let (kind, version, payload) = entry.record.encode();
+        let stored = entry.record.to_stored();
         self.records.push(json!({
             "run_id": run_id,
             "seq": entry.seq,
-            "kind": kind,
-            "version": version,
-            "payload": payload.get(),
+            "kind": stored.kind,
+            "version": stored.version,
+            "payload": stored.payload.get(),
             "at": entry.at,
         }));
     }

@@ -201,7 +201,7 @@ impl State {
         }
         let now = Instant::now();
         if batch.extent.through_id > batch.cursor.last_event_id {
-            self.polling.stir(now);
+            self.polling.expect_work(now);
         }
         self.polling.surveyed(now, Duration::ZERO);
         // The open transaction that holds the consumer back may end without a notification.
@@ -229,7 +229,7 @@ impl State {
                 let is_hinted = timeout_at(next_poll.into(), hints.changed()).await.is_ok();
                 if is_hinted {
                     // A hint brings the next poll forward, but polls still keep their least gap.
-                    self.polling.stir(Instant::now());
+                    self.polling.expect_work(Instant::now());
                     sleep_until(self.polling.next().into()).await;
                 }
             }

@@ -36,7 +36,7 @@ impl State {
         let is_hinted = std::mem::take(&mut self.is_hinted);
         if is_hinted {
             self.schedule.hinted(now);
-            self.polling.stir(now);
+            self.polling.expect_work(now);
         }
         if let Some(report) = self.due_report(now) {
             return Some((RequestKind::Report, report));
@@ -136,7 +136,7 @@ impl State {
                 // There is a backlog, which further claims will find without a survey.
                 self.polling.keep_up(now);
             } else {
-                self.polling.stir(now);
+                self.polling.expect_work(now);
             }
         }
         self.schedule.claimed(answer, now);

@@ -180,7 +180,8 @@ impl Actor for Pool {
 }
 
 impl State {
-    /// Runs after every message. It starts what can start, and asks the claimer for what is missing.
+    /// Runs after every message. It starts what can start, and asks the claimer for what is
+    /// missing.
     async fn advance(&mut self, now: Instant) -> Step {
         if self.is_draining {
             let waiting = self.schedule.withdraw(now, |_| true);

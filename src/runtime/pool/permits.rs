@@ -42,7 +42,7 @@ impl Reservations {
         }
 
         let reserve = async |db: &mut Connection| {
-            limits::reserve_permits(db, &batches, Rate::BOOK_AHEAD).await
+            limits::reserve_permits(db, &batches, Rate::RESERVE_AHEAD).await
         };
         let answers = link.run(reserve).await?;
         let now = Instant::now();
@@ -56,7 +56,7 @@ impl Reservations {
                 };
                 reservations.0.insert(route_number, reserved);
             } else {
-                let wait = ends_in.saturating_sub(Rate::BOOK_AHEAD);
+                let wait = ends_in.saturating_sub(Rate::RESERVE_AHEAD);
                 let until = now + wait.min(LONGEST_POSTPONEMENT);
                 postponed.push(Postponed {
                     route_number,

@@ -61,7 +61,8 @@ pub(super) struct Queue {
     pub(super) bytes: usize,
     pub(super) health: Health,
     pub(super) pace: Pace,
-    /// `Gone` verdicts that are not yet written. While there are any, nothing is claimed or started.
+    /// `Gone` verdicts that are not yet written. While there are any, nothing is claimed or
+    /// started.
     pub(super) unrecorded_gone: usize,
     /// The destination's rate has no permits until this time.
     pub(super) postponed_until: Option<Instant>,
@@ -184,7 +185,7 @@ impl Queue {
         job.row.is_probe = self.health.is_open();
         // The time in which the destination had nothing to answer does not count against it.
         if self.running == 0 && self.answer_by.is_some() {
-            self.answer_by = Some(now + self.pace.patience());
+            self.answer_by = Some(now + self.pace.hang_timeout());
         }
         self.running += 1;
         self.last_started = Some(now);
@@ -208,7 +209,7 @@ impl Queue {
         self.update_health(row, verdict, now);
         self.pace.observe(took);
         self.answer_by = match verdict {
-            Verdict::Delivered { .. } => Some(now + self.pace.patience()),
+            Verdict::Delivered { .. } => Some(now + self.pace.hang_timeout()),
             _ => None,
         };
 
