@@ -4,9 +4,8 @@
 use serde_json::{Value, json};
 
 use crate::support::api::{Answer, Api, LOOPBACK, TOKENS};
-use crate::support::{Finished, Running, Sandbox, assert_has};
+use crate::support::{Finished, Running, SECRET, Sandbox, assert_has};
 
-const SECRET: &str = "whsec_MfKQ9r8GKYqrTwjUPD8ILPZIo2LaLaSw";
 /// Nothing is published in these tests, so nothing is sent here.
 const URL: &str = "http://127.0.0.1:1/";
 const FLOW: &str = "{name: refund, steps: [{id: pause, sleep: 1s}]}";
