@@ -36,10 +36,9 @@ pub(crate) mod values;
 pub(crate) mod variables;
 mod yaml;
 
-// ALIAS: use RuntimeEndpoint::stages
 pub(crate) use database::DatabaseUrl;
 pub(crate) use folder::passed_over;
-pub(crate) use limits::DEFAULT_TIMEOUT;
+pub(crate) use limits::DEFAULT_TIMEOUT; // ALIAS: use RuntimeEndpoint::stages
 pub(crate) use load::{
     load, load_event_types, load_without_secrets, locate, parse, parse_with_flow,
     parse_without_secrets,

@@ -162,7 +162,7 @@ impl<'a> StepReader<'a> {
             "approval" => Some(waits::approval(field)),
             "parallel" => Some(Action::Parallel(self.list(field, scope, Order::Parallel))),
             "steps" => Some(Action::Steps(self.list(field, scope, Order::Sequence))),
-            // Later steps cannot read the steps inside a `for_each`, so it gets a copy of the scope.
+            // Later steps cannot read those inside a `for_each`, so it gets a copy of the scope.
             "for_each" => self.for_each(field, section, scope.clone()),
             _ => calls::call(self.config, kind, field, section.get("body")),
         }
