@@ -194,7 +194,7 @@ async fn both_buses_hold_json_as_jsonb() {
         ("actor_metadata that is text", "OB001", || plain().actor_metadata("a")),
         // PostgreSQL prints a space after the colon, and counts it.
         ("a payload one byte over", "OB002", || event("a", json!({"a": long((4 << 20) - 8)}))),
-        ("metadata one byte over", "OB001", || plain().metadata(json!({"a": long((1 << 20) - 10)}))),
+        ("metadata a byte over", "OB001", || plain().metadata(json!({"a": long((1 << 20) - 10)}))),
     ];
     Buses::new("").await.agree_on(cases).await;
 }

@@ -44,8 +44,9 @@ pub async fn publish(transaction: &mut PgConnection, event: NewEvent) -> sqlx::R
 ///
 /// ```no_run
 /// # use outboxd_client::{NewEvent, publish_many};
+/// # use serde_json::json;
 /// # async fn example(pool: sqlx::PgPool) -> sqlx::Result<()> {
-/// let events = (1..=3).map(|id| NewEvent::new("order.closed", "order", id, serde_json::json!({})));
+/// let events = (1..=3).map(|id| NewEvent::new("order.closed", "order", id, json!({})));
 /// let mut transaction = pool.begin().await?;
 /// let event_ids = publish_many(&mut transaction, events).await?;
 /// transaction.commit().await
@@ -89,13 +90,17 @@ pub async fn append_many(
     #[cfg(feature = "validation")]
     let events = crate::validation::check_batch(connection, events).await?;
     let json = to_json_array(&events)?;
-    if json.len() > MAX_BATCH_BYTES {
-        return Err(Refusal::PayloadTooLarge.because(format!(
-            "these events are {} bytes of JSON; one batch must be under 256 MiB",
-            json.len()
-        )));
-    }
+    check_size(json.len())?;
     call_publish_many(connection, &json).await
+}
+
+fn check_size(json_bytes: usize) -> sqlx::Result<()> {
+    if json_bytes <= MAX_BATCH_BYTES {
+        return Ok(());
+    }
+    Err(Refusal::PayloadTooLarge.because(format!(
+        "these events are {json_bytes} bytes of JSON; one batch must be under 256 MiB"
+    )))
 }
 
 fn prepare_batch(events: impl IntoIterator<Item = NewEvent>) -> sqlx::Result<Vec<Arguments>> {
@@ -140,5 +145,18 @@ fn name_event(index: usize, error: sqlx::Error) -> sqlx::Error {
             sqlx::Error::Encode(format!("events[{index}]: {cause}").into())
         }
         other => other,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_batch_of_256_mib_is_refused_as_too_large() {
+        check_size((256 << 20) - 1).unwrap();
+        let error = check_size(256 << 20).unwrap_err();
+        let sqlstate = error.as_database_error().unwrap().code();
+        assert_eq!(sqlstate.as_deref(), Some("OB002"));
     }
 }
