@@ -10,6 +10,7 @@ mod fleet;
 mod inbound;
 mod input;
 mod listener;
+mod log;
 mod probes;
 mod problem;
 mod publish;

@@ -1,31 +1,19 @@
 //! Errors, as `application/problem+json` (RFC 9457).
 
-use std::sync::Mutex;
-use std::time::{Duration, Instant};
-
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use serde::Serialize;
 
+use super::log::RateLimitedLog;
 use crate::{operations, store};
 
-/// Lets one line into the log every ten seconds.
-pub(super) struct Hush(Mutex<Option<Instant>>);
+// ALIAS: use log::RateLimitedLog
+pub(super) type Hush = RateLimitedLog;
 
-impl Hush {
-    pub(super) const fn new() -> Self {
-        Self(Mutex::new(None))
-    }
+const MAX_DETAIL_LENGTH: usize = 2000;
 
-    pub(super) fn warn(&self, line: std::fmt::Arguments<'_>) {
-        if let Ok(mut logged) = self.0.try_lock()
-            && logged.is_none_or(|at| at.elapsed() > Duration::from_secs(10))
-        {
-            *logged = Some(Instant::now());
-            tracing::warn!("{line}");
-        }
-    }
-}
+/// The SQLSTATEs of a serialization failure, a deadlock, and a lock that was not available.
+const CONTENTION: [&str; 3] = ["40001", "40P01", "55P03"];
 
 #[derive(Serialize, utoipa::ToSchema)]
 pub(super) struct Problem {
@@ -39,16 +27,17 @@ pub(super) struct Problem {
 
 impl Problem {
     pub(super) fn new(status: StatusCode, code: &str, detail: impl AsRef<str>) -> Self {
-        let (title, detail) = (
-            status.canonical_reason().unwrap_or_default(),
-            outboxd_contract::one_line(detail.as_ref(), 2000),
-        );
         Self {
             code: code.to_owned(),
-            detail,
+            detail: outboxd_contract::one_line(detail.as_ref(), MAX_DETAIL_LENGTH),
             status: status.as_u16(),
-            title,
+            title: status.canonical_reason().unwrap_or_default(),
         }
+    }
+
+    /// For a request that could not be read at all.
+    pub(super) fn malformed(code: &str, detail: impl AsRef<str>) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, code, detail)
     }
 
     pub(super) fn invalid(detail: impl AsRef<str>) -> Self {
@@ -64,13 +53,14 @@ impl Problem {
         Self::new(StatusCode::FORBIDDEN, "forbidden", detail)
     }
 
-    /// Also for what is another tenant's.
+    /// What belongs to another tenant gets this answer too, so that its existence stays hidden.
     pub(super) fn not_found(what: &str) -> Self {
-        Self::new(
-            StatusCode::NOT_FOUND,
-            "not_found",
-            format!("there is no {what}"),
-        )
+        Self::missing(format!("there is no {what}"))
+    }
+
+    /// As `not_found`, with a whole sentence for the detail.
+    fn missing(detail: impl AsRef<str>) -> Self {
+        Self::new(StatusCode::NOT_FOUND, "not_found", detail)
     }
 
     pub(super) fn conflict(code: &str, detail: impl AsRef<str>) -> Self {
@@ -79,6 +69,22 @@ impl Problem {
 
     pub(super) fn unavailable(detail: &str) -> Self {
         Self::new(StatusCode::SERVICE_UNAVAILABLE, "unavailable", detail)
+    }
+
+    /// For an error that a function of the schema raised on purpose. See `schema/errors.sql`.
+    fn refused_by_schema(sqlstate: &str, code: &str, detail: &str) -> Self {
+        let status = match sqlstate {
+            "OB002" => StatusCode::PAYLOAD_TOO_LARGE,
+            "OB003" | "OB004" | "OB010" => StatusCode::CONFLICT,
+            "OB008" => StatusCode::SERVICE_UNAVAILABLE,
+            _ => StatusCode::UNPROCESSABLE_ENTITY,
+        };
+        let advice = if code == "invalid_filter" {
+            "; a filter is a jsonpath, such as $.total > 100"
+        } else {
+            ""
+        };
+        Self::new(status, code, format!("{detail}{advice}"))
     }
 }
 
@@ -97,38 +103,27 @@ impl From<operations::Error> for Problem {
 
 impl From<store::Error> for Problem {
     fn from(error: store::Error) -> Self {
-        let (sqlstate, text) = (error.sqlstate(), error.to_string());
-        match text.split_once(": ").filter(|_| sqlstate.starts_with("OB")) {
-            Some((code, detail)) => {
-                let status = match sqlstate {
-                    "OB002" => StatusCode::PAYLOAD_TOO_LARGE,
-                    "OB003" | "OB004" | "OB010" => StatusCode::CONFLICT,
-                    "OB008" => StatusCode::SERVICE_UNAVAILABLE,
-                    _ => StatusCode::UNPROCESSABLE_ENTITY,
-                };
-                let advice = if code == "invalid_filter" {
-                    "; a filter is a jsonpath, such as $.total > 100"
-                } else {
-                    ""
-                };
-                Self::new(status, code, format!("{detail}{advice}"))
-            }
-            None if error.is_about_data() => {
-                Self::invalid(format!("PostgreSQL cannot take this: {text}"))
-            }
-            None if ["40001", "40P01", "55P03"].contains(&sqlstate) => Self::conflict(
+        static LOG: RateLimitedLog = RateLimitedLog::new();
+
+        let sqlstate = error.sqlstate();
+        let text = error.to_string();
+        if sqlstate.starts_with("OB")
+            && let Some((code, detail)) = text.split_once(": ")
+        {
+            return Self::refused_by_schema(sqlstate, code, detail);
+        }
+        if error.is_about_data() {
+            return Self::invalid(format!("PostgreSQL cannot take this: {text}"));
+        }
+        if CONTENTION.contains(&sqlstate) {
+            return Self::conflict(
                 "try_again",
                 "another transaction was in the way, and nothing was changed",
-            ),
-            // The cause may name hosts and roles, so it goes to the log.
-            None => {
-                static LOG: Hush = Hush::new();
-                LOG.warn(format_args!("api: {text}"));
-                Self::unavailable(
-                    "the database did not answer; a write was made whole or not at all",
-                )
-            }
+            );
         }
+        // The cause may name hosts and roles, so it goes to the log and not to the client.
+        LOG.warn(format_args!("api: {text}"));
+        Self::unavailable("the database did not answer; a write was made whole or not at all")
     }
 }
 
@@ -140,25 +135,17 @@ impl From<sqlx::Error> for Problem {
 
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
-        let (status, body) = (
-            StatusCode::from_u16(self.status).unwrap_or_default(),
-            serde_json::json!(self).to_string(),
-        );
-        let mut response = (
-            status,
-            [(header::CONTENT_TYPE, "application/problem+json")],
-            body,
-        )
-            .into_response();
-        match status {
-            StatusCode::UNAUTHORIZED => response
-                .headers_mut()
-                .insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer")),
-            StatusCode::SERVICE_UNAVAILABLE => response
-                .headers_mut()
-                .insert(header::RETRY_AFTER, HeaderValue::from_static("1")),
-            _ => None,
-        };
+        let status = StatusCode::from_u16(self.status).unwrap_or_default();
+        let content_type = [(header::CONTENT_TYPE, "application/problem+json")];
+        let body = serde_json::json!(self).to_string();
+        let mut response = (status, content_type, body).into_response();
+
+        let headers = response.headers_mut();
+        if status == StatusCode::UNAUTHORIZED {
+            headers.insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+        } else if status == StatusCode::SERVICE_UNAVAILABLE {
+            headers.insert(header::RETRY_AFTER, HeaderValue::from_static("1"));
+        }
         response
     }
 }
