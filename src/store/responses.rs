@@ -2,41 +2,48 @@
 
 use super::{Connection, Result};
 
+/// What is known of an idempotency key.
 #[derive(sqlx::FromRow)]
 pub(crate) struct Stored {
-    /// A digest of the first request.
+    /// A digest of the body of the first request with this key.
     pub(crate) request: Vec<u8>,
-    /// `None` if this request is the first.
+    /// This and `body` are `None` if the current request is the first.
     pub(crate) status: Option<i32>,
     pub(crate) body: Option<Vec<u8>>,
     pub(crate) is_sealed: bool,
 }
 
-/// Takes the key until the transaction ends, after waiting for any other that has it.
-pub(crate) async fn take(
+/// Locks a key until the transaction ends. If another transaction has it, waits for that to end.
+pub(crate) async fn lock(
     connection: &mut Connection,
-    digest: &[u8],
-    request: &[u8],
+    key_digest: &[u8],
+    body_digest: &[u8],
 ) -> Result<Stored> {
-    Ok(sqlx::query_as(sql!("responses/take_response"))
-        .bind(digest)
-        .bind(request)
+    Ok(sqlx::query_as(sql!("responses/lock_response"))
+        .bind(key_digest)
+        .bind(body_digest)
         .fetch_one(connection)
         .await?)
 }
 
-pub(crate) async fn keep(
+pub(crate) struct Response {
+    pub(crate) status: u16,
+    pub(crate) body: Vec<u8>,
+    pub(crate) is_sealed: bool,
+}
+
+/// Stores the response for a key that this transaction has locked.
+pub(crate) async fn save(
     connection: &mut Connection,
-    digest: &[u8],
-    status: u16,
-    body: &[u8],
-    is_sealed: bool,
+    key_digest: &[u8],
+    response: &Response,
 ) -> Result<()> {
-    let query = sqlx::query(sql!("responses/keep_response"))
-        .bind(digest)
-        .bind(i32::from(status))
-        .bind(body)
-        .bind(is_sealed);
-    query.execute(connection).await?;
+    sqlx::query(sql!("responses/save_response"))
+        .bind(key_digest)
+        .bind(i32::from(response.status))
+        .bind(&response.body)
+        .bind(response.is_sealed)
+        .execute(connection)
+        .await?;
     Ok(())
 }
