@@ -1,4 +1,5 @@
-//! The console's page and assets. They are compiled in, need no token, and load nothing from elsewhere.
+//! The console's page and assets. They are compiled in, need no token, and load nothing from
+//! elsewhere.
 
 use axum::http::header;
 use axum::response::IntoResponse;
@@ -6,46 +7,58 @@ use axum::response::IntoResponse;
 use super::Problem;
 use super::input::Segment;
 
-/// With trusted types required and none allowed, no text can become markup.
-const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
-    base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'; trusted-types 'none'";
+/// It requires trusted types and allows none, so no text can become markup.
+const CONTENT_SECURITY_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; \
+    img-src 'self'; connect-src 'self'; base-uri 'none'; form-action 'none'; \
+    frame-ancestors 'none'; require-trusted-types-for 'script'; trusted-types 'none'";
 
+/// Pairs the name of each file in `console/` with its text.
 macro_rules! assets {
-    ($($file:literal)*) => { &[$(($file, include_str!(concat!("console/", $file)))),*] };
+    ($($file:literal),* $(,)?) => {
+        &[$(($file, include_str!(concat!("console/", $file)))),*]
+    };
 }
 
-const ASSETS: &[(&str, &str)] = assets! {
-    "style.css" "icon.svg" "main.js" "api.js" "dom.js" "format.js" "parts.js" "chart.js" "overview.js" "destinations.js"
-    "dispatches.js" "events.js" "runs.js" "graph.js" "consumers.js"
-};
+const ASSETS: &[(&str, &str)] = assets![
+    "style.css",
+    "icon.svg",
+    "main.js",
+    "api.js",
+    "dom.js",
+    "format.js",
+    "parts.js",
+    "chart.js",
+    "overview.js",
+    "destinations.js",
+    "dispatches.js",
+    "events.js",
+    "runs.js",
+    "graph.js",
+    "consumers.js",
+];
 
 pub(super) async fn page() -> impl IntoResponse {
-    serve(
-        "text/html; charset=utf-8",
-        include_str!("console/index.html"),
-    )
+    let html = include_str!("console/index.html");
+    serve("text/html; charset=utf-8", html)
 }
 
 pub(super) async fn asset(Segment(file): Segment<String>) -> Result<impl IntoResponse, Problem> {
-    let (_, text) = ASSETS
-        .iter()
-        .find(|(name, _)| *name == file)
-        .ok_or_else(|| Problem::not_found("such file"))?;
-    let kind = match file.rsplit('.').next() {
+    let Some((_, text)) = ASSETS.iter().find(|(name, _)| *name == file) else {
+        return Err(Problem::not_found("such file"));
+    };
+    let content_type = match file.rsplit('.').next() {
         Some("css") => "text/css; charset=utf-8",
         Some("svg") => "image/svg+xml",
         _ => "text/javascript; charset=utf-8",
     };
-    Ok(serve(kind, text))
+    Ok(serve(content_type, text))
 }
 
-fn serve(kind: &'static str, text: &'static str) -> impl IntoResponse {
-    (
-        [
-            (header::CONTENT_TYPE, kind),
-            (header::CONTENT_SECURITY_POLICY, POLICY),
-            (header::REFERRER_POLICY, "no-referrer"),
-        ],
-        text,
-    )
+fn serve(content_type: &'static str, text: &'static str) -> impl IntoResponse {
+    let headers = [
+        (header::CONTENT_TYPE, content_type),
+        (header::CONTENT_SECURITY_POLICY, CONTENT_SECURITY_POLICY),
+        (header::REFERRER_POLICY, "no-referrer"),
+    ];
+    (headers, text)
 }
