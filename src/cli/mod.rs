@@ -1,12 +1,14 @@
 //! The command line: a file per command.
 
 mod apply;
+mod arguments;
 mod check;
 mod codegen;
 mod consumers;
 mod dev;
 mod dispatches;
 mod doctor;
+mod errors;
 mod events;
 mod migrate;
 mod output;
@@ -16,19 +18,20 @@ mod replay;
 mod run;
 mod runs;
 mod signals;
+mod source;
 mod status;
 mod tail;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
 
+use arguments::Moment;
 use clap::{Parser, Subcommand};
+use errors::Usage;
+use source::{Source, connect};
 
-use crate::config::{self, Config, ConfigError, DatabaseUrl};
-use crate::operations;
-use crate::store::{self, Connection, Session};
+use crate::config;
 use crate::telemetry::{self, logs};
-use crate::worker::WorkerError;
 
 /// A transactional outbox dispatcher for PostgreSQL.
 ///
@@ -53,9 +56,9 @@ struct Cli {
         env = "OUTBOXD_LOG_FORMAT",
         default_value = "text",
         ignore_case = true,
+        value_name = "FORMAT",
         display_order = 101
     )]
-    #[arg(value_name = "FORMAT")]
     log_format: logs::Format,
     #[command(subcommand)]
     command: Command,
@@ -67,7 +70,7 @@ enum Command {
     Dev(dev::Args),
     /// Validate the configuration, without a database
     Check(output::Format),
-    /// Diagnose a live installation, and say how to mend what is wrong
+    /// Diagnose a live installation, and say how to fix what is wrong
     Doctor(doctor::Args),
     /// Create or upgrade the schema
     Migrate(migrate::Args),
@@ -84,7 +87,7 @@ enum Command {
     /// List, show, retry or cancel dispatches
     #[command(subcommand)]
     Dispatches(dispatches::Command),
-    /// Search the ledger, or show one event, an aggregate's timeline or a tree of causes and effects
+    /// Search the ledger, or show one event, an aggregate's timeline, or causes and effects
     Events(events::Args),
     /// List, show, start, approve, cancel or retry the runs of flows
     #[command(subcommand)]
@@ -101,96 +104,11 @@ enum Command {
     Resume(pause::Args),
 }
 
-/// Wrong usage that the argument parser cannot see.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-struct Usage(String);
-
-/// A time as it was typed, and what that meant.
-#[derive(Clone)]
-struct Moment {
-    text: String,
-    time: chrono::DateTime<chrono::Utc>,
-}
-
-impl std::str::FromStr for Moment {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        Ok(Self {
-            text: text.to_owned(),
-            time: config::values::moment(text, chrono::Utc::now())?,
-        })
-    }
-}
-
-/// The configuration file, if there is one.
-struct Source(Option<PathBuf>);
-
-impl Source {
-    fn load(&self) -> Result<Config, ConfigError> {
-        config::load(self.0.as_deref())
-    }
-
-    /// The same, for the commands that are about its definitions.
-    fn load_definitions(&self) -> Result<Config, ConfigError> {
-        for path in self
-            .0
-            .as_deref()
-            .map(config::passed_over)
-            .unwrap_or_default()
-        {
-            tracing::warn!(
-                "{} is not read; only .yaml and .yml files directly in that folder are",
-                path.display()
-            );
-        }
-        self.load()
-    }
-
-    fn database_url(&self) -> Result<DatabaseUrl, ConfigError> {
-        config::load_without_secrets(self.0.as_deref())?
-            .0
-            .database
-            .url()
-            .cloned()
-    }
-
-    async fn connect(&self) -> anyhow::Result<Session> {
-        connect(&self.database_url()?).await
-    }
-
-    /// For a command that has one thing to ask.
-    async fn ask<T>(
-        &self,
-        work: impl AsyncFnOnce(&mut Connection) -> store::Result<T>,
-    ) -> anyhow::Result<T> {
-        Ok(self.connect().await?.run(work).await?)
-    }
-}
-
-/// A session on a database whose schema is ready.
-async fn connect(url: &DatabaseUrl) -> anyhow::Result<Session> {
-    let mut session = store::connect(url, "command").await?;
-    session
-        .run(async |db| store::schema::require(db).await)
-        .await?;
-    Ok(session)
-}
-
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
     let cli = Cli::parse();
     let log_format = cli.log_format;
-    let outcome = tokio::runtime::Runtime::new()
-        .map_err(anyhow::Error::from)
-        .and_then(|runtime| {
-            let outcome = runtime.block_on(execute(cli));
-            // A name lookup that hangs must not delay the exit.
-            runtime.shutdown_background();
-            outcome
-        });
-    let Err(error) = outcome else {
+    let Err(error) = execute_on_runtime(cli) else {
         return ExitCode::SUCCESS;
     };
     if error.is::<output::Closed>() {
@@ -200,19 +118,20 @@ pub fn main() -> ExitCode {
         logs::Format::Text => output::note(format_args!("error: {error:#}")),
         logs::Format::Json => tracing::error!("{error:#}"),
     }
-    let is_usage = error.is::<Usage>()
-        || matches!(error.downcast_ref(), Some(operations::Error::Invalid(_)))
-        || error.is::<ConfigError>()
-        || error.is::<telemetry::Error>()
-        || matches!(error.downcast_ref(), Some(WorkerError::Config(_)));
-    ExitCode::from(if is_usage { 2 } else { 1 })
+    errors::exit_code(&error)
+}
+
+fn execute_on_runtime(cli: Cli) -> anyhow::Result<()> {
+    let runtime = tokio::runtime::Runtime::new()?;
+    let outcome = runtime.block_on(execute(cli));
+    // Dropping the runtime would wait for its threads, and a name lookup may hang on one.
+    runtime.shutdown_background();
+    outcome
 }
 
 async fn execute(cli: Cli) -> anyhow::Result<()> {
-    telemetry::init(
-        cli.log_format,
-        matches!(cli.command, Command::Run(_) | Command::Dev(_)),
-    )?;
+    let runs_a_worker = matches!(cli.command, Command::Run(_) | Command::Dev(_));
+    telemetry::init(cli.log_format, runs_a_worker)?;
     let source = Source(config::locate(cli.config.as_deref()));
     match cli.command {
         Command::Dev(args) => dev::run(&source, args).await,

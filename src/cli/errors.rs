@@ -1,0 +1,30 @@
+//! The message and the exit status of a command that failed.
+
+use std::process::ExitCode;
+
+use crate::config::ConfigError;
+use crate::operations::Error;
+use crate::telemetry;
+use crate::worker::WorkerError;
+
+/// Wrong usage that the argument parser cannot see.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub(super) struct Usage(pub(super) String);
+
+/// Words an operation's error for the command line, with the flags or the command to use next.
+pub(super) fn explain(error: Error) -> anyhow::Error {
+    match error {
+        error => error.into(),
+    }
+}
+
+/// 2 for wrong usage or configuration, and 1 for any other failure.
+pub(super) fn exit_code(error: &anyhow::Error) -> ExitCode {
+    let is_usage = error.is::<Usage>()
+        || error.is::<ConfigError>()
+        || error.is::<telemetry::Error>()
+        || matches!(error.downcast_ref(), Some(Error::Invalid(_)))
+        || matches!(error.downcast_ref(), Some(WorkerError::Config(_)));
+    ExitCode::from(if is_usage { 2 } else { 1 })
+}
