@@ -17,7 +17,7 @@ pub(super) struct Args {
     /// Run only this pool; repeat it for more [default: all]
     #[arg(long = "pool", value_name = "NAME", value_delimiter = ',')]
     pools: Vec<String>,
-    /// Migrate and apply first; it never prunes
+    /// Run `migrate` and `apply` first, without --prune
     #[arg(long)]
     setup: bool,
     /// Serve HTTP here, such as 127.0.0.1:8080 [default: http.listen]
@@ -29,13 +29,11 @@ pub(super) async fn run(source: &Source, args: Args) -> anyhow::Result<()> {
     let signals = Signals::listen()?;
     let mut config = source.load()?;
     config.listen = args.listen.or(config.listen);
-    let worker = open(
-        args.pools
-            .iter()
-            .fold(Worker::new(config), |worker, pool| worker.pool(pool)),
-        &[],
-    )
-    .await?;
+    let mut worker = Worker::new(config);
+    for pool in &args.pools {
+        worker = worker.pool(pool);
+    }
+    let worker = open(worker, &[]).await?;
     if source.0.is_none() {
         tracing::warn!(
             "there is no ./outboxd.yaml and no --config, so this worker knows no destination"
@@ -47,7 +45,7 @@ pub(super) async fn run(source: &Source, args: Args) -> anyhow::Result<()> {
             () = signals.nth(1) => return Ok(()),
         }
     }
-    // A second signal gives up on the attempts in flight.
+    // The first signal lets the attempts in flight finish. A second one gives up on them.
     Ok(worker.run(signals.nth(1), signals.nth(2)).await?)
 }
 
@@ -55,13 +53,15 @@ async fn set_up(source: &Source, config: &Config) -> anyhow::Result<()> {
     if source.0.is_some() {
         return Ok(worker::set_up(config, Options::default()).await?);
     }
-    // Applying the defaults would undo the settings that someone's file made.
+    // Without a file, only migrate. Applying the defaults would undo the settings that another
+    // worker's file has applied.
     let url = config.database.url()?;
     wait_for_database(url).await?;
     schema::migrate(url, schema::DEFAULT_LOCK_WAIT).await?;
     Ok(())
 }
 
+/// Opens a worker that has the process to itself, and so may change the process's limits.
 pub(super) async fn open(worker: Worker, fallbacks: &[SocketAddr]) -> anyhow::Result<Opened> {
     raise_file_limit();
     Ok(worker.open(fallbacks).await?)
@@ -69,9 +69,13 @@ pub(super) async fn open(worker: Worker, fallbacks: &[SocketAddr]) -> anyhow::Re
 
 /// Each attempt in flight needs a socket, and the usual soft limit is 1,024.
 fn raise_file_limit() {
-    if let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
-        // macOS refuses its own hard limit, which is infinite.
-        let mut wishes = [hard, 10_240].into_iter().filter(|wish| *wish > soft);
-        let _ = wishes.any(|wish| setrlimit(Resource::RLIMIT_NOFILE, wish, hard).is_ok());
+    let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE) else {
+        return;
+    };
+    // On macOS the hard limit is infinite, and is refused as a soft limit. 10,240 is accepted.
+    for limit in [hard, 10_240] {
+        if limit > soft && setrlimit(Resource::RLIMIT_NOFILE, limit, hard).is_ok() {
+            return;
+        }
     }
 }

@@ -11,7 +11,8 @@ impl Signals {
     pub(super) fn listen() -> std::io::Result<Self> {
         let (sender, receiver) = watch::channel(0);
         for kind in [SignalKind::terminate(), SignalKind::interrupt()] {
-            let (mut stream, sender) = (signal(kind)?, sender.clone());
+            let mut stream = signal(kind)?;
+            let sender = sender.clone();
             tokio::spawn(async move {
                 while stream.recv().await.is_some() {
                     sender.send_modify(|count| *count += 1);
@@ -23,6 +24,7 @@ impl Signals {
 
     /// Completes once `count` signals have come.
     pub(super) async fn nth(&self, count: u32) {
-        let _ = self.0.clone().wait_for(|seen| *seen >= count).await;
+        let mut received = self.0.clone();
+        let _ = received.wait_for(|seen| *seen >= count).await;
     }
 }
