@@ -6,6 +6,7 @@
 mod auth;
 mod console;
 mod consumers;
+mod controls;
 mod dispatches;
 mod endpoints;
 mod events;

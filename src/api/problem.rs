@@ -96,6 +96,12 @@ impl From<operations::Error> for Problem {
             Error::Forbidden(detail) => Self::forbidden(detail),
             Error::NotFound { kind, .. } => Self::not_found(&format!("such {kind}")),
             Error::Conflict { code, detail } => Self::conflict(code, detail),
+            Error::Ambiguous { name, matches } => {
+                let example = matches.first().map_or(&name, |first| &first.name);
+                Self::invalid(format!(
+                    "several have that name; write it in full, as {example}"
+                ))
+            }
             Error::Store(error) => error.into(),
         }
     }

@@ -10,8 +10,8 @@ use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 use super::{
-    Api, Problem, auth, console, consumers, dispatches, endpoints, events, fleet, inbound, probes,
-    publish, replays, runs, spec, stream, subscriptions,
+    Api, Problem, auth, console, consumers, controls, dispatches, endpoints, events, fleet,
+    inbound, probes, publish, replays, runs, spec, stream, subscriptions,
 };
 
 pub(super) fn router(api: Api) -> Router {
@@ -50,11 +50,11 @@ fn documented_routes() -> OpenApiRouter<Arc<Api>> {
         .routes(routes!(dispatches::list_dead_letters))
         .routes(routes!(fleet::list_pools))
         .routes(routes!(fleet::get_activity))
-        .routes(routes!(fleet::pause_pool))
-        .routes(routes!(fleet::resume_pool))
+        .routes(routes!(controls::pause_pool))
+        .routes(routes!(controls::resume_pool))
         .routes(routes!(fleet::list_destinations))
-        .routes(routes!(fleet::pause_destination))
-        .routes(routes!(fleet::resume_destination))
+        .routes(routes!(controls::pause_destination))
+        .routes(routes!(controls::resume_destination))
         .routes(routes!(
             endpoints::list_endpoints,
             endpoints::create_endpoint

@@ -4,6 +4,7 @@ use std::process::ExitCode;
 
 use crate::config::ConfigError;
 use crate::operations::Error;
+use crate::operations::controls::Pausable;
 use crate::telemetry;
 use crate::worker::WorkerError;
 
@@ -15,8 +16,20 @@ pub(super) struct Usage(pub(super) String);
 /// Words an operation's error for the command line, with the flags or the command to use next.
 pub(super) fn explain(error: Error) -> anyhow::Error {
     match error {
+        Error::Ambiguous { ref matches, .. } => {
+            let flags: Vec<String> = matches.iter().map(flag_for).collect();
+            usage(format!("{error}; write {}", flags.join(" or ")))
+        }
         error => error.into(),
     }
+}
+
+fn usage(message: impl Into<String>) -> anyhow::Error {
+    Usage(message.into()).into()
+}
+
+fn flag_for(target: &Pausable) -> String {
+    format!("--{} {}", target.kind.name(), target.name)
 }
 
 /// 2 for wrong usage or configuration, and 1 for any other failure.

@@ -149,7 +149,7 @@ async fn execute(cli: Cli) -> anyhow::Result<()> {
         Command::Consumers(args) => consumers::run(&source, args).await,
         Command::Replay(args) => replay::run(&source, args).await,
         Command::Codegen(args) => codegen::run(&source, args),
-        Command::Pause(args) => pause::run(&source, args, true).await,
-        Command::Resume(args) => pause::run(&source, args, false).await,
+        Command::Pause(args) => pause::pause(&source, args).await,
+        Command::Resume(args) => pause::resume(&source, args).await,
     }
 }

@@ -1,10 +1,8 @@
 //! `outboxd pause` and `outboxd resume`.
 
-use anyhow::bail;
-
-use super::{Source, Usage, output};
-use crate::config::nearest;
-use crate::store::controls::{self, Subject};
+use super::{Source, output};
+use crate::operations::Scope;
+use crate::operations::controls::{self, Kind, Name};
 
 #[derive(clap::Args)]
 #[group(required = true, multiple = false)]
@@ -19,53 +17,46 @@ pub(super) struct Args {
     destination: Option<String>,
 }
 
-pub(super) async fn run(source: &Source, args: Args, is_paused: bool) -> anyhow::Result<()> {
-    let (name, is_pool, kind) = match (args.name, args.pool, args.destination) {
-        (_, Some(pool), _) => (pool, Some(true), "pool"),
-        (_, _, Some(destination)) => (destination, Some(false), "destination"),
-        (name, ..) => (name.unwrap_or_default(), None, "pool or destination"),
-    };
-    let mut session = source.connect().await?;
-    let (named, others) = session
-        .run(async |db| controls::find(db, &name, is_pool).await)
-        .await?;
-    let subject = match named.as_slice() {
-        [subject] => subject,
-        [] => {
-            bail!(
-                "the database knows no {kind} `{name}`; {}",
-                nearest(&name, others.iter().map(Subject::short_name))
-            )
+impl Args {
+    /// The argument parser has seen to it that exactly one of the three is given.
+    fn target(&self) -> Name<'_> {
+        if let Some(text) = &self.pool {
+            let kind = Some(Kind::Pool);
+            return Name { kind, text };
         }
-        several => {
-            let flag = |subject: &Subject| {
-                format!(
-                    "--{} {}",
-                    if subject.is_pool {
-                        "pool"
-                    } else {
-                        "destination"
-                    },
-                    subject.name
-                )
-            };
-            bail!(Usage(format!(
-                "`{name}` is ambiguous; write {}",
-                several.iter().map(flag).collect::<Vec<_>>().join(" or ")
-            )))
+        if let Some(text) = &self.destination {
+            let kind = Some(Kind::Destination);
+            return Name { kind, text };
         }
-    };
-    let name = &subject.name;
-    let has_changed = session
-        .run(async |db| controls::set_paused(db, subject, is_paused).await)
+        let text = self.name.as_deref().unwrap_or_default();
+        Name { kind: None, text }
+    }
+}
+
+pub(super) async fn pause(source: &Source, args: Args) -> anyhow::Result<()> {
+    let paused = source
+        .operate(async |db| controls::pause(db, args.target()).await)
         .await?;
-    output::line(match (has_changed, is_paused) {
-        (true, true) => format!("Paused {name}. Attempts in flight will finish."),
-        (true, false) => format!("Resumed {name}."),
-        (false, true) => format!("{name} was already paused."),
-        (false, false) if subject.is_pool => format!("{name} was not paused."),
-        (false, false) => format!(
+    let name = &paused.target.name;
+    if paused.has_changed {
+        output::line(format!("Paused {name}. Attempts in flight will finish."))
+    } else {
+        output::line(format!("{name} was already paused."))
+    }
+}
+
+pub(super) async fn resume(source: &Source, args: Args) -> anyhow::Result<()> {
+    let resumed = source
+        .operate(async |db| controls::resume(db, Scope::Fleet, args.target()).await)
+        .await?;
+    let name = &resumed.target.name;
+    if resumed.has_changed {
+        return output::line(format!("Resumed {name}."));
+    }
+    match resumed.target.kind {
+        Kind::Pool => output::line(format!("{name} was not paused.")),
+        Kind::Destination => output::line(format!(
             "{name} was not paused, disabled or on a break. An open breaker closes by itself."
-        ),
-    })
+        )),
+    }
 }

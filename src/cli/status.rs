@@ -1,122 +1,75 @@
 //! `outboxd status`.
 
+use std::cmp::Reverse;
+
 use outboxd_contract::one_line;
 
 use super::Source;
-use super::output::{Format, count, span, table, time};
-use crate::store::status::{self, Backlog, Counts, Pool, Slots, State, Status, Worker};
+use super::output::{Format, count, or_dash, span, table, time};
+use crate::operations;
+use crate::store::status::{Backlog, Counts, Pool, Schedule, State, Status, Worker};
 
 const MAX_DESTINATIONS: usize = 30;
 
 pub(super) async fn run(source: &Source, format: Format) -> anyhow::Result<()> {
-    format.print(
-        &source.ask(async |db| status::read(db).await).await?,
-        describe,
-    )
+    let status = source
+        .operate(async |db| operations::status::read(db).await)
+        .await?;
+    format.print(&status, describe)
 }
 
 fn describe(status: &Status) -> String {
-    let pool_row = |pool: &Pool| {
-        row(
-            [pool.pool.clone(), pool.workers.to_string()],
-            &pool.counts,
-            if pool.paused { "paused" } else { "ok" },
-        )
-    };
-    let mut sections = vec![table(
-        headings("POOL", ">WORKERS"),
-        status.pools.iter().map(pool_row),
-    )];
+    let backlogs = most_urgent(&status.destinations);
+    let notes = notes(status, &backlogs);
 
-    // Those that need someone first, then the largest.
-    let mut backlogs: Vec<&Backlog> = status.destinations.iter().collect();
-    backlogs.sort_by_key(|backlog| {
-        (
-            backlog.state == State::Ok && backlog.stuck_keys == 0,
-            -backlog.counts.due,
-        )
-    });
-    let left_out = backlogs
-        .split_off(backlogs.len().min(MAX_DESTINATIONS))
-        .len();
-    let backlog_row = |backlog: &&Backlog| {
-        row(
-            [
-                backlog.destination.clone(),
-                backlog.pool.clone().unwrap_or("-".to_owned()),
-            ],
-            &backlog.counts,
-            label(backlog.state),
-        )
-    };
+    let mut sections = vec![pool_table(&status.pools)];
     if !backlogs.is_empty() {
-        sections.push(table(
-            headings("DESTINATION", "POOL"),
-            backlogs.iter().map(backlog_row),
-        ));
+        sections.push(destination_table(&backlogs));
     }
-
-    let schedule_row = |slots: &Slots| {
-        let state = if slots.is_due { "due" } else { "ok" };
-        [
-            slots.event_type.clone(),
-            slots.next_slot.map_or("-".to_owned(), time),
-            state.to_owned(),
-        ]
-    };
     if !status.schedules.is_empty() {
-        sections.push(table(
-            ["SCHEDULE", "NEXT SLOT", "STATE"],
-            status.schedules.iter().map(schedule_row),
-        ));
+        sections.push(schedule_table(&status.schedules));
     }
-
-    let worker_row = |worker: &Worker| {
-        [
-            worker.name.clone(),
-            worker.version.clone(),
-            time(worker.started_at),
-            time(worker.seen_at),
-            worker.pools.join(", "),
-        ]
-    };
-    sections.push(match status.workers.as_slice() {
-        [] => "No worker is running.".to_owned(),
-        workers => table(
-            ["WORKER", "VERSION", "STARTED", "LAST SEEN", "POOLS"],
-            workers.iter().map(worker_row),
-        ),
-    });
-
-    let mut notes: Vec<String> = backlogs
-        .iter()
-        .flat_map(|backlog| [waiting(backlog), stuck(backlog)])
-        .flatten()
-        .collect();
-    if left_out > 0 {
-        notes.insert(
-            0,
-            format!(
-                "{} left out; --json lists all.",
-                count(left_out, "more destination")
-            ),
-        );
+    if status.workers.is_empty() {
+        sections.push("No worker is running.".to_owned());
+    } else {
+        sections.push(worker_table(&status.workers));
     }
-    if status
-        .pools
-        .iter()
-        .any(|pool| pool.counts.dead + pool.counts.held > 0)
-    {
-        notes.push(
-            "Dead and held dispatches wait for you: outboxd dispatches list --status dead,held"
-                .to_owned(),
-        );
+    if !notes.is_empty() {
+        sections.push(notes.join("\n"));
     }
-    sections.extend((!notes.is_empty()).then(|| notes.join("\n")));
     sections.join("\n\n")
 }
 
-fn headings<'a>(first: &'a str, second: &'a str) -> [&'a str; 10] {
+/// The backlogs to show: first those that may need an operator, then those with the most due.
+fn most_urgent(backlogs: &[Backlog]) -> Vec<&Backlog> {
+    let mut backlogs: Vec<&Backlog> = backlogs.iter().collect();
+    backlogs.sort_by_key(|backlog| {
+        let is_healthy = backlog.state == State::Ok && backlog.stuck_keys == 0;
+        (is_healthy, Reverse(backlog.counts.due))
+    });
+    backlogs.truncate(MAX_DESTINATIONS);
+    backlogs
+}
+
+fn pool_table(pools: &[Pool]) -> String {
+    let rows = pools.iter().map(|pool| {
+        let state = if pool.paused { "paused" } else { "ok" };
+        counts_row(&pool.pool, pool.workers.to_string(), &pool.counts, state)
+    });
+    table(counts_headings("POOL", ">WORKERS"), rows)
+}
+
+fn destination_table(backlogs: &[&Backlog]) -> String {
+    let rows = backlogs.iter().map(|backlog| {
+        let pool = or_dash(backlog.pool.as_ref());
+        let state = label(backlog.state);
+        counts_row(&backlog.destination, pool, &backlog.counts, state)
+    });
+    table(counts_headings("DESTINATION", "POOL"), rows)
+}
+
+/// The tables of pools and of destinations differ only in their first two columns.
+fn counts_headings<'a>(first: &'a str, second: &'a str) -> [&'a str; 10] {
     [
         first,
         second,
@@ -131,29 +84,44 @@ fn headings<'a>(first: &'a str, second: &'a str) -> [&'a str; 10] {
     ]
 }
 
-fn row([first, second]: [String; 2], counts: &Counts, state: &str) -> [String; 10] {
-    let [due, in_flight, scheduled, blocked, dead, held] = [
-        counts.due,
-        counts.in_flight,
-        counts.scheduled,
-        counts.blocked,
-        counts.dead,
-        counts.held,
-    ]
-    .map(|number| number.to_string());
-    let age = counts.oldest_due_seconds.map_or("-".to_owned(), span);
+fn counts_row(first: &str, second: String, counts: &Counts, state: &str) -> [String; 10] {
     [
-        first,
+        first.to_owned(),
         second,
-        due,
-        in_flight,
-        scheduled,
-        blocked,
-        dead,
-        held,
-        age,
+        counts.due.to_string(),
+        counts.in_flight.to_string(),
+        counts.scheduled.to_string(),
+        counts.blocked.to_string(),
+        counts.dead.to_string(),
+        counts.held.to_string(),
+        or_dash(counts.oldest_due_seconds.map(span)),
         state.to_owned(),
     ]
+}
+
+fn schedule_table(schedules: &[Schedule]) -> String {
+    let rows = schedules.iter().map(|schedule| {
+        let state = if schedule.is_due { "due" } else { "ok" };
+        [
+            schedule.event_type.clone(),
+            or_dash(schedule.next_slot.map(time)),
+            state.to_owned(),
+        ]
+    });
+    table(["SCHEDULE", "NEXT SLOT", "STATE"], rows)
+}
+
+fn worker_table(workers: &[Worker]) -> String {
+    let rows = workers.iter().map(|worker| {
+        [
+            worker.name.clone(),
+            worker.version.clone(),
+            time(worker.started_at),
+            time(worker.seen_at),
+            worker.pools.join(", "),
+        ]
+    });
+    table(["WORKER", "VERSION", "STARTED", "LAST SEEN", "POOLS"], rows)
 }
 
 pub(super) fn label(state: State) -> &'static str {
@@ -170,47 +138,58 @@ pub(super) fn label(state: State) -> &'static str {
     }
 }
 
+/// The sentences under the tables. `shown` are the backlogs that made it into their table.
+fn notes(status: &Status, shown: &[&Backlog]) -> Vec<String> {
+    let mut notes = Vec::new();
+    let left_out = status.destinations.len() - shown.len();
+    if left_out > 0 {
+        let destinations = count(left_out, "more destination");
+        notes.push(format!("{destinations} left out; --json lists all."));
+    }
+    for backlog in shown {
+        notes.extend(note_on_waiting(backlog));
+        notes.extend(note_on_stuck_keys(backlog));
+    }
+    let has_dead_letters = |pool: &Pool| pool.counts.dead + pool.counts.held > 0;
+    if status.pools.iter().any(has_dead_letters) {
+        let command = "outboxd dispatches list --status dead,held";
+        notes.push(format!("Dead and held dispatches wait for you: {command}"));
+    }
+    notes
+}
+
 /// Why a backlog does not move, where its state alone does not say what to do.
-fn waiting(backlog: &Backlog) -> Option<String> {
-    let (
-        Backlog {
-            destination,
-            counts,
-            ..
-        },
-        pool,
-    ) = (backlog, backlog.pool.as_ref()?);
+fn note_on_waiting(backlog: &Backlog) -> Option<String> {
+    let destination = &backlog.destination;
+    let pool = backlog.pool.as_ref()?;
     let cause = match backlog.state {
         State::Disabled => {
-            let reason = backlog.disabled_reason.as_deref().unwrap_or_default();
-            format!(
-                "disabled ({}); `outboxd resume {destination}` enables it",
-                one_line(reason, 100)
-            )
+            let reason = one_line(backlog.disabled_reason.as_deref().unwrap_or_default(), 100);
+            format!("disabled ({reason}); `outboxd resume {destination}` enables it")
         }
         State::Unknown => "no running worker of this pool knows this destination".to_owned(),
         State::NoWorker => "no worker is running this pool".to_owned(),
         State::BreakerOpen => "it keeps failing; they resume when a probe gets through".to_owned(),
-        State::Throttled => format!(
-            "it asked for a break, which ends in {}",
-            span(backlog.throttled_seconds?.ceil())
-        ),
-        _ => return None,
+        State::Throttled => {
+            let remaining = span(backlog.throttled_seconds?.ceil());
+            format!("it asked for a break, which ends in {remaining}")
+        }
+        State::Ok | State::Paused | State::PoolPaused | State::Recovering => return None,
     };
+    let counts = &backlog.counts;
+    let waiting = count(counts.due + counts.scheduled + counts.blocked, "dispatch");
     Some(format!(
-        "{destination} in {pool} has {} waiting: {cause}",
-        count(counts.due + counts.scheduled + counts.blocked, "dispatch")
+        "{destination} in {pool} has {waiting} waiting: {cause}"
     ))
 }
 
-fn stuck(backlog: &Backlog) -> Option<String> {
-    let (id, key) = (
-        backlog.first_stuck_id?,
-        one_line(backlog.first_stuck_key.as_ref()?, 100),
-    );
+fn note_on_stuck_keys(backlog: &Backlog) -> Option<String> {
+    let destination = &backlog.destination;
+    let id = backlog.first_stuck_id?;
+    let key = one_line(backlog.first_stuck_key.as_ref()?, 100);
     let keys = count(backlog.stuck_keys, "ordering key");
     Some(format!(
-        "{} has {keys} blocked by a dead or held dispatch: retry or cancel dispatch {id} to free {key}",
-        backlog.destination
+        "{destination} has {keys} blocked by a dead or held dispatch: \
+         retry or cancel dispatch {id} to free {key}"
     ))
 }

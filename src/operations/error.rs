@@ -3,10 +3,14 @@
 use std::fmt::Display;
 
 use crate::store;
+use crate::store::controls::Pausable;
 
 pub(crate) type Result<T> = std::result::Result<T, Error>;
 
 /// The command line makes a message and an exit status of this, and the API a problem response.
+///
+/// Most errors are one of the first four. An error has a variant of its own if the two have to word
+/// it differently, as when the advice is a flag for one and a field for the other.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Error {
     /// The input is wrong. Exit status 2, or HTTP 422.
@@ -16,11 +20,20 @@ pub(crate) enum Error {
     #[error("{0}")]
     Forbidden(String),
     /// The thing does not exist, or is another tenant's. HTTP 404.
-    #[error("there is no {kind} {name}")]
-    NotFound { kind: &'static str, name: String },
+    ///
+    /// The API says only which `kind` of thing is missing. The `message` is for the command line,
+    /// and may name other things that exist.
+    #[error("{message}")]
+    NotFound { kind: &'static str, message: String },
     /// The thing is in no state for this. HTTP 409, with `code` for programs to match on.
     #[error("{detail}")]
     Conflict { code: &'static str, detail: String },
+    /// Several pools or destinations have the name that was given.
+    #[error("`{name}` is ambiguous")]
+    Ambiguous {
+        name: String,
+        matches: Vec<Pausable>,
+    },
     /// The database refused a statement, or did not answer.
     #[error(transparent)]
     Store(#[from] store::Error),
@@ -42,8 +55,8 @@ impl Error {
 
     /// `kind` is a noun, such as "dispatch", and `name` is the name or id that was asked for.
     pub(crate) fn not_found(kind: &'static str, name: impl Display) -> Self {
-        let name = name.to_string();
-        Self::NotFound { kind, name }
+        let message = format!("there is no {kind} {name}");
+        Self::NotFound { kind, message }
     }
 
     pub(crate) fn conflict(code: &'static str, detail: impl Into<String>) -> Self {

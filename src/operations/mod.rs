@@ -8,11 +8,13 @@
 //! An operation runs on the connection that it is given. The API calls every change inside a
 //! transaction, to which it adds an audit event that names the token.
 
+pub(crate) mod controls;
 pub(crate) mod dispatches;
 pub(crate) mod endpoints;
 mod error;
 mod page;
 mod scope;
+pub(crate) mod status;
 pub(crate) mod subscriptions;
 
 pub(crate) use error::{Error, Result, split_store_error};

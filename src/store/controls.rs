@@ -2,83 +2,93 @@
 
 use super::{Connection, Result};
 
+#[derive(Debug, Clone, Copy, PartialEq, Eq, sqlx::Type)]
+#[sqlx(type_name = "text", rename_all = "snake_case")]
+pub(crate) enum Kind {
+    Pool,
+    Destination,
+}
+
+impl Kind {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Pool => "pool",
+            Self::Destination => "destination",
+        }
+    }
+}
+
 /// A pool or a destination.
-#[derive(sqlx::FromRow)]
-pub(crate) struct Subject {
-    pub(crate) is_pool: bool,
+#[derive(Debug, sqlx::FromRow)]
+pub(crate) struct Pausable {
+    pub(crate) kind: Kind,
     pub(crate) name: String,
 }
 
-/// The pools and destinations that are defined or served; with `with_backlog`, also those that only rows name.
-pub(crate) async fn subjects(
-    connection: &mut Connection,
-    with_backlog: bool,
-) -> Result<Vec<Subject>> {
-    Ok(sqlx::query_as(sql!("controls/list_controllable"))
-        .bind(with_backlog)
+impl Pausable {
+    /// `billing`, for the destination `webhook:billing`.
+    pub(crate) fn short_name(&self) -> &str {
+        match self.name.split_once(':') {
+            Some((_, short_name)) => short_name,
+            None => &self.name,
+        }
+    }
+
+    /// Whether `name` is its name, in full or in short.
+    pub(crate) fn is_named(&self, name: &str) -> bool {
+        self.name == name || self.short_name() == name
+    }
+}
+
+/// Where `list` looks for names.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Search {
+    /// In the definitions, the switches and the live workers.
+    Defined,
+    /// In the queue as well, which means reading all of it.
+    DefinedOrQueued,
+}
+
+pub(crate) async fn list(connection: &mut Connection, search: Search) -> Result<Vec<Pausable>> {
+    Ok(sqlx::query_as(sql!("controls/list_pausable"))
+        .bind(search == Search::DefinedOrQueued)
         .fetch_all(connection)
         .await?)
 }
 
-impl Subject {
-    /// A destination's name without its kind.
-    pub(crate) fn short_name(&self) -> &str {
-        self.name
-            .split_once(':')
-            .map_or(&self.name, |(_, short)| short)
-    }
-}
-
-/// Those of this name, in full or in short, and the others.
-pub(crate) async fn find(
-    connection: &mut Connection,
-    name: &str,
-    is_pool: Option<bool>,
-) -> Result<(Vec<Subject>, Vec<Subject>)> {
-    let mut found = (Vec::new(), Vec::new());
-    for with_backlog in [false, true] {
-        let all = subjects(connection, with_backlog).await?.into_iter();
-        let of_kind =
-            all.filter(|subject| is_pool.is_none_or(|is_pool| subject.is_pool == is_pool));
-        found = of_kind.partition(|subject| subject.name == name || subject.short_name() == name);
-        if !found.0.is_empty() {
-            break;
-        }
-    }
-    Ok(found)
-}
-
-/// Returns whether that changed anything. Resuming a destination also ends its being disabled or throttled.
-pub(crate) async fn set_paused(
-    connection: &mut Connection,
-    subject: &Subject,
-    is_paused: bool,
-) -> Result<bool> {
-    let sql = match (subject.is_pool, is_paused) {
-        (true, true) => {
-            "INSERT INTO outboxd.paused_pools (pool) VALUES ($1) ON CONFLICT DO NOTHING"
-        }
-        (true, false) => "DELETE FROM outboxd.paused_pools WHERE pool = $1",
-        (false, true) => sql!("controls/pause_destination"),
-        (false, false) => sql!("controls/resume_destination"),
+/// Returns whether that changed anything.
+pub(crate) async fn pause(connection: &mut Connection, target: &Pausable) -> Result<bool> {
+    let sql = match target.kind {
+        Kind::Pool => "INSERT INTO outboxd.paused_pools (pool) VALUES ($1) ON CONFLICT DO NOTHING",
+        Kind::Destination => sql!("controls/pause_destination"),
     };
-    Ok(sqlx::query(sql)
-        .bind(&subject.name)
-        .execute(connection)
-        .await?
-        .rows_affected()
-        > 0)
+    switch(connection, sql, target).await
 }
 
-/// It stays so until the transaction ends.
+/// Returns whether that changed anything. A destination also stops being disabled or throttled.
+pub(crate) async fn resume(connection: &mut Connection, target: &Pausable) -> Result<bool> {
+    let sql = match target.kind {
+        Kind::Pool => "DELETE FROM outboxd.paused_pools WHERE pool = $1",
+        Kind::Destination => sql!("controls/resume_destination"),
+    };
+    switch(connection, sql, target).await
+}
+
+async fn switch(connection: &mut Connection, sql: &'static str, target: &Pausable) -> Result<bool> {
+    let outcome = sqlx::query(sql)
+        .bind(&target.name)
+        .execute(connection)
+        .await?;
+    Ok(outcome.rows_affected() > 0)
+}
+
+/// Locks the destination's row, if it has one, so that the answer holds until the transaction ends.
 pub(crate) async fn is_paused(connection: &mut Connection, destination: &str) -> Result<bool> {
-    Ok(sqlx::query_scalar(
-        "SELECT paused_at IS NOT NULL
-         FROM outboxd.destinations
-         WHERE destination = $1 FOR UPDATE",
-    )
-    .bind(destination)
-    .fetch_optional(connection)
-    .await?
-    .unwrap_or(false))
+    let sql =
+        "SELECT paused_at IS NOT NULL FROM outboxd.destinations WHERE destination = $1 FOR UPDATE";
+    let is_paused = sqlx::query_scalar(sql)
+        .bind(destination)
+        .fetch_optional(connection)
+        .await?;
+    Ok(is_paused.unwrap_or(false))
 }

@@ -10,8 +10,8 @@ WITH backlog AS (
            count(*) FILTER (WHERE status = 'held') AS held,
            count(*) FILTER (WHERE status IN ('dead', 'held') AND order_position = 0) AS stuck_keys,
            min(id) FILTER (WHERE status IN ('dead', 'held') AND order_position = 0) AS first_stuck_id,
-           date_part('epoch', now() - min(next_attempt_at) FILTER (WHERE status = 'queued' AND next_attempt_at <= now()))
-               AS oldest_due_seconds
+           date_part('epoch', now() - min(next_attempt_at) FILTER (
+               WHERE status = 'queued' AND next_attempt_at <= now())) AS oldest_due_seconds
     FROM outboxd.dispatch_queue
     GROUP BY pool, destination
 ), listed AS (
@@ -22,14 +22,19 @@ WITH backlog AS (
 ), live AS (
     SELECT pools, destinations FROM outboxd.workers WHERE alive_until > now()
 ), served AS (
+    -- The destinations that some live worker of each pool has a handler for.
     SELECT DISTINCT pool, destination
     FROM live, unnest(pools) pool, unnest(destinations || ARRAY(
         SELECT 'flow:' || flow FROM outboxd.flows
         UNION ALL
-        -- A worker that has the key lists this name.
-        SELECT 'webhook:' || name FROM outboxd.endpoints WHERE sealed IS NOT NULL AND 'webhook:*' = ANY (destinations))) destination
+        -- A worker that has the key to sealed endpoints serves all of them, and says so by listing 'webhook:*'.
+        SELECT 'webhook:' || name FROM outboxd.endpoints WHERE sealed IS NOT NULL AND 'webhook:*' = ANY (destinations)
+    )) destination
 ), shares AS (
-    SELECT pool, destination, min(health) AS health FROM outboxd.destination_shares WHERE expires_at > now() GROUP BY 1, 2
+    SELECT pool, destination, min(health) AS health
+    FROM outboxd.destination_shares
+    WHERE expires_at > now()
+    GROUP BY pool, destination
 )
 SELECT b.*, (SELECT ordering_key FROM outboxd.dispatch_queue q WHERE q.id = b.first_stuck_id) AS first_stuck_key,
        d.disabled_reason, nullif(greatest(date_part('epoch', d.throttled_until - now()), 0), 0) AS throttled_seconds,

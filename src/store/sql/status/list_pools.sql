@@ -1,4 +1,4 @@
--- The built-in pools, those with work ($1), and those that are paused, or that a subscription or a live worker names.
+-- The built-in pools, the pools in $1, the paused ones, and those that a subscription or a live worker names.
 WITH live AS (SELECT unnest(pools) AS pool FROM outboxd.workers WHERE alive_until > now())
 SELECT pool, (SELECT count(*) FROM live WHERE live.pool = known.pool) AS workers,
        pool IN (SELECT pool FROM outboxd.paused_pools) AS paused
