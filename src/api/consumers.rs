@@ -8,37 +8,44 @@ use super::auth::{FleetAdmin, FleetReader};
 use super::input::{self, ByName, More, Nothing, Params, Segment};
 use super::write::{Changed, Reply, Write};
 use super::{Answer, Problem, Shared};
-use crate::store::consumers::{self, Obstacle, Overview, Row};
-use crate::store::{self, Id};
+use crate::operations::consumers::{self, Position};
+use crate::store::Id;
+use crate::store::consumers::{OpenPublisher, Row};
 
 #[derive(Serialize, utoipa::ToSchema)]
 pub(super) struct Consumers {
     consumers: Vec<Row>,
-    held_back_by: Vec<Obstacle>,
+    held_back_by: Vec<OpenPublisher>,
     #[serde(flatten)]
     more: More,
 }
 
 /// List consumers with their lag, and the transactions that hold them back
-#[utoipa::path(get, path = "/v1/consumers", params(ByName), responses((status = 200, body = Consumers)))]
+#[utoipa::path(
+    get,
+    path = "/v1/consumers",
+    params(ByName),
+    responses((status = 200, body = Consumers))
+)]
 pub(super) async fn list_consumers(
     _: FleetReader,
     api: Shared,
-    Params(page): Params<ByName>,
+    Params(query): Params<ByName>,
 ) -> Answer<Consumers> {
-    let limit = input::limit(page.limit)?;
-    let Overview {
-        mut consumers,
-        held_back_by,
-    } = api
-        .readers
-        .run(async |db| consumers::overview(db).await)
-        .await?;
-    consumers.retain(|row| row.consumer > page.after && page.tenant_id.is_none());
+    let limit = input::limit(query.limit)?;
+    let overview = api.read(async |db| consumers::overview(db).await).await?;
+
+    let mut rows = overview.consumers;
+    rows.retain(|row| row.consumer > query.after);
+    if query.tenant_id.is_some() {
+        // No consumer belongs to a tenant.
+        rows.clear();
+    }
+    let more = input::cut(&mut rows, limit);
     Ok(Json(Consumers {
-        more: input::cut(&mut consumers, limit),
-        consumers,
-        held_back_by,
+        consumers: rows,
+        held_back_by: overview.held_back_by,
+        more,
     }))
 }
 
@@ -51,54 +58,62 @@ pub(super) struct Reset {
     latest: bool,
 }
 
+impl Reset {
+    fn position(&self) -> Result<Position, Problem> {
+        match self.after_event_id {
+            Some(_) if self.latest => {
+                Err(Problem::invalid("give after_event_id or latest, not both"))
+            }
+            Some(Id(event_id)) => Ok(Position::After(event_id)),
+            None if self.latest => Ok(Position::Latest),
+            None => Ok(Position::After(0)),
+        }
+    }
+}
+
 #[derive(Serialize, utoipa::ToSchema)]
 pub(super) struct Place {
     last_event_id: Id,
 }
 
 /// Move a consumer's cursor
-#[utoipa::path(post, path = "/v1/consumers/{name}/reset", params(("name" = String, Path)), request_body = Reset, responses((status = 200, body = Place)))]
+#[utoipa::path(
+    post,
+    path = "/v1/consumers/{name}/reset",
+    params(("name" = String, Path)),
+    request_body = Reset,
+    responses((status = 200, body = Place))
+)]
 pub(super) async fn reset_consumer(
     _: FleetAdmin,
     Segment(name): Segment<String>,
     Write(reset, call): Write<Reset>,
 ) -> Result<Reply, Problem> {
-    let after = match (reset.after_event_id, reset.latest) {
-        (Some(_), true) => return Err(Problem::invalid("give after_event_id or latest, not both")),
-        (after, latest) => (!latest).then_some(after.map_or(0, |id| id.0)),
-    };
+    let position = reset.position()?;
     call.commit(async |db| {
-        let last_event_id = consumers::reset(db, &name, after).await.map_err(problem)?;
-        Ok(Reply::ok(Place { last_event_id }).audit(
-            "consumer_reset",
-            json!({"consumer": name, "last_event_id": last_event_id}),
-        ))
+        let last_event_id = consumers::reset(db, &name, position).await?;
+        let details = json!({"consumer": name, "last_event_id": last_event_id});
+        Ok(Reply::ok(Place { last_event_id }).audit("consumer_reset", details))
     })
     .await
 }
 
 /// Forget a consumer that no worker runs
-#[utoipa::path(delete, path = "/v1/consumers/{name}", params(("name" = String, Path)), responses((status = 200, body = Changed)))]
+#[utoipa::path(
+    delete,
+    path = "/v1/consumers/{name}",
+    params(("name" = String, Path)),
+    responses((status = 200, body = Changed))
+)]
 pub(super) async fn remove_consumer(
     _: FleetAdmin,
     Segment(name): Segment<String>,
     Write(_, call): Write<Nothing>,
 ) -> Result<Reply, Problem> {
     call.commit(async |db| {
-        consumers::remove(db, &name).await.map_err(problem)?;
-        Ok(Reply::ok(Changed { changed: true })
-            .audit("consumer_removed", json!({"consumer": name})))
+        consumers::remove(db, &name).await?;
+        let details = json!({"consumer": name});
+        Ok(Reply::ok(Changed { changed: true }).audit("consumer_removed", details))
     })
     .await
-}
-
-fn problem(error: store::Error) -> Problem {
-    if error
-        .to_string()
-        .starts_with("invalid_argument: there is no consumer")
-    {
-        Problem::not_found("such consumer")
-    } else {
-        error.into()
-    }
 }

@@ -4,8 +4,10 @@ use outboxd_contract::one_line;
 use serde_json::json;
 
 use super::Source;
-use super::output::{Format, count, span, table};
-use crate::store::consumers::{self, Obstacle, Overview, Row};
+use super::output::{Format, count, or_dash, prefixed, span, table};
+use crate::operations::consumers::{self, Position};
+use crate::store::Id;
+use crate::store::consumers::{OpenPublisher, Overview, Row};
 
 #[derive(clap::Args)]
 #[command(args_conflicts_with_subcommands = true)]
@@ -18,7 +20,7 @@ pub(super) struct Args {
 
 #[derive(clap::Subcommand)]
 enum Command {
-    /// List them, with their lag and what holds them up; this is the default
+    /// List the consumers, with their lag and what holds them up; this is the default
     List(Format),
     /// Move a cursor; by default to the start, which rebuilds a projection
     Reset {
@@ -44,119 +46,132 @@ enum Command {
 
 pub(super) async fn run(source: &Source, args: Args) -> anyhow::Result<()> {
     match args.command.unwrap_or(Command::List(args.format)) {
-        Command::List(format) => format.print(
-            &source.ask(async |db| consumers::overview(db).await).await?,
-            describe,
-        ),
+        Command::List(format) => list(source, format).await,
         Command::Reset {
             name,
             after,
             latest,
             format,
         } => {
-            let place = source
-                .ask(async |db| consumers::reset(db, &name, (!latest).then_some(after)).await)
-                .await?;
-            format.print(
-                &json!({"consumer": name, "last_event_id": place}),
-                |_| match place.0 {
-                    0 => format!("{name} starts again from the first event."),
-                    _ => format!("{name} goes on after event {place}."),
-                },
-            )
+            let position = if latest {
+                Position::Latest
+            } else {
+                Position::After(after)
+            };
+            reset(source, &name, position, format).await
         }
-        Command::Remove { name, format } => {
-            source
-                .ask(async |db| consumers::remove(db, &name).await)
-                .await?;
-            format.print(&json!({"removed": name}), |_| format!("{name} is removed."))
-        }
+        Command::Remove { name, format } => remove(source, &name, format).await,
     }
 }
 
-fn describe(
-    Overview {
-        consumers,
-        held_back_by,
-    }: &Overview,
-) -> String {
-    let cells = |row: &Row| {
+async fn list(source: &Source, format: Format) -> anyhow::Result<()> {
+    let overview = source
+        .operate(async |db| consumers::overview(db).await)
+        .await?;
+    format.print(&overview, describe)
+}
+
+async fn reset(
+    source: &Source,
+    name: &str,
+    position: Position,
+    format: Format,
+) -> anyhow::Result<()> {
+    let last_event_id = source
+        .operate(async |db| consumers::reset(db, name, position).await)
+        .await?;
+    let summary = json!({"consumer": name, "last_event_id": last_event_id});
+    format.print(&summary, |_| match last_event_id {
+        Id(0) => format!("{name} starts again from the first event."),
+        _ => format!("{name} goes on after event {last_event_id}."),
+    })
+}
+
+async fn remove(source: &Source, name: &str, format: Format) -> anyhow::Result<()> {
+    source
+        .operate(async |db| consumers::remove(db, name).await)
+        .await?;
+    format.print(&json!({"removed": name}), |_| format!("{name} is removed."))
+}
+
+fn describe(overview: &Overview) -> String {
+    let mut notes = Vec::new();
+    notes.extend(overview.consumers.iter().filter_map(note_on_failure));
+    notes.extend(overview.held_back_by.iter().map(note_on_open_publisher));
+
+    let table = consumer_table(&overview.consumers);
+    if notes.is_empty() {
+        table
+    } else {
+        format!("{table}\n\n{}", notes.join("\n"))
+    }
+}
+
+fn consumer_table(consumers: &[Row]) -> String {
+    if consumers.is_empty() {
+        return "There is no consumer.".to_owned();
+    }
+    let headings = [
+        "CONSUMER",
+        "KIND",
+        ">CURSOR",
+        ">LAG",
+        ">OLDEST UNREAD",
+        "STATE",
+        "WORKER",
+    ];
+    let rows = consumers.iter().map(|row| {
+        let oldest_unread = (row.lag_events > 0).then(|| span(row.lag_seconds));
         [
             row.consumer.clone(),
             row.kind.clone(),
             row.last_event_id.to_string(),
             row.lag_events.to_string(),
-            if row.lag_events > 0 {
-                span(row.lag_seconds)
-            } else {
-                "-".to_owned()
-            },
+            or_dash(oldest_unread),
             row.state.replace('_', " "),
-            row.worker.clone().unwrap_or("-".to_owned()),
+            or_dash(row.worker.as_ref()),
         ]
-    };
-    let mut sections = vec![match consumers.as_slice() {
-        [] => "There is no consumer.".to_owned(),
-        _ => table(
-            [
-                "CONSUMER",
-                "KIND",
-                ">CURSOR",
-                ">LAG",
-                ">OLDEST UNREAD",
-                "STATE",
-                "WORKER",
-            ],
-            consumers.iter().map(cells),
-        ),
-    }];
-    let notes: Vec<String> = consumers
-        .iter()
-        .filter_map(failure)
-        .chain(held_back_by.iter().map(obstacle))
-        .collect();
-    sections.extend((!notes.is_empty()).then(|| notes.join("\n")));
-    sections.join("\n\n")
+    });
+    table(headings, rows)
 }
 
-fn failure(row: &Row) -> Option<String> {
-    let place = row
-        .failed_event_id
-        .map(|id| format!(" on event {id}"))
-        .unwrap_or_default();
-    let text = format!(
-        "{} has failed {}{place}: {}",
-        row.consumer,
-        count(row.failures, "time"),
-        row.last_error.as_ref()?
-    );
+fn note_on_failure(row: &Row) -> Option<String> {
+    let error = row.last_error.as_ref()?;
+    let times = count(row.failures, "time");
+    let event = prefixed(" on event ", row.failed_event_id);
+    let text = format!("{} has failed {times}{event}: {error}", row.consumer);
     Some(one_line(&text, 1200))
 }
 
-fn obstacle(open: &Obstacle) -> String {
-    let facts = [
-        open.role_name.as_ref().map(|role| format!("role {role}")),
-        open.application_name
-            .as_ref()
-            .filter(|name| !name.is_empty())
-            .map(|name| format!("application {name}")),
-        open.state.clone(),
-        open.seconds
-            .map(|seconds| format!("open for {}", span(seconds))),
-    ];
-    let who = match (open.pid, &open.prepared_as) {
-        (Some(pid), _) => format!("the transaction of process {pid}"),
-        (None, name) => format!(
-            "the prepared transaction '{}'",
-            name.as_deref().unwrap_or_default()
-        ),
+fn note_on_open_publisher(publisher: &OpenPublisher) -> String {
+    let transaction = match publisher.pid {
+        Some(pid) => format!("the transaction of process {pid}"),
+        None => {
+            let name = publisher.prepared_as.as_deref().unwrap_or_default();
+            format!("the prepared transaction '{name}'")
+        }
     };
-    let facts = facts.into_iter().flatten().collect::<Vec<_>>().join(", ");
-    one_line(
-        &format!(
-            "No cursor can pass event {} until {who} ends, as it has published ({facts}).",
-            open.after_event_id
-        ),
-        600,
-    )
+
+    let mut facts = Vec::new();
+    if let Some(role) = &publisher.role_name {
+        facts.push(format!("role {role}"));
+    }
+    if let Some(application) = &publisher.application_name
+        && !application.is_empty()
+    {
+        facts.push(format!("application {application}"));
+    }
+    if let Some(state) = &publisher.state {
+        facts.push(state.clone());
+    }
+    if let Some(seconds) = publisher.seconds {
+        facts.push(format!("open for {}", span(seconds)));
+    }
+
+    let text = format!(
+        "No cursor can pass event {} until {transaction} ends, as it has published ({}).",
+        publisher.after_event_id,
+        facts.join(", ")
+    );
+    one_line(&text, 600)
 }

@@ -63,6 +63,17 @@ impl Error {
         let detail = detail.into();
         Self::Conflict { code, detail }
     }
+
+    /// For a function of the schema that looks a `kind` of thing up by its name. Such a function
+    /// has one SQLSTATE for every wrong argument, so only the text tells that the name is unknown.
+    pub(super) fn from_store_about(kind: &'static str, error: store::Error) -> Self {
+        let message = error.to_string();
+        if message.starts_with(&format!("invalid_argument: there is no {kind} ")) {
+            Self::NotFound { kind, message }
+        } else {
+            Self::Store(error)
+        }
+    }
 }
 
 impl From<sqlx::Error> for Error {

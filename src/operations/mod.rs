@@ -8,6 +8,7 @@
 //! An operation runs on the connection that it is given. The API calls every change inside a
 //! transaction, to which it adds an audit event that names the token.
 
+pub(crate) mod consumers;
 pub(crate) mod controls;
 pub(crate) mod dispatches;
 pub(crate) mod endpoints;
