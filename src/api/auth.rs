@@ -127,11 +127,6 @@ impl Token {
     pub(super) fn tenant_for(&self, asked: Option<String>) -> Result<Option<String>, Problem> {
         Ok(self.scope().tenant_filter(asked)?)
     }
-
-    // ALIAS: use scope().includes
-    pub(super) fn sees(&self, tenant: Option<&str>) -> bool {
-        self.scope().includes(tenant)
-    }
 }
 
 #[derive(Serialize, utoipa::ToSchema)]

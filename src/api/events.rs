@@ -4,10 +4,11 @@ use axum::Json;
 use serde::Deserialize;
 
 use super::auth::Reader;
-use super::input::{self, More, Params, Segment, page};
-use super::{Answer, Api, Problem, Shared};
-use crate::ledger::causation::{self, Tree};
-use crate::store::events::{self, Filter, Page, Row};
+use super::input::{self, Params, Segment, page};
+use super::{Answer, Api, Shared};
+use crate::ledger::causation::Tree;
+use crate::operations::events::{self, Filter, Range};
+use crate::store::events::Row;
 
 page!(Events { events: Row });
 
@@ -26,34 +27,29 @@ pub(super) struct Cursor {
 }
 
 impl Cursor {
-    pub(super) fn filter(self, token: &Reader) -> Result<Filter, Problem> {
-        let Self {
-            event_types,
-            tenant_id,
-            aggregate_type,
-            aggregate_id,
-            ..
-        } = self;
-        Ok(Filter {
-            event_types,
-            tenant: token.tenant_for(tenant_id)?,
-            aggregate_type,
-            aggregate_id,
+    pub(super) fn filter(self) -> Filter {
+        Filter {
+            event_types: self.event_types,
+            tenant: self.tenant_id,
+            aggregate_type: self.aggregate_type,
+            aggregate_id: self.aggregate_id,
             ..Filter::default()
-        })
+        }
     }
 }
 
-async fn find(api: &Api, filter: Filter, page: Page, limit: Option<i64>) -> Answer<Events> {
+async fn find(
+    api: &Api,
+    token: &Reader,
+    filter: Filter,
+    range: Range,
+    limit: Option<i64>,
+) -> Answer<Events> {
     let limit = input::limit(limit)? as i32;
-    let (events, has_more) = api
-        .readers
-        .run(async |db| events::find(db, &filter, page, limit).await)
+    let page = api
+        .read(async |db| events::find(db, token.scope(), filter, range, limit).await)
         .await?;
-    Ok(Json(Events {
-        events,
-        more: More { has_more },
-    }))
+    Ok(Json(page.into()))
 }
 
 /// Read events by cursor, oldest first, never passing one that may still commit
@@ -61,13 +57,11 @@ async fn find(api: &Api, filter: Filter, page: Page, limit: Option<i64>) -> Answ
 pub(super) async fn read_events(
     token: Reader,
     api: Shared,
-    Params(cursor): Params<Cursor>,
+    Params(query): Params<Cursor>,
 ) -> Answer<Events> {
-    let (page, limit) = (
-        Page::After(cursor.after_event_id.unwrap_or(0)),
-        cursor.limit,
-    );
-    find(&api, cursor.filter(&token)?, page, limit).await
+    let range = Range::After(query.after_event_id.unwrap_or(0));
+    let limit = query.limit;
+    find(&api, &token, query.filter(), range, limit).await
 }
 
 #[derive(Deserialize, utoipa::IntoParams)]
@@ -87,40 +81,27 @@ pub(super) struct Search {
 }
 
 /// Search events, newest first
-#[utoipa::path(get, path = "/v1/events/search", params(Search), responses((status = 200, body = Events)))]
+#[utoipa::path(
+    get,
+    path = "/v1/events/search",
+    params(Search),
+    responses((status = 200, body = Events))
+)]
 pub(super) async fn search_events(
     token: Reader,
     api: Shared,
-    Params(search): Params<Search>,
+    Params(query): Params<Search>,
 ) -> Answer<Events> {
-    let Search {
-        before_event_id,
-        limit,
-        event_types,
-        tenant_id,
-        correlation_id,
-        since,
-        until,
-    } = search;
-    let (since, until) = (
-        input::moment("since", since.as_deref())?,
-        input::moment("until", until.as_deref())?,
-    );
     let filter = Filter {
-        event_types,
-        tenant: token.tenant_for(tenant_id)?,
-        correlation_id,
-        since,
-        until,
+        event_types: query.event_types,
+        tenant: query.tenant_id,
+        correlation_id: query.correlation_id,
+        since: input::moment("since", query.since.as_deref())?,
+        until: input::moment("until", query.until.as_deref())?,
         ..Filter::default()
     };
-    find(
-        &api,
-        filter,
-        Page::Before(before_event_id.unwrap_or(i64::MAX)),
-        limit,
-    )
-    .await
+    let range = Range::Before(query.before_event_id.unwrap_or(i64::MAX));
+    find(&api, &token, filter, range, query.limit).await
 }
 
 #[derive(Deserialize, utoipa::IntoParams)]
@@ -135,56 +116,59 @@ pub(super) struct Timeline {
 }
 
 /// Read one aggregate's events, oldest first
-#[utoipa::path(get, path = "/v1/events/timeline", params(Timeline), responses((status = 200, body = Events)))]
+#[utoipa::path(
+    get,
+    path = "/v1/events/timeline",
+    params(Timeline),
+    responses((status = 200, body = Events))
+)]
 pub(super) async fn get_timeline(
     token: Reader,
     api: Shared,
-    Params(of): Params<Timeline>,
+    Params(query): Params<Timeline>,
 ) -> Answer<Events> {
-    let (aggregate_type, aggregate_id) = (Some(of.aggregate_type), Some(of.aggregate_id));
     let filter = Filter {
-        aggregate_type,
-        aggregate_id,
-        tenant: token.tenant.clone(),
+        aggregate_type: Some(query.aggregate_type),
+        aggregate_id: Some(query.aggregate_id),
         ..Filter::default()
     };
-    find(
-        &api,
-        filter,
-        Page::CommittedAfter(of.after_event_id.unwrap_or(0)),
-        of.limit,
-    )
-    .await
+    let range = Range::CommittedAfter(query.after_event_id.unwrap_or(0));
+    find(&api, &token, filter, range, query.limit).await
 }
 
 /// Get an event
-#[utoipa::path(get, path = "/v1/events/{id}", params(("id" = String, Path, description = "Its id or its uid")), responses((status = 200, body = Row)))]
+#[utoipa::path(
+    get,
+    path = "/v1/events/{id}",
+    params(("id" = String, Path, description = "Its id or its uid")),
+    responses((status = 200, body = Row))
+)]
 pub(super) async fn get_event(
     token: Reader,
     api: Shared,
     Segment(id): Segment<String>,
 ) -> Answer<Row> {
     let event = api
-        .readers
-        .run(async |db| events::get(db, &id).await)
+        .read(async |db| events::get(db, token.scope(), &id).await)
         .await?;
-    event
-        .filter(|event| token.sees(event.tenant_id.as_deref()))
-        .map(Json)
-        .ok_or_else(|| Problem::not_found("such event"))
+    Ok(Json(event))
 }
 
+// A uid works here too. The document says integer, as clients that were generated from it expect.
 /// Get an event's causes and effects, with their dispatches
-#[utoipa::path(get, path = "/v1/events/{id}/tree", params(("id" = i64, Path)), responses((status = 200, body = Tree)))]
+#[utoipa::path(
+    get,
+    path = "/v1/events/{id}/tree",
+    params(("id" = i64, Path)),
+    responses((status = 200, body = Tree))
+)]
 pub(super) async fn get_tree(
     token: Reader,
     api: Shared,
-    Segment(id): Segment<i64>,
+    Segment(id): Segment<String>,
 ) -> Answer<Tree> {
-    let tree = api
-        .readers
-        .run(async |db| causation::around(db, id, token.tenant.as_deref()).await)
+    let (tree, _event_id) = api
+        .read(async |db| events::tree(db, token.scope(), &id).await)
         .await?;
-    tree.map(Json)
-        .ok_or_else(|| Problem::not_found("such event"))
+    Ok(Json(tree))
 }

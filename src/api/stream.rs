@@ -1,4 +1,5 @@
-//! The live stream of events. It reads a page only when the client has taken the last, and holds no connection between.
+//! The live stream of events. It reads a page only once the client has taken the one before, and
+//! holds no database connection in between.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -7,14 +8,17 @@ use std::time::Duration;
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::sse::{Event, KeepAlive, Sse};
 use futures_util::{Stream, StreamExt, stream};
+use tokio::sync::OwnedSemaphorePermit;
 
 use super::auth::Reader;
 use super::events::Cursor;
 use super::input::{self, Params};
-use super::{Problem, Shared};
-use crate::store::events::{self, Page};
+use super::{Api, Problem, Shared};
+use crate::operations::events::Follower;
+use crate::store::events::Row;
 
-const PAUSE: Duration = Duration::from_millis(200);
+/// The wait between reads, once the stream has caught up.
+const POLL_INTERVAL: Duration = Duration::from_millis(200);
 
 /// Follow events, as server-sent events
 ///
@@ -29,70 +33,79 @@ pub(super) async fn stream_events(
     token: Reader,
     api: Shared,
     headers: HeaderMap,
-    Params(cursor): Params<Cursor>,
+    Params(query): Params<Cursor>,
 ) -> Result<Sse<impl Stream<Item = Result<Event, Infallible>>>, Problem> {
-    let resumed = input::text(&headers, "last-event-id")
-        .map(str::parse)
-        .transpose()
-        .map_err(Problem::of("Last-Event-ID"))?;
-    let (asked, limit, filter) = (
-        resumed.or(cursor.after_event_id),
-        input::limit(cursor.limit)? as i32,
-        cursor.filter(&token)?,
-    );
-    let too_many = |_| {
-        Problem::new(
+    let asked_cursor = last_event_id(&headers)?.or(query.after_event_id);
+    let page_size = input::limit(query.limit)? as i32;
+    let follower = Follower::new(token.scope(), query.filter(), page_size)?;
+    let streams = Arc::clone(&api.allowance(&token).streams);
+    let Ok(slot) = streams.try_acquire_owned() else {
+        return Err(Problem::new(
             StatusCode::TOO_MANY_REQUESTS,
             "too_many_streams",
             "a worker serves 64 streams at most, and 8 to a tenant",
-        )
+        ));
     };
-    let permit = Arc::clone(&api.allowances[&token.tenant].streams)
-        .try_acquire_owned()
-        .map_err(too_many)?;
-    let start = api.readers.run(async |db| {
-        // A filter that the database refuses is told of now, while there can still be a status.
-        events::find(db, &filter, Page::Before(2), 1).await?;
-        Ok(events::settled(db).await?)
-    });
-    let start = asked.unwrap_or(start.await?);
+    // This is also the last chance to answer a bad filter with a status of its own.
+    let latest = api.read(async |db| follower.start(db).await).await?;
 
-    let pages = stream::unfold(
-        (start, true, api.0, filter, permit),
-        move |(after, has_more, api, filter, permit)| async move {
-            if !has_more {
-                tokio::time::sleep(PAUSE).await;
-            }
-            // After a failure it asks again from the same place.
-            let page = api.readers.run(async |db| {
-                let settled = events::settled(db).await?;
-                Ok((
-                    settled,
-                    events::find(db, &filter, Page::Between(after, settled), limit).await?,
-                ))
-            });
-            let (settled, (rows, has_more)) = page.await.unwrap_or_default();
-            // What did not match is not searched again.
-            let after = rows
-                .last()
-                .map_or(after, |row| row.event_id.0)
-                .max(if has_more { 0 } else { settled });
-            let event = |row: events::Row| {
-                Event::default()
-                    .id(row.event_id.to_string())
-                    .data(serde_json::to_string(&row).unwrap_or_default())
-            };
-            Some((
-                stream::iter(rows).map(event),
-                (after, has_more, api, filter, permit),
-            ))
-        },
-    );
-    // An id with no data is no event to a client, and yet tells it where to resume.
-    let opening = stream::iter(
-        asked
-            .is_none()
-            .then(|| Event::default().id(start.to_string())),
-    );
-    Ok(Sse::new(opening.chain(pages.flatten()).map(Ok)).keep_alive(KeepAlive::default()))
+    // A message with an id and no data is no event to a client, but tells it where to resume.
+    let opening = match asked_cursor {
+        Some(_) => None,
+        None => Some(Event::default().id(latest.to_string())),
+    };
+    let state = OpenStream {
+        api: api.0,
+        follower,
+        cursor: asked_cursor.unwrap_or(latest),
+        has_more: true,
+        _slot: slot,
+    };
+    let pages = stream::unfold(state, |mut state| async move {
+        let rows = state.next_page().await;
+        Some((stream::iter(rows), state))
+    });
+    let messages = stream::iter(opening).chain(pages.flatten().map(message));
+    Ok(Sse::new(messages.map(Ok)).keep_alive(KeepAlive::default()))
+}
+
+fn last_event_id(headers: &HeaderMap) -> Result<Option<i64>, Problem> {
+    let Some(text) = input::text(headers, "last-event-id") else {
+        return Ok(None);
+    };
+    let event_id = text.parse().map_err(Problem::of("Last-Event-ID"))?;
+    Ok(Some(event_id))
+}
+
+/// What a stream keeps between pages. It is dropped when the client goes.
+struct OpenStream {
+    api: Arc<Api>,
+    follower: Follower,
+    cursor: i64,
+    has_more: bool,
+    _slot: OwnedSemaphorePermit,
+}
+
+impl OpenStream {
+    async fn next_page(&mut self) -> Vec<Row> {
+        if !self.has_more {
+            tokio::time::sleep(POLL_INTERVAL).await;
+        }
+        let read = self
+            .api
+            .try_read(async |db| self.follower.read(db, self.cursor).await);
+        let Ok(followed) = read.await else {
+            // The next read asks again from the same place, after the interval.
+            self.has_more = false;
+            return Vec::new();
+        };
+        self.cursor = followed.cursor;
+        self.has_more = followed.page.has_more;
+        followed.page.rows
+    }
+}
+
+fn message(row: Row) -> Event {
+    let json = serde_json::to_string(&row).unwrap_or_default();
+    Event::default().id(row.event_id.to_string()).data(json)
 }

@@ -1,13 +1,14 @@
 //! `outboxd events`.
 
-use anyhow::Context;
 use outboxd_contract::one_line;
 
-use super::output::{self, Format, table, time};
+use super::output::{self, Format, or_dash, prefixed, table, time};
 use super::{Moment, Source};
-use crate::ledger::causation::{self, Node, Tree};
-use crate::store::Id;
-use crate::store::events::{self, Filter, Page, Row};
+use crate::ledger::causation::{Node, Tree};
+use crate::operations::Scope;
+use crate::operations::events::{self, Filter, Range};
+use crate::store::dispatches;
+use crate::store::events::Row;
 
 #[derive(clap::Args)]
 #[command(args_conflicts_with_subcommands = true)]
@@ -25,20 +26,23 @@ enum Command {
     /// Show one event in full
     Show(One),
     /// Show one aggregate's events, oldest first
-    Timeline {
-        /// Such as order
-        aggregate_type: String,
-        /// Such as 42
-        #[arg(allow_negative_numbers = true)]
-        aggregate_id: String,
-        /// Continue above this event id
-        #[arg(long, value_name = "ID", default_value_t = 0)]
-        after: i64,
-        #[command(flatten)]
-        page: Paging,
-    },
+    Timeline(Timeline),
     /// Show an event's causes and effects, with their dispatches
     Tree(One),
+}
+
+#[derive(clap::Args)]
+struct Timeline {
+    /// The aggregate's type, such as order
+    aggregate_type: String,
+    /// The aggregate's id, such as 42
+    #[arg(allow_negative_numbers = true)]
+    aggregate_id: String,
+    /// List only event ids above this one, to get the next page
+    #[arg(long, value_name = "ID", default_value_t = 0)]
+    after: i64,
+    #[command(flatten)]
+    page: Paging,
 }
 
 #[derive(clap::Args)]
@@ -60,13 +64,14 @@ struct List {
     /// Only with this correlation id
     #[arg(long, visible_alias = "correlation", value_name = "ID")]
     correlation_id: Option<String>,
-    /// Only those recorded from this time on: 2026-01-31T09:30:00Z, 2026-01-31 (UTC), or 2h for that long ago
+    /// Only events recorded from this time on: 2026-01-31T09:30:00Z, 2026-01-31 (UTC), or 2h for
+    /// that long ago
     #[arg(long, value_name = "TIME")]
     since: Option<Moment>,
-    /// Only those recorded before this time
+    /// Only events recorded before this time
     #[arg(long, value_name = "TIME")]
     until: Option<Moment>,
-    /// Continue below this event id
+    /// List only event ids below this one, to get the next page
     #[arg(long, value_name = "ID")]
     before: Option<i64>,
     #[command(flatten)]
@@ -75,7 +80,7 @@ struct List {
 
 #[derive(clap::Args)]
 struct Paging {
-    /// The most to list
+    /// List at most this many
     #[arg(long, default_value_t = 50, value_parser = clap::value_parser!(i32).range(1..=10_000))]
     limit: i32,
     #[command(flatten)]
@@ -83,228 +88,178 @@ struct Paging {
 }
 
 pub(super) async fn run(source: &Source, args: Args) -> anyhow::Result<()> {
-    let missing = |id: &str| format!("there is no event {id}");
     match args.command.unwrap_or(Command::List(args.list)) {
-        Command::List(List {
-            event_types,
-            tenant,
-            correlation_id,
-            since,
-            until,
-            before,
-            page,
-        }) => {
-            let [since, until] = [since, until].map(|moment| moment.map(|moment| moment.time));
-            let filter = Filter {
-                event_types,
-                tenant,
-                correlation_id,
-                since,
-                until,
-                ..Filter::default()
-            };
-            list(
-                source,
-                &filter,
-                Page::Before(before.unwrap_or(i64::MAX)),
-                page,
-            )
-            .await
-        }
-        Command::Timeline {
-            aggregate_type,
-            aggregate_id,
-            after,
-            page,
-        } => {
-            let filter = Filter {
-                aggregate_type: Some(aggregate_type),
-                aggregate_id: Some(aggregate_id),
-                ..Filter::default()
-            };
-            list(source, &filter, Page::CommittedAfter(after), page).await
-        }
-        Command::Show(One { id, format }) => format.print(
-            &source
-                .ask(async |db| events::get(db, &id).await)
-                .await?
-                .with_context(|| missing(&id))?,
-            describe_one,
-        ),
-        Command::Tree(One { id, format }) => {
-            let tree = source.ask(async |db| {
-                let Some(Id(event_id)) = events::get(db, &id).await?.map(|event| event.event_id)
-                else {
-                    return Ok(None);
-                };
-                Ok(causation::around(db, event_id, None)
-                    .await?
-                    .zip(Some(event_id)))
-            });
-            let (tree, event_id) = tree.await?.with_context(|| missing(&id))?;
-            format.print(&tree, |tree| describe_tree(tree, event_id))
-        }
+        Command::List(args) => list(source, args).await,
+        Command::Timeline(args) => timeline(source, args).await,
+        Command::Show(args) => show(source, args).await,
+        Command::Tree(args) => tree(source, args).await,
     }
 }
 
-async fn list(
+async fn list(source: &Source, args: List) -> anyhow::Result<()> {
+    let filter = Filter {
+        event_types: args.event_types,
+        tenant: args.tenant,
+        correlation_id: args.correlation_id,
+        since: args.since.map(|moment| moment.time),
+        until: args.until.map(|moment| moment.time),
+        ..Filter::default()
+    };
+    let range = Range::Before(args.before.unwrap_or(i64::MAX));
+    print_page(source, filter, range, args.page).await
+}
+
+async fn timeline(source: &Source, args: Timeline) -> anyhow::Result<()> {
+    let filter = Filter {
+        aggregate_type: Some(args.aggregate_type),
+        aggregate_id: Some(args.aggregate_id),
+        ..Filter::default()
+    };
+    print_page(source, filter, Range::CommittedAfter(args.after), args.page).await
+}
+
+async fn print_page(
     source: &Source,
-    filter: &Filter,
-    page: Page,
+    filter: Filter,
+    range: Range,
     Paging { limit, format }: Paging,
 ) -> anyhow::Result<()> {
-    let (rows, has_more) = source
-        .ask(async |db| events::find(db, filter, page, limit).await)
+    let page = source
+        .operate(async |db| events::find(db, Scope::Fleet, filter, range, limit).await)
         .await?;
-    format.print(&rows, |rows| describe_list(rows))?;
-    if let Some(last) = rows.last().filter(|_| has_more) {
-        let flag = if matches!(page, Page::Before(_)) {
-            "before"
-        } else {
-            "after"
+    format.print(&page.rows, |rows| describe_list(rows))?;
+    if let Some(last) = page.continues_after() {
+        let flag = match range {
+            Range::Before(_) => "--before",
+            _ => "--after",
         };
-        output::note(format_args!(
-            "There are more: add --{flag} {}",
-            last.event_id
-        ));
+        output::note_next_page(flag, last.event_id);
     }
     Ok(())
 }
 
-fn describe_list(rows: &[Row]) -> String {
-    let cells = |row: &Row| {
-        [
-            row.event_id.to_string(),
-            time(row.recorded_at),
-            row.event_type.clone(),
-            format!("{}/{}", row.aggregate_type, row.aggregate_id),
-            row.aggregate_seq.to_string(),
-            row.tenant_id.clone().unwrap_or("-".to_owned()),
-            row.actor_id.clone(),
-            one_line(row.payload.get(), 60),
-        ]
-    };
-    match rows {
-        [] => "No event matches.".to_owned(),
-        _ => table(
-            [
-                ">ID",
-                "RECORDED",
-                "TYPE",
-                "AGGREGATE",
-                ">SEQ",
-                "TENANT",
-                "ACTOR",
-                "PAYLOAD",
-            ],
-            rows.iter().map(cells),
-        ),
+async fn show(source: &Source, One { id, format }: One) -> anyhow::Result<()> {
+    let event = source
+        .operate(async |db| events::get(db, Scope::Fleet, &id).await)
+        .await?;
+    format.print(&event, describe_one)
+}
+
+async fn tree(source: &Source, One { id, format }: One) -> anyhow::Result<()> {
+    let (tree, event_id) = source
+        .operate(async |db| events::tree(db, Scope::Fleet, &id).await)
+        .await?;
+    format.print(&tree, |tree| describe_tree(tree, event_id))
+}
+
+fn describe_list(events: &[Row]) -> String {
+    if events.is_empty() {
+        return "No event matches.".to_owned();
     }
+    let headings = [
+        ">ID",
+        "RECORDED",
+        "TYPE",
+        "AGGREGATE",
+        ">SEQ",
+        "TENANT",
+        "ACTOR",
+        "PAYLOAD",
+    ];
+    let rows = events.iter().map(|event| {
+        [
+            event.event_id.to_string(),
+            time(event.recorded_at),
+            event.event_type.clone(),
+            format!("{}/{}", event.aggregate_type, event.aggregate_id),
+            event.aggregate_seq.to_string(),
+            or_dash(event.tenant_id.as_ref()),
+            event.actor_id.clone(),
+            one_line(event.payload.get(), 60),
+        ]
+    });
+    table(headings, rows)
 }
 
-fn describe_one(row: &Row) -> String {
-    let unless_empty = |json: &str| (json != "{}").then(|| json.to_owned());
-    let name = row
-        .actor_name
-        .as_ref()
-        .map(|name| format!(" ({name})"))
-        .unwrap_or_default();
+fn describe_one(event: &Row) -> String {
+    let event_type = format!("{}, version {}", event.event_type, event.event_version);
+    let direction = match &event.direction {
+        Some(direction) => direction,
+        None => "none: it is an audit event",
+    };
+    let aggregate = format!(
+        "{}/{} #{}",
+        event.aggregate_type, event.aggregate_id, event.aggregate_seq
+    );
+    let mut actor = format!("{} {}", event.actor_type, event.actor_id);
+    if let Some(name) = &event.actor_name {
+        actor += &format!(" ({name})");
+    }
+    let cause = event.causation_id.map(|id| format!("event {id}"));
+
     let fields = output::fields([
-        ("event", Some(row.event_id.to_string())),
-        ("uid", Some(row.uid.to_string())),
-        (
-            "type",
-            Some(format!("{}, version {}", row.event_type, row.event_version)),
-        ),
-        (
-            "direction",
-            Some(
-                row.direction
-                    .clone()
-                    .unwrap_or("none: it is an audit event".to_owned()),
-            ),
-        ),
-        (
-            "aggregate",
-            Some(format!(
-                "{}/{} #{}",
-                row.aggregate_type, row.aggregate_id, row.aggregate_seq
-            )),
-        ),
-        ("tenant", row.tenant_id.clone()),
-        (
-            "actor",
-            Some(format!("{} {}{name}", row.actor_type, row.actor_id)),
-        ),
-        ("actor metadata", unless_empty(row.actor_metadata.get())),
-        ("source", row.source.clone()),
-        ("occurred", Some(time(row.occurred_at))),
-        ("recorded", Some(time(row.recorded_at))),
-        ("request", Some(row.request_id.clone())),
-        ("idempotency key", row.idempotency_key.clone()),
-        ("correlation", row.correlation_id.clone()),
-        (
-            "caused by",
-            row.causation_id.map(|id| format!("event {id}")),
-        ),
-        ("traceparent", row.traceparent.clone()),
-        ("metadata", unless_empty(row.metadata.get())),
+        ("event", Some(event.event_id.to_string())),
+        ("uid", Some(event.uid.to_string())),
+        ("type", Some(event_type)),
+        ("direction", Some(direction.to_owned())),
+        ("aggregate", Some(aggregate)),
+        ("tenant", event.tenant_id.clone()),
+        ("actor", Some(actor)),
+        ("actor metadata", unless_empty(event.actor_metadata.get())),
+        ("source", event.source.clone()),
+        ("occurred", Some(time(event.occurred_at))),
+        ("recorded", Some(time(event.recorded_at))),
+        ("request", Some(event.request_id.clone())),
+        ("idempotency key", event.idempotency_key.clone()),
+        ("correlation", event.correlation_id.clone()),
+        ("caused by", cause),
+        ("traceparent", event.traceparent.clone()),
+        ("metadata", unless_empty(event.metadata.get())),
     ]);
-    format!("{fields}\n\n{}", row.payload.get())
+    format!("{fields}\n\n{}", event.payload.get())
 }
 
-fn describe_tree(tree: &Tree, marked: i64) -> String {
+fn unless_empty(json: &str) -> Option<String> {
+    (json != "{}").then(|| json.to_owned())
+}
+
+/// A line for each event, indented under its cause, and one for each of its dispatches.
+fn describe_tree(tree: &Tree, marked_id: i64) -> String {
     let mut lines = Vec::new();
-    for Node {
-        depth,
-        event,
-        dispatches,
-    } in &tree.events
-    {
-        let (indent, mark) = (
-            "  ".repeat(*depth),
-            if event.event_id.0 == marked {
-                "  <-- this one"
-            } else {
-                ""
-            },
-        );
-        let text = format!(
-            "{} {}/{}",
-            event.event_type, event.aggregate_type, event.aggregate_id
-        );
-        lines.push(format!(
-            "{indent}event {} {} {}{mark}",
-            event.event_id,
-            one_line(&text, 200),
-            time(event.recorded_at)
-        ));
-        for row in dispatches {
-            let error = row
-                .last_error
-                .as_ref()
-                .filter(|_| row.status != "sent")
-                .map(|error| format!(": {error}"));
-            let by = row
-                .subscription
-                .as_ref()
-                .map(|name| format!(" by {name}"))
-                .unwrap_or_default();
-            let text = format!(
-                "{}{by}, {}{}",
-                row.destination,
-                row.status,
-                error.unwrap_or_default()
-            );
-            lines.push(format!(
-                "{indent}  - dispatch {} to {}",
-                row.id,
-                one_line(&text, 200)
-            ));
+    for node in &tree.events {
+        let indent = "  ".repeat(node.depth);
+        lines.push(format!("{indent}{}", describe_node(node, marked_id)));
+        for dispatch in &node.dispatches {
+            lines.push(format!("{indent}  - {}", describe_dispatch(dispatch)));
         }
     }
-    lines.extend(tree.is_cut.then(|| {
-        "Some causes or effects are left out; ask for the tree of an event at its edge.".to_owned()
-    }));
+    if tree.is_cut {
+        let note = "Some causes or effects are left out; ask for the tree of an event at its edge.";
+        lines.push(note.to_owned());
+    }
     lines.join("\n")
+}
+
+fn describe_node(Node { event, .. }: &Node, marked_id: i64) -> String {
+    let subject = format!(
+        "{} {}/{}",
+        event.event_type, event.aggregate_type, event.aggregate_id
+    );
+    let subject = one_line(&subject, 200);
+    let recorded = time(event.recorded_at);
+    let mark = if event.event_id.0 == marked_id {
+        "  <-- this one"
+    } else {
+        ""
+    };
+    format!("event {} {subject} {recorded}{mark}", event.event_id)
+}
+
+fn describe_dispatch(row: &dispatches::Row) -> String {
+    let subscription = prefixed(" by ", row.subscription.as_ref());
+    let mut text = format!("{}{subscription}, {}", row.destination, row.status);
+    if row.status != "sent" {
+        text += &prefixed(": ", row.last_error.as_ref());
+    }
+    format!("dispatch {} to {}", row.id, one_line(&text, 200))
 }

@@ -51,7 +51,7 @@ impl Feed {
     pub(crate) async fn next(&mut self, link: &mut Link) -> store::Result<Vec<Entry>> {
         let read = async |db: &mut Connection| {
             let (events, has_more) =
-                events::find(db, &self.filter, events::Page::After(self.cursor.0), PAGE).await?;
+                events::find(db, &self.filter, events::Range::After(self.cursor.0), PAGE).await?;
             let ids: Vec<Id> = self
                 .watched
                 .keys()

@@ -13,6 +13,7 @@ pub(crate) mod controls;
 pub(crate) mod dispatches;
 pub(crate) mod endpoints;
 mod error;
+pub(crate) mod events;
 mod page;
 mod scope;
 pub(crate) mod status;

@@ -44,100 +44,99 @@ pub(crate) struct Row {
 /// Every field that is set must match.
 #[derive(Default)]
 pub(crate) struct Filter {
-    /// A glob.
+    /// A glob, such as `order.*`.
     pub(crate) event_types: Option<String>,
     pub(crate) tenant: Option<String>,
     pub(crate) aggregate_type: Option<String>,
     pub(crate) aggregate_id: Option<String>,
     pub(crate) correlation_id: Option<String>,
-    /// By `recorded_at`; `until` is not included.
+    /// These two bound `recorded_at`. `since` is included, and `until` is not.
     pub(crate) since: Option<DateTime<Utc>>,
     pub(crate) until: Option<DateTime<Utc>>,
 }
 
-/// Where a page starts, and so which way it runs.
+/// The ids that a search covers, and the order in which it gives them.
 #[derive(Clone, Copy)]
-pub(crate) enum Page {
+pub(crate) enum Range {
     /// Oldest first, never passing an event that may still commit.
     After(i64),
-    /// Oldest first, of all that is committed.
+    /// Oldest first, and all that is committed. This may pass an event that commits later.
     CommittedAfter(i64),
-    /// Oldest first, up to an id that is known to be settled.
-    Between(i64, i64),
+    /// Oldest first, up to an id that the caller knows to be settled.
+    Between { after: i64, through: i64 },
     /// Newest first.
     Before(i64),
 }
 
-/// Also says whether there are more.
+/// Gives at most `limit` events, and whether more match. It stops early once it has 8 MiB.
 pub(crate) async fn find(
     connection: &mut Connection,
     filter: &Filter,
-    page: Page,
+    range: Range,
     limit: i32,
 ) -> Result<(Vec<Row>, bool)> {
-    let (after, through, is_newest_first) = match page {
-        Page::After(id) => (id, settled(connection).await?, false),
-        Page::CommittedAfter(id) => (id, i64::MAX, false),
-        Page::Between(after, through) => (after, through, false),
-        Page::Before(id) => (0, id.saturating_sub(1), true),
+    let (after, through) = match range {
+        Range::After(id) => (id, settled(connection).await?),
+        Range::CommittedAfter(id) => (id, i64::MAX),
+        Range::Between { after, through } => (after, through),
+        Range::Before(id) => (0, id.saturating_sub(1)),
     };
-    let query = sqlx::query(sql!("events/find_events"))
+    let is_newest_first = matches!(range, Range::Before(_));
+    let rows = sqlx::query(sql!("events/find_events"))
         .persistent(false)
         .bind(after)
         .bind(through)
         .bind(limit)
-        .bind(is_newest_first);
-    let query = query
+        .bind(is_newest_first)
         .bind(&filter.event_types)
         .bind(&filter.tenant)
         .bind(&filter.aggregate_type)
-        .bind(&filter.aggregate_id);
-    let rows = query
+        .bind(&filter.aggregate_id)
         .bind(&filter.correlation_id)
         .bind(filter.since)
         .bind(filter.until)
         .fetch_all(connection)
         .await?;
-    let found: i64 = rows.first().map_or(Ok(0), |row| row.try_get("found"))?;
-    Ok((
-        rows.iter()
-            .map(Row::from_row)
-            .collect::<sqlx::Result<_>>()?,
-        found > rows.len() as i64,
-    ))
+
+    let found: i64 = match rows.first() {
+        Some(row) => row.try_get("found")?,
+        None => 0,
+    };
+    let has_more = found > rows.len() as i64;
+    let events: sqlx::Result<Vec<Row>> = rows.iter().map(Row::from_row).collect();
+    Ok((events?, has_more))
 }
 
-/// By its `event_id` or its `uid`.
+/// `id` is an event's `event_id` or its `uid`.
 pub(crate) async fn get(connection: &mut Connection, id: &str) -> Result<Option<Row>> {
-    Ok(sqlx::query_as(
-        "SELECT *
-         FROM outboxd.events
-         WHERE event_id = $1 UNION ALL SELECT *
-         FROM outboxd.events
-         WHERE uid = $2",
-    )
-    .bind(id.parse::<i64>().ok())
-    .bind(uuid::Uuid::try_parse(id).ok())
-    .fetch_optional(connection)
-    .await?)
+    let sql = "SELECT * FROM outboxd.events WHERE event_id = $1
+               UNION ALL
+               SELECT * FROM outboxd.events WHERE uid = $2";
+    Ok(sqlx::query_as(sql)
+        .bind(id.parse::<i64>().ok())
+        .bind(uuid::Uuid::try_parse(id).ok())
+        .fetch_optional(connection)
+        .await?)
 }
 
-/// The cursor that leaves the last `count` matching events to read.
+/// The cursor that leaves the last `count` matching events to read. Of the filter, only the event
+/// types and the tenant count.
 pub(crate) async fn cursor_before_last(
     connection: &mut Connection,
     count: u32,
     filter: &Filter,
 ) -> Result<Id> {
-    let query = sqlx::query_scalar(sql!("events/cursor_before_last"))
-        .bind(i32::try_from(count).unwrap_or(i32::MAX - 1));
-    Ok(query
+    // The statement adds one to the count.
+    let count = i32::try_from(count).unwrap_or(i32::MAX - 1);
+    Ok(sqlx::query_scalar(sql!("events/cursor_before_last"))
+        .bind(count)
         .bind(&filter.event_types)
         .bind(&filter.tenant)
         .fetch_one(connection)
         .await?)
 }
 
-/// No event up to this one is still to commit.
+/// The id up to which the ledger is settled: no event with this id or a lower one can still commit.
 pub(crate) async fn settled(connection: &mut Connection) -> sqlx::Result<i64> {
     sqlx::query_scalar("SELECT outboxd.settled_event_id()")
         .fetch_one(connection)
@@ -170,6 +169,7 @@ pub(crate) async fn ancestry(
         .await?)
 }
 
+/// The events that name one of `causes` as their cause.
 pub(crate) async fn effects(
     connection: &mut Connection,
     causes: &[i64],
@@ -183,55 +183,56 @@ pub(crate) async fn effects(
         .await?)
 }
 
-/// What a consumer reads.
+/// Which events a consumer reads.
 #[derive(Clone)]
 pub(crate) struct Selection {
-    /// `None` is every type.
+    /// Globs of event types. `None` is every type.
     pub(crate) globs: Option<Vec<String>>,
     pub(crate) tenant: Option<String>,
 }
 
-/// Where a batch ends.
+/// Where a consumer's batch ends.
 #[derive(sqlx::FromRow)]
 pub(crate) struct Extent {
     pub(crate) through_id: i64,
-    /// No more can be read yet.
+    /// Nothing after this batch can be read yet.
     pub(crate) is_last: bool,
-    /// A publisher is open, and more will be readable once it ends.
+    /// A publisher's transaction is open, and more will be readable once it ends.
     pub(crate) is_held_back: bool,
 }
 
+/// Finds where the batch that starts after the event `after` ends, without reading it.
 pub(crate) async fn plan_batch(
     connection: &mut Connection,
     after: i64,
     limit: i32,
-    of: &Selection,
+    selection: &Selection,
 ) -> sqlx::Result<Extent> {
     sqlx::query_as("SELECT * FROM outboxd.plan_batch($1, $2, $3, $4)")
         .bind(after)
         .bind(limit)
-        .bind(&of.globs)
-        .bind(&of.tenant)
+        .bind(&selection.globs)
+        .bind(&selection.tenant)
         .fetch_one(connection)
         .await
 }
 
+/// Reads the batch that `plan_batch` found.
 pub(crate) async fn read_batch(
     connection: &mut Connection,
     after: i64,
     through: i64,
-    of: &Selection,
+    selection: &Selection,
 ) -> sqlx::Result<Vec<Event>> {
     if through <= after {
         return Ok(Vec::new());
     }
-    let query = sqlx::query(sql!("events/read_batch"))
+    sqlx::query(sql!("events/read_batch"))
         .persistent(false)
         .bind(after)
         .bind(through)
-        .bind(&of.globs)
-        .bind(&of.tenant);
-    query
+        .bind(&selection.globs)
+        .bind(&selection.tenant)
         .try_map(|row: PgRow| columns::event(&mut Columns::of(&row)))
         .fetch(connection)
         .try_collect()

@@ -1,4 +1,4 @@
--- A publisher can name any id as a cause. Only an earlier event is taken for one, which rules out a circle.
+-- A publisher can name any id as a cause. Only an earlier event counts as one here, which rules out a cycle.
 WITH RECURSIVE chain AS (
     SELECT event_id, event_type, aggregate_type, aggregate_id, tenant_id, causation_id, recorded_at
     FROM outboxd.events WHERE event_id = $1
