@@ -7,7 +7,8 @@ use serde::Serialize;
 use crate::store::events::{self, Summary};
 use crate::store::{self, Connection, Id, dispatches};
 
-const MAX_CAUSES: i64 = 100;
+/// The longest chain of causes that is followed, with the event itself.
+const MAX_CAUSES: usize = 100;
 const MAX_EVENTS: usize = 500;
 
 #[derive(Serialize, utoipa::ToSchema)]
@@ -33,67 +34,104 @@ pub(crate) async fn around(
     event_id: i64,
     tenant: Option<&str>,
 ) -> store::Result<Option<Tree>> {
-    let is_visible = |event: &Summary| tenant.is_none() || event.tenant_id.as_deref() == tenant;
-    let ancestry: Vec<Summary> = events::ancestry(connection, event_id, MAX_CAUSES)
-        .await?
-        .into_iter()
-        .take_while(is_visible)
-        .collect();
-    let Some(root) = ancestry.last().map(|event| event.event_id) else {
+    let mut search = Search {
+        tenant,
+        found: BTreeMap::new(),
+        is_cut: false,
+    };
+    let chain = search.add_causes(connection, event_id).await?;
+    let Some(&root) = chain.last() else {
         return Ok(None);
     };
-    let causes: Vec<i64> = ancestry[1..].iter().map(|event| event.event_id.0).collect();
-    let mut is_cut = ancestry.len() as i64 == MAX_CAUSES;
-    let mut found: BTreeMap<Id, Summary> = ancestry
-        .into_iter()
-        .map(|event| (event.event_id, event))
-        .collect();
+    // The event's own effects come first, in case there is no room for those of its causes too.
+    search.add_effects(connection, vec![event_id]).await?;
+    search.add_effects(connection, chain[1..].to_vec()).await?;
 
-    // Its own effects come first, should there be too many for both.
-    for mut level in [vec![event_id], causes] {
-        while !level.is_empty() {
-            let effects = events::effects(connection, &level, MAX_EVENTS as i64 + 1).await?;
-            let mut effects: Vec<Summary> = effects
-                .into_iter()
-                .filter(|event| is_visible(event) && !found.contains_key(&event.event_id))
-                .collect();
-            is_cut |= found.len() + effects.len() > MAX_EVENTS;
-            effects.truncate(MAX_EVENTS - found.len());
-            level = effects.iter().map(|event| event.event_id.0).collect();
-            found.extend(effects.into_iter().map(|event| (event.event_id, event)));
+    let event_ids = search.found.keys().map(|id| id.0).collect();
+    let dispatches = dispatches::of_events(connection, event_ids).await?;
+    Ok(Some(Tree {
+        events: depth_first(Id(root), search.found, dispatches),
+        is_cut: search.is_cut,
+    }))
+}
+
+/// The events that have been found for a tree so far.
+struct Search<'a> {
+    tenant: Option<&'a str>,
+    found: BTreeMap<Id, Summary>,
+    is_cut: bool,
+}
+
+impl Search<'_> {
+    fn is_visible(&self, event: &Summary) -> bool {
+        self.tenant.is_none() || event.tenant_id.as_deref() == self.tenant
+    }
+
+    /// Adds an event and its chain of causes, and gives their ids, starting with the event's own.
+    async fn add_causes(
+        &mut self,
+        connection: &mut Connection,
+        event_id: i64,
+    ) -> store::Result<Vec<i64>> {
+        let mut chain = Vec::new();
+        for event in events::ancestry(connection, event_id, MAX_CAUSES as i64).await? {
+            if !self.is_visible(&event) {
+                break;
+            }
+            chain.push(event.event_id.0);
+            self.found.insert(event.event_id, event);
         }
+        self.is_cut |= chain.len() == MAX_CAUSES;
+        Ok(chain)
     }
 
-    let filter = dispatches::Filter {
-        event_ids: Some(found.keys().map(|id| id.0).collect()),
-        ..Default::default()
-    };
-    let mut of_event: HashMap<Id, Vec<dispatches::Row>> = HashMap::new();
-    for row in dispatches::list(connection, &filter, None, i64::MAX)
-        .await?
-        .into_iter()
-        .rev()
-    {
-        of_event.entry(row.event_id).or_default().push(row);
+    /// Adds the effects of `causes`, then the effects of those, and so on until the tree is full.
+    async fn add_effects(
+        &mut self,
+        connection: &mut Connection,
+        mut causes: Vec<i64>,
+    ) -> store::Result<()> {
+        while !causes.is_empty() {
+            let mut effects = events::effects(connection, &causes, MAX_EVENTS as i64 + 1).await?;
+            effects.retain(|event| self.is_visible(event));
+            effects.retain(|event| !self.found.contains_key(&event.event_id));
+
+            let room = MAX_EVENTS - self.found.len();
+            self.is_cut |= effects.len() > room;
+            effects.truncate(room);
+
+            causes.clear();
+            for effect in effects {
+                causes.push(effect.event_id.0);
+                self.found.insert(effect.event_id, effect);
+            }
+        }
+        Ok(())
     }
-    let (mut nodes, mut stack) = (Vec::new(), vec![(root, 0)]);
+}
+
+/// Orders the events so that each is followed by its effects, oldest first.
+fn depth_first(
+    root: Id,
+    mut events: BTreeMap<Id, Summary>,
+    mut dispatches: HashMap<Id, Vec<dispatches::Row>>,
+) -> Vec<Node> {
+    let mut nodes = Vec::new();
+    let mut stack = vec![(root, 0)];
     while let Some((id, depth)) = stack.pop() {
-        let Some(event) = found.remove(&id) else {
+        let Some(event) = events.remove(&id) else {
             continue;
         };
-        let effects = found
-            .values()
-            .rev()
-            .filter(|effect| effect.causation_id == Some(id));
-        stack.extend(effects.map(|effect| (effect.event_id, depth + 1)));
+        for effect in events.values().rev() {
+            if effect.causation_id == Some(id) {
+                stack.push((effect.event_id, depth + 1));
+            }
+        }
         nodes.push(Node {
             depth,
             event,
-            dispatches: of_event.remove(&id).unwrap_or_default(),
+            dispatches: dispatches.remove(&id).unwrap_or_default(),
         });
     }
-    Ok(Some(Tree {
-        events: nodes,
-        is_cut,
-    }))
+    nodes
 }

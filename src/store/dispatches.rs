@@ -1,5 +1,7 @@
 //! Dispatches, as an operator sees and changes them.
 
+use std::collections::HashMap;
+
 use chrono::{DateTime, Utc};
 use serde::Serialize;
 use sqlx::postgres::PgArguments;
@@ -101,6 +103,26 @@ pub(crate) async fn list(
         .bind(limit)
         .fetch_all(connection)
         .await?)
+}
+
+/// The dispatches of each of these events, oldest first.
+pub(crate) async fn of_events(
+    connection: &mut Connection,
+    event_ids: Vec<i64>,
+) -> Result<HashMap<Id, Vec<Row>>> {
+    let mut by_event: HashMap<Id, Vec<Row>> = HashMap::new();
+    if event_ids.is_empty() {
+        return Ok(by_event);
+    }
+    let filter = Filter {
+        event_ids: Some(event_ids),
+        ..Filter::default()
+    };
+    let newest_first = list(connection, &filter, None, i64::MAX).await?;
+    for row in newest_first.into_iter().rev() {
+        by_event.entry(row.event_id).or_default().push(row);
+    }
+    Ok(by_event)
 }
 
 /// The subscription, destination, pool, status and ordering key of a dispatch.
