@@ -8,11 +8,14 @@ use super::auth::{Admin, Reader};
 use super::input::{self, Params, Segment, page};
 use super::write::{Reply, Write};
 use super::{Answer, Problem, Shared};
+use crate::operations::Paging;
+use crate::operations::dispatches::{self, Action, Change, Changed, Extent, Filter, Status};
 use crate::store::Id;
-use crate::store::dispatches::{self, Acted, Action, DeadLetters, FailedAttempt, Filter, Row};
+use crate::store::dispatches::{DeadLetters, FailedAttempt, Row};
 
-/// The most that one request retries or cancels.
-pub(super) const STRETCH: i64 = 10_000;
+// A selection is copied into its audit event, which is kept for ever. These two bound its size.
+const MAX_IDS: usize = 1000;
+const MAX_FILTER_BYTES: usize = 2000;
 
 page!(Dispatches { dispatches: Row });
 
@@ -34,44 +37,34 @@ pub(super) struct Listing {
 }
 
 /// List dispatches, newest first
-#[utoipa::path(get, path = "/v1/dispatches", params(Listing), responses((status = 200, body = Dispatches)))]
+#[utoipa::path(
+    get,
+    path = "/v1/dispatches",
+    params(Listing),
+    responses((status = 200, body = Dispatches))
+)]
 pub(super) async fn list_dispatches(
     token: Reader,
     api: Shared,
-    Params(listing): Params<Listing>,
+    Params(query): Params<Listing>,
 ) -> Answer<Dispatches> {
-    let Listing {
-        before_id,
-        limit,
-        status,
-        pool,
-        destination,
-        tenant_id,
-        event_id,
-        cause,
-    } = listing;
-    let (limit, statuses) = (
-        input::limit(limit)?,
-        input::statuses(status.as_deref(), &dispatches::STATUSES)?,
-    );
-    let (tenant, event_ids) = (token.tenant_for(tenant_id)?, event_id.map(|id| vec![id]));
+    let paging = Paging {
+        before: query.before_id,
+        limit: input::limit(query.limit)?,
+    };
     let filter = Filter {
-        statuses,
-        pool,
-        destination,
-        tenant,
-        event_ids,
-        cause,
+        statuses: input::status_list(query.status.as_deref(), &Status::choices())?,
+        pool: query.pool,
+        destination: query.destination,
+        tenant: query.tenant_id,
+        event_ids: query.event_id.map(|id| vec![id]),
+        cause: query.cause,
         ..Filter::default()
     };
-    let mut dispatches = api
-        .readers
-        .run(async |db| dispatches::list(db, &filter, before_id, limit + 1).await)
+    let page = api
+        .read(async |db| dispatches::list(db, token.scope(), filter, paging).await)
         .await?;
-    Ok(Json(Dispatches {
-        more: input::cut(&mut dispatches, limit),
-        dispatches,
-    }))
+    Ok(Json(page.into()))
 }
 
 #[derive(Serialize, utoipa::ToSchema)]
@@ -82,29 +75,24 @@ pub(super) struct DispatchInFull {
 }
 
 /// Get a dispatch, with its failed attempts
-#[utoipa::path(get, path = "/v1/dispatches/{id}", params(("id" = i64, Path)), responses((status = 200, body = DispatchInFull)))]
+#[utoipa::path(
+    get,
+    path = "/v1/dispatches/{id}",
+    params(("id" = i64, Path)),
+    responses((status = 200, body = DispatchInFull))
+)]
 pub(super) async fn get_dispatch(
     token: Reader,
     api: Shared,
     Segment(id): Segment<i64>,
 ) -> Answer<DispatchInFull> {
-    let filter = Filter {
-        ids: Some(vec![id]),
-        tenant: token.tenant.clone(),
-        ..Filter::default()
-    };
-    let read = api.readers.run(async |db| {
-        let Some(dispatch) = dispatches::list(db, &filter, None, 1).await?.pop() else {
-            return Ok(None);
-        };
-        Ok(Some(DispatchInFull {
-            failed_attempts: dispatches::failed_attempts(db, dispatch.id).await?,
-            dispatch,
-        }))
-    });
-    read.await?
-        .map(Json)
-        .ok_or_else(|| Problem::not_found("such dispatch"))
+    let dispatch = api
+        .read(async |db| dispatches::get(db, token.scope(), id).await)
+        .await?;
+    Ok(Json(DispatchInFull {
+        dispatch: dispatch.row,
+        failed_attempts: dispatch.failed_attempts,
+    }))
 }
 
 #[derive(Serialize, utoipa::ToSchema)]
@@ -115,16 +103,14 @@ pub(super) struct Groups {
 /// List the 200 largest groups of dead and held dispatches, by destination and cause
 #[utoipa::path(get, path = "/v1/dispatches/dead-letters", responses((status = 200, body = Groups)))]
 pub(super) async fn list_dead_letters(token: Reader, api: Shared) -> Answer<Groups> {
-    Ok(Json(Groups {
-        groups: api
-            .readers
-            .run(async |db| dispatches::dead_letters(db, token.tenant.as_deref()).await)
-            .await?,
-    }))
+    let groups = api
+        .read(async |db| dispatches::dead_letters(db, token.scope()).await)
+        .await?;
+    Ok(Json(Groups { groups }))
 }
 
 /// Every field that is given must match, and one must be given. Of `ids`, all are changed or none.
-#[derive(Default, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
+#[derive(Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Selection {
     #[schema(max_items = 1000)]
@@ -140,6 +126,41 @@ pub(super) struct Selection {
     after_id: Option<Id>,
 }
 
+impl Selection {
+    fn check_size(&self) -> Result<(), Problem> {
+        if self.ids.as_ref().is_some_and(|ids| ids.len() > MAX_IDS) {
+            return Err(Problem::invalid(
+                "give up to 1000 ids, or a filter such as status",
+            ));
+        }
+        let texts = [
+            &self.status,
+            &self.pool,
+            &self.destination,
+            &self.tenant_id,
+            &self.cause,
+        ];
+        for text in texts.into_iter().flatten() {
+            if text.len() > MAX_FILTER_BYTES {
+                return Err(Problem::invalid("a filter is at most 2000 bytes"));
+            }
+        }
+        Ok(())
+    }
+
+    fn filter(self) -> Result<Filter, Problem> {
+        Ok(Filter {
+            ids: self.ids.map(|ids| ids.iter().map(|id| id.0).collect()),
+            event_ids: self.event_id.map(|id| vec![id.0]),
+            statuses: input::status_list(self.status.as_deref(), &Status::choices())?,
+            pool: self.pool,
+            destination: self.destination,
+            tenant: self.tenant_id,
+            cause: self.cause,
+        })
+    }
+}
+
 #[derive(Serialize, utoipa::ToSchema)]
 pub(super) struct Outcome {
     count: i64,
@@ -147,100 +168,66 @@ pub(super) struct Outcome {
     continue_after_id: Option<Id>,
 }
 
-impl Outcome {
-    pub(super) fn of(acted: Acted) -> Result<Self, Problem> {
-        match acted {
-            Acted::On(count, last) => Ok(Self {
-                count,
-                continue_after_id: last.filter(|_| count == STRETCH),
-            }),
-            Acted::Refused(ids) => {
-                let detail = format!(
-                    "nothing was changed: there is no dispatch {} that matches, is queued, dead or held, and is not its run's to change",
-                    ids[0]
-                );
-                Err(Problem::conflict("not_changeable", detail))
-            }
+impl From<Changed> for Outcome {
+    fn from(changed: Changed) -> Self {
+        Self {
+            count: changed.count,
+            continue_after_id: changed.continue_after,
         }
     }
 }
 
 /// Make dead, held or waiting dispatches due now
-#[utoipa::path(post, path = "/v1/dispatches/retry", request_body = Selection, responses((status = 200, body = Outcome)))]
+#[utoipa::path(
+    post,
+    path = "/v1/dispatches/retry",
+    request_body = Selection,
+    responses((status = 200, body = Outcome))
+)]
 pub(super) async fn retry_dispatches(
     token: Admin,
     write: Write<Selection>,
 ) -> Result<Reply, Problem> {
-    act(&token, write, Action::Retry, "dispatches_retried").await
+    change(&token, write, Action::Retry).await
 }
 
 /// Give up on dead, held or waiting dispatches
-#[utoipa::path(post, path = "/v1/dispatches/cancel", request_body = Selection, responses((status = 200, body = Outcome)))]
+#[utoipa::path(
+    post,
+    path = "/v1/dispatches/cancel",
+    request_body = Selection,
+    responses((status = 200, body = Outcome))
+)]
 pub(super) async fn cancel_dispatches(
     token: Admin,
     write: Write<Selection>,
 ) -> Result<Reply, Problem> {
-    act(&token, write, Action::Cancel, "dispatches_cancelled").await
+    change(&token, write, Action::Cancel).await
 }
 
-async fn act(
+async fn change(
     token: &Admin,
     Write(mut selection, call): Write<Selection>,
     action: Action,
-    audit: &'static str,
 ) -> Result<Reply, Problem> {
-    let after = selection.after_id.take().map_or(0, |id| id.0);
-    if selection == Selection::default()
-        || selection.ids.as_ref().is_some_and(|ids| ids.len() > 1000)
-    {
-        return Err(Problem::invalid(
-            "give up to 1000 ids, or a filter such as status",
-        ));
-    }
-    // They are kept for ever, in the audit event.
-    let texts = [
-        &selection.status,
-        &selection.pool,
-        &selection.destination,
-        &selection.tenant_id,
-        &selection.cause,
-    ];
-    if texts.into_iter().flatten().any(|text| text.len() > 2000) {
-        return Err(Problem::invalid("a filter is at most 2000 bytes"));
-    }
-    let (
-        asked,
-        Selection {
-            ids,
-            status,
-            pool,
-            destination,
-            tenant_id,
-            event_id,
-            cause,
-            ..
-        },
-    ) = (json!(selection), selection);
-    let filter = Filter {
-        ids: ids.map(|ids| ids.iter().map(|id| id.0).collect()),
-        event_ids: event_id.map(|id| vec![id.0]),
-        statuses: input::statuses(status.as_deref(), &["queued", "dead", "held"])?,
-        tenant: token.tenant_for(tenant_id)?,
-        stretch: Some((after, STRETCH)),
-        pool,
-        destination,
-        cause,
-        replayed_to: None,
-        is_to_own_endpoints: token.tenant.is_some(),
+    selection.check_size()?;
+    let after_id = selection.after_id.take().map_or(0, |id| id.0);
+    let audited_selection = json!(selection);
+    let extent = Extent::Batch { after_id };
+    let change = Change::new(action, token.scope(), selection.filter()?, extent)?;
+    let audit_action = match action {
+        Action::Retry => "dispatches_retried",
+        Action::Cancel => "dispatches_cancelled",
     };
+
     call.commit(async |db| {
-        let outcome = Outcome::of(dispatches::act(db, action, &filter).await?)?;
+        let outcome = Outcome::from(dispatches::apply(db, &change).await?);
         let reply = Reply::ok(&outcome);
-        Ok(if outcome.count > 0 {
-            reply.audit(audit, json!({"selection": asked, "count": outcome.count}))
-        } else {
-            reply
-        })
+        if outcome.count == 0 {
+            return Ok(reply);
+        }
+        let details = json!({"selection": audited_selection, "count": outcome.count});
+        Ok(reply.audit(audit_action, details))
     })
     .await
 }

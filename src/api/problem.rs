@@ -102,6 +102,14 @@ impl From<operations::Error> for Problem {
                     "several have that name; write it in full, as {example}"
                 ))
             }
+            Error::NothingSelected => {
+                Self::invalid("give up to 1000 ids, or a filter such as status")
+            }
+            Error::DispatchOfRun { .. } => Self::conflict("not_changeable", error.to_string()),
+            Error::UnclearWindow => {
+                Self::invalid("give from_id, to_id, since or until, or else all")
+            }
+            Error::ReplayUnderWay { .. } => Self::conflict("replay_under_way", error.to_string()),
             Error::Store(error) => error.into(),
         }
     }

@@ -1,20 +1,18 @@
 //! Replays. A request takes the first step of one, and workers take the rest.
 
-use std::time::{Duration, Instant};
-
 use axum::Json;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::auth::{Admin, Reader};
-use super::dispatches::{Outcome, STRETCH};
+use super::dispatches::Outcome;
 use super::input::{self, Nothing, Segment};
 use super::write::{Reply, Write};
-use super::{Answer, Problem, Shared, subscriptions};
-use crate::store::replays::{self, Replay, Window};
-use crate::store::{Id, dispatches};
-
-const LONGEST_DRY_RUN: Duration = Duration::from_secs(3);
+use super::{Answer, Problem, Shared};
+use crate::operations::dispatches::Extent;
+use crate::operations::replays::{self, Bounds, Driver, Mode, Request};
+use crate::store::Id;
+use crate::store::replays::Replay;
 
 /// A bound or `all` must be given. Both ids are included; `until` is not.
 #[derive(Serialize, Deserialize, utoipa::ToSchema)]
@@ -34,6 +32,19 @@ pub(super) struct NewReplay {
     dry_run: bool,
 }
 
+impl NewReplay {
+    fn bounds(&self) -> Result<Bounds, Problem> {
+        Ok(Bounds {
+            from_id: self.from_id.map(|id| id.0),
+            to_id: self.to_id.map(|id| id.0),
+            since: input::moment("since", self.since.as_deref())?,
+            until: input::moment("until", self.until.as_deref())?,
+            all: self.all,
+            only_missing: self.missing,
+        })
+    }
+}
+
 #[derive(Serialize, utoipa::ToSchema)]
 pub(super) struct ReplayProgress {
     finished: bool,
@@ -51,92 +62,75 @@ impl From<Replay> for ReplayProgress {
 }
 
 /// Send a window of past events to a subscription
-#[utoipa::path(post, path = "/v1/subscriptions/{name}/replay", params(("name" = String, Path)), request_body = NewReplay, responses((status = 200, body = ReplayProgress)))]
+#[utoipa::path(
+    post,
+    path = "/v1/subscriptions/{name}/replay",
+    params(("name" = String, Path)),
+    request_body = NewReplay,
+    responses((status = 200, body = ReplayProgress))
+)]
 pub(super) async fn start_replay(
     token: Admin,
     Segment(name): Segment<String>,
     Write(new, call): Write<NewReplay>,
 ) -> Result<Reply, Problem> {
-    let (since, until) = (
-        input::moment("since", new.since.as_deref())?,
-        input::moment("until", new.until.as_deref())?,
-    );
-    let window = Window {
-        from_id: new.from_id.map(|id| id.0),
-        to_id: new.to_id.map(|id| id.0),
-        since,
-        until,
-        only_missing: new.missing,
+    let mode = if new.dry_run {
+        Mode::DryRun
+    } else {
+        Mode::Queue
     };
-    if new.all == (window.from_id.or(window.to_id).is_some() || since.or(until).is_some()) {
-        return Err(Problem::invalid(
-            "give from_id, to_id, since or until, or else all",
-        ));
-    }
+    let request = Request::new(&name, new.bounds()?, mode, Driver::Workers)?;
     call.commit(async |db| {
-        subscriptions::find(db, &token, &name).await?;
-        let (mut replay, began) = (
-            replays::plan(db, &name, "through the API", &window).await?,
-            Instant::now(),
-        );
-        if new.dry_run {
-            while !replay.is_finished() && began.elapsed() < LONGEST_DRY_RUN {
-                replay = replay.count(db).await?.unwrap_or(replay);
-            }
-            return Ok(Reply::ok(ReplayProgress::from(replay)));
+        let started = replays::start(db, token.scope(), &request).await?;
+        let reply = Reply::ok(ReplayProgress::from(started.replay));
+        if mode == Mode::DryRun {
+            return Ok(reply);
         }
-        replay.is_for_workers = true;
-        replay.store(db).await?.ok_or_else(|| {
-            Problem::conflict(
-                "replay_under_way",
-                "the subscription has an unfinished replay",
-            )
-        })?;
-        let progress = ReplayProgress::from(replay.advance(db).await?.unwrap_or(replay));
-        Ok(Reply::ok(progress).audit(
-            "replay_started",
-            json!({"subscription": name, "window": new}),
-        ))
+        let details = json!({"subscription": name, "window": new});
+        Ok(reply.audit("replay_started", details))
     })
     .await
 }
 
 /// Get the progress of a subscription's latest replay
-#[utoipa::path(get, path = "/v1/subscriptions/{name}/replay", params(("name" = String, Path)), responses((status = 200, body = ReplayProgress)))]
+#[utoipa::path(
+    get,
+    path = "/v1/subscriptions/{name}/replay",
+    params(("name" = String, Path)),
+    responses((status = 200, body = ReplayProgress))
+)]
 pub(super) async fn get_replay(
     token: Reader,
     api: Shared,
     Segment(name): Segment<String>,
 ) -> Answer<ReplayProgress> {
-    api.readers
-        .run(async |db| Ok(subscriptions::find(db, &token, &name).await))
-        .await??;
-    let replay = api
-        .readers
-        .run(async |db| replays::unfinished(db, &name).await)
+    let latest = api
+        .read(async |db| replays::latest(db, token.scope(), &name).await)
         .await?;
-    replay
-        .map(|replay| Json(replay.into()))
-        .ok_or_else(|| Problem::not_found("replay of it"))
+    match latest {
+        Some(replay) => Ok(Json(replay.into())),
+        None => Err(Problem::not_found("replay of it")),
+    }
 }
 
 /// End a subscription's replay, and cancel what it has queued; ask again while there is a `continue_after_id`
-#[utoipa::path(delete, path = "/v1/subscriptions/{name}/replay", params(("name" = String, Path)), responses((status = 200, body = Outcome)))]
+#[utoipa::path(
+    delete,
+    path = "/v1/subscriptions/{name}/replay",
+    params(("name" = String, Path)),
+    responses((status = 200, body = Outcome))
+)]
 pub(super) async fn cancel_replay(
     token: Admin,
     Segment(name): Segment<String>,
     Write(_, call): Write<Nothing>,
 ) -> Result<Reply, Problem> {
+    // A cancelled dispatch leaves the queue, so each batch can start from the beginning.
+    let extent = Extent::Batch { after_id: 0 };
     call.commit(async |db| {
-        subscriptions::find(db, &token, &name).await?;
-        replays::forget(db, &name).await?;
-        let queued = dispatches::Filter {
-            replayed_to: Some(name.clone()),
-            stretch: Some((0, STRETCH)),
-            ..Default::default()
-        };
-        let outcome = Outcome::of(dispatches::act(db, dispatches::Action::Cancel, &queued).await?)?;
-        Ok(Reply::ok(outcome).audit("replay_cancelled", json!({"subscription": name})))
+        let cancelled = replays::cancel(db, token.scope(), &name, extent).await?;
+        let reply = Reply::ok(Outcome::from(cancelled.dispatches));
+        Ok(reply.audit("replay_cancelled", json!({"subscription": name})))
     })
     .await
 }

@@ -2,6 +2,8 @@
 
 use std::process::ExitCode;
 
+use anyhow::anyhow;
+
 use crate::config::ConfigError;
 use crate::operations::Error;
 use crate::operations::controls::Pausable;
@@ -19,6 +21,14 @@ pub(super) fn explain(error: Error) -> anyhow::Error {
         Error::Ambiguous { ref matches, .. } => {
             let flags: Vec<String> = matches.iter().map(flag_for).collect();
             usage(format!("{error}; write {}", flags.join(" or ")))
+        }
+        Error::NothingSelected => usage("name dispatch ids, or a filter such as --status dead"),
+        Error::DispatchOfRun { run_id, .. } => anyhow!("{error}; see `outboxd runs show {run_id}`"),
+        Error::UnclearWindow => {
+            usage("say which events: --from-id, --to-id, --since, --until or --all")
+        }
+        Error::ReplayUnderWay { .. } => {
+            anyhow!("{error}; finish it with --resume, or end it with --cancel")
         }
         error => error.into(),
     }

@@ -258,7 +258,7 @@ fn describe_node(Node { event, .. }: &Node, marked_id: i64) -> String {
 fn describe_dispatch(row: &dispatches::Row) -> String {
     let subscription = prefixed(" by ", row.subscription.as_ref());
     let mut text = format!("{}{subscription}, {}", row.destination, row.status);
-    if row.status != "sent" {
+    if row.status != dispatches::Status::Sent {
         text += &prefixed(": ", row.last_error.as_ref());
     }
     format!("dispatch {} to {}", row.id, one_line(&text, 200))

@@ -4,19 +4,24 @@ use std::io::IsTerminal;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
-use indicatif::{ProgressBar, ProgressStyle};
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde_json::json;
 
+use super::errors::explain;
 use super::output::{self, Format, count};
 use super::signals::Signals;
-use super::{Moment, Source, Usage};
+use super::source::operate;
+use super::{Moment, Source};
+use crate::operations::Scope;
+use crate::operations::dispatches::Extent;
+use crate::operations::replays::{self, Driver, Mode, Request};
 use crate::store::Session;
-use crate::store::dispatches::{self, Acted};
-use crate::store::replays::{self, Replay, Window};
+use crate::store::replays::Replay;
 
-/// Where there is no terminal to draw on, progress is a line this often.
+/// Progress is printed as a line this often, if there is no terminal or the replay stands still.
 const REPORT_INTERVAL: Duration = Duration::from_secs(5);
-const HELD_BACK_PAUSE: Duration = Duration::from_millis(100);
+/// The wait between steps while a publisher's open transaction holds the replay back.
+const HELD_BACK_DELAY: Duration = Duration::from_millis(100);
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -27,7 +32,7 @@ pub(super) struct Args {
     /// Count the events, and queue nothing
     #[arg(long)]
     dry_run: bool,
-    /// Go on with the unfinished replay, as the same command again would
+    /// Go on with the unfinished replay; repeating its command does the same
     #[arg(long, conflicts_with = "Bounds")]
     resume: bool,
     /// Forget the unfinished replay, and cancel the replayed dispatches that are not yet sent
@@ -45,10 +50,11 @@ struct Bounds {
     /// Up to and including this event [default: the latest]
     #[arg(long, value_name = "ID")]
     to_id: Option<i64>,
-    /// Recorded from this time on: 2026-01-31T09:30:00Z, 2026-01-31 (UTC), or 2h for that long ago
+    /// Events recorded from this time on: 2026-01-31T09:30:00Z, 2026-01-31 (UTC), or 2h for that
+    /// long ago
     #[arg(long, value_name = "TIME")]
     since: Option<Moment>,
-    /// Recorded before this time
+    /// Events recorded before this time
     #[arg(long, value_name = "TIME")]
     until: Option<Moment>,
     /// The whole ledger
@@ -60,220 +66,201 @@ struct Bounds {
 }
 
 impl Bounds {
-    /// The flags as they were given, and what they mean.
-    fn read(self) -> Result<(String, Window), Usage> {
-        let Self {
-            from_id,
-            to_id,
-            since,
-            until,
-            all,
-            missing,
-        } = self;
-        let flags = [
-            from_id.map(|id| format!("--from-id {id}")),
-            to_id.map(|id| format!("--to-id {id}")),
-            since
-                .as_ref()
-                .map(|moment| format!("--since {}", moment.text)),
-            until
-                .as_ref()
-                .map(|moment| format!("--until {}", moment.text)),
-            all.then(|| "--all".to_owned()),
-        ];
-        let [since, until] = [since, until].map(|moment| moment.map(|moment| moment.time));
-        if flags.iter().all(Option::is_none) {
-            return Err(Usage(
-                "say which events: --from-id, --to-id, --since, --until or --all".to_owned(),
-            ));
-        } else if from_id.zip(to_id).is_some_and(|(from, to)| from > to)
-            || since.zip(until).is_some_and(|(since, until)| since > until)
-        {
-            return Err(Usage("the window ends before it starts".to_owned()));
+    /// The flags as they were typed. This text is stored with the replay, and is how the same
+    /// command is recognised later, although `--since 2h` then means another time.
+    fn flags(&self) -> String {
+        let mut flags = Vec::new();
+        if let Some(id) = self.from_id {
+            flags.push(format!("--from-id {id}"));
         }
-        let flags: Vec<String> = flags
-            .into_iter()
-            .flatten()
-            .chain(missing.then(|| "--missing".to_owned()))
-            .collect();
-        Ok((
-            flags.join(" "),
-            Window {
-                from_id,
-                to_id,
-                since,
-                until,
-                only_missing: missing,
-            },
-        ))
+        if let Some(id) = self.to_id {
+            flags.push(format!("--to-id {id}"));
+        }
+        if let Some(since) = &self.since {
+            flags.push(format!("--since {}", since.text));
+        }
+        if let Some(until) = &self.until {
+            flags.push(format!("--until {}", until.text));
+        }
+        if self.all {
+            flags.push("--all".to_owned());
+        }
+        if self.missing {
+            flags.push("--missing".to_owned());
+        }
+        flags.join(" ")
+    }
+}
+
+impl Args {
+    fn mode(&self) -> Mode {
+        if self.dry_run {
+            Mode::DryRun
+        } else {
+            Mode::Queue
+        }
+    }
+
+    /// `None` with `--resume`, which takes its window from the stored replay.
+    fn request(&self) -> anyhow::Result<Option<Request<'_>>> {
+        if self.resume {
+            return Ok(None);
+        }
+        let bounds = replays::Bounds {
+            from_id: self.bounds.from_id,
+            to_id: self.bounds.to_id,
+            since: self.bounds.since.as_ref().map(|moment| moment.time),
+            until: self.bounds.until.as_ref().map(|moment| moment.time),
+            all: self.bounds.all,
+            only_missing: self.bounds.missing,
+        };
+        let driver = Driver::Caller {
+            description: self.bounds.flags(),
+        };
+        let request = Request::new(&self.subscription, bounds, self.mode(), driver);
+        Ok(Some(request.map_err(explain)?))
     }
 }
 
 pub(super) async fn run(source: &Source, args: Args) -> anyhow::Result<()> {
-    let Args {
-        subscription,
-        bounds,
-        dry_run,
-        resume,
-        cancel,
-        format,
-    } = args;
-    let request = (!resume && !cancel).then(|| bounds.read()).transpose()?;
-    let mut session = source.connect().await?;
-    if cancel {
-        return give_up(&mut session, &subscription, format).await;
+    if args.cancel {
+        return cancel(source, &args.subscription, args.format).await;
     }
+    let request = args.request()?;
+    let session = &mut source.connect().await?;
     let signals = Signals::listen()?;
-    let work = async {
-        let replay = begin(&mut session, &subscription, request, dry_run).await?;
-        let advice = if dry_run {
-            "the dry run stopped"
-        } else {
-            "the replay stopped; run the same command to go on"
-        };
-        finish(&mut session, replay, dry_run).await.context(advice)
-    };
     let replay = tokio::select! {
-        replay = work => replay?,
+        replay = start_and_drive(session, &args, request) => replay?,
         () = signals.nth(1) => bail!("interrupted; run the same command to go on"),
     };
-    if !dry_run {
-        // If this fails, the next replay finds it finished.
-        let _ = session
-            .run(async |db| replays::forget(db, &subscription).await)
-            .await;
+
+    let subscription = &args.subscription;
+    if args.mode() == Mode::Queue {
+        // All is queued, so a failure here is none of the command's. The row that it leaves behind
+        // shows a finished replay, which is in no later replay's way.
+        let _ = operate(session, async |db| replays::finish(db, subscription).await).await;
     }
-    let summary = json!({"subscription": subscription, "dry_run": dry_run, "events": replay.queued, "through_event_id": replay.through_id});
-    format.print(&summary, |_| {
-        match (count(replay.queued, "event"), dry_run) {
-            (events, true) => {
-                format!("Would queue {events} for {subscription}; this was a dry run.")
-            }
-            (events, false) => format!(
-                "Queued {events} for {subscription}. Workers send them behind its live traffic."
-            ),
-        }
+    let summary = json!({
+        "subscription": subscription,
+        "dry_run": args.dry_run,
+        "events": replay.queued,
+        "through_event_id": replay.through_id,
+    });
+    let events = count(replay.queued, "event");
+    args.format.print(&summary, |_| match args.mode() {
+        Mode::DryRun => format!("Would queue {events} for {subscription}; this was a dry run."),
+        Mode::Queue => format!(
+            "Queued {events} for {subscription}. Workers send them behind its live traffic."
+        ),
     })
 }
 
-/// The unfinished replay if that is what is asked for, or else a new one.
-async fn begin(
+async fn start_and_drive(
     session: &mut Session,
-    subscription: &str,
-    request: Option<(String, Window)>,
-    dry_run: bool,
+    args: &Args,
+    request: Option<Request<'_>>,
 ) -> anyhow::Result<Replay> {
-    let unfinished = session
-        .run(async |db| replays::unfinished(db, subscription).await)
-        .await?;
-    match (unfinished, request) {
-        (Some(replay), request)
-            if request
-                .as_ref()
-                .is_none_or(|(flags, _)| *flags == replay.request) =>
-        {
-            output::note(format_args!(
-                "Going on after event {}, with {} queued.",
-                replay.reached_id, replay.queued
-            ));
-            Ok(replay)
-        }
-        (Some(replay), _) if !dry_run && !replay.is_finished() => {
-            bail!(
-                "{subscription} has an unfinished replay ({}); finish it with --resume, or end it with --cancel",
-                replay.request
-            )
-        }
-        (_, None) => bail!("{subscription} has no unfinished replay"),
-        (_, Some((flags, window))) => {
-            let replay = session
-                .run(async |db| replays::plan(db, subscription, &flags, &window).await)
-                .await?;
-            if dry_run || replay.is_finished() {
-                return Ok(replay);
-            }
-            session
-                .run(async |db| replay.store(db).await)
-                .await?
-                .context("another replay of it has just begun")
-        }
+    let start = operate(session, async |db| match &request {
+        Some(request) => replays::start(db, Scope::Fleet, request).await,
+        None => replays::resume(db, &args.subscription).await,
+    });
+    let started = start.await?;
+    let replay = started.replay;
+    if started.is_resumed {
+        output::note(format_args!(
+            "Going on after event {}, with {} queued.",
+            replay.reached_id, replay.queued
+        ));
     }
+    let advice = match args.mode() {
+        Mode::DryRun => "the dry run stopped",
+        Mode::Queue => "the replay stopped; run the same command to go on",
+    };
+    drive(session, replay, args.mode()).await.context(advice)
 }
 
-async fn finish(
-    session: &mut Session,
-    mut replay: Replay,
-    dry_run: bool,
-) -> anyhow::Result<Replay> {
-    let length = (replay.through_id.0 - replay.after_id.0).unsigned_abs();
-    let style = ProgressStyle::with_template("replaying {wide_bar} {percent}%, {msg}, {eta} left")?;
-    let bar = ProgressBar::new(length)
-        .with_style(style)
-        .with_finish(indicatif::ProgressFinish::AndClear);
-    let mut reported = Instant::now();
+/// Takes steps until the replay is finished.
+async fn drive(session: &mut Session, mut replay: Replay, mode: Mode) -> anyhow::Result<Replay> {
+    let mut progress = Progress::new(&replay)?;
     while !replay.is_finished() {
-        let (started, before) = (Instant::now(), replay.reached_id);
-        let step = session
-            .run(async |db| {
-                if dry_run {
-                    replay.count(db).await
-                } else {
-                    replay.advance(db).await
-                }
-            })
-            .await?;
-        replay = step.context("another command has finished or cancelled it")?;
-        bar.set_position((replay.reached_id.0 - replay.after_id.0).unsigned_abs());
-        bar.set_message(count(replay.queued, "event"));
-        let is_held_back = replay.reached_id == before;
-        if (is_held_back || !std::io::stderr().is_terminal())
-            && reported.elapsed() > REPORT_INTERVAL
-        {
-            let cause = if is_held_back {
-                " It waits for an open transaction, which `outboxd consumers` names."
-            } else {
-                ""
-            };
-            let progress = format!(
-                "At event {} of {}, with {}.{cause}",
-                replay.reached_id,
-                replay.through_id,
-                bar.message()
-            );
-            bar.suspend(|| output::note(progress));
-            reported = Instant::now();
-        }
-        // It takes at most half of one connection's time.
-        tokio::time::sleep(if is_held_back {
-            HELD_BACK_PAUSE
+        let step_began = Instant::now();
+        let advanced = operate(session, async |db| replays::step(db, &replay, mode).await).await?;
+        let is_held_back = advanced.reached_id == replay.reached_id;
+        replay = advanced;
+
+        if is_held_back {
+            progress.held_back(&replay);
+            tokio::time::sleep(HELD_BACK_DELAY).await;
         } else {
-            started.elapsed()
-        })
-        .await;
+            progress.advanced(&replay);
+            // Resting for as long as the step took keeps the connection idle half of the time.
+            tokio::time::sleep(step_began.elapsed()).await;
+        }
     }
     Ok(replay)
 }
 
-async fn give_up(session: &mut Session, subscription: &str, format: Format) -> anyhow::Result<()> {
-    let was_unfinished = session
-        .run(async |db| replays::forget(db, subscription).await)
-        .await?;
-    let filter = dispatches::Filter {
-        replayed_to: Some(subscription.to_owned()),
-        ..Default::default()
-    };
-    match session
-        .run(async |db| dispatches::act(db, dispatches::Action::Cancel, &filter).await)
-        .await?
-    {
-        Acted::On(rows, _) if was_unfinished || rows > 0 => {
-            format.print(&json!({"cancelled": rows}), |_| {
-                format!(
-                    "The replay is ended, and {} cancelled.",
-                    count(rows, "dispatch")
-                )
-            })
-        }
-        _ => bail!("{subscription} has no unfinished replay, and no replayed dispatch is waiting"),
+/// Shows how far a replay is, on standard error.
+struct Progress {
+    bar: ProgressBar,
+    last_line: Instant,
+}
+
+impl Progress {
+    fn new(replay: &Replay) -> anyhow::Result<Self> {
+        let template = "replaying {wide_bar} {percent}%, {msg}, {eta} left";
+        let bar = ProgressBar::new(replay.through_id.0.abs_diff(replay.after_id.0))
+            .with_style(ProgressStyle::with_template(template)?)
+            .with_finish(ProgressFinish::AndClear);
+        Ok(Self {
+            bar,
+            last_line: Instant::now(),
+        })
     }
+
+    fn advanced(&mut self, replay: &Replay) {
+        self.update_bar(replay);
+        if !std::io::stderr().is_terminal() {
+            self.print_line_if_due(replay, "");
+        }
+    }
+
+    fn held_back(&mut self, replay: &Replay) {
+        self.update_bar(replay);
+        let cause = " It waits for an open transaction, which `outboxd consumers` names.";
+        self.print_line_if_due(replay, cause);
+    }
+
+    fn update_bar(&self, replay: &Replay) {
+        let position = replay.reached_id.0.abs_diff(replay.after_id.0);
+        self.bar.set_position(position);
+        self.bar.set_message(count(replay.queued, "event"));
+    }
+
+    fn print_line_if_due(&mut self, replay: &Replay, suffix: &str) {
+        if self.last_line.elapsed() <= REPORT_INTERVAL {
+            return;
+        }
+        let events = count(replay.queued, "event");
+        let line = format!(
+            "At event {} of {}, with {events}.{suffix}",
+            replay.reached_id, replay.through_id
+        );
+        self.bar.suspend(|| output::note(line));
+        self.last_line = Instant::now();
+    }
+}
+
+async fn cancel(source: &Source, subscription: &str, format: Format) -> anyhow::Result<()> {
+    let cancelled = source
+        .operate(async |db| replays::cancel(db, Scope::Fleet, subscription, Extent::All).await)
+        .await?;
+    if cancelled.is_nothing() {
+        bail!("{subscription} has no unfinished replay, and no replayed dispatch is waiting");
+    }
+    let number = cancelled.dispatches.count;
+    let dispatches = count(number, "dispatch");
+    format.print(&json!({"cancelled": number}), |_| {
+        format!("The replay is ended, and {dispatches} cancelled.")
+    })
 }

@@ -4,10 +4,12 @@ use std::collections::{BTreeMap, HashMap};
 
 use serde::Serialize;
 
-use crate::store::{self, Connection, Id, Link, dispatches, events};
+use crate::store::dispatches::{self, Status};
+use crate::store::events::{self, Range};
+use crate::store::{self, Connection, Id, Link};
 
-/// Small, as each event comes with its payload.
-const PAGE: i32 = 100;
+/// This is small, because each event comes with its payload.
+const PAGE_SIZE: i32 = 100;
 /// Past this many events with unfinished dispatches, the oldest are no longer watched.
 const MAX_WATCHED: usize = 5000;
 
@@ -20,10 +22,26 @@ pub(crate) enum Entry {
 
 pub(crate) struct Feed {
     filter: events::Filter,
+    /// The last event that was reported.
     cursor: Id,
-    /// By event: the status and attempts last shown for each of its dispatches.
-    watched: BTreeMap<Id, HashMap<Id, (String, i32)>>,
+    /// The events that have unfinished dispatches, with what was last reported of each dispatch.
+    watched: BTreeMap<Id, HashMap<Id, Progress>>,
     is_behind: bool,
+}
+
+/// A dispatch is reported again when this changes.
+#[derive(Clone, Copy, PartialEq)]
+struct Progress {
+    status: Status,
+    attempts: i32,
+}
+
+/// What one look at the database found.
+struct Snapshot {
+    new_events: Vec<events::Row>,
+    has_more: bool,
+    /// The dispatches of the new events and of the watched ones, by event.
+    dispatches: HashMap<Id, Vec<dispatches::Row>>,
 }
 
 impl Feed {
@@ -47,76 +65,78 @@ impl Feed {
         self.is_behind
     }
 
-    /// What has happened since the last call. After an error, nothing is skipped.
+    /// What has happened since the last call. An error leaves the feed as it was, so the call
+    /// after it skips nothing.
     pub(crate) async fn next(&mut self, link: &mut Link) -> store::Result<Vec<Entry>> {
-        let read = async |db: &mut Connection| {
-            let (events, has_more) =
-                events::find(db, &self.filter, events::Range::After(self.cursor.0), PAGE).await?;
-            let ids: Vec<Id> = self
-                .watched
-                .keys()
-                .copied()
-                .chain(events.iter().map(|event| event.event_id))
-                .collect();
-            let filter = dispatches::Filter {
-                event_ids: Some(ids.iter().map(|id| id.0).collect()),
-                ..Default::default()
-            };
-            let rows = if ids.is_empty() {
-                Vec::new()
-            } else {
-                dispatches::list(db, &filter, None, i64::MAX).await?
-            };
-            Ok((events, has_more, ids, rows))
-        };
-        let (events, has_more, event_ids, rows) = link.run(read).await?;
+        let mut snapshot = link.run(async |db| self.read(db).await).await?;
+        self.is_behind = snapshot.has_more;
 
-        self.is_behind = has_more;
-        self.cursor = events.last().map_or(self.cursor, |event| event.event_id);
-        let mut by_event: BTreeMap<Id, Vec<dispatches::Row>> = BTreeMap::new();
-        // A run's timers and signals are its own affair.
-        let rows = rows
-            .into_iter()
-            .filter(|row| row.run_id.is_none() || row.dispatch_type != "flow_run");
-        rows.rev()
-            .for_each(|row| by_event.entry(row.event_id).or_default().push(row));
-        let mut events = events.into_iter().peekable();
         let mut entries = Vec::new();
-        for event_id in event_ids {
-            entries.extend(
-                events
-                    .next_if(|event| event.event_id == event_id)
-                    .map(Box::new)
-                    .map(Entry::Event),
-            );
-            entries.extend(self.news(event_id, by_event.remove(&event_id).unwrap_or_default()));
+        let watched_ids: Vec<Id> = self.watched.keys().copied().collect();
+        for event_id in watched_ids {
+            let rows = snapshot.dispatches.remove(&event_id).unwrap_or_default();
+            self.report_outcomes(event_id, rows, &mut entries);
         }
+        for event in snapshot.new_events {
+            let event_id = event.event_id;
+            self.cursor = event_id;
+            entries.push(Entry::Event(Box::new(event)));
+            let rows = snapshot.dispatches.remove(&event_id).unwrap_or_default();
+            self.report_outcomes(event_id, rows, &mut entries);
+        }
+
         while self.watched.len() > MAX_WATCHED {
             self.watched.pop_first();
         }
         Ok(entries)
     }
 
-    /// The rows that have an outcome not yet shown.
-    fn news(&mut self, event_id: Id, rows: Vec<dispatches::Row>) -> Vec<Entry> {
-        let mut shown = self.watched.remove(&event_id).unwrap_or_default();
+    async fn read(&self, db: &mut Connection) -> store::Result<Snapshot> {
+        let range = Range::After(self.cursor.0);
+        let (new_events, has_more) = events::find(db, &self.filter, range, PAGE_SIZE).await?;
+        let mut event_ids: Vec<i64> = self.watched.keys().map(|id| id.0).collect();
+        event_ids.extend(new_events.iter().map(|event| event.event_id.0));
+        let dispatches = dispatches::of_events(db, event_ids).await?;
+        Ok(Snapshot {
+            new_events,
+            has_more,
+            dispatches,
+        })
+    }
+
+    /// Adds an entry for each of an event's dispatches that has an outcome not yet reported. The
+    /// event stays watched for as long as any of them is unfinished.
+    fn report_outcomes(
+        &mut self,
+        event_id: Id,
+        mut rows: Vec<dispatches::Row>,
+        entries: &mut Vec<Entry>,
+    ) {
+        rows.retain(|row| !row.is_signal_to_run());
         let is_unfinished = rows.iter().any(|row| row.finished_at.is_none());
-        let has_outcome = |row: &dispatches::Row| {
-            row.status != "processing" && (row.status != "queued" || row.attempts > 0)
-        };
-        let is_new = |row: &dispatches::Row| {
-            let state = (row.status.clone(), row.attempts);
-            shown.insert(row.id, state.clone()) != Some(state)
-        };
-        let news = rows
-            .into_iter()
-            .filter(has_outcome)
-            .filter(is_new)
-            .map(|row| Entry::Dispatch(Box::new(row)))
-            .collect();
-        if is_unfinished {
-            self.watched.insert(event_id, shown);
+
+        let mut reported = self.watched.remove(&event_id).unwrap_or_default();
+        for row in rows.into_iter().filter(has_outcome) {
+            let progress = Progress {
+                status: row.status,
+                attempts: row.attempts,
+            };
+            let previous = reported.insert(row.id, progress);
+            if previous != Some(progress) {
+                entries.push(Entry::Dispatch(Box::new(row)));
+            }
         }
-        news
+        if is_unfinished {
+            self.watched.insert(event_id, reported);
+        }
+    }
+}
+
+fn has_outcome(row: &dispatches::Row) -> bool {
+    match row.status {
+        Status::Processing => false,
+        // A queued dispatch that has had an attempt has failed, and waits for its retry.
+        Status::Queued => row.attempts > 0,
+        Status::Sent | Status::Dead | Status::Held | Status::Cancelled => true,
     }
 }

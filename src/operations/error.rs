@@ -2,8 +2,8 @@
 
 use std::fmt::Display;
 
-use crate::store;
 use crate::store::controls::Pausable;
+use crate::store::{self, Id};
 
 pub(crate) type Result<T> = std::result::Result<T, Error>;
 
@@ -33,6 +33,21 @@ pub(crate) enum Error {
     Ambiguous {
         name: String,
         matches: Vec<Pausable>,
+    },
+    /// A retry or a cancellation has no ids and no filter.
+    #[error("no dispatch is selected")]
+    NothingSelected,
+    /// The dispatch is a run's timer or signal, or a dead call that only its run can retry.
+    #[error("nothing was changed: dispatch {id} belongs to run {run_id}")]
+    DispatchOfRun { id: i64, run_id: Id },
+    /// A replay has neither a bound nor "all", or has both.
+    #[error("a replay needs either bounds or the whole ledger")]
+    UnclearWindow,
+    /// Another replay is in the way of one that the caller wants to drive.
+    #[error("{subscription} has an unfinished replay ({description})")]
+    ReplayUnderWay {
+        subscription: String,
+        description: String,
     },
     /// The database refused a statement, or did not answer.
     #[error(transparent)]

@@ -15,6 +15,7 @@ pub(crate) mod endpoints;
 mod error;
 pub(crate) mod events;
 mod page;
+pub(crate) mod replays;
 mod scope;
 pub(crate) mod status;
 pub(crate) mod subscriptions;

@@ -5,8 +5,7 @@ use serde::Serialize;
 
 use super::{Connection, Id, Result};
 
-/// Both ids are included; `until` is not.
-#[derive(Default)]
+/// The events that a replay covers. Both ids are included, and `until` is not.
 pub(crate) struct Window {
     pub(crate) from_id: Option<i64>,
     pub(crate) to_id: Option<i64>,
@@ -21,8 +20,11 @@ pub(crate) struct Window {
 pub(crate) struct Replay {
     #[serde(skip)]
     subscription_id: i64,
+    // How the replay was asked for: a command's flags, or "through the API".
     #[serde(skip)]
-    pub(crate) request: String,
+    #[sqlx(rename = "request")]
+    pub(crate) description: String,
+    // It covers the events above `after_id` and up to `through_id`, and has done up to `reached_id`.
     pub(crate) after_id: Id,
     pub(crate) through_id: Id,
     since: Option<DateTime<Utc>>,
@@ -38,59 +40,21 @@ impl Replay {
     pub(crate) fn is_finished(&self) -> bool {
         self.reached_id >= self.through_id
     }
-
-    /// Runs a statement whose arguments are its columns.
-    async fn pass_to(
-        &self,
-        connection: &mut Connection,
-        sql: &'static str,
-    ) -> Result<Option<Self>> {
-        let query = sqlx::query_as(sql)
-            .bind(self.subscription_id)
-            .bind(&self.request)
-            .bind(self.after_id)
-            .bind(self.through_id);
-        let query = query
-            .bind(self.since)
-            .bind(self.until)
-            .bind(self.only_missing)
-            .bind(self.reached_id)
-            .bind(self.queued)
-            .bind(self.is_for_workers);
-        Ok(query.fetch_optional(connection).await?)
-    }
-
-    /// `None` if its subscription already has one that is unfinished.
-    pub(crate) async fn store(&self, connection: &mut Connection) -> Result<Option<Self>> {
-        self.pass_to(connection, sql!("replays/store_replay")).await
-    }
-
-    /// A step of a dry run, which needs nothing stored.
-    pub(crate) async fn count(&self, connection: &mut Connection) -> Result<Option<Self>> {
-        self.pass_to(connection, sql!("replays/count_replay")).await
-    }
-
-    /// `None` if someone else has finished or cancelled it.
-    pub(crate) async fn advance(&self, connection: &mut Connection) -> Result<Option<Self>> {
-        Ok(sqlx::query_as("SELECT * FROM outboxd.advance_replay($1)")
-            .bind(self.subscription_id)
-            .fetch_optional(connection)
-            .await?)
-    }
 }
 
+/// Checks a request and works out its range of ids. The replay is not stored.
 pub(crate) async fn plan(
     connection: &mut Connection,
     subscription: &str,
-    request: &str,
+    description: &str,
     window: &Window,
 ) -> Result<Replay> {
-    let query = sqlx::query_as("SELECT * FROM outboxd.plan_replay($1, $2, $3, $4, $5, $6, $7)")
+    let sql = "SELECT * FROM outboxd.plan_replay($1, $2, $3, $4, $5, $6, $7)";
+    Ok(sqlx::query_as(sql)
         .bind(subscription)
-        .bind(request)
+        .bind(description)
         .bind(window.from_id)
-        .bind(window.to_id);
-    Ok(query
+        .bind(window.to_id)
         .bind(window.since)
         .bind(window.until)
         .bind(window.only_missing)
@@ -98,38 +62,78 @@ pub(crate) async fn plan(
         .await?)
 }
 
-pub(crate) async fn unfinished(
-    connection: &mut Connection,
-    subscription: &str,
-) -> Result<Option<Replay>> {
-    Ok(sqlx::query_as(
-        "SELECT r.*
-         FROM outboxd.replays r JOIN outboxd.subscriptions s ON s.id = r.subscription_id
-         WHERE s.name = $1",
-    )
-    .bind(subscription)
-    .fetch_optional(connection)
-    .await?)
+/// Stores a planned replay. `None` if its subscription already has one that is unfinished.
+pub(crate) async fn insert(connection: &mut Connection, replay: &Replay) -> Result<Option<Replay>> {
+    query_with_columns(connection, sql!("replays/insert_replay"), replay).await
 }
 
-/// Forgets the unfinished replay, and says whether there was one.
-pub(crate) async fn forget(connection: &mut Connection, subscription: &str) -> Result<bool> {
-    Ok(sqlx::query(
-        "DELETE
-         FROM outboxd.replays r USING outboxd.subscriptions s
-         WHERE s.id = r.subscription_id AND s.name = $1",
-    )
-    .bind(subscription)
-    .execute(connection)
-    .await?
-    .rows_affected()
-        > 0)
+/// Takes a step of a dry run, which needs nothing stored.
+pub(crate) async fn count(connection: &mut Connection, replay: &Replay) -> Result<Option<Replay>> {
+    query_with_columns(connection, sql!("replays/count_replay"), replay).await
+}
+
+/// Runs a statement whose arguments are the replay's columns, in the order of the table.
+async fn query_with_columns(
+    connection: &mut Connection,
+    sql: &'static str,
+    replay: &Replay,
+) -> Result<Option<Replay>> {
+    Ok(sqlx::query_as(sql)
+        .bind(replay.subscription_id)
+        .bind(&replay.description)
+        .bind(replay.after_id)
+        .bind(replay.through_id)
+        .bind(replay.since)
+        .bind(replay.until)
+        .bind(replay.only_missing)
+        .bind(replay.reached_id)
+        .bind(replay.queued)
+        .bind(replay.is_for_workers)
+        .fetch_optional(connection)
+        .await?)
+}
+
+/// Takes a step of a stored replay. `None` if someone else has finished or cancelled it.
+pub(crate) async fn advance(
+    connection: &mut Connection,
+    replay: &Replay,
+) -> Result<Option<Replay>> {
+    Ok(sqlx::query_as("SELECT * FROM outboxd.advance_replay($1)")
+        .bind(replay.subscription_id)
+        .fetch_optional(connection)
+        .await?)
 }
 
 /// Takes a step of some replay that is left to workers, and says whether that got it further.
 pub(crate) async fn advance_any(connection: &mut Connection) -> Result<bool> {
-    Ok(sqlx::query_scalar(sql!("replays/advance_any_replay"))
+    let has_advanced = sqlx::query_scalar(sql!("replays/advance_any_replay"))
         .fetch_optional(connection)
-        .await?
-        .unwrap_or(false))
+        .await?;
+    Ok(has_advanced.unwrap_or(false))
+}
+
+/// A subscription's stored replay, which may be finished.
+pub(crate) async fn latest(
+    connection: &mut Connection,
+    subscription: &str,
+) -> Result<Option<Replay>> {
+    let sql = "SELECT r.*
+               FROM outboxd.replays r JOIN outboxd.subscriptions s ON s.id = r.subscription_id
+               WHERE s.name = $1";
+    Ok(sqlx::query_as(sql)
+        .bind(subscription)
+        .fetch_optional(connection)
+        .await?)
+}
+
+/// Deletes a subscription's stored replay, and says whether there was one.
+pub(crate) async fn delete(connection: &mut Connection, subscription: &str) -> Result<bool> {
+    let sql = "DELETE FROM outboxd.replays r
+               USING outboxd.subscriptions s
+               WHERE s.id = r.subscription_id AND s.name = $1";
+    let outcome = sqlx::query(sql)
+        .bind(subscription)
+        .execute(connection)
+        .await?;
+    Ok(outcome.rows_affected() > 0)
 }

@@ -73,6 +73,21 @@ pub(super) fn moment(field: &str, text: Option<&str>) -> Result<Option<DateTime<
     }
 }
 
+/// Reads statuses that are separated by commas. Each must be one of `choices`, in any case.
+pub(super) fn status_list<T: Copy>(
+    text: Option<&str>,
+    choices: &[(&str, T)],
+) -> Result<Option<Vec<T>>, Problem> {
+    let Some(text) = text else {
+        return Ok(None);
+    };
+    let mut statuses = Vec::new();
+    for word in text.split(',') {
+        statuses.push(values::keyword(word, choices).map_err(Problem::of("status"))?);
+    }
+    Ok(Some(statuses))
+}
+
 /// A list with commas, of which each is one of `accepted`.
 pub(super) fn statuses(
     text: Option<&str>,

@@ -1,5 +1,7 @@
--- A dead row starts its attempts again; a queued one keeps its count, and its place if it is due already.
--- An ordered row keeps its place in its key's line. One that was skipped joins the line again, at the back.
+-- The middle of the statement that choose_dispatches begins. It makes the chosen rows due.
+--
+-- A dead row starts its attempts again. A queued row keeps its count, and its due time if it is due already.
+-- An ordered row keeps its position within its key. One that was skipped has lost its position, and gets the last.
 , rejoining AS MATERIALIZED (
     SELECT id, destination, tenant, ordering_key, nextval('outboxd.order_positions') AS position
     FROM chosen WHERE ordering_key IS NOT NULL AND order_position IS NULL
