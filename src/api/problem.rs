@@ -110,6 +110,12 @@ impl From<operations::Error> for Problem {
                 Self::invalid("give from_id, to_id, since or until, or else all")
             }
             Error::ReplayUnderWay { .. } => Self::conflict("replay_under_way", error.to_string()),
+            Error::RunNotStarted { .. } => Self::missing(error.to_string()),
+            Error::RunWithoutSummary { .. } => {
+                Self::missing(format!("{error}; POST /v1/runs/rebuild writes it anew"))
+            }
+            Error::WrongRunState(cause) => Self::conflict("wrong_run_state", cause),
+            Error::UnknownFlow { .. } => Self::invalid("flow: no such flow is applied"),
             Error::Store(error) => error.into(),
         }
     }

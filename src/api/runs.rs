@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use axum::Json;
-use outboxd_flow::Signature;
 use outboxd_flow::definition::Step;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
@@ -13,10 +12,10 @@ use super::auth::{FleetAdmin, Reader};
 use super::input::{self, Params, Segment, page};
 use super::write::{Call, Reply, Write};
 use super::{Answer, Problem, Shared};
-use crate::config::values;
-use crate::ledger::runs::orders::{self, Order};
-use crate::store::runs::{self, Filter, Record, Row};
-use crate::store::{Id, flows};
+use crate::operations::Paging;
+use crate::operations::runs::{self, Action, Filter, Requested, Status};
+use crate::store::Id;
+use crate::store::runs::{Record, Row};
 
 page!(Runs { runs: Row });
 
@@ -41,37 +40,24 @@ pub(super) struct Listing {
 pub(super) async fn list_runs(
     token: Reader,
     api: Shared,
-    Params(listing): Params<Listing>,
+    Params(query): Params<Listing>,
 ) -> Answer<Runs> {
-    let Listing {
-        before_id,
-        limit,
-        status,
-        flow,
-        tenant_id,
-        event_id,
-        approvals,
-    } = listing;
-    let (limit, statuses) = (
-        input::limit(limit)?,
-        input::statuses(status.as_deref(), &runs::STATUSES)?,
-    );
+    let paging = Paging {
+        before: query.before_id,
+        limit: input::limit(query.limit)?,
+    };
     let filter = Filter {
         run_id: None,
-        event_id,
-        statuses,
-        flow,
-        tenant: token.tenant_for(tenant_id)?,
-        needs_approval: approvals == Some(true),
+        event_id: query.event_id,
+        statuses: input::status_list(query.status.as_deref(), &Status::choices())?,
+        flow: query.flow,
+        tenant: query.tenant_id,
+        needs_approval: query.approvals.unwrap_or(false),
     };
-    let mut runs = api
-        .readers
-        .run(async |db| runs::list(db, &filter, before_id, limit + 1).await)
+    let page = api
+        .read(async |db| runs::list(db, token.scope(), filter, paging).await)
         .await?;
-    Ok(Json(Runs {
-        more: input::cut(&mut runs, limit),
-        runs,
-    }))
+    Ok(Json(page.into()))
 }
 
 #[derive(Serialize, utoipa::ToSchema)]
@@ -104,35 +90,35 @@ fn outline(steps: &[Step]) -> Vec<Outline> {
 }
 
 /// Get a run, with its flow's steps and its history
-#[utoipa::path(get, path = "/v1/runs/{id}", params(("id" = i64, Path)), responses((status = 200, body = RunInFull)))]
+#[utoipa::path(
+    get,
+    path = "/v1/runs/{id}",
+    params(("id" = i64, Path)),
+    responses((status = 200, body = RunInFull))
+)]
 pub(super) async fn get_run(
     token: Reader,
     api: Shared,
     Segment(id): Segment<i64>,
 ) -> Answer<RunInFull> {
-    let filter = Filter {
-        run_id: Some(id),
-        tenant: token.tenant.clone(),
-        ..Filter::default()
-    };
-    let read = api.readers.run(async |db| {
-        let Some(run) = runs::list(db, &filter, None, 1).await?.pop() else {
-            return Ok(None);
-        };
-        let flow = flows::version(db, &run.flow, Some(run.version)).await?;
-        let (steps, on_failure) = flow
-            .map(|flow| (outline(&flow.steps), outline(&flow.on_failure)))
-            .unwrap_or_default();
-        Ok(Some(RunInFull {
-            run,
-            steps,
-            on_failure,
-            history: runs::history(db, id).await?,
-        }))
+    let read = api.read(async |db| {
+        let run = runs::get(db, token.scope(), id).await?;
+        let flow = runs::flow_of(db, &run.summary).await?;
+        Ok((run, flow))
     });
-    read.await?
-        .map(Json)
-        .ok_or_else(|| Problem::not_found("such run"))
+    let (run, flow) = read.await?;
+
+    let mut answer = RunInFull {
+        run: run.summary,
+        steps: Vec::new(),
+        on_failure: Vec::new(),
+        history: run.history,
+    };
+    if let Some(flow) = flow {
+        answer.steps = outline(&flow.steps);
+        answer.on_failure = outline(&flow.on_failure);
+    }
+    Ok(Json(answer))
 }
 
 #[derive(Deserialize, utoipa::ToSchema)]
@@ -144,37 +130,32 @@ pub(super) struct NewRun {
     tenant_id: Option<String>,
 }
 
-#[derive(Serialize, utoipa::ToSchema)]
-pub(super) struct Requested {
-    /// The run exists once a worker has taken it.
-    run_id: Id,
-    event_id: Id,
-}
-
 /// Start a flow by hand
-#[utoipa::path(post, path = "/v1/runs", request_body = NewRun, responses((status = 201, body = Requested)))]
+#[utoipa::path(
+    post,
+    path = "/v1/runs",
+    request_body = NewRun,
+    responses((status = 201, body = Requested))
+)]
 pub(super) async fn start_run(
     token: FleetAdmin,
-    Write(new, call): Write<NewRun>,
+    Write(body, call): Write<NewRun>,
 ) -> Result<Reply, Problem> {
-    let payload = new.payload.as_deref().map_or("{}", RawValue::get);
+    let new = runs::NewRun {
+        flow: &body.flow,
+        payload: runs::parse_payload(body.payload.as_deref().map(RawValue::get))?,
+        tenant: body.tenant_id.as_deref(),
+        by: &token.name,
+    };
     call.commit(async |db| {
-        let started = orders::start(
-            db,
-            &new.flow,
-            payload,
-            new.tenant_id.as_deref(),
-            &token.name,
-        )
-        .await?;
-        let (event_id, run_id) =
-            started.ok_or_else(|| Problem::invalid("flow: no such flow is applied"))?;
-        Ok(Reply::created(Requested { run_id, event_id })
-            .audit("run_started", json!({"run_id": run_id, "flow": new.flow})))
+        let requested = runs::start(db, &new).await?;
+        let details = json!({"run_id": requested.run_id, "flow": new.flow});
+        Ok(Reply::created(requested).audit("run_started", details))
     })
     .await
 }
 
+// The body of all five actions on a run. An action ignores the fields that it has no use for.
 #[derive(Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct RunOrder {
@@ -188,70 +169,130 @@ pub(super) struct RunOrder {
     r#for: Option<String>,
 }
 
+impl RunOrder {
+    fn deferral(&self) -> Result<Option<Duration>, Problem> {
+        let Some(text) = &self.r#for else {
+            return Ok(None);
+        };
+        let duration = runs::parse_deferral(text).map_err(Problem::of("for"))?;
+        Ok(Some(duration))
+    }
+}
+
 #[derive(Serialize, utoipa::ToSchema)]
 pub(super) struct RunStatus {
     status: &'static str,
 }
 
-macro_rules! orders {
-    ($($(#[$doc:meta])* $name:ident $path:literal $audit:literal $order:expr;)*) => {$(
-        $(#[$doc])*
-        #[utoipa::path(post, path = $path, params(("id" = i64, Path)), request_body = RunOrder, responses((status = 200, body = RunStatus)))]
-        pub(super) async fn $name(token: FleetAdmin, Segment(id): Segment<i64>, Write(asked, call): Write<RunOrder>) -> Result<Reply, Problem> {
-            give(&token, id, asked, call, ($audit, $order)).await
-        }
-    )*};
-}
-
-orders! {
-    /// Grant the approval that a run waits for
-    approve_run "/v1/runs/{id}/approve" "run_approved" |step, _| Order::Decide { step, is_granted: true };
-    /// Refuse it
-    reject_run "/v1/runs/{id}/reject" "run_rejected" |step, _| Order::Decide { step, is_granted: false };
-    /// Put its deadline off
-    defer_run "/v1/runs/{id}/defer" "run_deferred" |step, span| Order::Defer { step, span };
-    /// End a run where it stands
-    cancel_run "/v1/runs/{id}/cancel" "run_cancelled" |_, _| Order::Cancel;
-    /// Go on with a failed run, from the step that failed
-    retry_run "/v1/runs/{id}/retry" "run_retried" |_, _| Order::Retry;
-}
-
-type Maker = fn(Option<String>, Option<Duration>) -> Order;
-
-async fn give(
-    token: &FleetAdmin,
-    id: i64,
-    asked: RunOrder,
-    call: Call,
-    (audit, order): (&'static str, Maker),
+/// Grant the approval that a run waits for
+#[utoipa::path(
+    post,
+    path = "/v1/runs/{id}/approve",
+    params(("id" = i64, Path)),
+    request_body = RunOrder,
+    responses((status = 200, body = RunStatus))
+)]
+pub(super) async fn approve_run(
+    token: FleetAdmin,
+    Segment(id): Segment<i64>,
+    Write(body, call): Write<RunOrder>,
 ) -> Result<Reply, Problem> {
-    let span = asked
-        .r#for
-        .as_deref()
-        .map(orders::span)
-        .transpose()
-        .map_err(Problem::of("for"))?;
-    let by = values::label(asked.by.as_ref().unwrap_or(&token.name)).map_err(Problem::of("by"))?;
-    let reason = asked
-        .reason
-        .as_deref()
-        .map(orders::reason)
-        .transpose()
-        .map_err(Problem::of("reason"))?;
-    let (details, signature) = (
-        json!({"run_id": Id(id), "by": by, "reason": reason}),
-        Signature { by, reason },
-    );
-    call.commit(
-        async |db| match orders::give(db, id, order(asked.step, span), signature).await? {
-            orders::Answer::Done(state) => Ok(Reply::ok(RunStatus {
-                status: state.status(),
-            })
-            .audit(audit, details)),
-            orders::Answer::NoSuchRun => Err(Problem::not_found("such run")),
-            orders::Answer::Refused(cause) => Err(Problem::conflict("wrong_run_state", cause)),
-        },
-    )
+    let step = body.step.clone();
+    act(&token, id, Action::Approve { step }, body, call).await
+}
+
+/// Refuse it
+#[utoipa::path(
+    post,
+    path = "/v1/runs/{id}/reject",
+    params(("id" = i64, Path)),
+    request_body = RunOrder,
+    responses((status = 200, body = RunStatus))
+)]
+pub(super) async fn reject_run(
+    token: FleetAdmin,
+    Segment(id): Segment<i64>,
+    Write(body, call): Write<RunOrder>,
+) -> Result<Reply, Problem> {
+    let step = body.step.clone();
+    act(&token, id, Action::Reject { step }, body, call).await
+}
+
+/// Put its deadline off
+#[utoipa::path(
+    post,
+    path = "/v1/runs/{id}/defer",
+    params(("id" = i64, Path)),
+    request_body = RunOrder,
+    responses((status = 200, body = RunStatus))
+)]
+pub(super) async fn defer_run(
+    token: FleetAdmin,
+    Segment(id): Segment<i64>,
+    Write(body, call): Write<RunOrder>,
+) -> Result<Reply, Problem> {
+    let step = body.step.clone();
+    let duration = body.deferral()?;
+    act(&token, id, Action::Defer { step, duration }, body, call).await
+}
+
+/// End a run where it stands
+#[utoipa::path(
+    post,
+    path = "/v1/runs/{id}/cancel",
+    params(("id" = i64, Path)),
+    request_body = RunOrder,
+    responses((status = 200, body = RunStatus))
+)]
+pub(super) async fn cancel_run(
+    token: FleetAdmin,
+    Segment(id): Segment<i64>,
+    Write(body, call): Write<RunOrder>,
+) -> Result<Reply, Problem> {
+    act(&token, id, Action::Cancel, body, call).await
+}
+
+/// Go on with a failed run, from the step that failed
+#[utoipa::path(
+    post,
+    path = "/v1/runs/{id}/retry",
+    params(("id" = i64, Path)),
+    request_body = RunOrder,
+    responses((status = 200, body = RunStatus))
+)]
+pub(super) async fn retry_run(
+    token: FleetAdmin,
+    Segment(id): Segment<i64>,
+    Write(body, call): Write<RunOrder>,
+) -> Result<Reply, Problem> {
+    act(&token, id, Action::Retry, body, call).await
+}
+
+async fn act(
+    token: &FleetAdmin,
+    run_id: i64,
+    action: Action,
+    body: RunOrder,
+    call: Call,
+) -> Result<Reply, Problem> {
+    // A `for` that cannot be read is refused even by the actions that ignore it.
+    body.deferral()?;
+    let by = body.by.as_ref().unwrap_or(&token.name);
+    let attribution = runs::attribution(by, body.reason.as_deref())?;
+
+    let audit_action = match action {
+        Action::Approve { .. } => "run_approved",
+        Action::Reject { .. } => "run_rejected",
+        Action::Defer { .. } => "run_deferred",
+        Action::Cancel => "run_cancelled",
+        Action::Retry => "run_retried",
+    };
+    let details = json!({"run_id": Id(run_id), "by": attribution.by, "reason": attribution.reason});
+    call.commit(async |db| {
+        let state = runs::act(db, run_id, action, attribution).await?;
+        let status = state.status();
+        Ok(Reply::ok(RunStatus { status }).audit(audit_action, details))
+    })
     .await
 }
 
@@ -263,21 +304,25 @@ pub(super) struct Rebuild {
 }
 
 /// Write a stretch of run_summary anew from the runs' histories
-#[utoipa::path(post, path = "/v1/runs/rebuild", request_body = Rebuild, responses((status = 200, body = Rebuild)))]
+#[utoipa::path(
+    post,
+    path = "/v1/runs/rebuild",
+    request_body = Rebuild,
+    responses((status = 200, body = Rebuild))
+)]
 pub(super) async fn rebuild_runs(
     _: FleetAdmin,
-    Write(from, call): Write<Rebuild>,
+    Write(body, call): Write<Rebuild>,
 ) -> Result<Reply, Problem> {
     call.commit(async |db| {
-        let last = orders::rebuild_some(db, from.after_id.map_or(0, |id| id.0)).await?;
-        let reply = Reply::ok(Rebuild {
-            after_id: last.map(|(id, _)| Id(id)),
-        });
-        Ok(if from.after_id.is_none() {
-            reply.audit("runs_rebuilt", json!({}))
-        } else {
-            reply
-        })
+        let batch = runs::rebuild(db, body.after_id.map_or(0, |id| id.0)).await?;
+        let after_id = batch.map(|batch| Id(batch.last_id));
+        let reply = Reply::ok(Rebuild { after_id });
+        // A rebuild takes many requests, and only the first leaves an audit event.
+        if body.after_id.is_some() {
+            return Ok(reply);
+        }
+        Ok(reply.audit("runs_rebuilt", json!({})))
     })
     .await
 }

@@ -30,6 +30,13 @@ pub(super) fn explain(error: Error) -> anyhow::Error {
         Error::ReplayUnderWay { .. } => {
             anyhow!("{error}; finish it with --resume, or end it with --cancel")
         }
+        Error::RunNotStarted { run_id, .. } => {
+            anyhow!("{error}; see `outboxd dispatches show {run_id}`")
+        }
+        Error::RunWithoutSummary { .. } => anyhow!("{error}; run `outboxd runs rebuild`"),
+        Error::WrongRunState(cause) => {
+            anyhow!("nothing was changed: {}", cause.replace("`step`", "--step"))
+        }
         error => error.into(),
     }
 }

@@ -46,14 +46,6 @@ impl Source {
         let mut session = self.connect().await?;
         operate(&mut session, operation).await
     }
-
-    /// For a command that has one thing to ask.
-    pub(super) async fn ask<T>(
-        &self,
-        work: impl AsyncFnOnce(&mut Connection) -> store::Result<T>,
-    ) -> anyhow::Result<T> {
-        Ok(self.connect().await?.run(work).await?)
-    }
 }
 
 /// Opens a session, and checks that the database's schema is one that this program can use.

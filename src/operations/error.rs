@@ -3,7 +3,7 @@
 use std::fmt::Display;
 
 use crate::store::controls::Pausable;
-use crate::store::{self, Id};
+use crate::store::{self, Id, dispatches};
 
 pub(crate) type Result<T> = std::result::Result<T, Error>;
 
@@ -49,6 +49,20 @@ pub(crate) enum Error {
         subscription: String,
         description: String,
     },
+    /// The dispatch that starts the run exists, but no worker has got through it.
+    #[error("run {run_id} has not started: its dispatch is {status}")]
+    RunNotStarted {
+        run_id: i64,
+        status: dispatches::Status,
+    },
+    /// The run exists, but its row of `run_summary` was deleted.
+    #[error("run {run_id} has no summary")]
+    RunWithoutSummary { run_id: i64 },
+    /// The run is in no state for an action, for this reason.
+    #[error("{0}")]
+    WrongRunState(String),
+    #[error("no flow `{flow}` is applied; {suggestion}")]
+    UnknownFlow { flow: String, suggestion: String },
     /// The database refused a statement, or did not answer.
     #[error(transparent)]
     Store(#[from] store::Error),

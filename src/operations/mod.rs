@@ -16,6 +16,7 @@ mod error;
 pub(crate) mod events;
 mod page;
 pub(crate) mod replays;
+pub(crate) mod runs;
 mod scope;
 pub(crate) mod status;
 pub(crate) mod subscriptions;

@@ -5,16 +5,50 @@ use serde::Serialize;
 
 use super::{Connection, Id, Json, Result};
 
-pub(crate) const STATUSES: [&str; 5] = ["running", "waiting", "completed", "failed", "cancelled"];
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, sqlx::Type)]
+#[serde(rename_all = "snake_case")]
+#[sqlx(type_name = "text", rename_all = "snake_case")]
+pub(crate) enum Status {
+    Running,
+    Waiting,
+    Completed,
+    Failed,
+    Cancelled,
+}
+
+impl Status {
+    /// Every status, with its name.
+    pub(crate) fn choices() -> [(&'static str, Self); 5] {
+        let all = [
+            Self::Running,
+            Self::Waiting,
+            Self::Completed,
+            Self::Failed,
+            Self::Cancelled,
+        ];
+        all.map(|status| (status.name(), status))
+    }
+
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Running => "running",
+            Self::Waiting => "waiting",
+            Self::Completed => "completed",
+            Self::Failed => "failed",
+            Self::Cancelled => "cancelled",
+        }
+    }
+}
 
 /// Every field that is set must match.
 #[derive(Default)]
 pub(crate) struct Filter {
     pub(crate) run_id: Option<i64>,
     pub(crate) event_id: Option<i64>,
-    pub(crate) statuses: Option<Vec<String>>,
+    pub(crate) statuses: Option<Vec<Status>>,
     pub(crate) flow: Option<String>,
     pub(crate) tenant: Option<String>,
+    /// Only runs that wait for an approval.
     pub(crate) needs_approval: bool,
 }
 
@@ -24,7 +58,8 @@ pub(crate) struct Filter {
 pub(crate) struct Row {
     pub(crate) run_id: Id,
     pub(crate) flow: String,
-    pub(crate) status: String,
+    #[schema(value_type = String)]
+    pub(crate) status: Status,
     pub(crate) version: i32,
     pub(crate) event_id: Id,
     pub(crate) tenant_id: Option<String>,
@@ -45,16 +80,36 @@ pub(crate) async fn list(
     before: Option<i64>,
     limit: i64,
 ) -> Result<Vec<Row>> {
-    let query = sqlx::query_as(sql!("runs/list_runs"))
+    let statuses: Option<Vec<&str>> = filter
+        .statuses
+        .as_ref()
+        .map(|statuses| statuses.iter().copied().map(Status::name).collect());
+    Ok(sqlx::query_as(sql!("runs/list_runs"))
         .persistent(false)
         .bind(filter.run_id)
         .bind(filter.event_id)
-        .bind(&filter.statuses);
-    let query = query
+        .bind(statuses)
         .bind(&filter.flow)
         .bind(&filter.tenant)
-        .bind(filter.needs_approval);
-    Ok(query.bind(before).bind(limit).fetch_all(connection).await?)
+        .bind(filter.needs_approval)
+        .bind(before)
+        .bind(limit)
+        .fetch_all(connection)
+        .await?)
+}
+
+/// With a `tenant`, finds the run only if it is that tenant's.
+pub(crate) async fn get(
+    connection: &mut Connection,
+    run_id: i64,
+    tenant: Option<&str>,
+) -> Result<Option<Row>> {
+    let filter = Filter {
+        run_id: Some(run_id),
+        tenant: tenant.map(str::to_owned),
+        ..Filter::default()
+    };
+    Ok(list(connection, &filter, None, 1).await?.pop())
 }
 
 /// A row of `flow_run_events`.
@@ -69,6 +124,7 @@ pub(crate) struct Record {
     pub(crate) recorded_at: DateTime<Utc>,
 }
 
+/// Oldest first.
 pub(crate) async fn history(connection: &mut Connection, run_id: i64) -> Result<Vec<Record>> {
     Ok(sqlx::query_as(sql!("runs/list_run_records"))
         .bind(run_id)
@@ -76,16 +132,10 @@ pub(crate) async fn history(connection: &mut Connection, run_id: i64) -> Result<
         .await?)
 }
 
-/// Removes the summaries of runs that do not exist.
-pub(crate) async fn remove_strays(connection: &mut Connection) -> Result<()> {
-    sqlx::query(
-        "DELETE
-         FROM outboxd.run_summary s
-         WHERE NOT EXISTS (SELECT
-         FROM outboxd.flow_runs r
-         WHERE r.run_id = s.run_id)",
-    )
-    .execute(connection)
-    .await?;
+/// Deletes the summaries of runs that do not exist.
+pub(crate) async fn delete_orphaned_summaries(connection: &mut Connection) -> Result<()> {
+    let sql = "DELETE FROM outboxd.run_summary s
+               WHERE NOT EXISTS (SELECT FROM outboxd.flow_runs r WHERE r.run_id = s.run_id)";
+    sqlx::query(sql).execute(connection).await?;
     Ok(())
 }

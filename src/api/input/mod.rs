@@ -87,17 +87,3 @@ pub(super) fn status_list<T: Copy>(
     }
     Ok(Some(statuses))
 }
-
-/// A list with commas, of which each is one of `accepted`.
-pub(super) fn statuses(
-    text: Option<&str>,
-    accepted: &[&str],
-) -> Result<Option<Vec<String>>, Problem> {
-    let choices: Vec<(&str, &str)> = accepted.iter().map(|word| (*word, *word)).collect();
-    let list = |text: &str| {
-        text.split(',')
-            .map(|word| values::keyword(word, &choices).map(str::to_owned))
-            .collect::<Result<_, _>>()
-    };
-    text.map(list).transpose().map_err(Problem::of("status"))
-}

@@ -1,29 +1,29 @@
 //! `outboxd runs`.
 
+mod list;
 mod timeline;
 
 use std::time::Duration;
 
-use anyhow::{Context, bail};
-use outboxd_contract::one_line;
-use outboxd_flow::{Approval, Failure, Signature};
-use serde::Serialize;
+use anyhow::bail;
+use outboxd_flow::{Failure, State};
 use serde_json::json;
-use serde_json::value::RawValue;
 
-use super::output::{self, Format, count, table, time};
-use super::{Source, Usage};
+use super::Source;
+use super::errors::explain;
+use super::output::{Format, count, time};
+use super::source::operate;
 use crate::config::{self, values};
-use crate::ledger::runs::orders::{self, Answer, Order};
-use crate::store::runs::{self, Filter, Record, Row};
-use crate::store::{Connection, dispatches, flows};
+use crate::operations::Scope;
+use crate::operations::runs::{self, Action, NewRun};
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {
     /// List runs, newest first
-    List(List),
+    List(list::Args),
     /// Show one run, with its history
     Show {
+        /// The run's id
         run_id: i64,
         #[command(flatten)]
         format: Format,
@@ -32,63 +32,36 @@ pub(super) enum Command {
     Start(Start),
     /// Grant the approval that a run waits for
     Approve(Decision),
-    /// Refuse it
+    /// Refuse the approval that a run waits for
     Reject(Decision),
-    /// Move its deadline later; it never comes sooner
+    /// Move an approval's deadline later; this never makes it earlier
     Defer {
         #[command(flatten)]
         decision: Decision,
-        /// Until this long from now [default: its whole timeout]
-        #[arg(long = "for", value_name = "DURATION", value_parser = orders::span)]
-        span: Option<Duration>,
+        /// Wait until this long from now [default: the approval's whole timeout]
+        #[arg(long = "for", value_name = "DURATION", value_parser = runs::parse_deferral)]
+        duration: Option<Duration>,
     },
     /// End a run where it stands; its on_failure steps do not run
-    Cancel(Signed),
+    Cancel(ActionArgs),
     /// Go on with a failed run, from the step that failed
-    Retry(Signed),
-    /// Write run_summary anew from the runs' histories
+    Retry(ActionArgs),
+    /// Rebuild the table run_summary from the runs' histories
     Rebuild(Format),
-}
-
-#[derive(clap::Args)]
-pub(super) struct List {
-    /// Only with this status; separate several with commas
-    #[arg(long, value_delimiter = ',', ignore_case = true, value_parser = runs::STATUSES)]
-    status: Vec<String>,
-    /// Only of this flow
-    #[arg(long)]
-    flow: Option<String>,
-    /// Only of this tenant
-    #[arg(long)]
-    tenant: Option<String>,
-    /// Only those that this event started
-    #[arg(long, visible_alias = "event", value_name = "ID")]
-    event_id: Option<i64>,
-    /// Only those that wait for an approval
-    #[arg(long)]
-    approvals: bool,
-    /// The most to list
-    #[arg(long, default_value_t = 50, value_parser = clap::value_parser!(i64).range(1..=100_000))]
-    limit: i64,
-    /// Continue below this id
-    #[arg(long, value_name = "ID")]
-    before: Option<i64>,
-    #[command(flatten)]
-    format: Format,
 }
 
 #[derive(clap::Args)]
 pub(super) struct Start {
     /// The flow's name
     flow: String,
-    /// A JSON object, which its templates see as `payload`
+    /// A JSON object, which the flow's templates see as `payload`
     #[arg(default_value = "{}")]
     payload: String,
-    /// Whose run it is
+    /// The tenant that the run belongs to
     #[arg(long)]
     tenant: Option<String>,
     #[command(flatten)]
-    who: Who,
+    operator: Operator,
     #[command(flatten)]
     format: Format,
 }
@@ -96,280 +69,151 @@ pub(super) struct Start {
 #[derive(clap::Args)]
 pub(super) struct Decision {
     #[command(flatten)]
-    signed: Signed,
-    /// Which approval, if several wait
+    args: ActionArgs,
+    /// The approval's step, if several wait
     #[arg(long)]
     step: Option<String>,
 }
 
 #[derive(clap::Args)]
-pub(super) struct Signed {
+pub(super) struct ActionArgs {
+    /// The run's id
     run_id: i64,
     #[command(flatten)]
-    who: Who,
-    /// Why
-    #[arg(long, visible_alias = "why", value_name = "TEXT", value_parser = orders::reason)]
+    operator: Operator,
+    /// Why this is done; it is kept in the run's history
+    #[arg(long, visible_alias = "why", value_name = "TEXT", value_parser = runs::parse_reason)]
     reason: Option<String>,
     #[command(flatten)]
     format: Format,
 }
 
 #[derive(clap::Args)]
-struct Who {
+struct Operator {
     /// Who does this [default: your login name]
     #[arg(long, visible_alias = "who", value_name = "NAME", value_parser = values::label)]
     by: Option<String>,
 }
 
-impl Who {
+impl Operator {
     fn name(self) -> String {
-        let account = || {
-            nix::unistd::User::from_uid(nix::unistd::getuid())
-                .ok()
-                .flatten()
-                .map(|user| user.name)
-        };
-        let login = || {
-            ["LOGNAME", "USER"]
-                .into_iter()
-                .filter_map(config::process_environment)
-                .find(|name| !name.is_empty())
-        };
         self.by
-            .or_else(login)
-            .or_else(account)
+            .or_else(login_name)
+            .or_else(account_name)
             .unwrap_or("unknown".to_owned())
     }
 }
 
-#[derive(Serialize)]
-struct Shown {
-    #[serde(flatten)]
-    run: Row,
-    history: Vec<Record>,
+fn login_name() -> Option<String> {
+    ["LOGNAME", "USER"]
+        .into_iter()
+        .filter_map(config::process_environment)
+        .find(|name| !name.is_empty())
+}
+
+fn account_name() -> Option<String> {
+    let user = nix::unistd::User::from_uid(nix::unistd::getuid()).ok()??;
+    Some(user.name)
 }
 
 pub(super) async fn run(source: &Source, command: Command) -> anyhow::Result<()> {
-    let decide =
-        |Decision { signed, step }, is_granted| (signed, Order::Decide { step, is_granted });
-    let ((signed, order), done) = match command {
-        Command::List(args) => return list(source, args).await,
-        Command::Show { run_id, format } => {
-            return format.print(&show(source, run_id).await?, timeline::describe);
+    match command {
+        Command::List(args) => list::run(source, args).await,
+        Command::Show { run_id, format } => show(source, run_id, format).await,
+        Command::Start(args) => start(source, args).await,
+        Command::Approve(Decision { args, step }) => {
+            act(source, Action::Approve { step }, args).await
         }
-        Command::Start(args) => return start(source, args).await,
-        Command::Rebuild(format) => return rebuild(source, format).await,
-        Command::Approve(decision) => (decide(decision, true), "Approved"),
-        Command::Reject(decision) => (decide(decision, false), "Rejected"),
-        Command::Defer {
-            decision: Decision { signed, step },
-            span,
-        } => ((signed, Order::Defer { step, span }), "Deferred"),
-        Command::Cancel(signed) => ((signed, Order::Cancel), "Cancelled"),
-        Command::Retry(signed) => ((signed, Order::Retry), "Retried"),
+        Command::Reject(Decision { args, step }) => {
+            act(source, Action::Reject { step }, args).await
+        }
+        Command::Defer { decision, duration } => {
+            let Decision { args, step } = decision;
+            act(source, Action::Defer { step, duration }, args).await
+        }
+        Command::Cancel(args) => act(source, Action::Cancel, args).await,
+        Command::Retry(args) => act(source, Action::Retry, args).await,
+        Command::Rebuild(format) => rebuild(source, format).await,
+    }
+}
+
+async fn show(source: &Source, run_id: i64, format: Format) -> anyhow::Result<()> {
+    let run = source
+        .operate(async |db| runs::get(db, Scope::Fleet, run_id).await)
+        .await?;
+    format.print(&run, timeline::describe)
+}
+
+async fn start(source: &Source, args: Start) -> anyhow::Result<()> {
+    let new = NewRun {
+        flow: &args.flow,
+        payload: runs::parse_payload(Some(&args.payload)).map_err(explain)?,
+        tenant: args.tenant.as_deref(),
+        by: &args.operator.name(),
     };
-    let Signed {
-        run_id,
-        who,
-        reason,
-        format,
-    } = signed;
-    let (is_retry, is_deferral) = (
-        matches!(order, Order::Retry),
-        matches!(order, Order::Defer { .. }),
+    let requested = source
+        .operate(async |db| runs::start(db, &new).await)
+        .await?;
+    let summary = json!({"run_id": requested.run_id, "event_id": requested.event_id});
+    let text = format!(
+        "Run {} of {} starts as soon as a worker takes it.",
+        requested.run_id, args.flow
     );
-    match source
-        .ask(async |db| {
-            orders::give(
-                db,
-                run_id,
-                order,
-                Signature {
-                    by: who.name(),
-                    reason,
-                },
-            )
-            .await
-        })
-        .await?
+    args.format.print(&summary, |_| text)
+}
+
+async fn act(source: &Source, action: Action, args: ActionArgs) -> anyhow::Result<()> {
+    let run_id = args.run_id;
+    let by = args.operator.name();
+    let attribution = runs::attribution(&by, args.reason.as_deref()).map_err(explain)?;
+    let state = source
+        .operate(async |db| runs::act(db, run_id, action.clone(), attribution).await)
+        .await?;
+
+    if matches!(action, Action::Retry)
+        && let Some(Failure { step, error }) = state.failure()
     {
-        Answer::Done(state) => {
-            if let Some(Failure { step, error }) = state.failure().filter(|_| is_retry) {
-                bail!(
-                    "run {run_id} has failed again, at {step}: {error}\nIt keeps to version {} of its flow; a corrected flow needs a new run",
-                    state.start.version
-                );
-            }
-            let deadline = |Approval { step, until, .. }| match until {
+        bail!(
+            "run {run_id} has failed again, at {step}: {error}\n\
+             It keeps to version {} of its flow; a corrected flow needs a new run",
+            state.start.version
+        );
+    }
+    let summary = json!({"run_id": run_id.to_string(), "status": state.status()});
+    let text = describe_outcome(&action, run_id, &state);
+    args.format.print(&summary, |_| text)
+}
+
+fn describe_outcome(action: &Action, run_id: i64, state: &State) -> String {
+    let done = match action {
+        Action::Approve { .. } => "Approved",
+        Action::Reject { .. } => "Rejected",
+        Action::Defer { .. } => "Deferred",
+        Action::Cancel => "Cancelled",
+        Action::Retry => "Retried",
+    };
+    let mut text = format!("{done}. Run {run_id} is {}.", state.status());
+    if matches!(action, Action::Defer { .. }) {
+        for approval in state.approvals() {
+            let step = approval.step;
+            text += &match approval.until {
                 Some(until) => format!(" {step} waits until {}.", time(until)),
                 None => format!(" {step} has no deadline."),
             };
-            let deadlines: String = state
-                .approvals()
-                .into_iter()
-                .filter(|_| is_deferral)
-                .map(deadline)
-                .collect();
-            let summary = json!({"run_id": run_id.to_string(), "status": state.status()});
-            format.print(&summary, |_| {
-                format!("{done}. Run {run_id} is {}.{deadlines}", state.status())
-            })
-        }
-        Answer::NoSuchRun => Err(missing(source, run_id).await),
-        Answer::Refused(cause) => {
-            bail!("nothing was changed: {}", cause.replace("`step`", "--step"))
         }
     }
-}
-
-async fn missing(source: &Source, run_id: i64) -> anyhow::Error {
-    let filter = dispatches::Filter {
-        ids: Some(vec![run_id]),
-        ..Default::default()
-    };
-    match source
-        .ask(async |db| dispatches::list(db, &filter, None, 1).await)
-        .await
-        .map(|mut rows| rows.pop())
-    {
-        Ok(Some(row))
-            if row.dispatch_type == "flow_run"
-                && row.run_id.is_none()
-                && row.finished_at.is_none() =>
-        {
-            anyhow::anyhow!(
-                "run {run_id} has not started: its dispatch is {}; see `outboxd dispatches show {run_id}`",
-                row.status
-            )
-        }
-        _ => anyhow::anyhow!("there is no run {run_id}"),
-    }
-}
-
-async fn show(source: &Source, run_id: i64) -> anyhow::Result<Shown> {
-    let read = async |db: &mut Connection| {
-        let run = runs::list(
-            db,
-            &Filter {
-                run_id: Some(run_id),
-                ..Filter::default()
-            },
-            None,
-            1,
-        )
-        .await?
-        .pop();
-        Ok((run, runs::history(db, run_id).await?))
-    };
-    match source.ask(read).await? {
-        (Some(run), history) => Ok(Shown { run, history }),
-        (None, history) if history.is_empty() => Err(missing(source, run_id).await),
-        (None, _) => bail!("run {run_id} has no summary; run `outboxd runs rebuild`"),
-    }
-}
-
-async fn list(source: &Source, args: List) -> anyhow::Result<()> {
-    let List {
-        status,
-        flow,
-        tenant,
-        event_id,
-        approvals,
-        limit,
-        before,
-        format,
-    } = args;
-    let statuses =
-        (!status.is_empty()).then(|| status.iter().map(|status| status.to_lowercase()).collect());
-    let filter = Filter {
-        run_id: None,
-        event_id,
-        statuses,
-        flow,
-        tenant,
-        needs_approval: approvals,
-    };
-    let mut rows = source
-        .ask(async |db| runs::list(db, &filter, before, limit + 1).await)
-        .await?;
-    let has_more = rows.split_off(rows.len().min(limit as usize)).len() == 1;
-    let cells = |row: &Row| {
-        let place = match (&row.failed_step, &row.approvals) {
-            (Some(step), _) => format!("{step}: {}", row.error.as_deref().unwrap_or_default()),
-            (None, Some(approvals)) => {
-                let approvals: Vec<Approval> =
-                    serde_json::from_value(json!(approvals)).unwrap_or_default();
-                let ask = |Approval { step, message, .. }| {
-                    step + &message.map(|text| format!(" ({text})")).unwrap_or_default()
-                };
-                format!(
-                    "needs approval: {}",
-                    Vec::from_iter(approvals.into_iter().map(ask)).join(", ")
-                )
-            }
-            (None, None) => row.current_steps.join(", "),
-        };
-        [
-            row.run_id.to_string(),
-            row.flow.clone(),
-            row.status.clone(),
-            row.event_id.to_string(),
-            time(row.started_at),
-            one_line(&place, 70),
-        ]
-    };
-    format.print(&rows, |rows| match rows.is_empty() {
-        true => "No run matches.".to_owned(),
-        false => table(
-            [">ID", "FLOW", "STATUS", ">EVENT", "STARTED", "AT"],
-            rows.iter().map(cells),
-        ),
-    })?;
-    if let Some(last) = rows.last().filter(|_| has_more) {
-        output::note(format_args!("There are more: add --before {}", last.run_id));
-    }
-    Ok(())
-}
-
-async fn start(
-    source: &Source,
-    Start {
-        flow,
-        payload,
-        tenant,
-        who,
-        format,
-    }: Start,
-) -> anyhow::Result<()> {
-    let payload: Box<RawValue> = serde_json::from_str(&payload)
-        .map_err(|error| Usage(format!("payload is not valid JSON: {error}")))?;
-    let ask = async |db: &mut Connection| {
-        Ok((
-            orders::start(db, &flow, payload.get(), tenant.as_deref(), &who.name()).await?,
-            flows::names(db).await?,
-        ))
-    };
-    let (started, known) = source.ask(ask).await?;
-    let (event_id, run_id) = started.with_context(|| {
-        format!(
-            "no flow `{flow}` is applied; {}",
-            config::nearest(&flow, known)
-        )
-    })?;
-    format.print(&json!({"run_id": run_id, "event_id": event_id}), |_| {
-        format!("Run {run_id} of {flow} starts as soon as a worker takes it.")
-    })
+    text
 }
 
 async fn rebuild(source: &Source, format: Format) -> anyhow::Result<()> {
-    let (mut session, mut after, mut runs) = (source.connect().await?, 0, 0);
-    while let Some((last, count)) = session
-        .run(async |db| orders::rebuild_some(db, after).await)
-        .await?
-    {
-        (after, runs) = (last, runs + count);
+    let session = &mut source.connect().await?;
+    let mut after_id = 0;
+    let mut total = 0;
+    while let Some(batch) = operate(session, async |db| runs::rebuild(db, after_id).await).await? {
+        after_id = batch.last_id;
+        total += batch.count;
     }
-    format.print(&json!({"rebuilt": runs}), |_| {
-        format!("Rebuilt the summaries of {}.", count(runs, "run"))
+    format.print(&json!({"rebuilt": total}), |_| {
+        format!("Rebuilt the summaries of {}.", count(total, "run"))
     })
 }
