@@ -2,6 +2,7 @@
 FROM rust:1.95-bookworm AS build
 WORKDIR /src
 COPY Cargo.toml Cargo.lock ./
+COPY clients clients
 COPY config config
 COPY examples examples
 COPY handlers handlers
@@ -9,7 +10,7 @@ COPY migrations migrations
 COPY schema schema
 COPY src src
 COPY tests tests
-RUN cargo build --release --locked --features kafka --bin outboxd
+RUN cargo build --profile dist --locked --features kafka --bin outboxd
 
 FROM debian:bookworm-slim
 # The newest authorities are the point, so the version is not pinned.
@@ -18,7 +19,7 @@ RUN apt-get update \
     && apt-get install -y --no-install-recommends ca-certificates libssl3 \
     && rm -rf /var/lib/apt/lists/* \
     && useradd --uid 10001 --no-create-home --shell /usr/sbin/nologin outboxd
-COPY --from=build /src/target/release/outboxd /usr/local/bin/outboxd
+COPY --from=build /src/target/dist/outboxd /usr/local/bin/outboxd
 USER 10001:10001
 # Mount outboxd.yaml here.
 WORKDIR /etc/outboxd

@@ -34,9 +34,9 @@ def prepare(contenders: Iterable[str], scenarios: list[str]) -> None:
 
 
 def build_outboxd(examples: list[str]) -> str:
-    """Gives the path of the binary."""
-    build = ["cargo", "build", "--release", "--locked", "--quiet", "--message-format=json-render-diagnostics"]
-    build += ["--features", "kafka"]
+    """Builds outboxd as it ships, and gives the path of the binary."""
+    build = ["cargo", "build", "--profile", "dist", "--features", "kafka", "--locked", "--quiet"]
+    build += ["--message-format=json-render-diagnostics"]
     if examples:
         # Apart from the binary, which must not get the features that dev-dependencies turn on.
         subprocess.run(
