@@ -38,7 +38,12 @@ function keepDigits(_key, value, context) {
 
 async function request(method, path, body, reviver) {
   const headers = { authorization: `Bearer ${session.token}`, "content-type": "application/json" };
-  const options = { method, headers, body: body && JSON.stringify(body), signal: AbortSignal.timeout(20_000) };
+  const options = {
+    method,
+    headers,
+    body: body && JSON.stringify(body),
+    signal: AbortSignal.timeout(20_000),
+  };
   const response = await fetch(`v1${path}`, options).catch(() => {
     throw new Problem(0, "The server cannot be reached.");
   });
@@ -47,7 +52,10 @@ async function request(method, path, body, reviver) {
     return JSON.parse(text, reviver);
   }
   const isProblem = response.headers.get("content-type") === "application/problem+json";
-  throw new Problem(response.status, isProblem ? JSON.parse(text).detail : `The server answered ${response.status}.`);
+  throw new Problem(
+    response.status,
+    isProblem ? JSON.parse(text).detail : `The server answered ${response.status}.`,
+  );
 }
 
 export function get(path, parameters = {}) {

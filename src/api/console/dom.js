@@ -8,7 +8,11 @@ function fill(element, attributes, children) {
       element.setAttribute(name, value === true ? "" : value);
     }
   }
-  element.append(...children.flat(Infinity).filter((child) => child !== null && child !== undefined && child !== false));
+  element.append(
+    ...children
+      .flat(Infinity)
+      .filter((child) => child !== null && child !== undefined && child !== false),
+  );
   return element;
 }
 
@@ -16,7 +20,11 @@ function fill(element, attributes, children) {
 export function h(selector, ...rest) {
   const [tag, ...classes] = selector.split(".");
   const attributes = rest[0]?.constructor === Object ? rest.shift() : {};
-  return fill(document.createElement(tag), { class: classes.join(" ") || null, ...attributes }, rest);
+  return fill(
+    document.createElement(tag),
+    { class: classes.join(" ") || null, ...attributes },
+    rest,
+  );
 }
 
 export function svg(tag, attributes, ...children) {
@@ -29,7 +37,9 @@ export function href(path, parameters = {}) {
 }
 
 export function queryOf(parameters) {
-  const query = new URLSearchParams(Object.entries(parameters).filter(([, value]) => value)).toString();
+  const query = new URLSearchParams(
+    Object.entries(parameters).filter(([, value]) => value),
+  ).toString();
   return query && `?${query}`;
 }
 

@@ -33,19 +33,31 @@ let shown = null;
 
 function frame(current) {
   const caller = session.caller;
-  const items = VIEWS.filter(([, name, , , isOfFleet]) => caller && name && !(isOfFleet && caller.tenant_id));
-  const item = ([path, name]) => h("a", { href: `#/${path}`, "aria-current": path === current && "page" }, name);
+  const items = VIEWS.filter(
+    ([, name, , , isOfFleet]) => caller && name && !(isOfFleet && caller.tenant_id),
+  );
+  const item = ([path, name]) =>
+    h("a", { href: `#/${path}`, "aria-current": path === current && "page" }, name);
   document.querySelector("nav").replaceChildren(...items.map(item));
   const signOut = () => {
     session.close();
     show(true);
   };
-  const who = caller && h("span.quiet", [caller.name, caller.tenant_id, caller.role].filter(Boolean).join(" · "));
-  document.querySelector("#account").replaceChildren(...(caller ? [who, h("button.bare", { onclick: signOut }, "Sign out")] : []));
+  const who =
+    caller &&
+    h("span.quiet", [caller.name, caller.tenant_id, caller.role].filter(Boolean).join(" · "));
+  document
+    .querySelector("#account")
+    .replaceChildren(...(caller ? [who, h("button.bare", { onclick: signOut }, "Sign out")] : []));
 }
 
 function signIn(problem) {
-  const input = h("input", { type: "password", required: true, autocomplete: "current-password", pattern: "\\s*[!-~]+\\s*" });
+  const input = h("input", {
+    type: "password",
+    required: true,
+    autocomplete: "current-password",
+    pattern: "\\s*[!-~]+\\s*",
+  });
   const onsubmit = (submitted) => {
     submitted.preventDefault();
     session.open(input.value.trim());
@@ -54,9 +66,24 @@ function signIn(problem) {
   session.close();
   frame();
   document.title = "Sign in · outboxd";
-  const advice = h("p.quiet", "Use one of the configuration's ", h("code", "http.tokens"), ", with the role admin or read.");
+  const advice = h(
+    "p.quiet",
+    "Use one of the configuration's ",
+    h("code", "http.tokens"),
+    ", with the role admin or read.",
+  );
   const error = problem && h("p.error", { role: "alert" }, `That token was refused: ${problem}`);
-  main.replaceChildren(h("form.card.sign-in", { onsubmit }, h("h1", "Sign in"), advice, h("label", "Token", input), error, h("button.primary", "Sign in")));
+  main.replaceChildren(
+    h(
+      "form.card.sign-in",
+      { onsubmit },
+      h("h1", "Sign in"),
+      advice,
+      h("label", "Token", input),
+      error,
+      h("button.primary", "Sign in"),
+    ),
+  );
   input.focus();
 }
 
@@ -66,26 +93,47 @@ function swap(view) {
     return;
   }
   shown = view.outerHTML;
-  const nameOf = (element) => `${element.tagName} ${element.getAttribute("href") ?? element.ariaLabel ?? (element.name || element.textContent)}`;
+  const nameOf = (element) =>
+    `${element.tagName} ${element.getAttribute("href") ?? element.ariaLabel ?? (element.name || element.textContent)}`;
   const all = (selector) => [...main.querySelectorAll(selector)];
-  const focused = main.contains(document.activeElement) && document.activeElement !== main && nameOf(document.activeElement);
+  const focused =
+    main.contains(document.activeElement) &&
+    document.activeElement !== main &&
+    nameOf(document.activeElement);
   const unfolded = new Set(all("details[open]").map((details) => details.id));
   main.replaceChildren(view);
   all("details").forEach((details) => (details.open = unfolded.has(details.id)));
   if (focused) {
-    (all(FOCUSABLE).find((element) => nameOf(element) === focused) ?? main).focus({ preventScroll: true });
+    (all(FOCUSABLE).find((element) => nameOf(element) === focused) ?? main).focus({
+      preventScroll: true,
+    });
   }
 }
 
 function isInUse() {
-  const isTyping = [...main.querySelectorAll("input")].some((input) => input === document.activeElement || input.value !== input.defaultValue);
-  return document.hidden || isTyping || document.activeElement.matches("select") || document.querySelector("dialog") || !getSelection().isCollapsed;
+  const isTyping = [...main.querySelectorAll("input")].some(
+    (input) => input === document.activeElement || input.value !== input.defaultValue,
+  );
+  return (
+    document.hidden ||
+    isTyping ||
+    document.activeElement.matches("select") ||
+    document.querySelector("dialog") ||
+    !getSelection().isCollapsed
+  );
 }
 
 function failure(error) {
-  const title = { 403: "This token may not see that", 404: "Not found" }[error.status] ?? "That did not load";
+  const title =
+    { 403: "This token may not see that", 404: "Not found" }[error.status] ?? "That did not load";
   const again = h("button", { onclick: () => show(true) }, "Try again");
-  return h("div.card.empty", { role: "alert" }, h("h1", title), h("p.quiet", error.message), h("div.actions", h("button", { onclick: () => history.back() }, "Go back"), again));
+  return h(
+    "div.card.empty",
+    { role: "alert" },
+    h("h1", title),
+    h("p.quiet", error.message),
+    h("div.actions", h("button", { onclick: () => history.back() }, "Go back"), again),
+  );
 }
 
 async function show(isNew) {
@@ -116,7 +164,8 @@ async function show(isNew) {
     if (isNew || !wasKnown) {
       frame(path);
     }
-    const render = (id ? one : list) ?? (() => empty("There is no such page", "Choose one from the menu."));
+    const render =
+      (id ? one : list) ?? (() => empty("There is no such page", "Choose one from the menu."));
     view = h("div.view", await render(Object.fromEntries(address.searchParams), id));
   } catch (error) {
     if (error.status === 401 && turn === latest) {

@@ -18,7 +18,14 @@ const TROUBLES = {
 
 export async function overview() {
   const ofFleet = (path) => (session.caller.tenant_id ? {} : get(path));
-  const [{ pools = [], workers, schedules = [] }, activity, { consumers = [] }, destinations, waiting, failed] = await Promise.all([
+  const [
+    { pools = [], workers, schedules = [] },
+    activity,
+    { consumers = [] },
+    destinations,
+    waiting,
+    failed,
+  ] = await Promise.all([
     ofFleet("/pools"),
     ofFleet("/pools/activity"),
     ofFleet("/consumers"),
@@ -31,14 +38,23 @@ export async function overview() {
     ...poolTroubles(pools, workers),
     ...["dead", "held"].map((status) => stopped(groups, status)),
     ...destinations.filter((row) => TROUBLES[row.state]).map(destinationTrouble),
-    ...consumers.filter((row) => row.failures > 0 || row.stalled_seconds > LATE_SECONDS).map(consumerTrouble),
+    ...consumers
+      .filter((row) => row.failures > 0 || row.stalled_seconds > LATE_SECONDS)
+      .map(consumerTrouble),
     runsTrouble(failed, "bad", "failed", "/runs", { status: "failed" }),
     runsTrouble(waiting, "wary", "waiting for approval", "/approvals"),
   ].filter(Boolean);
   return [
     heading("Overview"),
     section("Needs attention", attention(items)),
-    workers && section("Pools", h("div.pools", pools.map((row) => pool(row, activity)))),
+    workers &&
+      section(
+        "Pools",
+        h(
+          "div.pools",
+          pools.map((row) => pool(row, activity)),
+        ),
+      ),
     workers && section("Workers", workerTable(workers)),
     schedules.length > 0 && section("Schedules", scheduleTable(schedules)),
   ];
@@ -50,7 +66,8 @@ function attention(items) {
   }
   items.sort(([one], [other]) => (other === "bad") - (one === "bad"));
   const item = ([tone, text, target]) => h("li", h(`span.dot.${tone}`), h("span", text), target);
-  const rest = items.length > MAX_SHOWN && h("li.quiet", `And ${number(items.length - MAX_SHOWN)} more.`);
+  const rest =
+    items.length > MAX_SHOWN && h("li.quiet", `And ${number(items.length - MAX_SHOWN)} more.`);
   return h("ul.card.attention", items.slice(0, MAX_SHOWN).map(item), rest);
 }
 
@@ -62,14 +79,28 @@ function poolTroubles(pools, workers) {
     } else if (due > 0 && workers === 0) {
       return ["bad", `No worker runs ${pool}, which has ${count(due, "dispatch")} due.`, backlog];
     }
-    return oldest_due_seconds > LATE_SECONDS && ["bad", `A dispatch in ${pool} has been due for ${span(oldest_due_seconds)}.`, backlog];
+    return (
+      oldest_due_seconds > LATE_SECONDS && [
+        "bad",
+        `A dispatch in ${pool} has been due for ${span(oldest_due_seconds)}.`,
+        backlog,
+      ]
+    );
   };
   return workers ? pools.map(trouble) : [];
 }
 
 function stopped(groups, status) {
-  const total = groups.filter((group) => group.status === status).reduce((sum, group) => sum + group.count, 0);
-  return total > 0 && [toneOf(status), `${count(total, "dispatch")} ${total === 1 ? "is" : "are"} ${status}.`, link("/dead-letters", "See why")];
+  const total = groups
+    .filter((group) => group.status === status)
+    .reduce((sum, group) => sum + group.count, 0);
+  return (
+    total > 0 && [
+      toneOf(status),
+      `${count(total, "dispatch")} ${total === 1 ? "is" : "are"} ${status}.`,
+      link("/dead-letters", "See why"),
+    ]
+  );
 }
 
 function destinationTrouble({ destination, state, due, scheduled, blocked }) {
@@ -85,12 +116,19 @@ function consumerTrouble({ consumer, failures, stalled_seconds }) {
 function runsTrouble({ runs, has_more }, tone, what, path, parameters) {
   const verb = what === "failed" ? ["has", "have"] : ["is", "are"];
   const text = `${has_more ? "Over " : ""}${count(runs.length, "run")} ${verb[Number(runs.length > 1)]} ${what}.`;
-  return runs.length > 0 && [tone, text, link(path, tone === "bad" ? "See runs" : "Decide", parameters)];
+  return (
+    runs.length > 0 && [tone, text, link(path, tone === "bad" ? "See runs" : "Decide", parameters)]
+  );
 }
 
 function pool(row, { points, now }) {
   const own = points.filter((point) => point.pool === row.pool);
-  const [sent, failed, due, latency] = ["sent_per_second", "failed_per_second", "due", "latency_seconds"].map((key) => series(own, now, key));
+  const [sent, failed, due, latency] = [
+    "sent_per_second",
+    "failed_per_second",
+    "due",
+    "latency_seconds",
+  ].map((key) => series(own, now, key));
   const [rate, verb] = [(value) => `${compact(value)}/s`, row.paused ? "resume" : "pause"];
   const toggle = async () => {
     await post(`/pools/${encodeURIComponent(row.pool)}/${verb}`);
@@ -103,11 +141,19 @@ function pool(row, { points, now }) {
     h(
       "div.pool-name",
       h("h3", row.pool),
-      h("p", badge(row.paused ? "paused" : row.workers > 0 ? "ok" : "no_worker"), " ", h("span.quiet", count(row.workers, "worker"))),
+      h(
+        "p",
+        badge(row.paused ? "paused" : row.workers > 0 ? "ok" : "no_worker"),
+        " ",
+        h("span.quiet", count(row.workers, "worker")),
+      ),
       action(row.paused ? "Resume" : "Pause", toggle, { question, about: row.pool }),
     ),
     chart("Throughput", [rate(sent.at(-1)), failing], rate, ["busy", sent], ["bad", failed]),
-    chart("Backlog", number(row.due + row.suspended), compact, ["wary", [...due.slice(1), row.due + row.suspended]]),
+    chart("Backlog", number(row.due + row.suspended), compact, [
+      "wary",
+      [...due.slice(1), row.due + row.suspended],
+    ]),
     chart("Latency", latency.at(-1) > 0 ? span(latency.at(-1)) : "–", span, ["good", latency]),
   );
 }
@@ -120,7 +166,9 @@ function workerTable(workers) {
     ["Started", (row) => when(row.started_at)],
     ["Last seen", (row) => when(row.seen_at)],
   ];
-  return workers.length > 0 ? table(columns, workers) : empty("No worker is running", "Start one with outboxd run.");
+  return workers.length > 0
+    ? table(columns, workers)
+    : empty("No worker is running", "Start one with outboxd run.");
 }
 
 function scheduleTable(schedules) {

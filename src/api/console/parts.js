@@ -20,7 +20,11 @@ export function badge(state) {
 }
 
 export function heading(title, subtitle, ...actions) {
-  return h("div.heading", h("div", h("h1", title), subtitle && h("p.quiet", subtitle)), h("div.actions", actions));
+  return h(
+    "div.heading",
+    h("div", h("h1", title), subtitle && h("p.quiet", subtitle)),
+    h("div.actions", actions),
+  );
 }
 
 export function section(title, ...content) {
@@ -33,20 +37,42 @@ export function empty(title, advice) {
 
 /** Each column is `[heading, cell, class]`. On a phone, a row becomes a card. */
 export function table(columns, rows) {
-  const cell = (row, [title, content, kind]) => h("td", { "data-label": title, class: kind }, content(row));
+  const cell = (row, [title, content, kind]) =>
+    h("td", { "data-label": title, class: kind }, content(row));
   return h(
     "div.card",
     h(
       "table",
-      h("thead", h("tr", columns.map(([title, , kind]) => h("th", { scope: "col", class: kind }, title || h("span.unseen", "Actions"))))),
-      h("tbody", rows.map((row) => h("tr", columns.map((column) => cell(row, column))))),
+      h(
+        "thead",
+        h(
+          "tr",
+          columns.map(([title, , kind]) =>
+            h("th", { scope: "col", class: kind }, title || h("span.unseen", "Actions")),
+          ),
+        ),
+      ),
+      h(
+        "tbody",
+        rows.map((row) =>
+          h(
+            "tr",
+            columns.map((column) => cell(row, column)),
+          ),
+        ),
+      ),
     ),
   );
 }
 
 /** Names and values. Those without a value are left out. */
 export function facts(pairs) {
-  return h("dl.card.facts", pairs.filter(([, value]) => value).map(([name, value]) => h("div", h("dt", name), h("dd", value))));
+  return h(
+    "dl.card.facts",
+    pairs
+      .filter(([, value]) => value)
+      .map(([name, value]) => h("div", h("dt", name), h("dd", value))),
+  );
 }
 
 export function json(value) {
@@ -59,30 +85,58 @@ export function code(text, length = 300) {
 
 export function traceLink(id) {
   const url = session.caller.trace_url;
-  return id && url ? h("a", { href: url.replace("{trace_id}", id), rel: "noreferrer", target: "_blank" }, code(id)) : code(id);
+  return id && url
+    ? h("a", { href: url.replace("{trace_id}", id), rel: "noreferrer", target: "_blank" }, code(id))
+    : code(id);
 }
 
 /** A form whose fields, each `[name, label, example or choices]`, are the view's parameters. */
 export function filters(path, query, fields) {
   const control = (name, hint) =>
     Array.isArray(hint)
-      ? h("select", { name }, ["", ...hint].map((value) => h("option", { value, selected: value === query[name] }, value || "any")))
-      : h("input", { name, value: query[name], placeholder: hint, autocomplete: "off", spellcheck: "false" });
+      ? h(
+          "select",
+          { name },
+          ["", ...hint].map((value) =>
+            h("option", { value, selected: value === query[name] }, value || "any"),
+          ),
+        )
+      : h("input", {
+          name,
+          value: query[name],
+          placeholder: hint,
+          autocomplete: "off",
+          spellcheck: "false",
+        });
   const onsubmit = (event) => {
     event.preventDefault();
     const before = location.hash;
-    location.hash = href(path, Object.fromEntries([...new FormData(event.target)].map(([name, value]) => [name, value.trim()])));
+    location.hash = href(
+      path,
+      Object.fromEntries(
+        [...new FormData(event.target)].map(([name, value]) => [name, value.trim()]),
+      ),
+    );
     if (location.hash === before) {
       refresh();
     }
   };
   const shown = fields.filter(([name]) => name !== "tenant_id" || !session.caller.tenant_id);
-  return h("form.filters", { role: "search", onsubmit }, shown.map(([name, label, hint]) => h("label", label, control(name, hint))), h("button", "Search"));
+  return h(
+    "form.filters",
+    { role: "search", onsubmit },
+    shown.map(([name, label, hint]) => h("label", label, control(name, hint))),
+    h("button", "Search"),
+  );
 }
 
 export function pager(path, query, page, key, last) {
   const first = query[key] && link(path, "First page", { ...query, [key]: null });
-  return h("div.pager", first || null, page.has_more && link(path, "Next page →", { ...query, [key]: last }));
+  return h(
+    "div.pager",
+    first || null,
+    page.has_more && link(path, "Next page →", { ...query, [key]: last }),
+  );
 }
 
 export function notice(text, tone = "good") {
@@ -103,7 +157,11 @@ function ask(question, label, field) {
     { method: "dialog" },
     h("h2", { id: "question" }, question),
     field && h("label", field, input),
-    h("div.actions", h("button", { type: "button", onclick: () => dialog.close() }, "Back"), h("button.primary", { value: "yes" }, label)),
+    h(
+      "div.actions",
+      h("button", { type: "button", onclick: () => dialog.close() }, "Back"),
+      h("button.primary", { value: "yes" }, label),
+    ),
   );
   const dialog = h("dialog.card", { "aria-labelledby": "question" }, form);
   document.body.append(dialog);
@@ -129,5 +187,18 @@ export function action(label, work, { question, field, about, isPrimary, isOwn }
     isBusy = false;
     refresh();
   };
-  return session.isAdmin && (isOwn || !session.caller.tenant_id) && h("button", { type: "button", class: isPrimary && "primary", "aria-label": about && `${label} ${about}`, onclick }, label);
+  return (
+    session.isAdmin &&
+    (isOwn || !session.caller.tenant_id) &&
+    h(
+      "button",
+      {
+        type: "button",
+        class: isPrimary && "primary",
+        "aria-label": about && `${label} ${about}`,
+        onclick,
+      },
+      label,
+    )
+  );
 }
