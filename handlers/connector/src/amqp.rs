@@ -1,7 +1,10 @@
-//! AMQP 0-9-1, with publisher confirms. Each attempt in flight has a channel to itself: a broker closes the channel of
-//! a message that it refuses, and a returned message cannot be told from its neighbours on the same one.
+//! AMQP 0-9-1, with publisher confirms.
+//!
+//! Each attempt in flight has a channel to itself, for two reasons. A broker closes the channel of
+//! a message that it refuses. And when a broker returns a message as unroutable, the client cannot
+//! tell which of the messages on that channel it was.
 
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use lapin::options::{BasicPublishOptions, ConfirmSelectOptions};
@@ -10,10 +13,19 @@ use lapin::{BasicProperties, Channel, Confirmation, ConnectionProperties, ErrorK
 use outboxd_contract::{Confidential, Dispatch, Verdict};
 use outboxd_template::Text;
 
+use crate::address::Address;
 use crate::link::{Failure, Protocol};
-use crate::{Address, Message, fill};
+use crate::message::{Message, render};
 
+/// The delivery mode of a message that the broker writes to disk.
 const PERSISTENT: u8 = 2;
+
+// The protocol's reply codes.
+const CONTENT_TOO_LARGE: u16 = 311;
+const ACCESS_REFUSED: u16 = 403;
+const NOT_FOUND: u16 = 404;
+const PRECONDITION_FAILED: u16 = 406;
+const NOT_ALLOWED: u16 = 530;
 
 /// A connector of `kind: amqp`.
 #[derive(Clone)]
@@ -29,16 +41,13 @@ pub struct Amqp {
 
 pub(crate) struct Connection {
     broker: lapin::Connection,
-    idle: Mutex<Vec<Channel>>,
+    idle_channels: Mutex<Vec<Channel>>,
 }
 
 impl Connection {
-    async fn channel(&self) -> lapin::Result<Channel> {
-        let idle = self
-            .idle
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .pop();
+    /// Takes an idle channel, or opens a new one.
+    async fn take_channel(&self) -> lapin::Result<Channel> {
+        let idle = self.idle_channels().pop();
         if let Some(channel) = idle {
             return Ok(channel);
         }
@@ -48,97 +57,104 @@ impl Connection {
             .await?;
         Ok(channel)
     }
+
+    fn idle_channels(&self) -> MutexGuard<'_, Vec<Channel>> {
+        self.idle_channels
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+    }
 }
 
 impl Protocol for Amqp {
     type Connection = Connection;
 
-    fn describe(&self) -> (String, Confidential) {
-        (self.url.host(), self.url.secrets())
+    fn host(&self) -> String {
+        self.url.host()
+    }
+
+    fn secrets(&self) -> Confidential {
+        self.url.secrets()
     }
 
     async fn connect(&self, _: Duration) -> Result<Connection, Verdict> {
         let properties = ConnectionProperties::default().with_connection_name("outboxd".into());
-        match lapin::Connection::connect(self.url.0.as_str(), properties).await {
+        match lapin::Connection::connect(self.url.with_login().as_str(), properties).await {
             Ok(broker) => Ok(Connection {
                 broker,
-                idle: Mutex::default(),
+                idle_channels: Mutex::default(),
             }),
-            Err(error) if matches!(code(&error), Some(403 | 530)) => {
+            Err(error) if matches!(reply_code(&error), Some(ACCESS_REFUSED | NOT_ALLOWED)) => {
                 Err(Verdict::unavailable(error.to_string()))
             }
             Err(error) => Err(Verdict::retry(format!("could not connect: {error}"))),
         }
     }
 
-    async fn push(
+    async fn send(
         &self,
         connection: &Connection,
         dispatch: &Dispatch,
     ) -> Result<Option<String>, Failure> {
         let message = Message::new(dispatch)?;
-        let key = short(
-            "routing_key",
-            &fill("routing_key", &self.routing_key, dispatch)?,
-        )?;
-        let mut headers = FieldTable::default();
-        message.headers().for_each(|(name, value)| {
-            _ = headers.insert(name.into(), AMQPValue::LongString(value.into()))
-        });
-        let properties = BasicProperties::default()
-            .with_message_id(short("the id", &message.id)?)
-            .with_type(short("the event type", &dispatch.event.event_type)?)
-            .with_content_type("application/json".into())
-            .with_delivery_mode(PERSISTENT)
-            .with_headers(headers);
+        let routing_key = render("routing_key", &self.routing_key, dispatch)?;
+        let routing_key = short_string("routing_key", &routing_key)?;
+        let properties = properties(&message, dispatch)?;
+        let exchange = short_string("exchange", &self.exchange)?;
+        let options = BasicPublishOptions {
+            mandatory: true,
+            immediate: false,
+        };
 
-        let (exchange, options) = (
-            short("exchange", &self.exchange)?,
-            BasicPublishOptions {
-                mandatory: true,
-                immediate: false,
-            },
-        );
-        let channel = connection.channel().await.map_err(classify)?;
-        let sent = channel
-            .basic_publish(exchange, key, options, &message.body, properties)
-            .await;
-        let confirmation = sent.map_err(classify)?.await.map_err(classify)?;
-        connection
-            .idle
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .push(channel);
-        match confirmation {
-            Confirmation::Ack(None) => Ok(None),
-            Confirmation::Ack(Some(_)) => {
-                Err(Verdict::retry("unroutable: no queue is bound for its routing key").into())
-            }
-            _ => Err(
-                Verdict::retry("the broker did not take it (nack), as when a queue is full").into(),
-            ),
-        }
+        let channel = connection.take_channel().await.map_err(classify)?;
+        let pending = channel
+            .basic_publish(exchange, routing_key, options, &message.body, properties)
+            .await
+            .map_err(classify)?;
+        let confirmation = pending.await.map_err(classify)?;
+        connection.idle_channels().push(channel);
+
+        let reason = match confirmation {
+            Confirmation::Ack(None) => return Ok(None),
+            Confirmation::Ack(Some(_)) => "unroutable: no queue is bound for its routing key",
+            _ => "the broker did not take it (nack), as when a queue is full",
+        };
+        Err(Failure::Own(Verdict::retry(reason)))
     }
 }
 
-fn short(what: &str, text: &str) -> Result<ShortString, Verdict> {
+fn properties(message: &Message<'_>, dispatch: &Dispatch) -> Result<BasicProperties, Verdict> {
+    let mut headers = FieldTable::default();
+    for (name, value) in message.headers() {
+        headers.insert(name.into(), AMQPValue::LongString(value.into()));
+    }
+    Ok(BasicProperties::default()
+        .with_message_id(short_string("the id", &message.id)?)
+        .with_type(short_string("the event type", &dispatch.event.event_type)?)
+        .with_content_type("application/json".into())
+        .with_delivery_mode(PERSISTENT)
+        .with_headers(headers))
+}
+
+fn short_string(what: &str, text: &str) -> Result<ShortString, Verdict> {
     ShortString::try_new(text).map_err(|_| Verdict::rejected(format!("{what} is over 255 bytes")))
 }
 
-fn code(error: &lapin::Error) -> Option<u16> {
-    if let ErrorKind::ProtocolError(error) = error.kind() {
-        Some(error.get_id())
-    } else {
-        None
+fn reply_code(error: &lapin::Error) -> Option<u16> {
+    match error.kind() {
+        ErrorKind::ProtocolError(error) => Some(error.get_id()),
+        _ => None,
     }
 }
 
 fn classify(error: lapin::Error) -> Failure {
-    match code(&error) {
-        // No right to the exchange, or no such exchange.
-        Some(403 | 404) => Failure::Answered(Verdict::unavailable(error.to_string())),
-        // Too large.
-        Some(311 | 406) => Failure::Answered(Verdict::rejected(error.to_string())),
-        _ => Failure::Broken(error.to_string()),
+    let reason = error.to_string();
+    match reply_code(&error) {
+        // The user has no right to the exchange, or there is no such exchange.
+        Some(ACCESS_REFUSED | NOT_FOUND) => Failure::Answered(Verdict::unavailable(reason)),
+        // RabbitMQ answers a message that is too large with the second of these.
+        Some(CONTENT_TOO_LARGE | PRECONDITION_FAILED) => {
+            Failure::Answered(Verdict::rejected(reason))
+        }
+        _ => Failure::Broken(reason),
     }
 }

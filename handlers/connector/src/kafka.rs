@@ -1,6 +1,7 @@
-//! Kafka, through an idempotent producer. The key is the aggregate's id, so one aggregate stays in one partition.
+//! Kafka, through an idempotent producer. A record's key is the aggregate's id, so the events of
+//! one aggregate stay in one partition.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use outboxd_contract::{Confidential, Dispatch, Verdict};
@@ -14,12 +15,15 @@ use rdkafka::{ClientConfig, ClientContext};
 use tokio::sync::Notify;
 
 use crate::link::{Failure, Protocol};
-use crate::{Message, fill};
+use crate::message::{Message, render};
 
-/// The producer tries a refused login again well within this.
+/// How long a refused login fails attempts. The producer logs in again well within this time, so
+/// a login that is still wrong is refused again before the last refusal expires.
 const REFUSAL_LASTS: Duration = Duration::from_secs(15);
-/// `sent` depends on these, or they have a key of their own.
-const FIXED: [&str; 8] = [
+
+/// The properties that `options` may not set. Either the meaning of `sent` depends on them, or
+/// the connector has a key of its own for them.
+const FIXED_PROPERTIES: [&str; 8] = [
     "acks",
     "request.required.acks",
     "enable.idempotence",
@@ -30,141 +34,117 @@ const FIXED: [&str; 8] = [
     "transactional.id",
 ];
 
+/// A property whose name has one of these words holds a secret.
+const SECRET_WORDS: [&str; 3] = ["password", "secret", "key"];
+
 /// A connector of `kind: kafka`.
 #[derive(Clone)]
 pub struct Kafka {
-    /// Hosts and ports, with commas between.
+    /// Hosts and ports, with commas between them.
     pub brokers: String,
     /// The topic to produce to.
     pub topic: Text,
-    /// Properties of librdkafka.
+    /// The names and values of properties of librdkafka.
     pub options: Vec<(String, String)>,
 }
 
-/// Whether a connector may have this property. The error does not quote the value.
+/// Checks that a connector may have this property. The error does not quote the value.
 pub fn check_option(name: &str, value: &str) -> Result<(), &'static str> {
-    if FIXED.contains(&name) {
+    if FIXED_PROPERTIES.contains(&name) {
         return Err("outboxd sets this property itself");
     }
-    let config = ClientConfig::new().set(name, value).create_native_config();
-    config
-        .map(drop)
-        .map_err(|_| "librdkafka has no such property, or refuses its value")
-}
-
-/// A refused login fails no message by itself: the producer only tells this watcher.
-#[derive(Clone, Default)]
-pub(crate) struct Watcher {
-    last: Arc<Mutex<Option<(String, Instant)>>>,
-    news: Arc<Notify>,
-}
-
-impl ClientContext for Watcher {
-    fn error(&self, error: KafkaError, reason: &str) {
-        if matches!(
-            error.rdkafka_error_code(),
-            Some(Code::Authentication | Code::SaslAuthenticationFailed)
-        ) {
-            *self.last.lock().unwrap_or_else(PoisonError::into_inner) =
-                Some((reason.to_owned(), Instant::now()));
-            self.news.notify_waiters();
-        }
+    match ClientConfig::new().set(name, value).create_native_config() {
+        Ok(_) => Ok(()),
+        Err(_) => Err("librdkafka has no such property, or refuses its value"),
     }
 }
 
-impl Watcher {
-    async fn refusal(&self) -> String {
-        loop {
-            let next = self.news.notified();
-            let known = self
-                .last
-                .lock()
-                .unwrap_or_else(PoisonError::into_inner)
-                .clone();
-            match known {
-                Some((reason, at)) if at.elapsed() < REFUSAL_LASTS => return reason,
-                _ => next.await,
-            }
-        }
+/// Checks that Kafka allows a topic of this name.
+pub fn check_topic(topic: &str) -> Result<(), &'static str> {
+    let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"._-".contains(&byte);
+    if !(1..=249).contains(&topic.len()) || !topic.bytes().all(is_allowed) {
+        return Err("a topic is 1 to 249 letters, digits and . _ -");
     }
+    Ok(())
+}
+
+pub(crate) struct Connection {
+    producer: FutureProducer<LoginWatcher>,
+    watcher: LoginWatcher,
 }
 
 impl Protocol for Kafka {
-    type Connection = (FutureProducer<Watcher>, Watcher);
+    type Connection = Connection;
 
-    fn describe(&self) -> (String, Confidential) {
+    fn host(&self) -> String {
+        self.brokers.clone()
+    }
+
+    fn secrets(&self) -> Confidential {
         let mut secrets = Confidential::default();
-        let is_secret = |name: &str| {
-            ["password", "secret", "key"]
-                .iter()
-                .any(|word| name.contains(word))
-        };
-        secrets.extend(
-            self.options
-                .iter()
-                .filter(|(name, _)| is_secret(name))
-                .map(|(_, value)| value),
-        );
-        (self.brokers.clone(), secrets)
+        for (name, value) in &self.options {
+            if SECRET_WORDS.iter().any(|word| name.contains(word)) {
+                secrets.extend([value]);
+            }
+        }
+        secrets
     }
 
-    async fn connect(&self, timeout: Duration) -> Result<Self::Connection, Verdict> {
-        let (mut config, watcher) = (ClientConfig::new(), Watcher::default());
-        // The partitioner is that of the Java client.
-        config
-            .set("client.id", "outboxd")
-            .set("partitioner", "murmur2_random")
-            .set("linger.ms", "1");
+    async fn connect(&self, timeout: Duration) -> Result<Connection, Verdict> {
+        let mut config = ClientConfig::new();
+        // `options` may override these three. The partitioner is that of the Java client.
+        config.set("client.id", "outboxd");
+        config.set("partitioner", "murmur2_random");
+        config.set("linger.ms", "1");
         config.extend(self.options.iter().cloned());
-        config
-            .set("bootstrap.servers", &self.brokers)
-            .set("enable.idempotence", "true")
-            .set("acks", "all");
+        config.set("bootstrap.servers", &self.brokers);
+        config.set("enable.idempotence", "true");
+        config.set("acks", "all");
         config.set("message.timeout.ms", timeout.as_millis().max(2).to_string());
-        let producer = config.create_with_context(watcher.clone());
-        Ok((
-            producer.map_err(|error| Verdict::unavailable(error.to_string()))?,
-            watcher,
-        ))
+
+        let watcher = LoginWatcher::default();
+        let producer = config
+            .create_with_context(watcher.clone())
+            .map_err(|error| Verdict::unavailable(error.to_string()))?;
+        Ok(Connection { producer, watcher })
     }
 
-    async fn push(
+    async fn send(
         &self,
-        (producer, watcher): &Self::Connection,
+        connection: &Connection,
         dispatch: &Dispatch,
     ) -> Result<Option<String>, Failure> {
-        let (message, topic) = (
-            Message::new(dispatch)?,
-            fill("topic", &self.topic, dispatch)?,
-        );
+        let message = Message::new(dispatch)?;
+        let topic = render("topic", &self.topic, dispatch)?;
         check_topic(&topic).map_err(|cause| Verdict::rejected(format!("topic: {cause}")))?;
-        let add = |headers: OwnedHeaders, (key, value)| {
-            headers.insert(Header {
-                key,
-                value: Some(value),
-            })
-        };
         let record = FutureRecord::to(&topic)
             .key(&dispatch.event.aggregate_id)
             .payload(&message.body)
-            .headers(message.headers().fold(OwnedHeaders::new(), add));
+            .headers(headers(&message));
+
         let outcome = tokio::select! {
-            outcome = producer.send(record, Duration::ZERO) => outcome,
-            reason = watcher.refusal() => return Err(Failure::Answered(Verdict::unavailable(reason))),
-        };
-        let error = match outcome {
-            Ok(at) => {
-                return Ok(Some(
-                    serde_json::json!({"partition": at.partition, "offset": at.offset}).to_string(),
-                ));
+            outcome = connection.producer.send(record, Duration::ZERO) => outcome,
+            reason = connection.watcher.wait_for_refusal() => {
+                return Err(Failure::Answered(Verdict::unavailable(reason)));
             }
-            Err((error, _)) => error,
         };
+        let delivery = outcome.map_err(|(error, _)| self.classify(&error))?;
+        let result = serde_json::json!({
+            "partition": delivery.partition,
+            "offset": delivery.offset,
+        });
+        Ok(Some(result.to_string()))
+    }
+}
+
+impl Kafka {
+    fn classify(&self, error: &KafkaError) -> Failure {
         let reason = error.to_string();
-        Err(match error.rdkafka_error_code() {
+        match error.rdkafka_error_code() {
             Some(Code::MessageSizeTooLarge | Code::InvalidRecord | Code::InvalidTopic) => {
                 Failure::Answered(Verdict::rejected(reason))
             }
+            // When the topic varies by message, the user may lack the right to this topic alone.
             Some(Code::TopicAuthorizationFailed | Code::ClusterAuthorizationFailed)
                 if !is_template(self.topic.source()) =>
             {
@@ -172,17 +152,64 @@ impl Protocol for Kafka {
             }
             Some(Code::Fatal) => Failure::Broken(reason),
             _ => Failure::Answered(Verdict::retry(reason)),
-        })
+        }
     }
 }
 
-/// Whether Kafka allows this name.
-pub fn check_topic(topic: &str) -> Result<(), &'static str> {
-    let is_valid = (1..=249).contains(&topic.len())
-        && topic
-            .bytes()
-            .all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte));
-    is_valid
-        .then_some(())
-        .ok_or("a topic is 1 to 249 letters, digits and . _ -")
+fn headers(message: &Message<'_>) -> OwnedHeaders {
+    let mut headers = OwnedHeaders::new();
+    for (key, value) in message.headers() {
+        let value = Some(value);
+        headers = headers.insert(Header { key, value });
+    }
+    headers
+}
+
+/// Hears of refused logins. librdkafka fails no message because of one: it only reports the refusal
+/// to the producer's context, which is this type.
+#[derive(Clone, Default)]
+struct LoginWatcher {
+    last_refusal: Arc<Mutex<Option<Refusal>>>,
+    refused: Arc<Notify>,
+}
+
+struct Refusal {
+    reason: String,
+    at: Instant,
+}
+
+impl ClientContext for LoginWatcher {
+    fn error(&self, error: KafkaError, reason: &str) {
+        if let Some(Code::Authentication | Code::SaslAuthenticationFailed) =
+            error.rdkafka_error_code()
+        {
+            *self.last_refusal() = Some(Refusal {
+                reason: reason.to_owned(),
+                at: Instant::now(),
+            });
+            self.refused.notify_waiters();
+        }
+    }
+}
+
+impl LoginWatcher {
+    /// Returns the reason of a recent refusal, and waits for one if there is none.
+    async fn wait_for_refusal(&self) -> String {
+        loop {
+            // Subscribing comes first, so that a refusal just after the check below is not missed.
+            let next = self.refused.notified();
+            if let Some(refusal) = &*self.last_refusal()
+                && refusal.at.elapsed() < REFUSAL_LASTS
+            {
+                return refusal.reason.clone();
+            }
+            next.await;
+        }
+    }
+
+    fn last_refusal(&self) -> MutexGuard<'_, Option<Refusal>> {
+        self.last_refusal
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+    }
 }

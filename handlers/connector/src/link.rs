@@ -1,4 +1,7 @@
-//! One shared connection to a server, opened when needed and replaced after a failure.
+//! One connection to a server, which all of a connector's attempts share. It is opened when it is
+//! first needed, and replaced after it fails.
+//!
+//! A connector implements [`Protocol`], and this module makes a handler of it.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -6,40 +9,49 @@ use std::time::{Duration, Instant};
 use outboxd_contract::{Attempt, Confidential, Dispatch, Handler, Verdict, one_line};
 use tokio::sync::Mutex;
 
-/// Attempts that come this soon after a failure to connect share it, and do not each knock again.
+/// For this long after a failure to connect, attempts get that same failure and do not connect.
 const FAILURE_LASTS: Duration = Duration::from_millis(200);
+/// How many characters of a server's error are kept.
+const MAX_REASON: usize = 300;
 
 /// A connector's settings.
 pub trait Connector: Send + Sync {
-    /// Its handler, which has yet to connect.
+    /// Makes the connector's handler, which has yet to connect.
     fn handler(&self, timeout: Duration) -> Arc<dyn Handler>;
 
     /// The fields that the data of every message must have.
     fn required_fields(&self) -> &[String];
 }
 
+/// Why a message was not sent. The text of a server or a library may quote the message or the
+/// login, so it is redacted before it is stored.
 pub(crate) enum Failure {
-    /// The connection is no more use. The text is the server's or a library's.
+    /// The connection can no longer be used. The text is the server's or a library's.
     Broken(String),
-    /// The server's answer to this message, in text that may quote it.
+    /// The server's answer to this message, in the server's text.
     Answered(Verdict),
-    /// Our own finding, which quotes no data.
-    Found(Verdict),
+    /// A verdict in the connector's own text, which quotes no data and so is stored as it is.
+    Own(Verdict),
 }
 
 impl From<Verdict> for Failure {
     fn from(verdict: Verdict) -> Self {
-        Self::Found(verdict)
+        Self::Own(verdict)
     }
 }
 
+/// How to connect to one kind of server, and how to send it a message.
 pub(crate) trait Protocol: Clone + Send + Sync + 'static {
     type Connection: Send + Sync;
 
-    /// Where the server is, and what must not be said of it.
-    fn describe(&self) -> (String, Confidential);
+    /// Where the server is. Errors start with this text.
+    fn host(&self) -> String;
 
-    fn key(&self) -> &[String] {
+    /// The parts of the settings that must be removed from any error.
+    fn secrets(&self) -> Confidential;
+
+    /// The fields that the data of every message must have.
+    fn required_fields(&self) -> &[String] {
         &[]
     }
 
@@ -48,8 +60,9 @@ pub(crate) trait Protocol: Clone + Send + Sync + 'static {
         timeout: Duration,
     ) -> impl Future<Output = Result<Self::Connection, Verdict>> + Send;
 
-    /// Succeeds once the server has acknowledged the message, with JSON text for the dispatch's `result`.
-    fn push(
+    /// Sends one message, and succeeds once the server has acknowledged it. The value is the JSON
+    /// text for the dispatch's `result`, if there is any.
+    fn send(
         &self,
         connection: &Self::Connection,
         dispatch: &Dispatch,
@@ -58,18 +71,17 @@ pub(crate) trait Protocol: Clone + Send + Sync + 'static {
 
 impl<P: Protocol> Connector for P {
     fn required_fields(&self) -> &[String] {
-        self.key()
+        Protocol::required_fields(self)
     }
 
     fn handler(&self, timeout: Duration) -> Arc<dyn Handler> {
         // The brokers' libraries panic if a program links two providers and has chosen neither.
         let _ = tokio_rustls::rustls::crypto::aws_lc_rs::default_provider().install_default();
-        let (host, secrets) = self.describe();
         Arc::new(Link {
             protocol: self.clone(),
             timeout,
-            host,
-            secrets,
+            host: self.host(),
+            secrets: self.secrets(),
             state: Mutex::new(State::Closed),
         })
     }
@@ -78,95 +90,136 @@ impl<P: Protocol> Connector for P {
 enum State<C> {
     Closed,
     Open(Arc<C>),
-    Failed(Verdict, Instant),
+    Failed { verdict: Verdict, at: Instant },
 }
 
+impl<C> State<C> {
+    /// Forgets `broken`, unless another attempt has already replaced it. Attempts in flight keep
+    /// the connection open until they end.
+    fn discard(&mut self, broken: &Arc<C>) {
+        if let Self::Open(current) = self
+            && Arc::ptr_eq(current, broken)
+        {
+            *self = Self::Closed;
+        }
+    }
+}
+
+/// The connection that an attempt is given.
+struct Acquired<C> {
+    connection: Arc<C>,
+    /// Whether an earlier attempt opened it.
+    is_reused: bool,
+}
+
+/// The handler of a connector.
 struct Link<P: Protocol> {
     protocol: P,
     timeout: Duration,
     host: String,
     secrets: Confidential,
+    /// Locked for as long as it takes to connect, so that only one attempt connects.
     state: Mutex<State<P::Connection>>,
 }
 
+impl<P: Protocol> Handler for Link<P> {
+    fn attempt<'a>(&'a self, dispatch: &'a Dispatch) -> Attempt<'a> {
+        Box::pin(self.deliver(dispatch))
+    }
+}
+
 impl<P: Protocol> Link<P> {
-    /// Also says whether it was open already.
-    async fn connection(&self) -> Result<(Arc<P::Connection>, bool), Verdict> {
-        let mut state = self.state.lock().await;
-        match &*state {
-            State::Open(connection) => return Ok((Arc::clone(connection), true)),
-            State::Failed(verdict, at) if at.elapsed() < FAILURE_LASTS => {
-                return Err(verdict.clone());
+    async fn deliver(&self, dispatch: &Dispatch) -> Verdict {
+        let mut used = None;
+        let sending = self.send(dispatch, &mut used);
+        let outcome = tokio::time::timeout(self.timeout, sending).await;
+        let outcome = outcome.unwrap_or_else(|_| {
+            let reason = format!("no acknowledgement within {:?}", self.timeout);
+            Err(Failure::Broken(reason))
+        });
+        let verdict = match outcome {
+            Ok(result) => return Verdict::Delivered { result },
+            Err(Failure::Own(verdict)) => return verdict,
+            Err(Failure::Broken(reason)) => {
+                self.discard_without_waiting(used);
+                Verdict::retry(reason)
             }
-            _ => {}
-        }
-        let opened = Box::pin(self.protocol.connect(self.timeout))
-            .await
-            .map(Arc::new);
-        *state = opened.clone().map_or_else(
-            |verdict| State::Failed(verdict, Instant::now()),
-            State::Open,
-        );
-        opened.map(|connection| (connection, false))
+            Err(Failure::Answered(verdict @ Verdict::Unavailable { .. })) => {
+                self.discard_without_waiting(used);
+                verdict
+            }
+            Err(Failure::Answered(verdict)) => verdict,
+        };
+        verdict.map_reason(|reason| {
+            let reason = dispatch.conceal(&self.secrets.redact(reason));
+            format!("{}: {}", self.host, one_line(&reason, MAX_REASON))
+        })
     }
 
-    /// Attempts in flight keep it until they end.
-    fn discard(spent: &Arc<P::Connection>, state: &mut State<P::Connection>) {
-        if matches!(state, State::Open(connection) if Arc::ptr_eq(connection, spent)) {
-            *state = State::Closed;
-        }
-    }
-
-    /// A server may close a connection that is idle, so one that was already open gets a second try.
-    async fn push(
+    /// Sends the message. `used` is set to the connection, so that the caller can discard that
+    /// connection even after a timeout has cancelled this function.
+    async fn send(
         &self,
         dispatch: &Dispatch,
         used: &mut Option<Arc<P::Connection>>,
     ) -> Result<Option<String>, Failure> {
         loop {
-            let (connection, was_open) = self.connection().await.map_err(Failure::Answered)?;
-            let is_first = used.replace(Arc::clone(&connection)).is_none();
-            match self.protocol.push(&connection, dispatch).await {
-                Err(Failure::Broken(_)) if was_open && is_first => {
-                    Self::discard(&connection, &mut *self.state.lock().await)
+            let acquired = self.acquire().await.map_err(Failure::Answered)?;
+            // A server may close a connection that is idle. So if the first try finds a reused
+            // connection broken, there is one more try.
+            let may_try_again = acquired.is_reused && used.is_none();
+            *used = Some(Arc::clone(&acquired.connection));
+            match self.protocol.send(&acquired.connection, dispatch).await {
+                Err(Failure::Broken(_)) if may_try_again => {
+                    self.state.lock().await.discard(&acquired.connection);
                 }
                 outcome => return outcome,
             }
         }
     }
 
-    async fn deliver(&self, dispatch: &Dispatch) -> Verdict {
-        let mut used = None;
-        let outcome = tokio::time::timeout(self.timeout, self.push(dispatch, &mut used)).await;
-        let late = || {
-            Err(Failure::Broken(format!(
-                "no acknowledgement within {:?}",
-                self.timeout
-            )))
-        };
-        let (verdict, is_spent) = match outcome.unwrap_or_else(|_| late()) {
-            Ok(result) => return Verdict::Delivered { result },
-            Err(Failure::Found(verdict)) => return verdict,
-            Err(Failure::Broken(reason)) => (Verdict::retry(reason), true),
-            Err(Failure::Answered(verdict @ Verdict::Unavailable { .. })) => (verdict, true),
-            Err(Failure::Answered(verdict)) => (verdict, false),
-        };
-        // Whoever holds the lock for long is already connecting anew.
-        if let (true, Some(used), Ok(mut state)) = (is_spent, used, self.state.try_lock()) {
-            Self::discard(&used, &mut state);
+    /// Returns the open connection, and opens one if there is none.
+    async fn acquire(&self) -> Result<Acquired<P::Connection>, Verdict> {
+        let mut state = self.state.lock().await;
+        match &*state {
+            State::Open(connection) => {
+                return Ok(Acquired {
+                    connection: Arc::clone(connection),
+                    is_reused: true,
+                });
+            }
+            State::Failed { verdict, at } if at.elapsed() < FAILURE_LASTS => {
+                return Err(verdict.clone());
+            }
+            State::Failed { .. } | State::Closed => {}
         }
-        verdict.map_reason(|reason| {
-            format!(
-                "{}: {}",
-                self.host,
-                one_line(&dispatch.conceal(&self.secrets.redact(reason)), 300)
-            )
-        })
+        // Boxed, so that the future of every attempt need not have room for connecting.
+        match Box::pin(self.protocol.connect(self.timeout)).await {
+            Ok(connection) => {
+                let connection = Arc::new(connection);
+                *state = State::Open(Arc::clone(&connection));
+                Ok(Acquired {
+                    connection,
+                    is_reused: false,
+                })
+            }
+            Err(verdict) => {
+                *state = State::Failed {
+                    verdict: verdict.clone(),
+                    at: Instant::now(),
+                };
+                Err(verdict)
+            }
+        }
     }
-}
 
-impl<P: Protocol> Handler for Link<P> {
-    fn attempt<'a>(&'a self, dispatch: &'a Dispatch) -> Attempt<'a> {
-        Box::pin(self.deliver(dispatch))
+    fn discard_without_waiting(&self, broken: Option<Arc<P::Connection>>) {
+        // A task holds the lock for long only while it is reconnecting, and then the broken
+        // connection is being replaced anyway.
+        if let Some(broken) = broken
+            && let Ok(mut state) = self.state.try_lock()
+        {
+            state.discard(&broken);
+        }
     }
 }

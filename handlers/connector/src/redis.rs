@@ -7,8 +7,9 @@ use outboxd_template::{Text, is_template};
 use redis::aio::MultiplexedConnection;
 use redis::{AsyncConnectionConfig, ErrorKind, RedisError};
 
+use crate::address::Address;
 use crate::link::{Failure, Protocol};
-use crate::{Address, Message, fill};
+use crate::message::{Message, render};
 
 /// A connector of `kind: redis`.
 #[derive(Clone)]
@@ -25,52 +26,66 @@ pub struct Redis {
 impl Protocol for Redis {
     type Connection = MultiplexedConnection;
 
-    fn describe(&self) -> (String, Confidential) {
-        (self.url.host(), self.url.secrets())
+    fn host(&self) -> String {
+        self.url.host()
+    }
+
+    fn secrets(&self) -> Confidential {
+        self.url.secrets()
     }
 
     async fn connect(&self, _: Duration) -> Result<MultiplexedConnection, Verdict> {
-        let client = redis::Client::open(self.url.0.as_str())
+        let client = redis::Client::open(self.url.with_login().as_str())
             .map_err(|error| Verdict::unavailable(error.to_string()))?;
-        // The attempt's own deadline covers both.
+        // The attempt's own timeout covers both connecting and the response.
         let config = AsyncConnectionConfig::new()
             .set_connection_timeout(None)
             .set_response_timeout(None);
-        client
-            .get_multiplexed_async_connection_with_config(&config)
-            .await
-            .map_err(|error| match is_about_login(&error) {
-                true => Verdict::unavailable(error.to_string()),
-                false => Verdict::retry(format!("could not connect: {error}")),
-            })
+        let connecting = client.get_multiplexed_async_connection_with_config(&config);
+        match connecting.await {
+            Ok(connection) => Ok(connection),
+            Err(error) if is_about_login(&error) => Err(Verdict::unavailable(error.to_string())),
+            Err(error) => Err(Verdict::retry(format!("could not connect: {error}"))),
+        }
     }
 
-    async fn push(
+    async fn send(
         &self,
         connection: &MultiplexedConnection,
         dispatch: &Dispatch,
     ) -> Result<Option<String>, Failure> {
-        let (message, mut command) = (Message::new(dispatch)?, redis::cmd("XADD"));
-        command.arg(fill("stream", &self.stream, dispatch)?);
+        let message = Message::new(dispatch)?;
+        let mut command = redis::cmd("XADD");
+        command.arg(render("stream", &self.stream, dispatch)?);
         if let Some(length) = self.max_len {
-            command.arg(("MAXLEN", "~", length));
+            command.arg("MAXLEN").arg("~").arg(length);
         }
-        command.arg(("*", "body")).arg(&message.body[..]);
-        message.headers().for_each(|field| _ = command.arg(field));
+        // The asterisk lets the server choose the entry's id.
+        command.arg("*");
+        command.arg("body").arg(message.body.as_slice());
+        for (name, value) in message.headers() {
+            command.arg(name).arg(value);
+        }
         match command.query_async::<String>(&mut connection.clone()).await {
             Ok(id) => Ok(Some(serde_json::json!({ "id": id }).to_string())),
-            // The right may be missing for this message's stream alone.
-            Err(error) if error.code() == Some("NOPERM") && is_template(self.stream.source()) => {
-                Err(Failure::Answered(Verdict::retry(error.to_string())))
+            Err(error) => Err(self.classify(&error)),
+        }
+    }
+}
+
+impl Redis {
+    fn classify(&self, error: &RedisError) -> Failure {
+        let reason = error.to_string();
+        match error.code() {
+            // When the stream varies by message, the user may lack the right to this stream alone.
+            Some("NOPERM") if is_template(self.stream.source()) => {
+                Failure::Answered(Verdict::retry(reason))
             }
-            Err(error) if is_about_login(&error) => {
-                Err(Failure::Answered(Verdict::unavailable(error.to_string())))
-            }
-            // After a failover, the name leads to the new primary.
-            Err(error) if matches!(error.code(), None | Some("READONLY")) => {
-                Err(Failure::Broken(error.to_string()))
-            }
-            Err(error) => Err(Failure::Answered(Verdict::retry(error.to_string()))),
+            _ if is_about_login(error) => Failure::Answered(Verdict::unavailable(reason)),
+            // An error without a code is not the server's. READONLY comes from a primary that a
+            // failover has demoted, and connecting to the same name again finds the new primary.
+            None | Some("READONLY") => Failure::Broken(reason),
+            Some(_) => Failure::Answered(Verdict::retry(reason)),
         }
     }
 }

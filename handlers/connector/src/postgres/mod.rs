@@ -1,108 +1,97 @@
-//! Upserts into a table of another database. Rows that come while one transaction runs share the next.
+//! Upserts into a table of another database. The rows that arrive while one transaction runs share
+//! the next transaction.
 
-mod statement;
+mod errors;
+mod settings;
+mod table;
+mod upsert;
 mod writer;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use outboxd_contract::{Confidential, Dispatch, Verdict, one_line};
+use errors::field;
+use outboxd_contract::{Confidential, Dispatch, Verdict};
 use serde_json::value::RawValue;
+pub use settings::Postgres;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinSet;
 use writer::{Row, Writer};
 
-use crate::Address;
 use crate::link::{Failure, Protocol};
 
-/// A connector of `kind: postgres`.
-#[derive(Clone)]
-#[expect(
-    missing_docs,
-    reason = "each field is the configuration's key of the same name"
-)]
-pub struct Postgres {
-    pub url: Address,
-    pub table: String,
-    pub key: Vec<String>,
-    pub version_column: Option<String>,
-}
-
-/// The destination's `concurrency` bounds the channel. The writer ends when this is dropped.
+/// The way to the writer, which is a task that owns the database connection.
 pub(crate) struct Connection {
+    /// Each attempt waits for its row, so the destination's `concurrency` bounds this channel.
     rows: mpsc::UnboundedSender<Row>,
+    /// Dropping this ends the writer.
     _writer: JoinSet<()>,
 }
 
 impl Protocol for Postgres {
     type Connection = Connection;
 
-    fn describe(&self) -> (String, Confidential) {
-        (self.url.host(), self.url.secrets())
+    fn host(&self) -> String {
+        self.url.host()
     }
 
-    fn key(&self) -> &[String] {
+    fn secrets(&self) -> Confidential {
+        self.url.secrets()
+    }
+
+    fn required_fields(&self) -> &[String] {
         &self.key
     }
 
     async fn connect(&self, timeout: Duration) -> Result<Connection, Verdict> {
-        let ((rows, inbox), mut writer) = (mpsc::unbounded_channel(), JoinSet::new());
-        writer.spawn(Writer::open(self.clone(), timeout).await?.run(inbox));
+        let writer = Writer::open(self.clone(), timeout).await?;
+        let (rows, inbox) = mpsc::unbounded_channel();
+        let mut task = JoinSet::new();
+        task.spawn(writer.run(inbox));
         Ok(Connection {
             rows,
-            _writer: writer,
+            _writer: task,
         })
     }
 
-    async fn push(
+    async fn send(
         &self,
         connection: &Connection,
         dispatch: &Dispatch,
     ) -> Result<Option<String>, Failure> {
-        let (fields, (reply, answer)) = (self.fields(dispatch.data())?, oneshot::channel());
-        // If the writer has ended, so has `reply`.
+        let fields = field_names(self, dispatch.data())?;
+        let (reply, outcome) = oneshot::channel();
+        // If the writer has ended, the row is dropped with its `reply`, which fails the wait below.
         let _ = connection.rows.send(Row {
             data: dispatch.data().to_owned(),
             fields,
             version: dispatch.event.event_id,
             reply,
         });
-        answer
-            .await
-            .map_err(|_| Failure::Broken("the connection was lost".to_owned()))?
-            .map(|()| None)
-    }
-}
-
-impl Postgres {
-    /// The names in the object, sorted.
-    fn fields(&self, data: &str) -> Result<Vec<String>, Verdict> {
-        let object: BTreeMap<String, &RawValue> = serde_json::from_str(data)
-            .map_err(|_| Verdict::rejected("the data is not a JSON object"))?;
-        if let Some(key) = self
-            .key
-            .iter()
-            .find(|key| object.get(*key).is_none_or(|value| value.get() == "null"))
-        {
-            return Err(Verdict::rejected(format!(
-                "{}, which is in the key, is missing or null",
-                field(key)
-            )));
-        }
-        match self
-            .version_column
-            .as_ref()
-            .filter(|column| object.contains_key(*column))
-        {
-            Some(column) => Err(Verdict::rejected(format!(
-                "{} is the version_column, which outboxd sets",
-                field(column)
-            ))),
-            None => Ok(object.into_keys().collect()),
+        match outcome.await {
+            Ok(Ok(())) => Ok(None),
+            Ok(Err(failure)) => Err(failure),
+            Err(_) => Err(Failure::Broken("the connection was lost".to_owned())),
         }
     }
 }
 
-fn field(name: &str) -> String {
-    format!("the field `{}`", one_line(name, 80))
+/// The sorted names of the fields in `data`, once it is known to be an object that can be a row.
+fn field_names(settings: &Postgres, data: &str) -> Result<Vec<String>, Verdict> {
+    let object: BTreeMap<String, &RawValue> = serde_json::from_str(data)
+        .map_err(|_| Verdict::rejected("the data is not a JSON object"))?;
+    for column in &settings.key {
+        if object.get(column).is_none_or(|value| value.get() == "null") {
+            let reason = format!("{}, which is in the key, is missing or null", field(column));
+            return Err(Verdict::rejected(reason));
+        }
+    }
+    if let Some(column) = &settings.version_column
+        && object.contains_key(column)
+    {
+        let field = field(column);
+        let reason = format!("{field} is the version_column, which outboxd sets");
+        return Err(Verdict::rejected(reason));
+    }
+    Ok(object.into_keys().collect())
 }

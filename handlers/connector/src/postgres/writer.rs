@@ -1,31 +1,46 @@
-//! Owns the connection, and writes rows in batches. A batch that fails is halved until the row at fault is alone.
+//! The task that owns a connector's connection, and writes rows in batches. If it ends, the rows
+//! that wait for it fail as broken, and the next attempt opens a new writer.
 //!
-//! Every statement is unnamed and inside a transaction, which is safe behind a pooler.
+//! A batch that fails is halved, again and again, until the row at fault is alone. Every statement
+//! is unnamed and inside a transaction, which is safe behind a pooler.
 
-use std::collections::HashMap;
 use std::time::Duration;
 
 use outboxd_contract::Verdict;
-use sqlx::postgres::{PgConnectOptions, PgDatabaseError};
+use sqlx::postgres::PgConnectOptions;
 use sqlx::{AssertSqlSafe, ConnectOptions, Connection, PgConnection};
 use tokio::sync::{mpsc, oneshot};
 
-use super::statement::{self, Column, Table};
-use super::{Postgres, field};
+use super::errors::{self, field, message};
+use super::settings::Postgres;
+use super::table::{Column, ColumnTypes, Table};
+use super::upsert::{Coverage, Upsert};
 use crate::link::Failure;
 
 const MAX_BATCH: usize = 1000;
-/// A row that someone else has locked holds up its batch for this long. The halves then hardly wait.
+/// How long a row that someone else has locked may hold up its batch.
 const LOCK_TIMEOUT: Duration = Duration::from_millis(250);
 
+/// A request to write one row.
 pub(super) struct Row {
+    /// A JSON object.
     pub(super) data: String,
+    /// The sorted names of the object's fields.
     pub(super) fields: Vec<String>,
     pub(super) version: i64,
     pub(super) reply: oneshot::Sender<Result<(), Failure>>,
 }
 
+impl Row {
+    fn reply(self, outcome: Result<(), Failure>) {
+        // The attempt may have timed out, and then nobody waits.
+        let _ = self.reply.send(outcome);
+    }
+}
+
+/// Why a batch was not written.
 enum Error {
+    /// The table has no column for the field of this name.
     NoColumn(String),
     Database(sqlx::Error),
 }
@@ -36,253 +51,249 @@ impl From<sqlx::Error> for Error {
     }
 }
 
+/// How long a transaction waits for a lock.
+#[derive(Clone, Copy)]
+enum LockWait {
+    /// For `LOCK_TIMEOUT`.
+    Full,
+    /// Hardly at all. Once a batch has timed out on a lock, its halves do not each wait again.
+    Brief,
+}
+
+struct ConnectionLost;
+
 pub(super) struct Writer {
     settings: Postgres,
     connection: PgConnection,
+    /// The statements that begin each transaction.
     begin: String,
     table: Table,
-    /// Each column's type, as of the last batch.
-    types: HashMap<String, String>,
+    /// As of the last batch.
+    column_types: ColumnTypes,
 }
 
 impl Writer {
     pub(super) async fn open(settings: Postgres, timeout: Duration) -> Result<Self, Verdict> {
-        // The time zone decides how a key is spelt among the versions.
-        let begin = format!(
-            "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL timezone = 'UTC'; SET LOCAL jit = off; SET LOCAL lock_timeout = {};
-             SET LOCAL statement_timeout = {1}; SET LOCAL idle_in_transaction_session_timeout = {1}",
-            LOCK_TIMEOUT.as_millis(),
-            timeout.as_millis()
-        );
-        let opening = async {
-            // The driver would log this parameter, which it does not know, with its value.
-            let mut url = settings.url.0.clone();
-            url.query_pairs_mut().clear().extend_pairs(
-                settings
-                    .url
-                    .0
-                    .query_pairs()
-                    .filter(|(key, _)| key != "sslpassword"),
-            );
-            let options = PgConnectOptions::from_url(&url)?
-                .extra_float_digits(None)
-                .statement_cache_capacity(0);
-            let mut connection = options.disable_statement_logging().connect().await?;
-            let mut transaction = connection.begin_with(AssertSqlSafe(begin.clone())).await?;
-            let find = sqlx::query_as(statement::FIND_TABLE)
-                .persistent(false)
-                .bind(statement::quote_path(&settings.table));
-            let (schema, name, has_versions): (String, String, bool) =
-                find.fetch_one(&mut *transaction).await?;
-            let table = Table { schema, name };
-            if !has_versions && settings.version_column.is_none() {
-                sqlx::raw_sql(AssertSqlSafe(table.create_versions()))
-                    .execute(&mut *transaction)
-                    .await?;
+        Self::connect(settings, timeout).await.map_err(|error| {
+            if errors::is_about_setup(&error) {
+                Verdict::unavailable(message(&error))
+            } else {
+                Verdict::retry(format!("could not connect: {}", message(&error)))
             }
-            transaction.commit().await?;
-            Ok((connection, table))
-        };
-        match opening.await {
-            Ok((connection, table)) => Ok(Self {
-                settings,
-                connection,
-                begin,
-                table,
-                types: HashMap::new(),
-            }),
-            Err(error) if is_about_setup(&error) => Err(Verdict::unavailable(text(&error))),
-            Err(error) => Err(Verdict::retry(format!(
-                "could not connect: {}",
-                text(&error)
-            ))),
-        }
+        })
+    }
+
+    async fn connect(settings: Postgres, timeout: Duration) -> sqlx::Result<Self> {
+        let begin = begin_statements(timeout);
+        let mut connection = connect_options(&settings)?.connect().await?;
+        let mut transaction = connection.begin_with(AssertSqlSafe(begin.clone())).await?;
+        let table = Table::open(&mut transaction, &settings).await?;
+        transaction.commit().await?;
+        Ok(Self {
+            settings,
+            connection,
+            begin,
+            table,
+            column_types: ColumnTypes::new(),
+        })
     }
 
     pub(super) async fn run(mut self, mut inbox: mpsc::UnboundedReceiver<Row>) {
-        let mut rows = Vec::new();
-        while inbox.recv_many(&mut rows, MAX_BATCH).await > 0 {
+        loop {
+            let mut rows = Vec::new();
+            if inbox.recv_many(&mut rows, MAX_BATCH).await == 0 {
+                return;
+            }
             rows.retain(|row| !row.reply.is_closed());
             rows.sort_by_key(|row| row.version);
-            let (mut batches, mut has_waited) = (vec![std::mem::take(&mut rows)], false);
-            while let Some(mut batch) = batches.pop() {
-                let outcome = self.write(&batch, has_waited).await;
-                has_waited |=
-                    matches!(&outcome, Err(Error::Database(error)) if sqlstate(error) == "55P03");
-                match outcome {
-                    Ok(()) => batch
-                        .into_iter()
-                        .for_each(|row| drop(row.reply.send(Ok(())))),
-                    Err(Error::Database(error)) if is_about_connection(&error) => {
-                        return batch.into_iter().for_each(|row| {
-                            drop(row.reply.send(Err(Failure::Broken(text(&error)))))
-                        });
+            if self.write_and_reply(rows).await.is_err() {
+                return;
+            }
+        }
+    }
+
+    /// Writes the rows that can be written, and tells each row's attempt what became of it.
+    async fn write_and_reply(&mut self, rows: Vec<Row>) -> Result<(), ConnectionLost> {
+        let mut batches = vec![rows];
+        let mut lock_wait = LockWait::Full;
+        while let Some(mut batch) = batches.pop() {
+            let Err(error) = self.write(&batch, lock_wait).await else {
+                for row in batch {
+                    row.reply(Ok(()));
+                }
+                continue;
+            };
+            if let Error::Database(error) = &error {
+                if errors::is_about_connection(error) {
+                    for row in batch {
+                        row.reply(Err(Failure::Broken(message(error))));
                     }
-                    Err(_) if batch.len() > 1 => {
-                        batches.extend([batch.split_off(batch.len() / 2), batch])
-                    }
-                    Err(error) => {
-                        let Some(row) = batch.pop() else { continue };
-                        let failure = self.explain(&row, error).await;
-                        let _ = row.reply.send(Err(failure));
-                    }
+                    return Err(ConnectionLost);
+                }
+                if errors::is_lock_timeout(error) {
+                    lock_wait = LockWait::Brief;
                 }
             }
+            if batch.len() > 1 {
+                // `batches` is a stack, so the older half is written first.
+                let newer_half = batch.split_off(batch.len() / 2);
+                batches.push(newer_half);
+                batches.push(batch);
+            } else if let Some(row) = batch.pop() {
+                let failure = self.classify(&row, error).await;
+                row.reply(Err(failure));
+            }
         }
+        Ok(())
     }
 
-    async fn write(&mut self, batch: &[Row], has_waited: bool) -> Result<(), Error> {
-        let begin = self.begin.clone()
-            + if has_waited {
-                "; SET LOCAL lock_timeout = 2"
-            } else {
-                ""
-            };
-        let mut transaction = self.connection.begin_with(AssertSqlSafe(begin)).await?;
-        // Read each time, so that a retry after ALTER TABLE needs no restart.
-        let columns = sqlx::query_as(statement::LIST_COLUMNS)
-            .persistent(false)
-            .bind(self.table.quoted());
-        self.types = columns
-            .fetch_all(&mut *transaction)
-            .await?
-            .into_iter()
-            .collect();
-        let upserts = async {
-            for run in batch.chunk_by(has_same_fields) {
-                let columns = columns_of(&run[0], &self.types)?;
-                let is_partial = columns.len()
-                    + usize::from(self.settings.version_column.is_some())
-                    < self.types.len();
-                let upsert = self.table.upsert(&self.settings, &columns, is_partial);
-                let (data, versions): (Vec<&str>, Vec<i64>) =
-                    run.iter().map(|row| (&*row.data, row.version)).unzip();
-                let upsert = sqlx::query(AssertSqlSafe(upsert))
-                    .persistent(false)
-                    .bind(format!("[{}]", data.join(",")))
-                    .bind(versions);
-                upsert
-                    .bind(&self.table.name)
-                    .execute(&mut *transaction)
-                    .await?;
-            }
-            Ok(())
+    /// Writes a batch in one transaction.
+    async fn write(&mut self, batch: &[Row], lock_wait: LockWait) -> Result<(), Error> {
+        let begin = match lock_wait {
+            LockWait::Full => self.begin.clone(),
+            LockWait::Brief => format!("{}; SET LOCAL lock_timeout = 2", self.begin),
         };
-        match upserts.await {
-            Ok(()) => Ok(transaction.commit().await?),
-            // A transaction that is only dropped would keep its locks until the next batch.
-            Err(error) => {
+        let mut transaction = self.connection.begin_with(AssertSqlSafe(begin)).await?;
+        // Read for every batch, so that a retry after ALTER TABLE needs no restart.
+        self.column_types = self.table.column_types(&mut transaction).await?;
+        let target = Target {
+            settings: &self.settings,
+            table: &self.table,
+            column_types: &self.column_types,
+        };
+        for rows in batch.chunk_by(has_same_fields) {
+            if let Err(error) = target.upsert(&mut transaction, rows).await {
+                // A transaction that is only dropped would keep its locks until the next batch.
                 let _ = transaction.rollback().await;
-                Err(error)
+                return Err(error);
             }
         }
+        Ok(transaction.commit().await?)
     }
 
-    async fn explain(&mut self, row: &Row, error: Error) -> Failure {
+    /// Decides what the error means for a row that failed alone.
+    async fn classify(&mut self, row: &Row, error: Error) -> Failure {
         let error = match error {
             Error::NoColumn(name) => {
-                return Verdict::rejected(format!(
-                    "{} has no column in {}",
-                    field(&name),
-                    self.settings.table
-                ))
-                .into();
+                let reason = format!("{} has no column in {}", field(&name), self.settings.table);
+                return Failure::Own(Verdict::rejected(reason));
             }
             Error::Database(error) => error,
         };
-        let code = sqlstate(&error);
-        let column = error
-            .as_database_error()
-            .and_then(|error| error.try_downcast_ref::<PgDatabaseError>()?.column());
-        match (&code[..code.len().min(2)], column) {
-            (_, Some(column)) if code == "23502" => Verdict::rejected(format!(
-                "{} is missing or null, and its column is NOT NULL",
-                field(column)
-            ))
-            .into(),
-            // The row that it refers to may be on its way.
-            _ if code == "23503" => Failure::Answered(Verdict::retry(text(&error))),
-            _ if is_about_setup(&error) => Failure::Answered(Verdict::unavailable(text(&error))),
-            ("22" | "23" | "42" | "44" | "54" | "P0", _) => match self.misfit(row).await {
-                Some(reason) => Verdict::rejected(reason).into(),
-                None => Failure::Answered(Verdict::rejected(text(&error))),
-            },
-            _ => Failure::Answered(Verdict::retry(text(&error))),
+        if let Some(column) = errors::null_column(&error) {
+            let field = field(column);
+            let reason = format!("{field} is missing or null, and its column is NOT NULL");
+            Failure::Own(Verdict::rejected(reason))
+        } else if errors::is_foreign_key_violation(&error) {
+            // The row that this one refers to may be on its way.
+            Failure::Answered(Verdict::retry(message(&error)))
+        } else if errors::is_about_setup(&error) {
+            Failure::Answered(Verdict::unavailable(message(&error)))
+        } else if errors::is_about_row(&error) {
+            match self.find_field_of_wrong_type(row).await {
+                Some(reason) => Failure::Own(Verdict::rejected(reason)),
+                None => Failure::Answered(Verdict::rejected(message(&error))),
+            }
+        } else {
+            Failure::Answered(Verdict::retry(message(&error)))
         }
     }
 
-    /// The server's own message has the value, and not the column.
-    async fn misfit(&mut self, row: &Row) -> Option<String> {
-        let mut transaction = self
-            .connection
-            .begin_with(AssertSqlSafe(self.begin.clone()))
-            .await
-            .ok()?;
-        let mut misfit = None;
-        for (name, kind) in columns_of(row, &self.types).ok()? {
-            let trial = sqlx::query(AssertSqlSafe(statement::try_column((name, kind))))
-                .persistent(false)
-                .bind(&row.data);
-            if let Err(error) = trial.execute(&mut *transaction).await {
-                misfit = (!is_about_connection(&error))
-                    .then(|| format!("{} does not fit its column, of type {kind}", field(name)));
-                break;
+    /// Tries each field alone, and says which one does not fit its column. The server's own message
+    /// would quote the value and not name the column.
+    async fn find_field_of_wrong_type(&mut self, row: &Row) -> Option<String> {
+        let begin = AssertSqlSafe(self.begin.clone());
+        let mut transaction = self.connection.begin_with(begin).await.ok()?;
+        let mut reason = None;
+        for column in columns_of(row, &self.column_types).ok()? {
+            let Err(error) = column.try_value(&mut transaction, &row.data).await else {
+                continue;
+            };
+            if !errors::is_about_connection(&error) {
+                reason = Some(format!(
+                    "{} does not fit its column, of type {}",
+                    field(column.name),
+                    column.sql_type
+                ));
             }
+            break;
         }
-        transaction.rollback().await.ok().and(misfit)
+        transaction.rollback().await.ok()?;
+        reason
     }
+}
+
+/// The table as one transaction sees it.
+struct Target<'a> {
+    settings: &'a Postgres,
+    table: &'a Table,
+    column_types: &'a ColumnTypes,
+}
+
+impl Target<'_> {
+    /// Writes one or more rows that all have the same fields.
+    async fn upsert(&self, db: &mut PgConnection, rows: &[Row]) -> Result<(), Error> {
+        let columns = columns_of(&rows[0], self.column_types)?;
+        let written = columns.len() + usize::from(self.settings.version_column.is_some());
+        let coverage = if written < self.column_types.len() {
+            Coverage::SomeColumns
+        } else {
+            Coverage::AllColumns
+        };
+        let sql = Upsert::new(self.table, self.settings, &columns).sql(coverage);
+        let objects: Vec<&str> = rows.iter().map(|row| row.data.as_str()).collect();
+        let versions: Vec<i64> = rows.iter().map(|row| row.version).collect();
+        sqlx::query(AssertSqlSafe(sql))
+            .persistent(false)
+            .bind(format!("[{}]", objects.join(",")))
+            .bind(versions)
+            .bind(&self.table.name)
+            .execute(db)
+            .await?;
+        Ok(())
+    }
+}
+
+fn connect_options(settings: &Postgres) -> sqlx::Result<PgConnectOptions> {
+    // The driver does not know `sslpassword`, and would log it with its value.
+    let configured = settings.url.with_login();
+    let parameters = configured
+        .query_pairs()
+        .filter(|(key, _)| key != "sslpassword");
+    let mut url = configured.clone();
+    url.query_pairs_mut().clear().extend_pairs(parameters);
+    Ok(PgConnectOptions::from_url(&url)?
+        .extra_float_digits(None)
+        .statement_cache_capacity(0)
+        .disable_statement_logging())
+}
+
+fn begin_statements(timeout: Duration) -> String {
+    let lock_timeout = LOCK_TIMEOUT.as_millis();
+    let timeout = timeout.as_millis();
+    // The time zone is fixed because it decides how the versions' table spells a key with a time.
+    format!(
+        "BEGIN ISOLATION LEVEL READ COMMITTED;
+         SET LOCAL timezone = 'UTC';
+         SET LOCAL jit = off;
+         SET LOCAL lock_timeout = {lock_timeout};
+         SET LOCAL statement_timeout = {timeout};
+         SET LOCAL idle_in_transaction_session_timeout = {timeout}"
+    )
 }
 
 fn has_same_fields(one: &Row, next: &Row) -> bool {
     one.fields == next.fields
 }
 
-fn columns_of<'a>(
-    row: &'a Row,
-    types: &'a HashMap<String, String>,
-) -> Result<Vec<Column<'a>>, Error> {
-    let column = |name: &'a String| {
-        Ok((
-            &**name,
-            &**types
-                .get(name)
-                .ok_or_else(|| Error::NoColumn(name.clone()))?,
-        ))
-    };
-    row.fields.iter().map(column).collect()
-}
-
-fn sqlstate(error: &sqlx::Error) -> String {
-    error
-        .as_database_error()
-        .and_then(|error| error.code())
-        .unwrap_or_default()
-        .into_owned()
-}
-
-fn text(error: &sqlx::Error) -> String {
-    error
-        .as_database_error()
-        .map_or_else(|| error.to_string(), |error| error.message().to_owned())
-}
-
-/// Also a server that has become read-only, as the name may lead to a new primary.
-fn is_about_connection(error: &sqlx::Error) -> bool {
-    let code = sqlstate(error);
-    code.is_empty()
-        || ["08", "57P", "25006", "25P03"]
-            .iter()
-            .any(|start| code.starts_with(start))
-}
-
-/// A wrong login, database, table, key or grant. A generated column or a policy refuses only the one row.
-fn is_about_setup(error: &sqlx::Error) -> bool {
-    let code = sqlstate(error);
-    ["28", "3D", "3F", "42"]
-        .iter()
-        .any(|class| code.starts_with(class))
-        && code != "428C9"
-        && !text(error).contains("row-level security")
-        || code == "08P01" && text(error).contains("authentication failed")
-        || matches!(error, sqlx::Error::Configuration(_))
+/// The column of each of the row's fields.
+fn columns_of<'a>(row: &'a Row, types: &'a ColumnTypes) -> Result<Vec<Column<'a>>, Error> {
+    let mut columns = Vec::with_capacity(row.fields.len());
+    for name in &row.fields {
+        let Some(sql_type) = types.get(name) else {
+            return Err(Error::NoColumn(name.clone()));
+        };
+        columns.push(Column { name, sql_type });
+    }
+    Ok(columns)
 }
