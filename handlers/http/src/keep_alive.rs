@@ -1,93 +1,121 @@
 //! A cap on the connections that stay open between requests, over all hosts.
 //!
-//! The client's pool can only be capped per host, which with thousands of hosts is no cap. So a request may use the
-//! pool only with a permit, and a host keeps its permits for as long as the pool may keep its connections.
+//! The HTTP library can cap its pool only per host, which with thousands of hosts is no cap at all.
+//! So a request may use the pool only with a permit. A host keeps its permits for as long as the
+//! pool may keep that host's connections open.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
+/// How long the pool keeps a connection that is not used.
 pub(crate) const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
+/// The least time between two searches for permits to take back.
+const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 
-/// The budget that all clients of a process share. Past it, a request's connection is closed after it.
+/// The budget of connections that all clients of a process share. Once it is used up, a request's
+/// connection is closed after the request.
 #[derive(Clone)]
-pub struct KeepAlive(Arc<Mutex<Ledger>>);
+pub struct KeepAlive(Arc<Mutex<Budget>>);
 
-struct Ledger {
-    unused: usize,
-    numbers: HashMap<String, usize>,
+struct Budget {
+    /// The permits that no host has.
+    unassigned: usize,
+    ids: HashMap<String, HostId>,
     hosts: Vec<Host>,
     next_sweep: Instant,
 }
 
+/// A host's index in [`Budget::hosts`].
+#[derive(Clone, Copy)]
+pub(crate) struct HostId(usize);
+
 struct Host {
     permits: usize,
+    /// How many of its permits belong to requests in flight.
     in_use: usize,
     last_used: Instant,
 }
 
-pub(crate) struct Permit<'a>(&'a KeepAlive, usize);
+/// Lets one request use the pool. When it is dropped, it goes back to its host.
+pub(crate) struct Permit<'a> {
+    keep_alive: &'a KeepAlive,
+    host: HostId,
+}
 
 impl KeepAlive {
     /// A budget of about this many connections.
     pub fn new(connections: usize) -> Self {
-        let ledger = Ledger {
-            unused: connections,
-            numbers: HashMap::new(),
+        let budget = Budget {
+            unassigned: connections,
+            ids: HashMap::new(),
             hosts: Vec::new(),
             next_sweep: Instant::now(),
         };
-        Self(Arc::new(Mutex::new(ledger)))
+        Self(Arc::new(Mutex::new(budget)))
     }
 
-    /// The number by which a host's permits are asked for.
-    pub(crate) fn register(&self, host: String) -> usize {
-        let Ledger { numbers, hosts, .. } = &mut *self.ledger();
-        *numbers.entry(host).or_insert_with(|| {
-            hosts.push(Host {
-                permits: 0,
-                in_use: 0,
-                last_used: Instant::now(),
-            });
-            hosts.len() - 1
+    /// Returns the id with which to ask for a host's permits. One name always gets the same id.
+    pub(crate) fn register(&self, name: String) -> HostId {
+        let mut budget = self.budget();
+        if let Some(id) = budget.ids.get(&name) {
+            return *id;
+        }
+        let id = HostId(budget.hosts.len());
+        budget.hosts.push(Host {
+            permits: 0,
+            in_use: 0,
+            last_used: Instant::now(),
+        });
+        budget.ids.insert(name, id);
+        id
+    }
+
+    /// Returns one of the host's own permits that is free, or else one that no host has.
+    pub(crate) fn permit(&self, host: HostId, now: Instant) -> Option<Permit<'_>> {
+        let HostId(index) = host;
+        let mut budget = self.budget();
+        if budget.hosts[index].in_use == budget.hosts[index].permits {
+            if budget.unassigned == 0 && now >= budget.next_sweep {
+                budget.sweep(now);
+            }
+            if budget.unassigned == 0 {
+                return None;
+            }
+            budget.unassigned -= 1;
+            budget.hosts[index].permits += 1;
+        }
+        budget.hosts[index].in_use += 1;
+        Some(Permit {
+            keep_alive: self,
+            host,
         })
     }
 
-    pub(crate) fn permit(&self, number: usize, now: Instant) -> Option<Permit<'_>> {
-        let ledger = &mut *self.ledger();
-        if ledger.hosts[number].in_use == ledger.hosts[number].permits {
-            if ledger.unused == 0 && now >= ledger.next_sweep {
-                ledger.sweep(now);
-            }
-            ledger.unused = ledger.unused.checked_sub(1)?;
-            ledger.hosts[number].permits += 1;
-        }
-        ledger.hosts[number].in_use += 1;
-        Some(Permit(self, number))
-    }
-
-    fn ledger(&self) -> MutexGuard<'_, Ledger> {
+    fn budget(&self) -> MutexGuard<'_, Budget> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
-impl Ledger {
+impl Budget {
+    /// Takes back the permits of the hosts whose connections the pool must have closed.
     fn sweep(&mut self, now: Instant) {
-        self.next_sweep = now + Duration::from_secs(1);
-        // The pool looks for idle connections once per timeout, so one may last for two.
-        for host in self
-            .hosts
-            .iter_mut()
-            .filter(|host| host.in_use == 0 && now > host.last_used + IDLE_TIMEOUT * 2)
-        {
-            self.unused += std::mem::take(&mut host.permits);
+        self.next_sweep = now + SWEEP_INTERVAL;
+        for host in &mut self.hosts {
+            // The pool looks for idle connections once per timeout, so one may last for two.
+            let is_closed = host.in_use == 0 && now > host.last_used + IDLE_TIMEOUT * 2;
+            if is_closed {
+                self.unassigned += host.permits;
+                host.permits = 0;
+            }
         }
     }
 }
 
 impl Drop for Permit<'_> {
     fn drop(&mut self) {
-        let host = &mut self.0.ledger().hosts[self.1];
+        let mut budget = self.keep_alive.budget();
+        let host = &mut budget.hosts[self.host.0];
         host.in_use -= 1;
         host.last_used = Instant::now();
     }
@@ -99,12 +127,18 @@ mod tests {
 
     #[test]
     fn a_host_keeps_its_permits_until_its_connections_have_closed() {
-        let (budget, now) = (KeepAlive::new(1), Instant::now());
-        let (a, b) = (budget.register("a".into()), budget.register("b".into()));
+        let budget = KeepAlive::new(1);
+        let now = Instant::now();
+        let a = budget.register("a".into());
+        let b = budget.register("b".into());
+
         let first = budget.permit(a, now);
-        assert!(first.is_some() && budget.permit(a, now).is_none());
+        assert!(first.is_some());
+        assert!(budget.permit(a, now).is_none());
+
         drop(first);
-        assert!(budget.permit(b, now).is_none() && budget.permit(a, now).is_some());
+        assert!(budget.permit(b, now).is_none());
+        assert!(budget.permit(a, now).is_some());
         assert!(budget.permit(b, now + IDLE_TIMEOUT * 3).is_some());
     }
 }

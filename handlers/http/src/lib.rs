@@ -1,86 +1,40 @@
 //! The guarded HTTP client of outboxd's handlers.
 //!
-//! It follows no redirect, uses no proxy, never repeats a request, bounds each exchange in time and bytes,
-//! and keeps URLs out of its errors.
+//! It follows no redirect, uses no proxy, never repeats a request, bounds each exchange in time and
+//! bytes, and keeps URLs out of its errors.
 
+mod error;
 mod keep_alive;
 mod reach;
 mod resolver;
+mod response;
 mod retry_after;
 
-use std::error::Error as _;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
+pub use error::Error;
+use keep_alive::HostId;
 pub use keep_alive::KeepAlive;
 pub use reach::Reach;
 pub use reqwest::{Method, StatusCode, Url, header};
+pub use response::Response;
 use tokio::time::{Instant, timeout_at};
 
-/// The most that is read of a response body.
-const MAX_BODY: usize = 64 * 1024;
-/// Once the status is known, the body only saves a connection or explains an error, and gets no longer.
-const BODY_WAIT: Duration = Duration::from_secs(2);
+/// A request may take another connection that becomes free while its own is still being made. The
+/// library then goes on making that one in the background, and only this timeout ends it.
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// Why a client could not be built, or a request got no answer.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum Error {
-    /// The private CA's file holds no certificate.
-    #[error("it holds no PEM certificate")]
-    NoCertificate,
-    /// The host is not public, and the client is for URLs from outside.
-    #[error("its address is private, and network.allow_private does not list it")]
-    OutOfReach,
-    /// No status arrived in time.
-    #[error("no response within {0:?}")]
-    Deadline(Duration),
-    /// Connecting, TLS or the exchange failed.
-    #[error("{0}")]
-    Transport(String),
-}
-
-impl From<reqwest::Error> for Error {
-    fn from(error: reqwest::Error) -> Self {
-        let error = error.without_url();
-        let cause = std::iter::successors(error.source(), |&cause| cause.source()).last();
-        let cause = cause.map_or_else(|| error.to_string(), ToString::to_string);
-        Self::Transport(if error.is_connect() {
-            format!("could not connect: {cause}")
-        } else {
-            cause
-        })
-    }
-}
-
-/// A response, with as much of its body as arrived within the limits.
-#[non_exhaustive]
-pub struct Response {
-    /// The status code.
-    pub status: StatusCode,
-    /// `Retry-After`, if it was there and readable.
-    pub retry_after: Option<Duration>,
-    /// At most 64 KiB.
-    pub body: Vec<u8>,
-    is_whole: bool,
-}
-
-impl Response {
-    /// The body, unless a limit cut it short.
-    pub fn whole_body(&self) -> Option<&[u8]> {
-        self.is_whole.then_some(&self.body)
-    }
-}
-
-/// The certificate authorities that a client trusts.
+/// The certificate authorities that a client trusts. The default is the system's.
 #[derive(Clone, Default, PartialEq, Eq, Hash)]
 pub struct Trust(Option<Arc<[u8]>>);
 
 impl Trust {
-    /// Only the authorities in a PEM bundle. The default is the system's.
+    /// Trusts only the authorities in a PEM bundle.
     pub fn private(pem: &[u8]) -> Result<Self, Error> {
         let trust = Self(Some(pem.into()));
+        // Only building a client shows whether the certificates can be used.
         trust.builder()?.build()?;
         Ok(trust)
     }
@@ -90,8 +44,7 @@ impl Trust {
             .redirect(reqwest::redirect::Policy::none())
             .retry(reqwest::retry::never())
             .no_proxy()
-            // For a connection that is still being made when its request has taken another.
-            .connect_timeout(Duration::from_secs(30))
+            .connect_timeout(CONNECT_TIMEOUT)
             .pool_idle_timeout(keep_alive::IDLE_TIMEOUT)
             .user_agent(concat!("outboxd/", env!("CARGO_PKG_VERSION")));
         let Some(pem) = &self.0 else {
@@ -107,10 +60,14 @@ impl Trust {
 /// A pool of connections. Clones share it.
 #[derive(Clone)]
 pub struct Client {
+    /// For the requests that get a permit from `keep_alive`.
     pooled: reqwest::Client,
+    /// For the other requests. It closes each connection after its request.
     unpooled: reqwest::Client,
     keep_alive: KeepAlive,
-    number: usize,
+    /// Two clients do not share connections, so `keep_alive` counts a host once for each client.
+    id: usize,
+    /// The addresses that may be dialled. `None` allows them all.
     reach: Option<Reach>,
 }
 
@@ -120,34 +77,33 @@ impl Client {
         Self::build(trust, keep_alive, None)
     }
 
-    /// One for URLs from outside. It dials only addresses that it has found within `reach`.
+    /// A client for URLs from outside. It dials only addresses that it has found within `reach`.
     pub fn within(reach: &Reach, keep_alive: &KeepAlive) -> Result<Self, Error> {
         Self::build(&Trust::default(), keep_alive, Some(reach.clone()))
     }
 
     fn build(trust: &Trust, keep_alive: &KeepAlive, reach: Option<Reach>) -> Result<Self, Error> {
-        static CLIENTS: AtomicUsize = AtomicUsize::new(0);
+        static NEXT_ID: AtomicUsize = AtomicUsize::new(0);
         let resolver = resolver::Resolver::system(reach.clone());
+        let pooled = trust.builder()?.dns_resolver(resolver.clone()).build()?;
+        let unpooled = trust
+            .builder()?
+            .dns_resolver(resolver)
+            .pool_max_idle_per_host(0)
+            .build()?;
         Ok(Self {
-            pooled: trust.builder()?.dns_resolver(resolver.clone()).build()?,
-            unpooled: trust
-                .builder()?
-                .dns_resolver(resolver)
-                .pool_max_idle_per_host(0)
-                .build()?,
+            pooled,
+            unpooled,
             keep_alive: keep_alive.clone(),
+            id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
             reach,
-            number: CLIENTS.fetch_add(1, Ordering::Relaxed),
         })
     }
 
     /// The way to one URL.
     pub fn to(&self, url: Url) -> Target {
-        let host = self.keep_alive.register(format!(
-            "{} {}",
-            self.number,
-            url.origin().ascii_serialization()
-        ));
+        let origin = url.origin().ascii_serialization();
+        let host = self.keep_alive.register(format!("{} {origin}", self.id));
         Target {
             client: self.clone(),
             host,
@@ -159,7 +115,7 @@ impl Client {
 /// A URL, and the client that reaches it.
 pub struct Target {
     client: Client,
-    host: usize,
+    host: HostId,
     url: Url,
 }
 
@@ -184,56 +140,28 @@ impl Target {
         body: Option<Vec<u8>>,
         limit: Duration,
     ) -> Result<Response, Error> {
-        // An address in the URL never comes before the resolver.
-        self.client
-            .reach
-            .as_ref()
-            .map_or(Ok(()), |reach| reach.check(&url))?;
+        // The resolver checks the addresses of a name. It never sees a URL whose host is itself
+        // an address, so such a URL is checked here.
+        if let Some(reach) = &self.client.reach {
+            reach.check(&url)?;
+        }
         let now = Instant::now();
-        let (deadline, permit) = (
-            now + limit,
-            self.client.keep_alive.permit(self.host, now.into_std()),
-        );
+        let deadline = now + limit;
+        // The permit is held until the body has been read.
+        let permit = self.client.keep_alive.permit(self.host, now.into_std());
         let client = if permit.is_some() {
             &self.client.pooled
         } else {
             &self.client.unpooled
         };
+
         let mut request = reqwest::Request::new(method, url);
         *request.headers_mut() = headers;
         *request.body_mut() = body.map(Into::into);
-        let mut response = timeout_at(deadline, client.execute(request))
-            .await
-            .map_err(|_| Error::Deadline(limit))??;
-
-        let retry_after = response
-            .headers()
-            .get(header::RETRY_AFTER)
-            .and_then(|value| value.to_str().ok());
-        let retry_after =
-            retry_after.and_then(|value| retry_after::parse(value, SystemTime::now()));
-        let (body, is_whole) =
-            read_body(&mut response, deadline.min(Instant::now() + BODY_WAIT)).await;
-        Ok(Response {
-            status: response.status(),
-            retry_after,
-            body,
-            is_whole,
-        })
-    }
-}
-
-/// Also says whether that is all of it.
-async fn read_body(response: &mut reqwest::Response, deadline: Instant) -> (Vec<u8>, bool) {
-    let mut body = Vec::new();
-    while body.len() < MAX_BODY && Instant::now() < deadline {
-        let Ok(Ok(chunk)) = timeout_at(deadline, response.chunk()).await else {
-            break;
+        let Ok(outcome) = timeout_at(deadline, client.execute(request)).await else {
+            return Err(Error::Deadline(limit));
         };
-        let Some(chunk) = chunk else {
-            return (body, true);
-        };
-        body.extend_from_slice(&chunk[..chunk.len().min(MAX_BODY - body.len())]);
+        let mut incoming = outcome?;
+        Ok(Response::read(&mut incoming, deadline).await)
     }
-    (body, false)
 }
