@@ -6,6 +6,7 @@ use std::pin::Pin;
 use std::sync::{Arc, LazyLock};
 use std::task::{Context, Poll};
 
+use lettre::transport::smtp;
 use lettre::transport::smtp::authentication::{Credentials, Mechanism};
 use lettre::transport::smtp::client::{AsyncSmtpConnection, AsyncTokioStream};
 use lettre::transport::smtp::commands::Starttls;
@@ -19,6 +20,11 @@ use tokio_rustls::rustls::{ClientConfig, RootCertStore, crypto};
 use tokio_rustls::{TlsConnector, client::TlsStream};
 
 use crate::session::Failure;
+
+/// lettre waits for a greeting on every new stream, but after STARTTLS a server sends none. So the
+/// stream makes this one up.
+const GREETING_AFTER_STARTTLS: &[u8] = b"220 ready\r\n";
+const MECHANISMS: [Mechanism; 2] = [Mechanism::Plain, Mechanism::Login];
 
 /// How the connection is protected.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -36,12 +42,20 @@ pub enum Tls {
 pub struct Authorities(Arc<RootCertStore>);
 
 impl Authorities {
-    /// Those in a PEM bundle.
+    /// The authorities in a PEM bundle.
     pub fn from_pem(pem: &[u8]) -> Result<Self, &'static str> {
         let authorities = Self::of(CertificateDer::pem_slice_iter(pem).flatten());
-        Some(authorities)
-            .filter(|found| !found.0.is_empty())
-            .ok_or("it holds no PEM certificate")
+        if authorities.0.is_empty() {
+            return Err("it holds no PEM certificate");
+        }
+        Ok(authorities)
+    }
+
+    /// The system's authorities, which are read once.
+    fn system() -> &'static Self {
+        static SYSTEM: LazyLock<Authorities> =
+            LazyLock::new(|| Authorities::of(rustls_native_certs::load_native_certs().certs));
+        &SYSTEM
     }
 
     fn of(certificates: impl IntoIterator<Item = CertificateDer<'static>>) -> Self {
@@ -67,95 +81,118 @@ pub struct Relay {
 }
 
 impl Relay {
+    /// Opens a connection that is ready for a mail: protected as configured, and logged in.
     pub(crate) async fn connect(&self, hello: &ClientId) -> Result<AsyncSmtpConnection, Verdict> {
-        let unreachable = |error: io::Error| Verdict::retry(format!("could not connect: {error}"));
-        let refusal = |stage, error| Failure::new(stage, &error).for_all();
-        let socket = TcpStream::connect((&*self.host, self.port))
+        let socket = TcpStream::connect((self.host.as_str(), self.port))
             .await
-            .map_err(unreachable)?;
-        // The last packet of a mail would otherwise wait for an acknowledgement.
-        socket.set_nodelay(true).map_err(unreachable)?;
+            .map_err(not_connected)?;
+        // Without this, the last packet of each mail would wait for an acknowledgement.
+        socket.set_nodelay(true).map_err(not_connected)?;
         let stream: Box<dyn AsyncTokioStream> = match self.tls {
             Tls::None => Box::new(socket),
-            Tls::Implicit => self.secure(socket, b"").await.map_err(unreachable)?,
+            Tls::Implicit => self.secure(socket, b"").await.map_err(not_connected)?,
             Tls::StartTls => {
-                // The plain exchange has a reader of its own, so nothing that it read ahead is taken for protected.
-                let (plain, socket) = twins(socket).map_err(unreachable)?;
-                let plain =
-                    AsyncSmtpConnection::connect_with_transport(Box::new(plain), hello).await;
-                let mut plain = plain.map_err(|error| refusal("the greeting", error))?;
-                if !plain.server_info().supports_feature(Extension::StartTls) {
-                    return Err(Verdict::unavailable(
-                        "it does not offer STARTTLS, so nothing was sent",
-                    ));
-                }
-                plain
-                    .command(Starttls)
-                    .await
-                    .map_err(|error| refusal("STARTTLS", error))?;
-                drop(plain);
-                self.secure(socket, b"220 ready\r\n")
-                    .await
-                    .map_err(unreachable)?
+                let socket = ask_for_tls(socket, hello).await?;
+                let secured = self.secure(socket, GREETING_AFTER_STARTTLS).await;
+                secured.map_err(not_connected)?
             }
         };
-        let connection = AsyncSmtpConnection::connect_with_transport(stream, hello).await;
-        let mut connection = connection.map_err(|error| refusal("the greeting", error))?;
-        if let Some((username, password)) = self.login.clone() {
-            let (mechanisms, credentials) = (
-                [Mechanism::Plain, Mechanism::Login],
-                Credentials::new(username, password),
-            );
-            if connection
-                .server_info()
-                .get_auth_mechanism(&mechanisms)
-                .is_none()
-            {
-                return Err(Verdict::unavailable(
-                    "it offers no login by PLAIN or LOGIN; check email.tls",
-                ));
-            }
-            connection
-                .auth(&mechanisms, &credentials)
-                .await
-                .map_err(|error| refusal("the login", error))?;
-        }
+        let mut connection = greet(stream, hello).await?;
+        self.log_in(&mut connection).await?;
         Ok(connection)
     }
 
+    /// Does the TLS handshake. The stream yields `greeting` before anything that the server sends.
     async fn secure(&self, socket: TcpStream, greeting: &'static [u8]) -> io::Result<Box<Secured>> {
-        static SYSTEM: LazyLock<Authorities> =
-            LazyLock::new(|| Authorities::of(rustls_native_certs::load_native_certs().certs));
-        let config =
-            ClientConfig::builder_with_provider(Arc::new(crypto::aws_lc_rs::default_provider()))
-                .with_safe_default_protocol_versions()
-                .map_err(io::Error::other)?
-                .with_root_certificates(Arc::clone(
-                    &self.authorities.as_ref().unwrap_or_else(|| &SYSTEM).0,
-                ))
-                .with_no_client_auth();
+        let connector = TlsConnector::from(Arc::new(self.tls_config()?));
         let name = ServerName::try_from(self.host.clone()).map_err(io::Error::other)?;
-        let stream = TlsConnector::from(Arc::new(config))
-            .connect(name, socket)
-            .await;
-        let stream = stream.map_err(|error| {
+        let stream = connector.connect(name, socket).await.map_err(|error| {
             io::Error::other(format!("TLS: {error}; check email.tls, port and ca_file"))
         })?;
         Ok(Box::new(Secured { greeting, stream }))
     }
+
+    fn tls_config(&self) -> io::Result<ClientConfig> {
+        let Authorities(roots) = match &self.authorities {
+            Some(authorities) => authorities,
+            None => Authorities::system(),
+        };
+        let provider = Arc::new(crypto::aws_lc_rs::default_provider());
+        let builder = ClientConfig::builder_with_provider(provider)
+            .with_safe_default_protocol_versions()
+            .map_err(io::Error::other)?;
+        Ok(builder
+            .with_root_certificates(Arc::clone(roots))
+            .with_no_client_auth())
+    }
+
+    async fn log_in(&self, connection: &mut AsyncSmtpConnection) -> Result<(), Verdict> {
+        let Some((username, password)) = self.login.clone() else {
+            return Ok(());
+        };
+        let mechanism = connection.server_info().get_auth_mechanism(&MECHANISMS);
+        if mechanism.is_none() {
+            let reason = "it offers no login by PLAIN or LOGIN; check email.tls";
+            return Err(Verdict::unavailable(reason));
+        }
+        connection
+            .auth(&MECHANISMS, &Credentials::new(username, password))
+            .await
+            .map_err(|error| refused("the login", &error))?;
+        Ok(())
+    }
 }
 
-fn twins(socket: TcpStream) -> io::Result<(TcpStream, TcpStream)> {
+/// Waits for the server's greeting, and answers with EHLO.
+async fn greet(
+    stream: Box<dyn AsyncTokioStream>,
+    hello: &ClientId,
+) -> Result<AsyncSmtpConnection, Verdict> {
+    AsyncSmtpConnection::connect_with_transport(stream, hello)
+        .await
+        .map_err(|error| refused("the greeting", &error))
+}
+
+/// Holds the unprotected exchange that ends with STARTTLS. Returns the socket, ready for the
+/// handshake.
+///
+/// The exchange reads through a duplicate of the socket, whose buffer is then dropped. So bytes
+/// that arrived before the handshake can never be taken for protected ones.
+async fn ask_for_tls(socket: TcpStream, hello: &ClientId) -> Result<TcpStream, Verdict> {
+    let (socket, duplicate) = duplicate(socket).map_err(not_connected)?;
+    let mut unprotected = greet(Box::new(duplicate), hello).await?;
+    let server = unprotected.server_info();
+    if !server.supports_feature(Extension::StartTls) {
+        let reason = "it does not offer STARTTLS, so nothing was sent";
+        return Err(Verdict::unavailable(reason));
+    }
+    unprotected
+        .command(Starttls)
+        .await
+        .map_err(|error| refused("STARTTLS", &error))?;
+    Ok(socket)
+}
+
+/// Returns two handles to the one connection.
+fn duplicate(socket: TcpStream) -> io::Result<(TcpStream, TcpStream)> {
     let socket = socket.into_std()?;
-    Ok((
-        TcpStream::from_std(socket.try_clone()?)?,
-        TcpStream::from_std(socket)?,
-    ))
+    let duplicate = TcpStream::from_std(socket.try_clone()?)?;
+    Ok((TcpStream::from_std(socket)?, duplicate))
 }
 
+fn not_connected(error: io::Error) -> Verdict {
+    Verdict::retry(format!("could not connect: {error}"))
+}
+
+/// The verdict when the server refuses a stage that comes before any mail.
+fn refused(stage: &'static str, error: &smtp::Error) -> Verdict {
+    Failure::new(stage, error).for_all()
+}
+
+/// A TLS stream in the form that lettre takes.
 #[derive(Debug)]
 struct Secured {
-    /// lettre waits for one, and after STARTTLS the server sends none.
+    /// What is still to be read before the stream's own bytes.
     greeting: &'static [u8],
     stream: TlsStream<TcpStream>,
 }
@@ -172,9 +209,10 @@ impl AsyncRead for Secured {
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        match self.greeting.is_empty() {
-            true => Pin::new(&mut self.stream).poll_read(context, buffer),
-            false => Pin::new(&mut self.greeting).poll_read(context, buffer),
+        if self.greeting.is_empty() {
+            Pin::new(&mut self.stream).poll_read(context, buffer)
+        } else {
+            Pin::new(&mut self.greeting).poll_read(context, buffer)
         }
     }
 }
