@@ -1,6 +1,7 @@
 //! The `outboxd` command.
 
-/// A dispatch is allocated on one thread and freed on another, which costs glibc's allocator dearly.
+/// A dispatch is allocated on one thread and freed on another, which is slow with glibc's
+/// allocator.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 

@@ -1,10 +1,12 @@
-//! Metrics that are read from the database. They describe the fleet, so every worker reports the same.
+//! Metrics that are read from the database. They describe the fleet, so every worker reports the
+//! same values.
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use opentelemetry::KeyValue;
-use opentelemetry::metrics::Meter;
+use opentelemetry::metrics::{AsyncInstrument, Meter};
 
+/// Everything that one look at the database finds.
 pub(crate) struct Reading {
     pub(crate) pools: Vec<PoolReading>,
     pub(crate) consumers: Vec<ConsumerReading>,
@@ -15,6 +17,7 @@ pub(crate) struct Reading {
     pub(crate) disabled_destinations: i64,
 }
 
+// The API also returns this, as `Pool`. A doc comment would become its description there.
 #[derive(serde::Serialize, utoipa::ToSchema)]
 #[schema(as = Pool)]
 pub(crate) struct PoolReading {
@@ -38,174 +41,201 @@ pub(crate) struct ConsumerReading {
     pub(crate) stalled_seconds: f64,
 }
 
-/// The outer `None` is a process that has never looked; the inner, a database that did not answer.
-static LATEST: Mutex<Option<Option<Reading>>> = Mutex::new(None);
+enum Latest {
+    /// This process has not asked the database.
+    NotAsked,
+    /// The database did not answer when it was last asked.
+    NoAnswer,
+    Read(Reading),
+}
 
-fn latest() -> MutexGuard<'static, Option<Option<Reading>>> {
+static LATEST: Mutex<Latest> = Mutex::new(Latest::NotAsked);
+
+fn latest() -> MutexGuard<'static, Latest> {
     LATEST.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// With `None`, the gauges go missing: an old value would pass for a current one.
+/// Replaces the gauges' values. `None` means that the database did not answer. The gauges then go
+/// missing, because an old value would pass for a current one.
 pub(crate) fn set(reading: Option<Reading>) {
-    *latest() = Some(reading);
+    *latest() = reading.map_or(Latest::NoAnswer, Latest::Read);
 }
 
-/// A name, a unit, a description, and where the value is.
-type Gauge<T> = (&'static str, &'static str, &'static str, fn(&T) -> f64);
+/// A gauge whose value is found in a `T`.
+struct Gauge<T> {
+    name: &'static str,
+    unit: &'static str,
+    help: &'static str,
+    value: fn(&T) -> f64,
+}
 
 const OF_POOLS: [Gauge<PoolReading>; 8] = [
-    (
-        "outboxd.pool.due",
-        "",
-        "Dispatches that are due and could be claimed",
-        |pool| pool.due as f64,
-    ),
-    (
-        "outboxd.pool.suspended",
-        "",
-        "Due dispatches that are paused, disabled or throttled",
-        |pool| pool.suspended as f64,
-    ),
-    (
-        "outboxd.pool.oldest_due_age",
-        "s",
-        "How long the oldest claimable or throttled dispatch has been due",
-        |pool| pool.oldest_due_seconds,
-    ),
-    ("outboxd.pool.dead", "", "Dead dispatches", |pool| {
-        pool.dead as f64
-    }),
-    (
-        "outboxd.pool.held",
-        "",
-        "Held dispatches, such as those past max_fanout",
-        |pool| pool.held as f64,
-    ),
-    (
-        "outboxd.pool.open_breakers",
-        "",
-        "Destinations whose breaker is open on any worker",
-        |pool| pool.open_breakers as f64,
-    ),
-    ("outboxd.pool.workers", "", "Live workers", |pool| {
-        pool.workers as f64
-    }),
-    (
-        "outboxd.pool.paused",
-        "",
-        "1 if the pool is paused",
-        |pool| pool.is_paused.into(),
-    ),
+    Gauge {
+        name: "outboxd.pool.due",
+        unit: "",
+        help: "Dispatches that are due and could be claimed",
+        value: |pool| pool.due as f64,
+    },
+    Gauge {
+        name: "outboxd.pool.suspended",
+        unit: "",
+        help: "Due dispatches that are paused, disabled or throttled",
+        value: |pool| pool.suspended as f64,
+    },
+    Gauge {
+        name: "outboxd.pool.oldest_due_age",
+        unit: "s",
+        help: "How long the oldest claimable or throttled dispatch has been due",
+        value: |pool| pool.oldest_due_seconds,
+    },
+    Gauge {
+        name: "outboxd.pool.dead",
+        unit: "",
+        help: "Dead dispatches",
+        value: |pool| pool.dead as f64,
+    },
+    Gauge {
+        name: "outboxd.pool.held",
+        unit: "",
+        help: "Held dispatches, such as those past max_fanout",
+        value: |pool| pool.held as f64,
+    },
+    Gauge {
+        name: "outboxd.pool.open_breakers",
+        unit: "",
+        help: "Destinations whose breaker is open on any worker",
+        value: |pool| pool.open_breakers as f64,
+    },
+    Gauge {
+        name: "outboxd.pool.workers",
+        unit: "",
+        help: "Live workers",
+        value: |pool| pool.workers as f64,
+    },
+    Gauge {
+        name: "outboxd.pool.paused",
+        unit: "",
+        help: "1 if the pool is paused",
+        value: |pool| pool.is_paused.into(),
+    },
 ];
 
 const OF_CONSUMERS: [Gauge<ConsumerReading>; 3] = [
-    (
-        "outboxd.consumer.lag",
-        "",
-        "Events after the consumer's cursor",
-        |consumer| consumer.lag_events as f64,
-    ),
-    (
-        "outboxd.consumer.lag_age",
-        "s",
-        "The age of the first of those events",
-        |consumer| consumer.lag_seconds,
-    ),
-    (
-        "outboxd.consumer.stalled",
-        "s",
-        "How long the cursor has stood still with events to read",
-        |consumer| consumer.stalled_seconds,
-    ),
+    Gauge {
+        name: "outboxd.consumer.lag",
+        unit: "",
+        help: "Events after the consumer's cursor",
+        value: |consumer| consumer.lag_events as f64,
+    },
+    Gauge {
+        name: "outboxd.consumer.lag_age",
+        unit: "s",
+        help: "The age of the first of those events",
+        value: |consumer| consumer.lag_seconds,
+    },
+    Gauge {
+        name: "outboxd.consumer.stalled",
+        unit: "s",
+        help: "How long the cursor has stood still with events to read",
+        value: |consumer| consumer.stalled_seconds,
+    },
 ];
 
 const OF_THE_DATABASE: [Gauge<Reading>; 4] = [
-    (
-        "outboxd.ledger.size",
-        "By",
-        "The events table with its indexes",
-        |all| all.ledger_bytes as f64,
-    ),
-    (
-        "outboxd.destinations.disabled",
-        "",
-        "Destinations that wait for `outboxd resume`",
-        |all| all.disabled_destinations as f64,
-    ),
-    (
-        "outboxd.database.oldest_snapshot_age",
-        "s",
-        "The oldest transaction that holds vacuum back",
-        |all| all.oldest_snapshot_seconds,
-    ),
-    (
-        "outboxd.database.snapshot_grant_missing",
-        "",
-        "1 if the worker's role lacks pg_read_all_stats, so that the oldest snapshot is only that of its own role",
-        |all| (!all.sees_every_snapshot).into(),
-    ),
+    Gauge {
+        name: "outboxd.ledger.size",
+        unit: "By",
+        help: "The events table with its indexes",
+        value: |reading| reading.ledger_bytes as f64,
+    },
+    Gauge {
+        name: "outboxd.destinations.disabled",
+        unit: "",
+        help: "Destinations that wait for `outboxd resume`",
+        value: |reading| reading.disabled_destinations as f64,
+    },
+    Gauge {
+        name: "outboxd.database.oldest_snapshot_age",
+        unit: "s",
+        help: "The oldest transaction that holds vacuum back",
+        value: |reading| reading.oldest_snapshot_seconds,
+    },
+    Gauge {
+        name: "outboxd.database.snapshot_grant_missing",
+        unit: "",
+        help: "1 if the worker's role lacks pg_read_all_stats, so that the oldest snapshot \
+               is only that of its own role",
+        value: |reading| (!reading.sees_every_snapshot).into(),
+    },
 ];
 
 pub(super) fn register(meter: &Meter) {
-    let gauge = |name, unit, help| {
-        meter
-            .f64_observable_gauge(name)
-            .with_unit(unit)
-            .with_description(help)
-    };
-    for (name, unit, help, value) in OF_POOLS {
-        let gauge = gauge(name, unit, help).with_callback(move |gauge| {
-            for pool in latest().iter().flatten().flat_map(|reading| &reading.pools) {
-                gauge.observe(value(pool), &[KeyValue::new("pool", pool.name.clone())]);
+    for gauge in OF_POOLS {
+        let value = gauge.value;
+        register_gauge(meter, &gauge, move |reading, instrument| {
+            for pool in &reading.pools {
+                let labels = [KeyValue::new("pool", pool.name.clone())];
+                instrument.observe(value(pool), &labels);
             }
         });
-        gauge.build();
     }
-    for (name, unit, help, value) in OF_CONSUMERS {
-        let gauge = gauge(name, unit, help).with_callback(move |gauge| {
-            for consumer in latest()
-                .iter()
-                .flatten()
-                .flat_map(|reading| &reading.consumers)
-            {
-                gauge.observe(
-                    value(consumer),
-                    &[KeyValue::new("consumer", consumer.name.clone())],
-                );
+    for gauge in OF_CONSUMERS {
+        let value = gauge.value;
+        register_gauge(meter, &gauge, move |reading, instrument| {
+            for consumer in &reading.consumers {
+                let labels = [KeyValue::new("consumer", consumer.name.clone())];
+                instrument.observe(value(consumer), &labels);
             }
         });
-        gauge.build();
     }
-    for (name, unit, help, value) in OF_THE_DATABASE {
-        let gauge = gauge(name, unit, help);
-        gauge
-            .with_callback(move |gauge| {
-                latest()
-                    .iter()
-                    .flatten()
-                    .for_each(|all| gauge.observe(value(all), &[]))
-            })
-            .build();
+    for gauge in OF_THE_DATABASE {
+        let value = gauge.value;
+        register_gauge(meter, &gauge, move |reading, instrument| {
+            instrument.observe(value(reading), &[]);
+        });
     }
-    gauge(
-        "outboxd.database.up",
-        "",
-        "1 if the database gave its gauges when it was last asked",
-    )
-    .with_callback(|gauge| {
-        latest()
-            .iter()
-            .for_each(|reading| gauge.observe(reading.is_some().into(), &[]))
-    })
-    .build();
+    register_database_up(meter);
+    register_ledger_appended(meter);
+}
+
+/// `observe` is called at each collection, if there is a reading.
+fn register_gauge<T>(
+    meter: &Meter,
+    gauge: &Gauge<T>,
+    observe: impl Fn(&Reading, &dyn AsyncInstrument<f64>) + Send + Sync + 'static,
+) {
+    meter
+        .f64_observable_gauge(gauge.name)
+        .with_unit(gauge.unit)
+        .with_description(gauge.help)
+        .with_callback(move |instrument| {
+            if let Latest::Read(reading) = &*latest() {
+                observe(reading, instrument);
+            }
+        })
+        .build();
+}
+
+fn register_database_up(meter: &Meter) {
+    meter
+        .f64_observable_gauge("outboxd.database.up")
+        .with_description("1 if the database gave its gauges when it was last asked")
+        .with_callback(|instrument| match *latest() {
+            Latest::NotAsked => {}
+            Latest::NoAnswer => instrument.observe(0.0, &[]),
+            Latest::Read(_) => instrument.observe(1.0, &[]),
+        })
+        .build();
+}
+
+fn register_ledger_appended(meter: &Meter) {
     meter
         .u64_observable_counter("outboxd.ledger.appended")
         .with_description("Event ids drawn by all publishers, those rolled back included")
-        .with_callback(|counter| {
-            latest()
-                .iter()
-                .flatten()
-                .for_each(|all| counter.observe(all.last_event_id as u64, &[]))
+        .with_callback(|instrument| {
+            if let Latest::Read(reading) = &*latest() {
+                instrument.observe(reading.last_event_id as u64, &[]);
+            }
         })
         .build();
 }

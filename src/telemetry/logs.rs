@@ -6,7 +6,10 @@ use tracing::Level;
 use tracing_subscriber::filter::{FilterExt, LevelFilter, filter_fn};
 use tracing_subscriber::{Layer, Registry};
 
-use super::{Error, variables};
+use super::error::Error;
+use super::variables;
+
+pub(super) const DEFAULT_LEVEL: Level = Level::INFO;
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub(crate) enum Format {
@@ -15,12 +18,16 @@ pub(crate) enum Format {
 }
 
 pub(super) fn level() -> Result<Level, Error> {
-    let refusal = |_| Error("OUTBOXD_LOG: expected error, warn, info, debug or trace".to_owned());
-    variables::raw("OUTBOXD_LOG").map_or(Ok(Level::INFO), |level| level.parse().map_err(refusal))
+    let Some(text) = variables::raw("OUTBOXD_LOG") else {
+        return Ok(DEFAULT_LEVEL);
+    };
+    text.parse()
+        .map_err(|_| Error("OUTBOXD_LOG: expected error, warn, info, debug or trace".to_owned()))
 }
 
 pub(super) fn layer(format: Format, level: Level) -> Box<dyn Layer<Registry> + Send + Sync> {
-    // A line carries its own ids. Formatting every attempt's span, in case it logs, would cost more.
+    // Spans are left out, and each line carries its own ids. Formatting the fields of every
+    // attempt's span, in case the attempt logs something, would cost more.
     let filter = filter_fn(|metadata| metadata.is_event()).and(LevelFilter::from_level(level));
     let layer = tracing_subscriber::fmt::layer()
         .with_writer(std::io::stderr)
