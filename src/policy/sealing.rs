@@ -1,69 +1,83 @@
-//! Encrypting what must not lie in the database as it is.
+//! Encrypts the values that must not be stored in the database as plain text.
+//!
+//! A sealed value is one byte that names its format, then the nonce, then the ciphertext with its
+//! tag.
 
 use std::sync::Arc;
 
-use aws_lc_rs::aead::{AES_256_GCM, Aad, NONCE_LEN, Nonce, RandomizedNonceKey};
+use aws_lc_rs as crypto;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD_NO_PAD;
+use crypto::aead::{AES_256_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
+use crypto::rand::{SecureRandom, SystemRandom};
 
-/// The first byte of what is sealed: AES-256-GCM, then its nonce, then the ciphertext with its tag.
-const FORM: u8 = 1;
+/// The one format so far: AES-256-GCM with a random nonce.
+const FORMAT: u8 = 1;
 
-/// The first key seals, and any opens.
+/// The keys of a deployment. The first one seals and any of them opens, so a key can be replaced
+/// without losing what it sealed.
 #[derive(Clone)]
-pub(crate) struct Keys(Arc<[RandomizedNonceKey]>);
+pub(crate) struct Keys(Arc<[LessSafeKey]>);
 
 impl Keys {
     pub(crate) const VARIABLE: &str = "OUTBOXD_SECRET_KEY";
 
-    /// Keys of 32 bytes in base64, with commas between them.
+    /// Parses keys of 32 bytes in base64, with commas between them.
     pub(crate) fn parse(text: &str) -> Result<Self, String> {
-        let key = |text: &str| {
-            let text = text
-                .trim()
-                .trim_end_matches('=')
-                .replace('-', "+")
-                .replace('_', "/");
-            RandomizedNonceKey::new(&AES_256_GCM, &STANDARD_NO_PAD.decode(text).ok()?).ok()
-        };
-        let keys = text.split(',').map(key).collect::<Option<_>>().map(Self);
-        keys.ok_or_else(|| {
-            format!(
+        match text.split(',').map(parse_key).collect() {
+            Some(keys) => Ok(Self(keys)),
+            None => Err(format!(
                 "{} must be 32 bytes in base64; make one with: openssl rand -base64 32",
                 Self::VARIABLE
-            )
-        })
+            )),
+        }
     }
 
-    /// It opens only under the same `label`, so it cannot be moved to another row.
+    /// Encrypts `text`. The result opens only under the same `label`, so it cannot be moved to
+    /// another row.
     pub(crate) fn seal(&self, label: &[u8], text: &str) -> Option<Vec<u8>> {
-        let mut sealed = text.as_bytes().to_vec();
-        let nonce = self
-            .0
-            .first()?
-            .seal_in_place_append_tag(Aad::from(label), &mut sealed)
+        let key = self.0.first()?;
+        // "Less safe" means that the library leaves it to us never to use a nonce twice. With 96
+        // random bits, a key can seal 2^32 values before a repeat becomes a concern.
+        let mut nonce = [0; NONCE_LEN];
+        SystemRandom::new().fill(&mut nonce).ok()?;
+        let mut ciphertext = text.as_bytes().to_vec();
+        let unique = Nonce::assume_unique_for_key(nonce);
+        key.seal_in_place_append_tag(unique, Aad::from(label), &mut ciphertext)
             .ok()?;
-        Some([&[FORM][..], nonce.as_ref(), &sealed].concat())
+        Some([&[FORMAT][..], &nonce, &ciphertext].concat())
     }
 
+    /// Decrypts a value. Returns `None` if it is damaged, or has another key or another label.
     pub(crate) fn open(&self, label: &[u8], sealed: &[u8]) -> Option<String> {
-        let (nonce, sealed) = sealed
-            .strip_prefix(&[FORM])?
-            .split_first_chunk::<NONCE_LEN>()?;
-        self.0.iter().find_map(|key| {
-            let mut buffer = sealed.to_vec();
-            let text = key
-                .open_in_place(Nonce::from(nonce), Aad::from(label), &mut buffer)
-                .ok()?;
-            String::from_utf8(text.to_vec()).ok()
-        })
+        let rest = sealed.strip_prefix(&[FORMAT])?;
+        let (nonce, ciphertext) = rest.split_first_chunk::<NONCE_LEN>()?;
+        for key in self.0.iter() {
+            let nonce = Nonce::assume_unique_for_key(*nonce);
+            let mut buffer = ciphertext.to_vec();
+            if let Ok(text) = key.open_in_place(nonce, Aad::from(label), &mut buffer) {
+                return String::from_utf8(text.to_vec()).ok();
+            }
+        }
+        None
     }
+}
+
+/// Takes either alphabet of base64, with or without padding.
+fn parse_key(text: &str) -> Option<LessSafeKey> {
+    let unpadded = text.trim().trim_end_matches('=');
+    let standard = unpadded.replace('-', "+").replace('_', "/");
+    let bytes = STANDARD_NO_PAD.decode(standard).ok()?;
+    let key = UnboundKey::new(&AES_256_GCM, &bytes).ok()?;
+    Some(LessSafeKey::new(key))
 }
 
 /// 32 random bytes.
 pub(crate) fn random_key() -> [u8; 32] {
     let mut key = [0; 32];
-    aws_lc_rs::rand::fill(&mut key).expect("the system has a source of random bytes");
+    SystemRandom::new()
+        .fill(&mut key)
+        .expect("the system has a source of random bytes");
     key
 }
 
@@ -71,22 +85,31 @@ pub(crate) fn random_key() -> [u8; 32] {
 mod tests {
     use super::*;
 
+    fn keys(text: &str) -> Keys {
+        Keys::parse(text).unwrap()
+    }
+
     #[test]
     fn what_is_sealed_opens_only_whole_under_its_label_and_with_its_key() {
-        let (old, new) = ("A".repeat(43), "B".repeat(42) + "A=");
-        let keys = |text: &str| Keys::parse(text).unwrap();
+        let old = "A".repeat(43);
+        let new = "B".repeat(42) + "A=";
         let sealed = keys(&old).seal(b"a", "text").unwrap();
-        assert_eq!(
-            keys(&format!("{new},{old}")).open(b"a", &sealed).as_deref(),
-            Some("text")
-        );
+
+        let both = keys(&format!("{new},{old}"));
+        assert_eq!(both.open(b"a", &sealed).as_deref(), Some("text"));
         assert_ne!(keys(&old).seal(b"a", "text").unwrap(), sealed);
-        let failures = [
-            keys(&new).open(b"a", &sealed),
-            keys(&old).open(b"b", &sealed),
-            keys(&old).open(b"a", &sealed[..20]),
-        ];
-        assert_eq!(failures, [None, None, None]);
+        assert_eq!(keys(&new).open(b"a", &sealed), None);
+        assert_eq!(keys(&old).open(b"b", &sealed), None);
+        assert_eq!(keys(&old).open(b"a", &sealed[..20]), None);
         assert!(Keys::parse("c2hvcnQ=").is_err());
+    }
+
+    #[test]
+    fn a_value_in_the_stored_format_opens() {
+        // Made by OpenSSL, with a key of zeros, a nonce of the bytes 0 to 11 and the label `a`.
+        let sealed =
+            hex::decode("01000102030405060708090a0bfcae4b2637996cc8f7843bb337a9fefb5f0b84fc");
+        let opened = keys(&"A".repeat(43)).open(b"a", &sealed.unwrap());
+        assert_eq!(opened.as_deref(), Some("text"));
     }
 }
