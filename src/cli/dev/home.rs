@@ -11,64 +11,50 @@ use nix::unistd::{User, geteuid};
 use sha2::{Digest, Sha256};
 use tokio::process::Command;
 
-/// Holding one keeps any other `outboxd dev` out of its folder.
+/// Shared data goes here if PostgreSQL's user cannot reach the caller's own data directory.
+const SYSTEM_BASE: &str = "/var/lib/outboxd";
+
+/// A project's folder. While this value lives, no other `outboxd dev` can use the folder.
 pub(super) struct Home {
-    /// For what all projects share.
+    /// The folder for what all projects share, such as a downloaded PostgreSQL.
     base: PathBuf,
     folder: PathBuf,
-    /// PostgreSQL refuses to run as root, so root runs it as this user.
-    stand_in: Option<User>,
+    /// PostgreSQL refuses to run as root, so root runs it as this user. `None` for anyone else.
+    server_user: Option<User>,
     _lock: File,
 }
 
 impl Home {
+    /// Creates and locks the `chosen` folder, or else the folder of the project of `config_file`.
     pub(super) fn open(
         chosen: Option<PathBuf>,
         config_file: Option<&Path>,
     ) -> anyhow::Result<Self> {
-        let stand_in = match geteuid().is_root() {
-            true => Some(
-                User::from_name("nobody")?
-                    .context("as root, PostgreSQL is run as `nobody`, and there is no such user")?,
-            ),
-            false => None,
-        };
-        let is_usable = |path: &Path| stand_in.as_ref().is_none_or(|user| can_reach(user, path));
-        let base = etcetera::choose_base_strategy()
-            .ok()
-            .map(|folders| folders.data_dir().join("outboxd"));
-        let base = base
-            .filter(|base| is_usable(base))
-            .unwrap_or_else(|| PathBuf::from("/var/lib/outboxd"));
+        let server_user = server_user()?;
+        let base = base_folder(server_user.as_ref());
         let folder = match chosen {
             Some(folder) => std::path::absolute(folder)?,
             None => base.join("dev").join(project_name(config_file)?),
         };
-        if !is_usable(&folder) {
+        let shown = folder.display();
+        if !can_reach(server_user.as_ref(), &folder) {
             bail!(
-                "as root, PostgreSQL is run as `nobody`, who cannot reach {}; choose another --data-dir",
-                folder.display()
+                "as root, PostgreSQL is run as `nobody`, who cannot reach {shown}; choose another \
+                 --data-dir"
             );
         }
-        create_reachable(&folder).with_context(|| {
-            format!(
-                "cannot create {}; choose another --data-dir",
-                folder.display()
-            )
-        })?;
+        create_reachable(&folder)
+            .with_context(|| format!("cannot create {shown}; choose another --data-dir"))?;
 
         let lock = File::create(folder.join("lock"))
-            .with_context(|| format!("cannot write to {}", folder.display()))?;
+            .with_context(|| format!("cannot write to {shown}"))?;
         if lock.try_lock().is_err() {
-            bail!(
-                "another `outboxd dev` is using {}; stop it, or choose another --data-dir",
-                folder.display()
-            );
+            bail!("another `outboxd dev` is using {shown}; stop it, or choose another --data-dir");
         }
         Ok(Self {
             base,
             folder,
-            stand_in,
+            server_user,
             _lock: lock,
         })
     }
@@ -81,64 +67,95 @@ impl Home {
         &self.folder
     }
 
-    /// Makes a file or folder PostgreSQL's user's alone.
-    pub(super) fn hand_over(&self, path: &Path) -> std::io::Result<()> {
-        fs::set_permissions(
-            path,
-            Permissions::from_mode(if path.is_dir() { 0o700 } else { 0o600 }),
-        )?;
-        self.stand_in.as_ref().map_or(Ok(()), |user| {
-            chown(path, Some(user.uid.as_raw()), Some(user.gid.as_raw()))
-        })
+    /// The folder of the private PostgreSQL's data.
+    pub(super) fn data_folder(&self) -> PathBuf {
+        self.folder.join("pgdata")
     }
 
-    /// A command of PostgreSQL's user. It has a process group of its own, so that Ctrl-C reaches the worker
-    /// first, which needs the database to stop well.
+    /// The major version of PostgreSQL that wrote the data, if there is any data.
+    pub(super) fn data_version(&self) -> Option<u32> {
+        let text = fs::read_to_string(self.data_folder().join("PG_VERSION")).ok()?;
+        text.trim().parse().ok()
+    }
+
+    /// Gives a file or folder to PostgreSQL's user, and closes it to everyone else.
+    pub(super) fn give_to_server_user(&self, path: &Path) -> std::io::Result<()> {
+        let mode = if path.is_dir() { 0o700 } else { 0o600 };
+        fs::set_permissions(path, Permissions::from_mode(mode))?;
+        if let Some(user) = &self.server_user {
+            chown(path, Some(user.uid.as_raw()), Some(user.gid.as_raw()))?;
+        }
+        Ok(())
+    }
+
+    /// A command that runs as PostgreSQL's user. It has a process group of its own, so that Ctrl-C
+    /// does not reach it: the worker needs the database in order to stop cleanly.
     pub(super) fn command(&self, program: impl AsRef<OsStr>) -> Command {
         let mut command = Command::new(program);
         command
             .current_dir("/")
             .process_group(0)
             .stdin(std::process::Stdio::null());
-        if let Some(user) = &self.stand_in {
+        if let Some(user) = &self.server_user {
             command.uid(user.uid.as_raw()).gid(user.gid.as_raw());
         }
         command
     }
 }
 
-/// Creates a folder and its parents so that PostgreSQL's user can pass through them, whatever the umask.
+/// Creates a folder and its parents so that PostgreSQL's user can pass through them, whatever the
+/// umask is.
 pub(super) fn create_reachable(folder: &Path) -> std::io::Result<()> {
     let missing: Vec<&Path> = folder
         .ancestors()
         .take_while(|path| !path.exists())
         .collect();
     fs::create_dir_all(folder)?;
-    missing
-        .into_iter()
-        .try_for_each(|path| fs::set_permissions(path, Permissions::from_mode(0o755)))
+    for path in missing {
+        fs::set_permissions(path, Permissions::from_mode(0o755))?;
+    }
+    Ok(())
 }
 
-fn can_reach(user: &User, path: &Path) -> bool {
+fn server_user() -> anyhow::Result<Option<User>> {
+    if !geteuid().is_root() {
+        return Ok(None);
+    }
+    let nobody = User::from_name("nobody")?
+        .context("as root, PostgreSQL is run as `nobody`, and there is no such user")?;
+    Ok(Some(nobody))
+}
+
+fn base_folder(server_user: Option<&User>) -> PathBuf {
+    if let Ok(folders) = etcetera::choose_base_strategy() {
+        let own = folders.data_dir().join("outboxd");
+        if can_reach(server_user, &own) {
+            return own;
+        }
+    }
+    PathBuf::from(SYSTEM_BASE)
+}
+
+/// Whether PostgreSQL's user may enter each of the folders on the way to `path` that exist.
+fn can_reach(server_user: Option<&User>, path: &Path) -> bool {
+    const OTHERS_MAY_ENTER: u32 = 0o001;
+    let Some(user) = server_user else {
+        return true;
+    };
     let mut existing = path.ancestors().filter_map(|folder| folder.metadata().ok());
-    existing.all(|folder| folder.mode() & 0o001 != 0 || folder.uid() == user.uid.as_raw())
+    existing
+        .all(|folder| folder.mode() & OTHERS_MAY_ENTER != 0 || folder.uid() == user.uid.as_raw())
 }
 
-/// Each configuration file has its own database, and so has the example in each folder.
+/// The name of the project's folder. Each configuration file has a database of its own. Without a
+/// file, the example has one for each working directory.
 fn project_name(config_file: Option<&Path>) -> std::io::Result<String> {
     let path = config_file.unwrap_or(Path::new(".")).canonicalize()?;
-    let folder = if config_file.is_some() {
-        path.parent()
-    } else {
-        Some(path.as_path())
+    let folder = match config_file {
+        Some(_) => path.parent().unwrap_or(&path),
+        None => &path,
     };
-    let name = folder
-        .and_then(Path::file_name)
-        .unwrap_or_default()
-        .to_string_lossy();
+    let name = folder.file_name().unwrap_or_default().to_string_lossy();
     let digest = Sha256::digest(path.as_os_str().as_encoded_bytes());
-    Ok(format!(
-        "{name}-{:08x}",
-        u32::from_be_bytes([digest[0], digest[1], digest[2], digest[3]])
-    ))
+    Ok(format!("{name}-{}", hex::encode(&digest[..4])))
 }

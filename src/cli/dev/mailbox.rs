@@ -1,9 +1,10 @@
-//! An SMTP server on loopback that shows each mail, keeps it as a file until `dev` stops, and sends nothing on.
+//! An SMTP server on loopback that shows each mail, keeps it as a file until `dev` stops, and sends
+//! nothing on.
 
 use std::io;
 use std::net::Ipv4Addr;
 use std::os::unix::fs::DirBuilderExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
@@ -14,10 +15,11 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::cli::output;
+use super::feed_entry;
 use crate::config::Config;
 
-const MAX_MAIL: u64 = 64 << 20;
+const MAX_COMMAND_BYTES: u64 = 4096;
+const MAX_MAIL_BYTES: u64 = 64 << 20;
 const SHOWN_LINES: usize = 12;
 
 pub(super) struct Mailbox {
@@ -26,33 +28,28 @@ pub(super) struct Mailbox {
 }
 
 impl Mailbox {
-    /// Makes it the relay of a configuration that has none.
+    /// Starts a mailbox and makes it the configuration's relay, unless that has a relay already.
     pub(super) async fn open(config: &mut Config) -> io::Result<Option<Self>> {
         if config.relay.is_some() {
             return Ok(None);
         }
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
-        let (host, port) = (
-            Ipv4Addr::LOCALHOST.to_string(),
-            listener.local_addr()?.port(),
-        );
         config.relay = Some(Relay {
-            host,
-            port,
+            host: Ipv4Addr::LOCALHOST.to_string(),
+            port: listener.local_addr()?.port(),
             tls: Tls::None,
             authorities: None,
             login: None,
         });
-        config.email.from = config
-            .email
-            .from
-            .take()
-            .or(outboxd_email::Mailbox::parse("dev@outboxd.invalid").ok());
-        let folder =
-            std::env::temp_dir().join(format!("outboxd-mail-{}", uuid::Uuid::new_v4().simple()));
+        if config.email.from.is_none() {
+            config.email.from = outboxd_email::Mailbox::parse("dev@outboxd.invalid").ok();
+        }
+        let name = format!("outboxd-mail-{}", uuid::Uuid::new_v4().simple());
+        let folder = std::env::temp_dir().join(name);
+        let server = tokio::spawn(serve(listener, folder.clone()));
         Ok(Some(Self {
-            _server: AbortOnDropHandle::new(tokio::spawn(serve(listener, folder.clone()))),
             folder,
+            _server: AbortOnDropHandle::new(server),
         }))
     }
 }
@@ -66,54 +63,53 @@ impl Drop for Mailbox {
 async fn serve(listener: TcpListener, folder: PathBuf) {
     let mut sessions = JoinSet::new();
     while let Ok((stream, _)) = listener.accept().await {
+        // Forget the sessions that have ended.
         while sessions.try_join_next().is_some() {}
-        sessions.spawn(converse(stream, folder.clone()));
+        sessions.spawn(run_session(stream, folder.clone()));
     }
 }
 
-async fn converse(stream: TcpStream, folder: PathBuf) -> io::Result<()> {
-    let (mut stream, mut recipients, mut reply) =
-        (BufReader::new(stream), Vec::new(), "220 outboxd dev");
+/// Answers a client's commands until it disconnects, which ends this with an error.
+async fn run_session(stream: TcpStream, folder: PathBuf) -> io::Result<()> {
+    let mut stream = BufReader::new(stream);
+    let mut recipients = Vec::new();
+    stream.write_all(b"220 outboxd dev\r\n").await?;
     loop {
-        stream.write_all(format!("{reply}\r\n").as_bytes()).await?;
-        let line = read_line(&mut stream, 4096).await?;
-        reply = "250 OK";
+        let line = read_line(&mut stream, MAX_COMMAND_BYTES).await?;
+        let mut reply = "250 OK\r\n";
         match line.get(..4).unwrap_or_default() {
-            "EHLO" => reply = "250-outboxd dev\r\n250 SMTPUTF8",
+            "EHLO" => reply = "250-outboxd dev\r\n250 SMTPUTF8\r\n",
             "MAIL" => recipients.clear(),
-            "RCPT" => recipients.extend(line.split(['<', '>']).nth(1).map(str::to_owned)),
+            "RCPT" => {
+                // The line is `RCPT TO:<ADDRESS>`.
+                let address = line.split(['<', '>']).nth(1);
+                recipients.extend(address.map(str::to_owned));
+            }
             "DATA" => {
                 stream.write_all(b"354 Go on\r\n").await?;
-                let mut mail = String::new();
-                loop {
-                    match &*read_line(&mut stream, MAX_MAIL - mail.len() as u64).await? {
-                        ".\r\n" => break,
-                        line => mail.push_str(line.strip_prefix('.').unwrap_or(line)),
-                    }
-                }
-                let file = folder.join(format!("{:08x}.eml", fastrand::u32(..)));
-                std::fs::DirBuilder::new()
-                    .recursive(true)
-                    .mode(0o700)
-                    .create(&folder)?;
-                tokio::fs::write(&file, &mail).await?;
-                let heading = format!(
-                    "{} mailed    {}",
-                    chrono::Utc::now().format("%H:%M:%SZ"),
-                    recipients.join(", ")
-                );
-                let lines = [heading]
-                    .into_iter()
-                    .chain(summary(&mail))
-                    .chain([format!("(all of it: {})", file.display())]);
-                // The feed notices a closed standard output.
-                let _ = output::line(lines.collect::<Vec<_>>().join(&format!("\n{:20}", "")));
+                let mail = read_mail(&mut stream).await?;
+                let file = save(&mail, &folder).await?;
+                show(&mail, &recipients, &file);
             }
             _ => {}
         }
+        stream.write_all(reply.as_bytes()).await?;
     }
 }
 
+/// Reads up to the line that has only a dot. The client has doubled any other dot at a line's start.
+async fn read_mail(stream: &mut BufReader<TcpStream>) -> io::Result<String> {
+    let mut mail = String::new();
+    loop {
+        let line = read_line(stream, MAX_MAIL_BYTES - mail.len() as u64).await?;
+        if line == ".\r\n" {
+            return Ok(mail);
+        }
+        mail.push_str(line.strip_prefix('.').unwrap_or(&line));
+    }
+}
+
+/// Fails if the line is longer than `limit`, or if the stream ends first.
 async fn read_line(stream: &mut BufReader<TcpStream>, limit: u64) -> io::Result<String> {
     let mut line = String::new();
     stream.take(limit).read_line(&mut line).await?;
@@ -124,42 +120,57 @@ async fn read_line(stream: &mut BufReader<TcpStream>, limit: u64) -> io::Result<
     }
 }
 
-/// The subject and the start of the text, of a mail as outboxd writes it.
-fn summary(mail: &str) -> Vec<String> {
-    let head = mail
-        .split("\r\n\r\n")
-        .next()
-        .unwrap_or_default()
-        .replace("\r\n ", " ");
-    let subject = head
-        .lines()
-        .find_map(|line| line.strip_prefix("Subject: "))
-        .unwrap_or_default();
-    let decode = |word: &str| {
-        STANDARD
-            .decode(word.strip_prefix("=?utf-8?b?")?.strip_suffix("?=")?)
-            .ok()
-    };
-    let subject = subject
-        .split(' ')
-        .map(decode)
-        .collect::<Option<Vec<_>>>()
-        .map_or(subject.into(), |words| words.concat());
-    let text = mail
-        .split_once("Content-Type: text/plain")
-        .and_then(|(_, part)| part.split_once("\r\n\r\n")?.1.split("\r\n--").next());
-    let text = text
-        .and_then(|text| quoted_printable::decode(text, quoted_printable::ParseMode::Robust).ok())
-        .unwrap_or_default();
-    let shown = format!(
-        "Subject: {}\n{}",
-        String::from_utf8_lossy(&subject),
-        String::from_utf8_lossy(&text)
-    );
-    shown
+async fn save(mail: &str, folder: &Path) -> io::Result<PathBuf> {
+    std::fs::DirBuilder::new()
+        .recursive(true)
+        .mode(0o700)
+        .create(folder)?;
+    let file = folder.join(format!("{:08x}.eml", fastrand::u32(..)));
+    tokio::fs::write(&file, mail).await?;
+    Ok(file)
+}
+
+/// Prints the subject and the start of the text. It only needs to read mail as outboxd writes it.
+fn show(mail: &str, recipients: &[String], file: &Path) {
+    let text = plain_text(mail).unwrap_or_default();
+    let readable = format!("Subject: {}\n{text}", subject(mail));
+    let mut details: Vec<String> = readable
         .lines()
         .take(SHOWN_LINES)
         .map(|line| one_line(line, 200))
         .filter(|line| !line.is_empty())
-        .collect()
+        .collect();
+    details.push(format!("(all of it: {})", file.display()));
+    feed_entry::print("mailed", &recipients.join(", "), &details);
+}
+
+fn subject(mail: &str) -> String {
+    let headers = mail.split("\r\n\r\n").next().unwrap_or_default();
+    // A long header goes on in lines that start with a space.
+    let headers = headers.replace("\r\n ", " ");
+    let subject = headers
+        .lines()
+        .find_map(|line| line.strip_prefix("Subject: "))
+        .unwrap_or_default();
+    decode_words(subject).unwrap_or_else(|| subject.to_owned())
+}
+
+/// Decodes a header that consists of the encoded words of RFC 2047. Any other header is `None`.
+fn decode_words(header: &str) -> Option<String> {
+    let mut bytes = Vec::new();
+    for word in header.split(' ') {
+        let encoded = word.strip_prefix("=?utf-8?b?")?.strip_suffix("?=")?;
+        bytes.extend(STANDARD.decode(encoded).ok()?);
+    }
+    Some(String::from_utf8_lossy(&bytes).into_owned())
+}
+
+/// The mail's `text/plain` part, decoded.
+fn plain_text(mail: &str) -> Option<String> {
+    let (_, part) = mail.split_once("Content-Type: text/plain")?;
+    let (_, after_headers) = part.split_once("\r\n\r\n")?;
+    let before_next_part = after_headers.split("\r\n--").next()?;
+    let mode = quoted_printable::ParseMode::Robust;
+    let bytes = quoted_printable::decode(before_next_part, mode).ok()?;
+    Some(String::from_utf8_lossy(&bytes).into_owned())
 }
