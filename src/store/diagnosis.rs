@@ -1,4 +1,4 @@
-//! Questions about the server itself.
+//! Questions about the PostgreSQL server itself.
 
 use std::time::Duration;
 
@@ -6,8 +6,10 @@ use super::hints::Hints;
 use super::{Connection, Result, Session};
 use crate::config::DatabaseUrl;
 
+/// How long a test notification may take to arrive.
 const NOTIFICATION_WAIT: Duration = Duration::from_secs(3);
 
+/// The settings of the server and of this connection that matter to a worker.
 #[derive(sqlx::FromRow)]
 pub(crate) struct Server {
     pub(crate) version: String,
@@ -16,8 +18,10 @@ pub(crate) struct Server {
     pub(crate) process: i32,
     pub(crate) has_tls: bool,
     pub(crate) is_read_only: bool,
+    /// Whether a commit survives a crash of the server.
     pub(crate) is_durable: bool,
     pub(crate) has_autovacuum: bool,
+    /// Whether this role can see the transactions of other roles.
     pub(crate) sees_every_snapshot: bool,
 }
 
@@ -27,6 +31,7 @@ pub(crate) async fn server(connection: &mut Connection) -> Result<Server> {
         .await?)
 }
 
+/// A transaction that holds vacuum back. It has either a process or, if it is prepared, a name.
 #[derive(sqlx::FromRow)]
 pub(crate) struct OpenTransaction {
     pub(crate) pid: Option<i32>,
@@ -37,7 +42,7 @@ pub(crate) struct OpenTransaction {
     pub(crate) seconds: f64,
 }
 
-/// The oldest few.
+/// The five oldest of the transactions that have been open for `at_least`.
 pub(crate) async fn long_transactions(
     connection: &mut Connection,
     at_least: Duration,
@@ -56,15 +61,18 @@ pub(crate) async fn long_transactions(
 pub(crate) async fn is_heard(sender: &mut Session, url: &DatabaseUrl) -> Result<bool> {
     let channel = format!("outboxd_doctor_{:x}", fastrand::u64(..));
     let mut hints = Hints::listen(url, &channel).await?;
-    sender
-        .run(async |db| {
-            Ok(sqlx::query("SELECT pg_notify($1, '')")
-                .bind(&channel)
-                .execute(db)
-                .await?)
-        })
+    sender.run(async |db| notify(db, &channel).await).await?;
+    let Ok(heard) = tokio::time::timeout(NOTIFICATION_WAIT, hints.next()).await else {
+        return Ok(false);
+    };
+    heard?;
+    Ok(true)
+}
+
+async fn notify(connection: &mut Connection, channel: &str) -> Result<()> {
+    sqlx::query("SELECT pg_notify($1, '')")
+        .bind(channel)
+        .execute(connection)
         .await?;
-    tokio::time::timeout(NOTIFICATION_WAIT, hints.next())
-        .await
-        .map_or(Ok(false), |heard| heard.map(|_| true))
+    Ok(())
 }

@@ -1,17 +1,20 @@
 //! `outboxd doctor`. It changes nothing, and needs no more than a reader's rights.
 
+mod connection;
+mod database;
+mod drift;
 mod fleet;
-mod server;
+mod report;
 
 use std::time::Duration;
 
 use anyhow::bail;
-use serde::Serialize;
+use database::Progress;
+use report::Report;
 
 use super::Source;
 use super::output::{Format, count};
-use crate::config::{self, Config, Problem, values};
-use crate::store::{self, Session};
+use crate::config::{self, values};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -26,159 +29,47 @@ fn any_duration(text: &str) -> Result<Duration, String> {
     values::duration(text, Duration::ZERO..=values::YEAR)
 }
 
-#[derive(Serialize, Clone, Copy, PartialEq, Eq)]
-#[serde(rename_all = "snake_case")]
-enum Status {
-    Ok,
-    /// Delivery works, but later or less safely than it could.
-    Warn,
-    /// Something is not being delivered, or would not be.
-    Fail,
-}
-
-#[derive(Serialize)]
-struct Finding {
-    check: &'static str,
-    status: Status,
-    message: String,
-    remedy: Option<String>,
-}
-
-#[derive(Default, Serialize)]
-struct Report {
-    findings: Vec<Finding>,
-}
-
-impl Report {
-    fn ok(&mut self, check: &'static str, message: impl ToString) {
-        self.findings.push(Finding {
-            check,
-            status: Status::Ok,
-            message: message.to_string(),
-            remedy: None,
-        });
-    }
-
-    fn warn(&mut self, check: &'static str, message: impl ToString, remedy: impl ToString) {
-        self.add(check, Status::Warn, message, remedy);
-    }
-
-    fn fail(&mut self, check: &'static str, message: impl ToString, remedy: impl ToString) {
-        self.add(check, Status::Fail, message, remedy);
-    }
-
-    fn add(
-        &mut self,
-        check: &'static str,
-        status: Status,
-        message: impl ToString,
-        remedy: impl ToString,
-    ) {
-        self.findings.push(Finding {
-            check,
-            status,
-            message: message.to_string(),
-            remedy: Some(remedy.to_string()),
-        });
-    }
-
-    /// For a check that could not be made. An error about the schema or a grant ends with its own remedy.
-    fn error(&mut self, check: &'static str, error: &store::Error) {
-        let text = error.to_string();
-        match text
-            .rsplit_once("; ")
-            .filter(|_| matches!(error, store::Error::Schema(_)))
-        {
-            Some((message, remedy)) => self.fail(check, message, remedy),
-            None => self.fail(
-                check,
-                text,
-                "look for the cause in the log of PostgreSQL, or of the pooler",
-            ),
-        }
-    }
-
-    fn count(&self, status: Status) -> usize {
-        self.findings
-            .iter()
-            .filter(|finding| finding.status == status)
-            .count()
-    }
-}
-
 pub(super) async fn run(source: &Source, args: Args) -> anyhow::Result<()> {
-    let (config, lacking) = config::load_without_secrets(source.0.as_deref())?;
-    let url = config.database.url()?;
     let mut report = Report::default();
-    if let Some(mut session) = server::connection(&mut report, url).await {
-        server::pooler(&mut report, &mut session, url).await;
-        server::listen(&mut report, &mut session, &config).await;
-        if server::schema(&mut report, &mut session).await
-            && server::grants(&mut report, &mut session).await
-        {
-            server::transactions(&mut report, &mut session, args.long_transaction).await;
-            fleet::workers(&mut report, &mut session).await;
-            fleet::cursors(&mut report, &mut session).await;
-            configuration(&mut report, &mut session, source, &config, &lacking).await;
-        }
+    run_checks(&mut report, source, args.long_transaction).await?;
+    args.format.print(&report, Report::describe)?;
+    let failures = report.count_failures();
+    if failures > 0 {
+        bail!("{} failed", count(failures, "check"));
     }
-    args.format.print(&report, describe)?;
-    match report.count(Status::Fail) {
-        0 => Ok(()),
-        failures => bail!("{} failed", count(failures, "check")),
-    }
+    Ok(())
 }
 
-async fn configuration(
+/// Runs the checks in order, and stops after one without which the later ones could only fail.
+async fn run_checks(
     report: &mut Report,
-    session: &mut Session,
     source: &Source,
-    config: &Config,
-    lacking: &[Problem],
-) {
-    if source.0.is_none() {
-        return report.warn(
-            "drift",
-            "there is no ./outboxd.yaml to compare with the database",
-            "name it with --config",
-        );
-    }
-    if let Some(first) = lacking.first() {
-        let message = format!(
-            "{} cannot be read here, such as {first}",
-            count(lacking.len(), "value")
-        );
-        report.warn(
-            "config",
-            message,
-            "run this where the workers' variables are set; until then, drift may be false",
-        );
-    }
-    fleet::drift(report, session, config).await;
-}
+    long_transaction: Duration,
+) -> anyhow::Result<()> {
+    let file = source.0.as_deref();
+    let (config, unreadable) = config::load_without_secrets(file)?;
+    let url = config.database.url()?;
 
-fn describe(report: &Report) -> String {
-    let line = |finding: &Finding| {
-        let status = match finding.status {
-            Status::Ok => "ok",
-            Status::Warn => "WARN",
-            Status::Fail => "FAIL",
-        };
-        let remedy = finding
-            .remedy
-            .as_ref()
-            .map(|remedy| format!("\n{:20}To mend: {remedy}", ""));
-        let message = outboxd_contract::one_line(&finding.message, 1000);
-        format!(
-            "{status:<6}{:<14}{message}{}",
-            finding.check,
-            remedy.unwrap_or_default()
-        )
+    let Some(mut session) = connection::check_connection(report, url).await else {
+        return Ok(());
     };
-    report
-        .findings
-        .iter()
-        .map(line)
-        .collect::<Vec<_>>()
-        .join("\n")
+    let session = &mut session;
+    connection::check_pooler(report, session, url).await;
+    connection::check_listen(report, session, &config).await;
+    if database::check_schema(report, session).await == Progress::Stop {
+        return Ok(());
+    }
+    if database::check_grants(report, session).await == Progress::Stop {
+        return Ok(());
+    }
+    database::check_transactions(report, session, long_transaction).await;
+    fleet::check_workers(report, session).await;
+    fleet::check_consumers(report, session).await;
+    if file.is_some() {
+        drift::check_drift(report, session, &config, &unreadable).await;
+    } else {
+        let message = "there is no ./outboxd.yaml to compare with the database";
+        report.warn("drift", message, "name it with --config");
+    }
+    Ok(())
 }
