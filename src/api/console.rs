@@ -7,10 +7,13 @@ use axum::response::IntoResponse;
 use super::Problem;
 use super::input::Segment;
 
-/// It requires trusted types and allows none, so no text can become markup.
+/// The page requires trusted types and allows no policy that could make one, so no text can become
+/// markup.
 const CONTENT_SECURITY_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; \
     img-src 'self'; connect-src 'self'; base-uri 'none'; form-action 'none'; \
     frame-ancestors 'none'; require-trusted-types-for 'script'; trusted-types 'none'";
+
+const PAGE: &str = include_str!("console/index.html");
 
 /// Pairs the name of each file in `console/` with its text.
 macro_rules! assets {
@@ -20,26 +23,43 @@ macro_rules! assets {
 }
 
 const ASSETS: &[(&str, &str)] = assets![
-    "style.css",
     "icon.svg",
+    "style.css",
+    "parts.css",
+    "views.css",
+    "narrow.css",
+    // The application.
     "main.js",
+    "views.js",
+    "frame.js",
+    "content.js",
     "api.js",
+    // The pieces that views are made of.
     "dom.js",
     "format.js",
     "parts.js",
+    "table.js",
+    "search.js",
+    "action.js",
     "chart.js",
-    "overview.js",
-    "destinations.js",
-    "dispatches.js",
-    "events.js",
-    "runs.js",
     "graph.js",
+    // The views.
+    "overview.js",
+    "attention.js",
+    "destinations.js",
+    "dead-letters.js",
+    "dispatches.js",
+    "dispatch.js",
+    "events.js",
+    "event.js",
+    "runs.js",
+    "run.js",
+    "approvals.js",
     "consumers.js",
 ];
 
 pub(super) async fn page() -> impl IntoResponse {
-    let html = include_str!("console/index.html");
-    serve("text/html; charset=utf-8", html)
+    respond("text/html; charset=utf-8", PAGE)
 }
 
 pub(super) async fn asset(Segment(file): Segment<String>) -> Result<impl IntoResponse, Problem> {
@@ -51,10 +71,10 @@ pub(super) async fn asset(Segment(file): Segment<String>) -> Result<impl IntoRes
         Some("svg") => "image/svg+xml",
         _ => "text/javascript; charset=utf-8",
     };
-    Ok(serve(content_type, text))
+    Ok(respond(content_type, text))
 }
 
-fn serve(content_type: &'static str, text: &'static str) -> impl IntoResponse {
+fn respond(content_type: &'static str, text: &'static str) -> impl IntoResponse {
     let headers = [
         (header::CONTENT_TYPE, content_type),
         (header::CONTENT_SECURITY_POLICY, CONTENT_SECURITY_POLICY),

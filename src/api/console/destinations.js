@@ -1,69 +1,76 @@
 // Destinations, with their health.
 
+import { action } from "./action.js";
 import { get, post } from "./api.js";
 import { h, link } from "./dom.js";
-import { count, number, span } from "./format.js";
-import { action, badge, code, empty, heading, pager, table } from "./parts.js";
+import { count, duration, number } from "./format.js";
+import { badge, code, dash, empty, heading } from "./parts.js";
+import { pager } from "./search.js";
+import { actionsColumn, column, numberColumn, table } from "./table.js";
 
-const PAGE = 1000;
+const PAGE_SIZE = 1000;
 
-/** The first page; those past it show on their own view. */
-export async function allDestinations() {
-  return (await get("/destinations", { limit: PAGE })).destinations;
+const COLUMNS = [
+  column("Destination", (row) => h("strong", row.destination)),
+  column("Health", health),
+  numberColumn("Due", (row) => dispatchesLink(row, "queued", row.due)),
+  numberColumn("In flight", (row) => dispatchesLink(row, "processing", row.in_flight)),
+  numberColumn("For later", (row) => dispatchesLink(row, "queued", row.scheduled + row.blocked)),
+  numberColumn("Dead", (row) => dispatchesLink(row, "dead", row.dead)),
+  numberColumn("Held", (row) => dispatchesLink(row, "held", row.held)),
+  numberColumn("Oldest due", oldestDue),
+  actionsColumn(pauseOrResume),
+];
+
+/** The page of destinations that follows the one named `after`, or else the first page. */
+export function getDestinations(after) {
+  return get("/destinations", { after, limit: PAGE_SIZE });
 }
 
-export async function destinations(query) {
-  const page = await get("/destinations", { after: query.after, limit: PAGE });
-  const last = page.destinations.at(-1)?.destination;
-  const rows = page.destinations.sort(
-    (one, other) => (one.state === "ok") - (other.state === "ok") || other.dead - one.dead,
-  );
-  const counted = (status, value) => (row) =>
-    value(row) > 0
-      ? link("/dispatches", number(value(row)), { destination: row.destination, status })
-      : h("span.quiet", "0");
-  const columns = [
-    ["Destination", (row) => h("strong", row.destination)],
-    [
-      "Health",
-      (row) => [
-        badge(row.state),
-        " ",
-        code(row.disabled_reason),
-        row.stuck_keys > 0 && h("span.error", count(row.stuck_keys, "stuck key")),
-      ],
-    ],
-    ["Due", counted("queued", (row) => row.due), "number"],
-    ["In flight", counted("processing", (row) => row.in_flight), "number"],
-    ["For later", counted("queued", (row) => row.scheduled + row.blocked), "number"],
-    ["Dead", counted("dead", (row) => row.dead), "number"],
-    ["Held", counted("held", (row) => row.held), "number"],
-    [
-      "Oldest due",
-      (row) => (row.oldest_due_seconds ? span(row.oldest_due_seconds) : h("span.quiet", "–")),
-      "number",
-    ],
-    ["", toggle, "end"],
-  ];
+export async function destinationsView(query) {
+  const { destinations, has_more } = await getDestinations(query.after);
+  // The next page starts after the last in the API's order, so this is read before sorting.
+  const last = destinations.at(-1)?.destination;
+  destinations.sort(troubledFirst);
+  const advice = "Add an endpoint to the configuration and apply it, or make one through the API.";
   return [
     heading("Destinations", "A paused destination keeps its backlog, and spends no attempts."),
-    rows.length > 0
-      ? table(columns, rows)
-      : empty(
-          "There is no destination yet",
-          "Add an endpoint to the configuration and apply it, or make one through the API.",
-        ),
-    pager("/destinations", query, page, "after", last),
+    destinations.length > 0
+      ? table(COLUMNS, destinations)
+      : empty("There is no destination yet", advice),
+    pager("/destinations", query, { hasMore: has_more, cursor: "after", last }),
   ];
 }
 
-function toggle({ destination, state }) {
-  const [label, verb] = ["paused", "disabled"].includes(state)
-    ? ["Resume", "resume"]
-    : ["Pause", "pause"];
+/** Those that are not ok come first, and among equals those with the most dead dispatches. */
+function troubledFirst(one, other) {
+  const byState = Number(one.state === "ok") - Number(other.state === "ok");
+  return byState !== 0 ? byState : other.dead - one.dead;
+}
+
+function health({ state, disabled_reason, stuck_keys }) {
+  const stuck = stuck_keys > 0 && h("span.error", count(stuck_keys, "stuck key"));
+  return [badge(state), " ", code(disabled_reason), stuck];
+}
+
+function dispatchesLink({ destination }, status, total) {
+  if (total === 0) {
+    return h("span.quiet", "0");
+  }
+  return link("/dispatches", number(total), { destination, status });
+}
+
+function oldestDue({ oldest_due_seconds }) {
+  return oldest_due_seconds ? duration(oldest_due_seconds) : dash();
+}
+
+function pauseOrResume({ destination, state }) {
+  const isStopped = state === "paused" || state === "disabled";
+  const verb = isStopped ? "resume" : "pause";
   const work = async () => {
     await post(`/destinations/${encodeURIComponent(destination)}/${verb}`);
     return `${destination} is ${verb}d.`;
   };
-  return action(label, work, { about: destination, isOwn: state === "disabled" });
+  const options = { about: destination, allowsTenant: state === "disabled" };
+  return action(isStopped ? "Resume" : "Pause", work, options);
 }

@@ -1,206 +1,78 @@
-// Searching events, one event with all that came of it, and an aggregate's timeline.
+// Searching for events, and an aggregate's timeline.
 
-import { get, getExact } from "./api.js";
-import { attempts, dispatchActions } from "./dispatches.js";
+import { getExact } from "./api.js";
 import { h, link } from "./dom.js";
-import { count, exactly, when } from "./format.js";
-import {
-  badge,
-  code,
-  empty,
-  facts,
-  filters,
-  heading,
-  json,
-  pager,
-  section,
-  table,
-  traceLink,
-} from "./parts.js";
+import { exactTime, relativeTime } from "./format.js";
+import { badge, code, empty, heading } from "./parts.js";
+import { filters, pager } from "./search.js";
+import { column, table, wideColumn } from "./table.js";
 
-/** Past this many, an event's dispatches are only listed. */
-const MAX_DETAILED = 20;
+const FILTERS = [
+  { name: "event_types", label: "Type", example: "order.*" },
+  { name: "tenant_id", label: "Tenant" },
+  { name: "correlation_id", label: "Correlation id" },
+  { name: "since", label: "Since", example: "2h, or 2026-01-31" },
+  { name: "until", label: "Until" },
+  { name: "id", label: "Id or uid" },
+];
 
-function aggregate({ aggregate_type, aggregate_id }) {
-  return link("/timeline", `${aggregate_type}/${aggregate_id}`, { aggregate_type, aggregate_id });
-}
+const COLUMNS = [
+  column("Event", (event) => link(`/events/${event.event_id}`, event.event_id)),
+  column("Type", (event) => [typeLink(event), " ", event.tier === "audit" && badge("audit")]),
+  column("Aggregate", aggregateLink),
+  column("Tenant", (event) => event.tenant_id),
+  column("Recorded", (event) => relativeTime(event.recorded_at)),
+  wideColumn("Payload", (event) => code(JSON.stringify(event.payload), 90)),
+];
 
-export async function search(query) {
+export async function eventsView(query) {
   const { id, ...filter } = query;
   if (id) {
     location.replace(`#/events/${encodeURIComponent(id)}`);
     return null;
   }
-  const page = await getExact("/events/search", { ...filter, limit: 50 });
-  const columns = [
-    ["Event", (row) => link(`/events/${row.event_id}`, row.event_id)],
-    [
-      "Type",
-      (row) => [
-        link(`/events/${row.event_id}`, h("strong", row.event_type)),
-        " ",
-        row.tier === "audit" && badge("audit"),
-      ],
-    ],
-    ["Aggregate", aggregate],
-    ["Tenant", (row) => row.tenant_id],
-    ["Recorded", (row) => when(row.recorded_at)],
-    ["Payload", (row) => code(JSON.stringify(row.payload), 90), "wide"],
-  ];
-  const fields = [
-    ["event_types", "Type", "order.*"],
-    ["tenant_id", "Tenant", ""],
-    ["correlation_id", "Correlation id", ""],
-    ["since", "Since", "2h, or 2026-01-31"],
-    ["until", "Until", ""],
-    ["id", "Id or uid", ""],
-  ];
-  const advice =
-    Object.keys(filter).length > 0
-      ? "Try fewer filters. In a type, * matches anything."
-      : "Publish one with outboxd publish.";
+  const { events, has_more } = await getExact("/events/search", { ...filter, limit: 50 });
+  const last = events.at(-1)?.event_id;
+  const isFiltered = Object.keys(filter).length > 0;
+  const advice = isFiltered
+    ? "Try fewer filters. In a type, * matches anything."
+    : "Publish one with outboxd publish.";
   return [
     heading("Events"),
-    filters("/events", query, fields),
-    page.events.length > 0 ? table(columns, page.events) : empty("No event matches", advice),
-    pager("/events", query, page, "before_event_id", page.events.at(-1)?.event_id),
+    filters("/events", query, FILTERS),
+    events.length > 0 ? table(COLUMNS, events) : empty("No event matches", advice),
+    pager("/events", query, { hasMore: has_more, cursor: "before_event_id", last }),
   ];
 }
 
-export async function event(_query, id) {
-  const row = await getExact(`/events/${id}`);
-  const [tree, { runs }] = await Promise.all([
-    get(`/events/${row.event_id}/tree`),
-    get("/runs", { event_id: row.event_id }),
-  ]);
-  const own = tree.events
-    .find((node) => node.event_id === row.event_id)
-    .dispatches.filter((one) => !(one.run_id && one.dispatch_type === "flow_run"));
-  const detailed = await Promise.all(
-    own.slice(0, MAX_DETAILED).map((one) => getExact(`/dispatches/${one.id}`)),
-  );
-  const object = (title, value) => Object.keys(value).length > 0 && section(title, json(value));
-  const none =
-    row.tier === "audit"
-      ? "An audit event is never dispatched."
-      : "No subscription matched it, or its dispatches are past their retention.";
-  return [
-    heading(row.event_type, `Event ${row.event_id}, version ${row.event_version}`),
-    facts([
-      ["Aggregate", [aggregate(row), ` #${row.aggregate_seq}`]],
-      ["Tenant", row.tenant_id],
-      ["Direction", row.direction ?? "none (audit)"],
-      [
-        "Actor",
-        row.actor_name ??
-          (row.actor_type === row.actor_id ? row.actor_id : `${row.actor_type} ${row.actor_id}`),
-      ],
-      ["Source", row.source],
-      ["Occurred", exactly(row.occurred_at)],
-      ["Recorded", exactly(row.recorded_at)],
-      [
-        "Correlation id",
-        row.correlation_id &&
-          link("/events", row.correlation_id, { correlation_id: row.correlation_id }),
-      ],
-      [
-        "Runs",
-        runs.length > 0 &&
-          runs.map((run) =>
-            h(
-              "div",
-              link(`/runs/${run.run_id}`, `${run.flow} ${run.run_id}`),
-              " ",
-              badge(run.status),
-            ),
-          ),
-      ],
-      ["Uid", code(row.uid)],
-      ["Request id", code(row.request_id)],
-      ["Trace", traceLink(row.traceparent?.slice(3, 35))],
-    ]),
-    section("Payload", json(row.payload)),
-    object("Metadata", row.metadata),
-    object("Actor metadata", row.actor_metadata),
-    tree.events.length > 1 && section("Causes and effects", causes(tree, row.event_id)),
-    section(
-      "Dispatches",
-      own.length > 0 ? detailed.map(delivery) : empty("It has no dispatch", none),
-      own.length > MAX_DETAILED &&
-        link("/dispatches", `See all ${own.length}`, { event_id: row.event_id }),
-    ),
-  ];
-}
-
-function delivery(row) {
-  const title = h(
-    "h3",
-    link(`/dispatches/${row.id}`, row.destination),
-    " ",
-    badge(row.status),
-    " ",
-    h("span.quiet", row.subscription ?? row.step),
-  );
-  return h(
-    "div.delivery",
-    h("div.heading", title, h("div.actions", dispatchActions(row))),
-    attempts(row),
-  );
-}
-
-function causes({ events, is_cut }, current) {
-  const lists = [h("ul.tree")];
-  for (const node of events) {
-    const dispatched =
-      node.dispatches.length > 0 &&
-      h("span.quiet", ` · ${count(node.dispatches.length, "dispatch")} `);
-    const name =
-      node.event_id === current
-        ? h("strong", { "aria-current": "true" }, node.event_type)
-        : link(`/events/${node.event_id}`, node.event_type);
-    lists[node.depth + 1] = h("ul");
-    const trouble = node.dispatches.some((one) => one.status === "dead") && badge("dead");
-    lists[node.depth].append(
-      h(
-        "li",
-        name,
-        h("span.quiet", ` · event ${node.event_id}`),
-        dispatched,
-        trouble,
-        lists[node.depth + 1],
-      ),
-    );
-  }
-  return h(
-    "div.card.padded",
-    lists[0],
-    is_cut && h("p.quiet", "There are more than can be shown here."),
-  );
-}
-
-export async function timeline(query) {
-  const page = await getExact("/events/timeline", { ...query, limit: 100 });
-  const entry = (row) =>
-    h(
-      "li",
-      h("span.dot.busy"),
-      h(
-        "div",
-        link(`/events/${row.event_id}`, h("strong", row.event_type)),
-        h(
-          "span.quiet",
-          ` #${row.aggregate_seq} · `,
-          exactly(row.recorded_at),
-          ` · ${row.actor_name ?? row.actor_id}`,
-        ),
-      ),
-      code(JSON.stringify(row.payload), 400),
-    );
+export async function timelineView(query) {
+  const { events, has_more } = await getExact("/events/timeline", { ...query, limit: 100 });
+  const last = events.at(-1)?.event_id;
   return [
     heading(`${query.aggregate_type}/${query.aggregate_id}`, "Its events, oldest first."),
-    page.events.length > 0
-      ? h("ol.card.timeline", page.events.map(entry))
+    events.length > 0
+      ? h("ol.card.timeline", events.map(timelineEntry))
       : empty("This aggregate has no event"),
-    pager("/timeline", query, page, "after_event_id", page.events.at(-1)?.event_id),
+    pager("/timeline", query, { hasMore: has_more, cursor: "after_event_id", last }),
   ];
+}
+
+function timelineEntry(event) {
+  const actor = event.actor_name ?? event.actor_id;
+  const details = [` #${event.aggregate_seq} · `, exactTime(event.recorded_at), ` · ${actor}`];
+  return h(
+    "li",
+    h("span.dot.busy"),
+    h("div", typeLink(event), h("span.quiet", details)),
+    code(JSON.stringify(event.payload), 400),
+  );
+}
+
+function typeLink(event) {
+  return link(`/events/${event.event_id}`, h("strong", event.event_type));
+}
+
+/** A link to the timeline of the event's aggregate. */
+export function aggregateLink({ aggregate_type, aggregate_id }) {
+  return link("/timeline", `${aggregate_type}/${aggregate_id}`, { aggregate_type, aggregate_id });
 }

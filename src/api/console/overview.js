@@ -1,181 +1,149 @@
-// The first page: what needs attention, then the pools and the workers.
+// The first page: what needs attention, then the pools, the workers and the schedules.
 
+import { action } from "./action.js";
 import { get, post, session } from "./api.js";
+import { attentionList } from "./attention.js";
 import { chart, series } from "./chart.js";
-import { allDestinations } from "./destinations.js";
+import { getDestinations } from "./destinations.js";
 import { h, link } from "./dom.js";
-import { compact, count, number, span, when } from "./format.js";
-import { action, badge, empty, heading, section, table, toneOf } from "./parts.js";
+import { compact, count, duration, number, relativeTime } from "./format.js";
+import { badge, empty, heading, section } from "./parts.js";
+import { column, table } from "./table.js";
 
-const LATE_SECONDS = 300;
-const MAX_SHOWN = 8;
-const TROUBLES = {
-  disabled: "is disabled",
-  paused: "is paused",
-  breaker_open: "keeps failing",
-  unknown: "is known to no running worker",
-};
+const WORKER_COLUMNS = [
+  column("Worker", (worker) => worker.name),
+  column("Version", (worker) => worker.version),
+  column("Pools", (worker) => worker.pools.join(", ")),
+  column("Started", (worker) => relativeTime(worker.started_at)),
+  column("Last seen", (worker) => relativeTime(worker.seen_at)),
+];
 
-export async function overview() {
-  const ofFleet = (path) => (session.caller.tenant_id ? {} : get(path));
-  const [
-    { pools = [], workers, schedules = [] },
-    activity,
-    { consumers = [] },
-    destinations,
-    waiting,
-    failed,
-  ] = await Promise.all([
-    ofFleet("/pools"),
-    ofFleet("/pools/activity"),
-    ofFleet("/consumers"),
-    allDestinations(),
+const SCHEDULE_COLUMNS = [
+  column("Event type", ({ event_type }) =>
+    link("/events", event_type, { event_types: event_type }),
+  ),
+  column("Next slot", (schedule) => schedule.next_slot && relativeTime(schedule.next_slot)),
+  column("State", (schedule) => badge(schedule.is_due ? "due" : "ok")),
+];
+
+export async function overviewView() {
+  // Only the first page of destinations is looked at. The others show in their own view.
+  const [fleet, { destinations }, waiting, failed] = await Promise.all([
+    getFleet(),
+    getDestinations(),
     get("/runs", { approvals: true }),
     get("/runs", { status: "failed" }),
   ]);
   const { groups } = await get("/dispatches/dead-letters");
-  const items = [
-    ...poolTroubles(pools, workers),
-    ...["dead", "held"].map((status) => stopped(groups, status)),
-    ...destinations.filter((row) => TROUBLES[row.state]).map(destinationTrouble),
-    ...consumers
-      .filter((row) => row.failures > 0 || row.stalled_seconds > LATE_SECONDS)
-      .map(consumerTrouble),
-    runsTrouble(failed, "bad", "failed", "/runs", { status: "failed" }),
-    runsTrouble(waiting, "wary", "waiting for approval", "/approvals"),
-  ].filter(Boolean);
+  const attention = attentionList({
+    pools: fleet?.pools ?? [],
+    consumers: fleet?.consumers ?? [],
+    deadLetters: groups,
+    destinations,
+    failed,
+    waiting,
+  });
   return [
     heading("Overview"),
-    section("Needs attention", attention(items)),
-    workers &&
-      section(
-        "Pools",
-        h(
-          "div.pools",
-          pools.map((row) => pool(row, activity)),
-        ),
-      ),
-    workers && section("Workers", workerTable(workers)),
-    schedules.length > 0 && section("Schedules", scheduleTable(schedules)),
+    section("Needs attention", attention),
+    fleet && fleetSections(fleet),
   ];
 }
 
-function attention(items) {
-  if (items.length === 0) {
-    return h("p.card.all-well", h("span.dot.good"), "Nothing needs you right now.");
+/** What spans all tenants, or null for a tenant's token, which may not see that. */
+async function getFleet() {
+  if (session.isTenant) {
+    return null;
   }
-  items.sort(([one], [other]) => (other === "bad") - (one === "bad"));
-  const item = ([tone, text, target]) => h("li", h(`span.dot.${tone}`), h("span", text), target);
-  const rest =
-    items.length > MAX_SHOWN && h("li.quiet", `And ${number(items.length - MAX_SHOWN)} more.`);
-  return h("ul.card.attention", items.slice(0, MAX_SHOWN).map(item), rest);
+  const [{ pools, workers, schedules }, activity, { consumers }] = await Promise.all([
+    get("/pools"),
+    get("/pools/activity"),
+    get("/consumers"),
+  ]);
+  return { pools, workers, schedules, activity, consumers };
 }
 
-function poolTroubles(pools, workers) {
-  const trouble = ({ pool, due, paused, workers, oldest_due_seconds }) => {
-    const backlog = link("/dispatches", "See the backlog", { pool, status: "queued" });
-    if (paused) {
-      return ["wary", `The pool ${pool} is paused.`, backlog];
-    } else if (due > 0 && workers === 0) {
-      return ["bad", `No worker runs ${pool}, which has ${count(due, "dispatch")} due.`, backlog];
-    }
-    return (
-      oldest_due_seconds > LATE_SECONDS && [
-        "bad",
-        `A dispatch in ${pool} has been due for ${span(oldest_due_seconds)}.`,
-        backlog,
-      ]
-    );
-  };
-  return workers ? pools.map(trouble) : [];
+function fleetSections({ pools, workers, schedules, activity }) {
+  const poolCards = pools.map((pool) => poolCard(pool, activity));
+  const workerTable =
+    workers.length > 0
+      ? table(WORKER_COLUMNS, workers)
+      : empty("No worker is running", "Start one with outboxd run.");
+  return [
+    section("Pools", h("div.pools", poolCards)),
+    section("Workers", workerTable),
+    schedules.length > 0 && section("Schedules", table(SCHEDULE_COLUMNS, schedules)),
+  ];
 }
 
-function stopped(groups, status) {
-  const total = groups
-    .filter((group) => group.status === status)
-    .reduce((sum, group) => sum + group.count, 0);
-  return (
-    total > 0 && [
-      toneOf(status),
-      `${count(total, "dispatch")} ${total === 1 ? "is" : "are"} ${status}.`,
-      link("/dead-letters", "See why"),
-    ]
+function poolCard(pool, activity) {
+  const points = activity.points.filter((point) => point.pool === pool.pool);
+  const seriesOf = (key) => series(points, activity.now, key);
+  const status = h(
+    "p",
+    badge(poolState(pool)),
+    " ",
+    h("span.quiet", count(pool.workers, "worker")),
   );
-}
-
-function destinationTrouble({ destination, state, due, scheduled, blocked }) {
-  const text = `${destination} ${TROUBLES[state]}, with ${count(due + scheduled + blocked, "dispatch")} waiting.`;
-  return [toneOf(state), text, link("/destinations", "See destinations")];
-}
-
-function consumerTrouble({ consumer, failures, stalled_seconds }) {
-  const text = failures > 0 ? "is failing" : `has not moved for ${span(stalled_seconds)}`;
-  return ["bad", `The consumer ${consumer} ${text}.`, link("/consumers", "See consumers")];
-}
-
-function runsTrouble({ runs, has_more }, tone, what, path, parameters) {
-  const verb = what === "failed" ? ["has", "have"] : ["is", "are"];
-  const text = `${has_more ? "Over " : ""}${count(runs.length, "run")} ${verb[Number(runs.length > 1)]} ${what}.`;
-  return (
-    runs.length > 0 && [tone, text, link(path, tone === "bad" ? "See runs" : "Decide", parameters)]
-  );
-}
-
-function pool(row, { points, now }) {
-  const own = points.filter((point) => point.pool === row.pool);
-  const [sent, failed, due, latency] = [
-    "sent_per_second",
-    "failed_per_second",
-    "due",
-    "latency_seconds",
-  ].map((key) => series(own, now, key));
-  const [rate, verb] = [(value) => `${compact(value)}/s`, row.paused ? "resume" : "pause"];
-  const toggle = async () => {
-    await post(`/pools/${encodeURIComponent(row.pool)}/${verb}`);
-    return `${row.pool} is ${verb}d.`;
-  };
-  const question = !row.paused && `Pause all of ${row.pool}, on every worker?`;
-  const failing = failed.at(-1) > 0 && h("span.error", ` · ${rate(failed.at(-1))} failing`);
   return h(
     "article.card.pool",
-    h(
-      "div.pool-name",
-      h("h3", row.pool),
-      h(
-        "p",
-        badge(row.paused ? "paused" : row.workers > 0 ? "ok" : "no_worker"),
-        " ",
-        h("span.quiet", count(row.workers, "worker")),
-      ),
-      action(row.paused ? "Resume" : "Pause", toggle, { question, about: row.pool }),
-    ),
-    chart("Throughput", [rate(sent.at(-1)), failing], rate, ["busy", sent], ["bad", failed]),
-    chart("Backlog", number(row.due + row.suspended), compact, [
-      "wary",
-      [...due.slice(1), row.due + row.suspended],
-    ]),
-    chart("Latency", latency.at(-1) > 0 ? span(latency.at(-1)) : "–", span, ["good", latency]),
+    h("div.pool-name", h("h3", pool.pool), status, pauseOrResume(pool)),
+    throughputChart(seriesOf("sent_per_second"), seriesOf("failed_per_second")),
+    backlogChart(seriesOf("due"), pool.due + pool.suspended),
+    latencyChart(seriesOf("latency_seconds")),
   );
 }
 
-function workerTable(workers) {
-  const columns = [
-    ["Worker", (row) => row.name],
-    ["Version", (row) => row.version],
-    ["Pools", (row) => row.pools.join(", ")],
-    ["Started", (row) => when(row.started_at)],
-    ["Last seen", (row) => when(row.seen_at)],
-  ];
-  return workers.length > 0
-    ? table(columns, workers)
-    : empty("No worker is running", "Start one with outboxd run.");
+function poolState({ paused, workers }) {
+  if (paused) {
+    return "paused";
+  }
+  return workers > 0 ? "ok" : "no_worker";
 }
 
-function scheduleTable(schedules) {
-  const columns = [
-    ["Event type", (row) => link("/events", row.event_type, { event_types: row.event_type })],
-    ["Next slot", (row) => row.next_slot && when(row.next_slot)],
-    ["State", (row) => badge(row.is_due ? "due" : "ok")],
-  ];
-  return table(columns, schedules);
+function pauseOrResume({ pool, paused }) {
+  const verb = paused ? "resume" : "pause";
+  const work = async () => {
+    await post(`/pools/${encodeURIComponent(pool)}/${verb}`);
+    return `${pool} is ${verb}d.`;
+  };
+  if (paused) {
+    return action("Resume", work, { about: pool });
+  }
+  const question = `Pause all of ${pool}, on every worker?`;
+  return action("Pause", work, { about: pool, question });
+}
+
+function throughputChart(sent, failed) {
+  const perSecond = (value) => `${compact(value)}/s`;
+  const failing = failed.at(-1) > 0 && h("span.error", ` · ${perSecond(failed.at(-1))} failing`);
+  return chart({
+    title: "Throughput",
+    current: [perSecond(sent.at(-1)), failing],
+    format: perSecond,
+    lines: [
+      { tone: "busy", values: sent },
+      { tone: "bad", values: failed },
+    ],
+  });
+}
+
+/** The line ends with the backlog of this moment, in place of its oldest value. */
+function backlogChart(due, current) {
+  return chart({
+    title: "Backlog",
+    current: number(current),
+    format: compact,
+    lines: [{ tone: "wary", values: [...due.slice(1), current] }],
+  });
+}
+
+function latencyChart(seconds) {
+  const latest = seconds.at(-1);
+  return chart({
+    title: "Latency",
+    current: latest > 0 ? duration(latest) : "–",
+    format: duration,
+    lines: [{ tone: "good", values: seconds }],
+  });
 }
