@@ -9,6 +9,8 @@ import signal
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import psycopg
@@ -21,7 +23,7 @@ from .isolation import ISOLATION_SCENARIOS
 from .ledger import ledger
 from .postgres import Postgres, scalar
 from .processes import Failed
-from .report import print_table, show, summary
+from .report import Summary, print_table, show, summarise
 from .run import Run
 from .scale import SCALE_SCENARIOS
 from .scenarios import PEER_SCENARIOS, Metrics
@@ -45,12 +47,14 @@ def log(*words: str) -> None:
     print(*words, file=sys.stderr, flush=True)
 
 
-def parse_arguments() -> argparse.Namespace:
-    def positive(text: str) -> int:
-        if int(text) < 1:
-            raise ValueError
-        return int(text)
+def positive(text: str) -> int:
+    number = int(text)
+    if number < 1:
+        raise ValueError
+    return number
 
+
+def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="ops/bench/run", description=__doc__)
     add = parser.add_argument
     add("contenders", nargs="*", help=f"of {', '.join(CONTENDERS)}; default: all. An --adapter always runs")
@@ -63,6 +67,12 @@ def parse_arguments() -> argparse.Namespace:
     add("--limit", type=positive, default=20, help="seconds allowed for a backlog; default: %(default)s")
     add("--json", type=Path, metavar="FILE", help="write the JSON here instead of after the tables")
     add("--prepare", action="store_true", help="install and build, then stop")
+    return parser
+
+
+def parse_arguments() -> argparse.Namespace:
+    """Also makes `scenarios` a list, and sets `adapters` to the path of each contender's adapter by its name."""
+    parser = make_parser()
     args = parser.parse_args()
 
     added = {}
@@ -71,74 +81,122 @@ def parse_arguments() -> argparse.Namespace:
         if not (name and os.path.isfile(path) and os.access(path, os.X_OK)):
             parser.error(f"--adapter {text}: expected NAME=PATH of an executable file")
         added[name] = Path(path).resolve()
+
     args.scenarios = args.scenarios.split(",")
-    for name in set(args.contenders) - {*CONTENDERS, *added} | set(args.scenarios) - set(SCENARIOS):
-        parser.error(f"unknown contender or scenario: {name}")
-    args.adapters = {name: BENCH / "adapters" / name for name in args.contenders or CONTENDERS} | added
+    unknown = [name for name in args.contenders if name not in CONTENDERS and name not in added]
+    unknown += [name for name in args.scenarios if name not in SCENARIOS]
+    if unknown:
+        parser.error(f"unknown contender or scenario: {unknown[0]}")
+
+    chosen = args.contenders or CONTENDERS
+    args.adapters = {name: BENCH / "adapters" / name for name in chosen} | added
     return args
 
 
-def cpu_ticks() -> tuple[int, int]:
-    """The ticks that a virtual machine's host gave to others, and all ticks."""
-    ticks = [int(field) for field in Path("/proc/stat").read_text().split()[1:9]]
-    return ticks[-1], sum(ticks)
+@dataclass
+class CpuTicks:
+    """The machine's CPU time since it started."""
+
+    stolen: int  # what a virtual machine's host gave to other machines
+    total: int
+
+    @staticmethod
+    def now() -> "CpuTicks":
+        # The columns are user, nice, system, idle, iowait, irq, softirq and steal.
+        ticks = [int(column) for column in Path("/proc/stat").read_text().split()[1:9]]
+        return CpuTicks(stolen=ticks[-1], total=sum(ticks))
+
+    def stolen_percent_since(self, earlier: "CpuTicks") -> float:
+        return 100 * (self.stolen - earlier.stolen) / (self.total - earlier.total)
 
 
-def main() -> int:
-    args = parse_arguments()
-    prepare((name for name in args.adapters if name in CONTENDERS), args.scenarios)
-    if args.prepare:
-        return 0
+@dataclass
+class Results:
+    # By scenario and then by contender, the metrics of each round.
+    rounds: dict[str, dict[str, list[Metrics]]]
+    failures: list[str] = field(default_factory=list)
 
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
-    results: dict[str, dict[str, list[Metrics]]] = {scenario: {} for scenario in args.scenarios}
-    failures, names = [], list(args.adapters)
-    with contextlib.ExitStack() as stack:
-        scratch = Path(tempfile.mkdtemp(prefix="outboxd-bench-"))
-        stack.callback(shutil.rmtree, scratch)
-        pg, sink = Postgres(stack, scratch), Sink(stack)
-        version = scalar(pg.admin, "SHOW server_version")
-        for turn in range(args.rounds):
-            args.turn, first = turn, turn % len(names)
-            for scenario in args.scenarios:
-                for name in names[first:] + names[:first]:
-                    if scenario in OWN_SCENARIOS and name != "outboxd":
-                        continue
-                    label = f"round {turn + 1} {scenario} {name}:"
-                    before = cpu_ticks()
-                    try:
-                        with pg.fresh_database() as db:
-                            run = Run(args.adapters[name], scenario, pg, db, sink, scratch)
-                            metrics = SCENARIOS[scenario](run, args)
-                    except (Failed, psycopg.Error, subprocess.TimeoutExpired) as error:
-                        failures.append(f"{label} FAILED: {str(error)[:1200]}")
-                        log(failures[-1])
-                        continue
-                    if metrics:
-                        stolen, total = (now - then for now, then in zip(cpu_ticks(), before, strict=True))
-                        metrics["CPU stolen %"] = 100 * stolen / total
-                        log(label, ", ".join(f"{show(value)} {key}" for key, value in metrics.items()))
-                        results[scenario].setdefault(name, []).append(metrics)
+    def summaries(self) -> dict[str, dict[str, dict[str, Summary]]]:
+        """By scenario, contender and metric. A scenario that has no result is left out."""
+        summaries = {}
+        for scenario, by_contender in self.rounds.items():
+            if by_contender:
+                summaries[scenario] = {name: summarise(rounds) for name, rounds in by_contender.items()}
+        return summaries
 
-    report = {
-        scenario: {
-            name: {key: summary([metrics[key] for metrics in runs]) for key in runs[0]} for name, runs in rows.items()
-        }
-        for scenario, rows in results.items()
-        if rows
-    }
-    print(f"PostgreSQL {version}, {os.cpu_count()} cores; median (min-max) of {args.rounds} round(s)\n")
-    for scenario, rows in report.items():
+
+def schedule(args: argparse.Namespace) -> Iterator[tuple[str, str]]:
+    """The scenarios and contenders of one round. Each round starts with another contender."""
+    names = list(args.adapters)
+    first = args.round_index % len(names)
+    for scenario in args.scenarios:
+        for name in names[first:] + names[:first]:
+            if name == "outboxd" or scenario not in OWN_SCENARIOS:
+                yield scenario, name
+
+
+def run_round(args: argparse.Namespace, pg: Postgres, sink: Sink, scratch: Path, results: Results) -> None:
+    for scenario, name in schedule(args):
+        label = f"round {args.round_index + 1} {scenario} {name}:"
+        ticks_before = CpuTicks.now()
+        try:
+            with pg.fresh_database() as db:
+                run = Run(args.adapters[name], scenario, pg, db, sink, scratch)
+                metrics = SCENARIOS[scenario](run, args)
+        except (Failed, psycopg.Error, subprocess.TimeoutExpired) as error:
+            failure = f"{label} FAILED: {str(error)[:1200]}"
+            log(failure)
+            results.failures.append(failure)
+            continue
+        if metrics:
+            metrics["CPU stolen %"] = CpuTicks.now().stolen_percent_since(ticks_before)
+            log(label, ", ".join(f"{show(value)} {key}" for key, value in metrics.items()))
+            results.rounds[scenario].setdefault(name, []).append(metrics)
+
+
+def print_results(args: argparse.Namespace, postgres_version: str, results: Results) -> None:
+    summaries = results.summaries()
+    print(f"PostgreSQL {postgres_version}, {os.cpu_count()} cores; median (min-max) of {args.rounds} round(s)\n")
+    for scenario, rows in summaries.items():
         print_table(scenario, rows)
-    for failure in failures:
+    for failure in results.failures:
         print(failure)
+
     settings = {key: getattr(args, key) for key in ("rounds", "messages", "slow_messages", "seconds", "limit")}
-    document = {"postgres": version, "cores": os.cpu_count(), **settings, "results": report, "failures": failures}
+    document = {
+        "postgres": postgres_version,
+        "cores": os.cpu_count(),
+        **settings,
+        "results": summaries,
+        "failures": results.failures,
+    }
     if args.json:
         args.json.write_text(json.dumps(document, indent=1) + "\n")
     else:
         print(json.dumps(document))
-    return 1 if failures else 0
+
+
+def main() -> int:
+    args = parse_arguments()
+    built_in = [name for name in args.adapters if name in CONTENDERS]
+    prepare(built_in, args.scenarios)
+    if args.prepare:
+        return 0
+
+    # Exiting through Python lets the stack below stop the servers.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
+    results = Results({scenario: {} for scenario in args.scenarios})
+    with contextlib.ExitStack() as stack:
+        scratch = Path(tempfile.mkdtemp(prefix="outboxd-bench-"))
+        stack.callback(shutil.rmtree, scratch)
+        pg = Postgres(stack, scratch)
+        sink = Sink(stack)
+        postgres_version = scalar(pg.admin, "SHOW server_version")
+        for round_index in range(args.rounds):
+            args.round_index = round_index
+            run_round(args, pg, sink, scratch, results)
+    print_results(args, postgres_version, results)
+    return 1 if results.failures else 0
 
 
 if __name__ == "__main__":

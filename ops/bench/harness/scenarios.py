@@ -1,17 +1,15 @@
 """The scenarios that every contender runs. Each gives {metric: number}, or None where it does not apply."""
 
-import re
-import subprocess
 import time
 from argparse import Namespace
-from pathlib import Path
 
-from .postgres import PG_BIN
+from .postgres import pgbench
 from .processes import Failed, cpu_seconds, peak_rss_mb
 from .run import SLOW_CONCURRENCY, Run
-from .sink import Stats
+from .sink import Stats, arrival_seconds
 
 LATENCY_RATE = 200
+# How long the sink's /slow takes to answer.
 SLOW_SECONDS = 0.1
 Metrics = dict[str, float]
 
@@ -21,25 +19,26 @@ def check_distinct(stats: Stats, count: int) -> None:
         raise Failed(f"{stats['distinct']} distinct messages arrived, not {count}")
 
 
-def span(stats: Stats) -> float:
-    return float(stats["last_us"] - stats["first_us"]) / 1e6
-
-
 def drain(run: Run, args: Namespace) -> Metrics | None:
-    count, wal_empty = args.messages, run.pg.wal_bytes()
+    """How fast a worker delivers a backlog, and what that costs."""
+    count = args.messages
+    wal_empty = run.pg.wal_bytes()
     run.preload(count)
-    wal_loaded, pg_before = run.pg.wal_bytes(), cpu_seconds(run.pg.process)
+    wal_loaded = run.pg.wal_bytes()
+    pg_cpu_before = cpu_seconds(run.pg.process)
     with run.worker() as worker:
-        finished = run.delivered(count, args.limit)
-        asking = run.wait_until_recorded() if finished else 0
+        finished = run.wait_for_deliveries(count, args.limit)
+        polling_cpu = run.wait_until_recorded() if finished else 0
         stats = run.sink.stats()
-        worker_cpu, rss = cpu_seconds(worker), peak_rss_mb(worker)
-        pg_cpu, wal_end = cpu_seconds(run.pg.process) - pg_before - asking, run.pg.wal_bytes()
+        worker_cpu = cpu_seconds(worker)
+        rss = peak_rss_mb(worker)
+        pg_cpu = cpu_seconds(run.pg.process) - pg_cpu_before - polling_cpu
+        wal_end = run.pg.wal_bytes()
     if finished:
         check_distinct(stats, count)
     done = stats["distinct"]
     return {
-        "deliveries/s": done / span(stats),
+        "deliveries/s": done / arrival_seconds(stats),
         "worker cpu-s/100k": worker_cpu * 1e5 / done,
         "postgres cpu-s/100k": pg_cpu * 1e5 / done,
         "peak rss MB": rss,
@@ -61,7 +60,7 @@ def commit_steadily(run: Run, statement: str, args: Namespace) -> Metrics:
         run.db.execute("EXECUTE enqueue", prepare=False)
     rate = count / (time.monotonic() - start)
     run.db.execute("DEALLOCATE enqueue", prepare=False)
-    run.delivered(count, args.limit)
+    run.wait_for_deliveries(count, args.limit)
     stats = run.sink.stats()
     check_distinct(stats, count)
     if stats["latency_samples"] != count:
@@ -70,6 +69,7 @@ def commit_steadily(run: Run, statement: str, args: Namespace) -> Metrics:
 
 
 def latency(run: Run, args: Namespace) -> Metrics | None:
+    """The time from enqueueing to arrival, at a steady rate."""
     if not run.sql:
         return None
     with run.worker():
@@ -78,10 +78,11 @@ def latency(run: Run, args: Namespace) -> Metrics | None:
 
 
 def slow(run: Run, args: Namespace) -> Metrics | None:
+    """The drain to a receiver that takes SLOW_SECONDS for each request."""
     count = args.slow_messages
     run.preload(count)
     with run.worker():
-        finished = run.delivered(count, args.limit)
+        finished = run.wait_for_deliveries(count, args.limit)
         if finished:
             run.wait_until_recorded()
         stats = run.sink.stats()
@@ -91,13 +92,14 @@ def slow(run: Run, args: Namespace) -> Metrics | None:
     if stats["peak_slow_in_flight"] > SLOW_CONCURRENCY:
         raise Failed(f"{stats['peak_slow_in_flight']} requests in flight, over the limit of {SLOW_CONCURRENCY}")
     return {
-        "deliveries/s": stats["distinct"] / (span(stats) + SLOW_SECONDS),
+        "deliveries/s": stats["distinct"] / (arrival_seconds(stats) + SLOW_SECONDS),
         "peak in flight": stats["peak_slow_in_flight"],
         "undelivered": count - stats["distinct"],
     }
 
 
 def enqueue(run: Run, args: Namespace) -> Metrics | None:
+    """How many transactions a second enqueue a message each, from 8 clients, while a worker delivers."""
     if not run.sql:
         return None
     # Prepared by hand: pgbench's own prepared mode would take a ":word" inside a string for a variable.
@@ -106,16 +108,12 @@ def enqueue(run: Run, args: Namespace) -> Metrics | None:
         f"\\if :unprepared\nPREPARE enqueue AS {run.enqueue_sql(1)};\n\\set unprepared 0\n\\endif\n"
         "BEGIN;\nEXECUTE enqueue;\nCOMMIT;\n"
     )
-    options = f"-n -c 8 -j 1 -T {args.seconds} -D unprepared=1".split()
+    options = f"-n -c 8 -j 1 -T {args.seconds} -D unprepared=1"
     with run.worker():
         run.warm_up()
-        command: list[str | Path] = [PG_BIN / "pgbench", *options, "-f", script, run.env["DATABASE_URL"]]
-        done = subprocess.run(command, capture_output=True, text=True, timeout=args.seconds + 60, check=False)
-        run.delivered(0, 0)  # fails if the worker has died
+        tps = pgbench(options, script, run.env["DATABASE_URL"], timeout=args.seconds + 60)
+        run.check_worker_is_alive()
         stats = run.sink.stats()
-    if done.returncode:
-        raise Failed(f"pgbench: {done.stderr[-1000:]}")
-    tps = float(re.findall(r"tps = ([\d.]+)", done.stdout)[0])
     return {"tps": tps, "deliveries/s meanwhile": stats["distinct"] / args.seconds}
 
 

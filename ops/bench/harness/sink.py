@@ -32,19 +32,33 @@ class Sink:
         self.ask("POST", "/reset")
 
     def count(self) -> int:
+        """How many distinct messages have arrived."""
         return int(self.ask("GET", "/count"))
 
     def stats(self) -> Stats:
-        """The sink's counters, once the first request is seen to be the job that was asked for."""
+        """The sink's counters. Fails unless the first request shows that the contender does the job as asked."""
         stats: Stats = self.ask("GET", "/stats")
         if stats["distinct"] < 2:
             raise Failed(f"{stats['requests']} requests, {stats['distinct']} distinct webhook-id values")
-        head, _, body = bytes.fromhex(stats["sample_hex"]).partition(b"\r\n\r\n")
-        headers = {k.lower(): v.strip() for k, _, v in (line.partition(b":") for line in head.split(b"\r\n"))}
-        signed = b".".join([headers.get(b"webhook-id", b""), headers.get(b"webhook-timestamp", b""), body])
-        signature = b"v1," + base64.b64encode(hmac.digest(SIGNING_KEY, signed, "sha256"))
-        if signature not in headers.get(b"webhook-signature", b"").split():
-            raise Failed("the first request's signature does not verify")
-        if b"x" * 220 not in body:
-            raise Failed("the first request does not carry the payload")
+        check_request(bytes.fromhex(stats["sample_hex"]))
         return stats
+
+
+def check_request(request: bytes) -> None:
+    head, _, body = request.partition(b"\r\n\r\n")
+    headers = {}
+    for line in head.split(b"\r\n"):
+        name, _, value = line.partition(b":")
+        headers[name.lower()] = value.strip()
+
+    signed = b".".join([headers.get(b"webhook-id", b""), headers.get(b"webhook-timestamp", b""), body])
+    signature = b"v1," + base64.b64encode(hmac.digest(SIGNING_KEY, signed, "sha256"))
+    if signature not in headers.get(b"webhook-signature", b"").split():
+        raise Failed("the first request's signature does not verify")
+    if b"x" * 220 not in body:
+        raise Failed("the first request does not carry the payload")
+
+
+def arrival_seconds(stats: Stats) -> float:
+    """The time from the first request's arrival to the last one's."""
+    return float(stats["last_us"] - stats["first_us"]) / 1e6

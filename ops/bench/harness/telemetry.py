@@ -6,30 +6,36 @@ import threading
 from argparse import Namespace
 from collections.abc import Iterator
 
-from .own import configure, drain_in_turns, load, twin
-from .processes import Failed
+from .own import configure, drain_alternately, load, second_run
+from .processes import Failed, free_port
 from .run import Run
 from .scenarios import Metrics
-from .servers import free_port
 
 SCRAPE_SECONDS = 5
+FIRST_SCRAPE_SECONDS = 0.5
+# How often the scraper looks whether a worker is up.
+PROBE_SECONDS = 0.25
 
 
 @contextlib.contextmanager
 def scraped(run: Run) -> Iterator[list[bytes]]:
-    """Scrapes the run's worker, once in every SCRAPE_SECONDS for which one is up, and collects the pages."""
+    """Scrapes the run's worker, and yields the list to which the pages are added.
+
+    The run's workers come and go, so only the time for which one is up counts towards the next scrape.
+    """
     port = free_port()
     run.env["OUTBOXD_LISTEN"] = f"127.0.0.1:{port}"
     pages: list[bytes] = []
     stop = threading.Event()
 
     def scrape() -> None:
-        step, due_in = 0.25, 0.5
-        while not stop.wait(step):
+        due_in = FIRST_SCRAPE_SECONDS
+        while not stop.wait(PROBE_SECONDS):
             connection = http.client.HTTPConnection("127.0.0.1", port, timeout=5)
             with contextlib.suppress(OSError, http.client.HTTPException), contextlib.closing(connection):
                 connection.connect()
-                if (due_in := due_in - step) <= 0:
+                due_in -= PROBE_SECONDS
+                if due_in <= 0:
                     connection.request("GET", "/metrics")
                     pages.append(connection.getresponse().read())
                     due_in = SCRAPE_SECONDS
@@ -43,17 +49,23 @@ def scraped(run: Run) -> Iterator[list[bytes]]:
         thread.join()
 
 
+def export_traces(run: Run, ratio: str) -> None:
+    run.env["OTEL_EXPORTER_OTLP_TRACES_ENDPOINT"] = f"{run.sink.url}/v1/traces"
+    run.env["OTEL_TRACES_SAMPLER"] = "parentbased_traceidratio"
+    run.env["OTEL_TRACES_SAMPLER_ARG"] = ratio
+
+
 def telemetry(run: Run, args: Namespace) -> Metrics:
     """The drain with no telemetry, and with scraped metrics plus 1% and 100% of attempts traced over OTLP."""
-    with twin(run, "sampled") as some, twin(run, "traced") as every, scraped(some) as pages, scraped(every):
+    with second_run(run, "sampled") as some, second_run(run, "traced") as every, scraped(some) as pages, scraped(every):
         for side in run, some, every:
             configure(side, {"orders": "/hook"}, {"concurrency": 128})
             load(side, args.messages, "'orders'")
-        for side, ratio in (some, "0.01"), (every, "1"):
-            side.env["OTEL_EXPORTER_OTLP_TRACES_ENDPOINT"] = f"{run.sink.url}/v1/traces"
-            side.env |= {"OTEL_TRACES_SAMPLER": "parentbased_traceidratio", "OTEL_TRACES_SAMPLER_ARG": ratio}
-        off, sampled, traced = drain_in_turns([run, some, every], args)
-    if off.otlp_bytes or not sampled.otlp_bytes or not any(b"outboxd_pool_due" in page for page in pages):
+        export_traces(some, ratio="0.01")
+        export_traces(every, ratio="1")
+        off, sampled, traced = drain_alternately([run, some, every], args)
+    was_scraped = any(b"outboxd_pool_due" in page for page in pages)
+    if off.otlp_bytes > 0 or sampled.otlp_bytes == 0 or not was_scraped:
         raise Failed("the telemetry was not as the scenario set it")
     return {
         "off/s": off.rate,
