@@ -1,4 +1,5 @@
-//! A bare lettre loop, with no database: `mailer PORT CONNECTIONS MAILS_EACH`. It prints the mails per second.
+//! A bare lettre loop, with no database: `mailer PORT CONNECTIONS MAILS_EACH`. It prints the mails
+//! per second.
 
 use std::time::Instant;
 
@@ -9,7 +10,8 @@ use lettre::transport::smtp::extension::ClientId;
 
 type Error = Box<dyn std::error::Error + Send + Sync>;
 
-/// Without lettre's pool, which adds a NOOP to each mail and leaves Nagle's algorithm on.
+/// Sends `count` mails over one connection. It does without lettre's pool, which adds a NOOP to
+/// each mail and leaves Nagle's algorithm on.
 async fn send(port: u16, count: u32) -> Result<(), Error> {
     let socket = tokio::net::TcpStream::connect(("127.0.0.1", port)).await?;
     socket.set_nodelay(true)?;
@@ -41,16 +43,15 @@ async fn main() -> Result<(), Error> {
     let [port, connections, count] = numbers[..] else {
         return Err("usage: mailer PORT CONNECTIONS MAILS_EACH".into());
     };
-    let (port, started) = (port.try_into()?, Instant::now());
-    for sender in (0..connections)
+    let port = port.try_into()?;
+    let started = Instant::now();
+    let senders: Vec<_> = (0..connections)
         .map(|_| tokio::spawn(send(port, count)))
-        .collect::<Vec<_>>()
-    {
+        .collect();
+    for sender in senders {
         sender.await??;
     }
-    println!(
-        "{}",
-        f64::from(connections * count) / started.elapsed().as_secs_f64()
-    );
+    let mails = f64::from(connections * count);
+    println!("{}", mails / started.elapsed().as_secs_f64());
     Ok(())
 }
