@@ -214,14 +214,3 @@ fn format_traceparent(context: &SpanContext) -> String {
         context.trace_flags()
     )
 }
-
-/// That of the current `tracing` span, or else of OpenTelemetry's own current context.
-pub(crate) fn current_traceparent() -> Option<String> {
-    let contexts = [Span::current().context(), Context::current()];
-    contexts
-        .iter()
-        .map(|context| context.span().span_context().clone())
-        .find(SpanContext::is_valid)
-        .as_ref()
-        .map(format_traceparent)
-}

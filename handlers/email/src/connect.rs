@@ -19,7 +19,7 @@ use tokio_rustls::rustls::pki_types::{CertificateDer, ServerName};
 use tokio_rustls::rustls::{ClientConfig, RootCertStore, crypto};
 use tokio_rustls::{TlsConnector, client::TlsStream};
 
-use crate::session::Failure;
+use crate::failure::Failure;
 
 /// lettre waits for a greeting on every new stream, but after STARTTLS a server sends none. So the
 /// stream makes this one up.

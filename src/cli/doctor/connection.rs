@@ -58,7 +58,7 @@ async fn connect(url: &DatabaseUrl) -> store::Result<(Session, Server)> {
 
 fn report_no_connection(report: &mut Report, error: &store::Error) {
     if let store::Error::Schema(_) = error {
-        // While connecting, this error can only be about a pooler that cannot be used.
+        // While connecting, this error means that the pooler is in statement mode.
         report.error("pooler", error);
     } else if error.is_misconfiguration() {
         let remedy = "correct the user, password and database in DATABASE_URL or database.url, or \

@@ -4,9 +4,10 @@ use std::time::Duration;
 
 use super::report::Report;
 use crate::cli::output::span;
+use crate::store::access::{self, Access};
 use crate::store::diagnosis::{self, OpenTransaction};
 use crate::store::schema::{self, VERSION};
-use crate::store::{self, Session, access};
+use crate::store::{self, Session};
 
 /// Whether the checks that come after this one can be made.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -47,7 +48,7 @@ pub(super) async fn check_grants(report: &mut Report, session: &mut Session) -> 
         }
     };
     let name = &role.name;
-    let Err(missing_right) = require_rights(session, "worker").await else {
+    let Err(missing_right) = require_rights(session, Access::Worker).await else {
         if role.is_owner {
             report.ok("grants", format!("the role {name} owns the schema"));
         } else {
@@ -56,7 +57,7 @@ pub(super) async fn check_grants(report: &mut Report, session: &mut Session) -> 
         return Progress::Continue;
     };
 
-    let can_read = require_rights(session, "reader").await.is_ok();
+    let can_read = require_rights(session, Access::Reader).await.is_ok();
     if !role.never_delivers {
         report.error("grants", &missing_right);
     } else if can_read {
@@ -76,7 +77,7 @@ pub(super) async fn check_grants(report: &mut Report, session: &mut Session) -> 
     }
 }
 
-async fn require_rights(session: &mut Session, rights: &str) -> store::Result<()> {
+async fn require_rights(session: &mut Session, rights: Access) -> store::Result<()> {
     session
         .run(async |db| access::require(db, rights).await)
         .await

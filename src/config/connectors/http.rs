@@ -11,7 +11,7 @@ use outboxd_webhook::Endpoint;
 use super::fields::{address, default_template, template};
 use crate::config::model::ConnectorSettings;
 use crate::config::reader::{Field, Section};
-use crate::config::{endpoints, shape, values};
+use crate::config::{credentials, shape, values};
 
 const SCHEMES: &[&str] = &["https", "http"];
 const OAUTH2_KEYS: &[&str] = &[
@@ -36,7 +36,7 @@ pub(super) fn read(section: &Section<'_>) -> Option<ConnectorSettings> {
     let body = section.get("body").and_then(read_body);
     let headers = section.get("headers").map(read_headers);
     let auth = section.get("auth").and_then(read_login);
-    let trust = endpoints::trust(section);
+    let trust = credentials::trust(section);
     let settings = Http {
         url: url?,
         method: method?,

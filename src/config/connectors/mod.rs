@@ -9,7 +9,6 @@ mod postgres;
 
 use std::collections::BTreeSet;
 
-use super::endpoints::DEFAULT_TIMEOUT;
 use super::model::{Config, ConnectorSettings};
 use super::reader::{Field, Section};
 use super::{limits, values};
@@ -108,7 +107,7 @@ fn read_connector(config: &mut Config, name: &str, field: &Field<'_>, reader: Re
     let section = field.section(&keys);
     let limits = limits::read(&section, reader.default_concurrency);
     config.limits.insert(destination.clone(), limits);
-    let timeout = limits::timeout(&section).unwrap_or(DEFAULT_TIMEOUT);
+    let timeout = limits::timeout(&section).unwrap_or(limits::DEFAULT_TIMEOUT);
     if let Some(settings) = (reader.read)(&section) {
         config.connectors.insert(destination, (settings, timeout));
     }
