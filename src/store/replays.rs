@@ -24,7 +24,8 @@ pub(crate) struct Replay {
     #[serde(skip)]
     #[sqlx(rename = "request")]
     pub(crate) description: String,
-    // It covers the events above `after_id` and up to `through_id`, and has done up to `reached_id`.
+    // The replay covers the events above `after_id`, up to and including `through_id`. Those up to
+    // `reached_id` are done.
     pub(crate) after_id: Id,
     pub(crate) through_id: Id,
     since: Option<DateTime<Utc>>,
