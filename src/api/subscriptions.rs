@@ -57,16 +57,6 @@ pub(super) async fn get_subscription(
     Ok(Json(row))
 }
 
-// ALIAS: use operations::subscriptions::find
-#[allow(dead_code)]
-pub(super) async fn find(
-    db: &mut crate::store::Connection,
-    token: &crate::config::Token,
-    name: &str,
-) -> Result<Row, Problem> {
-    Ok(subscriptions::find(db, token.tenant.as_deref(), name).await?)
-}
-
 /// Make a subscription; events match it from the moment that this answers
 #[utoipa::path(
     post,

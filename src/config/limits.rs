@@ -9,7 +9,7 @@ use crate::policy::health::BreakerPolicy;
 use crate::policy::limits::Limits;
 
 /// The `timeout` of an endpoint or a connector that sets none.
-pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(15);
+pub(super) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(15);
 const MAX_CONCURRENCY: i64 = 100_000;
 pub(super) const KEYS: &[&str] = &[
     "concurrency",

@@ -38,7 +38,6 @@ mod yaml;
 
 pub(crate) use database::DatabaseUrl;
 pub(crate) use folder::passed_over;
-pub(crate) use limits::DEFAULT_TIMEOUT; // ALIAS: use RuntimeEndpoint::stages
 pub(crate) use load::{
     load, load_event_types, load_without_secrets, locate, parse, parse_with_flow,
     parse_without_secrets,

@@ -24,7 +24,7 @@ pub(crate) struct RuntimeEndpoint {
     pub(crate) url: String,
     pub(crate) secret: String,
     /// Earlier secrets, newest first, each with the time until which it signs too.
-    pub(crate) retiring: Vec<(String, DateTime<Utc>)>,
+    retiring: Vec<(String, DateTime<Utc>)>,
 }
 
 /// A span of time in which an endpoint signs with the same secrets.

@@ -86,23 +86,6 @@ async fn select(
     Ok(query.fetch_all(connection).await?)
 }
 
-// ALIAS: use operations::subscriptions::find
-#[allow(dead_code)]
-pub(crate) async fn list(
-    connection: &mut Connection,
-    name: Option<&str>,
-    (tenant, is_own): (Option<&str>, bool),
-    after: &str,
-    limit: i64,
-) -> Result<Vec<Row>> {
-    let selection = match tenant {
-        Some(tenant) if is_own => Selection::OwnedBy(tenant),
-        Some(tenant) => Selection::OfTenant(tenant),
-        None => Selection::All,
-    };
-    select(connection, name, selection, after, limit).await
-}
-
 /// A subscription as the columns of `outboxd.subscriptions`, for `apply` and the API alike.
 /// `filter` and `map` are text here, and the statements parse them.
 pub(super) fn columns(subscription: &Subscription) -> Value {
