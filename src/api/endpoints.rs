@@ -32,15 +32,15 @@ fn context(api: &Api) -> Context<'_> {
 pub(super) async fn list_endpoints(
     token: Reader,
     api: Shared,
-    Params(page): Params<ByName>,
+    Params(query): Params<ByName>,
 ) -> Answer<Endpoints> {
-    let limit = input::limit(page.limit)?;
-    let tenant = token.tenant_for(page.tenant_id)?;
-    let mut endpoints = api
-        .read(async |db| endpoints::list(db, tenant.as_deref(), &page.after, limit + 1).await)
+    let limit = input::limit(query.limit)?;
+    let page = api
+        .read(async |db| {
+            endpoints::list(db, token.scope(), query.tenant_id, &query.after, limit).await
+        })
         .await?;
-    let more = input::cut(&mut endpoints, limit);
-    Ok(Json(Endpoints { endpoints, more }))
+    Ok(Json(page.into()))
 }
 
 /// Get an endpoint
@@ -56,7 +56,7 @@ pub(super) async fn get_endpoint(
     Segment(name): Segment<String>,
 ) -> Answer<Row> {
     let row = api
-        .read(async |db| endpoints::find(db, token.tenant.as_deref(), &name).await)
+        .read(async |db| endpoints::find(db, token.scope(), &name).await)
         .await?;
     Ok(Json(row))
 }
@@ -71,12 +71,11 @@ pub(super) async fn get_endpoint(
 pub(super) async fn create_endpoint(
     token: Admin,
     api: Shared,
-    Write(mut new, call): Write<NewEndpoint>,
+    Write(new, call): Write<NewEndpoint>,
 ) -> Result<Reply, Problem> {
-    new.tenant_id = token.tenant_for(new.tenant_id)?;
-    let new = new.check(context(&api))?;
+    let new = new.check(context(&api), token.scope())?;
     call.commit(async |db| {
-        let created = endpoints::create(db, context(&api), token.tenant.as_deref(), new).await?;
+        let created = endpoints::create(db, context(&api), token.scope(), new).await?;
         let reply = Reply::created(&created).with_secret();
         Ok(reply.audit("endpoint_created", json!(created.endpoint)))
     })
@@ -99,8 +98,7 @@ pub(super) async fn change_endpoint(
 ) -> Result<Reply, Problem> {
     let change = change.check(context(&api))?;
     call.commit(async |db| {
-        let tenant = token.tenant.as_deref();
-        let row = endpoints::change(db, context(&api), tenant, &name, change).await?;
+        let row = endpoints::change(db, context(&api), token.scope(), &name, change).await?;
         Ok(Reply::ok(&row).audit("endpoint_changed", json!(row)))
     })
     .await
@@ -122,8 +120,8 @@ pub(super) async fn rotate_secret(
 ) -> Result<Reply, Problem> {
     let overlap = rotation.overlap()?;
     call.commit(async |db| {
-        let tenant = token.tenant.as_deref();
-        let rotated = endpoints::rotate_secret(db, context(&api), tenant, &name, overlap).await?;
+        let rotated =
+            endpoints::rotate_secret(db, context(&api), token.scope(), &name, overlap).await?;
         let audit = json!({"name": name, "overlap_seconds": overlap.as_secs()});
         let reply = Reply::ok(rotated).with_secret();
         Ok(reply.audit("secret_rotated", audit))
@@ -144,7 +142,7 @@ pub(super) async fn remove_endpoint(
     Write(_, call): Write<Nothing>,
 ) -> Result<Reply, Problem> {
     call.commit(async |db| {
-        endpoints::remove(db, token.tenant.as_deref(), &name).await?;
+        endpoints::remove(db, token.scope(), &name).await?;
         let reply = Reply::ok(Changed { changed: true });
         Ok(reply.audit("endpoint_removed", json!({"name": name})))
     })

@@ -22,21 +22,15 @@ page!(Subscriptions { subscriptions: Row });
 pub(super) async fn list_subscriptions(
     token: Reader,
     api: Shared,
-    Params(page): Params<ByName>,
+    Params(query): Params<ByName>,
 ) -> Answer<Subscriptions> {
-    let limit = input::limit(page.limit)?;
-    let of_tenant = token.tenant_for(page.tenant_id)?;
-    let mut subscriptions = api
+    let limit = input::limit(query.limit)?;
+    let page = api
         .read(async |db| {
-            let tenant = token.tenant.as_deref();
-            subscriptions::list(db, tenant, of_tenant.as_deref(), &page.after, limit + 1).await
+            subscriptions::list(db, token.scope(), query.tenant_id, &query.after, limit).await
         })
         .await?;
-    let more = input::cut(&mut subscriptions, limit);
-    Ok(Json(Subscriptions {
-        subscriptions,
-        more,
-    }))
+    Ok(Json(page.into()))
 }
 
 /// Get a subscription
@@ -52,7 +46,7 @@ pub(super) async fn get_subscription(
     Segment(name): Segment<String>,
 ) -> Answer<Row> {
     let row = api
-        .read(async |db| subscriptions::find(db, token.tenant.as_deref(), &name).await)
+        .read(async |db| subscriptions::find(db, token.scope().tenant(), &name).await)
         .await?;
     Ok(Json(row))
 }
@@ -66,12 +60,11 @@ pub(super) async fn get_subscription(
 )]
 pub(super) async fn create_subscription(
     token: Admin,
-    Write(mut new, call): Write<NewSubscription>,
+    Write(new, call): Write<NewSubscription>,
 ) -> Result<Reply, Problem> {
-    new.tenant_id = token.tenant_for(new.tenant_id)?;
-    let subscription = new.check(token.tenant.as_deref())?;
+    let subscription = new.check(token.scope())?;
     call.commit(async |db| {
-        let row = subscriptions::create(db, token.tenant.as_deref(), subscription).await?;
+        let row = subscriptions::create(db, token.scope(), subscription).await?;
         Ok(Reply::created(&row).audit("subscription_created", audit_payload(&row)))
     })
     .await
@@ -90,9 +83,9 @@ pub(super) async fn change_subscription(
     Segment(name): Segment<String>,
     Write(change, call): Write<SubscriptionChange>,
 ) -> Result<Reply, Problem> {
-    let change = change.check(token.tenant.as_deref())?;
+    let change = change.check(token.scope())?;
     call.commit(async |db| {
-        let row = subscriptions::change(db, token.tenant.as_deref(), &name, change).await?;
+        let row = subscriptions::change(db, token.scope(), &name, change).await?;
         Ok(Reply::ok(&row).audit("subscription_changed", audit_payload(&row)))
     })
     .await
@@ -111,7 +104,7 @@ pub(super) async fn remove_subscription(
     Write(_, call): Write<Nothing>,
 ) -> Result<Reply, Problem> {
     call.commit(async |db| {
-        subscriptions::remove(db, token.tenant.as_deref(), &name).await?;
+        subscriptions::remove(db, token.scope(), &name).await?;
         let reply = Reply::ok(Changed { changed: true });
         Ok(reply.audit("subscription_removed", json!({"name": name})))
     })

@@ -6,8 +6,6 @@
 //! - Only the keys of `NewEndpoint` can be set, and the secret is generated.
 //! - The URL is limited in length, and may not lead to a private address (`restrict_url`).
 //! - A tenant has a quota (`restrict_count`).
-//!
-//! In each function, `tenant` is the tenant that the caller is confined to, if any.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -15,7 +13,7 @@ use std::time::Duration;
 use outboxd_http::Reach;
 use serde::{Deserialize, Serialize};
 
-use super::{Error, Result, dispatches};
+use super::{Error, Page, Result, Scope, dispatches};
 use crate::config::{RuntimeEndpoint, values};
 use crate::policy::names::{Destination, Kind};
 use crate::policy::sealing::Keys;
@@ -46,7 +44,7 @@ pub(crate) struct NewEndpoint {
     url: String,
     /// Then it gets only that tenant's events. By default, the token's.
     #[serde(alias = "tenant")]
-    pub(crate) tenant_id: Option<String>,
+    tenant_id: Option<String>,
 }
 
 /// A `NewEndpoint` that has passed every check that needs no database.
@@ -83,11 +81,11 @@ pub(crate) struct EndpointWithSecret {
 }
 
 impl NewEndpoint {
-    pub(crate) fn check(self, context: Context<'_>) -> Result<CheckedEndpoint> {
+    pub(crate) fn check(self, context: Context<'_>, scope: Scope<'_>) -> Result<CheckedEndpoint> {
         let name = values::name(&self.name).map_err(Error::in_field("name"))?;
         let definition = RuntimeEndpoint::new(self.url);
         let origin = restrict_url(&definition, context.reach)?;
-        let tenant_id = check_tenant(self.tenant_id)?;
+        let tenant_id = check_tenant(scope, self.tenant_id)?;
         let sealed = seal(context, &definition, &name, tenant_id.as_deref())?;
         let row = NewRow {
             name,
@@ -119,29 +117,33 @@ impl Rotation {
     }
 }
 
+/// Lists by name the endpoints that the caller can see, or only those `of_tenant`.
 pub(crate) async fn list(
     db: &mut Connection,
-    tenant: Option<&str>,
+    scope: Scope<'_>,
+    of_tenant: Option<String>,
     after: &str,
     limit: i64,
-) -> Result<Vec<Row>> {
-    Ok(endpoints::list(db, None, tenant, after, limit).await?)
+) -> Result<Page<Row>> {
+    let tenant = scope.tenant_filter(of_tenant)?;
+    let rows = endpoints::list(db, None, tenant.as_deref(), after, limit + 1).await?;
+    Ok(Page::first(rows, limit))
 }
 
-pub(crate) async fn find(db: &mut Connection, tenant: Option<&str>, name: &str) -> Result<Row> {
-    let row = endpoints::find(db, name, tenant).await?;
+pub(crate) async fn find(db: &mut Connection, scope: Scope<'_>, name: &str) -> Result<Row> {
+    let row = endpoints::find(db, name, scope.tenant()).await?;
     row.ok_or_else(|| Error::not_found("endpoint", name))
 }
 
 pub(crate) async fn create(
     db: &mut Connection,
     context: Context<'_>,
-    tenant: Option<&str>,
+    scope: Scope<'_>,
     new: CheckedEndpoint,
 ) -> Result<EndpointWithSecret> {
     let revision = endpoints::revise(db).await?;
-    if tenant.is_some() {
-        let existing = list(db, tenant, "", QUOTA).await?;
+    if let Scope::Tenant(tenant) = scope {
+        let existing = endpoints::list(db, None, Some(tenant), "", QUOTA).await?;
         restrict_count(existing.len())?;
     }
     let destination = Destination::new(Kind::Webhook, &new.row.name);
@@ -159,11 +161,11 @@ pub(crate) async fn create(
 pub(crate) async fn change(
     db: &mut Connection,
     context: Context<'_>,
-    tenant: Option<&str>,
+    scope: Scope<'_>,
     name: &str,
     change: CheckedChange,
 ) -> Result<Row> {
-    let mut row = begin_change(db, tenant, name).await?;
+    let mut row = begin_change(db, scope, name).await?;
     let mut definition = open(context, &row)?;
     definition.url = change.url;
     row.origin = change.origin;
@@ -174,11 +176,11 @@ pub(crate) async fn change(
 pub(crate) async fn rotate_secret(
     db: &mut Connection,
     context: Context<'_>,
-    tenant: Option<&str>,
+    scope: Scope<'_>,
     name: &str,
     overlap: Duration,
 ) -> Result<EndpointWithSecret> {
-    let row = begin_change(db, tenant, name).await?;
+    let row = begin_change(db, scope, name).await?;
     let mut definition = open(context, &row)?;
     definition.rotate(row.now, overlap);
     Ok(EndpointWithSecret {
@@ -189,8 +191,8 @@ pub(crate) async fn rotate_secret(
 
 /// Removes the endpoint and its subscriptions, and cancels one batch of its backlog. Workers mark
 /// the rest of the backlog dead, with the removal as the reason.
-pub(crate) async fn remove(db: &mut Connection, tenant: Option<&str>, name: &str) -> Result<()> {
-    let mut row = begin_change(db, tenant, name).await?;
+pub(crate) async fn remove(db: &mut Connection, scope: Scope<'_>, name: &str) -> Result<()> {
+    let mut row = begin_change(db, scope, name).await?;
     let destination = Destination::new(Kind::Webhook, name);
     dispatches::cancel_backlog(db, destination.to_string(), row.tenant_id.clone()).await?;
     row.sealed = None;
@@ -198,9 +200,9 @@ pub(crate) async fn remove(db: &mut Connection, tenant: Option<&str>, name: &str
 }
 
 /// Locks the definitions, and returns the endpoint's row with the revision that it will have.
-async fn begin_change(db: &mut Connection, tenant: Option<&str>, name: &str) -> Result<Row> {
+async fn begin_change(db: &mut Connection, scope: Scope<'_>, name: &str) -> Result<Row> {
     let revision = endpoints::revise(db).await?;
-    let row = find(db, tenant, name).await?;
+    let row = find(db, scope, name).await?;
     Ok(Row { revision, ..row })
 }
 
@@ -256,10 +258,14 @@ pub(super) fn restrict_count(existing: usize) -> Result<()> {
     Ok(())
 }
 
-/// Checks the tenant that is to own a new endpoint or subscription.
-pub(super) fn check_tenant(tenant_id: Option<String>) -> Result<Option<String>> {
-    let checked = tenant_id.as_deref().map(values::label).transpose();
-    checked.map_err(Error::in_field("tenant_id"))
+/// The tenant that is to own a new endpoint or subscription: the caller's own, or else the one that
+/// was asked for.
+pub(super) fn check_tenant(scope: Scope<'_>, asked: Option<String>) -> Result<Option<String>> {
+    let Some(tenant) = scope.tenant_filter(asked)? else {
+        return Ok(None);
+    };
+    let tenant = values::label(&tenant).map_err(Error::in_field("tenant_id"))?;
+    Ok(Some(tenant))
 }
 
 fn name_taken() -> Error {

@@ -7,15 +7,13 @@
 //! - The globs, the filter and the map are limited in size (`restrict_sizes`).
 //! - A tenant may subscribe only its own endpoints, with no filter or map
 //!   (`restrict_tenant_keys`), and has a quota.
-//!
-//! In each function, `tenant` is the tenant that the caller is confined to, if any.
 
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::json;
 use serde_json::value::RawValue;
 
 use super::endpoints::{QUOTA, check_tenant, restrict_count};
-use super::{Error, Result};
+use super::{Error, Page, Result, Scope};
 use crate::config::{Subscription, request};
 use crate::policy::names::Destination;
 use crate::store::subscriptions::{self, Row, Selection};
@@ -50,7 +48,7 @@ pub(crate) struct NewSubscription {
     task: Option<String>,
     /// By default, that of the token or of the endpoint.
     #[serde(alias = "tenant")]
-    pub(crate) tenant_id: Option<String>,
+    tenant_id: Option<String>,
     filter: Option<String>,
     #[schema(value_type = Option<Value>)]
     map: Option<Box<RawValue>>,
@@ -97,8 +95,8 @@ impl<'de> Deserialize<'de> for FilterChange {
 
 impl NewSubscription {
     /// Makes every check that needs no database.
-    pub(crate) fn check(mut self, tenant: Option<&str>) -> Result<Subscription> {
-        if tenant.is_some() {
+    pub(crate) fn check(mut self, scope: Scope<'_>) -> Result<Subscription> {
+        if scope.tenant().is_some() {
             self.restrict_tenant_keys()?;
         }
         self.restrict_sizes()?;
@@ -107,7 +105,7 @@ impl NewSubscription {
         // Only the map is still unparsed, so only the map can fail here.
         let definition = serde_json::to_value(&self).map_err(Error::in_field("map"))?;
         let mut subscription = request::subscription(&definition).map_err(Error::invalid)?;
-        subscription.tenant = check_tenant(tenant_id)?;
+        subscription.tenant = check_tenant(scope, tenant_id)?;
         // The map is stored as it was sent. Parsing has sorted its keys and rounded its numbers.
         subscription.map = self.map.map(|map| map.get().to_owned());
         Ok(subscription)
@@ -141,8 +139,8 @@ impl NewSubscription {
 }
 
 impl SubscriptionChange {
-    pub(crate) fn check(self, tenant: Option<&str>) -> Result<CheckedChange> {
-        if tenant.is_some() && self.filter != FilterChange::Keep {
+    pub(crate) fn check(self, scope: Scope<'_>) -> Result<CheckedChange> {
+        if scope.tenant().is_some() && self.filter != FilterChange::Keep {
             return Err(Error::forbidden("a tenant's token cannot change a filter"));
         }
         let events = self.events.as_ref().map(check_events).transpose()?;
@@ -180,22 +178,24 @@ fn restrict_filter(filter: &str) -> Result<()> {
     Ok(())
 }
 
-/// Lists the subscriptions that the caller can see. A caller that is confined to no tenant may ask
-/// for those `of_tenant`.
+/// Lists by name the subscriptions that the caller can see, or only those `of_tenant`.
 pub(crate) async fn list(
     db: &mut Connection,
-    tenant: Option<&str>,
-    of_tenant: Option<&str>,
+    scope: Scope<'_>,
+    of_tenant: Option<String>,
     after: &str,
     limit: i64,
-) -> Result<Vec<Row>> {
-    let selection = match (tenant, of_tenant) {
-        (None, Some(asked)) => Selection::OfTenant(asked),
-        _ => visible_to(tenant),
+) -> Result<Page<Row>> {
+    let of_tenant = scope.tenant_filter(of_tenant)?;
+    let selection = match (scope, &of_tenant) {
+        (Scope::Fleet, Some(tenant)) => Selection::OfTenant(tenant),
+        _ => visible_to(scope.tenant()),
     };
-    Ok(subscriptions::page(db, selection, after, limit).await?)
+    let rows = subscriptions::page(db, selection, after, limit + 1).await?;
+    Ok(Page::first(rows, limit))
 }
 
+/// `tenant` is the tenant that the caller is confined to, if any.
 pub(crate) async fn find(db: &mut Connection, tenant: Option<&str>, name: &str) -> Result<Row> {
     let row = subscriptions::find(db, visible_to(tenant), name).await?;
     row.ok_or_else(|| Error::not_found("subscription", name))
@@ -209,41 +209,41 @@ fn visible_to(tenant: Option<&str>) -> Selection<'_> {
 /// Stores a subscription that has passed `NewSubscription::check`.
 pub(crate) async fn create(
     db: &mut Connection,
-    tenant: Option<&str>,
+    scope: Scope<'_>,
     mut subscription: Subscription,
 ) -> Result<Row> {
     endpoints::revise(db).await?;
-    if let Some(owner) = destination_owner(db, tenant, &subscription.destination).await? {
+    if let Some(owner) = destination_owner(db, scope, &subscription.destination).await? {
         // A tenant's endpoint gets only that tenant's events.
         if subscription.tenant.is_some_and(|asked| asked != owner) {
             return Err(unknown(&subscription.destination));
         }
         subscription.tenant = Some(owner);
     }
-    if tenant.is_some() {
-        let existing = subscriptions::page(db, visible_to(tenant), "", QUOTA).await?;
+    if scope.tenant().is_some() {
+        let existing = subscriptions::page(db, visible_to(scope.tenant()), "", QUOTA).await?;
         restrict_count(existing.len())?;
     }
     if !subscriptions::add(db, &subscription).await? {
         let detail = "a subscription has that name; names are shared by all tenants";
         return Err(Error::conflict("name_taken", detail));
     }
-    find(db, tenant, &subscription.name).await
+    find(db, scope.tenant(), &subscription.name).await
 }
 
 /// The tenant whose endpoint the destination is, if it is any tenant's. Fails unless the
 /// destination exists and the caller can see it.
 async fn destination_owner(
     db: &mut Connection,
-    tenant: Option<&str>,
+    scope: Scope<'_>,
     destination: &Destination,
 ) -> Result<Option<String>> {
     if let Some(name) = destination.as_ref().strip_prefix("webhook:")
-        && let Some(endpoint) = endpoints::find(db, name, tenant).await?
+        && let Some(endpoint) = endpoints::find(db, name, scope.tenant()).await?
     {
         return Ok(endpoint.tenant_id);
     }
-    if tenant.is_some() {
+    if scope.tenant().is_some() {
         return Err(unknown(destination));
     }
     // A task needs no definition: its dispatches wait for a worker that has its handler.
@@ -256,12 +256,12 @@ async fn destination_owner(
 
 pub(crate) async fn change(
     db: &mut Connection,
-    tenant: Option<&str>,
+    scope: Scope<'_>,
     name: &str,
     change: CheckedChange,
 ) -> Result<Row> {
     endpoints::revise(db).await?;
-    let mut row = find(db, tenant, name).await?;
+    let mut row = find(db, scope.tenant(), name).await?;
     row.enabled = change.enabled.unwrap_or(row.enabled);
     row.events = change.events.unwrap_or(row.events);
     match change.filter {
@@ -273,13 +273,13 @@ pub(crate) async fn change(
         return Err(from_config());
     }
     // It is read again, because PostgreSQL prints a filter in a form of its own.
-    find(db, tenant, name).await
+    find(db, scope.tenant(), name).await
 }
 
 /// Removes the subscription. Its backlog is still sent.
-pub(crate) async fn remove(db: &mut Connection, tenant: Option<&str>, name: &str) -> Result<()> {
+pub(crate) async fn remove(db: &mut Connection, scope: Scope<'_>, name: &str) -> Result<()> {
     endpoints::revise(db).await?;
-    let row = find(db, tenant, name).await?;
+    let row = find(db, scope.tenant(), name).await?;
     if !subscriptions::remove(db, &row).await? {
         return Err(from_config());
     }
