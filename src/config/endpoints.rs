@@ -4,10 +4,6 @@ use std::collections::BTreeSet;
 
 use outboxd_webhook::{Endpoint, Format, Secret};
 
-// ALIAS: use credentials::trust
-pub(super) use super::credentials::trust;
-// ALIAS: use limits::DEFAULT_TIMEOUT
-pub(super) use super::limits::DEFAULT_TIMEOUT;
 use super::model::{Config, EndpointSettings};
 use super::reader::{Field, Section};
 use super::{credentials, limits, values};

@@ -16,7 +16,7 @@ use crate::policy::names::{Destination, PoolName};
 use crate::policy::retry::{RetryOverride, RetryPolicy};
 use crate::policy::schedule::Schedule;
 use crate::policy::sealing::Keys;
-use crate::telemetry::attempt::Kinship;
+use crate::telemetry::attempt::SpanRelation;
 
 /// Everything that the defaults, the file, its folders and the environment define.
 #[derive(Default)]
@@ -31,7 +31,7 @@ pub(crate) struct Config {
     pub(crate) reach: outboxd_http::Reach,
     /// The keys that seal the endpoints made at run time. They come from the environment.
     pub(crate) keys: Option<Keys>,
-    pub(crate) attempt_span: Kinship,
+    pub(crate) attempt_span: SpanRelation,
     /// Each pool's concurrency.
     pub(crate) pools: BTreeMap<PoolName, usize>,
     pub(crate) retry: RetryPolicy,

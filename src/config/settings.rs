@@ -9,7 +9,7 @@ use super::reader::{Field, Section};
 use super::values::{self, DAY, YEAR};
 use super::{connectors, database, email, endpoints, http, limits, retry, subscriptions, tasks};
 use crate::policy::names::PoolName;
-use crate::telemetry::attempt::Kinship;
+use crate::telemetry::attempt::SpanRelation;
 
 /// The `concurrency` of a pool that sets none.
 pub(crate) const POOL_CONCURRENCY: usize = 1024;
@@ -106,8 +106,9 @@ fn destinations(config: &mut Config, root: &Section<'_>) {
 
 fn telemetry(config: &mut Config, field: &Field<'_>) {
     let section = field.section(&["attempt_span"]);
+    let choices = [("child", SpanRelation::Child), ("link", SpanRelation::Link)];
     section.set("attempt_span", &mut config.attempt_span, |text| {
-        values::keyword(text, &[("child", Kinship::Child), ("link", Kinship::Link)])
+        values::keyword(text, &choices)
     });
 }
 
