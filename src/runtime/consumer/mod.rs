@@ -126,7 +126,9 @@ impl State {
             Found::LeaseLost => return Ok(self.lease_lost()),
         };
 
-        let process = consumer.process(&batch, &holder, &context.draining);
+        // This future is large, and an unoptimised build copies it into every frame that wraps it.
+        // Without the box, those frames overflow a thread's stack.
+        let process = Box::pin(consumer.process(&batch, &holder, &context.draining));
         let outcome = tokio::select! {
             biased;
             outcome = guard(process, consumer.timeout) => outcome,
