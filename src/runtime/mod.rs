@@ -33,7 +33,7 @@ pub(crate) use vitals::Vitals;
 use crate::config::values::YEAR;
 use crate::config::{DatabaseUrl, WorkerSettings};
 use crate::ledger::consumer::Consumer;
-use crate::telemetry::attempt::Kinship;
+use crate::telemetry::attempt::SpanRelation;
 
 /// What every actor of one worker knows. It is fixed, except that routes are added and that the
 /// last two fields carry signals.
@@ -43,7 +43,7 @@ struct Context {
     url: DatabaseUrl,
     listen_url: Option<DatabaseUrl>,
     settings: WorkerSettings,
-    attempt_span: Kinship,
+    attempt_span: SpanRelation,
     /// The pools that this worker runs.
     pools: Vec<capacity::PoolSettings>,
     routes: routes::Routes,

@@ -186,9 +186,6 @@ pub(crate) struct OpenPublisher {
     pub(crate) seconds: Option<f64>,
 }
 
-// ALIAS: use OpenPublisher
-pub(crate) type Obstacle = OpenPublisher;
-
 /// Every cursor, and the open transactions that hold cursors back.
 #[derive(Serialize)]
 pub(crate) struct Overview {

@@ -10,7 +10,7 @@ use crate::config::{self, Config, ConfigError, Problem};
 use crate::runtime::{Tree, wait_for_database};
 use crate::store::changes::{Action, Change};
 use crate::store::definitions::{self, Options};
-use crate::telemetry::metrics;
+use crate::telemetry::metrics::{self, Scraping};
 use crate::{api, store};
 
 impl Worker {
@@ -29,7 +29,12 @@ impl Worker {
             None => fallbacks,
         };
         let is_listening = !addresses.is_empty();
-        let push_interval = metrics::start(is_listening)
+        let scraping = if is_listening {
+            Scraping::On
+        } else {
+            Scraping::Off
+        };
+        let push_interval = metrics::start_counting(scraping)
             .map_err(|error| ConfigError::from(Problem::general(error.to_string())))?;
         let tree = Tree::new(
             &config,
