@@ -122,11 +122,6 @@ impl Token {
             None => Scope::Fleet,
         }
     }
-
-    /// The tenant to filter by: the token's own, or else the one that was asked for.
-    pub(super) fn tenant_for(&self, asked: Option<String>) -> Result<Option<String>, Problem> {
-        Ok(self.scope().tenant_filter(asked)?)
-    }
 }
 
 #[derive(Serialize, utoipa::ToSchema)]

@@ -11,7 +11,7 @@ use serde_json::value::RawValue;
 use sha2::{Digest, Sha256};
 
 use super::input::{self, Segment};
-use super::problem::Hush;
+use super::log::RateLimitedLog;
 use super::publish::Published;
 use super::{Answer, Problem, Shared};
 use crate::policy::inbound::{Labels, Refusal, Scheme};
@@ -85,7 +85,7 @@ pub(super) async fn receive(
 
 /// Logs a webhook that failed verification, and gives the answer to it.
 fn refuse(source: &str, refusal: Refusal) -> Problem {
-    static LOG: Hush = Hush::new();
+    static LOG: RateLimitedLog = RateLimitedLog::new();
     LOG.warn(format_args!(
         "a webhook to the source {source} was refused: {refusal}"
     ));

@@ -7,9 +7,6 @@ use serde::Serialize;
 use super::log::RateLimitedLog;
 use crate::{operations, store};
 
-// ALIAS: use log::RateLimitedLog
-pub(super) type Hush = RateLimitedLog;
-
 const MAX_DETAIL_LENGTH: usize = 2000;
 
 /// The SQLSTATEs of a serialization failure, a deadlock, and a lock that was not available.

@@ -130,8 +130,11 @@ fn execute_on_runtime(cli: Cli) -> anyhow::Result<()> {
 }
 
 async fn execute(cli: Cli) -> anyhow::Result<()> {
-    let runs_a_worker = matches!(cli.command, Command::Run(_) | Command::Dev(_));
-    telemetry::init(cli.log_format, runs_a_worker)?;
+    let spans = match cli.command {
+        Command::Run(_) | Command::Dev(_) => telemetry::Spans::Exported,
+        _ => telemetry::Spans::Off,
+    };
+    telemetry::install(cli.log_format, spans)?;
     let source = Source(config::locate(cli.config.as_deref()));
     match cli.command {
         Command::Dev(args) => dev::run(&source, args).await,

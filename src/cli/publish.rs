@@ -148,7 +148,7 @@ fn json_text(text: &str) -> Result<Box<RawValue>, serde_json::Error> {
 
 pub(super) async fn run(source: &Source, args: Args) -> anyhow::Result<()> {
     // A mistake in the metrics' environment variables must not keep events from being published.
-    let _ = telemetry::metrics::start(false);
+    let _ = telemetry::metrics::start_counting(telemetry::metrics::Scraping::Off);
     let loaded = match read_request(&args)? {
         Request::One(event) => publish_one(source, &event).await?,
         Request::File(file) => publish_file(source, file).await?,

@@ -12,8 +12,8 @@ use uuid::Uuid;
 use super::{Error, Page, Paging, Result, Scope};
 use crate::config::{nearest, values};
 use crate::ledger::runs::AGGREGATE;
-use crate::ledger::runs::orders::{self, Outcome};
-pub(crate) use crate::ledger::runs::orders::{Action, Rebuilt};
+use crate::ledger::runs::actions::{self, Outcome};
+pub(crate) use crate::ledger::runs::actions::{Action, Rebuilt};
 use crate::store::runs::{self, Record, Row};
 pub(crate) use crate::store::runs::{Filter, Status};
 use crate::store::{Connection, Id, dispatches, flows, publish};
@@ -188,7 +188,7 @@ pub(crate) async fn act(
     action: Action,
     attribution: Attribution,
 ) -> Result<Box<State>> {
-    match orders::perform(db, run_id, action, attribution).await? {
+    match actions::perform(db, run_id, action, attribution).await? {
         Outcome::Done(state) => Ok(state),
         Outcome::Refused(cause) => Err(Error::WrongRunState(cause)),
         Outcome::NoSuchRun => Err(why_missing(db, Scope::Fleet, run_id).await?),
@@ -198,5 +198,5 @@ pub(crate) async fn act(
 /// Rebuilds the summaries of the next batch of runs after `after_id`. Call it again with the
 /// batch's last id, until it returns `None`.
 pub(crate) async fn rebuild(db: &mut Connection, after_id: i64) -> Result<Option<Rebuilt>> {
-    Ok(orders::rebuild_summaries(db, after_id).await?)
+    Ok(actions::rebuild_summaries(db, after_id).await?)
 }

@@ -39,8 +39,6 @@ pub(crate) struct Rate {
 impl Rate {
     /// How long before its first permit is due a batch of permits may be reserved.
     pub(crate) const RESERVE_AHEAD: Duration = Duration::from_millis(50);
-    // ALIAS: use RESERVE_AHEAD
-    pub(crate) const BOOK_AHEAD: Duration = Self::RESERVE_AHEAD;
     /// The time that one batch of permits covers.
     const BATCH_SPAN: Duration = Duration::from_millis(100);
 

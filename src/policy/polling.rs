@@ -53,11 +53,6 @@ impl Polling {
         self.expect(now);
     }
 
-    // ALIAS: use expect_work
-    pub(crate) fn stir(&mut self, now: Instant) {
-        self.expect_work(now);
-    }
-
     /// There is a backlog, as when a claim got all that it asked for. Survey within `BACKLOG_GAP`.
     pub(crate) fn keep_up(&mut self, now: Instant) {
         self.gap = self.gap.min(BACKLOG_GAP);

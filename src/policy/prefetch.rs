@@ -38,11 +38,6 @@ impl Pace {
         (average * 4).max(SHORTEST_HANG_TIMEOUT)
     }
 
-    // ALIAS: use hang_timeout
-    pub(crate) fn patience(&self) -> Duration {
-        self.hang_timeout()
-    }
-
     /// How many rows to claim ahead for a destination that has this many slots.
     pub(crate) fn prefetch(&self, slots: usize) -> usize {
         let Some(average) = self.average else {

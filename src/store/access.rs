@@ -19,17 +19,6 @@ impl Access {
     }
 }
 
-// ALIAS: use Access::Worker or Access::Reader, and let `require` take a plain `Access`
-impl From<&str> for Access {
-    fn from(name: &str) -> Self {
-        if name == "reader" {
-            Self::Reader
-        } else {
-            Self::Worker
-        }
-    }
-}
-
 /// The role that a connection runs as.
 #[derive(sqlx::FromRow)]
 pub(crate) struct Role {
@@ -64,8 +53,7 @@ pub(super) async fn require_any(connection: &mut Connection) -> Result<()> {
 }
 
 /// Fails, with the remedy, unless the role has every right of `access`.
-pub(crate) async fn require(connection: &mut Connection, access: impl Into<Access>) -> Result<()> {
-    let access = access.into();
+pub(crate) async fn require(connection: &mut Connection, access: Access) -> Result<()> {
     let role = role(connection).await?;
     if !role.can_read {
         let lack = format!("the rights of a {}", access.name());

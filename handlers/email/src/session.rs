@@ -14,9 +14,7 @@ use lettre::transport::smtp::extension::{ClientId, Extension, MailBodyParameter,
 use outboxd_contract::Verdict;
 
 use crate::connect::Relay;
-// ALIAS: use crate::failure::Failure
-pub(crate) use crate::failure::Failure;
-use crate::failure::{Expected, check_reply};
+use crate::failure::{Expected, Failure, check_reply};
 
 /// A connection that has been idle for this long is dropped. Routers forget a quiet connection, and
 /// sending on a forgotten one would cost a whole timeout.

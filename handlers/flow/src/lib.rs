@@ -39,8 +39,6 @@ pub use effect::{Call, Effect, Wait};
 pub use json::Json;
 pub use key::ON_FAILURE;
 pub use limits::{MAX_NESTING, MAX_STEPS, MAX_WIDTH};
-// ALIAS: use Attribution
-pub use record::Attribution as Signature;
 pub use record::{Announcement, Attribution, Entry, Record, StoredRecord};
 pub use run::{Changes, Run, Signal};
 pub use state::{Approval, Decision, Failure, Start, State};

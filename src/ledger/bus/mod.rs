@@ -168,13 +168,13 @@ impl Bus {
             Backend::Memory(memory) => return Ok(memory.dispatches(event_id)),
         };
         let mut connection = pool.acquire().await?;
-        let rows = dispatches::routes(&mut connection, event_id).await?;
-        let routed = |(subscription, destination, pool, status, ordering_key)| Routed {
-            subscription,
-            destination,
-            pool,
-            status,
-            ordering_key,
+        let rows = dispatches::list_routes(&mut connection, event_id).await?;
+        let routed = |row: dispatches::Route| Routed {
+            subscription: row.subscription,
+            destination: row.destination,
+            pool: row.pool,
+            status: row.status,
+            ordering_key: row.ordering_key,
         };
         Ok(rows.into_iter().map(routed).collect())
     }

@@ -1,7 +1,7 @@
 //! The transitions of flow runs, in the database. A transition takes the run's lock, folds the
 //! run's history into its state, and writes all that follows from it in the same transaction.
 
-pub(crate) mod orders;
+pub(crate) mod actions;
 pub(crate) mod wake;
 
 use outboxd_contract::Event;

@@ -119,7 +119,7 @@ impl State {
             Ok(outcome) => outcome.map_err(|error| Failure::of(&error)),
             Err(panic) => Err(Failure {
                 fault: Fault::Run,
-                cause: format!("the turn panicked{}", panic.place),
+                cause: format!("the transition panicked{}", panic.place),
             }),
         }
     }

@@ -225,26 +225,6 @@ pub(crate) async fn list_routes(
         .await
 }
 
-// ALIAS: use list_routes
-#[allow(clippy::type_complexity)]
-pub(crate) async fn routes(
-    connection: &mut Connection,
-    event_id: i64,
-) -> sqlx::Result<Vec<(Option<String>, String, String, String, Option<String>)>> {
-    let routes = list_routes(connection, event_id).await?.into_iter();
-    Ok(routes
-        .map(|r| {
-            (
-                r.subscription,
-                r.destination,
-                r.pool,
-                r.status,
-                r.ordering_key,
-            )
-        })
-        .collect())
-}
-
 /// Oldest first.
 pub(crate) async fn failed_attempts(
     connection: &mut Connection,

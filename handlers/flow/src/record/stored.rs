@@ -40,12 +40,6 @@ impl Record {
         }
     }
 
-    // ALIAS: use to_stored
-    pub fn encode(&self) -> (String, i32, Json) {
-        let stored = self.to_stored();
-        (stored.kind, stored.version, stored.payload)
-    }
-
     /// Reads a stored record. This fails for a kind or a version that a later release introduced.
     pub fn decode(kind: &str, version: i32, payload: &str) -> Result<Self, String> {
         upcast_and_parse(UPCASTERS, kind, version, payload).ok_or_else(|| {

@@ -28,20 +28,6 @@ impl Run<'_> {
         Ok(())
     }
 
-    /// ALIAS: use approve or reject
-    pub fn decide(
-        &mut self,
-        step: Option<&str>,
-        is_granted: bool,
-        attribution: Attribution,
-    ) -> Result<(), String> {
-        if is_granted {
-            self.approve(step, attribution)
-        } else {
-            self.reject(step, attribution)
-        }
-    }
-
     /// Moves an approval's deadline to `span` from now, unless the deadline is already later. The
     /// default span is the step's whole timeout. An approval with no deadline keeps none.
     pub fn defer(
