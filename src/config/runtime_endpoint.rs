@@ -18,7 +18,9 @@ const MAX_RETIRING: usize = 3;
 /// The definition of an endpoint that was made at run time. It reaches the database only sealed.
 ///
 /// Every later release must read this JSON, so a new field needs a default. To give these
-/// endpoints another key of the file's, add a field here and pass it on in `signed_with`.
+/// endpoints another key of the file's, add a field here and pass it on in `signed_with`. A
+/// worker reads a destination's limits only when it first sees it, so a key such as `rate` also
+/// needs `runtime::routes` to follow changes.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct RuntimeEndpoint {
     pub(crate) url: String,

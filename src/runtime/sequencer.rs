@@ -113,7 +113,7 @@ impl State {
         // Polling rests in proportion to what a call cost. Only a call that found nothing to do is
         // counted as a cost.
         let now = Instant::now();
-        let found_work = step.found_key_notes || step.found_wait_notes || step.settled_keys > 0;
+        let found_work = step.has_key_notes_left || step.found_wait_notes || step.settled_keys > 0;
         let wasted = if found_work {
             Duration::ZERO
         } else {
@@ -130,7 +130,7 @@ impl State {
 
         // A call that began in the middle of a pass has not seen the lanes before that point.
         let began_midway = !after.destination.is_empty();
-        let may_have_key_notes = step.found_key_notes || began_midway;
+        let may_have_key_notes = step.has_key_notes_left || began_midway;
         if may_have_key_notes || step.found_wait_notes {
             self.polling.expect_work(now);
         }

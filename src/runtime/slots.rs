@@ -14,8 +14,8 @@ pub(super) struct Slots(Arc<Mutex<State>>);
 
 struct State {
     free: usize,
-    /// The pool that was last refused. It gets the next slot before any pool that holds more slots
-    /// than it does, and before every other pool if it holds none.
+    /// The last pool that found no slot free. It gets the next slot before any pool that holds
+    /// more slots than it does, and before every other pool if it holds none.
     waiter: Option<Waiter>,
 }
 

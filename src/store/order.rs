@@ -16,9 +16,9 @@ pub(crate) struct Advanced {
     /// Ordering keys that were given a head.
     #[sqlx(rename = "promoted")]
     pub(crate) new_heads: i64,
-    /// The call found notes of ordering keys, whether or not it could deal with them.
+    /// Notes of ordering keys remain after the call.
     #[sqlx(rename = "is_pending")]
-    pub(crate) found_key_notes: bool,
+    pub(crate) has_key_notes_left: bool,
     /// Notes of waits that were dealt with.
     #[sqlx(rename = "notes")]
     pub(crate) settled_wait_notes: i64,

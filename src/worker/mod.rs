@@ -53,7 +53,8 @@ pub struct Worker {
     mistakes: Vec<String>,
 }
 
-/// Why a worker could not start. Once a worker has started, no failure stops it.
+/// Why a worker could not start. Once a worker has started, only a bug in its supervisor can stop
+/// it with an error.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum WorkerError {
