@@ -25,9 +25,6 @@ pub(crate) enum SpanRelation {
     Link,
 }
 
-// ALIAS: use SpanRelation
-pub(crate) type Kinship = SpanRelation;
-
 /// What the runtime knows of an attempt, beside its dispatch.
 pub(crate) struct Circumstances<'a> {
     pub(crate) worker: &'a str,
