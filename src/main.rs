@@ -6,5 +6,9 @@
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> std::process::ExitCode {
+    // The HTTP client can choose aws-lc by itself, but it must be given ring.
+    #[cfg(outboxd_quick)]
+    #[allow(deprecated, reason = "a first run can do without post-quantum keys")]
+    let _ = tokio_rustls::rustls::crypto::ring::default_provider().install_default();
     outboxd::main()
 }

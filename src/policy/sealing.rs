@@ -5,11 +5,14 @@
 
 use std::sync::Arc;
 
+#[cfg(not(outboxd_quick))]
 use aws_lc_rs as crypto;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD_NO_PAD;
 use crypto::aead::{AES_256_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 use crypto::rand::{SecureRandom, SystemRandom};
+#[cfg(outboxd_quick)]
+use ring as crypto;
 
 /// The one format so far: AES-256-GCM with a random nonce.
 const FORMAT: u8 = 1;

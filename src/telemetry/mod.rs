@@ -6,6 +6,7 @@ mod error;
 pub(crate) mod gauges;
 pub(crate) mod logs;
 pub(crate) mod metrics;
+#[cfg_attr(outboxd_quick, path = "without_otlp.rs")]
 mod otlp;
 mod resource;
 mod traces;

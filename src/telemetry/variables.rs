@@ -21,6 +21,7 @@ impl Signal {
 }
 
 /// A variable that is set.
+#[cfg_attr(outboxd_quick, allow(dead_code, reason = "only `otlp` reads it"))]
 pub(super) struct Variable {
     pub(super) name: String,
     pub(super) value: String,

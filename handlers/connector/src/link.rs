@@ -76,6 +76,7 @@ impl<P: Protocol> Connector for P {
 
     fn handler(&self, timeout: Duration) -> Arc<dyn Handler> {
         // The brokers' libraries panic if a program links two providers and has chosen neither.
+        #[cfg(not(outboxd_quick))]
         let _ = tokio_rustls::rustls::crypto::aws_lc_rs::default_provider().install_default();
         Arc::new(Link {
             protocol: self.clone(),

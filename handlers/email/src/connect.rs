@@ -14,9 +14,10 @@ use lettre::transport::smtp::extension::{ClientId, Extension};
 use outboxd_contract::Verdict;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
+use tokio_rustls::rustls::crypto::{self, CryptoProvider};
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, ServerName};
-use tokio_rustls::rustls::{ClientConfig, RootCertStore, crypto};
+use tokio_rustls::rustls::{ClientConfig, RootCertStore};
 use tokio_rustls::{TlsConnector, client::TlsStream};
 
 use crate::failure::Failure;
@@ -117,8 +118,7 @@ impl Relay {
             Some(authorities) => authorities,
             None => Authorities::system(),
         };
-        let provider = Arc::new(crypto::aws_lc_rs::default_provider());
-        let builder = ClientConfig::builder_with_provider(provider)
+        let builder = ClientConfig::builder_with_provider(Arc::new(crypto_provider()))
             .with_safe_default_protocol_versions()
             .map_err(io::Error::other)?;
         Ok(builder
@@ -141,6 +141,17 @@ impl Relay {
             .map_err(|error| refused("the login", &error))?;
         Ok(())
     }
+}
+
+#[cfg(not(outboxd_quick))]
+fn crypto_provider() -> CryptoProvider {
+    crypto::aws_lc_rs::default_provider()
+}
+
+#[cfg(outboxd_quick)]
+#[allow(deprecated, reason = "a first run can do without post-quantum keys")]
+fn crypto_provider() -> CryptoProvider {
+    crypto::ring::default_provider()
 }
 
 /// Waits for the server's greeting, and answers with EHLO.

@@ -1,5 +1,6 @@
 //! `connectors`: the table of kinds, and the keys that all kinds share.
 
+#[cfg_attr(outboxd_quick, path = "without_brokers.rs")]
 mod brokers;
 mod fields;
 mod http;
