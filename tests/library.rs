@@ -295,3 +295,26 @@ async fn the_effects_of_a_transactional_task_happen_exactly_once() {
     let query = "SELECT count(*) FROM outboxd.outbox_dispatches WHERE result = '2'";
     assert_eq!(sandbox.text(query).await, "40");
 }
+
+/// Programs spawn these futures, so each must be `Send`. The compiler checks that.
+#[tokio::test]
+async fn the_librarys_futures_can_be_spawned() {
+    let sandbox = Sandbox::new(CONFIG).await;
+    let pool = sandbox.db.clone();
+    let program = tokio::spawn(async move {
+        let event = || NewEvent::new("order.created", "order", 1, json!({}));
+        let bus = outboxd::Bus::new(pool.clone());
+        let mut subscriber = bus.subscribe("order.*").await?;
+        let mut connection = pool.acquire().await?;
+        let first = publish(&mut connection, event()).await?;
+        outboxd::publish_many(&mut connection, [event()]).await?;
+        bus.publish_in(&mut connection, event()).await?;
+        bus.publish(event()).await?;
+        bus.dispatches(first).await?;
+        subscriber.next().await?;
+        let no_wait = std::time::Duration::ZERO;
+        let _ = outboxd::wait_for_consumer(&pool, "none", first, no_wait).await;
+        bus.events(0, 10).await
+    });
+    assert_eq!(program.await.unwrap().unwrap().len(), 4);
+}
