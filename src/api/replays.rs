@@ -79,8 +79,11 @@ pub(super) async fn start_replay(
     } else {
         Mode::Queue
     };
-    let request = Request::new(&name, new.bounds()?, mode, Driver::Workers)?;
+    let bounds = new.bounds()?;
     call.commit(async |db| {
+        // A window such as "since 1h" moves with the clock, and may no longer be valid when the
+        // request is repeated. It is checked here so that a repeat still gets its first answer.
+        let request = Request::new(&name, bounds, mode, Driver::Workers)?;
         let started = replays::start(db, token.scope(), &request).await?;
         let reply = Reply::ok(ReplayProgress::from(started.replay));
         if mode == Mode::DryRun {
