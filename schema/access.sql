@@ -7,7 +7,8 @@
 CREATE OR REPLACE VIEW outboxd.privileges (access, privilege, kind, object) AS
 SELECT access, privilege, kind, object
 FROM (VALUES
-    ('{publisher,reader,consumer}', '{SELECT}', 'TABLE', '{migrations, compatibility, event_types, event_schemas}'),
+    ('{publisher,reader,consumer}', '{SELECT}', 'TABLE', '{
+        migrations, schema_files, compatibility, event_types, event_schemas}'),
     ('{publisher,reader,consumer}', '{EXECUTE}', 'FUNCTION', '{consumer_wait}'),
     ('{reader,consumer}', '{EXECUTE}', 'FUNCTION', '{
         read_events, settled_event_id, plan_batch, glob_to_like, globs_to_like, open_publishers, consumer_lags}'),

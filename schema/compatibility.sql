@@ -4,3 +4,14 @@
 -- programs cannot work with raises this number. Its migration also raises settings.revision, which makes running
 -- workers check the schema before they claim again.
 CREATE OR REPLACE VIEW outboxd.compatibility AS SELECT 1::bigint AS oldest_version;
+
+-- A call of publish_many that is running during an upgrade goes on with its old text, but calls the new text of other
+-- functions. The text of schema 19 calls this one, and takes expected_seq from the aggregate_seq of the result.
+CREATE OR REPLACE FUNCTION outboxd.event_from_json(item jsonb, place text, is_own boolean) RETURNS outboxd.events
+LANGUAGE plpgsql AS $$
+DECLARE
+    e outboxd.events := outboxd.parse_event(item, place, is_own);
+BEGIN
+    e.aggregate_seq := (item ->> 'expected_seq')::numeric;
+    RETURN e;
+END $$;

@@ -29,7 +29,7 @@ BEGIN
 END $$;
 
 -- Reads one element of the array, and checks it as publish would. Anything that JSON leaves ambiguous is refused.
-CREATE OR REPLACE FUNCTION outboxd.event_from_json(item jsonb, place text, is_own boolean) RETURNS outboxd.events
+CREATE OR REPLACE FUNCTION outboxd.parse_event(item jsonb, place text, is_own boolean) RETURNS outboxd.events
 LANGUAGE plpgsql AS $$
 DECLARE
     fields jsonb;
@@ -110,7 +110,7 @@ BEGIN
     IF jsonb_typeof(events) IS DISTINCT FROM 'array' THEN
         PERFORM outboxd.refuse('invalid_argument', 'events must be a JSON array of objects');
     END IF;
-    batch := ARRAY(SELECT outboxd.event_from_json(a.item, format('events[%s]: ', a.n - 1), is_own)
+    batch := ARRAY(SELECT outboxd.parse_event(a.item, format('events[%s]: ', a.n - 1), is_own)
                    FROM jsonb_array_elements(events) WITH ORDINALITY a (item, n));
 
     -- The aggregates are locked in sorted order, so that two calls cannot deadlock.
