@@ -107,6 +107,46 @@ async fn a_fresh_database_and_an_upgraded_one_have_the_same_catalog_and_grants()
 }
 
 #[tokio::test]
+async fn applying_every_file_again_changes_nothing() {
+    let again = fresh_with_roles().await;
+    again
+        .execute("UPDATE outboxd.schema_files SET checksum = ''")
+        .await;
+    assert_eq!(again.run("migrate --json").await.json()["code"], "updated");
+    assert_same_catalog(&again, &fresh_with_roles().await).await;
+}
+
+#[tokio::test]
+async fn migrate_gives_a_role_back_what_a_restore_without_grants_took() {
+    let sandbox = Sandbox::new("").await;
+    let worker_url = sandbox.role("worker").await;
+    let role = format!("{}_worker", sandbox.name);
+    sandbox
+        .execute(&format!(
+            "REVOKE ALL ON ALL TABLES IN SCHEMA outboxd FROM PUBLIC, {role}"
+        ))
+        .await;
+    sandbox.run_at(&worker_url, "status").await.failed(1);
+
+    sandbox.run("migrate").await.ok();
+    sandbox.run_at(&worker_url, "status").await.ok();
+}
+
+#[tokio::test]
+async fn a_publish_many_that_an_upgrade_overtakes_still_checks_expected_seq() {
+    let sandbox = first_release().await;
+    let old_text = "SELECT pg_get_functiondef('outboxd.append_many'::regproc)";
+    let old_text = sandbox.text(old_text).await;
+    sandbox.run("migrate").await.ok();
+
+    // A call that is running keeps its old text, and calls the new text of the other functions.
+    sandbox.execute(&old_text).await;
+    let call = r#"SELECT outboxd.publish_many('[{"event_type": "a", "aggregate_type": "a",
+        "aggregate_id": "new", "payload": {}, "expected_seq": 99}]')"#;
+    assert_has(&sandbox.refusal(call).await, "expected_seq is 99");
+}
+
+#[tokio::test]
 async fn what_an_administrators_migrate_makes_belongs_to_the_schemas_owner() {
     let upgraded = first_release().await;
     add_a_role_of_each_kind(&upgraded).await;

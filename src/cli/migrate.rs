@@ -5,13 +5,16 @@ use std::time::Duration;
 use super::Source;
 use super::output::Format;
 use crate::config::values;
-use crate::store::schema::{self, Code, DEFAULT_LOCK_WAIT, Migrated};
+use crate::store::schema::{self, Code, LockLimits, Migrated};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
     /// How long to keep trying while other transactions hold a lock that it needs [default: 10m]
     #[arg(long, value_name = "DURATION", value_parser = lock_wait)]
     lock_wait: Option<Duration>,
+    /// How long one try may wait for its locks, and so hold up publishers [default: 400ms]
+    #[arg(long, value_name = "DURATION", value_parser = lock_timeout)]
+    lock_timeout: Option<Duration>,
     #[command(flatten)]
     format: Format,
 }
@@ -20,9 +23,20 @@ fn lock_wait(text: &str) -> Result<Duration, String> {
     values::duration(text, Duration::ZERO..=Duration::from_secs(24 * 60 * 60))
 }
 
+fn lock_timeout(text: &str) -> Result<Duration, String> {
+    values::duration(
+        text,
+        Duration::from_millis(50)..=Duration::from_secs(60 * 60),
+    )
+}
+
 pub(super) async fn run(source: &Source, args: Args) -> anyhow::Result<()> {
-    let lock_wait = args.lock_wait.unwrap_or(DEFAULT_LOCK_WAIT);
-    let migrated = schema::migrate(&source.database_url()?, lock_wait).await?;
+    let defaults = LockLimits::default();
+    let limits = LockLimits {
+        per_try: args.lock_timeout.unwrap_or(defaults.per_try),
+        total: args.lock_wait.unwrap_or(defaults.total),
+    };
+    let migrated = schema::migrate(&source.database_url()?, limits).await?;
     args.format.print(&migrated, describe)
 }
 

@@ -57,7 +57,7 @@ async fn set_up(source: &Source, config: &Config) -> anyhow::Result<()> {
     // worker's file has applied.
     let url = config.database.url()?;
     wait_for_database(url).await?;
-    schema::migrate(url, schema::DEFAULT_LOCK_WAIT).await?;
+    schema::migrate(url, schema::LockLimits::default()).await?;
     Ok(())
 }
 

@@ -97,7 +97,7 @@ pub(crate) async fn set_up(config: &Config, options: Options) -> Result<(), Work
     let url = config.database.url()?;
     let failure = |error: store::Error| WorkerError::Start(error.to_string());
     let mut session = wait_for_database(url).await.map_err(failure)?;
-    store::schema::migrate(url, store::schema::DEFAULT_LOCK_WAIT)
+    store::schema::migrate(url, store::schema::LockLimits::default())
         .await
         .map_err(failure)?;
     let options = Options {

@@ -1,11 +1,9 @@
 //! Finding and naming the transactions that a statement of `migrate` waits for.
 
 use std::fmt;
-use std::time::Duration;
 
 use crate::store::{Connection, Result, Session};
 
-const LOOK_EVERY: Duration = Duration::from_millis(20);
 /// A message names no more than this many.
 const MAX_NAMED: usize = 3;
 
@@ -13,7 +11,7 @@ const MAX_NAMED: usize = 3;
 #[derive(sqlx::FromRow)]
 pub(super) struct Blocker {
     /// 0 for a prepared transaction, which has no process.
-    pid: i32,
+    pub(super) pid: i32,
     /// Tells this transaction from the later ones of the same process.
     virtual_transaction: Option<String>,
     role_name: Option<String>,
@@ -21,12 +19,17 @@ pub(super) struct Blocker {
     /// This and the state are hidden for other roles, unless ours has `pg_read_all_stats`.
     open_seconds: Option<f64>,
     state: Option<String>,
+    /// If it is autovacuum, the table that it is working on, as it is written in SQL.
+    pub(super) vacuumed_table: Option<String>,
 }
 
 impl fmt::Display for Blocker {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         if self.pid == 0 {
             return write!(formatter, "a prepared transaction (see pg_prepared_xacts)");
+        }
+        if let Some(table) = &self.vacuumed_table {
+            return write!(formatter, "autovacuum on {table} (process {})", self.pid);
         }
         // Names are quoted and escaped, as they are other people's text.
         let mut facts = Vec::new();
@@ -78,16 +81,14 @@ pub(super) async fn of_process(observer: &mut Session, pid: i32) -> Result<Vec<B
         .await
 }
 
-/// Keeps `latest` at the last blockers that a process was seen to wait for. It never returns.
-pub(super) async fn watch(observer: &mut Session, pid: i32, latest: &mut Vec<Blocker>) {
-    while let Ok(blockers) = of_process(observer, pid).await {
-        if !blockers.is_empty() {
-            *latest = blockers;
-        }
-        tokio::time::sleep(LOOK_EVERY).await;
-    }
-    // The names only improve a message, so the work goes on without them.
-    std::future::pending().await
+/// Cancels the statement of a process, if it is still waiting for a lock.
+pub(super) async fn cancel_wait(observer: &mut Session, pid: i32) -> Result<()> {
+    let query = "SELECT pg_cancel_backend($1) WHERE pg_blocking_pids($1) <> '{}'";
+    let query = sqlx::query(query).bind(pid);
+    observer
+        .run(async |db| Ok(query.execute(db).await?))
+        .await?;
+    Ok(())
 }
 
 /// Whether any of these transactions has not ended yet.

@@ -11,14 +11,11 @@ use futures_util::future::BoxFuture;
 
 use super::code::{self, Code};
 use super::indexes::{self, Index};
-use super::locking::{CarefulSession, Change};
+use super::locking::{CarefulSession, Change, LockLimits};
 use super::sources::{File, Sources};
 use super::{check, migrations};
 use crate::config::DatabaseUrl;
 use crate::store::{Connection, Error, Result, connect};
-
-/// How long to keep trying for a lock, unless `--lock-wait` says otherwise.
-pub(crate) const DEFAULT_LOCK_WAIT: Duration = Duration::from_secs(10 * 60);
 
 const OLDEST_SERVER: i32 = 150_000;
 /// How often to look whether another `migrate` has finished.
@@ -35,17 +32,17 @@ pub(crate) struct Migrated {
     pub(crate) code: Code,
 }
 
-/// Brings the schema up to date. It gives up if others keep it from a lock for `lock_wait`.
-pub(crate) async fn migrate(url: &DatabaseUrl, lock_wait: Duration) -> Result<Migrated> {
-    migrate_to(url, Sources::built_in(), lock_wait).await
+/// Brings the schema up to date. It waits for another `migrate` without limit.
+pub(crate) async fn migrate(url: &DatabaseUrl, limits: LockLimits) -> Result<Migrated> {
+    migrate_to(url, Sources::built_in(), limits).await
 }
 
 pub(super) async fn migrate_to(
     url: &DatabaseUrl,
     sources: Sources<'_>,
-    lock_wait: Duration,
+    limits: LockLimits,
 ) -> Result<Migrated> {
-    let mut careful = CarefulSession::connect(url, lock_wait).await?;
+    let mut careful = CarefulSession::connect(url, limits).await?;
     let mut first_version = None;
     let mut looks = 0;
     loop {
@@ -146,7 +143,7 @@ async fn build_index(
     sqlx::raw_sql("SET LOCAL idle_in_transaction_session_timeout = 0")
         .execute(&mut *lock)
         .await?;
-    if migrations::try_lock(&mut lock).await? {
+    if migrations::try_lock_for_index(&mut lock).await? {
         indexes::build(careful, index).await?;
         migrations::mark_applied(&mut lock, migrations).await?;
     }

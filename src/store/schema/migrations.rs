@@ -8,6 +8,9 @@ use super::check;
 use super::sources::File;
 use crate::store::{Connection, Error, Result};
 
+const UPGRADE_KEY: i32 = 0;
+const INDEX_KEY: i32 = 1;
+
 /// Runs those of the migrations that have not run, and checks that the others are unchanged.
 pub(super) async fn apply(connection: &mut Connection, migrations: &[File]) -> Result<()> {
     let mut migrator = migrator(migrations);
@@ -27,15 +30,26 @@ pub(super) async fn mark_applied(connection: &mut Connection, migrations: &[File
     outcome.map_err(explain)
 }
 
-/// Takes the lock that lets one `migrate` work at a time, until the transaction ends. Returns false
-/// if another has it.
+/// Takes the locks that let one `migrate` work at a time, until the transaction ends. Returns false
+/// if another has them.
 ///
-/// sqlx's own lock belongs to a session, which a pooler may hand to another client. Waiting for the
+/// sqlx's own lock belongs to a session, which a pooler may hand to another client. Waiting for a
 /// lock in SQL would hold a snapshot, and a concurrent index build waits for every older snapshot,
 /// so the two would deadlock.
 pub(super) async fn try_lock(connection: &mut Connection) -> Result<bool> {
-    let query = "SELECT pg_try_advisory_xact_lock(hashtext('outboxd migrations'), 0)";
-    Ok(sqlx::query_scalar(query).fetch_one(connection).await?)
+    Ok(try_lock_for_index(connection).await? && try_key(connection, UPGRADE_KEY).await?)
+}
+
+/// As `try_lock`, for the time that an index is built. It leaves out the upgrade's key, because the
+/// `migrate` of schema 19 does wait for that one in SQL.
+pub(super) async fn try_lock_for_index(connection: &mut Connection) -> Result<bool> {
+    try_key(connection, INDEX_KEY).await
+}
+
+async fn try_key(connection: &mut Connection, key: i32) -> Result<bool> {
+    let query = "SELECT pg_try_advisory_xact_lock(hashtext('outboxd migrations'), $1)";
+    let query = sqlx::query_scalar(query).bind(key);
+    Ok(query.fetch_one(connection).await?)
 }
 
 fn migrator(files: &[File]) -> Migrator {

@@ -11,11 +11,13 @@ mod indexes;
 mod locking;
 mod migrate;
 mod migrations;
+mod observer;
 mod sources;
 
 pub(crate) use check::{require, version};
 pub(crate) use code::Code;
-pub(crate) use migrate::{DEFAULT_LOCK_WAIT, Migrated, migrate};
+pub(crate) use locking::LockLimits;
+pub(crate) use migrate::{Migrated, migrate};
 pub(crate) use sources::VERSION;
 
 #[cfg(test)]

@@ -1,4 +1,4 @@
-//! Migrations that build an index. No built-in migration does yet, so these tests add their own.
+//! Migrations that build an index or lock tables. These tests add their own to the built-in ones.
 
 use std::time::{Duration, Instant};
 
@@ -6,7 +6,7 @@ use sqlx::{AssertSqlSafe, Connection as _, PgConnection};
 
 use super::migrate::migrate_to;
 use super::sources::{File, Sources};
-use super::{DEFAULT_LOCK_WAIT, Migrated, VERSION};
+use super::{LockLimits, Migrated, VERSION};
 use crate::config::DatabaseUrl;
 use crate::store::Result;
 
@@ -42,6 +42,10 @@ impl Database {
 
     /// Migrates as a program would that has these migrations after the built-in ones.
     async fn migrate_with(&self, later: &[&'static str]) -> Result<Migrated> {
+        self.migrate_within(LockLimits::default(), later).await
+    }
+
+    async fn migrate_within(&self, limits: LockLimits, later: &[&'static str]) -> Result<Migrated> {
         let built_in = Sources::built_in();
         let mut migrations = built_in.migrations.to_vec();
         migrations.extend(later.iter().map(|text| File {
@@ -53,7 +57,7 @@ impl Database {
             ..built_in
         };
         let url = DatabaseUrl::parse(&self.url).unwrap();
-        migrate_to(&url, sources, DEFAULT_LOCK_WAIT).await
+        migrate_to(&url, sources, limits).await
     }
 
     /// Returns the connection, in case the statements leave a transaction open.
@@ -110,6 +114,9 @@ async fn publishers_go_on_while_an_index_is_built() {
     let meanwhile = async {
         database.wait_for_blocked_build().await;
         database.execute(PUBLISH).await;
+        // The `migrate` of schema 19 waits for this lock with a snapshot, which the build needs gone.
+        let released_lock = "SELECT pg_advisory_xact_lock(hashtext('outboxd migrations'), 0)";
+        database.execute(released_lock).await;
         assert_eq!(database.version().await, VERSION + 1);
         drop(long_transaction);
     };
@@ -194,4 +201,24 @@ async fn a_partitioned_table_is_indexed_partition_by_partition() {
     let valid = database.indexes("by_step", "indisvalid").await;
     assert_eq!(valid, partitions + 1);
     assert_eq!(database.indexes("by_step", "NOT indisvalid").await, 0);
+}
+
+#[tokio::test]
+async fn a_try_ends_at_its_limit_even_if_no_single_lock_times_out() {
+    let database = Database::new().await;
+    let _long_transaction = database.execute(&format!("BEGIN; {PUBLISH}")).await;
+    // Turning the timeout off stands for a series of locks that each come just in time.
+    let migration = "SELECT set_config('lock_timeout', '0', true)
+                     WHERE current_setting('lock_timeout') = '400ms';
+                     ALTER TABLE outboxd.events ADD later integer;";
+    let limits = LockLimits {
+        total: Duration::ZERO,
+        ..LockLimits::default()
+    };
+
+    let migrate = database.migrate_within(limits, &[migration]);
+    let outcome = tokio::time::timeout(Duration::from_secs(240), migrate).await;
+    let error = outcome.unwrap().unwrap_err().to_string();
+    assert!(error.contains("held by process"), "{error}");
+    assert_eq!(database.version().await, VERSION);
 }
