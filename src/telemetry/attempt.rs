@@ -32,8 +32,7 @@ pub(crate) struct Circumstances<'a> {
     pub(crate) destination: &'a str,
     /// How long the dispatch had been due when the attempt started.
     pub(crate) queued: Duration,
-    // ALIAS: use relation (rename this field)
-    pub(crate) kinship: SpanRelation,
+    pub(crate) relation: SpanRelation,
 }
 
 /// The span of an attempt in flight. If it is dropped before [`AttemptSpan::end`], it records that
@@ -88,7 +87,7 @@ fn start_span(
     // One trace covers a whole run. So a step's span is always a child of its run's span, and if
     // the run has no span, the step gets none.
     let relation = match (&dispatch.step, publisher) {
-        (None, _) => circumstances.kinship,
+        (None, _) => circumstances.relation,
         (Some(_), Some(_)) => SpanRelation::Child,
         (Some(_), None) => return Span::none(),
     };

@@ -136,16 +136,6 @@ pub(crate) enum Scraping {
     Off,
 }
 
-// ALIAS: use start_counting
-pub(crate) fn start(is_scraped: bool) -> Result<Option<Duration>, Error> {
-    let scraping = if is_scraped {
-        Scraping::On
-    } else {
-        Scraping::Off
-    };
-    start_counting(scraping)
-}
-
 /// Starts counting, if the metrics are scraped or pushed. If they are pushed, returns how often.
 pub(crate) fn start_counting(scraping: Scraping) -> Result<Option<Duration>, Error> {
     let metrics = METRICS.as_ref().map_err(Error::clone)?;

@@ -27,16 +27,6 @@ pub(crate) enum Spans {
     Off,
 }
 
-// ALIAS: use install
-pub(crate) fn init(format: logs::Format, is_traced: bool) -> Result<(), Error> {
-    let spans = if is_traced {
-        Spans::Exported
-    } else {
-        Spans::Off
-    };
-    install(format, spans)
-}
-
 /// Installs the binary's subscriber. Even if a variable is wrong, logging works afterwards, so that
 /// the caller can log the error.
 pub(crate) fn install(format: logs::Format, spans: Spans) -> Result<(), Error> {

@@ -85,7 +85,7 @@ impl State {
             pool: pool.name.as_ref(),
             destination: work.route.destination.as_ref(),
             queued: work.queued,
-            kinship: pool.worker.attempt_span,
+            relation: pool.worker.attempt_span,
         };
         let traced = AttemptSpan::start(&mut dispatch, &circumstances);
         let deliver = self.deliver(&mut dispatch, work.map.as_deref(), &work.route);
