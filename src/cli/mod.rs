@@ -122,7 +122,12 @@ pub fn main() -> ExitCode {
 }
 
 fn execute_on_runtime(cli: Cli) -> anyhow::Result<()> {
-    let runtime = tokio::runtime::Runtime::new()?;
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .enable_all()
+        // An unoptimised build, such as that of `cargo dev`, uses most of tokio's default 2 MiB.
+        // The system gives a stack memory only as it is used.
+        .thread_stack_size(8 * 1024 * 1024)
+        .build()?;
     let outcome = runtime.block_on(execute(cli));
     // Dropping the runtime would wait for its threads, and a name lookup may hang on one.
     runtime.shutdown_background();

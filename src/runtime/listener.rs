@@ -83,7 +83,8 @@ impl Actor for Listener {
         }
 
         let started = Instant::now();
-        let Err(ended) = state.listen(message.failures).await;
+        // The future is large, and an unoptimised build would copy it many times on the stack.
+        let Err(ended) = Box::pin(state.listen(message.failures)).await;
         match ended {
             Ended::HearsNothing => {
                 tracing::warn!(
