@@ -216,7 +216,8 @@ async fn a_try_ends_at_its_limit_even_if_no_single_lock_times_out() {
         ..LockLimits::default()
     };
 
-    let migrate = database.migrate_within(limits, &[migration]);
+    let later = [migration];
+    let migrate = database.migrate_within(limits, &later);
     let outcome = tokio::time::timeout(Duration::from_secs(240), migrate).await;
     let error = outcome.unwrap().unwrap_err().to_string();
     assert!(error.contains("held by process"), "{error}");
