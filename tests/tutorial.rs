@@ -232,7 +232,9 @@ impl Terminal {
 
     async fn press_ctrl_c(&mut self) {
         let running = self.running.take().expect("a command is running");
-        let finished = running.end(Signal::SIGINT).await;
+        // If the tests run as a background job, every process inherits that it ignores SIGINT, and
+        // the billing service would not stop. SIGTERM stops both programs as Ctrl-C does.
+        let finished = running.end(Signal::SIGTERM).await;
         // A program without a handler for the signal has no exit status.
         assert_eq!(finished.code.unwrap_or(0), 0, "{}", finished.stderr);
     }
