@@ -27,7 +27,7 @@ BEGIN
         -- If the step has a dead call, that row is queued again. So it keeps its id, and a mail keeps the list of the
         -- recipients who already have it. For `|| ''`, see withdraw_step.
         UPDATE outboxd.dispatch_queue q
-        SET status = 'queued', attempts = 0, expired_leases = 0, next_attempt_at = due,
+        SET status = 'queued', attempts = 0, expired_leases = 0, next_attempt_at = due, queued_by = DEFAULT,
             input = format('{"traceparent":%s,%s}', coalesce(to_json(run.traceparent), 'null'), fields)
         WHERE q.run_id = of_run AND q.step = of_step AND q.status || '' = 'dead';
         IF FOUND THEN

@@ -74,7 +74,7 @@ BEGIN
         -- A held row stays held.
         UPDATE outboxd.dispatch_queue q
         SET order_position = 0, status = CASE q.status WHEN 'blocked' THEN 'queued' ELSE q.status END,
-            next_attempt_at = greatest(q.next_attempt_at, now())
+            next_attempt_at = greatest(q.next_attempt_at, now()), queued_by = DEFAULT
         FROM headless h
         WHERE q.id BETWEEN h.locked_id AND h.locked_id
         RETURNING q.dispatch_type

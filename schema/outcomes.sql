@@ -101,6 +101,7 @@ BEGIN
             attempts = q.attempts - (h.outcome IN ('released', 'spared', 'probed', 'gone'))::integer,
             order_position = CASE WHEN h.is_skipped THEN NULL ELSE q.order_position END,
             next_attempt_at = coalesce(now() + h.delay * interval '1 second', q.next_attempt_at),
+            queued_by = DEFAULT,
             last_error = coalesce(h.error, q.last_error),
             expired_leases = q.expired_leases + is_recovery::integer,
             locked_by = NULL, locked_at = NULL, lease_token = NULL, lease_until = NULL

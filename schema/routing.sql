@@ -64,10 +64,12 @@ LANGUAGE plpgsql AS $$
 BEGIN
     INSERT INTO outboxd.dispatch_queue (
         event_id, subscription_id, dispatch_type, target, destination, pool, tenant, size_bytes, max_attempts,
-        next_attempt_at, last_error, status, ordering_key, order_position)
+        created_at, next_attempt_at, last_error, status, ordering_key, order_position)
     SELECT e.event_id, m.id, m.dispatch_type, m.target, m.destination,
            coalesce(m.pool, outboxd.pool_of(m.destination, e.pool)), coalesce(e.tenant_id, ''), e.size_bytes,
-           m.max_attempts, clock_timestamp() + m.delay, m.hold,
+           m.max_attempts,
+           -- Without a delay the two times are equal, which keeps the row out of the index of timers.
+           e.recorded_at, e.recorded_at + m.delay, m.hold,
            CASE WHEN m.hold IS NOT NULL THEN 'held' WHEN m.ordered THEN 'blocked' ELSE 'queued' END,
            CASE WHEN m.ordered THEN e.aggregate_type || '/' || e.aggregate_id END,
            -- The publisher has the aggregate locked, so these positions rise with aggregate_seq.

@@ -123,7 +123,8 @@ BEGIN
                 is_done := false;
                 CONTINUE;
             END IF;
-            UPDATE outboxd.dispatch_queue q SET next_attempt_at = least(q.next_attempt_at, clock_timestamp())
+            UPDATE outboxd.dispatch_queue q
+            SET next_attempt_at = least(q.next_attempt_at, clock_timestamp()), queued_by = DEFAULT
             WHERE q.id = timer.id;
             UPDATE outboxd.flow_waits w SET is_matched = true
             WHERE (w.run_id, w.step, w.digest) = (wait.run_id, wait.step, wait.digest);

@@ -46,12 +46,21 @@ impl LongTransaction {
 }
 
 #[tokio::test]
-async fn the_upgrade_from_the_first_release_waits_for_no_publisher() {
+async fn publishers_go_on_while_the_upgrade_from_the_first_release_waits_for_one() {
     let sandbox = first_release().await;
     let long = LongTransaction::begin(&sandbox).await;
-    let upgraded = sandbox.run("migrate --lock-wait 0s").await.ok();
-    assert_has(&upgraded, "Upgraded the schema from version 19");
+    let migrate = sandbox.start("migrate");
+    let name = format!("held by process {}", long.pid);
+    eventually(&name, async || {
+        sandbox.publish_orders(1).await;
+        migrate.stderr().contains(&name)
+    })
+    .await;
+    sandbox.publish_orders(1).await;
+
     long.commit().await;
+    let upgraded = migrate.finished().await.ok();
+    assert_has(&upgraded, "Upgraded the schema from version 19");
 }
 
 #[tokio::test]

@@ -49,6 +49,9 @@ const MIGRATIONS: &[File] = files!["migrations":
     "0018_api",
     "0019_access",
     "0020_schema_files",
+    "0021_arrivals",
+    "0022_arrivals_index",
+    "0023_timers_index",
 ];
 
 /// A function in the SQL language must come after all that it uses. The triggers and the views come

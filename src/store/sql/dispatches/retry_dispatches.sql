@@ -12,7 +12,8 @@
         attempts = CASE q.status WHEN 'dead' THEN 0 ELSE q.attempts END,
         expired_leases = 0,
         last_error = CASE q.status WHEN 'held' THEN NULL ELSE q.last_error END,
-        next_attempt_at = CASE q.status WHEN 'queued' THEN least(q.next_attempt_at, now()) ELSE now() END
+        next_attempt_at = CASE q.status WHEN 'queued' THEN least(q.next_attempt_at, now()) ELSE now() END,
+        queued_by = DEFAULT
     FROM chosen c LEFT JOIN rejoining r USING (id)
     WHERE q.id = c.id
 ), noted AS (
