@@ -9,6 +9,7 @@ import signal
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -25,12 +26,14 @@ from .postgres import Postgres, scalar
 from .processes import Failed
 from .report import Summary, print_table, show, summarise
 from .run import Run
+from .saas import SAAS_SCENARIOS
 from .scale import SCALE_SCENARIOS
 from .scenarios import PEER_SCENARIOS, Metrics
 from .sink import Sink
 from .telemetry import telemetry
 
 OWN_SCENARIOS = {
+    **SAAS_SCENARIOS,
     **ISOLATION_SCENARIOS,
     **SCALE_SCENARIOS,
     "telemetry": telemetry,
@@ -54,6 +57,13 @@ def positive(text: str) -> int:
     return number
 
 
+def fraction(text: str) -> float:
+    number = float(text)
+    if not 0 < number <= 1:
+        raise ValueError
+    return number
+
+
 def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="ops/bench/run", description=__doc__)
     add = parser.add_argument
@@ -65,6 +75,9 @@ def make_parser() -> argparse.ArgumentParser:
     add("--slow-messages", type=positive, default=20_000, help="backlog of slow; default: %(default)s")
     add("--seconds", type=positive, default=10, help="length of latency and enqueue; default: %(default)s")
     add("--limit", type=positive, default=20, help="seconds allowed for a backlog; default: %(default)s")
+    add("--hang-seconds", type=positive, default=45, help="how long endpoints hang; default: %(default)s")
+    add("--scale", type=fraction, default=1, help="shrinks the many tenants' burdens, for a trial; default: 1")
+    add("--outboxd", type=Path, metavar="PATH", help="measure this binary, and do not build outboxd")
     add("--json", type=Path, metavar="FILE", help="write the JSON here instead of after the tables")
     add("--prepare", action="store_true", help="install and build, then stop")
     return parser
@@ -81,6 +94,9 @@ def parse_arguments() -> argparse.Namespace:
         if not (name and os.path.isfile(path) and os.access(path, os.X_OK)):
             parser.error(f"--adapter {text}: expected NAME=PATH of an executable file")
         added[name] = Path(path).resolve()
+
+    if args.outboxd and not (args.outboxd.is_file() and os.access(args.outboxd, os.X_OK)):
+        parser.error(f"--outboxd {args.outboxd}: expected the path of an executable file")
 
     args.scenarios = args.scenarios.split(",")
     unknown = [name for name in args.contenders if name not in CONTENDERS and name not in added]
@@ -139,6 +155,7 @@ def run_round(args: argparse.Namespace, pg: Postgres, sink: Sink, scratch: Path,
     for scenario, name in schedule(args):
         label = f"round {args.round_index + 1} {scenario} {name}:"
         ticks_before = CpuTicks.now()
+        began = time.monotonic()
         try:
             with pg.fresh_database() as db:
                 run = Run(args.adapters[name], scenario, pg, db, sink, scratch)
@@ -150,7 +167,8 @@ def run_round(args: argparse.Namespace, pg: Postgres, sink: Sink, scratch: Path,
             continue
         if metrics:
             metrics["CPU stolen %"] = CpuTicks.now().stolen_percent_since(ticks_before)
-            log(label, ", ".join(f"{show(value)} {key}" for key, value in metrics.items()))
+            figures = ", ".join(f"{show(value)} {key}" for key, value in metrics.items())
+            log(label, figures, f"(took {time.monotonic() - began:.0f} s)")
             results.rounds[scenario].setdefault(name, []).append(metrics)
 
 
@@ -162,7 +180,8 @@ def print_results(args: argparse.Namespace, postgres_version: str, results: Resu
     for failure in results.failures:
         print(failure)
 
-    settings = {key: getattr(args, key) for key in ("rounds", "messages", "slow_messages", "seconds", "limit")}
+    keys = ("rounds", "messages", "slow_messages", "seconds", "limit", "hang_seconds", "scale")
+    settings = {key: getattr(args, key) for key in keys}
     document = {
         "postgres": postgres_version,
         "cores": os.cpu_count(),
@@ -179,7 +198,7 @@ def print_results(args: argparse.Namespace, postgres_version: str, results: Resu
 def main() -> int:
     args = parse_arguments()
     built_in = [name for name in args.adapters if name in CONTENDERS]
-    prepare(built_in, args.scenarios)
+    prepare(built_in, args.scenarios, args.outboxd)
     if args.prepare:
         return 0
 

@@ -22,13 +22,16 @@ CONTENDERS = {
 }
 
 
-def prepare(contenders: Iterable[str], scenarios: list[str]) -> None:
+def prepare(contenders: Iterable[str], scenarios: list[str], outboxd: Path | None) -> None:
+    """With `outboxd`, that binary is measured, and none is built."""
     parts = {"sink"} | {CONTENDERS[name] for name in contenders}
     if "email" in scenarios:
         parts.add("mailer")
     for part in sorted(parts):
         if part == "node":
             install_node_peers()
+        elif part == "outboxd" and outboxd:
+            os.environ["OUTBOXD"] = str(outboxd.resolve())
         elif part == "outboxd":
             examples = ["consumer"] if "ledger" in scenarios else []
             os.environ["OUTBOXD"] = build_outboxd(examples)

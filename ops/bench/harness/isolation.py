@@ -1,4 +1,4 @@
-"""Scenarios for outboxd alone: what hanging destinations, large tenants, order and limits cost other work.
+"""Scenarios for outboxd alone: what large tenants, order and limits cost other work.
 
 Where a figure is a ratio, its two sides have a database each and are drained alternately.
 """
@@ -10,44 +10,9 @@ from argparse import Namespace
 from .own import configure, drain_alternately, events, load, second_run
 from .postgres import scalar
 from .processes import Failed, wait_until
-from .run import PAYLOAD_SQL, Run
-from .scenarios import Metrics, commit_steadily
+from .run import Run
+from .scenarios import Metrics
 from .sink import arrival_seconds
-
-
-def hanging(run: Run, args: Namespace) -> Metrics:
-    """The latency of two healthy endpoints, one in another pool, before and while 50 endpoints hang."""
-    paths = {"same": "/hook", "other": "/hook"} | {f"stuck{n}": "/hang" for n in range(50)}
-    configure(run, paths, other={"direction": "change"})
-
-    def timed(name: str) -> Metrics:
-        publish = f"""SELECT outboxd.publish('{name}', 't', gen_random_uuid()::text, ({PAYLOAD_SQL})::jsonb)
-                      FROM generate_series(1, 1) i"""
-        return commit_steadily(run, publish, args)
-
-    with run.worker():
-        run.db.execute(events(1, 200, "'other'"))
-        run.wait_for_deliveries(200, args.limit)
-        # The hanging endpoints' backlog is loaded, and paused, before the calm measurement. That way the tables
-        # hold the same rows in every measurement, and only the hanging differs.
-        run.db.execute("UPDATE outboxd.destinations SET paused_at = now() WHERE destination LIKE '%stuck%'")
-        load(run, 50_000, "'stuck' || i % 50")
-        run.db.execute("VACUUM")
-        run.pg.admin.execute("CHECKPOINT")
-        calm = timed("other")
-        run.db.execute("UPDATE outboxd.destinations SET paused_at = NULL; NOTIFY outbox_new")
-        # The hanging requests time out in waves, 15 s apart. The second and the third measurement each cover a
-        # wave, and the refilling of the slots after it.
-        same_pool = timed("same")
-        other_pool = timed("other")
-        same_pool_again = timed("same")
-
-    worse_same_pool = max(same_pool, same_pool_again, key=lambda latency: latency["p99 ms"])
-    metrics = {}
-    for name, latency in {"calm": calm, "same pool": worse_same_pool, "other pool": other_pool}.items():
-        metrics[f"{name} p50 ms"] = latency["p50 ms"]
-        metrics[f"{name} p99 ms"] = latency["p99 ms"]
-    return metrics
 
 
 def tenants(run: Run, args: Namespace) -> Metrics:
@@ -114,6 +79,4 @@ def rate(run: Run, args: Namespace) -> Metrics:
     return {"average/s": average, "least in a second": min(per_second), "most": max(per_second)}
 
 
-ISOLATION_SCENARIOS = {
-    scenario.__name__: scenario for scenario in (hanging, tenants, stuck_keys, destinations, ordered, rate)
-}
+ISOLATION_SCENARIOS = {scenario.__name__: scenario for scenario in (tenants, stuck_keys, destinations, ordered, rate)}

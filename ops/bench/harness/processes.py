@@ -6,6 +6,7 @@ import re
 import signal
 import socket
 import subprocess
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -55,6 +56,27 @@ def peak_rss_mb(process: Process) -> float:
             status = Path(f"/proc/{pid}/status").read_text()
             kilobytes += int(re.findall(r"VmHWM:\s+(\d+)", status)[0])
     return kilobytes / 1024
+
+
+@contextlib.contextmanager
+def counting_open_files(process: Process) -> Iterator[list[int]]:
+    """Yields a list, to which the number of the process's open files and sockets is added each second."""
+    counts: list[int] = []
+    stop = threading.Event()
+
+    def count() -> None:
+        # If the process ends, its folder goes.
+        with contextlib.suppress(OSError):
+            while not stop.wait(1 if counts else 0):
+                counts.append(len(os.listdir(f"/proc/{process.pid}/fd")))
+
+    thread = threading.Thread(target=count)
+    thread.start()
+    try:
+        yield counts
+    finally:
+        stop.set()
+        thread.join()
 
 
 def free_port() -> int:

@@ -1,9 +1,7 @@
-"""Scenarios for outboxd alone: what large tables, old snapshots, large payloads and doing nothing cost."""
+"""Scenarios for outboxd alone: what large tables, large payloads and doing nothing cost."""
 
 import time
 from argparse import Namespace
-
-import psycopg
 
 from .own import Keys, configure, drain_alternately, load, second_run, start_over
 from .postgres import scalar
@@ -28,29 +26,6 @@ def pools(run: Run, args: Namespace) -> Metrics:
             load(side, args.messages, f"'p' || i % {count}")
         one, three = drain_alternately([run, spread], args)
     return {"one/s": one.rate, "three/s": three.rate, "%": 100 * three.rate / one.rate, "MB": three.peak_rss_mb}
-
-
-def snapshot(run: Run, args: Namespace) -> Metrics:
-    """The last tenth of a long drain, with a snapshot held open from before its start, and without."""
-    count = args.messages * 5
-    tenth = args.messages // 2
-    with second_run(run) as held, psycopg.connect(held.env["DATABASE_URL"]) as holder:
-        for side in run, held:
-            configure(side, {"hook": "/hook"}, HIGH_CONCURRENCY)
-            load(side, count, "'hook'")
-        holder.execute("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ")
-        holder.execute("SELECT 1")
-        megabytes = 0.0
-        for side in run, held:
-            side.sink.reset()
-            with side.worker() as worker:
-                if not side.wait_for_deliveries(count - tenth, args.limit * 10, step=0.01):
-                    raise Failed("the backlog did not drain")
-                megabytes = max(megabytes, peak_rss_mb(worker))
-        # Each worker has sent a little more than nine tenths, so a little less than a tenth is left to measure.
-        last_tenth = Namespace(**vars(args) | {"messages": tenth * 9 // 10})
-        without, within = drain_alternately([run, held], last_tenth, is_exact=False)
-    return {"without/s": without.rate, "held/s": within.rate, "%": 100 * within.rate / without.rate, "MB": megabytes}
 
 
 def publish_seconds(run: Run) -> float:
@@ -162,5 +137,5 @@ def idle(run: Run, _: Namespace) -> Metrics:
 
 
 SCALE_SCENARIOS = {
-    scenario.__name__: scenario for scenario in (pools, snapshot, backlog, finished, future, subscriptions, large, idle)
+    scenario.__name__: scenario for scenario in (pools, backlog, finished, future, subscriptions, large, idle)
 }

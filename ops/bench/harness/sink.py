@@ -5,6 +5,7 @@ import contextlib
 import hmac
 import http.client
 import json
+import resource
 import secrets
 import subprocess
 from typing import Any
@@ -18,11 +19,14 @@ Stats = dict[str, Any]
 
 class Sink:
     def __init__(self, stack: contextlib.ExitStack) -> None:
+        # The sink inherits this limit, and holds a socket for each of thousands of hanging requests.
+        _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
         self.process = stack.enter_context(started([CACHE / "target/release/sink"], stdout=subprocess.PIPE))
         assert self.process.stdout
-        port = int(self.process.stdout.readline())
-        self.url = f"http://127.0.0.1:{port}"
-        self.http = http.client.HTTPConnection("127.0.0.1", port, timeout=30)
+        self.port = int(self.process.stdout.readline())
+        self.url = f"http://127.0.0.1:{self.port}"
+        self.http = http.client.HTTPConnection("127.0.0.1", self.port, timeout=30)
 
     def ask(self, method: str, path: str) -> Any:
         self.http.request(method, path)
@@ -34,6 +38,22 @@ class Sink:
     def count(self) -> int:
         """How many distinct messages have arrived."""
         return int(self.ask("GET", "/count"))
+
+    def group_count(self, group: str) -> int:
+        """How many distinct messages have arrived at /group/`group`."""
+        return int(self.ask("GET", f"/count/{group}"))
+
+    def group_latencies_ms(self, group: str) -> list[float]:
+        return [microseconds / 1000 for microseconds in self.ask("GET", f"/latencies/{group}")]
+
+    def break_fragile(self) -> None:
+        """From now on, the requests to /fragile hang."""
+        self.ask("POST", "/break")
+
+    def hangs(self) -> Stats:
+        """The counters of /hang and /fragile."""
+        hangs: Stats = self.ask("GET", "/hangs")
+        return hangs
 
     def stats(self) -> Stats:
         """The sink's counters. Fails unless the first request shows that the contender does the job as asked."""
