@@ -7,7 +7,6 @@ mod endpoints;
 mod janitor;
 mod listener;
 mod messages;
-mod panics;
 mod pool;
 mod publisher;
 mod routes;
@@ -22,6 +21,7 @@ mod vitals;
 
 use std::time::Duration;
 
+use outboxd_cpu::panics;
 use ractor::{ActorCell, SupervisionEvent};
 pub(crate) use routes::Handlers;
 pub(crate) use startup::wait_for_database;

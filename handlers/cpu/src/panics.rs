@@ -14,15 +14,16 @@ tokio::task_local! {
     static PLACE: Cell<Option<String>>;
 }
 
-pub(super) struct Caught {
+/// A panic that was caught.
+pub struct Caught {
     /// It may quote the payload.
-    pub(super) message: String,
+    pub message: String,
     /// Text to follow the message, such as ` (at src/main.rs:1:1)`. It may be empty.
-    pub(super) place: String,
+    pub place: String,
 }
 
 /// Runs `attempt`, and returns a panic in it as an error, without printing it.
-pub(super) async fn catch<T>(attempt: impl Future<Output = T>) -> Result<T, Caught> {
+pub async fn catch<T>(attempt: impl Future<Output = T>) -> Result<T, Caught> {
     static HOOK: Once = Once::new();
     HOOK.call_once(install_hook);
     let catching = AssertUnwindSafe(attempt).catch_unwind();
