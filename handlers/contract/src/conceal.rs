@@ -3,6 +3,8 @@
 use std::collections::HashMap;
 use std::ops::Range;
 
+use outboxd_cpu::{PARSE_BYTE, spend};
+
 use crate::unescape::unescape;
 
 /// What stands in place of the removed words.
@@ -31,8 +33,13 @@ pub fn conceal<'a>(text: &str, documents: impl IntoIterator<Item = &'a str>) -> 
     }
 
     let mut search = Search::new(spans.iter().map(|span| &text[span.clone()]));
-    for value in documents.into_iter().flat_map(values) {
-        search.read_value(&unescape(value));
+    for document in documents {
+        if spend(document.len() * PARSE_BYTE).is_err() {
+            return String::new();
+        }
+        for value in values(document) {
+            search.read_value(&unescape(value));
+        }
     }
     let is_quoted = search.quoted_words();
 

@@ -1,5 +1,6 @@
 //! Removing a destination's secrets from what it answers.
 
+use outboxd_cpu::{ENCODE_BYTE, PARSE_BYTE, spend};
 use serde_json::value::RawValue;
 
 use crate::dispatch::Dispatch;
@@ -56,12 +57,18 @@ impl Confidential {
                 r#"{{"status":{status},"body_dropped":"it is too large or too slow"}}"#
             );
         };
+        if spend(body.len() * PARSE_BYTE).is_err() {
+            return String::new();
+        }
         let json = as_json(self.redact_body(body));
         format!(r#"{{"status":{status},"body":{json}}}"#)
     }
 
     /// Unescapes `text`, and puts `[redacted]` in place of each secret.
     pub fn redact(&self, text: &str) -> String {
+        if spend(text.len() * (ENCODE_BYTE + self.secrets.len())).is_err() {
+            return String::new();
+        }
         self.replace_secrets(unescape(text).into_owned())
     }
 

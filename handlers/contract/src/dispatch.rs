@@ -2,6 +2,7 @@
 
 use std::sync::OnceLock;
 
+use outboxd_cpu::Owner;
 use uuid::Uuid;
 
 use crate::conceal::conceal;
@@ -34,6 +35,8 @@ pub struct Dispatch {
     pub lease_token: i64,
     /// The step that the dispatch is for, if it is part of a flow's run.
     pub step: Option<Box<Step>>,
+    /// In whose turn the attempt's heavy work is done. The runtime sets it.
+    pub owner: Owner,
     /// What to send in place of the payload.
     mapped: Option<String>,
     report: OnceLock<Box<Report>>,
@@ -64,6 +67,7 @@ impl Dispatch {
             is_checked: false,
             lease_token: 0,
             step: None,
+            owner: Owner::default(),
             mapped: None,
             report: OnceLock::new(),
         }
@@ -89,9 +93,32 @@ impl Dispatch {
         self.mapped.as_deref().unwrap_or(&self.event.payload)
     }
 
+    /// Runs `work` on this dispatch without holding up the runtime, as [`outboxd_cpu::run`] does.
+    /// Heavy work is given a copy of the dispatch.
+    pub async fn compute<T: Send + 'static>(
+        &self,
+        cost: usize,
+        work: impl Fn(&Self) -> T + Send + 'static,
+    ) -> T {
+        if let Ok(result) = outboxd_cpu::trial(cost, || work(self)) {
+            return result;
+        }
+        let copy = Box::new(self.clone());
+        // Boxed, so that the future of every attempt need not have room for this rare one.
+        Box::pin(outboxd_cpu::run_heavy(self.owner, move || work(&copy))).await
+    }
+
+    /// [`Self::conceal`], without holding up the runtime.
+    pub async fn concealed(&self, text: String) -> String {
+        self.compute(0, move |dispatch| dispatch.conceal(&text))
+            .await
+    }
+
     /// Makes outside text, such as an error response, fit to be a verdict's reason. Wherever the
     /// text quotes a value of the payload, of the data or of a step's variables, `[payload]` stands
     /// instead. Only the first 2,000 characters are kept.
+    ///
+    /// It reads the whole payload, so call it inside [`Self::compute`].
     pub fn conceal(&self, text: &str) -> String {
         let documents = [
             Some(self.event.payload.as_str()),

@@ -4,7 +4,7 @@
 use std::any::Any;
 use std::backtrace::{Backtrace, BacktraceStatus};
 use std::cell::Cell;
-use std::panic::{AssertUnwindSafe, PanicHookInfo};
+use std::panic::{AssertUnwindSafe, PanicHookInfo, catch_unwind, resume_unwind};
 use std::sync::Once;
 
 use futures_util::FutureExt;
@@ -29,6 +29,49 @@ pub async fn catch<T>(attempt: impl Future<Output = T>) -> Result<T, Caught> {
     let catching = AssertUnwindSafe(attempt).catch_unwind();
     let described = catching.map(|outcome| outcome.map_err(describe));
     PLACE.scope(Cell::new(None), described).await
+}
+
+/// Brings a panic from the thread that works for a caller back to that caller.
+pub(crate) struct Relay {
+    /// Whether the caller is inside [`catch`], so that the panic must not be printed.
+    is_in_attempt: bool,
+}
+
+/// A panic on its way to the caller.
+pub(crate) struct Relayed {
+    panic: Box<dyn Any + Send>,
+    place: Option<String>,
+}
+
+impl Relay {
+    pub(crate) fn for_caller() -> Self {
+        Self {
+            is_in_attempt: PLACE.try_with(|_| ()).is_ok(),
+        }
+    }
+
+    /// Runs `work`, on the other thread.
+    pub(crate) fn catch<T>(self, work: impl FnOnce() -> T) -> Result<T, Relayed> {
+        let catching = || {
+            catch_unwind(AssertUnwindSafe(work)).map_err(|panic| Relayed {
+                panic,
+                place: PLACE.try_with(Cell::take).unwrap_or_default(),
+            })
+        };
+        if self.is_in_attempt {
+            PLACE.sync_scope(Cell::new(None), catching)
+        } else {
+            catching()
+        }
+    }
+}
+
+impl Relayed {
+    /// Goes on with the panic, as if it had happened in the caller.
+    pub(crate) fn resume(self) -> ! {
+        let _ = PLACE.try_with(|place| place.set(self.place));
+        resume_unwind(self.panic)
+    }
 }
 
 /// It must be called within the scope of `PLACE`.
