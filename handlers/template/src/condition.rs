@@ -12,7 +12,7 @@ use minijinja::value::ValueKind;
 use minijinja::{Environment, ErrorKind, Value};
 use outboxd_contract::one_line;
 
-use crate::engine::environment;
+use crate::engine::{self, environment, spend_on_compiling};
 use crate::error::Error;
 use crate::scope::Scope;
 
@@ -30,14 +30,17 @@ enum Other {
 /// it is an error to compare one or to look into one.
 pub fn is_true(expression: &str, scope: &Scope<'_>) -> Result<bool, Error> {
     let variables = scope.context()?.variables.clone();
+    spend_on_compiling(expression)?;
     let checked = add_checks(expression);
     let mut environment: Environment<'_> = environment();
     environment.add_filter("_beside_number", |value: Value| check(value, Other::Number));
     environment.add_filter("_beside_any", |value: Value| check(value, Other::Unknown));
 
-    let explain = |error| explain(expression, &error);
-    let compiled = environment.compile_expression(&checked).map_err(explain)?;
-    let value = compiled.eval(variables).map_err(explain)?;
+    let value = engine::run(&environment, |environment| {
+        let compiled = environment.compile_expression(&checked)?;
+        compiled.eval(variables.clone())
+    });
+    let value = value.map_err(|error| explain(expression, &error))?;
     Ok(value.is_true())
 }
 

@@ -5,11 +5,16 @@ use std::collections::HashMap;
 
 use minijinja::value::{Object, ValueKind};
 use minijinja::{ErrorKind, Value};
+use outboxd_cpu::{SKIM_BYTE, spend};
 use serde_json::value::RawValue;
 
+use crate::engine::out_of_fuel;
 use crate::error::Error;
 use crate::json::{items, members};
 use crate::{MAX_DEPTH, MAX_OUTPUT};
+
+/// The cost of writing one value as JSON, apart from the text of a string.
+const WRITE_VALUE: usize = 100;
 
 /// How the event spelt each of its floats. A template computes with the float and prints the
 /// spelling, so `19.90` can be compared and still shows its zero.
@@ -33,6 +38,8 @@ impl Digits {
             )));
         }
         let text = json.get();
+        // Nested JSON is skimmed once more for each level.
+        spend(text.len() * SKIM_BYTE)?;
         let value = match text.as_bytes().first() {
             Some(b'{') => Value::from_pairs(self.read_members(text, depth + 1)?),
             Some(b'[') => Value::from(self.read_items(text, depth + 1)?),
@@ -87,6 +94,9 @@ impl Digits {
         if depth > MAX_DEPTH || output.len() > MAX_OUTPUT {
             return Err(ErrorKind::BadSerialization.into());
         }
+        // The engine charges no fuel for this, though a list such as `range(99999)` is only now made.
+        let text_bytes = value.as_str().map_or(0, str::len);
+        spend(WRITE_VALUE + text_bytes * SKIM_BYTE).map_err(out_of_fuel)?;
         match value.kind() {
             ValueKind::Undefined => return Err(ErrorKind::UndefinedError.into()),
             ValueKind::None => output.push_str("null"),

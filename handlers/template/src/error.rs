@@ -2,6 +2,7 @@
 
 use minijinja::ErrorKind;
 use outboxd_contract::one_line;
+use outboxd_cpu::TooHeavy;
 
 use crate::syntax::split_name;
 
@@ -43,6 +44,12 @@ impl Error {
 
     pub(crate) fn too_large() -> Self {
         Self("the result is over 8 MiB".to_owned())
+    }
+}
+
+impl From<TooHeavy> for Error {
+    fn from(error: TooHeavy) -> Self {
+        Self(error.to_string())
     }
 }
 

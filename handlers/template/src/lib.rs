@@ -4,6 +4,9 @@
 //! evaluates a condition. Each reads the event through a [`Scope`].
 //!
 //! A number that a template only passes on keeps its digits: `19.90` does not become `19.9`.
+//!
+//! Rendering reports its cost to [`outboxd_cpu`] as it goes, and fails early in a trial that it is
+//! too heavy for.
 
 mod condition;
 mod digits;
@@ -19,6 +22,7 @@ mod syntax;
 mod text;
 
 pub use condition::is_true;
+pub use engine::spend_on_compiling;
 pub use error::Error;
 pub use inspect::{event_fields, variables};
 pub use scope::Scope;

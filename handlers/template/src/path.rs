@@ -1,6 +1,7 @@
 //! A plain path such as `payload.items[0].price`. It is followed through JSON text, so the numbers
 //! that it finds are never parsed.
 
+use outboxd_cpu::{SKIM_BYTE, spend};
 use serde_json::value::RawValue;
 
 use crate::error::Error;
@@ -62,6 +63,7 @@ impl Path {
             Root::Extra => scope.extra_json()?,
         };
         for segment in &self.segments {
+            spend(json.get().len() * SKIM_BYTE)?;
             let Some(inner) = segment.find(json) else {
                 return Err(Error::missing(&[&self.source]));
             };

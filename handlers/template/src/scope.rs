@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use minijinja::Value;
 use outboxd_contract::Event;
+use outboxd_cpu::{PARSE_BYTE, SKIM_BYTE, spend};
 use serde_json::value::RawValue;
 
 use crate::digits::Digits;
@@ -50,10 +51,13 @@ impl<'a> Scope<'a> {
     }
 
     pub(crate) fn extra_json(&self) -> Result<&RawValue, Error> {
-        Ok(serde_json::from_str(self.extra.unwrap_or("{}"))?)
+        let extra = self.extra.unwrap_or("{}");
+        spend(extra.len() * SKIM_BYTE)?;
+        Ok(serde_json::from_str(extra)?)
     }
 
     pub(crate) fn payload_json(&self) -> Result<&RawValue, Error> {
+        spend(self.event.payload.len() * SKIM_BYTE)?;
         Ok(column(&self.event.payload)?)
     }
 
@@ -61,6 +65,7 @@ impl<'a> Scope<'a> {
         if let Some(json) = self.event_json.get() {
             return Ok(json);
         }
+        spend(self.event_bytes() * SKIM_BYTE)?;
         let json = serde_json::value::to_raw_value(self.event)?;
         Ok(self.event_json.get_or_init(|| json))
     }
@@ -69,8 +74,16 @@ impl<'a> Scope<'a> {
         if let Some(context) = self.context.get() {
             return Ok(context);
         }
-        let context = Context::new(self.event, self.extra_json()?)?;
+        let extra = self.extra_json()?;
+        spend((self.event_bytes() + extra.get().len()) * PARSE_BYTE)?;
+        let context = Context::new(self.event, extra)?;
         Ok(self.context.get_or_init(|| context))
+    }
+
+    /// The size of the event's JSON columns, which are all that can be large.
+    fn event_bytes(&self) -> usize {
+        let event = self.event;
+        event.payload.len() + event.metadata.len() + event.actor_metadata.len()
     }
 }
 

@@ -2,9 +2,10 @@
 
 use minijinja::{Environment, Value};
 use outboxd_contract::Event;
+use outboxd_cpu::{ENCODE_BYTE, spend};
 use serde_json::value::RawValue;
 
-use crate::engine::environment;
+use crate::engine::{self, environment, spend_on_compiling};
 use crate::error::Error;
 use crate::json::{items, members};
 use crate::path::Path;
@@ -16,8 +17,6 @@ use crate::{MAX_DEPTH, MAX_OUTPUT};
 pub struct Shape {
     /// The output is these parts, one after another.
     parts: Vec<Part>,
-    /// Holds each template, named by its own source.
-    templates: Environment<'static>,
 }
 
 /// A piece of a shape's output.
@@ -26,17 +25,18 @@ enum Part {
     Fixed(String),
     /// A lone `{{ a.path }}`. Its value is copied out of the event's text, so nothing is rounded.
     Copy(Path),
-    /// The source of any other template.
-    Template(String),
+    /// Any other template.
+    Template {
+        source: String,
+        /// Holds only this template, named by its source.
+        environment: Box<Environment<'static>>,
+    },
 }
 
 impl Shape {
     /// Compiles a shape from JSON text.
     pub fn compile(json: &str) -> Result<Self, Error> {
-        let mut shape = Self {
-            parts: Vec::new(),
-            templates: environment(),
-        };
+        let mut shape = Self { parts: Vec::new() };
         shape.add(serde_json::from_str(json)?, 0)?;
         Ok(shape)
     }
@@ -50,39 +50,35 @@ impl Shape {
     pub fn render_in(&self, scope: &Scope<'_>) -> Result<String, Error> {
         let mut output = String::new();
         for part in &self.parts {
+            let length_before = output.len();
             match part {
                 Part::Fixed(json) => output.push_str(json),
                 Part::Copy(path) => output.push_str(path.find(scope)?.get()),
-                Part::Template(source) => {
+                Part::Template {
+                    source,
+                    environment,
+                } => {
+                    if let Some(expression) = lone_expression(source) {
+                        spend_on_compiling(expression)?;
+                    }
                     let context = scope.context()?;
                     let explain = |error| Error::in_template(source, &error);
-                    let value = self
-                        .evaluate(source, context.variables.clone())
-                        .map_err(explain)?;
+                    let value = engine::run(environment, |environment| {
+                        evaluate(environment, source, context.variables.clone())
+                    });
+                    let value = value.map_err(explain)?;
                     context
                         .digits
                         .write_json(&value, &mut output, 0)
                         .map_err(explain)?;
                 }
             }
+            spend((output.len() - length_before) * ENCODE_BYTE)?;
             if output.len() > MAX_OUTPUT {
                 return Err(Error::too_large());
             }
         }
         Ok(output)
-    }
-
-    /// A lone `{{ expression }}` yields its value, with its type. Any other template yields a
-    /// string.
-    fn evaluate(&self, source: &str, variables: Value) -> Result<Value, minijinja::Error> {
-        if let Some(expression) = lone_expression(source) {
-            return self
-                .templates
-                .compile_expression(expression)?
-                .eval(variables);
-        }
-        let text = self.templates.get_template(source)?.render(variables)?;
-        Ok(Value::from(text))
     }
 
     /// Adds the parts of one JSON value.
@@ -137,14 +133,31 @@ impl Shape {
 
     fn add_template(&mut self, source: String) -> Result<(), Error> {
         // Every template is compiled here, so that a syntax error shows before any event comes.
-        self.templates
+        let mut environment = Box::new(environment());
+        environment
             .add_template_owned(source.clone(), source.clone())
             .map_err(|error| Error::in_template(&source, &error))?;
         let part = match lone_expression(&source).and_then(Path::parse) {
             Some(path) => Part::Copy(path),
-            None => Part::Template(source),
+            None => Part::Template {
+                source,
+                environment,
+            },
         };
         self.parts.push(part);
         Ok(())
     }
+}
+
+/// A lone `{{ expression }}` yields its value, with its type. Any other template yields a string.
+fn evaluate(
+    environment: &Environment<'_>,
+    source: &str,
+    variables: Value,
+) -> Result<Value, minijinja::Error> {
+    if let Some(expression) = lone_expression(source) {
+        return environment.compile_expression(expression)?.eval(variables);
+    }
+    let text = environment.get_template(source)?.render(variables)?;
+    Ok(Value::from(text))
 }

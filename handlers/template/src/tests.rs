@@ -1,4 +1,5 @@
 use outboxd_contract::Event;
+use outboxd_cpu::{TooHeavy, trial};
 
 use crate::{Shape, is_true};
 
@@ -119,5 +120,38 @@ fn a_condition_orders_only_what_has_an_order() {
         let error = decide(expression).unwrap_err();
         let expected = format!("`{expression}` cannot order ");
         assert!(error.starts_with(&expected), "{error}");
+    }
+}
+
+#[test]
+fn a_trial_renders_what_is_cheap_and_gives_up_on_what_is_not() {
+    let try_shape = |shape: &str, payload: &str| trial(0, || render(shape, payload));
+    let small = r#"{"items": [1, 2, 3], "name": "Ann"}"#;
+    let large = format!(r#"{{"name": "Ann", "note": "{}"}}"#, "x".repeat(1 << 20));
+    let nested = format!(
+        "{}\"{}\"{}",
+        "[".repeat(99),
+        "x".repeat(9000),
+        "]".repeat(99)
+    );
+
+    for (shape, payload, expected) in [
+        (r#""Hi {{ payload.name }}""#, small, r#""Hi Ann""#),
+        (r#""{{ payload.items | sum }}""#, small, "6"),
+        (r#""{% for _ in range(300) %}{% endfor %}""#, small, r#""""#),
+        ("[1]", &large, "[1]"),
+    ] {
+        assert_eq!(try_shape(shape, payload), Ok(Ok(expected.to_owned())));
+    }
+    for (shape, payload) in [
+        (r#""{% for _ in range(9000) %}{% endfor %}""#, small),
+        (r#""{{ range(9000) }}""#, small),
+        (r#""{{ ('x' * 1000000) | length }}""#, small),
+        (r#""{{ payload.name }}""#, &large),
+        (r#""Hi {{ payload.name }}""#, &large),
+        (r#""{{ payload | length }}""#, &nested),
+    ] {
+        assert_eq!(try_shape(shape, payload), Err(TooHeavy), "{shape}");
+        assert!(render(shape, payload).is_ok(), "{shape}");
     }
 }

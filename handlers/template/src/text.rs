@@ -2,10 +2,11 @@
 
 use minijinja::{AutoEscape, Environment, ErrorKind, Output, State, Template, Value};
 use outboxd_contract::Event;
+use outboxd_cpu::{ENCODE_BYTE, spend};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use crate::MAX_OUTPUT;
-use crate::engine::{environment, to_json};
+use crate::engine::{self, environment, to_json};
 use crate::error::{Error, line_of};
 use crate::path::Path;
 use crate::scope::Scope;
@@ -76,10 +77,14 @@ impl Text {
             .get_template(NAME)
             .map_err(|error| Error::in_template(&self.source, &error))?;
         let variables = scope.context()?.variables.clone();
-        let mut output = BoundedOutput(Vec::new());
-        if let Err(error) = template.render_captured_to(variables, &mut output) {
-            return Err(self.explain(&error, &template, scope));
-        }
+        let output = engine::run(templates, |templates| {
+            let mut output = BoundedOutput(Vec::new());
+            let template = templates.get_template(NAME)?;
+            template.render_captured_to(variables.clone(), &mut output)?;
+            Ok(output)
+        });
+        let output = output.map_err(|error| self.explain(&error, &template, scope))?;
+        spend(output.0.len() * ENCODE_BYTE)?;
         Ok(String::from_utf8_lossy(&output.0).into_owned())
     }
 

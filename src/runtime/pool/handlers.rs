@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use outboxd_contract::{Dispatch, Verdict};
+use outboxd_cpu::Owner;
 use ractor::{Actor, ActorCell, ActorId, ActorProcessingErr, ActorRef};
 use tracing::Instrument;
 
@@ -88,11 +89,11 @@ impl State {
             relation: pool.worker.attempt_span,
         };
         let traced = AttemptSpan::start(&mut dispatch, &circumstances);
-        let deliver = self.deliver(&mut dispatch, work.map.as_deref(), &work.route);
+        let deliver = self.deliver(&mut dispatch, work.map, &work.route);
         let verdict = match panics::catch(deliver.instrument(traced.span.clone())).await {
             Ok(verdict) => verdict,
             Err(panic) => {
-                let message = dispatch.conceal(&panic.message) + &panic.place;
+                let message = dispatch.concealed(panic.message).await + &panic.place;
                 traced.end(&panicked(&message));
                 return Err(Panic(message));
             }
@@ -108,9 +109,16 @@ impl State {
     }
 
     /// Applies the subscription's `map`, and calls the destination's handler.
-    async fn deliver(&self, dispatch: &mut Dispatch, map: Option<&Map>, route: &Route) -> Verdict {
+    async fn deliver(
+        &self,
+        dispatch: &mut Dispatch,
+        map: Option<Arc<Map>>,
+        route: &Route,
+    ) -> Verdict {
+        let destination: &str = route.destination.as_ref();
+        dispatch.owner = Owner::new(destination, dispatch.event.tenant_id.as_deref());
         if let Some(map) = map
-            && let Err(reason) = map.apply(dispatch)
+            && let Err(reason) = map.apply(dispatch).await
         {
             return Verdict::Rejected { reason };
         }

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::{Arc, OnceLock};
 
 use outboxd_contract::Dispatch;
-use outboxd_template::Shape;
+use outboxd_template::{Shape, spend_on_compiling};
 
 use crate::policy::retry::RetryOverride;
 use crate::store::claims::SubscriptionRule;
@@ -18,17 +18,25 @@ pub(super) struct Map {
 
 impl Map {
     /// Makes the map's result the dispatch's data. An error holds no value of the payload.
-    pub(super) fn apply(&self, dispatch: &mut Dispatch) -> Result<(), String> {
+    pub(super) async fn apply(self: Arc<Self>, dispatch: &mut Dispatch) -> Result<(), String> {
+        let rendering = dispatch.compute(0, move |dispatch| self.render(dispatch));
+        let data = rendering.await?;
+        dispatch.set_data(data);
+        Ok(())
+    }
+
+    fn render(&self, dispatch: &Dispatch) -> Result<String, String> {
         let explain = |error: &outboxd_template::Error| {
             let cause = dispatch.conceal(&error.to_string());
             format!("the map of subscription {}: {cause}", self.subscription)
         };
+        if self.shape.get().is_none() {
+            spend_on_compiling(&self.source).map_err(|error| explain(&error))?;
+        }
         let compiled = self.shape.get_or_init(|| Shape::compile(&self.source));
         let shape = compiled.as_ref().map_err(explain)?;
         let rendered = shape.render(&dispatch.event);
-        let data = rendered.map_err(|error| explain(&error))?;
-        dispatch.set_data(data);
-        Ok(())
+        rendered.map_err(|error| explain(&error))
     }
 }
 
