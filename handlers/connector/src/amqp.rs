@@ -67,6 +67,8 @@ impl Connection {
 
 impl Protocol for Amqp {
     type Connection = Connection;
+    /// The routing key.
+    type Prepared = String;
 
     fn host(&self) -> String {
         self.url.host()
@@ -74,6 +76,10 @@ impl Protocol for Amqp {
 
     fn secrets(&self) -> Confidential {
         self.url.secrets()
+    }
+
+    fn prepare(&self, dispatch: &Dispatch) -> Result<String, Verdict> {
+        render("routing_key", &self.routing_key, dispatch)
     }
 
     async fn connect(&self, _: Duration) -> Result<Connection, Verdict> {
@@ -94,10 +100,10 @@ impl Protocol for Amqp {
         &self,
         connection: &Connection,
         dispatch: &Dispatch,
+        routing_key: &Self::Prepared,
     ) -> Result<Option<String>, Failure> {
         let message = Message::new(dispatch)?;
-        let routing_key = render("routing_key", &self.routing_key, dispatch)?;
-        let routing_key = short_string("routing_key", &routing_key)?;
+        let routing_key = short_string("routing_key", routing_key)?;
         let properties = properties(&message, dispatch)?;
         let exchange = short_string("exchange", &self.exchange)?;
         let options = BasicPublishOptions {

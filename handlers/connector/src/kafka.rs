@@ -75,6 +75,8 @@ pub(crate) struct Connection {
 
 impl Protocol for Kafka {
     type Connection = Connection;
+    /// The topic.
+    type Prepared = String;
 
     fn host(&self) -> String {
         self.brokers.clone()
@@ -88,6 +90,10 @@ impl Protocol for Kafka {
             }
         }
         secrets
+    }
+
+    fn prepare(&self, dispatch: &Dispatch) -> Result<String, Verdict> {
+        render("topic", &self.topic, dispatch)
     }
 
     async fn connect(&self, timeout: Duration) -> Result<Connection, Verdict> {
@@ -113,11 +119,11 @@ impl Protocol for Kafka {
         &self,
         connection: &Connection,
         dispatch: &Dispatch,
+        topic: &Self::Prepared,
     ) -> Result<Option<String>, Failure> {
         let message = Message::new(dispatch)?;
-        let topic = render("topic", &self.topic, dispatch)?;
-        check_topic(&topic).map_err(|cause| Verdict::rejected(format!("topic: {cause}")))?;
-        let record = FutureRecord::to(&topic)
+        check_topic(topic).map_err(|cause| Verdict::rejected(format!("topic: {cause}")))?;
+        let record = FutureRecord::to(topic)
             .key(&dispatch.event.aggregate_id)
             .payload(&message.body)
             .headers(headers(&message));

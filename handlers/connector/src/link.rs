@@ -43,6 +43,8 @@ impl From<Verdict> for Failure {
 /// How to connect to one kind of server, and how to send it a message.
 pub(crate) trait Protocol: Clone + Send + Sync + 'static {
     type Connection: Send + Sync;
+    /// What is worked out from a dispatch before it is sent, such as its subject.
+    type Prepared: Send + Sync + 'static;
 
     /// Where the server is. Errors start with this text.
     fn host(&self) -> String;
@@ -55,6 +57,9 @@ pub(crate) trait Protocol: Clone + Send + Sync + 'static {
         &[]
     }
 
+    /// Fills in templates and parses data. It runs inside [`Dispatch::compute`].
+    fn prepare(&self, dispatch: &Dispatch) -> Result<Self::Prepared, Verdict>;
+
     fn connect(
         &self,
         timeout: Duration,
@@ -66,6 +71,7 @@ pub(crate) trait Protocol: Clone + Send + Sync + 'static {
         &self,
         connection: &Self::Connection,
         dispatch: &Dispatch,
+        prepared: &Self::Prepared,
     ) -> impl Future<Output = Result<Option<String>, Failure>> + Send;
 }
 
@@ -79,10 +85,10 @@ impl<P: Protocol> Connector for P {
         #[cfg(not(outboxd_quick))]
         let _ = tokio_rustls::rustls::crypto::aws_lc_rs::default_provider().install_default();
         Arc::new(Link {
-            protocol: self.clone(),
+            protocol: Arc::new(self.clone()),
             timeout,
             host: self.host(),
-            secrets: self.secrets(),
+            secrets: Arc::new(self.secrets()),
             state: Mutex::new(State::Closed),
         })
     }
@@ -115,10 +121,10 @@ struct Acquired<C> {
 
 /// The handler of a connector.
 struct Link<P: Protocol> {
-    protocol: P,
+    protocol: Arc<P>,
     timeout: Duration,
     host: String,
-    secrets: Confidential,
+    secrets: Arc<Confidential>,
     /// Locked for as long as it takes to connect, so that only one attempt connects.
     state: Mutex<State<P::Connection>>,
 }
@@ -131,8 +137,16 @@ impl<P: Protocol> Handler for Link<P> {
 
 impl<P: Protocol> Link<P> {
     async fn deliver(&self, dispatch: &Dispatch) -> Verdict {
+        // This is outside the timeout, because a wait for a thread is no fault of the connection.
+        let protocol = Arc::clone(&self.protocol);
+        let preparing = dispatch.compute(0, move |dispatch| protocol.prepare(dispatch));
+        let prepared = match preparing.await {
+            Ok(prepared) => prepared,
+            Err(verdict) => return verdict,
+        };
+
         let mut used = None;
-        let sending = self.send(dispatch, &mut used);
+        let sending = self.send(dispatch, &prepared, &mut used);
         let outcome = tokio::time::timeout(self.timeout, sending).await;
         let outcome = outcome.unwrap_or_else(|_| {
             let reason = format!("no acknowledgement within {:?}", self.timeout);
@@ -151,10 +165,13 @@ impl<P: Protocol> Link<P> {
             }
             Err(Failure::Answered(verdict)) => verdict,
         };
-        verdict.map_reason(|reason| {
-            let reason = dispatch.conceal(&self.secrets.redact(reason));
-            format!("{}: {}", self.host, one_line(&reason, MAX_REASON))
-        })
+        let secrets = Arc::clone(&self.secrets);
+        let concealing = dispatch.compute(0, move |dispatch| {
+            let conceal = |reason: &str| dispatch.conceal(&secrets.redact(reason));
+            verdict.clone().map_reason(conceal)
+        });
+        let verdict = concealing.await;
+        verdict.map_reason(|reason| format!("{}: {}", self.host, one_line(reason, MAX_REASON)))
     }
 
     /// Sends the message. `used` is set to the connection, so that the caller can discard that
@@ -162,6 +179,7 @@ impl<P: Protocol> Link<P> {
     async fn send(
         &self,
         dispatch: &Dispatch,
+        prepared: &P::Prepared,
         used: &mut Option<Arc<P::Connection>>,
     ) -> Result<Option<String>, Failure> {
         loop {
@@ -170,7 +188,8 @@ impl<P: Protocol> Link<P> {
             // connection broken, there is one more try.
             let may_try_again = acquired.is_reused && used.is_none();
             *used = Some(Arc::clone(&acquired.connection));
-            match self.protocol.send(&acquired.connection, dispatch).await {
+            let sending = self.protocol.send(&acquired.connection, dispatch, prepared);
+            match sending.await {
                 Err(Failure::Broken(_)) if may_try_again => {
                     self.state.lock().await.discard(&acquired.connection);
                 }

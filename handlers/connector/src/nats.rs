@@ -58,6 +58,8 @@ impl Nats {
 
 impl Protocol for Nats {
     type Connection = Connection;
+    /// The subject.
+    type Prepared = String;
 
     fn host(&self) -> String {
         self.url.host()
@@ -65,6 +67,10 @@ impl Protocol for Nats {
 
     fn secrets(&self) -> Confidential {
         self.url.secrets()
+    }
+
+    fn prepare(&self, dispatch: &Dispatch) -> Result<String, Verdict> {
+        render("subject", &self.subject, dispatch)
     }
 
     async fn connect(&self, timeout: Duration) -> Result<Connection, Verdict> {
@@ -87,16 +93,16 @@ impl Protocol for Nats {
         &self,
         connection: &Connection,
         dispatch: &Dispatch,
+        subject: &Self::Prepared,
     ) -> Result<Option<String>, Failure> {
         let message = Message::new(dispatch)?;
-        let subject = render("subject", &self.subject, dispatch)?;
-        check_subject(&subject).map_err(|cause| Verdict::rejected(format!("subject: {cause}")))?;
+        check_subject(subject).map_err(|cause| Verdict::rejected(format!("subject: {cause}")))?;
         check_size(&message, connection.max_payload)?;
         let headers = headers(&message)?;
 
         let pending = connection
             .jetstream
-            .publish_with_headers(subject, headers, message.body.into())
+            .publish_with_headers(subject.clone(), headers, message.body.into())
             .await
             .map_err(classify)?;
         let ack = pending.await.map_err(classify)?;

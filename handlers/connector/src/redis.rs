@@ -25,6 +25,8 @@ pub struct Redis {
 
 impl Protocol for Redis {
     type Connection = MultiplexedConnection;
+    /// The stream.
+    type Prepared = String;
 
     fn host(&self) -> String {
         self.url.host()
@@ -32,6 +34,10 @@ impl Protocol for Redis {
 
     fn secrets(&self) -> Confidential {
         self.url.secrets()
+    }
+
+    fn prepare(&self, dispatch: &Dispatch) -> Result<String, Verdict> {
+        render("stream", &self.stream, dispatch)
     }
 
     async fn connect(&self, _: Duration) -> Result<MultiplexedConnection, Verdict> {
@@ -53,10 +59,11 @@ impl Protocol for Redis {
         &self,
         connection: &MultiplexedConnection,
         dispatch: &Dispatch,
+        stream: &Self::Prepared,
     ) -> Result<Option<String>, Failure> {
         let message = Message::new(dispatch)?;
         let mut command = redis::cmd("XADD");
-        command.arg(render("stream", &self.stream, dispatch)?);
+        command.arg(stream.as_str());
         if let Some(length) = self.max_len {
             command.arg("MAXLEN").arg("~").arg(length);
         }

@@ -52,14 +52,15 @@ impl Http {
         let base = self.url.without_login();
         let login = self.auth.clone().or_else(|| self.login_in_url());
         let secrets = self.secrets(&base, login.as_ref());
-        Arc::new(Api {
+        let api = Arc::new(Api {
             settings: self.clone(),
             authorization: login.map(|login| Authorization::new(login, client)),
             target: client.to(base.clone()),
             base,
             timeout,
             secrets,
-        })
+        });
+        Arc::new(ApiHandler(api))
     }
 
     fn login_in_url(&self) -> Option<Login> {
@@ -83,6 +84,9 @@ impl Http {
 }
 
 /// The handler of an `http` connector.
+struct ApiHandler(Arc<Api>);
+
+/// What a handler shares with the threads that do its heavy work.
 struct Api {
     settings: Http,
     /// The configured URL without its login.
@@ -101,16 +105,23 @@ struct Request {
     body: Option<String>,
 }
 
-impl Handler for Api {
+impl Handler for ApiHandler {
     fn attempt<'a>(&'a self, dispatch: &'a Dispatch) -> Attempt<'a> {
-        Box::pin(async move { self.call(dispatch).await.unwrap_or_else(|verdict| verdict) })
+        Box::pin(async move {
+            self.0
+                .call(dispatch)
+                .await
+                .unwrap_or_else(|verdict| verdict)
+        })
     }
 }
 
 impl Api {
     /// Returns the verdict on the response. The error is the verdict when there is no response.
-    async fn call(&self, dispatch: &Dispatch) -> Result<Verdict, Verdict> {
-        let request = self.request(dispatch)?;
+    async fn call(self: &Arc<Self>, dispatch: &Dispatch) -> Result<Verdict, Verdict> {
+        let api = Arc::clone(self);
+        let rendering = dispatch.compute(0, move |dispatch| api.request(dispatch));
+        let request = rendering.await?;
         let mut refused = None;
         loop {
             let authorization = self.authorization_header(refused.as_ref()).await?;
@@ -121,7 +132,11 @@ impl Api {
                 refused = authorization;
                 continue;
             }
-            return Ok(self.classify(&response, dispatch, authorization.as_ref()));
+            let api = Arc::clone(self);
+            let judging = dispatch.compute(0, move |dispatch| {
+                api.classify(&response, dispatch, authorization.as_ref())
+            });
+            return Ok(judging.await);
         }
     }
 

@@ -8,10 +8,12 @@ mod upsert;
 mod writer;
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use errors::field;
 use outboxd_contract::{Confidential, Dispatch, Verdict};
+use outboxd_cpu::{PARSE_BYTE, spend};
 use serde_json::value::RawValue;
 pub use settings::Postgres;
 use tokio::sync::{mpsc, oneshot};
@@ -30,6 +32,8 @@ pub(crate) struct Connection {
 
 impl Protocol for Postgres {
     type Connection = Connection;
+    /// The sorted names of the data's fields.
+    type Prepared = Arc<[String]>;
 
     fn host(&self) -> String {
         self.url.host()
@@ -41,6 +45,12 @@ impl Protocol for Postgres {
 
     fn required_fields(&self) -> &[String] {
         &self.key
+    }
+
+    fn prepare(&self, dispatch: &Dispatch) -> Result<Self::Prepared, Verdict> {
+        let data = dispatch.data();
+        spend(data.len() * PARSE_BYTE).map_err(|error| Verdict::retry(error.to_string()))?;
+        field_names(self, data).map(Arc::from)
     }
 
     async fn connect(&self, timeout: Duration) -> Result<Connection, Verdict> {
@@ -58,13 +68,13 @@ impl Protocol for Postgres {
         &self,
         connection: &Connection,
         dispatch: &Dispatch,
+        fields: &Self::Prepared,
     ) -> Result<Option<String>, Failure> {
-        let fields = field_names(self, dispatch.data())?;
         let (reply, outcome) = oneshot::channel();
         // If the writer has ended, the row is dropped with its `reply`, which fails the wait below.
         let _ = connection.rows.send(Row {
             data: dispatch.data().to_owned(),
-            fields,
+            fields: Arc::clone(fields),
             version: dispatch.event.event_id,
             reply,
         });

@@ -4,6 +4,7 @@
 //! A batch that fails is halved, again and again, until the row at fault is alone. Every statement
 //! is unnamed and inside a transaction, which is safe behind a pooler.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use outboxd_contract::Verdict;
@@ -26,7 +27,7 @@ pub(super) struct Row {
     /// A JSON object.
     pub(super) data: String,
     /// The sorted names of the object's fields.
-    pub(super) fields: Vec<String>,
+    pub(super) fields: Arc<[String]>,
     pub(super) version: i64,
     pub(super) reply: oneshot::Sender<Result<(), Failure>>,
 }
@@ -289,7 +290,7 @@ fn has_same_fields(one: &Row, next: &Row) -> bool {
 /// The column of each of the row's fields.
 fn columns_of<'a>(row: &'a Row, types: &'a ColumnTypes) -> Result<Vec<Column<'a>>, Error> {
     let mut columns = Vec::with_capacity(row.fields.len());
-    for name in &row.fields {
+    for name in row.fields.iter() {
         let Some(sql_type) = types.get(name) else {
             return Err(Error::NoColumn(name.clone()));
         };
