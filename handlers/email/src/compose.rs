@@ -78,7 +78,10 @@ fn bodies(draft: &Draft) -> Result<Content, String> {
 
 fn body(text: &str, content_type: ContentType) -> Result<SinglePart, String> {
     let text = text.replace("\r\n", "\n").replace('\r', "\n");
-    let body = Body::new_with_encoding(text, ContentTransferEncoding::QuotedPrintable)
+    // Given a string, lettre would insert each CR by moving all the text after it, in quadratic
+    // time. It leaves the line ends of bytes alone.
+    let bytes = text.replace('\n', "\r\n").into_bytes();
+    let body = Body::new_with_encoding(bytes, ContentTransferEncoding::QuotedPrintable)
         .map_err(|_| "the body cannot be encoded")?;
     Ok(SinglePart::builder().header(content_type).body(body))
 }
@@ -119,5 +122,18 @@ fn guess_content_type(filename: &str, content: &[u8]) -> String {
         // MIME does not allow these two types to be encoded as base64.
         "message" | "multipart" => "application/octet-stream".to_owned(),
         _ => guess.to_string(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{ContentType, body};
+
+    #[test]
+    fn every_kind_of_line_end_becomes_one_crlf_in_a_body_of_many_lines() {
+        let text = "a\nb\r\nc\rd\n".repeat(100_000);
+        let part = body(&text, ContentType::TEXT_PLAIN).unwrap();
+        let expected = "a\r\nb\r\nc\r\nd\r\n".repeat(100_000);
+        assert!(part.raw_body() == expected.as_bytes());
     }
 }
