@@ -7,6 +7,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use lettre::Address;
 use outboxd_contract::{Dispatch, one_line};
+use outboxd_cpu::spend;
 use outboxd_template::{Scope, Text};
 use serde_json::Value;
 
@@ -14,6 +15,8 @@ use crate::header::Mailbox;
 use crate::target::Target;
 
 const MAX_RECIPIENTS: usize = 1000;
+/// lettre compares each header with all those before it.
+const MAX_HEADERS: usize = 1000;
 
 /// The keys of an attachment.
 pub const ATTACHMENT_FIELDS: &[&str] = &["filename", "content_type", "text", "base64"];
@@ -81,6 +84,8 @@ impl Draft {
             None => fields.stored_text(folder, file, stored.as_ref()),
         };
 
+        // The template's files are about to be copied, which costs about 1 for each byte.
+        spend(bytes_of(&template.attachments)).map_err(|error| error.to_string())?;
         let mut senders = fields.mailboxes("from")?;
         let has_several_senders = senders.len() > 1;
         let draft = Self {
@@ -120,6 +125,16 @@ impl Draft {
             .chain(recipients_in("cc", &self.cc))
             .chain(recipients_in("bcc", &self.bcc))
     }
+
+    /// The size of the subject, the bodies and the attachments.
+    pub(crate) fn content_bytes(&self) -> usize {
+        let bodies: usize = self.text.iter().chain(&self.html).map(String::len).sum();
+        self.subject.len() + bodies + bytes_of(&self.attachments)
+    }
+}
+
+fn bytes_of(attachments: &[Attachment]) -> usize {
+    attachments.iter().map(|file| file.content.len()).sum()
 }
 
 fn recipients_in<'a>(
@@ -230,6 +245,9 @@ impl Fields<'_> {
                 return Err(format!("headers.{}: expected text", one_line(&name, 60)));
             };
             headers.push((name, text));
+        }
+        if headers.len() > MAX_HEADERS {
+            return Err(format!("headers: {} are over {MAX_HEADERS}", headers.len()));
         }
         Ok(headers)
     }

@@ -1,24 +1,23 @@
 //! One attempt at a mail, from its dispatch to its verdict.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use lettre::Address;
-use outboxd_contract::{Attempt, Confidential, Dispatch, Handler, Verdict, one_line};
+use outboxd_contract::{Attempt, Confidential, Dispatch, Handler, Verdict};
+use outboxd_cpu::SKIM_BYTE;
 
-use crate::compose::compose;
 use crate::connect::Relay;
-use crate::draft::{Draft, Recipient, Template};
+use crate::draft::Template;
 use crate::header::Mailbox;
+use crate::prepare::{Prepared, Preparer};
 use crate::progress::Progress;
+use crate::redact::Redactor;
 use crate::report::Outcome;
 use crate::session::{Connections, Replies, Submission};
 use crate::target::Targets;
-
-/// How much of the relay's reply is kept in a reason.
-const MAX_REPLY_CHARS: usize = 300;
 
 /// The settings for mail, other than those of the relay.
 #[derive(Clone, Default)]
@@ -35,7 +34,7 @@ pub struct Settings {
 
 impl Settings {
     /// The domain to give in `EHLO` and in message ids.
-    fn domain(&self) -> &str {
+    pub(crate) fn domain(&self) -> &str {
         match &self.from {
             Some(from) => from.address.domain(),
             None => "outboxd.invalid",
@@ -45,12 +44,9 @@ impl Settings {
 
 /// Sends mail through one relay.
 pub struct Mailer {
-    settings: Settings,
+    preparer: Arc<Preparer>,
     connections: Connections,
-    targets: Targets,
-    /// The relay's host and port.
-    relay_address: String,
-    confidential: Confidential,
+    redactor: Arc<Redactor>,
 }
 
 impl Handler for Mailer {
@@ -72,15 +68,20 @@ impl Mailer {
         let relay_address = format!("{}:{}", relay.host, relay.port);
         Self {
             connections: Connections::new(relay, settings.domain()),
-            targets: Targets::default(),
-            settings,
-            relay_address,
-            confidential,
+            preparer: Arc::new(Preparer {
+                settings,
+                targets: Targets::default(),
+            }),
+            redactor: Arc::new(Redactor {
+                relay_address,
+                confidential,
+            }),
         }
     }
 
     async fn send_and_report(&self, dispatch: &Dispatch) -> Verdict {
-        let mut progress = Progress::of(dispatch, self.settings.domain());
+        let settings = &self.preparer.settings;
+        let mut progress = Progress::of(dispatch, settings.domain());
         let accepted_before = progress.accepted.len();
         let (Ok(verdict) | Err(verdict)) = self.send(dispatch, &mut progress).await;
 
@@ -90,7 +91,7 @@ impl Mailer {
             progress: &progress,
             newly_accepted: &progress.accepted[accepted_before..],
         };
-        if let Some(report) = outcome.report(self.settings.has_events) {
+        if let Some(report) = outcome.report(settings.has_events) {
             dispatch.report(report);
         }
         verdict
@@ -99,41 +100,33 @@ impl Mailer {
     /// Sends the mail to the recipients who are left, and adds their answers to `progress`. An
     /// `Err` is the verdict of an attempt that ended before there were any answers.
     async fn send(&self, dispatch: &Dispatch, progress: &mut Progress) -> Result<Verdict, Verdict> {
-        let draft = self.draft(dispatch)?;
-        let Some(from) = draft.from.as_ref().or(self.settings.from.as_ref()) else {
-            return Err(Verdict::rejected(
-                "from: set email.from, or give the mail a `from`",
-            ));
-        };
-        let message = compose(&draft, from, &progress.message_id).map_err(Verdict::rejected)?;
+        let preparer = Arc::clone(&self.preparer);
+        let cost = dispatch.target.len() * SKIM_BYTE;
+        let preparing = dispatch.compute(cost, move |dispatch| preparer.prepare(dispatch));
+        let Prepared { submission, labels } = preparing.await?;
 
-        let recipients = recipients_left(&draft, progress);
-        let to: Vec<&Address> = recipients
-            .iter()
-            .map(|recipient| recipient.address)
-            .collect();
-        let submission = Submission {
-            from: &from.address,
-            has_default_sender: draft.from.is_none(),
-            to: &to,
-            message: &message,
+        let replies = match self.submit(&submission).await {
+            Ok(replies) => replies,
+            Err(verdict) => return Err(self.redact_verdict(verdict, &submission, dispatch).await),
         };
-        let redact = |text: &str| self.redact(text, &to, dispatch);
-        let replies = self.submit(&submission).await;
-        let replies = replies.map_err(|verdict| verdict.map_reason(redact))?;
+        let mut failures = Vec::new();
+        for reply in &replies {
+            if let Err(failure) = reply {
+                failures.push(failure.to_string());
+            }
+        }
+        let causes = self.redact_replies(failures, &submission, dispatch).await;
+        let mut causes = causes.into_iter();
 
         let mut deferred = Vec::new();
-        for (recipient, reply) in recipients.iter().zip(replies) {
+        for ((address, label), reply) in submission.to.iter().zip(labels).zip(replies) {
             let Err(failure) = reply else {
-                progress.accepted.push(recipient.address.to_string());
+                progress.accepted.push(address.to_string());
                 continue;
             };
-            let cause = redact(&failure.to_string());
-            let reason = format!("{}[{}]: {cause}", recipient.field, recipient.index);
+            let reason = format!("{label}: {}", causes.next().unwrap_or_default());
             if failure.is_permanent() {
-                progress
-                    .refused
-                    .insert(recipient.address.to_string(), reason);
+                progress.refused.insert(address.to_string(), reason);
             } else {
                 deferred.push(reason);
             }
@@ -141,60 +134,43 @@ impl Mailer {
         Ok(verdict_of(progress, &deferred))
     }
 
-    fn draft(&self, dispatch: &Dispatch) -> Result<Draft, Verdict> {
-        let target = self.targets.of(dispatch).map_err(Verdict::rejected)?;
-        let templates = &self.settings.templates;
-        Draft::new(&target, dispatch, templates).map_err(|reason| {
-            // The template that a subscription names existed when the subscription was checked. If
-            // this worker lacks it, the worker was started before the template was added.
-            let name = target.fixed_template();
-            let lacks_template = name.is_some_and(|name| !templates.contains_key(&name));
-            if dispatch.is_checked && lacks_template {
-                Verdict::retry(format!("{reason}; restart this worker"))
-            } else {
-                Verdict::rejected(reason)
-            }
-        })
-    }
-
-    async fn submit(&self, submission: &Submission<'_>) -> Result<Replies, Verdict> {
+    async fn submit(&self, submission: &Submission) -> Result<Replies, Verdict> {
         if submission.to.is_empty() {
             return Ok(Replies::new());
         }
-        let limit = self.settings.timeout;
+        let limit = self.preparer.settings.timeout;
         match tokio::time::timeout(limit, self.connections.send(submission)).await {
             Ok(replies) => replies,
             Err(_) => Err(Verdict::retry(format!("no reply within {limit:?}"))),
         }
     }
 
-    /// Makes the relay's words fit for a reason, by removing the password, the recipients'
-    /// addresses and the payload's values.
-    fn redact(&self, text: &str, to: &[&Address], dispatch: &Dispatch) -> String {
-        let mut text = self.confidential.redact(text);
-        for address in to {
-            text = text.replace(&address.to_string(), "[address]");
-        }
-        let text = one_line(&dispatch.conceal(&text), MAX_REPLY_CHARS);
-        format!("{}: {text}", self.relay_address)
+    async fn redact_replies(
+        &self,
+        replies: Vec<String>,
+        submission: &Submission,
+        dispatch: &Dispatch,
+    ) -> Vec<String> {
+        let redactor = Arc::clone(&self.redactor);
+        let to = Arc::clone(&submission.to);
+        let redact = move |dispatch: &Dispatch| redactor.reasons(&replies, &to, dispatch);
+        dispatch.compute(0, redact).await
     }
-}
 
-/// The recipients for whom the relay has given no final answer. An address that the mail has twice
-/// is listed once.
-fn recipients_left<'a>(draft: &'a Draft, progress: &Progress) -> Vec<Recipient<'a>> {
-    let mut seen = HashSet::new();
-    let mut left = Vec::new();
-    for recipient in draft.recipients() {
-        if progress.is_settled(recipient.address) {
-            continue;
-        }
-        let is_new = seen.insert(recipient.address.to_string().to_ascii_lowercase());
-        if is_new {
-            left.push(recipient);
-        }
+    async fn redact_verdict(
+        &self,
+        verdict: Verdict,
+        submission: &Submission,
+        dispatch: &Dispatch,
+    ) -> Verdict {
+        let redactor = Arc::clone(&self.redactor);
+        let to = Arc::clone(&submission.to);
+        let redacting = dispatch.compute(0, move |dispatch| {
+            let redact = |text: &str| redactor.reasons(&[text.to_owned()], &to, dispatch).concat();
+            verdict.clone().map_reason(redact)
+        });
+        redacting.await
     }
-    left
 }
 
 /// A mail is retried while any recipient is deferred. After that it is delivered, unless a

@@ -4,7 +4,7 @@
 //! has had its reply. If an attempt timed out and left a reply unread, the next mail would take
 //! that reply for its own, and a refused mail could be reported as sent.
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use lettre::Address;
@@ -21,12 +21,15 @@ use crate::failure::{Expected, Failure, check_reply};
 const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// A message with its SMTP envelope.
-pub(crate) struct Submission<'a> {
-    pub(crate) from: &'a Address,
+pub(crate) struct Submission {
+    pub(crate) from: Address,
     /// Whether `from` is the configured `email.from`, which other mails have too.
     pub(crate) has_default_sender: bool,
-    pub(crate) to: &'a [&'a Address],
-    pub(crate) message: &'a [u8],
+    pub(crate) to: Arc<[Address]>,
+    /// The message, as [`as_data`] gives it.
+    pub(crate) data: String,
+    /// Whether all of `data` is ASCII.
+    pub(crate) is_ascii: bool,
 }
 
 /// The relay's answer for each recipient, in the order of [`Submission::to`].
@@ -64,7 +67,7 @@ impl Connections {
 
     /// Sends a mail. It fails, with the attempt's verdict, if the exchange did not get as far as an
     /// answer for each recipient.
-    pub(crate) async fn send(&self, submission: &Submission<'_>) -> Result<Replies, Verdict> {
+    pub(crate) async fn send(&self, submission: &Submission) -> Result<Replies, Verdict> {
         let mut connection = self.begin_mail(submission).await?;
         let exchange = finish_mail(&mut connection, submission).await;
         let exchange = exchange.map_err(|failure| failure.for_all())?;
@@ -76,10 +79,7 @@ impl Connections {
     }
 
     /// Returns a connection on which the relay has accepted `MAIL FROM`.
-    async fn begin_mail(
-        &self,
-        submission: &Submission<'_>,
-    ) -> Result<AsyncSmtpConnection, Verdict> {
+    async fn begin_mail(&self, submission: &Submission) -> Result<AsyncSmtpConnection, Verdict> {
         if let Some(mut connection) = self.take_idle() {
             let command = mail_command(&connection, submission)?;
             if send_mail_from(&mut connection, command).await.is_ok() {
@@ -116,14 +116,14 @@ impl Connections {
 /// encoded, so only an address can be other than ASCII.
 fn mail_command(
     connection: &AsyncSmtpConnection,
-    submission: &Submission<'_>,
+    submission: &Submission,
 ) -> Result<Mail, Verdict> {
     let has_ascii_recipients = submission
         .to
         .iter()
         .all(|address| address.user().is_ascii());
     let mut parameters = Vec::new();
-    if !submission.message.is_ascii() || !has_ascii_recipients {
+    if !submission.is_ascii || !has_ascii_recipients {
         let server = connection.server_info();
         if !server.supports_feature(Extension::SmtpUtfEight) {
             return Err(Verdict::rejected(
@@ -147,9 +147,9 @@ async fn send_mail_from(
 /// Sends the recipients, and then the message if the relay has accepted any of them.
 async fn finish_mail(
     connection: &mut AsyncSmtpConnection,
-    submission: &Submission<'_>,
+    submission: &Submission,
 ) -> Result<Exchange, Failure> {
-    let mut replies = send_recipients(connection, submission.to).await?;
+    let mut replies = send_recipients(connection, &submission.to).await?;
     if replies.iter().all(Result::is_err) {
         let reply = connection.command(Rset).await;
         let is_reusable = check_reply("RSET", Expected::Completion, reply).is_ok();
@@ -159,7 +159,7 @@ async fn finish_mail(
         });
     }
 
-    let Err(failure) = send_message(connection, submission.message).await else {
+    let Err(failure) = send_message(connection, &submission.data).await else {
         return Ok(Exchange {
             replies,
             is_reusable: true,
@@ -182,10 +182,10 @@ async fn finish_mail(
 
 async fn send_recipients(
     connection: &mut AsyncSmtpConnection,
-    to: &[&Address],
+    to: &[Address],
 ) -> Result<Replies, Failure> {
     let mut replies = Replies::new();
-    for &address in to {
+    for address in to {
         let reply = connection
             .command(Rcpt::new(address.clone(), Vec::new()))
             .await;
@@ -197,17 +197,17 @@ async fn send_recipients(
     Ok(replies)
 }
 
-async fn send_message(connection: &mut AsyncSmtpConnection, message: &[u8]) -> Result<(), Failure> {
+async fn send_message(connection: &mut AsyncSmtpConnection, data: &str) -> Result<(), Failure> {
     let reply = connection.command(Data).await;
     check_reply("DATA", Expected::Intermediate, reply)?;
     // As a command, the message and its final dot go in one write. lettre's `message` makes two.
-    let reply = connection.command(as_data(message)).await;
+    let reply = connection.command(data).await;
     check_reply("the end of the mail", Expected::Completion, reply)
 }
 
 /// A message as `DATA` takes it. A dot at the start of a line is doubled, and a line with a single
 /// dot marks the end. Every line of `message` must already end in CRLF.
-fn as_data(message: &[u8]) -> String {
+pub(crate) fn as_data(message: &[u8]) -> String {
     let text = String::from_utf8_lossy(message);
     let text = text.strip_suffix("\r\n").unwrap_or(&text);
     text.replace("\n.", "\n..") + "\r\n.\r\n"

@@ -4,7 +4,8 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use outboxd_contract::{Dispatch, one_line};
-use outboxd_template::{Escape, Scope, Shape, Text, is_template};
+use outboxd_cpu::{PARSE_BYTE, spend};
+use outboxd_template::{Escape, Scope, Shape, Text, is_template, spend_on_compiling};
 use serde_json::Value;
 use serde_json::value::RawValue;
 
@@ -49,6 +50,7 @@ impl Targets {
         if let Some(target) = self.lock().get(&dispatch.target) {
             return Ok(Arc::clone(target));
         }
+        spend_on_compiling(&dispatch.target).map_err(|error| error.to_string())?;
         let target = Arc::new(Target::compile(&dispatch.target)?);
         if dispatch.is_checked {
             let mut cache = self.lock();
@@ -127,6 +129,7 @@ impl Target {
         let json = shape
             .render_in(scope)
             .map_err(|error| format!("{key}: {error}"))?;
+        spend(json.len() * PARSE_BYTE).map_err(|error| error.to_string())?;
         parse_keeping_digits(&json, 0).ok_or_else(|| format!("{key}: the value is nested too deep"))
     }
 
