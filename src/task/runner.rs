@@ -4,6 +4,7 @@ use std::marker::PhantomData;
 use std::time::Duration;
 
 use outboxd_contract::{Attempt, Dispatch, Ending, Handler, Report, Verdict, with_causes};
+use outboxd_cpu::PARSE_BYTE;
 use serde::de::DeserializeOwned;
 use tokio_util::sync::CancellationToken;
 
@@ -20,7 +21,7 @@ pub(crate) struct Runner<T> {
     payload: PhantomData<fn() -> T>,
 }
 
-impl<T: DeserializeOwned> Runner<T> {
+impl<T: DeserializeOwned + Send + 'static> Runner<T> {
     pub(crate) fn new(timeout: Option<Duration>, stopping: &CancellationToken) -> Self {
         Self {
             timeout: timeout.unwrap_or(DEFAULT_TIMEOUT),
@@ -35,7 +36,8 @@ impl<T: DeserializeOwned> Runner<T> {
         dispatch: &Dispatch,
         handler: impl FnOnce(Task<T>) -> F,
     ) -> Verdict {
-        let payload = match read_payload(dispatch) {
+        let cost = dispatch.data().len() * PARSE_BYTE;
+        let payload = match dispatch.compute(cost, read_payload::<T>).await {
             Ok(payload) => payload,
             Err(reason) => return Verdict::rejected(reason),
         };
@@ -60,7 +62,14 @@ impl<T: DeserializeOwned> Runner<T> {
         if self.stopping.is_cancelled() && matches!(verdict, Verdict::Retry { .. }) {
             report_ending(dispatch, Ending::Released);
         }
-        verdict.map_reason(|reason| dispatch.conceal(reason))
+        if matches!(verdict, Verdict::Delivered { .. }) {
+            return verdict;
+        }
+        let concealing = dispatch.compute(0, move |dispatch| {
+            let conceal = |reason: &str| dispatch.conceal(reason);
+            verdict.clone().map_reason(conceal)
+        });
+        concealing.await
     }
 }
 

@@ -84,14 +84,14 @@ async fn finish(lender: Lender, dispatch: &Dispatch, result: Option<&str>) -> Re
     let outcome = within(DEADLINE, commit_as_sent(transaction, dispatch, result)).await;
     // After an error, the commit may still have gone through. The dispatch has then left the
     // queue, so the retry that this error asks for changes nothing.
-    let is_committed = outcome.map_err(|error| {
-        let cause = dispatch.conceal(&error.to_string());
-        format!("its transaction failed: {cause}")
-    })?;
-    if !is_committed {
-        return Err(ROLLED_BACK.to_owned());
+    match outcome {
+        Ok(true) => Ok(()),
+        Ok(false) => Err(ROLLED_BACK.to_owned()),
+        Err(error) => {
+            let cause = dispatch.concealed(error.to_string()).await;
+            Err(format!("its transaction failed: {cause}"))
+        }
     }
-    Ok(())
 }
 
 /// Marks the dispatch `sent` and commits. If the lease is lost, it rolls back and returns `false`.

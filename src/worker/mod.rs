@@ -139,7 +139,7 @@ impl Worker {
         self.add(name, |runner| InTransaction::new(runner, pool, handler))
     }
 
-    fn add<T: DeserializeOwned, H: Handler>(
+    fn add<T: DeserializeOwned + Send + 'static, H: Handler>(
         mut self,
         name: &str,
         make_handler: impl FnOnce(Runner<T>) -> H,

@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
 use outboxd_contract::{Event, conceal, one_line, with_causes};
+use outboxd_cpu::Owner;
 use sqlx::PgPool;
 use tokio_util::sync::CancellationToken;
 
@@ -153,20 +154,21 @@ impl Consumer {
     }
 
     /// Decides how to go on after the handler has failed with `error`, which may quote a payload.
-    pub(crate) fn plan_after_failure(&self, batch: &Batch, error: &str) -> FailurePlan {
+    pub(crate) async fn plan_after_failure(&self, batch: &Batch, error: &str) -> FailurePlan {
         let done = batch.done();
         let count = batch.events.len();
         let current_event = &batch.events[done..count.min(done + 1)];
+        let owner = Owner::new(("consumer", &self.name), None);
         match self.style {
             Style::Each(_) => FailurePlan {
                 kept: done,
                 next_size: 1,
-                failure: Some(failure_on(current_event, error)),
+                failure: Some(failure_on(owner, current_event, error).await),
             },
             Style::Projection { .. } if done == 0 => FailurePlan {
                 kept: 0,
                 next_size: 1,
-                failure: Some(failure_on(current_event, error)),
+                failure: Some(failure_on(owner, current_event, error).await),
             },
             // The whole batch was rolled back, so the events before the one that failed are
             // repeated as a batch of their own.
@@ -179,7 +181,7 @@ impl Consumer {
             Style::Projection { .. } | Style::Batched(_) => FailurePlan {
                 kept: 0,
                 next_size: count / 2,
-                failure: Some(failure_on(&batch.events, error)),
+                failure: Some(failure_on(owner, &batch.events, error).await),
             },
         }
     }
@@ -221,11 +223,14 @@ fn explain(outcome: ConsumerResult) -> Result<(), String> {
 }
 
 /// Names the first of the events that may be at fault, and removes all their values from `error`.
-fn failure_on(suspects: &[Event], error: &str) -> Failure {
-    let payloads = suspects.iter().map(|event| event.payload.as_str());
+async fn failure_on(owner: Owner, suspects: &[Event], error: &str) -> Failure {
+    let payloads: Vec<String> = suspects.iter().map(|event| event.payload.clone()).collect();
+    let error = error.to_owned();
+    let concealing = move || conceal(&error, payloads.iter().map(String::as_str));
+    let error = outboxd_cpu::run(owner, 0, concealing).await;
     Failure {
         event_id: suspects.first().map(|event| event.event_id),
-        error: one_line(&conceal(error, payloads), MAX_ERROR_CHARS),
+        error: one_line(&error, MAX_ERROR_CHARS),
     }
 }
 

@@ -160,7 +160,7 @@ impl State {
     /// Keeps what the handler finished before it failed, and stores the failure with its back-off.
     async fn fail(&mut self, batch: &Batch, error: &HandlerError) -> store::Result<()> {
         let consumer = &self.context.consumers[self.index];
-        let plan = consumer.plan_after_failure(batch, &error.message);
+        let plan = consumer.plan_after_failure(batch, &error.message).await;
         self.batch_size = plan.next_size.max(1);
         let mut earlier_failures = batch.cursor.failures.unsigned_abs();
         if plan.kept > 0 {
