@@ -3,11 +3,14 @@
 
 use std::collections::HashMap;
 use std::ops::RangeInclusive;
+use std::sync::Arc;
 
 use chrono::{DateTime, Utc};
 use futures_util::TryStreamExt;
 use outboxd_contract::{Dispatch, Event};
+use outboxd_cpu::ENCODE_BYTE;
 use outboxd_flow::{Call, Effect, Entry, Json, Record, State, Wait};
+use serde_json::value::{RawValue, to_raw_value};
 use serde_json::{Value, json};
 use sqlx::postgres::PgRow;
 use sqlx::{Connection as _, Postgres, Transaction};
@@ -18,6 +21,8 @@ use super::{Connection, Error, Result, column};
 
 /// The due time of a timer or a wait that has no deadline.
 const NEVER: &str = "9999-01-01T00:00:00Z";
+/// The cost of folding one record, apart from its size.
+const RECORD_COST: usize = 1500;
 
 /// Begins a transaction for transitions, and also returns the database's time. `lock_timeout` is
 /// written as PostgreSQL's setting of that name is, such as `200ms`.
@@ -51,7 +56,7 @@ pub(crate) struct Opened {
 /// dispatch whose lease is lost is left out.
 pub(crate) async fn open(
     connection: &mut Connection,
-    dispatches: &[&Dispatch],
+    dispatches: &[Arc<Dispatch>],
 ) -> Result<Vec<Opened>> {
     let query = sqlx::query_as("SELECT * FROM outboxd.open_turns($1, $2, $3)")
         .bind(column(dispatches, |dispatch| dispatch.id))
@@ -110,48 +115,69 @@ struct HistoryRow {
     recorded_at: DateTime<Utc>,
 }
 
-/// Folds the history of each run from its last checkpoint, and returns the states by run id.
-pub(crate) async fn states(
+/// A run's records from its last checkpoint on, not yet parsed.
+pub(crate) struct History {
+    run_id: i64,
+    rows: Vec<HistoryRow>,
+}
+
+impl History {
+    /// The cost of [`Self::fold`], and of a checkpoint of the state.
+    pub(crate) fn cost(&self) -> usize {
+        let cost_of = |row: &HistoryRow| RECORD_COST + row.payload.len() * ENCODE_BYTE;
+        self.rows.iter().map(cost_of).sum()
+    }
+
+    /// The state that the records add up to.
+    pub(crate) fn fold(&self) -> Result<State> {
+        let mut entries = Vec::with_capacity(self.rows.len());
+        for row in &self.rows {
+            let record = Record::decode(&row.kind, row.schema_version, &row.payload)
+                .map_err(|cause| unreadable(self.run_id, &cause))?;
+            entries.push(Entry {
+                seq: row.seq,
+                at: row.recorded_at,
+                record,
+            });
+        }
+        entries.sort_by_key(|entry| entry.seq);
+        State::fold(entries).map_err(|cause| unreadable(self.run_id, &cause))
+    }
+}
+
+/// Reads the history of each run, and returns them by run id.
+pub(crate) async fn histories(
     connection: &mut Connection,
     run_ids: &[i64],
-) -> Result<HashMap<i64, State>> {
-    let mut histories: HashMap<i64, Vec<Entry>> = HashMap::new();
+) -> Result<HashMap<i64, History>> {
+    let mut histories = HashMap::new();
     let mut rows = sqlx::query_as::<_, HistoryRow>(sql!("transitions/load_histories"))
         .bind(run_ids)
         .fetch(connection);
     while let Some(row) = rows.try_next().await? {
-        let record = Record::decode(&row.kind, row.schema_version, &row.payload)
-            .map_err(|cause| unreadable(row.run_id, &cause))?;
-        let history = histories.entry(row.run_id).or_default();
-        history.push(Entry {
-            seq: row.seq,
-            at: row.recorded_at,
-            record,
+        let history = histories.entry(row.run_id).or_insert(History {
+            run_id: row.run_id,
+            rows: Vec::new(),
         });
+        history.rows.push(row);
     }
-
-    let mut states = HashMap::with_capacity(histories.len());
-    for (run_id, mut history) in histories {
-        history.sort_by_key(|entry| entry.seq);
-        let state = State::fold(history).map_err(|cause| unreadable(run_id, &cause))?;
-        states.insert(run_id, state);
-    }
-    Ok(states)
+    Ok(histories)
 }
 
 fn unreadable(run_id: i64, cause: &str) -> Error {
     Error::Schema(format!("run {run_id}: {cause}"))
 }
 
-/// By run id and step: the id of the event that the step waited for, and the step's output.
-pub(crate) type AwaitedEvents = HashMap<(i64, String), (i64, Json)>;
+/// By run id and step, the event that the step waited for.
+pub(crate) type AwaitedEvents = HashMap<(i64, String), AwaitedEvent>;
 
-#[derive(sqlx::FromRow)]
-struct AwaitedRow {
+#[derive(Clone, sqlx::FromRow)]
+pub(crate) struct AwaitedEvent {
     run_id: i64,
     step: String,
-    event_id: i64,
-    output: String,
+    pub(crate) event_id: i64,
+    /// The step's output, as JSON text.
+    pub(crate) output: String,
 }
 
 /// Finds the event that each step waits for, if it has come. `steps` are pairs of run id and step.
@@ -162,15 +188,14 @@ pub(crate) async fn awaited(
     if steps.is_empty() {
         return Ok(HashMap::new());
     }
-    let rows: Vec<AwaitedRow> = sqlx::query_as(sql!("transitions/find_awaited"))
+    let rows: Vec<AwaitedEvent> = sqlx::query_as(sql!("transitions/find_awaited"))
         .bind(column(steps, |(run_id, _)| *run_id))
         .bind(column(steps, |(_, step)| *step))
         .fetch_all(connection)
         .await?;
     let mut awaited = HashMap::with_capacity(rows.len());
     for row in rows {
-        let output = Json::parse(row.output);
-        awaited.insert((row.run_id, row.step), (row.event_id, output));
+        awaited.insert((row.run_id, row.step.clone()), row);
     }
     Ok(awaited)
 }
@@ -178,15 +203,36 @@ pub(crate) async fn awaited(
 /// What a batch of transitions has to write. Each field holds the rows of one statement.
 #[derive(Default)]
 pub(crate) struct Writes {
-    records: Vec<Value>,
-    summaries: Vec<Value>,
-    withdrawals: Vec<Value>,
-    dispatches: Vec<Value>,
-    waits: Vec<Value>,
-    events: Vec<Value>,
+    records: Rows,
+    summaries: Rows,
+    withdrawals: Rows,
+    dispatches: Rows,
+    waits: Rows,
+    events: Rows,
+}
+
+/// Each row becomes JSON text when it is added, so that sending the rows only copies them.
+#[derive(Default)]
+struct Rows(Vec<Box<RawValue>>);
+
+impl Rows {
+    fn push(&mut self, row: Value) {
+        let json = to_raw_value(&row).expect("any value can be written as JSON");
+        self.0.push(json);
+    }
 }
 
 impl Writes {
+    /// Adds all that another transition has to write.
+    pub(crate) fn extend(&mut self, other: Self) {
+        self.records.0.extend(other.records.0);
+        self.summaries.0.extend(other.summaries.0);
+        self.withdrawals.0.extend(other.withdrawals.0);
+        self.dispatches.0.extend(other.dispatches.0);
+        self.waits.0.extend(other.waits.0);
+        self.events.0.extend(other.events.0);
+    }
+
     /// Adds the run's row of `run_summary`.
     pub(crate) fn summarize(&mut self, run_id: i64, state: &State) {
         let start = &state.start;
@@ -251,10 +297,10 @@ impl Writes {
             (sql!("transitions/begin_waits"), self.waits),
             ("SELECT * FROM outboxd.publish_own($1)", self.events),
         ];
-        for (statement, rows) in statements {
+        for (statement, Rows(rows)) in statements {
             if !rows.is_empty() {
                 sqlx::query(statement)
-                    .bind(Value::Array(rows))
+                    .bind(sqlx::types::Json(rows))
                     .execute(&mut *connection)
                     .await?;
             }

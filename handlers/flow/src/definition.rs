@@ -11,7 +11,7 @@
 
 use std::sync::OnceLock;
 
-use outboxd_template::{Scope, Shape};
+use outboxd_template::{Scope, Shape, spend_on_compiling};
 use serde::{Deserialize, Serialize};
 
 use crate::json::Json;
@@ -144,6 +144,9 @@ impl Template {
     }
 
     pub(crate) fn render(&self, scope: &Scope<'_>) -> Result<Json, String> {
+        if self.shape.get().is_none() {
+            spend_on_compiling(&self.source).map_err(|error| error.to_string())?;
+        }
         let compiled = self.shape.get_or_init(|| Shape::compile(&self.source));
         let shape = compiled.as_ref().map_err(ToString::to_string)?;
         let json = shape.render_in(scope).map_err(|error| error.to_string())?;

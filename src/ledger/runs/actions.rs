@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use chrono::TimeDelta;
+use outboxd_cpu::Owner;
 use outboxd_flow::{Attribution, Run, State};
 
 use super::Subject;
@@ -73,29 +74,37 @@ pub(crate) async fn perform(
         return Ok(Outcome::NoSuchRun);
     };
     let flow = flows::version(&mut db, &identity.flow, Some(identity.version)).await?;
-    let mut states = transitions::states(&mut db, &[run_id]).await?;
-    let (Some(flow), Some(state)) = (flow, states.remove(&run_id)) else {
+    let mut histories = transitions::histories(&mut db, &[run_id]).await?;
+    let (Some(flow), Some(history)) = (flow, histories.remove(&run_id)) else {
         let message = format!("run {run_id} has lost its flow or its history");
         return Err(Error::Schema(message));
     };
     let event = transitions::event(&mut db, identity.event_id).await?;
 
-    let mut run = Run::resume(&flow, &event, run_id, state, now);
-    if let Err(cause) = action.apply_to(&mut run, attribution) {
-        db.rollback().await?;
-        return Ok(Outcome::Refused(cause));
-    }
-
-    let subject = Subject {
-        run_id,
-        event: &event,
-        traceparent: identity.traceparent.as_deref(),
+    let owner = Owner::new("operator", event.tenant_id.as_deref());
+    let cost = history.cost();
+    let work_out = move || -> Result<(Outcome, Writes)> {
+        let mut writes = Writes::default();
+        let mut run = Run::resume(&flow, &event, run_id, history.fold()?, now);
+        if let Err(cause) = action.clone().apply_to(&mut run, attribution.clone()) {
+            return Ok((Outcome::Refused(cause), writes));
+        }
+        let subject = Subject {
+            run_id,
+            event: &event,
+            traceparent: identity.traceparent.as_deref(),
+        };
+        let state = subject.finish(run, &mut writes);
+        Ok((Outcome::Done(Box::new(state)), writes))
     };
-    let mut writes = Writes::default();
-    let state = subject.finish(run, &mut writes);
+    let (outcome, writes) = outboxd_cpu::run(owner, cost, work_out).await?;
+    if matches!(outcome, Outcome::Refused(_)) {
+        db.rollback().await?;
+        return Ok(outcome);
+    }
     writes.write(&mut db).await?;
     db.commit().await?;
-    Ok(Outcome::Done(Box::new(state)))
+    Ok(outcome)
 }
 
 /// A batch of runs whose summaries were written anew.
@@ -121,8 +130,8 @@ pub(crate) async fn rebuild_summaries(
     };
 
     let mut writes = Writes::default();
-    for (run_id, state) in &transitions::states(&mut db, &run_ids).await? {
-        writes.summarize(*run_id, state);
+    for (run_id, history) in transitions::histories(&mut db, &run_ids).await? {
+        writes.summarize(run_id, &history.fold()?);
     }
     writes.write(&mut db).await?;
     db.commit().await?;

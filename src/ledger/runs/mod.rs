@@ -2,6 +2,7 @@
 //! run's history into its state, and writes all that follows from it in the same transaction.
 
 pub(crate) mod actions;
+mod transition;
 pub(crate) mod wake;
 
 use outboxd_contract::Event;

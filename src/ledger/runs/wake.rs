@@ -3,12 +3,14 @@
 //! Such a dispatch either starts a run, or brings a signal to one of a run's steps.
 
 use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
 
 use outboxd_contract::Dispatch;
+use outboxd_cpu::TooHeavy;
+use outboxd_flow::Signal;
 use outboxd_flow::definition::Flow;
-use outboxd_flow::{Run, Signal};
 
-use super::Subject;
+use super::transition::{Inputs, StepSignal, unreadable};
 use crate::store::claims::Lease;
 use crate::store::transitions::{self, AwaitedEvents, Opened, Start, Writes};
 use crate::store::{Connection, Error, Result, flows};
@@ -17,6 +19,27 @@ use crate::store::{Connection, Error, Result, flows};
 const LOCK_TIMEOUT: &str = "200ms";
 /// When the cache holds this many definitions, it is emptied.
 const MAX_CACHED_FLOWS: usize = 256;
+/// After working out this many transitions, a batch lets other tasks have the thread.
+const TRANSITIONS_PER_YIELD: usize = 8;
+/// A timer's signal has no data, so a longer signal need not be parsed to know that it is none.
+const LONGEST_TIMER_SIGNAL: usize = 256;
+
+/// Which transitions a batch makes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Weight {
+    /// Only those that are quick to work out, so that no run waits for another's computation.
+    Light,
+    /// Any, also those that must wait for a thread.
+    Heavy,
+}
+
+/// What became of a batch.
+pub(crate) enum Outcome {
+    /// What became of each dispatch, in the batch's order.
+    Made(Vec<Transition>),
+    /// A light batch was rolled back, because the runs with these ids are heavy.
+    TooHeavy(Vec<i64>),
+}
 
 /// What became of one dispatch.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -29,47 +52,70 @@ pub(crate) enum Transition {
 }
 
 /// Makes one transition for each run that `dispatches` start or signal, and commits them together.
-/// Returns what became of each dispatch, in the same order.
 pub(crate) async fn make_transitions(
     connection: &mut Connection,
-    dispatches: &[&Dispatch],
+    dispatches: &[Arc<Dispatch>],
     flows: &mut FlowCache,
-) -> Result<Vec<Transition>> {
+    weight: Weight,
+) -> Result<Outcome> {
     let (mut db, now) = transitions::begin(connection, LOCK_TIMEOUT).await?;
     let rows = transitions::open(&mut db, dispatches).await?;
     let opened: HashMap<i64, Opened> = rows.into_iter().map(|row| (row.dispatch_id, row)).collect();
-    let batch = Batch::group(dispatches, &opened)?;
-    let mut states = transitions::states(&mut db, &batch.existing_runs()).await?;
+    let batch = Batch::group(dispatches, &opened);
+    let mut histories = transitions::histories(&mut db, &batch.existing_runs()).await?;
     let awaited = transitions::awaited(&mut db, &batch.due_timers()).await?;
 
     let mut writes = Writes::default();
-    for (run_id, woken) in batch.runs {
-        let event = &woken.dispatch.event;
+    let mut heavy_runs = Vec::new();
+    for (index, (run_id, woken)) in batch.runs.into_iter().enumerate() {
         let version = woken.row.version.unwrap_or_default();
-        let flow = flows.get(&mut db, woken.dispatch, version).await?;
-        let mut run = match states.remove(&run_id) {
-            Some(state) => Run::resume(flow, event, run_id, state, now),
-            None if woken.row.is_new => Run::start(flow, version, event, run_id, now),
-            None => return Err(unreadable(run_id, "its history")),
-        };
-        deliver_signals(&mut run, run_id, woken.signals, &awaited);
-        let subject = Subject {
+        let inputs = Inputs {
             run_id,
-            event,
-            traceparent: woken.row.traceparent.as_deref(),
+            flow: flows.get(&mut db, woken.dispatch, version).await?,
+            version,
+            dispatch: Arc::clone(woken.dispatch),
+            traceparent: woken.row.traceparent.clone(),
+            history: histories.remove(&run_id),
+            signals: woken.signals(&awaited),
+            now,
         };
-        subject.finish(run, &mut writes);
+        if inputs.history.is_none() && !woken.row.is_new {
+            return Err(unreadable(run_id, "its history"));
+        }
+        match work_out(inputs, weight).await {
+            Ok(outcome) => writes.extend(outcome?),
+            Err(TooHeavy) => heavy_runs.push(run_id),
+        }
+        if (index + 1).is_multiple_of(TRANSITIONS_PER_YIELD) {
+            tokio::task::yield_now().await;
+        }
+    }
+    // Leaving the heavy runs out would not do, because opening a start has already made its run.
+    if !heavy_runs.is_empty() {
+        db.rollback().await?;
+        return Ok(Outcome::TooHeavy(heavy_runs));
     }
     transitions::close(&mut db, &batch.starts, &batch.signal_ids).await?;
     writes.write(&mut db).await?;
     db.commit().await?;
 
-    let outcome = |dispatch: &&Dispatch| match opened.get(&dispatch.id) {
+    let outcome = |dispatch: &Arc<Dispatch>| match opened.get(&dispatch.id) {
         None => Transition::LeaseLost,
         Some(row) if row.is_busy => Transition::Busy,
         Some(_) => Transition::Committed,
     };
-    Ok(dispatches.iter().map(outcome).collect())
+    Ok(Outcome::Made(dispatches.iter().map(outcome).collect()))
+}
+
+async fn work_out(inputs: Inputs, weight: Weight) -> std::result::Result<Result<Writes>, TooHeavy> {
+    let cost = inputs.cost();
+    match weight {
+        Weight::Light => outboxd_cpu::trial(cost, || inputs.work_out()),
+        Weight::Heavy => {
+            let owner = inputs.dispatch.owner;
+            Ok(outboxd_cpu::run(owner, cost, move || inputs.work_out()).await)
+        }
+    }
 }
 
 /// The dispatches that can be dealt with now, grouped by run.
@@ -84,22 +130,17 @@ struct Batch<'a> {
 
 struct WokenRun<'a> {
     /// Any one of the run's dispatches. Each has the run's event and the name of its flow.
-    dispatch: &'a Dispatch,
+    dispatch: &'a Arc<Dispatch>,
     row: &'a Opened,
-    signals: Vec<StepSignal<'a>>,
-}
-
-struct StepSignal<'a> {
-    dispatch_id: i64,
-    step: &'a str,
-    signal: Signal,
+    /// The key of each signal's step, with its dispatch.
+    signals: Vec<(&'a str, &'a Arc<Dispatch>)>,
 }
 
 impl<'a> Batch<'a> {
     /// Leaves out each dispatch whose lease is lost or whose run is busy.
-    fn group(dispatches: &[&'a Dispatch], opened: &'a HashMap<i64, Opened>) -> Result<Self> {
+    fn group(dispatches: &'a [Arc<Dispatch>], opened: &'a HashMap<i64, Opened>) -> Self {
         let mut batch = Self::default();
-        for &dispatch in dispatches {
+        for dispatch in dispatches {
             let Some(row) = opened.get(&dispatch.id).filter(|row| !row.is_busy) else {
                 continue;
             };
@@ -109,11 +150,11 @@ impl<'a> Batch<'a> {
                 signals: Vec::new(),
             };
             match &dispatch.step {
-                Some(step) => batch.add_signal(woken, &step.key)?,
+                Some(step) => batch.add_signal(woken, &step.key),
                 None => batch.add_start(woken),
             }
         }
-        Ok(batch)
+        batch
     }
 
     fn add_start(&mut self, woken: WokenRun<'a>) {
@@ -128,19 +169,11 @@ impl<'a> Batch<'a> {
         }
     }
 
-    fn add_signal(&mut self, woken: WokenRun<'a>, step: &'a str) -> Result<()> {
-        let run_id = woken.row.run_id;
-        let dispatch_id = woken.dispatch.id;
-        let signal = serde_json::from_str(woken.dispatch.data())
-            .map_err(|_| unreadable(run_id, "its signal"))?;
-        let woken = self.runs.entry(run_id).or_insert(woken);
-        woken.signals.push(StepSignal {
-            dispatch_id,
-            step,
-            signal,
-        });
-        self.signal_ids.push(dispatch_id);
-        Ok(())
+    fn add_signal(&mut self, woken: WokenRun<'a>, step: &'a str) {
+        let dispatch = woken.dispatch;
+        let woken = self.runs.entry(woken.row.run_id).or_insert(woken);
+        woken.signals.push((step, dispatch));
+        self.signal_ids.push(dispatch.id);
     }
 
     /// The ids of the runs that have a history to load.
@@ -154,9 +187,9 @@ impl<'a> Batch<'a> {
     fn due_timers(&self) -> Vec<(i64, &'a str)> {
         let mut timers = Vec::new();
         for (run_id, woken) in &self.runs {
-            for pending in &woken.signals {
-                if matches!(pending.signal, Signal::Due(_)) {
-                    timers.push((*run_id, pending.step));
+            for (step, dispatch) in &woken.signals {
+                if is_timer(dispatch.data()) {
+                    timers.push((*run_id, *step));
                 }
             }
         }
@@ -164,25 +197,31 @@ impl<'a> Batch<'a> {
     }
 }
 
-/// Gives the run its signals in the order in which they were queued.
-fn deliver_signals(
-    run: &mut Run<'_>,
-    run_id: i64,
-    mut signals: Vec<StepSignal<'_>>,
-    awaited: &AwaitedEvents,
-) {
-    signals.sort_by_key(|pending| pending.dispatch_id);
-    for mut pending in signals {
-        if let Signal::Due(event) = &mut pending.signal {
-            *event = awaited.get(&(run_id, pending.step.to_owned())).cloned();
+impl WokenRun<'_> {
+    /// The run's signals in the order in which they were queued.
+    fn signals(&self, awaited: &AwaitedEvents) -> Vec<StepSignal> {
+        let mut signals = Vec::with_capacity(self.signals.len());
+        for &(step, dispatch) in &self.signals {
+            let key = (self.row.run_id, step.to_owned());
+            signals.push(StepSignal {
+                awaited: awaited.get(&key).cloned(),
+                step: key.1,
+                dispatch: Arc::clone(dispatch),
+            });
         }
-        run.signal(pending.step, pending.signal);
+        signals.sort_by_key(|signal| signal.dispatch.id);
+        signals
     }
+}
+
+fn is_timer(signal: &str) -> bool {
+    signal.len() <= LONGEST_TIMER_SIGNAL
+        && matches!(serde_json::from_str(signal), Ok(Signal::Due(_)))
 }
 
 /// Definitions of flows, by name and version. A version never changes, so none goes stale.
 #[derive(Default)]
-pub(crate) struct FlowCache(HashMap<(String, i32), Flow>);
+pub(crate) struct FlowCache(HashMap<(String, i32), Arc<Flow>>);
 
 impl FlowCache {
     /// This version of the flow that `dispatch` names.
@@ -191,7 +230,7 @@ impl FlowCache {
         db: &mut Connection,
         dispatch: &Dispatch,
         version: i32,
-    ) -> Result<&Flow> {
+    ) -> Result<Arc<Flow>> {
         let target: serde_json::Value = serde_json::from_str(&dispatch.target).unwrap_or_default();
         let name = target["flow"].as_str().unwrap_or_default();
         let key = (name.to_owned(), version);
@@ -201,14 +240,10 @@ impl FlowCache {
                 self.0.clear();
             }
             if let Some(flow) = stored {
-                self.0.insert(key.clone(), flow);
+                self.0.insert(key.clone(), Arc::new(flow));
             }
         }
         let missing = || Error::Schema(format!("version {version} of the flow {name} is missing"));
-        self.0.get(&key).ok_or_else(missing)
+        self.0.get(&key).cloned().ok_or_else(missing)
     }
-}
-
-fn unreadable(run_id: i64, what: &str) -> Error {
-    Error::Schema(format!("run {run_id}: {what} cannot be read"))
 }

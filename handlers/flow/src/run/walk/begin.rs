@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use chrono::{DateTime, Datelike, SubsecRound, Utc};
 use outboxd_contract::one_line;
+use outboxd_cpu::{SKIM_BYTE, spend};
 use outboxd_template::{Scope, is_true, lone_expression};
 use serde_json::json;
 
@@ -20,6 +21,8 @@ use crate::state::Phase;
 /// Gathering a step's variables visits every step in the state. Each visit is charged to the
 /// transition's budget as this many bytes.
 const BYTES_PER_VISITED_STEP: usize = 16;
+/// The cost of beginning a step, apart from its variables and templates.
+const STEP_COST: usize = 5000;
 /// The longest value in a `match`, as JSON.
 const MAX_MATCH_VALUE_BYTES: usize = 4096;
 /// An approval's message is cut to this length.
@@ -56,10 +59,9 @@ impl<'a> Run<'a> {
     ) -> Result<(), String> {
         self.check_steps_begun(key)?;
         let variables = self.variables(key, place);
-        self.bytes_read += variables.len()
-            + self.event.payload.len()
-            + self.event.metadata.len()
-            + BYTES_PER_VISITED_STEP * self.state.steps.len();
+        let gathered = variables.len() + BYTES_PER_VISITED_STEP * self.state.steps.len();
+        spend(STEP_COST + gathered * SKIM_BYTE).map_err(|error| error.to_string())?;
+        self.bytes_read += gathered + self.event.payload.len() + self.event.metadata.len();
         let scope = Scope::new(self.event, Some(&variables));
 
         if let Some(condition) = &step.condition {
