@@ -7,6 +7,7 @@ use axum::Json;
 use axum::body::Body;
 use axum::http::{HeaderMap, StatusCode};
 use outboxd_client::internal::{Arguments, to_json_array};
+use outboxd_cpu::{Owner, PARSE_BYTE};
 use serde_json::value::RawValue;
 use sha2::{Digest, Sha256};
 
@@ -14,6 +15,7 @@ use super::input::{self, Segment};
 use super::log::RateLimitedLog;
 use super::publish::Published;
 use super::{Answer, Problem, Shared};
+use crate::config::Source;
 use crate::policy::inbound::{Labels, Refusal, Scheme};
 use crate::policy::redact::redact;
 use crate::store::{self, Id, Pool, events, publish};
@@ -27,6 +29,13 @@ const UID_REUSE: &str = "OB004";
 struct Identity {
     id: String,
     kind: String,
+}
+
+/// A webhook that is ready to publish.
+struct InboundEvent {
+    uid: String,
+    /// The arguments of `publish`, as a JSON array of one.
+    json: String,
 }
 
 /// Take a signed webhook from one of the configuration's sources
@@ -47,17 +56,36 @@ pub(super) async fn receive(
         return Err(Problem::not_found("such source"));
     };
     let body = input::body(&api.inbound_memory, &headers, body).await?;
-    let header = |name: &str| input::text(&headers, name);
+    let owner = Owner::new(("inbound", &name), None);
+    let cost = body.bytes.len() * PARSE_BYTE;
+    let source = source.clone();
+    // The body comes back, because it must count against the memory until the event is stored.
+    let read = move || (read_event(name, &source, &headers, &body.bytes), body);
+    let (event, _body) = outboxd_cpu::run_once(owner, cost, read).await;
+    match publish_once(&api.writers, &event?).await? {
+        Some(event_id) => Ok(Json(Published { event_id })),
+        None => Err(Problem::unavailable("the event was not stored")),
+    }
+}
+
+/// Verifies a request to the source `name`, and makes an event of it.
+fn read_event(
+    name: String,
+    source: &Source,
+    headers: &HeaderMap,
+    body: &[u8],
+) -> Result<InboundEvent, Problem> {
+    let header = |name: &str| input::text(headers, name);
     let now = chrono::Utc::now().timestamp();
     let labels = source
         .scheme
-        .verify(header, &body.bytes, now, source.tolerance)
+        .verify(header, body, now, source.tolerance)
         .map_err(|refusal| refuse(&name, refusal))?;
 
-    let form_field = github_form_field(&source.scheme, &body.bytes);
+    let form_field = github_form_field(&source.scheme, body);
     let json = match &form_field {
         Some(field) => input::object(field.as_bytes())?,
-        None => input::object(&body.bytes)?,
+        None => input::object(body)?,
     };
     let identity = identify(labels, json)?;
     let uid = uid_of(&name, &identity.id);
@@ -77,10 +105,8 @@ pub(super) async fn receive(
         traceparent: header("traceparent").map(str::to_owned),
         ..Arguments::default()
     };
-    match publish_once(&api.writers, event, &uid).await? {
-        Some(event_id) => Ok(Json(Published { event_id })),
-        None => Err(Problem::unavailable("the event was not stored")),
-    }
+    let json = to_json_array(&[event]).map_err(store::Error::from)?;
+    Ok(InboundEvent { uid, json })
 }
 
 /// Logs a webhook that failed verification, and gives the answer to it.
@@ -139,10 +165,10 @@ fn uid_of(source: &str, sender_id: &str) -> String {
 }
 
 /// Publishes the event, and gives its id. For a repeat, it gives the id of the first.
-async fn publish_once(pool: &Pool, event: Arguments, uid: &str) -> store::Result<Option<Id>> {
-    let json = to_json_array(&[event])?;
+async fn publish_once(pool: &Pool, event: &InboundEvent) -> store::Result<Option<Id>> {
+    let InboundEvent { uid, json } = event;
     let published = pool
-        .run(async |db| publish::publish_own(db, &json).await)
+        .run(async |db| publish::publish_own(db, json).await)
         .await;
     match published {
         Ok(mut event_ids) => Ok(event_ids.pop()),

@@ -1,6 +1,7 @@
 //! The routes of subscriptions.
 
 use axum::Json;
+use outboxd_cpu::Owner;
 use serde_json::{Value, json};
 
 use super::auth::{Admin, Reader};
@@ -62,7 +63,11 @@ pub(super) async fn create_subscription(
     token: Admin,
     Write(new, call): Write<NewSubscription>,
 ) -> Result<Reply, Problem> {
-    let subscription = new.check(token.scope())?;
+    let owner = Owner::new("api", token.tenant.as_deref());
+    let cost = new.check_cost();
+    let check = move || (new.check(token.scope()), token);
+    let (subscription, token) = outboxd_cpu::run_once(owner, cost, check).await;
+    let subscription = subscription?;
     call.commit(async |db| {
         let row = subscriptions::create(db, token.scope(), subscription).await?;
         Ok(Reply::created(&row).audit("subscription_created", audit_payload(&row)))

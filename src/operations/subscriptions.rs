@@ -23,6 +23,8 @@ const MAX_GLOBS: usize = 100;
 /// A filter runs inside every publish that matches its globs.
 const MAX_FILTER_BYTES: usize = 1024;
 const MAX_MAP_KIB: usize = 64;
+/// The cost of checking one byte of a map, whose templates are each compiled more than once.
+const CHECK_MAP_BYTE: usize = 200;
 
 #[derive(Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(untagged, expecting = "expected a glob, or a list of them")]
@@ -94,6 +96,12 @@ impl<'de> Deserialize<'de> for FilterChange {
 }
 
 impl NewSubscription {
+    /// The cost of [`Self::check`], as `outboxd_cpu` counts it.
+    pub(crate) fn check_cost(&self) -> usize {
+        let map_bytes = self.map.as_ref().map_or(0, |map| map.get().len());
+        map_bytes * CHECK_MAP_BYTE
+    }
+
     /// Makes every check that needs no database.
     pub(crate) fn check(mut self, scope: Scope<'_>) -> Result<Subscription> {
         if scope.tenant().is_some() {

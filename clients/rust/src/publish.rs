@@ -2,7 +2,7 @@
 
 use sqlx::PgConnection;
 
-use crate::arguments::{Arguments, to_json_array};
+use crate::arguments::Arguments;
 use crate::event::{NewEvent, into_arguments};
 use crate::refusal::{Refusal, database_error};
 use crate::statements::call_publish_many;
@@ -88,8 +88,9 @@ pub async fn append_many(
     events: Vec<Arguments>,
 ) -> sqlx::Result<Vec<i64>> {
     #[cfg(feature = "validation")]
-    let events = crate::validation::check_batch(connection, events).await?;
-    let json = to_json_array(&events)?;
+    let json = crate::validation::check_batch(connection, events).await?;
+    #[cfg(not(feature = "validation"))]
+    let json = crate::arguments::to_json_array(&events)?;
     check_size(json.len())?;
     call_publish_many(connection, &json).await
 }

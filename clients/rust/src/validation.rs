@@ -7,12 +7,13 @@
 use std::collections::BTreeMap;
 use std::sync::{Arc, LazyLock, PoisonError, RwLock};
 
+use outboxd_cpu::{Owner, PARSE_BYTE, run_once};
 use serde_json::Value;
 use sqlx::types::Json;
 use sqlx::{Arguments as _, PgConnection};
 use uuid::Uuid;
 
-use crate::arguments::Arguments;
+use crate::arguments::{Arguments, to_json_array};
 use crate::refusal::Refusal;
 use crate::schemas::Schemas;
 use crate::statements::publish_expression;
@@ -25,6 +26,9 @@ struct Declaration {
     revision: Uuid,
     schemas: Schemas,
 }
+
+/// By event type, its declaration if it has one.
+type Declarations = BTreeMap<String, Option<Arc<Declaration>>>;
 
 /// A type's schemas as they are stored, by version.
 type StoredSchemas = Json<BTreeMap<i32, Value>>;
@@ -54,10 +58,13 @@ pub(crate) async fn check_and_publish(
     let mut declaration = cached(&event.event_type);
     loop {
         let revision = declaration.as_ref().map(|known| known.revision);
-        let checked = match &declaration {
-            Some(known) => known.schemas.check(asked_version, &event.payload),
-            None => Ok(None),
-        };
+        let mut checked = Ok(None);
+        if let Some(known) = declaration {
+            let owner = owner_of(&event);
+            let cost = check_cost(&event);
+            let check = move || (known.schemas.check(asked_version, &event.payload), event);
+            (checked, event) = run_once(owner, cost, check).await;
+        }
         let stored = match checked {
             Ok(version) => {
                 event.event_version = version.or(asked_version);
@@ -80,18 +87,34 @@ pub(crate) async fn check_and_publish(
     }
 }
 
-/// Checks each event of a batch, and gives it the version that its payload has. This costs a round
-/// trip for each distinct event type.
+/// Checks each event of a batch, gives it the version that its payload has, and returns the batch as
+/// a JSON array. This costs a round trip for each distinct event type.
 pub(crate) async fn check_batch(
     connection: &mut PgConnection,
-    mut events: Vec<Arguments>,
-) -> sqlx::Result<Vec<Arguments>> {
-    let mut declarations = BTreeMap::new();
-    for (index, event) in events.iter_mut().enumerate() {
+    events: Vec<Arguments>,
+) -> sqlx::Result<String> {
+    let mut declarations = Declarations::new();
+    for event in &events {
         if !declarations.contains_key(&event.event_type) {
             let declaration = current_declaration(connection, &event.event_type).await?;
             declarations.insert(event.event_type.clone(), declaration);
         }
+    }
+    let owner = events.first().map(owner_of).unwrap_or_default();
+    let cost = events.iter().map(check_cost).sum();
+    run_once(owner, cost, move || check_each(events, &declarations)).await
+}
+
+fn owner_of(event: &Arguments) -> Owner {
+    Owner::new("publish", event.tenant_id.as_deref())
+}
+
+fn check_cost(event: &Arguments) -> usize {
+    event.payload.len() * PARSE_BYTE
+}
+
+fn check_each(mut events: Vec<Arguments>, declarations: &Declarations) -> sqlx::Result<String> {
+    for (index, event) in events.iter_mut().enumerate() {
         let Some(declaration) = &declarations[&event.event_type] else {
             continue;
         };
@@ -103,7 +126,7 @@ pub(crate) async fn check_batch(
             })?;
         event.event_version = version.or(event.event_version);
     }
-    Ok(events)
+    to_json_array(&events)
 }
 
 async fn current_declaration(

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use axum::extract::{FromRequest, Request};
 use axum::http::{HeaderMap, StatusCode};
+use outboxd_cpu::{Owner, PARSE_BYTE};
 use reply::Audit;
 pub(super) use reply::{Changed, Reply};
 use serde::de::DeserializeOwned;
@@ -29,8 +30,9 @@ pub(super) struct Write<T>(pub(super) T, pub(super) Call);
 pub(super) struct Call {
     api: Arc<Api>,
     token: Arc<Token>,
-    body: Bytes,
-    idempotency_key: Option<Vec<u8>>,
+    /// It counts against the memory for all bodies until the write is made.
+    _body: Bytes,
+    idempotency: Option<Idempotency>,
     /// Two requests share an idempotency key only if they also agree in all of these: the token's
     /// tenant and name, the method and path, and whatever `narrow_scope` adds.
     key_scope: Vec<Option<String>>,
@@ -38,7 +40,13 @@ pub(super) struct Call {
     pub(super) traceparent: Option<String>,
 }
 
-impl<T: DeserializeOwned> FromRequest<Arc<Api>> for Write<T> {
+/// What tells a repeated request from a new one.
+struct Idempotency {
+    key: Vec<u8>,
+    body_digest: Vec<u8>,
+}
+
+impl<T: DeserializeOwned + Send + 'static> FromRequest<Arc<Api>> for Write<T> {
     type Rejection = Problem;
 
     async fn from_request(request: Request, api: &Arc<Api>) -> Result<Self, Problem> {
@@ -54,7 +62,17 @@ impl<T: DeserializeOwned> FromRequest<Arc<Api>> for Write<T> {
                 "a write takes its arguments in the body, not in the query",
             ));
         }
-        let value = input::json(&body.bytes)?;
+        let owner = Owner::new("api", token.tenant.as_deref());
+        let cost = body.bytes.len() * PARSE_BYTE;
+        let read = move || {
+            let idempotency = idempotency_key.map(|key| Idempotency {
+                key,
+                body_digest: Sha256::digest(&body.bytes).to_vec(),
+            });
+            (input::json::<T>(&body.bytes), idempotency, body)
+        };
+        let (value, idempotency, body) = outboxd_cpu::run_once(owner, cost, read).await;
+        let value = value?;
 
         let key_scope = vec![
             token.tenant.clone(),
@@ -64,8 +82,8 @@ impl<T: DeserializeOwned> FromRequest<Arc<Api>> for Write<T> {
         let call = Call {
             api: Arc::clone(api),
             token,
-            body,
-            idempotency_key,
+            _body: body,
+            idempotency,
             key_scope,
             request_id: input::text(&parts.headers, "x-request-id").map(str::to_owned),
             traceparent: input::text(&parts.headers, "traceparent").map(str::to_owned),
@@ -96,7 +114,7 @@ impl Call {
         self,
         work: impl AsyncFnOnce(&mut Connection) -> store::Result<Reply>,
     ) -> Result<Reply, Problem> {
-        if self.idempotency_key.is_none() {
+        if self.idempotency.is_none() {
             return Ok(self.api.writers.run(work).await?);
         }
         self.commit_on(&self.api.writers, async |db| Ok(work(db).await?))
@@ -137,13 +155,12 @@ impl Call {
         db: &mut Connection,
         work: impl AsyncFnOnce(&mut Connection) -> Result<Reply, Problem>,
     ) -> Result<Reply, Problem> {
-        let Some(key) = &self.idempotency_key else {
+        let Some(Idempotency { key, body_digest }) = &self.idempotency else {
             return self.run_audited(db, work).await;
         };
         let key_digest = Sha256::digest(json!([self.key_scope, key]).to_string());
-        let body_digest = Sha256::digest(&self.body.bytes);
 
-        let stored = responses::lock(db, &key_digest, &body_digest).await?;
+        let stored = responses::lock(db, &key_digest, body_digest).await?;
         if stored.request != *body_digest {
             return Err(Problem::conflict(
                 "idempotency_key_reuse",
