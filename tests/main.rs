@@ -43,6 +43,9 @@ mod flow_failures;
 mod flow_waits;
 mod flows;
 mod handlers;
+// It finds a process's threads in /proc.
+#[cfg(target_os = "linux")]
+mod heavy_work;
 mod http_connector;
 mod idempotency;
 mod inbound;
