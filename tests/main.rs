@@ -58,6 +58,7 @@ mod logs;
 mod long_waits;
 mod metrics;
 mod migrations;
+mod name_lookups;
 mod operations;
 mod order;
 mod order_under_faults;

@@ -12,6 +12,7 @@ use lettre::transport::smtp::client::{AsyncSmtpConnection, AsyncTokioStream};
 use lettre::transport::smtp::commands::Starttls;
 use lettre::transport::smtp::extension::{ClientId, Extension};
 use outboxd_contract::Verdict;
+use outboxd_lookup::{Source, look_up};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio_rustls::rustls::crypto::{self, CryptoProvider};
@@ -84,9 +85,7 @@ pub struct Relay {
 impl Relay {
     /// Opens a connection that is ready for a mail: protected as configured, and logged in.
     pub(crate) async fn connect(&self, hello: &ClientId) -> Result<AsyncSmtpConnection, Verdict> {
-        let socket = TcpStream::connect((self.host.as_str(), self.port))
-            .await
-            .map_err(not_connected)?;
+        let socket = self.dial().await.map_err(not_connected)?;
         // Without this, the last packet of each mail would wait for an acknowledgement.
         socket.set_nodelay(true).map_err(not_connected)?;
         let stream: Box<dyn AsyncTokioStream> = match self.tls {
@@ -101,6 +100,16 @@ impl Relay {
         let mut connection = greet(stream, hello).await?;
         self.log_in(&mut connection).await?;
         Ok(connection)
+    }
+
+    /// The mails that are connecting share one lookup. With a lookup each, a name server that hangs
+    /// would take all of the runtime's blocking threads.
+    async fn dial(&self) -> io::Result<TcpStream> {
+        let mut addresses = look_up(&self.host, Source::Configuration).await?;
+        for address in &mut addresses {
+            address.set_port(self.port);
+        }
+        TcpStream::connect(addresses.as_slice()).await
     }
 
     /// Does the TLS handshake. The stream yields `greeting` before anything that the server sends.

@@ -84,7 +84,9 @@ impl Client {
 
     fn build(trust: &Trust, keep_alive: &KeepAlive, reach: Option<Reach>) -> Result<Self, Error> {
         static NEXT_ID: AtomicUsize = AtomicUsize::new(0);
-        let resolver = resolver::Resolver::system(reach.clone());
+        let resolver = resolver::Resolver {
+            reach: reach.clone(),
+        };
         let pooled = trust.builder()?.dns_resolver(resolver.clone()).build()?;
         let unpooled = trust
             .builder()?
