@@ -9,14 +9,16 @@ mod reach;
 mod resolver;
 mod response;
 mod retry_after;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 pub use error::Error;
-use keep_alive::HostId;
 pub use keep_alive::KeepAlive;
+use keep_alive::{HostId, Outcome};
 pub use reach::Reach;
 pub use reqwest::{Method, StatusCode, Url, header};
 pub use response::Response;
@@ -102,13 +104,11 @@ impl Client {
         })
     }
 
-    /// The way to one URL.
+    /// The way to one URL. It is cheap to make, and leaves nothing behind when it is dropped.
     pub fn to(&self, url: Url) -> Target {
-        let origin = url.origin().ascii_serialization();
-        let host = self.keep_alive.register(format!("{} {origin}", self.id));
         Target {
             client: self.clone(),
-            host,
+            host: HostId::new(self.id, &url),
             url,
         }
     }
@@ -147,11 +147,15 @@ impl Target {
         if let Some(reach) = &self.client.reach {
             reach.check(&url)?;
         }
-        let now = Instant::now();
-        let deadline = now + limit;
-        // The permit is held until the body has been read.
-        let permit = self.client.keep_alive.permit(self.host, now.into_std());
-        let client = if permit.is_some() {
+        let deadline = Instant::now() + limit;
+        // HTTP/2 is only ever agreed on over TLS.
+        let if_cut_short = if url.scheme() == "https" {
+            Outcome::MaybeOpen
+        } else {
+            Outcome::Closed
+        };
+        let mut usage = self.client.keep_alive.begin(self.host, if_cut_short);
+        let client = if usage.may_use_pool() {
             &self.client.pooled
         } else {
             &self.client.unpooled
@@ -160,10 +164,17 @@ impl Target {
         let mut request = reqwest::Request::new(method, url);
         *request.headers_mut() = headers;
         *request.body_mut() = body.map(Into::into);
-        let Ok(outcome) = timeout_at(deadline, client.execute(request)).await else {
+        let Ok(result) = timeout_at(deadline, client.execute(request)).await else {
             return Err(Error::Deadline(limit));
         };
-        let mut incoming = outcome?;
-        Ok(Response::read(&mut incoming, deadline).await)
+        if result.as_ref().is_err_and(reqwest::Error::is_connect) {
+            usage.outcome = Outcome::Closed;
+        }
+        let mut incoming = result?;
+        let response = Response::read(&mut incoming, deadline).await;
+        if response.whole_body().is_some() {
+            usage.outcome = Outcome::Answered;
+        }
+        Ok(response)
     }
 }
