@@ -163,7 +163,7 @@ impl Target {
 
         let mut request = reqwest::Request::new(method, url);
         *request.headers_mut() = headers;
-        *request.body_mut() = body.map(Into::into);
+        *request.body_mut() = body.map(freed_once_sent);
         let Ok(result) = timeout_at(deadline, client.execute(request)).await else {
             return Err(Error::Deadline(limit));
         };
@@ -177,4 +177,10 @@ impl Target {
         }
         Ok(response)
     }
+}
+
+/// The library keeps a plain body until the answer comes, in case of a redirect. It cannot keep one
+/// that is wrapped as a stream. The stream knows its length, so `content-length` is still sent.
+fn freed_once_sent(body: impl Into<reqwest::Body>) -> reqwest::Body {
+    reqwest::Body::wrap(body.into())
 }

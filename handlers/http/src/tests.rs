@@ -1,5 +1,6 @@
 //! Tests of the client against servers on the loopback interface.
 
+use bytes::Bytes;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 
@@ -100,6 +101,19 @@ async fn a_request_that_is_given_up_leaves_neither_its_socket_nor_its_permit() {
     let other_host = HostId::new(client.id, &Server::start().await.url);
     let usage = client.keep_alive.begin(other_host, Outcome::Closed);
     assert!(usage.may_use_pool());
+}
+
+#[tokio::test]
+async fn a_request_that_waits_for_its_answer_no_longer_holds_its_body() {
+    let server = Server::start().await;
+    let body = Bytes::from(BODY.as_bytes().to_vec());
+    let mut request = reqwest::Request::new(Method::POST, server.url.clone());
+    *request.body_mut() = Some(freed_once_sent(body.clone()));
+    tokio::spawn(client(1).pooled.execute(request));
+
+    let (_socket, request) = server.accept().await;
+    assert!(body.is_unique());
+    assert!(request.contains("content-length: 8\r\n"), "{request}");
 }
 
 /// `localhost` is in `/etc/hosts`, so no name server is asked.
