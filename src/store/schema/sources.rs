@@ -52,6 +52,9 @@ const MIGRATIONS: &[File] = files!["migrations":
     "0021_arrivals",
     "0022_arrivals_index",
     "0023_timers_index",
+    "0024_stopped_destinations_index",
+    "0025_subscribed_destinations_index",
+    "0026_configured_subscriptions_index",
 ];
 
 /// A function in the SQL language must come after all that it uses. The triggers and the views come
