@@ -20,6 +20,8 @@ FROM (VALUES
     ('{scaler,reader}', '{EXECUTE}', 'FUNCTION', '{due_backlog}'),
     ('{reader}', '{EXECUTE}', 'FUNCTION', '{
         parse_filter, refuse, find_event_ids, plan_replay, count_replay, cause_of}'),
+    ('{reader}', '{EXECUTE}', 'FUNCTION', '{
+        count_due, due_by_time, suspended_among, queued_pools, replay_lane}'),
     ('{reader}', '{SELECT}', 'TABLE', '{
         outbox_dispatches, event_subscriptions, dispatch_attempts, dispatch_queue, dispatch_history, subscriptions,
         settings, destinations, paused_pools, workers, destination_shares, rate_bookings, open_transactions,
@@ -27,9 +29,9 @@ FROM (VALUES
         pool_activity}'),
     ('{}', '{EXECUTE}', 'FUNCTION', '{
         survey, claim, next_suspect, record_sent, record_unsent, record_reports, renew_leases, recover_leases,
-        take_failures, announce, advance_keys, share_slots, book_rates, extend_history, expire_history, count_due,
+        take_failures, announce, advance_keys, share_slots, book_rates, extend_history, expire_history,
         pool_gauges, publish_own, emit_slots, expire_idempotency_keys, drop_duplicates, hold_consumer, advance_replay,
-        replay_lane, queue_step, wake_run, open_turns, withdraw_step, begin_wait, first_awaited, match_waits,
+        queue_step, wake_run, open_turns, withdraw_step, begin_wait, first_awaited, match_waits,
         revise_definitions, put_subscription}'),
     ('{}', '{USAGE}', 'SEQUENCE', '{order_positions}'),
     ('{}', '{SELECT}', 'SEQUENCE', '{event_ids}'),

@@ -1,46 +1,5 @@
 -- Counts for metrics and autoscalers. Each has a limit, so its cost does not grow with the backlog or the history.
-
--- Counts a pool's due rows, lane by lane. `due` is those that a worker could claim. `suspended` is those that wait
--- because something is paused, disabled or throttled. Each count stops at its limit, and the whole at max_pages of
--- lanes; is_complete says whether it saw every lane.
---
--- oldest_due_seconds includes throttled rows, because no operator chose that wait and a receiver may ask for one break
--- after another. It leaves out replayed rows, which are meant to wait.
-CREATE OR REPLACE FUNCTION outboxd.count_due(
-    in_pool text, max_due bigint, max_suspended bigint, max_pages integer,
-    OUT due bigint, OUT suspended bigint, OUT oldest_due_seconds float8, OUT is_complete boolean)
-LANGUAGE plpgsql STABLE
-SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
-DECLARE
-    page_size CONSTANT integer := 1000;
-    after text[] := ARRAY['', ''];
-BEGIN
-    SELECT 0, 0, 0 INTO due, suspended, oldest_due_seconds;
-    FOR n IN 1..max_pages LOOP
-        WITH page AS MATERIALIZED (
-            SELECT *, is_stopped OR is_throttled AS is_suspended
-            FROM outboxd.survey(in_pool, after[1], after[2], page_size) WITH ORDINALITY
-        ), found AS NOT MATERIALIZED (
-            SELECT l.is_suspended FROM page l
-            CROSS JOIN LATERAL (
-                SELECT FROM outboxd.dispatch_queue q
-                WHERE q.status = 'queued' AND q.pool = in_pool AND q.destination = l.destination COLLATE "C"
-                  AND q.tenant = l.tenant COLLATE "C" AND q.next_attempt_at BETWEEN l.next_attempt_at AND now()
-                OFFSET 0
-            ) q
-            WHERE l.next_attempt_at <= now()
-        )
-        SELECT due + (SELECT count(*) FROM (SELECT FROM found WHERE NOT is_suspended LIMIT max_due - due) x),
-               suspended + (SELECT count(*)
-                            FROM (SELECT FROM found WHERE is_suspended LIMIT max_suspended - suspended) x),
-               greatest(oldest_due_seconds, date_part('epoch', now() - (
-                   SELECT min(next_attempt_at) FROM page WHERE NOT is_stopped AND tenant <> outboxd.replay_lane()))),
-               (SELECT ARRAY[destination, tenant] FROM page WHERE ordinality = page_size)
-        INTO due, suspended, oldest_due_seconds, after;
-        is_complete := after IS NULL;
-        EXIT WHEN is_complete OR (due = max_due AND max_suspended = 0);
-    END LOOP;
-END $$;
+-- due.sql has the counting of due rows.
 
 -- How much work a pool has, up to max_count. Autoscalers stop every worker when it is 0, so it must be 0 only if no
 -- worker is needed. It therefore also counts rows in flight, whose worker may have died, and ordered rows that are
@@ -75,7 +34,10 @@ BEGIN
     END IF;
     -- Notes past max_notes, and notes for waiting runs, may lead to work in this pool. Any worker can handle them.
     RETURN (EXISTS (SELECT FROM outboxd.key_changes ORDER BY destination, tenant OFFSET max_notes)
-            OR EXISTS (SELECT FROM outboxd.wait_notes n JOIN outboxd.flow_waits w USING (digest)))::integer;
+            OR EXISTS (SELECT FROM outboxd.wait_notes n
+                       CROSS JOIN LATERAL (
+                           SELECT FROM outboxd.flow_waits w WHERE w.digest = n.digest AND NOT w.is_matched LIMIT 1
+                       ) w))::integer;
 END $$;
 
 -- The gauges of the given pools, and of every other pool that has rows. A count is exact up to max_count. Above that
@@ -83,30 +45,25 @@ END $$;
 CREATE OR REPLACE FUNCTION outboxd.pool_gauges(known_pools text[], max_count integer DEFAULT 100000)
 RETURNS TABLE (pool text, due bigint, suspended bigint, oldest_due_seconds float8, dead bigint, held bigint,
                open_breakers bigint, workers bigint, is_paused boolean)
-LANGUAGE plpgsql STABLE
-SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
+LANGUAGE plpgsql STABLE SECURITY DEFINER
+SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan SET enable_seqscan = off
+SET enable_bitmapscan = off SET jit = off AS $$
 #variable_conflict use_variable
 DECLARE
     share       float8 := least(1, 1000.0 * 8192 / greatest(pg_relation_size('outboxd.dispatch_queue'), 1));
     is_complete boolean;
 BEGIN
-    -- The two recursive queries list the pools that have rows, at one index lookup per pool.
+    -- The recursive query lists the pools that have dead or held rows, at one index lookup per pool.
     FOR pool IN
-        WITH RECURSIVE queued (name) AS (
-            SELECT '' COLLATE "C"
-            UNION ALL
-            SELECT (SELECT min(q.pool) FROM outboxd.dispatch_queue q WHERE q.status = 'queued' AND q.pool > name)
-            FROM queued WHERE name IS NOT NULL
-        ), stopped (state, name) AS (
+        WITH RECURSIVE stopped (state, name) AS (
             SELECT unnest('{dead,held}'::text[]) COLLATE "C", '' COLLATE "C"
             UNION ALL
             SELECT state, (SELECT min(q.pool) FROM outboxd.dispatch_queue q
                            WHERE q.status IN ('dead', 'held') AND q.status = state AND q.pool > name)
             FROM stopped WHERE name IS NOT NULL
         )
-        SELECT name FROM queued WHERE name <> ''
-        UNION SELECT name FROM stopped WHERE name <> ''
-        UNION SELECT unnest(known_pools)
+        SELECT name FROM stopped WHERE name <> ''
+        UNION SELECT unnest(outboxd.queued_pools() || known_pools)
     LOOP
         SELECT * INTO due, suspended, oldest_due_seconds, is_complete
         FROM outboxd.count_due(pool, max_count, max_count, 20);
@@ -117,16 +74,19 @@ BEGIN
         is_paused := EXISTS (SELECT FROM outboxd.paused_pools p WHERE p.pool = pool);
 
         IF NOT is_complete OR max_count IN (due, suspended, dead, held) THEN
-            WITH sample AS MATERIALIZED (
-                SELECT CASE WHEN q.status <> 'queued' THEN q.status
-                            WHEN is_paused OR q.destination IN (
-                                SELECT d.destination FROM outboxd.destinations d
-                                WHERE coalesce(d.paused_at, d.disabled_at) IS NOT NULL OR d.throttled_until > now()
-                            ) THEN 'suspended'
-                            ELSE 'due' END AS kind,
-                       q.next_attempt_at, q.replayed_tenant IS NULL AS is_live
+            WITH drawn AS MATERIALIZED (
+                SELECT q.status, q.destination, q.next_attempt_at, q.replayed_tenant IS NULL AS is_live
                 FROM outboxd.dispatch_queue q TABLESAMPLE SYSTEM (100 * share)
                 WHERE q.pool = pool AND (q.status <> 'queued' OR q.next_attempt_at <= now())
+            ), sample AS MATERIALIZED (
+                SELECT CASE WHEN r.status <> 'queued' THEN r.status
+                            WHEN is_paused OR r.destination IN (
+                                SELECT s.destination
+                                FROM outboxd.suspended_among(ARRAY(SELECT x.destination FROM drawn x GROUP BY 1)) s
+                            ) THEN 'suspended'
+                            ELSE 'due' END AS kind,
+                       r.next_attempt_at, r.is_live
+                FROM drawn r
             )
             SELECT greatest(due, count(*) FILTER (WHERE kind = 'due' AND (due = max_count OR NOT is_complete)) / share),
                    greatest(suspended, count(*) FILTER (

@@ -79,6 +79,7 @@ const CODE: &[File] = files!["schema":
     "limits",
     "retention",
     "replay",
+    "due",
     "gauges",
     "consumer_workers",
     "consumers",
