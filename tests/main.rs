@@ -82,5 +82,6 @@ mod shutdown;
 mod traces;
 mod tutorial;
 mod upgrades;
+mod waiting_lanes;
 mod webhook_requests;
 mod webhook_responses;

@@ -4,9 +4,10 @@ use axum::Json;
 use serde::Deserialize;
 
 use super::auth::{FleetReader, Reader};
-use super::input::{self, ByName, Params, page};
+use super::input::{self, Params, page};
 use super::{Answer, Shared};
-use crate::operations::status::{self, Activity, Destination, Fleet};
+use crate::operations::destinations::{self, Destination, Query};
+use crate::operations::status::{self, Activity, Fleet};
 
 const DEFAULT_MINUTES: u8 = 10;
 
@@ -44,6 +45,27 @@ pub(super) async fn get_activity(
     Ok(Json(activity))
 }
 
+#[derive(Deserialize, utoipa::IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub(super) struct Search {
+    /// The last name of the page before.
+    #[serde(default)]
+    after: String,
+    #[param(minimum = 1, maximum = 1000)]
+    limit: Option<i64>,
+    tenant_id: Option<String>,
+    /// Only the destinations whose full names start with this, such as `webhook:acme`.
+    #[serde(default)]
+    prefix: String,
+    /// Only the destinations that need attention.
+    #[serde(default)]
+    troubled: bool,
+    /// Estimate no count, however large the queue is.
+    #[serde(default)]
+    exact: bool,
+}
+
 page!(Destinations {
     destinations: Destination
 });
@@ -52,19 +74,24 @@ page!(Destinations {
 #[utoipa::path(
     get,
     path = "/v1/destinations",
-    params(ByName),
+    params(Search),
     responses((status = 200, body = Destinations))
 )]
 pub(super) async fn list_destinations(
     token: Reader,
     api: Shared,
-    Params(query): Params<ByName>,
+    Params(search): Params<Search>,
 ) -> Answer<Destinations> {
-    let limit = input::limit(query.limit)?;
+    let query = Query {
+        limit: input::limit(search.limit)?,
+        tenant: search.tenant_id,
+        prefix: search.prefix,
+        only_troubled: search.troubled,
+        wants_exact: search.exact,
+        after: search.after,
+    };
     let page = api
-        .read(async |db| {
-            status::destinations(db, token.scope(), query.tenant_id, &query.after, limit).await
-        })
+        .read(async |db| destinations::list(db, token.scope(), query).await)
         .await?;
     Ok(Json(page.into()))
 }

@@ -81,7 +81,7 @@ enum Command {
     /// Publish one event, or a JSON or JSON Lines file of them
     Publish(Box<publish::Args>),
     /// Show the backlog of each pool and destination, what holds it up, and the live workers
-    Status(output::Format),
+    Status(status::Args),
     /// Follow new events and what becomes of their dispatches
     Tail(tail::Args),
     /// List, show, retry or cancel dispatches
@@ -149,7 +149,7 @@ async fn execute(cli: Cli) -> anyhow::Result<()> {
         Command::Apply(args) => apply::run(&source, args).await,
         Command::Run(args) => run::run(&source, args).await,
         Command::Publish(args) => publish::run(&source, *args).await,
-        Command::Status(format) => status::run(&source, format).await,
+        Command::Status(args) => status::run(&source, args).await,
         Command::Tail(args) => tail::run(&source, args).await,
         Command::Dispatches(command) => dispatches::run(&source, command).await,
         Command::Events(args) => events::run(&source, args).await,

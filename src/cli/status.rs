@@ -7,15 +7,25 @@ use outboxd_contract::one_line;
 use super::Source;
 use super::output::{Format, count, or_dash, span, table, time};
 use crate::operations;
-use crate::store::status::{Backlog, Counts, Pool, Schedule, State, Status, Worker};
+use crate::store::destinations::{NOTABLE_PER_REASON, Reason};
+use crate::store::status::{Backlog, Counts, Partial, Pool, Schedule, State, Status, Worker};
 
 const MAX_DESTINATIONS: usize = 30;
 
-pub(super) async fn run(source: &Source, format: Format) -> anyhow::Result<()> {
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// Count every dispatch of every destination, however large the queue is
+    #[arg(long)]
+    exact: bool,
+    #[command(flatten)]
+    format: Format,
+}
+
+pub(super) async fn run(source: &Source, args: Args) -> anyhow::Result<()> {
     let status = source
-        .operate(async |db| operations::status::read(db).await)
+        .operate(async |db| operations::status::read(db, args.exact).await)
         .await?;
-    format.print(&status, describe)
+    args.format.print(&status, describe)
 }
 
 fn describe(status: &Status) -> String {
@@ -85,13 +95,17 @@ fn counts_headings<'a>(first: &'a str, second: &'a str) -> [&'a str; 10] {
 }
 
 fn counts_row(first: &str, second: String, counts: &Counts, state: &str) -> [String; 10] {
+    let marked = |name: &str, number: i64| {
+        let mark = if counts.estimates(name) { "~" } else { "" };
+        format!("{mark}{number}")
+    };
     [
         first.to_owned(),
         second,
-        counts.due.to_string(),
+        marked("due", counts.due),
         counts.in_flight.to_string(),
-        counts.scheduled.to_string(),
-        counts.blocked.to_string(),
+        marked("scheduled", counts.scheduled),
+        marked("blocked", counts.blocked),
         counts.dead.to_string(),
         counts.held.to_string(),
         or_dash(counts.oldest_due_seconds.map(span)),
@@ -144,7 +158,20 @@ fn notes(status: &Status, shown: &[&Backlog]) -> Vec<String> {
     let left_out = status.destinations.len() - shown.len();
     if left_out > 0 {
         let destinations = count(left_out, "more destination");
-        notes.push(format!("{destinations} left out; --json lists all."));
+        let listed = if status.partial.is_some() {
+            "them"
+        } else {
+            "all"
+        };
+        notes.push(format!("{destinations} left out; --json lists {listed}."));
+    }
+    if let Some(partial) = &status.partial {
+        notes.push(
+            "The queue is large, so ~ marks an estimate, and a destination is left out if its \
+             dispatches are only scheduled or blocked; --exact counts everything."
+                .to_owned(),
+        );
+        notes.extend(note_on_left_out(partial));
     }
     for backlog in shown {
         notes.extend(note_on_waiting(backlog));
@@ -156,6 +183,26 @@ fn notes(status: &Status, shown: &[&Backlog]) -> Vec<String> {
         notes.push(format!("Dead and held dispatches wait for you: {command}"));
     }
     notes
+}
+
+/// Which kinds of destination are too many for all to have been looked at.
+pub(super) fn note_on_left_out(partial: &Partial) -> Option<String> {
+    if partial.left_out.is_empty() {
+        return None;
+    }
+    let describe = |reason: &Reason| match reason {
+        Reason::Disabled => "are disabled",
+        Reason::Paused => "are paused",
+        Reason::BreakerOpen => "have an open breaker",
+        Reason::DeadOrHeld => "have dead or held dispatches",
+        Reason::Due => "have dispatches due",
+        Reason::InFlight => "have dispatches in flight",
+    };
+    let kinds: Vec<&str> = partial.left_out.iter().map(describe).collect();
+    Some(format!(
+        "Only {NOTABLE_PER_REASON} destinations of each kind were looked at. There are more that {}.",
+        kinds.join(", and more that ")
+    ))
 }
 
 /// Why a backlog does not move, where its state alone does not say what to do.
@@ -178,8 +225,13 @@ fn note_on_waiting(backlog: &Backlog) -> Option<String> {
     };
     let counts = &backlog.counts;
     let waiting = count(counts.due + counts.scheduled + counts.blocked, "dispatch");
+    let about = if counts.estimated.is_empty() {
+        ""
+    } else {
+        "about "
+    };
     Some(format!(
-        "{destination} in {pool} has {waiting} waiting: {cause}"
+        "{destination} in {pool} has {about}{waiting} waiting: {cause}"
     ))
 }
 

@@ -6,6 +6,9 @@ use crate::store::controls::{self, Search};
 pub(crate) use crate::store::controls::{Kind, Pausable};
 use crate::store::{Connection, endpoints};
 
+/// An unknown name is compared with the known ones only if there are fewer than this.
+const MAX_COMPARED: usize = 5000;
+
 /// A pool or a destination, as an operator named it.
 #[derive(Clone, Copy)]
 pub(crate) struct Name<'a> {
@@ -67,14 +70,19 @@ async fn find(db: &mut Connection, scope: Scope<'_>, name: Name<'_>) -> Result<P
     matches.pop().ok_or_else(|| name.unknown_among(&others))
 }
 
-/// A destination that was removed may still have a backlog. The queue is slow to read, so it is
-/// searched only for a name that nothing else has.
+/// A destination that was removed may still have a backlog. The queue is searched only for a name
+/// that nothing else has. If nothing has the name, this gives those that might have been meant.
 async fn candidates_in_fleet(db: &mut Connection, name: Name<'_>) -> Result<Vec<Pausable>> {
-    let defined = controls::list(db, Search::Defined).await?;
-    if defined.iter().any(|candidate| name.matches(candidate)) {
-        return Ok(defined);
+    // No name has a NUL, and PostgreSQL would refuse to look for one.
+    if !name.text.contains('\0') {
+        for search in [Search::Defined, Search::DefinedOrQueued] {
+            let candidates = controls::list_near(db, name.text, search).await?;
+            if candidates.iter().any(|candidate| name.matches(candidate)) {
+                return Ok(candidates);
+            }
+        }
     }
-    Ok(controls::list(db, Search::DefinedOrQueued).await?)
+    Ok(controls::list(db, MAX_COMPARED as i64).await?)
 }
 
 /// The destinations of a tenant's own endpoints.
@@ -98,7 +106,11 @@ impl Name<'_> {
 
     fn unknown_among(self, known: &[Pausable]) -> Error {
         let kind = self.kind.map_or("pool or destination", Kind::name);
-        let suggestion = nearest(self.text, known.iter().map(Pausable::short_name));
+        let suggestion = if known.len() < MAX_COMPARED {
+            nearest(self.text, known.iter().map(Pausable::short_name))
+        } else {
+            "it knows too many to list them here".to_owned()
+        };
         let message = format!("the database knows no {kind} `{}`; {suggestion}", self.text);
         Error::NotFound { kind, message }
     }

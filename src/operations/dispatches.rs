@@ -3,7 +3,7 @@
 use super::{Error, Page, Paging, Result, Scope};
 use crate::store::dispatches::{self, DeadLetters, FailedAttempt, Outcome, Row, Selection};
 pub(crate) use crate::store::dispatches::{Action, Filter, Status};
-use crate::store::status::{self, State};
+use crate::store::status::{self, Precision, State};
 use crate::store::{Connection, Id};
 
 /// The most dispatches that one batch retries or cancels.
@@ -37,13 +37,14 @@ pub(crate) async fn get(db: &mut Connection, scope: Scope<'_>, id: i64) -> Resul
 }
 
 /// The state of the destination that a queued dispatch waits for. This is not part of `get`,
-/// because it reads the whole queue.
+/// because it counts that destination's backlog.
 pub(crate) async fn destination_state(db: &mut Connection, row: &Row) -> Result<Option<State>> {
     if row.status != Status::Queued {
         return Ok(None);
     }
-    for backlog in status::backlogs(db).await? {
-        if backlog.destination == row.destination && backlog.pool.as_ref() == Some(&row.pool) {
+    let names = std::slice::from_ref(&row.destination);
+    for backlog in status::backlogs_of(db, names, Precision::Bounded).await? {
+        if backlog.pool.as_ref() == Some(&row.pool) {
             return Ok(Some(backlog.state));
         }
     }

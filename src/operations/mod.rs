@@ -10,6 +10,7 @@
 
 pub(crate) mod consumers;
 pub(crate) mod controls;
+pub(crate) mod destinations;
 pub(crate) mod dispatches;
 pub(crate) mod endpoints;
 mod error;

@@ -2,6 +2,9 @@
 
 use super::{Connection, Result};
 
+/// What may be missing from the front of a destination's name, as an operator gives it.
+const PREFIXES: [&str; 5] = ["", "connector:", "flow:", "task:", "webhook:"];
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq, sqlx::Type)]
 #[sqlx(type_name = "text", rename_all = "snake_case")]
 pub(crate) enum Kind {
@@ -40,17 +43,39 @@ impl Pausable {
     }
 }
 
-/// Where `list` looks for names.
+/// Where `list_near` looks for names.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Search {
     /// In the definitions, the switches and the live workers.
     Defined,
-    /// In the queue as well, which means reading all of it.
+    /// In the queue as well.
     DefinedOrQueued,
 }
 
-pub(crate) async fn list(connection: &mut Connection, search: Search) -> Result<Vec<Pausable>> {
+/// Every pool, and a few destinations. Among those are all that have this name, in full or in short.
+pub(crate) async fn list_near(
+    connection: &mut Connection,
+    name: &str,
+    search: Search,
+) -> Result<Vec<Pausable>> {
+    let full_names = PREFIXES.map(|prefix| format!("{prefix}{name}"));
+    list_from(connection, &full_names, 1, search).await
+}
+
+/// Every pool, and the first `limit` destinations or more.
+pub(crate) async fn list(connection: &mut Connection, limit: i64) -> Result<Vec<Pausable>> {
+    list_from(connection, &[String::new()], limit, Search::DefinedOrQueued).await
+}
+
+async fn list_from(
+    connection: &mut Connection,
+    first_names: &[String],
+    limit: i64,
+    search: Search,
+) -> Result<Vec<Pausable>> {
     Ok(sqlx::query_as(sql!("controls/list_pausable"))
+        .bind(first_names)
+        .bind(limit)
         .bind(search == Search::DefinedOrQueued)
         .fetch_all(connection)
         .await?)

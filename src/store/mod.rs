@@ -24,6 +24,7 @@ mod columns;
 pub(crate) mod consumers;
 pub(crate) mod controls;
 pub(crate) mod definitions;
+pub(crate) mod destinations;
 pub(crate) mod diagnosis;
 pub(crate) mod dispatches;
 pub(crate) mod endpoints;

@@ -1,9 +1,38 @@
 //! How much work waits, and why.
 
+use std::collections::HashMap;
+
 use chrono::{DateTime, Utc};
 use serde::Serialize;
 
+use super::destinations::{self, Reason};
 use super::{Connection, Id, Result, schedules};
+
+/// How many rows of each kind a bounded count reads for one destination, and for all together.
+const MAX_ROWS_PER_DESTINATION: usize = 10_000;
+const MAX_ROWS: usize = 200_000;
+
+/// How much of the queue may be read to count it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Precision {
+    /// As much as it takes.
+    Exact,
+    /// A fixed amount. Counts that would take more are estimated.
+    Bounded,
+}
+
+impl Precision {
+    /// `Exact` if that is cheap, or if the user has asked for it.
+    pub(crate) async fn choose(connection: &mut Connection, wants_exact: bool) -> Result<Self> {
+        if wants_exact {
+            return Ok(Self::Exact);
+        }
+        let is_small: bool = sqlx::query_scalar("SELECT outboxd.is_queue_small()")
+            .fetch_one(connection)
+            .await?;
+        Ok(if is_small { Self::Exact } else { Self::Bounded })
+    }
+}
 
 // Unfinished dispatches, counted by their state.
 #[derive(Default, Serialize, sqlx::FromRow, utoipa::ToSchema)]
@@ -18,6 +47,9 @@ pub(crate) struct Counts {
     pub(crate) held: i64,
     /// How long the oldest due row has been due.
     pub(crate) oldest_due_seconds: Option<f64>,
+    /// The names of the counts that are estimates. It is left out if all are exact.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) estimated: Vec<String>,
 }
 
 impl Counts {
@@ -32,6 +64,14 @@ impl Counts {
             (Some(own), Some(others)) => Some(own.max(others)),
             (own, others) => own.or(others),
         };
+        self.estimated.extend_from_slice(&other.estimated);
+        self.estimated.sort();
+        self.estimated.dedup();
+    }
+
+    /// Whether the count of this name is an estimate.
+    pub(crate) fn estimates(&self, name: &str) -> bool {
+        self.estimated.iter().any(|estimated| estimated == name)
     }
 }
 
@@ -109,20 +149,45 @@ pub(crate) struct Status {
     /// Only the workers that are alive.
     pub(crate) workers: Vec<Worker>,
     pub(crate) schedules: Vec<Schedule>,
+    /// Set if `destinations` has only those that matter most.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) partial: Option<Partial>,
 }
 
-pub(crate) async fn read(connection: &mut Connection) -> Result<Status> {
-    let destinations = backlogs(connection).await?;
-    let pools_with_work: Vec<&str> = destinations
-        .iter()
-        .filter_map(|backlog| backlog.pool.as_deref())
-        .collect();
+#[derive(Serialize)]
+pub(crate) struct Partial {
+    /// The reasons that too many destinations have for all to be listed.
+    pub(crate) left_out: Vec<Reason>,
+}
+
+/// The rows of one pool, or some of them.
+#[derive(sqlx::FromRow)]
+struct PoolCounts {
+    pool: String,
+    #[sqlx(flatten)]
+    counts: Counts,
+}
+
+pub(crate) async fn read(connection: &mut Connection, precision: Precision) -> Result<Status> {
+    let (destinations, totals, partial) = match precision {
+        Precision::Exact => {
+            let backlogs = all_backlogs(connection).await?;
+            let totals = add_up_by_pool(&backlogs);
+            (backlogs, totals, None)
+        }
+        Precision::Bounded => {
+            let notable = destinations::notable(connection).await?;
+            let backlogs = backlogs_of(connection, &notable.names, precision).await?;
+            let totals = estimate_pools(connection).await?;
+            let left_out = notable.left_out;
+            (backlogs, totals, Some(Partial { left_out }))
+        }
+    };
+    let pools_with_work: Vec<&str> = totals.keys().map(String::as_str).collect();
     let mut pools = pools(connection, &pools_with_work).await?;
     for pool in &mut pools {
-        for backlog in &destinations {
-            if backlog.pool.as_ref() == Some(&pool.pool) {
-                pool.counts.add(&backlog.counts);
-            }
+        if let Some(counts) = totals.get(&pool.pool) {
+            pool.counts.add(counts);
         }
     }
     let schedules = schedules(connection).await?;
@@ -132,14 +197,65 @@ pub(crate) async fn read(connection: &mut Connection) -> Result<Status> {
         destinations,
         workers,
         schedules,
+        partial,
     })
 }
 
+fn add_up_by_pool(backlogs: &[Backlog]) -> HashMap<String, Counts> {
+    let mut totals: HashMap<String, Counts> = HashMap::new();
+    for backlog in backlogs {
+        if let Some(pool) = &backlog.pool {
+            totals.entry(pool.clone()).or_default().add(&backlog.counts);
+        }
+    }
+    totals
+}
+
+async fn estimate_pools(connection: &mut Connection) -> Result<HashMap<String, Counts>> {
+    let rows: Vec<PoolCounts> = sqlx::query_as("SELECT * FROM outboxd.estimate_pools()")
+        .fetch_all(connection)
+        .await?;
+    Ok(rows.into_iter().map(|row| (row.pool, row.counts)).collect())
+}
+
 /// This reads the whole queue.
-pub(crate) async fn backlogs(connection: &mut Connection) -> Result<Vec<Backlog>> {
-    Ok(sqlx::query_as(sql!("status/list_backlogs"))
+pub(crate) async fn all_backlogs(connection: &mut Connection) -> Result<Vec<Backlog>> {
+    list_backlogs(connection, None, None).await
+}
+
+/// The backlogs of these destinations, each of which must be named only once.
+pub(crate) async fn backlogs_of(
+    connection: &mut Connection,
+    names: &[String],
+    precision: Precision,
+) -> Result<Vec<Backlog>> {
+    let share = MAX_ROWS / names.len().max(1);
+    let max_rows = match precision {
+        Precision::Exact => None,
+        Precision::Bounded => Some(share.clamp(1, MAX_ROWS_PER_DESTINATION) as i64),
+    };
+    list_backlogs(connection, Some(names), max_rows).await
+}
+
+async fn list_backlogs(
+    connection: &mut Connection,
+    names: Option<&[String]>,
+    max_rows: Option<i64>,
+) -> Result<Vec<Backlog>> {
+    let sql = r#"SELECT * FROM outboxd.list_backlogs($1, $2)
+                 ORDER BY destination COLLATE "C", pool COLLATE "C""#;
+    Ok(sqlx::query_as(sql)
+        .bind(names)
+        .bind(max_rows)
         .fetch_all(connection)
         .await?)
+}
+
+/// How many of a pool's rows a worker could claim now, up to 100,000. It is never an estimate.
+pub(crate) async fn count_claimable(connection: &mut Connection, pool: &str) -> Result<i64> {
+    let sql = "SELECT due FROM outboxd.count_due($1, 100000, 0, 2147483647)";
+    let query = sqlx::query_scalar(sql).bind(pool);
+    Ok(query.fetch_one(connection).await?)
 }
 
 /// Every pool that is defined or served, and those that `also` names. Their counts are zero.

@@ -2,20 +2,28 @@
 
 use super::report::{Report, list_names};
 use crate::cli::output::count;
-use crate::store::status::{self, Backlog, Pool, State};
-use crate::store::{Session, consumers};
+use crate::cli::status::note_on_left_out;
+use crate::store::status::{self, Backlog, Partial, Pool, Precision, State, Status};
+use crate::store::{self, Connection, Session, consumers};
 
 /// A consumer that has had events to read for this long, and has not moved, is stalled.
 const STALL_SECONDS: f64 = 300.0;
 
 pub(super) async fn check_workers(report: &mut Report, session: &mut Session) {
-    let status = match session.run(async |db| status::read(db).await).await {
+    let read = async |db: &mut Connection| {
+        let precision = Precision::choose(db, false).await?;
+        status::read(db, precision).await
+    };
+    let status = match session.run(read).await {
         Ok(status) => status,
         Err(error) => return report.error("workers", &error),
     };
     for pool in &status.pools {
         if pool.workers == 0 && !pool.paused {
-            report_pool_without_worker(report, pool, &status.destinations);
+            match count_claimable(session, &status, pool).await {
+                Ok(claimable) => report_pool_without_worker(report, pool, claimable),
+                Err(error) => report.error("workers", &error),
+            }
         }
     }
     if let Some(names) = destinations_in(State::Unknown, &status.destinations) {
@@ -31,18 +39,47 @@ pub(super) async fn check_workers(report: &mut Report, session: &mut Session) {
     }
     report_suspensions(report, &status.pools, &status.destinations);
     report_dead_and_held(report, &status.pools);
+    if let Some(partial) = &status.partial {
+        report_large_queue(report, partial);
+    }
+}
+
+/// How many of the pool's due dispatches are not paused, disabled or throttled.
+async fn count_claimable(
+    session: &mut Session,
+    status: &Status,
+    pool: &Pool,
+) -> store::Result<i64> {
+    let name = &pool.pool;
+    if status.partial.is_some() {
+        return session
+            .run(async |db| status::count_claimable(db, name).await)
+            .await;
+    }
+    let claimable = status
+        .destinations
+        .iter()
+        .filter(|backlog| backlog.pool.as_ref() == Some(name) && !is_suspended(backlog))
+        .map(|backlog| backlog.counts.due);
+    Ok(claimable.sum())
+}
+
+fn report_large_queue(report: &mut Report, partial: &Partial) {
+    let message = "it is large, so counts of waiting dispatches are rough, and a destination is not \
+                   checked if its dispatches are only scheduled or blocked";
+    report.ok("queue", message);
+    if let Some(note) = note_on_left_out(partial) {
+        let remedy = "`outboxd status --exact --json` lists all";
+        report.ok("queue", format!("{note} {remedy}."));
+    }
 }
 
 /// A pool without a worker fails if it has work that a worker could do now. If all its work is for
 /// later, that is only a warning, because an autoscaler may start a worker in time.
-fn report_pool_without_worker(report: &mut Report, pool: &Pool, backlogs: &[Backlog]) {
+fn report_pool_without_worker(report: &mut Report, pool: &Pool, claimable: i64) {
     let name = &pool.pool;
-    let suspended: i64 = backlogs
-        .iter()
-        .filter(|backlog| backlog.pool.as_ref() == Some(name) && is_suspended(backlog))
-        .map(|backlog| backlog.counts.due)
-        .sum();
-    let for_now = pool.counts.due - suspended + pool.counts.in_flight;
+    let suspended = (pool.counts.due - claimable).max(0);
+    let for_now = claimable + pool.counts.in_flight;
     let for_later = pool.counts.scheduled + pool.counts.blocked + suspended;
     let remedy = format!("start one: outboxd run --pool {name}");
     if for_now != 0 {

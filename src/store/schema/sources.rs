@@ -81,6 +81,8 @@ const CODE: &[File] = files!["schema":
     "replay",
     "due",
     "gauges",
+    "backlogs",
+    "destinations",
     "consumer_workers",
     "consumers",
     "flows",
