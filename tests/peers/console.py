@@ -4,7 +4,7 @@ import json
 import shutil
 import sys
 
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import Page, expect, sync_playwright
 
 QUIET = "--disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync"
 MARKUP = "<img src=x onerror=alert(1)>"
@@ -62,6 +62,23 @@ def approve_a_run(page):
     expect(page.get_by_text("known customer").first).to_be_visible()
 
 
+def find_and_pause_a_destination(page: Page) -> None:
+    page.get_by_role("link", name="Destinations", exact=True).click()
+    page.get_by_label("Name starts with").fill("webhook:")
+    page.keyboard.press("Enter")
+    expect(page.get_by_role("row")).to_have_count(2)
+    page.get_by_role("button", name="Pause webhook:hook").click()
+    expect(page.get_by_role("button", name="Resume webhook:hook")).to_be_visible()
+
+    page.get_by_role("link", name="Overview").click()
+    expect(page.get_by_text("webhook:hook is paused, with 0 dispatches waiting.")).to_be_visible()
+    page.get_by_role("link", name="See destinations").click()
+    expect_heading(page, "Destinations")
+    expect(page.get_by_role("row")).to_have_count(2)
+    page.get_by_role("button", name="Resume webhook:hook").click()
+    expect(page.get_by_text("No destination matches")).to_be_visible()
+
+
 def every_view_fits_a_phone(page, url):
     page.set_viewport_size({"width": 360, "height": 720})
     for path, title in {
@@ -116,5 +133,6 @@ with sync_playwright() as playwright:
     sign_in(page, url)
     retry_a_dead_letter(page)
     approve_a_run(page)
+    find_and_pause_a_destination(page)
     every_view_fits_a_phone(page, url)
     json.dump(faults, sys.stdout)

@@ -1,5 +1,6 @@
 // The overview's list of what needs attention. An item has a `tone`, a `text` and a `link`.
 
+import { troubledDestinationsLink } from "./destinations.js";
 import { h, link } from "./dom.js";
 import { count, duration, number } from "./format.js";
 import { toneOf } from "./parts.js";
@@ -14,13 +15,14 @@ const WORDS_BY_DESTINATION_STATE = {
   unknown: "is known to no running worker",
 };
 
-export function attentionList({ pools, deadLetters, destinations, consumers, failed, waiting }) {
+export function attentionList({ pools, deadLetters, troubled, consumers, failed, waiting }) {
   // Each of these functions returns null for what needs no attention.
   const items = [
     ...pools.map(poolItem),
     deadLettersItem(deadLetters, "dead"),
     deadLettersItem(deadLetters, "held"),
-    ...destinations.map(destinationItem),
+    manyTroubledItem(troubled),
+    ...troubled.destinations.map(destinationItem),
     ...consumers.map(consumerItem),
     failedRunsItem(failed),
     waitingRunsItem(waiting),
@@ -66,14 +68,23 @@ function deadLettersItem(groups, status) {
   return { tone: toneOf(status), text, link: link("/dead-letters", "See why") };
 }
 
-function destinationItem({ destination, state, due, scheduled, blocked }) {
+/** Only one page of destinations is looked at, so this says when there are more. */
+function manyTroubledItem({ destinations, has_more }) {
+  if (!has_more) {
+    return null;
+  }
+  const text = `Over ${count(destinations.length, "destination")} need attention.`;
+  return { tone: "bad", text, link: troubledDestinationsLink() };
+}
+
+function destinationItem({ destination, state, due, scheduled, blocked, estimated }) {
   const words = WORDS_BY_DESTINATION_STATE[state];
   if (!words) {
     return null;
   }
   const backlog = count(due + scheduled + blocked, "dispatch");
-  const text = `${destination} ${words}, with ${backlog} waiting.`;
-  return { tone: toneOf(state), text, link: link("/destinations", "See destinations") };
+  const text = `${destination} ${words}, with ${estimated ? "about " : ""}${backlog} waiting.`;
+  return { tone: toneOf(state), text, link: troubledDestinationsLink() };
 }
 
 function consumerItem({ consumer, failures, stalled_seconds }) {

@@ -4,7 +4,7 @@ import { action } from "./action.js";
 import { get, post, session } from "./api.js";
 import { attentionList } from "./attention.js";
 import { chart, series } from "./chart.js";
-import { getDestinations } from "./destinations.js";
+import { getTroubledDestinations } from "./destinations.js";
 import { h, link } from "./dom.js";
 import { compact, count, duration, number, relativeTime } from "./format.js";
 import { badge, empty, heading, section } from "./parts.js";
@@ -27,10 +27,9 @@ const SCHEDULE_COLUMNS = [
 ];
 
 export async function overviewView() {
-  // Only the first page of destinations is looked at. The others show in their own view.
-  const [fleet, { destinations }, waiting, failed] = await Promise.all([
+  const [fleet, troubled, waiting, failed] = await Promise.all([
     getFleet(),
-    getDestinations(),
+    getTroubledDestinations(),
     get("/runs", { approvals: true }),
     get("/runs", { status: "failed" }),
   ]);
@@ -39,7 +38,7 @@ export async function overviewView() {
     pools: fleet?.pools ?? [],
     consumers: fleet?.consumers ?? [],
     deadLetters: groups,
-    destinations,
+    troubled,
     failed,
     waiting,
   });
