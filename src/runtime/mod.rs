@@ -12,7 +12,6 @@ mod publisher;
 mod routes;
 mod scheduler;
 mod sequencer;
-mod slots;
 mod startup;
 mod supervisor;
 mod tally;

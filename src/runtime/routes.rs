@@ -12,10 +12,10 @@ use outboxd_webhook::Webhook;
 
 use super::endpoints::Endpoints;
 use super::publisher::Publisher;
-use super::slots::Slots;
 use crate::config::{Config, ConnectorSettings, DatabaseUrl};
 use crate::policy::limits::Limits;
 use crate::policy::names::{Destination, Kind};
+use crate::policy::pool::slots::Slots;
 use crate::policy::retry::RetryPolicy;
 use crate::store::{self, Connection};
 

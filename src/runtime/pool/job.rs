@@ -7,9 +7,9 @@ use opentelemetry::trace::TraceId;
 use outboxd_contract::{Dispatch, Ending, Report, Verdict, one_line};
 
 use super::rules::Map;
+use crate::policy::pool::slots::Slot;
 use crate::policy::retry::RetryPolicy;
 use crate::runtime::routes::Route;
-use crate::runtime::slots::Slot;
 use crate::store::claims::{Lease, Position};
 use crate::store::outcomes::{Extras, Outcome};
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::job::Job;
-use crate::policy::memory::Terms;
+use crate::policy::pool::memory::Terms;
 use crate::runtime::routes::Route;
 use crate::store::claims::{LaneClaim, Position};
 

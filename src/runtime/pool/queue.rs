@@ -10,9 +10,9 @@ use outboxd_contract::Verdict;
 use super::job::{Job, LeasedRow};
 use super::lanes::Lanes;
 use crate::policy::health::{Health, break_length};
-use crate::policy::prefetch::Pace;
+use crate::policy::pool::prefetch::Pace;
+use crate::policy::pool::slots::ASK_AGAIN;
 use crate::runtime::routes::Route;
-use crate::runtime::slots::ASK_AGAIN;
 use crate::store::limits::UsageReport;
 
 /// A share of `fleet_concurrency` is kept for this long after its last use, so that a trickle of

@@ -7,9 +7,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::{RecentLane, Schedule};
-use crate::policy::memory::Terms;
-use crate::policy::prefetch::MAX_PREFETCH;
-use crate::policy::slots::Load;
+use crate::policy::pool::load::Load;
+use crate::policy::pool::memory::Terms;
+use crate::policy::pool::prefetch::MAX_PREFETCH;
 use crate::runtime::pool::job::Job;
 use crate::runtime::pool::plan::{ClaimAnswer, Plan};
 use crate::runtime::pool::queue::Queue;

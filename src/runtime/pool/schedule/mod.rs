@@ -15,7 +15,7 @@ use std::time::Instant;
 
 use super::job::LeasedRow;
 use super::queue::{Blocked, FleetShare, Queue};
-use crate::policy::slots::Load;
+use crate::policy::pool::load::Load;
 use crate::runtime::capacity::PoolSettings;
 use crate::runtime::routes::Route;
 use crate::store::claims::Position;

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use outboxd_contract::Verdict;
 
 use super::{Schedule, StartKey};
-use crate::policy::prefetch::Pace;
+use crate::policy::pool::prefetch::Pace;
 use crate::runtime::pool::job::{Job, LeasedRow};
 use crate::runtime::pool::queue::WaitingJobs;
 

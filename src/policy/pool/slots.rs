@@ -5,12 +5,12 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 /// How soon a pool that was refused a slot asks again.
-pub(super) const ASK_AGAIN: Duration = Duration::from_millis(10);
+pub(crate) const ASK_AGAIN: Duration = Duration::from_millis(10);
 /// A pool that has not asked again for this long is no longer waiting.
 const WAIT_LAPSES: Duration = ASK_AGAIN.saturating_mul(5);
 
 #[derive(Clone)]
-pub(super) struct Slots(Arc<Mutex<State>>);
+pub(crate) struct Slots(Arc<Mutex<State>>);
 
 struct State {
     free: usize,
@@ -26,10 +26,10 @@ struct Waiter {
 }
 
 /// One slot. It is freed when it is dropped, and so also when its pool dies.
-pub(super) struct Slot(Slots);
+pub(crate) struct Slot(Slots);
 
 impl Slots {
-    pub(super) fn new(count: usize) -> Self {
+    pub(crate) fn new(count: usize) -> Self {
         let state = State {
             free: count,
             waiter: None,
@@ -37,12 +37,12 @@ impl Slots {
         Self(Arc::new(Mutex::new(state)))
     }
 
-    pub(super) fn free(&self) -> usize {
+    pub(crate) fn free(&self) -> usize {
         self.state().free
     }
 
     /// Takes a slot for a pool that already has `held` of them.
-    pub(super) fn take(&self, pool_index: usize, held: usize, now: Instant) -> Option<Slot> {
+    pub(crate) fn take(&self, pool_index: usize, held: usize, now: Instant) -> Option<Slot> {
         let mut state = self.state();
         if let Some(waiter) = &state.waiter {
             let is_another_waiting = waiter.pool_index != pool_index && now <= waiter.until;
