@@ -71,6 +71,7 @@ const CODE: &[File] = files!["schema":
     "ledger",
     "publish",
     "publish_many",
+    "arrivals",
     "claims",
     "outcomes",
     "leases",
