@@ -72,6 +72,7 @@ const CODE: &[File] = files!["schema":
     "publish",
     "publish_many",
     "arrivals",
+    "resumes",
     "claims",
     "outcomes",
     "leases",
