@@ -1,8 +1,8 @@
 -- What keeps earlier releases working on this schema.
 
 -- A program runs on a later schema than its own, unless its own version is below this one. A release that earlier
--- programs cannot work with raises this number. Its migration also raises settings.revision, which makes running
--- workers check the schema before they claim again.
+-- programs cannot work with raises this number. Each claim checks it. The workers of schema 19 do so only when
+-- settings.revision changes, so that release's migration must raise the revision too.
 CREATE OR REPLACE VIEW outboxd.compatibility AS SELECT 1::bigint AS oldest_version;
 
 -- A call of publish_many that is running during an upgrade goes on with its old text, but calls the new text of other

@@ -53,8 +53,8 @@ BEGIN
     RETURN NEW;
 END $$;
 
--- Raises the revision, so that workers read the definitions again. The row lock also makes the caller the only one
--- that changes definitions until it commits.
+-- Raises the revision, which is how the workers of schema 19 learn that they must read the definitions again. The row
+-- lock also makes the caller the only one that changes definitions until it commits.
 CREATE OR REPLACE FUNCTION outboxd.revise_definitions() RETURNS bigint
 LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp
 BEGIN ATOMIC
