@@ -39,10 +39,12 @@ telemetry:
   attempt_span: child
 
 # How many attempts each pool may have in flight on one worker. These three pools always exist, and you can add more.
+# The overflow is how many more it may have, so that destinations that hang take no slot from those that answer.
+# If you set a pool's concurrency and not its overflow, it has no overflow.
 pools:
-  events_inbound: {concurrency: 1024}
-  events_change: {concurrency: 1024}
-  events_outbound: {concurrency: 1024}
+  events_inbound: {concurrency: 1024, overflow: 4096}
+  events_change: {concurrency: 1024, overflow: 4096}
+  events_outbound: {concurrency: 1024, overflow: 4096}
 
 # After failed attempt number n, a dispatch waits initial * multiplier^(n-1). The wait is made longer or shorter at
 # random, by up to the fraction jitter, and is never more than max.

@@ -49,11 +49,7 @@ pub(super) fn read_one(field: &Field<'_>) -> PartialEndpoint {
     let mut endpoint = without_headers(&section);
     add_headers(&section, endpoint.as_mut());
     let trust = credentials::trust(&section);
-    let settings = endpoint.map(|endpoint| EndpointSettings {
-        endpoint,
-        trust,
-        limits,
-    });
+    let settings = endpoint.map(|endpoint| EndpointSettings { endpoint, trust });
     PartialEndpoint { limits, settings }
 }
 

@@ -29,6 +29,10 @@ pub(super) fn concurrency(text: &str) -> Result<usize, String> {
     values::whole(text, 1..=MAX_CONCURRENCY)
 }
 
+pub(super) fn overflow(text: &str) -> Result<usize, String> {
+    values::whole(text, 0..=MAX_CONCURRENCY)
+}
+
 /// Reads `KEYS`. `default_concurrency` is for a kind of destination that has a default of its own.
 pub(super) fn read(section: &Section<'_>, default_concurrency: Option<usize>) -> Limits {
     let defaults = Limits::default();

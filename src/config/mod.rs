@@ -49,7 +49,6 @@ pub(crate) use model::{
 pub use problem::ConfigError;
 pub(crate) use problem::{Problem, nearest};
 pub(crate) use runtime_endpoint::RuntimeEndpoint;
-pub(crate) use settings::POOL_CONCURRENCY;
 pub(crate) use values::task_name;
 pub(crate) use variables::process_environment;
 

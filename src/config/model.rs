@@ -33,7 +33,7 @@ pub(crate) struct Config {
     pub(crate) keys: Option<Keys>,
     pub(crate) attempt_span: SpanRelation,
     /// Each pool's concurrency.
-    pub(crate) pools: BTreeMap<PoolName, usize>,
+    pub(crate) pools: BTreeMap<PoolName, PoolSize>,
     pub(crate) retry: RetryPolicy,
     pub(crate) max_fanout: i32,
     pub(crate) notify: bool,
@@ -141,7 +141,6 @@ pub(crate) struct EventVersion {
 pub(crate) struct EndpointSettings {
     pub(crate) endpoint: Endpoint,
     pub(crate) trust: outboxd_http::Trust,
-    pub(crate) limits: Limits,
 }
 
 /// An HTTP connector is apart from the others, because the worker gives it a shared client.
@@ -214,4 +213,21 @@ pub(crate) struct Source {
     pub(crate) tenant: Option<String>,
     /// How far a signed timestamp may be from now.
     pub(crate) tolerance: Duration,
+}
+
+/// How many attempts a pool may have in flight on one worker.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct PoolSize {
+    pub(crate) concurrency: usize,
+    /// How many more, so that destinations that hang take no slot from those that answer.
+    pub(crate) overflow: usize,
+}
+
+impl Default for PoolSize {
+    fn default() -> Self {
+        Self {
+            concurrency: 1024,
+            overflow: 4096,
+        }
+    }
 }

@@ -19,8 +19,8 @@ const MAX_RETIRING: usize = 3;
 ///
 /// Every later release must read this JSON, so a new field needs a default. To give these
 /// endpoints another key of the file's, add a field here and pass it on in `signed_with`. A
-/// worker reads a destination's limits only when it first sees it, so a key such as `rate` also
-/// needs `runtime::routes` to follow changes.
+/// worker gives all these endpoints the default limits, so a key such as `rate` also needs
+/// `runtime::routes` to read it, and to follow changes.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct RuntimeEndpoint {
     pub(crate) url: String,

@@ -11,8 +11,6 @@ use super::{connectors, database, email, endpoints, http, limits, retry, subscri
 use crate::policy::names::PoolName;
 use crate::telemetry::attempt::SpanRelation;
 
-/// The `concurrency` of a pool that sets none.
-pub(crate) const POOL_CONCURRENCY: usize = 1024;
 const KEYS: &[&str] = &[
     "database",
     "worker",
@@ -153,9 +151,14 @@ fn pools(config: &mut Config, field: &Field<'_>) {
         } else {
             PoolName::new(written)
         };
-        let concurrency = config.pools.entry(name).or_insert(POOL_CONCURRENCY);
-        let section = pool.section(&["concurrency"]);
-        section.set("concurrency", concurrency, limits::concurrency);
+        let size = config.pools.entry(name).or_default();
+        let section = pool.section(&["concurrency", "overflow"]);
+        // Whoever sets a concurrency and no overflow means that number as the limit.
+        if let Some(concurrency) = section.parse("concurrency", limits::concurrency) {
+            size.concurrency = concurrency;
+            size.overflow = 0;
+        }
+        section.set("overflow", &mut size.overflow, limits::overflow);
     }
 }
 

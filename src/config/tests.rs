@@ -1,6 +1,7 @@
 use std::time::Duration;
 
 use super::load::DEFAULTS;
+use super::model::PoolSize;
 use super::*;
 use crate::policy::limits::Limits;
 
@@ -31,10 +32,29 @@ fn an_empty_file_gives_the_defaults() {
     assert_eq!(config.worker.lease, Duration::from_secs(30));
     assert_eq!(config.worker.poll_interval, Duration::from_secs(5));
     assert_eq!(config.worker.shutdown_grace, Duration::from_secs(25));
-    assert_eq!(config.pools.values().collect::<Vec<_>>(), [&1024; 3]);
+    assert_eq!(
+        config.pools.values().collect::<Vec<_>>(),
+        [&PoolSize::default(); 3]
+    );
     assert_eq!(config.retry.max_attempts, 10);
     assert_eq!(config.max_fanout, 8);
     assert!(config.notify);
+}
+
+#[test]
+fn a_pool_that_sets_its_concurrency_has_no_overflow_unless_it_sets_that_too() {
+    let text = "pools:
+        events_outbound: {concurrency: 8}
+        both: {overflow: 2, concurrency: 9}
+        neither: {}
+        none: {overflow: 0}";
+    let config = parsed(text).unwrap();
+    let size = |name: &str| (config.pools[name].concurrency, config.pools[name].overflow);
+    assert_eq!(size("events_outbound"), (8, 0));
+    assert_eq!(size("both"), (9, 2));
+    assert_eq!(size("neither"), (1024, 4096));
+    assert_eq!(size("none"), (1024, 0));
+    assert_refused("pools: {bulk: {overflow: -1}}", "pools.bulk.overflow");
 }
 
 #[test]

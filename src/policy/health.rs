@@ -50,6 +50,23 @@ pub(crate) fn break_length(requested: Option<Duration>) -> Duration {
     requested.unwrap_or(DEFAULT_BREAK).min(LONGEST_BREAK)
 }
 
+/// What `outboxd status` shows for a destination that is not healthy.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Condition {
+    BreakerOpen,
+    Recovering,
+}
+
+impl Condition {
+    /// As the database stores it.
+    pub(crate) fn as_str(self) -> &'static str {
+        match self {
+            Self::BreakerOpen => "breaker_open",
+            Self::Recovering => "recovering",
+        }
+    }
+}
+
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 enum Phase {
     #[default]
@@ -99,12 +116,25 @@ impl Health {
         matches!(self.phase, Phase::Open { failed_probes, .. } if failed_probes % 4 != 3)
     }
 
-    /// The word that `outboxd status` shows for a destination that is not healthy.
-    pub(crate) fn label(&self, now: Instant) -> Option<&'static str> {
+    /// `None` if the destination is healthy.
+    pub(crate) fn condition(&self, now: Instant) -> Option<Condition> {
         match self.phase_at(now) {
             Phase::Healthy => None,
-            Phase::Open { .. } => Some("breaker_open"),
-            Phase::Recovering { .. } => Some("recovering"),
+            Phase::Open { .. } => Some(Condition::BreakerOpen),
+            Phase::Recovering { .. } => Some(Condition::Recovering),
+        }
+    }
+
+    /// Whether it is healthy, and no failure counts towards opening the breaker.
+    pub(crate) fn is_clean(&self, now: Instant) -> bool {
+        self.failures == 0 && self.condition(now).is_none()
+    }
+
+    /// When a recovery that is under way will end, if its window does not grow before then.
+    pub(crate) fn recovery_lapses(&self, now: Instant) -> Option<Instant> {
+        match self.phase_at(now) {
+            Phase::Recovering { since, .. } => Some(since + RECOVERY_TIMEOUT),
+            Phase::Healthy | Phase::Open { .. } => None,
         }
     }
 
@@ -170,7 +200,7 @@ impl Health {
 
     fn phase_at(&self, now: Instant) -> Phase {
         match self.phase {
-            Phase::Recovering { since, .. } if now > since + RECOVERY_TIMEOUT => Phase::Healthy,
+            Phase::Recovering { since, .. } if now >= since + RECOVERY_TIMEOUT => Phase::Healthy,
             phase => phase,
         }
     }

@@ -66,6 +66,17 @@ pub(crate) enum Kind {
     Flow,
 }
 
+impl Kind {
+    fn prefix(self) -> &'static str {
+        match self {
+            Self::Webhook => "webhook:",
+            Self::Connector => "connector:",
+            Self::Task => "task:",
+            Self::Flow => "flow:",
+        }
+    }
+}
+
 impl Destination {
     /// The built-in task that sends mail.
     pub(crate) const SEND_EMAIL: &str = "send_email";
@@ -81,13 +92,12 @@ impl Destination {
     }
 
     pub(crate) fn new(kind: Kind, name: &str) -> Self {
-        let kind = match kind {
-            Kind::Webhook => "webhook",
-            Kind::Connector => "connector",
-            Kind::Task => "task",
-            Kind::Flow => "flow",
-        };
-        Self(format!("{kind}:{name}").into())
+        Self(format!("{}{name}", kind.prefix()).into())
+    }
+
+    /// The name within a destination as the database spells it, if that is of this kind.
+    pub(crate) fn name_in(destination: &str, kind: Kind) -> Option<&str> {
+        destination.strip_prefix(kind.prefix())
     }
 
     /// Whether the destination's dispatches go by default to the pool of their event. Those of any

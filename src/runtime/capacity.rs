@@ -8,11 +8,12 @@ use nix::sys::resource::{Resource, getrlimit};
 use super::tally::Tally;
 use crate::config::Config;
 use crate::policy::names::{Destination, PoolName};
+use crate::policy::pool::Capacity;
 
 /// Files that are kept for the database, name lookups, logs and the runtime.
 const OTHER_FILES: usize = 40;
 /// Files that are kept for each pool's own connections to the database.
-const FILES_PER_POOL: usize = 3;
+const FILES_PER_POOL: usize = 4;
 /// The limit on open files to assume if it cannot be read.
 const USUAL_FILE_LIMIT: usize = 1024;
 /// The most idle connections, unless the pools have more slots than this. Even where files are
@@ -24,9 +25,8 @@ const SLOTS_OF_UNUSED_POOL: usize = 4;
 #[derive(Clone)]
 pub(super) struct PoolSettings {
     pub(super) name: PoolName,
-    pub(super) concurrency: usize,
-    /// How many destinations the pool can expect, going by the configuration.
-    pub(super) destinations: usize,
+    /// Its `destinations` are those that the pool can expect, going by the configuration.
+    pub(super) capacity: Capacity,
     pub(super) tally: Arc<Tally>,
 }
 
@@ -50,25 +50,30 @@ impl PoolSettings {
         if config.keys.is_some() && name.as_ref() == "events_outbound" {
             expected_count = expected_count.max(2);
         }
+        let size = config.pools[name];
         Self {
             name: name.clone(),
-            concurrency: config.pools[name],
-            destinations: expected_count,
+            capacity: Capacity {
+                concurrency: size.concurrency,
+                overflow: size.overflow,
+                destinations: expected_count,
+            },
             tally: Arc::default(),
         }
     }
 
     /// The slots that the pool is likely to use.
     fn needed_slots(&self) -> usize {
-        if self.destinations > 0 {
-            self.concurrency
+        let capacity = self.capacity;
+        if capacity.destinations > 0 {
+            capacity.concurrency
         } else {
-            self.concurrency.min(SLOTS_OF_UNUSED_POOL)
+            capacity.concurrency.min(SLOTS_OF_UNUSED_POOL)
         }
     }
 }
 
-/// Lowers the pools' concurrency if need be, and returns how many connections may stay open while
+/// Lowers the pools' concurrency and overflow if need be, and returns how many connections may stay open while
 /// they are idle.
 ///
 /// Attempts get half of the files, and idle connections a quarter. The rest is slack, for
@@ -79,25 +84,45 @@ pub(super) fn fit_to_file_limit(pools: &mut [PoolSettings]) -> usize {
     let total_needed: usize = pools.iter().map(PoolSettings::needed_slots).sum();
     let total_granted = (files / 2).min(total_needed);
     let mut spare = files / 2 - total_granted;
-    for pool in pools {
+    for pool in pools.iter_mut() {
         // Each pool gets the same fraction of what it needs. Spare files go to the pools that
         // asked for more than they are likely to use.
         let needed = pool.needed_slots();
         let granted = (needed * total_granted / total_needed).max(1);
-        let extra = (pool.concurrency - needed).min(spare);
+        let extra = (pool.capacity.concurrency - needed).min(spare);
         spare -= extra;
         let fitted = granted + extra;
-        if fitted < needed && pool.destinations > 0 {
+        if fitted < needed && pool.capacity.destinations > 0 {
             tracing::warn!(
                 "the concurrency of {} is {fitted}, not {}, as only {limit} files may be open; \
                  raise `ulimit -n`",
                 pool.name,
-                pool.concurrency
+                pool.capacity.concurrency
             );
         }
-        pool.concurrency = fitted;
+        pool.capacity.concurrency = fitted;
     }
+    fit_overflows(pools, spare, limit);
     (files / 4).min(total_needed.max(USUAL_KEEP_ALIVE))
+}
+
+/// Shares out the files that the slots have left over, first to the pools that expect the most
+/// destinations.
+fn fit_overflows(pools: &mut [PoolSettings], mut spare: usize, limit: usize) {
+    let mut pools: Vec<&mut PoolSettings> = pools.iter_mut().collect();
+    pools.sort_by_key(|pool| std::cmp::Reverse(pool.capacity.destinations));
+    for pool in pools {
+        let fitted = pool.capacity.overflow.min(spare);
+        spare -= fitted;
+        if fitted < pool.capacity.overflow && pool.capacity.destinations > 1 {
+            tracing::info!(
+                "the overflow of {} is {fitted}, not {}, as only {limit} files may be open",
+                pool.name,
+                pool.capacity.overflow
+            );
+        }
+        pool.capacity.overflow = fitted;
+    }
 }
 
 fn file_limit() -> usize {

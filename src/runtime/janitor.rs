@@ -4,7 +4,8 @@
 //! - makes the history's partitions;
 //! - stores what the pools have done lately;
 //! - advances a replay that no command is waiting for, such as one that the API started;
-//! - expires old history and idempotency keys.
+//! - expires old history and idempotency keys;
+//! - clears away the routes that no pool uses any more.
 //!
 //! It owns one connection and holds no work, so its death loses nothing.
 
@@ -103,6 +104,7 @@ impl Actor for Janitor {
 impl State {
     /// Does all that is due, and returns the time until the next sweep.
     async fn sweep(&mut self) -> store::Result<Duration> {
+        self.context.routes.forget_unused();
         let recovery = self.announce_and_recover().await?;
         if Instant::now() >= self.partitions_due {
             self.extend_history().await?;

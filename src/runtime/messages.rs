@@ -1,6 +1,12 @@
 //! The supervisor's messages. They stand apart so that its children need not import the supervisor.
 
+use std::sync::Arc;
+
 use ractor::{ActorRef, RpcReplyPort};
+
+use super::routes::Route;
+use super::searches::Need;
+use crate::policy::pool::{DueLanes, Freshness};
 
 pub(super) type SupervisorRef = ActorRef<Message>;
 
@@ -9,6 +15,16 @@ pub(super) enum Message {
     Start { role: Role, failures: u32 },
     /// There may be new work.
     Hint,
+    /// These lanes of a pool have due rows.
+    Found {
+        pool_index: usize,
+        lanes: Vec<DueLanes<Route>>,
+        freshness: Freshness,
+    },
+    /// These pools and destinations were resumed.
+    Resumed(Arc<[String]>),
+    /// The surveyor should look for due rows.
+    Search(Need),
     /// A pool has settled the head of an ordering key.
     HeadFinished,
     /// Answer with an error if some child keeps dying.
@@ -23,6 +39,8 @@ pub(super) enum Message {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) enum Role {
     Listener,
+    Finder,
+    Surveyor,
     Janitor,
     Sequencer,
     Scheduler,

@@ -2,8 +2,10 @@
 
 mod alarm;
 mod capacity;
+mod configured;
 mod consumer;
 mod endpoints;
+mod finder;
 mod janitor;
 mod listener;
 mod messages;
@@ -11,18 +13,20 @@ mod pool;
 mod publisher;
 mod routes;
 mod scheduler;
+mod searches;
 mod sequencer;
 mod startup;
 mod supervisor;
+mod surveyor;
 mod tally;
 mod tree;
 mod vitals;
 
 use std::time::Duration;
 
+pub(crate) use configured::Handlers;
 use outboxd_cpu::panics;
 use ractor::{ActorCell, SupervisionEvent};
-pub(crate) use routes::Handlers;
 pub(crate) use startup::wait_for_database;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
@@ -34,7 +38,7 @@ use crate::config::{DatabaseUrl, WorkerSettings};
 use crate::ledger::consumer::Consumer;
 use crate::telemetry::attempt::SpanRelation;
 
-/// What every actor of one worker knows. It is fixed, except that routes are added and that the
+/// What every actor of one worker knows. It is fixed, except that routes come and go and that the
 /// last two fields carry signals.
 struct Context {
     /// The worker's name, as it is stored in `locked_by`.

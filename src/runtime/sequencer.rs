@@ -11,9 +11,9 @@ use ractor::{Actor, ActorProcessingErr, ActorRef};
 use super::Context;
 use super::alarm::Alarm;
 use super::messages::{self, SupervisorRef};
-use crate::policy::polling::Polling;
-use crate::store::claims::LaneKey;
-use crate::store::{Connection, Link, order};
+use crate::policy::polling::{self, Polling};
+use crate::store::order::{self, LaneKey};
+use crate::store::{Connection, Link};
 
 /// After a call that dealt with this many notes and waits, there are likely to be more.
 const BUSY_WITH_WAITS: i64 = 100;
@@ -119,7 +119,7 @@ impl State {
         } else {
             now - started
         };
-        self.polling.surveyed(now, wasted);
+        self.polling.looked(now, polling::rest_after(wasted));
         if step.new_heads + step.woken_waits > 0 {
             let _ = self.supervisor.cast(messages::Message::Hint);
         }

@@ -1,5 +1,5 @@
 //! The root of the tree. It restarts each child alone, after a capped wait, and never gives up. It
-//! also passes hints on to the children that need them.
+//! also passes messages from one child to another, as only it knows who has each role at present.
 //!
 //! It owns nothing but its children. If it dies, they die with it, and the worker stops.
 //!
@@ -13,12 +13,15 @@ use std::time::Instant;
 use ractor::{Actor, ActorCell, ActorId, ActorProcessingErr, SpawnErr, SupervisionEvent};
 
 use super::consumer::ConsumerActor;
+use super::finder::{self, Finder};
 use super::janitor::{self, Janitor};
 use super::listener::Listener;
 use super::messages::{Message, Role, SupervisorRef};
 use super::pool::{self, Pool};
 use super::scheduler::Scheduler;
+use super::searches::Need;
 use super::sequencer::{self, Sequencer};
+use super::surveyor::{self, Surveyor};
 use super::{Context, exit_of};
 use crate::policy::restart;
 use crate::telemetry::metrics;
@@ -60,6 +63,10 @@ impl Actor for Supervisor {
         ];
         roles.extend((0..context.pools.len()).map(Role::Pool));
         roles.extend((0..context.consumers.len()).map(Role::Consumer));
+        // The finder asks for the first survey, so it starts after all that take part in that.
+        if !context.pools.is_empty() {
+            roles.extend([Role::Surveyor, Role::Finder]);
+        }
         let state = State {
             context,
             myself,
@@ -85,8 +92,24 @@ impl Actor for Supervisor {
         match message {
             Message::Start { role, failures } => state.start(role, failures).await,
             Message::Hint => {
-                state.tell_pools(|| pool::Message::Hint);
+                state.tell(Role::Finder, finder::Message::Hint);
                 state.tell(Role::Sequencer, sequencer::Message::Hint);
+            }
+            Message::Found {
+                pool_index,
+                lanes,
+                freshness,
+            } => {
+                state.tell(
+                    Role::Pool(pool_index),
+                    pool::Message::Found(lanes, freshness),
+                );
+            }
+            Message::Resumed(names) => {
+                state.tell_pools(|| pool::Message::Resumed(Arc::clone(&names)))
+            }
+            Message::Search(need) => {
+                state.tell(Role::Surveyor, surveyor::Message::Search(need));
             }
             Message::HeadFinished => {
                 state.tell(Role::Sequencer, sequencer::Message::HeadFinished);
@@ -128,6 +151,10 @@ impl State {
                     failures,
                 };
                 self.children.insert(child.actor.get_id(), child);
+                // What its predecessor knew of due rows is lost, as is all that was sent to it since.
+                if failures > 0 && matches!(role, Role::Pool(_) | Role::Surveyor) {
+                    self.tell(Role::Surveyor, surveyor::Message::Search(Need::AllPools));
+                }
             }
             Err(error) => self.restart_later(role, failures, &error.to_string()),
         }
@@ -138,6 +165,8 @@ impl State {
         let supervisor = self.myself.clone();
         match role {
             Role::Listener => self.spawn(Listener, (context, supervisor)).await,
+            Role::Finder => self.spawn(Finder, (context, supervisor)).await,
+            Role::Surveyor => self.spawn(Surveyor, (context, supervisor)).await,
             Role::Janitor => self.spawn(Janitor, (context, supervisor)).await,
             Role::Sequencer => self.spawn(Sequencer, (context, supervisor)).await,
             Role::Scheduler => self.spawn(Scheduler, (context, supervisor)).await,
@@ -200,6 +229,8 @@ impl State {
     fn labels(&self, role: Role) -> (&'static str, &str) {
         match role {
             Role::Listener => ("listener", ""),
+            Role::Finder => ("finder", ""),
+            Role::Surveyor => ("surveyor", ""),
             Role::Janitor => ("janitor", ""),
             Role::Sequencer => ("sequencer", ""),
             Role::Scheduler => ("scheduler", ""),
@@ -257,7 +288,7 @@ impl State {
 
     fn tell_pools(&self, message: impl Fn() -> pool::Message) {
         for pool in self.pools() {
-            // A pool that has just died needs no message: its successor starts with a survey.
+            // A pool that has just died needs no message: its successor gets a survey.
             let _ = pool.actor.send_message(message());
         }
     }

@@ -13,7 +13,7 @@ use super::messages::{Message, SupervisorRef};
 use super::startup::{self, TaskPin};
 use super::supervisor::Supervisor;
 use super::vitals::{Phase, Vitals};
-use super::{Context, routes};
+use super::{Context, Handlers, routes};
 use crate::config::{Config, DatabaseUrl};
 use crate::ledger::consumer::Consumer;
 use crate::policy::names::Destination;
@@ -41,7 +41,7 @@ impl Tree {
         config: &Config,
         url: DatabaseUrl,
         chosen: &[String],
-        tasks: routes::Handlers,
+        tasks: Handlers,
         consumers: Vec<Consumer>,
     ) -> Result<Self, String> {
         let destinations = known_destinations(config, &tasks);
@@ -129,7 +129,7 @@ impl Tree {
 }
 
 /// The destinations that the worker has a handler for when it starts.
-fn known_destinations(config: &Config, tasks: &routes::Handlers) -> Vec<Destination> {
+fn known_destinations(config: &Config, tasks: &Handlers) -> Vec<Destination> {
     let mut destinations = Vec::new();
     destinations.extend(config.endpoints.keys().cloned());
     destinations.extend(config.connectors.keys().cloned());

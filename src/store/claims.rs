@@ -1,15 +1,16 @@
-//! Finding due work and leasing it.
+//! Leasing due rows.
 
 use std::time::Duration;
 
 use chrono::{DateTime, Utc};
 use futures_util::TryStreamExt;
 use outboxd_contract::{Dispatch, Step};
-use sqlx::postgres::PgRow;
 
 use super::columns::{Columns, event};
+use super::schema::VERSION;
 use super::{Connection, Result, column};
-use crate::policy::names::{Destination, PoolName};
+use crate::policy::names::PoolName;
+use crate::policy::pool::{LaneClaim, Plan, Position, Route};
 use crate::policy::retry::RetryOverride;
 
 /// The right to settle one dispatch.
@@ -31,85 +32,41 @@ impl Lease {
     }
 }
 
-/// Names a lane within a pool. The default sorts before every lane.
-#[derive(Default)]
-pub(crate) struct LaneKey {
-    pub(crate) destination: String,
-    pub(crate) tenant: String,
-}
-
-/// A place in a lane's order.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, sqlx::FromRow)]
-pub(crate) struct Position {
-    pub(crate) next_attempt_at: DateTime<Utc>,
-    pub(crate) id: i64,
-}
-
-/// The first queued row of a lane. A lane is the rows of one pool, destination and tenant.
-#[derive(sqlx::FromRow)]
-pub(crate) struct LaneFront {
-    pub(crate) destination: String,
-    pub(crate) tenant: String,
-    #[sqlx(flatten)]
-    pub(crate) position: Position,
-    /// The time until the row is due, by the database's clock, or a negative number once it is due.
-    /// It counts any break that the destination asked for.
-    pub(crate) due_in_seconds: f64,
-    /// The lane's work is paused or disabled.
-    pub(crate) is_stopped: bool,
-    pub(crate) is_throttled: bool,
-    /// The current revision of the subscriptions.
-    pub(crate) revision: i64,
-}
-
-/// Reads the first row of up to `max_lanes` lanes, in order of destination and tenant, starting
-/// with the lane after `after`.
-pub(crate) async fn survey(
-    connection: &mut Connection,
-    pool: &PoolName,
-    after: &LaneKey,
-    max_lanes: usize,
-) -> Result<Vec<LaneFront>> {
-    let query = sqlx::query_as("SELECT * FROM outboxd.survey($1, $2, $3, $4)")
-        .bind(pool.as_ref())
-        .bind(&after.destination)
-        .bind(&after.tenant)
-        .bind(max_lanes as i32);
-    Ok(query.fetch_all(connection).await?)
-}
-
-/// What a claim wants of one lane: up to `count` rows, starting at `from`.
-pub(crate) struct LaneClaim {
-    pub(crate) destination: Destination,
-    pub(crate) tenant: String,
-    pub(crate) from: Position,
-    pub(crate) count: usize,
-}
-
 /// The arguments of one claim.
-pub(crate) struct Claim<'a> {
+pub(crate) struct Claim<'a, R> {
     pub(crate) pool: &'a PoolName,
     pub(crate) worker: &'a str,
     pub(crate) lease: Duration,
-    /// The revision of the subscriptions that the worker has read. If the database has another,
-    /// the claim takes nothing.
-    pub(crate) revision: i64,
-    /// The claim stops after the row that brings it to this size.
-    pub(crate) max_bytes: usize,
-    /// The claim passes over larger rows.
-    pub(crate) max_row_bytes: Option<usize>,
-    pub(crate) lanes: &'a [LaneClaim],
+    pub(crate) plan: &'a Plan<R>,
+    /// For each lane whose endpoint was made at run time, the sealed definition that the worker has.
+    pub(crate) seals: Vec<Option<&'a [u8]>>,
+}
+
+/// What a claim says of a lane, besides giving its rows.
+pub(crate) enum Remark {
+    /// The pool or the destination is paused or disabled.
+    Stopped,
+    /// The destination has asked for a break, of which this much is left.
+    Break { seconds: f64 },
+    /// The first due row that the claim has left in the lane.
+    Left(Position),
 }
 
 /// A row that a claim has leased.
 pub(crate) struct Claimed {
-    /// The index of the row's lane in [`Claim::lanes`].
+    /// The index of the row's lane in the plan.
     pub(crate) lane_index: usize,
     pub(crate) lease: Lease,
     pub(crate) position: Position,
     pub(crate) bytes: usize,
     pub(crate) is_last_attempt: bool,
+    /// One more expired lease would make it dead. A worker holds only one such row at a time.
+    pub(crate) is_suspect: bool,
     pub(crate) subscription_id: Option<i64>,
+    /// The digest of its subscription's rule, if that has one.
+    pub(crate) rule_digest: Option<i64>,
+    /// Its endpoint is no longer as the worker has it.
+    pub(crate) is_endpoint_changed: bool,
     pub(crate) is_ordered: bool,
     /// How long the row had been due when it was claimed.
     pub(crate) due_seconds: f64,
@@ -119,27 +76,46 @@ pub(crate) struct Claimed {
     pub(crate) dispatch: std::result::Result<Box<Dispatch>, String>,
 }
 
-/// Leases due rows of many lanes in one statement, all under one new token.
-pub(crate) async fn claim(connection: &mut Connection, claim: &Claim<'_>) -> Result<Vec<Claimed>> {
+/// Leases due rows of many lanes in one statement, all under one new token. Returns them, and the
+/// remarks with the index of the lane of each.
+pub(crate) async fn claim<R: Route>(
+    connection: &mut Connection,
+    claim: &Claim<'_, R>,
+) -> Result<(Vec<Claimed>, Vec<(usize, Remark)>)> {
     const STATEMENT: &str =
-        "SELECT * FROM outboxd.claim($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12)";
+        "SELECT * FROM outboxd.claim_lanes($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13)";
     let token = fastrand::i64(..);
+    let lanes = &claim.plan.lanes;
     let query = sqlx::query(STATEMENT)
         .bind(claim.pool.as_ref())
         .bind(claim.worker)
         .bind(token)
         .bind(claim.lease.as_secs_f64())
-        .bind(claim.revision)
-        .bind(claim.max_bytes as i64)
-        .bind(claim.max_row_bytes.map_or(i32::MAX, |bytes| bytes as i32))
-        .bind(column(claim.lanes, |lane| lane.destination.as_ref()))
-        .bind(column(claim.lanes, |lane| lane.tenant.as_str()))
-        .bind(column(claim.lanes, |lane| lane.from.next_attempt_at))
-        .bind(column(claim.lanes, |lane| lane.from.id))
-        .bind(column(claim.lanes, |lane| lane.count as i32))
-        .try_map(|row: PgRow| read_claimed(Columns::of(&row), token));
+        .bind(VERSION)
+        .bind(claim.plan.max_bytes as i64)
+        .bind(column(lanes, |lane| lane.route.destination().as_ref()))
+        .bind(column(lanes, |lane| &*lane.tenant))
+        .bind(column(lanes, |lane| lane.from.next_attempt_at))
+        .bind(column(lanes, |lane| lane.from.id))
+        .bind(column(lanes, |lane| lane.count as i32))
+        .bind(column(lanes, |lane| {
+            lane.max_row_bytes.map(|bytes| bytes as i32)
+        }))
+        .bind(&claim.seals);
+
     // No row is used before the statement has ended, because until then it may yet fail.
-    Ok(query.fetch(connection).try_collect().await?)
+    let mut claimed = Vec::new();
+    let mut remarks = Vec::new();
+    let mut rows = query.fetch(connection);
+    while let Some(row) = rows.try_next().await? {
+        let mut columns = Columns::of(&row);
+        let lane_index: i32 = columns.take()?;
+        match read_remark(&mut columns)? {
+            Some(remark) => remarks.push((lane_index as usize, remark)),
+            None => claimed.push(read_claimed(columns, lane_index as usize, token)?),
+        }
+    }
+    Ok((claimed, remarks))
 }
 
 /// Cancels each of these dispatches whose `payload.idempotency_key` another dispatch has, and
@@ -157,18 +133,25 @@ pub(crate) async fn drop_duplicates(
     Ok(query.fetch_one(connection).await?)
 }
 
-/// Finds a row that has never been tried, near the end of a lane.
-pub(crate) async fn newest_untried(
+/// For each lane, the place of a row near its end that has never been tried, if there is one.
+pub(crate) async fn newest_untried<R: Route>(
     connection: &mut Connection,
     pool: &PoolName,
-    lane: &LaneClaim,
-) -> Result<Option<Position>> {
-    let query = sqlx::query_as(sql!("claims/newest_untried"))
-        .persistent(false)
+    lanes: &[&LaneClaim<R>],
+) -> Result<Vec<Option<Position>>> {
+    let query = sqlx::query_as("SELECT * FROM outboxd.newest_untried($1, $2, $3)")
         .bind(pool.as_ref())
-        .bind(lane.destination.as_ref())
-        .bind(&lane.tenant);
-    Ok(query.fetch_optional(connection).await?)
+        .bind(column(lanes, |lane| lane.route.destination().as_ref()))
+        .bind(column(lanes, |lane| &*lane.tenant));
+    let rows: Vec<(i32, DateTime<Utc>, i64)> = query.fetch_all(connection).await?;
+    let mut positions = vec![None; lanes.len()];
+    for (lane_index, next_attempt_at, id) in rows {
+        positions[lane_index as usize] = Some(Position {
+            next_attempt_at,
+            id,
+        });
+    }
+    Ok(positions)
 }
 
 /// The column `input`, which the dispatches of a flow's run have.
@@ -184,15 +167,40 @@ struct StepInput {
     signal: Option<outboxd_flow::Json>,
 }
 
-/// Reads one row of `outboxd.claim`. The order of the statements is the order of the columns.
-fn read_claimed(mut columns: Columns<'_>, token: i64) -> sqlx::Result<Claimed> {
-    let lane_index: i32 = columns.take()?;
+/// Returns `None` for a leased row, whose `id` is then the next column.
+fn read_remark(columns: &mut Columns<'_>) -> sqlx::Result<Option<Remark>> {
+    let remark: Option<&str> = columns.take()?;
+    let seconds: Option<f64> = columns.take()?;
+    let remark = match remark {
+        None => return Ok(None),
+        Some("break") => Remark::Break {
+            seconds: seconds.unwrap_or_default(),
+        },
+        Some("left") => {
+            let id = columns.take()?;
+            let next_attempt_at = columns.take()?;
+            Remark::Left(Position {
+                next_attempt_at,
+                id,
+            })
+        }
+        Some(_) => Remark::Stopped,
+    };
+    Ok(Some(remark))
+}
+
+/// Reads a leased row of `outboxd.claim_lanes`. The order of the statements is the order of the
+/// columns.
+fn read_claimed(mut columns: Columns<'_>, lane_index: usize, token: i64) -> sqlx::Result<Claimed> {
     let id: i64 = columns.take()?;
     let next_attempt_at = columns.take()?;
     let bytes: i32 = columns.take()?;
     let attempts: i32 = columns.take()?;
     let max_attempts: i32 = columns.take()?;
+    let is_suspect = columns.take()?;
     let subscription_id = columns.take()?;
+    let rule_digest = columns.take()?;
+    let is_endpoint_changed = columns.take()?;
     let is_ordered = columns.take()?;
     let due_seconds = columns.take()?;
     let lease = Lease { id, token };
@@ -203,7 +211,7 @@ fn read_claimed(mut columns: Columns<'_>, token: i64) -> sqlx::Result<Claimed> {
         Err(error) => (Err(why_unreadable(&error)), None),
     };
     Ok(Claimed {
-        lane_index: lane_index as usize,
+        lane_index,
         lease,
         position: Position {
             next_attempt_at,
@@ -211,7 +219,10 @@ fn read_claimed(mut columns: Columns<'_>, token: i64) -> sqlx::Result<Claimed> {
         },
         bytes: bytes as usize,
         is_last_attempt: attempts >= max_attempts,
+        is_suspect,
         subscription_id,
+        rule_digest,
+        is_endpoint_changed,
         is_ordered,
         due_seconds,
         retry,
@@ -261,22 +272,4 @@ fn why_unreadable(error: &sqlx::Error) -> String {
         sqlx::Error::RowNotFound => "its event is not in outboxd.events".to_owned(),
         other => format!("its row cannot be read: {other}"),
     }
-}
-
-/// The parts of a subscription that a worker applies.
-#[derive(sqlx::FromRow)]
-pub(crate) struct SubscriptionRule {
-    pub(crate) id: i64,
-    pub(crate) name: String,
-    pub(crate) map: Option<String>,
-    pub(crate) retry: Option<String>,
-    /// The subscription's target, if it sends a mail.
-    pub(crate) mail: Option<String>,
-    pub(crate) dedupe: bool,
-}
-
-/// Reads the rule of every subscription that has one, removed subscriptions included.
-pub(crate) async fn rules(connection: &mut Connection) -> Result<Vec<SubscriptionRule>> {
-    let query = sqlx::query_as(sql!("claims/subscription_rules"));
-    Ok(query.fetch_all(connection).await?)
 }

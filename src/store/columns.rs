@@ -16,6 +16,10 @@ impl<'r> Columns<'r> {
         Self { row, next: 0 }
     }
 
+    pub(super) fn skip(&mut self, count: usize) {
+        self.next += count;
+    }
+
     /// Decodes the next column, without checking its type.
     pub(super) fn take<T: sqlx::Decode<'r, sqlx::Postgres>>(&mut self) -> sqlx::Result<T> {
         let index = self.next;

@@ -95,11 +95,18 @@ pub(crate) async fn find(
     Ok(list(connection, Some(name), tenant, "", 1).await?.pop())
 }
 
-/// The endpoints that were made, changed or removed after `revision`.
-pub(crate) async fn changed_since(connection: &mut Connection, revision: i64) -> Result<Vec<Row>> {
-    let query = sqlx::query_as("SELECT *, now() FROM outboxd.endpoints WHERE revision > $1")
-        .persistent(false)
-        .bind(revision);
+/// An endpoint as a worker reads it.
+#[derive(sqlx::FromRow)]
+pub(crate) struct WorkerRow {
+    #[sqlx(flatten)]
+    pub(crate) row: Row,
+    /// It is paused or disabled.
+    pub(crate) is_stopped: bool,
+}
+
+/// The endpoints of these names, removed ones included.
+pub(crate) async fn read(connection: &mut Connection, names: &[&str]) -> Result<Vec<WorkerRow>> {
+    let query = sqlx::query_as("SELECT * FROM outboxd.read_endpoints($1)").bind(names);
     Ok(query.fetch_all(connection).await?)
 }
 

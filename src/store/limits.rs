@@ -3,20 +3,9 @@
 use std::time::Duration;
 
 use super::{Connection, Result, column};
+use crate::policy::health::Condition;
 use crate::policy::names::{Destination, PoolName};
-
-/// What one pool tells the database about its use of one destination.
-pub(crate) struct UsageReport {
-    pub(crate) destination: Destination,
-    /// The destination's `fleet_concurrency`, or 0 if it has none.
-    pub(crate) limit: usize,
-    /// How many slots the pool wants.
-    pub(crate) wanted: usize,
-    /// The most attempts that the pool may have in flight until it has read the answer.
-    pub(crate) holding: usize,
-    /// The label that `status` shows, or `None` if the destination is healthy.
-    pub(crate) health: Option<&'static str>,
-}
+use crate::policy::pool::UsageReport;
 
 /// Returns the number of slots that is granted for each report. The grants last for `valid_for`.
 pub(crate) async fn share_slots(
@@ -35,7 +24,9 @@ pub(crate) async fn share_slots(
             .bind(column(reports, |report| report.limit as i32))
             .bind(column(reports, |report| report.wanted as i32))
             .bind(column(reports, |report| report.holding as i32))
-            .bind(column(reports, |report| report.health))
+            .bind(column(reports, |report| {
+                report.condition.map(Condition::as_str)
+            }))
             .fetch_all(connection)
             .await?;
     Ok(granted.into_iter().map(|slots| slots as usize).collect())

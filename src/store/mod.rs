@@ -18,6 +18,7 @@ macro_rules! sql {
 
 pub(crate) mod access;
 pub(crate) mod activity;
+pub(crate) mod arrivals;
 pub(crate) mod changes;
 pub(crate) mod claims;
 mod columns;
@@ -42,6 +43,7 @@ mod pool;
 pub(crate) mod publish;
 pub(crate) mod replays;
 pub(crate) mod responses;
+pub(crate) mod rules;
 pub(crate) mod runs;
 pub(crate) mod schedules;
 pub(crate) mod schema;

@@ -1,8 +1,14 @@
 //! The sequencer's statement. It reads the notes that others have left, gives ordering keys their
 //! heads, and gives waiting runs their events.
 
-use super::claims::LaneKey;
 use super::{Connection, Result};
+
+/// Names a lane within a pool. The default sorts before every lane.
+#[derive(Default)]
+pub(crate) struct LaneKey {
+    pub(crate) destination: String,
+    pub(crate) tenant: String,
+}
 
 /// What one call has done.
 #[derive(sqlx::FromRow)]

@@ -170,8 +170,7 @@ impl Worker {
             self.mistakes.push(mistake);
         }
         let pool = PoolName::new(pool);
-        let concurrency = self.config.pools.entry(pool.clone());
-        concurrency.or_insert(config::POOL_CONCURRENCY);
+        self.config.pools.entry(pool.clone()).or_default();
         let task = Destination::new(Kind::Task, task);
         self.config.pins.insert(task, pool);
         self

@@ -144,7 +144,10 @@ async fn stop_cleanly(sandbox: &Sandbox, workers: [Running; 2]) -> String {
     // Each of these actors has a connection, and logs its own name with any failure of that
     // connection.
     for actor in [
+        "finder:",
+        "surveyor:",
         "claimer:",
+        "reporter:",
         "recorder:",
         "renewer:",
         "janitor:",

@@ -12,20 +12,20 @@ const HORIZON: Duration = Duration::from_millis(40);
 /// reach this many rows.
 const SMALL_CLAIM: u128 = 256;
 const FURTHEST_HORIZON: Duration = Duration::from_millis(160);
-/// The most rows that one pool holds without having started them.
-pub(crate) const MAX_PREFETCH: usize = 1024;
+/// The most rows that a pool claims beyond its free slots.
+pub(super) const MAX_PREFETCH: usize = 1024;
 const SHORTEST_HANG_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// How long a destination's attempts take.
+/// How long a destination's successful attempts take.
 #[derive(Default)]
-pub(crate) struct Pace {
-    /// A moving average, or `None` until an attempt has ended.
+pub(super) struct Pace {
+    /// A moving average, or `None` until an attempt has succeeded.
     average: Option<Duration>,
 }
 
 impl Pace {
     /// Notes how long an attempt took. It makes up a sixteenth of the new average.
-    pub(crate) fn observe(&mut self, took: Duration) {
+    pub(super) fn observe(&mut self, took: Duration) {
         self.average = match self.average {
             Some(average) => Some((average * 15 + took) / 16),
             None => Some(took),
@@ -33,13 +33,13 @@ impl Pace {
     }
 
     /// A destination that has finished no attempt for this long is taken to hang.
-    pub(crate) fn hang_timeout(&self) -> Duration {
+    pub(super) fn hang_timeout(&self) -> Duration {
         let average = self.average.unwrap_or_default();
         (average * 4).max(SHORTEST_HANG_TIMEOUT)
     }
 
     /// How many rows to claim ahead for a destination that has this many slots.
-    pub(crate) fn prefetch(&self, slots: usize) -> usize {
+    pub(super) fn prefetch(&self, slots: usize) -> usize {
         let Some(average) = self.average else {
             return 0;
         };

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 /// How soon a pool that was refused a slot asks again.
-pub(crate) const ASK_AGAIN: Duration = Duration::from_millis(10);
+pub(super) const ASK_AGAIN: Duration = Duration::from_millis(10);
 /// A pool that has not asked again for this long is no longer waiting.
 const WAIT_LAPSES: Duration = ASK_AGAIN.saturating_mul(5);
 
@@ -26,7 +26,7 @@ struct Waiter {
 }
 
 /// One slot. It is freed when it is dropped, and so also when its pool dies.
-pub(crate) struct Slot(Slots);
+pub(super) struct Slot(Slots);
 
 impl Slots {
     pub(crate) fn new(count: usize) -> Self {
@@ -37,12 +37,12 @@ impl Slots {
         Self(Arc::new(Mutex::new(state)))
     }
 
-    pub(crate) fn free(&self) -> usize {
+    pub(super) fn free(&self) -> usize {
         self.state().free
     }
 
     /// Takes a slot for a pool that already has `held` of them.
-    pub(crate) fn take(&self, pool_index: usize, held: usize, now: Instant) -> Option<Slot> {
+    pub(super) fn take(&self, pool_index: usize, held: usize, now: Instant) -> Option<Slot> {
         let mut state = self.state();
         if let Some(waiter) = &state.waiter {
             let is_another_waiting = waiter.pool_index != pool_index && now <= waiter.until;

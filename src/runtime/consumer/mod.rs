@@ -16,7 +16,7 @@ use tokio::time::{sleep, sleep_until, timeout, timeout_at};
 use super::{Context, panics, seconds};
 use crate::ledger::consumer::Consumer;
 use crate::ledger::consumer::batch::{Batch, Processed};
-use crate::policy::polling::Polling;
+use crate::policy::polling::{self, Polling};
 use crate::policy::restart;
 use crate::store::consumers::{self, Holder};
 use crate::store::{self, Connection, Link, events};
@@ -205,7 +205,8 @@ impl State {
         if batch.extent.through_id > batch.cursor.last_event_id {
             self.polling.expect_work(now);
         }
-        self.polling.surveyed(now, Duration::ZERO);
+        self.polling
+            .looked(now, polling::rest_after(Duration::ZERO));
         // The open transaction that holds the consumer back may end without a notification.
         if batch.extent.is_held_back {
             self.polling.keep_up(now);

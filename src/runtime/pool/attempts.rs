@@ -6,28 +6,27 @@ use outboxd_contract::{Ending, Verdict};
 use ractor::ActorId;
 
 use super::claimer::Request;
+use super::handlers::InFlight;
 use super::job::LeasedRow;
 use super::messages::{AttemptResult, Recorded, Step};
 use super::recorder::{self, Entry};
 use super::{State, handlers};
 use crate::policy::health::break_length;
+use crate::policy::names::Destination;
+use crate::policy::pool::{self, BreakerChange};
 use crate::runtime::messages::Message as SupervisorMessage;
+use crate::runtime::searches::Need;
 use crate::store::outcomes::{Outcome, Settled};
 use crate::telemetry::metrics;
 
 impl State {
     /// Hands waiting jobs to handlers, for as long as there are both slots and jobs.
     pub(super) async fn start_jobs(&mut self, now: Instant) -> Step {
-        while let Some(job) = self.schedule.start_next(now) {
-            if now >= job.row.start_by {
-                self.schedule.cut_short(&job.row, now);
-                self.release(vec![job.row])?;
-                continue;
-            }
-            if job.row.is_ordered && self.lease_check.is_none() {
+        while let Some((delivery, attempt)) = self.schedule.start_next(now) {
+            if delivery.row.is_ordered && self.lease_check.is_none() {
                 self.lease_check = Some(now + self.lease_margin() / 2);
             }
-            self.handlers.start(job, now).await?;
+            self.handlers.start(delivery, attempt, now).await?;
         }
         Ok(())
     }
@@ -62,39 +61,38 @@ impl State {
         now: Instant,
     ) -> Step {
         // The pool may have abandoned the attempt while this message was in its mailbox.
-        let Some((mut row, started)) = self.handlers.finished(handler) else {
+        let Some(mut ended) = self.handlers.finished(handler) else {
             return Ok(());
         };
-        row.trace_id = result.trace_id;
-        row.report = result.report;
-        self.settle(row, result.verdict, now, now - started)
+        ended.row.trace_id = result.trace_id;
+        ended.row.report = result.report;
+        self.settle(ended, result.verdict, now)
     }
 
     /// Counts a handler's panic as a failed attempt of the row that it was working on.
     pub(super) fn handler_died(&mut self, handler: ActorId, cause: &str, now: Instant) -> Step {
-        let Some((row, started)) = self.handlers.died(handler) else {
+        let Some(ended) = self.handlers.died(handler) else {
             return Ok(());
         };
         tracing::error!(
             "{}: the handler of {} panicked on dispatch {}",
             self.pool.name,
-            row.route.destination,
-            row.lease.id
+            ended.row.route.destination,
+            ended.row.lease.id
         );
         metrics::restarted("handler", self.pool.name.as_ref(), 1);
-        self.settle(row, handlers::panicked(cause), now, now - started)
+        self.settle(ended, handlers::panicked(cause), now)
     }
 
     /// Frees the slot of an attempt that has ended, and sends its outcome to the recorder.
-    fn settle(&mut self, row: LeasedRow, verdict: Verdict, now: Instant, took: Duration) -> Step {
-        if row.ending() == Ending::Released {
-            return self.cut_short(row, Outcome::Released, now);
+    fn settle(&mut self, ended: InFlight, verdict: Verdict, now: Instant) -> Step {
+        if ended.row.ending() == Ending::Released {
+            return self.cut_short(ended, Outcome::Released, now);
         }
-        let was_full = self.schedule.is_full_of_bytes();
-        let withdrawn = self.schedule.finished(&row, &verdict, took, now);
-        if was_full && !self.schedule.is_full_of_bytes() {
-            // There is room again for the large rows that claims have been passing over.
-            self.is_hinted = true;
+        let InFlight { row, attempt } = ended;
+        let ending = row.ending_for_schedule(&verdict);
+        if let Some(change) = self.schedule.ended(attempt, ending, now) {
+            log_breaker(&row.route.destination, change);
         }
         if let Verdict::Throttled { after, .. } = verdict {
             let destination = row.route.destination.clone();
@@ -102,27 +100,30 @@ impl State {
             self.recorder.cast(throttle)?;
         }
         let outcome = row.outcome(verdict, fastrand::f64());
-        self.record(row, outcome)?;
-        self.release(withdrawn)
+        self.record(row, outcome)
     }
 
     /// Stops the chosen attempts in flight, and gives their rows back.
     pub(super) fn abandon(&mut self, now: Instant, is_chosen: impl Fn(&LeasedRow) -> bool) -> Step {
-        for row in self.handlers.kill(is_chosen) {
-            self.cut_short(row, Outcome::Abandoned, now)?;
+        for killed in self.handlers.kill(is_chosen) {
+            self.cut_short(killed, Outcome::Abandoned, now)?;
         }
         Ok(())
     }
 
     /// Frees the slot of an attempt that did not run to its end, and gives its row back. The
     /// attempt is not counted.
-    fn cut_short(&mut self, row: LeasedRow, outcome: Outcome, now: Instant) -> Step {
-        self.schedule.cut_short(&row, now);
-        self.record(row, outcome)
+    fn cut_short(&mut self, ended: InFlight, outcome: Outcome, now: Instant) -> Step {
+        self.schedule
+            .ended(ended.attempt, pool::Ending::CutShort, now);
+        self.record(ended.row, outcome)
     }
 
-    /// Gives back rows that never started, along with the permits that were reserved for them.
-    pub(super) fn release(&mut self, rows: Vec<LeasedRow>) -> Step {
+    /// Gives back the rows that will not start here, along with the permits that were reserved for
+    /// them.
+    pub(super) fn release_withdrawn(&mut self) -> Step {
+        let withdrawn = self.schedule.take_withdrawn().into_iter();
+        let rows: Vec<LeasedRow> = withdrawn.map(|delivery| delivery.row).collect();
         let mut permits = Vec::new();
         for row in &rows {
             if row.route.limits.rate.is_some() {
@@ -151,6 +152,7 @@ impl State {
             trace_id: row.trace_id,
             is_ordered: row.is_ordered,
             is_step: row.is_step,
+            is_suspect: row.is_suspect,
             is_last_in_flight: self.handlers.is_idle(),
         };
         self.recorder.cast(recorder::Message::Record(entry))?;
@@ -160,24 +162,32 @@ impl State {
     /// Acts on a batch of outcomes that the recorder has written.
     pub(super) fn recorded(&mut self, recorded: &Recorded, now: Instant) {
         self.unrecorded -= recorded.count;
-        if recorded.has_requeued {
-            self.is_hinted = true;
-        }
         if recorded.has_ordered {
             let _ = self.supervisor.cast(SupervisorMessage::HeadFinished);
         }
-        if recorded.has_steps {
+        if recorded.has_requeued || recorded.has_steps {
             let _ = self.supervisor.cast(SupervisorMessage::Hint);
         }
-        // From here on it is the database that keeps claims from a disabled destination.
-        let routes = &self.pool.worker.routes;
+        // Claims have passed over any other suspects, and those are no longer new to the finder.
+        if recorded.has_suspect {
+            let _ = self
+                .supervisor
+                .cast(SupervisorMessage::Search(Need::AllPools));
+        }
         for destination in &recorded.disabled {
-            if let Some(route) = routes.get(destination.as_ref()) {
-                self.schedule.update(&route, now, |queue| {
-                    queue.unrecorded_gone -= 1;
-                    queue.lanes.clear();
-                });
-            }
+            self.schedule.recorded_gone(destination.as_ref(), now);
+        }
+    }
+}
+
+fn log_breaker(destination: &Destination, change: BreakerChange) {
+    match change {
+        BreakerChange::Opened => tracing::warn!(
+            "{destination} keeps failing, so its breaker is open; \
+             its backlog waits while it is probed"
+        ),
+        BreakerChange::Closed => {
+            tracing::info!("{destination} answers again; its backlog resumes gradually");
         }
     }
 }

@@ -1,28 +1,27 @@
-//! The claimer takes a pool's requests to the database: surveys, claims and reports.
+//! The claimer carries out a pool's plans: it reserves permits, leases rows, and makes jobs of them.
 //!
-//! It owns one connection, the subscriptions' rules, and the place where the next survey starts. If
-//! it dies, its pool dies too. If a claim commits and its answer is lost, the rows come back when
-//! their leases expire.
+//! It owns one connection, and the rules of the subscriptions that have had work lately. If it dies,
+//! its pool dies too. If a claim commits and its answer is lost, the rows come back when their leases
+//! expire.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use outboxd_contract::Handler;
 use ractor::{Actor, ActorProcessingErr, ActorRef};
 
 use super::context::PoolContext;
-use super::job::{Job, LeasedRow};
+use super::job::Delivery;
 use super::messages::{Message, Step};
 use super::permits::Reservations;
-use super::plan::{ClaimAnswer, Duplicate, Plan};
-use super::queue::FleetShare;
 use super::rules::Rules;
-use super::survey::Pass;
 use crate::policy::names::Destination;
+use crate::policy::pool::{Job, LaneAnswer, Obstacle, Plan};
+use crate::runtime::endpoints::Version;
 use crate::runtime::routes::Route;
 use crate::runtime::seconds;
-use crate::store::claims::{self, Claim, Claimed};
-use crate::store::limits::{self, UsageReport};
-use crate::store::{self, Connection, Link};
+use crate::store::claims::{self, Claim, Claimed, Remark};
+use crate::store::{self, Connection, Link, limits};
 
 /// A claimed row that has not started within this time goes back. The time is short because a pause
 /// stops only claims, and must still take effect within a second.
@@ -31,11 +30,7 @@ const LONGEST_WAIT_FOR_A_SLOT: Duration = Duration::from_millis(750);
 pub(super) struct Claimer;
 
 pub(super) enum Request {
-    /// Read the first row of each lane.
-    Survey,
-    Claim(Plan),
-    /// Tell the database of the destinations' health, and renew shares of `fleet_concurrency`.
-    Report(Vec<UsageReport>),
+    Claim(Plan<Route>),
     /// Return the permits of jobs that never started. This request gets no answer.
     ReturnPermits(Vec<(Destination, usize)>),
 }
@@ -44,14 +39,19 @@ pub(super) struct State {
     pool: PoolContext,
     link: Link,
     rules: Rules,
-    pass: Pass,
 }
 
-/// The times that all jobs of one claim share.
-#[derive(Clone, Copy)]
-struct ClaimTimes {
-    claimed_at: Instant,
-    start_by: Instant,
+/// An answer for each lane of a plan.
+type Answers = Vec<LaneAnswer<Delivery>>;
+
+/// What the database has given for a plan.
+struct Leased {
+    rows: Vec<Claimed>,
+    /// The rows that were claimed, and then cancelled as duplicates.
+    duplicates: Vec<Claimed>,
+    remarks: Vec<(usize, Remark)>,
+    /// For each lane, the version of its endpoint to send by, if that was made at run time.
+    versions: Vec<Option<Arc<Version>>>,
 }
 
 impl Actor for Claimer {
@@ -67,30 +67,27 @@ impl Actor for Claimer {
         Ok(State {
             link: pool.link("claimer"),
             pool,
-            rules: Rules::default(),
-            pass: Pass::default(),
+            rules: Rules::new(Instant::now()),
         })
     }
 
     async fn handle(&self, _: ActorRef<Request>, request: Request, state: &mut State) -> Step {
-        let mut reservations = Reservations::default();
-        let outcome = match request {
-            Request::Survey => state.survey().await,
-            Request::Claim(plan) => state.claim(plan, &mut reservations).await,
-            Request::Report(reports) => state.report(reports).await,
+        let plan = match request {
+            Request::Claim(plan) => plan,
             Request::ReturnPermits(permits) => {
                 state.return_permits(&permits).await;
                 return Ok(());
             }
         };
+        let mut reservations = Reservations::default();
         // The pool gets its answer first, so that it waits for neither of the steps that follow.
-        match outcome {
-            Ok(answer) => {
-                state.pool.actor.cast(answer)?;
+        match Box::pin(state.claim(plan, &mut reservations)).await {
+            Ok(answers) => {
+                state.pool.actor.cast(Message::Claimed(answers))?;
                 state.return_permits(&reservations.unused()).await;
             }
             Err(_) => {
-                state.pool.actor.cast(Message::RequestFailed)?;
+                state.pool.actor.cast(Message::ClaimFailed)?;
                 tokio::time::sleep(state.link.retry_delay()).await;
             }
         }
@@ -99,172 +96,132 @@ impl Actor for Claimer {
 }
 
 impl State {
-    /// Reads the next page of lanes. If the definitions have changed, it reloads them too.
-    async fn survey(&mut self) -> store::Result<Message> {
-        let pool = &self.pool;
-        let after = self.pass.after();
-        let rules = &mut self.rules;
-        let survey = async |db: &mut Connection| {
-            let started = Instant::now();
-            let lanes = claims::survey(db, &pool.name, after, Pass::PAGE).await?;
-            let ran = started..Instant::now();
-            // The rules are read after the revision, so they are at least as new as it is. If a
-            // change commits in between, the rules are kept under a revision that is already old.
-            // Claims under that revision take nothing, and the next survey reloads the rules.
-            if let Some(first) = lanes.first()
-                && first.revision != rules.revision
-            {
-                store::schema::require(db).await?;
-                pool.worker.routes.refresh(db).await?;
-                *rules = Rules::new(first.revision, claims::rules(db).await?);
-            }
-            Ok((lanes, ran))
-        };
-        let (lanes, ran) = self.link.run(survey).await?;
-        let survey = self.pass.read(lanes, ran.end, ran.end - ran.start);
-        Ok(Message::Surveyed(survey))
-    }
-
     /// Carries out a plan. It leaves the permits that it did not use in `reservations`.
     async fn claim(
         &mut self,
-        mut plan: Plan,
+        mut plan: Plan<Route>,
         reservations: &mut Reservations,
-    ) -> store::Result<Message> {
-        let (reserved, postponed) = Reservations::make(&mut self.link, &mut plan).await?;
-        *reservations = reserved;
-        self.find_untried_rows(&mut plan).await?;
-        let mut answer = ClaimAnswer {
-            plan,
-            jobs: Vec::new(),
-            postponed,
-            duplicates: Vec::new(),
-        };
-        if answer.plan.rows() == 0 {
-            return Ok(Message::Claimed(answer));
+    ) -> store::Result<Answers> {
+        let mut answers: Answers = plan.lanes.iter().map(|_| LaneAnswer::default()).collect();
+        *reservations = Reservations::make(&mut self.link, &plan).await?;
+        for (lane, answer) in plan.lanes.iter_mut().zip(&mut answers) {
+            if let Some(until) = reservations.refused_until(&lane.route) {
+                lane.count = 0;
+                answer.obstacle = Some(Obstacle::NoPermits(until));
+            }
         }
+        if plan.lanes.iter().all(|lane| lane.count == 0) {
+            return Ok(answers);
+        }
+        self.skip_to_untried_rows(&mut plan, &mut answers).await?;
 
         // A lease runs from the start of its transaction, which is no earlier than this.
         let claimed_at = Instant::now();
-        let (rows, duplicates) = self.lease_rows(&answer.plan).await?;
-        answer.duplicates = duplicates;
+        let leased = self.lease_rows(&plan).await?;
+        let now = Instant::now();
         let lease = self.pool.lease();
-        let leases = rows.iter().map(|row| row.lease);
+        let leases = leased.rows.iter().map(|row| row.lease);
         self.pool.leases.add(leases, claimed_at + lease);
 
-        let times = ClaimTimes {
-            claimed_at,
-            start_by: (claimed_at + lease / 2).min(Instant::now() + LONGEST_WAIT_FOR_A_SLOT),
-        };
-        answer.jobs.reserve_exact(rows.len());
-        for claimed in rows {
-            let route = Arc::clone(&answer.plan.routes[claimed.lane_index]);
-            let permit = reservations.take_permit(&route);
-            answer.jobs.push(self.job(claimed, route, permit, times));
+        for (lane_index, remark) in leased.remarks {
+            let answer = &mut answers[lane_index];
+            match remark {
+                Remark::Stopped => answer.obstacle = Some(Obstacle::Stopped),
+                Remark::Break { seconds: length } => {
+                    answer.obstacle = Some(Obstacle::Break(now + seconds(length)));
+                }
+                Remark::Left(position) => answer.first_left = Some(position),
+            }
         }
-        Ok(Message::Claimed(answer))
+        for row in leased.duplicates {
+            let answer = &mut answers[row.lane_index];
+            answer.duplicates += 1;
+            answer.duplicate_bytes += row.bytes;
+            answer.last = answer.last.max(Some(row.position));
+        }
+        let start_by = (claimed_at + lease / 2).min(now + LONGEST_WAIT_FOR_A_SLOT);
+        for row in leased.rows {
+            let route = &plan.lanes[row.lane_index].route;
+            let handler = match &leased.versions[row.lane_index] {
+                Some(version) => Some(Arc::clone(version) as Arc<dyn Handler>),
+                None => route.fixed_handler(),
+            };
+            let rule = self.rules.of(&row);
+            let answer = &mut answers[row.lane_index];
+            answer.last = answer.last.max(Some(row.position));
+            answer.jobs.push(Job {
+                bytes: row.bytes,
+                start_by,
+                permit: reservations.take_permit(route),
+                work: Delivery::new(row, rule, Arc::clone(route), handler, claimed_at),
+            });
+        }
+        self.rules.forget_unused(now);
+        Ok(answers)
     }
 
     /// Makes each lane that wants an untried row start at one, if it has one.
-    async fn find_untried_rows(&mut self, plan: &mut Plan) -> store::Result<()> {
+    async fn skip_to_untried_rows(
+        &mut self,
+        plan: &mut Plan<Route>,
+        answers: &mut Answers,
+    ) -> store::Result<()> {
+        let lanes = &plan.lanes;
+        let is_wanting = |index: &usize| lanes[*index].wants_untried && lanes[*index].count > 0;
+        let indexes: Vec<usize> = (0..lanes.len()).filter(is_wanting).collect();
+        if indexes.is_empty() {
+            return Ok(());
+        }
+        let wanting: Vec<_> = indexes.iter().map(|index| &lanes[*index]).collect();
         let pool = &self.pool.name;
-        for &index in &plan.wanting_untried {
-            let lane = &plan.lanes[index];
-            let find = async |db: &mut Connection| claims::newest_untried(db, pool, lane).await;
-            if let Some(position) = self.link.run(find).await? {
+        let find = async |db: &mut Connection| claims::newest_untried(db, pool, &wanting).await;
+        let positions = self.link.run(find).await?;
+        for (index, position) in indexes.into_iter().zip(positions) {
+            if let Some(position) = position {
                 plan.lanes[index].from = position;
+                answers[index].obstacle = Some(Obstacle::TriedRows);
             }
         }
         Ok(())
     }
 
-    /// Leases the plan's rows, and cancels the duplicates among them. Returns the rows that are
-    /// left, and the duplicates.
-    async fn lease_rows(&mut self, plan: &Plan) -> store::Result<(Vec<Claimed>, Vec<Duplicate>)> {
-        let rules = &self.rules;
-        let claim = Claim {
-            pool: &self.pool.name,
-            worker: &self.pool.worker.name,
-            lease: self.pool.lease(),
-            revision: rules.revision,
-            max_bytes: plan.terms.claim_bytes,
-            max_row_bytes: plan.terms.row_bytes,
-            lanes: &plan.lanes,
-        };
+    /// Leases the plan's rows, reads again those of their definitions that have changed, and cancels
+    /// the duplicates among them.
+    async fn lease_rows(&mut self, plan: &Plan<Route>) -> store::Result<Leased> {
+        let pool = &self.pool;
+        let rules = &mut self.rules;
         let lease_rows = async |db: &mut Connection| {
-            let rows = claims::claim(db, &claim).await?;
-            let to_dedupe: Vec<_> = rows
+            let known: Vec<_> = plan
+                .lanes
                 .iter()
-                .filter(|row| rules.dedupes(row.subscription_id))
-                .map(|row| row.lease)
+                .map(|lane| lane.route.endpoint())
                 .collect();
+            let seals = known
+                .iter()
+                .map(|version| version.as_deref().map(Version::seal));
+            let claim = Claim {
+                pool: &pool.name,
+                worker: &pool.worker.name,
+                lease: pool.lease(),
+                plan,
+                seals: seals.collect(),
+            };
+            let (mut rows, remarks) = claims::claim(db, &claim).await?;
+            let versions = current_versions(db, pool, plan, &rows, known).await?;
+            rules.update_for(db, &rows).await?;
+
+            let to_dedupe = rows.iter().filter(|row| rules.dedupes(row));
+            let to_dedupe: Vec<_> = to_dedupe.map(|row| row.lease).collect();
             let duplicate_ids = claims::drop_duplicates(db, &to_dedupe).await?;
-            Ok((rows, duplicate_ids))
+            let duplicates = rows.extract_if(.., |row| duplicate_ids.contains(&row.lease.id));
+            Ok(Leased {
+                duplicates: duplicates.collect(),
+                rows,
+                remarks,
+                versions,
+            })
         };
-        let (mut rows, duplicate_ids) = self.link.run(lease_rows).await?;
-
-        let mut duplicates = Vec::new();
-        for row in rows.extract_if(.., |row| duplicate_ids.contains(&row.lease.id)) {
-            duplicates.push(Duplicate {
-                lane_index: row.lane_index,
-                position: row.position,
-            });
-        }
-        Ok((rows, duplicates))
-    }
-
-    /// Makes a job of a claimed row, by the rule of its subscription.
-    fn job(
-        &self,
-        mut claimed: Claimed,
-        route: Arc<Route>,
-        permit: Option<Instant>,
-        times: ClaimTimes,
-    ) -> Job {
-        let rule = self.rules.of(claimed.subscription_id);
-        let mut attempt = 1;
-        let mut is_of_a_step = false;
-        if let Ok(dispatch) = &mut claimed.dispatch {
-            attempt = dispatch.attempt;
-            is_of_a_step = dispatch.step.is_some();
-            // The targets of subscriptions and of steps were checked when they were applied.
-            if let Some(mail) = &rule.mail
-                && route.destination.is_email()
-            {
-                dispatch.target = mail.to_string();
-                dispatch.is_checked = true;
-            }
-            if is_of_a_step {
-                dispatch.is_checked = true;
-            }
-        }
-        let retry_override = claimed.retry.as_deref().unwrap_or(&rule.retry);
-        let row = LeasedRow {
-            lease: claimed.lease,
-            retry: route.retry.with(retry_override),
-            // A signal also names a step, but it goes to the flow itself, which has no handler.
-            is_step: is_of_a_step && route.handler.is_some(),
-            route,
-            attempt,
-            is_last_attempt: claimed.is_last_attempt,
-            is_ordered: claimed.is_ordered,
-            bytes: claimed.bytes,
-            start_by: times.start_by,
-            is_probe: false,
-            slot: None,
-            trace_id: None,
-            report: None,
-        };
-        Job {
-            lane_index: claimed.lane_index,
-            position: claimed.position,
-            claimed_at: times.claimed_at,
-            due_before_claim: seconds(claimed.due_seconds),
-            permit,
-            row,
-            dispatch: claimed.dispatch,
-            map: rule.map,
-        }
+        self.link.run(lease_rows).await
     }
 
     /// If this fails, the permits go unused.
@@ -274,18 +231,27 @@ impl State {
             let _ = self.link.run(write).await;
         }
     }
+}
 
-    async fn report(&mut self, reports: Vec<UsageReport>) -> store::Result<Message> {
-        let pool = &self.pool;
-        let lease = pool.lease();
-        let sent = Instant::now();
-        let share = async |db: &mut Connection| {
-            limits::share_slots(db, &pool.worker.name, &pool.name, lease, &reports).await
-        };
-        let granted = self.link.run(share).await?;
-        // The database keeps a share for a whole lease, and the pool relies on it for only half.
-        let until = sent + lease / 2;
-        let shares = granted.into_iter().map(|slots| FleetShare { slots, until });
-        Ok(Message::Granted(reports.into_iter().zip(shares).collect()))
+/// Takes the version of each lane's endpoint that was `known` before the claim, and replaces those
+/// that the claim has found to be out of date.
+async fn current_versions(
+    connection: &mut Connection,
+    pool: &PoolContext,
+    plan: &Plan<Route>,
+    rows: &[Claimed],
+    mut known: Vec<Option<Arc<Version>>>,
+) -> store::Result<Vec<Option<Arc<Version>>>> {
+    let changed = rows.iter().filter(|row| row.is_endpoint_changed);
+    let mut indexes: Vec<usize> = changed.map(|row| row.lane_index).collect();
+    indexes.dedup();
+    let routes: Vec<&Route> = indexes
+        .iter()
+        .map(|index| &*plan.lanes[*index].route)
+        .collect();
+    let versions = pool.worker.routes.read_again(connection, &routes).await?;
+    for (index, version) in indexes.into_iter().zip(versions) {
+        known[index] = version;
     }
+    Ok(known)
 }

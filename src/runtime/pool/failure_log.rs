@@ -76,6 +76,11 @@ impl FailureLog {
         if last_logged.is_some_and(|at| at.elapsed() <= UNAVAILABLE_INTERVAL) {
             return;
         }
+        // Old entries are cleared out before the map would have to grow.
+        if self.unavailable.len() == self.unavailable.capacity() {
+            self.unavailable
+                .retain(|_, at| at.elapsed() <= UNAVAILABLE_INTERVAL);
+        }
         self.unavailable.insert(destination.clone(), Instant::now());
         let pool: &str = self.pool.as_ref();
         tracing::warn!(

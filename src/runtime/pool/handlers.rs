@@ -7,18 +7,19 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use outboxd_contract::{Dispatch, Verdict};
+use outboxd_contract::{Dispatch, Handler, Verdict};
 use outboxd_cpu::Owner;
 use ractor::{Actor, ActorCell, ActorId, ActorProcessingErr, ActorRef};
 use tracing::Instrument;
 
 use super::context::PoolContext;
-use super::job::{Job, LeasedRow};
+use super::job::{Delivery, LeasedRow};
 use super::messages::{AttemptResult, Message, Step};
 use super::rules::Map;
 use super::stepper;
+use crate::policy::names::Destination;
+use crate::policy::pool::Attempt;
 use crate::runtime::panics;
-use crate::runtime::routes::Route;
 use crate::telemetry::attempt::{AttemptSpan, Circumstances};
 
 struct HandlerActor;
@@ -28,7 +29,8 @@ struct Work {
     /// The dispatch, or why its row cannot be understood.
     dispatch: Result<Box<Dispatch>, String>,
     map: Option<Arc<Map>>,
-    route: Arc<Route>,
+    destination: Destination,
+    handler: Option<Arc<dyn Handler>>,
     /// How long the dispatch has been due.
     queued: Duration,
 }
@@ -84,12 +86,14 @@ impl State {
         let circumstances = Circumstances {
             worker: &pool.worker.name,
             pool: pool.name.as_ref(),
-            destination: work.route.destination.as_ref(),
+            destination: work.destination.as_ref(),
             queued: work.queued,
             relation: pool.worker.attempt_span,
         };
         let traced = AttemptSpan::start(&mut dispatch, &circumstances);
-        let deliver = self.deliver(&mut dispatch, work.map, &work.route);
+        let tenant = dispatch.event.tenant_id.as_deref();
+        dispatch.owner = Owner::new(work.destination.as_ref(), tenant);
+        let deliver = self.deliver(&mut dispatch, work.map, work.handler.as_deref());
         let verdict = match panics::catch(deliver.instrument(traced.span.clone())).await {
             Ok(verdict) => verdict,
             Err(panic) => {
@@ -113,16 +117,14 @@ impl State {
         &self,
         dispatch: &mut Dispatch,
         map: Option<Arc<Map>>,
-        route: &Route,
+        handler: Option<&dyn Handler>,
     ) -> Verdict {
-        let destination: &str = route.destination.as_ref();
-        dispatch.owner = Owner::new(destination, dispatch.event.tenant_id.as_deref());
         if let Some(map) = map
             && let Err(reason) = map.apply(dispatch).await
         {
             return Verdict::Rejected { reason };
         }
-        match &route.handler {
+        match handler {
             Some(handler) => handler.attempt(dispatch).await,
             None => Box::pin(stepper::attempt(&self.stepper, dispatch)).await,
         }
@@ -142,20 +144,32 @@ pub(super) struct Handlers {
     /// What each new actor starts with.
     initial_state: State,
     idle: Vec<ActorRef<Work>>,
+    /// An actor that would be idle beyond this many is stopped.
+    most_idle: usize,
     busy: HashMap<ActorId, Busy>,
 }
 
 struct Busy {
     actor: ActorRef<Work>,
-    row: LeasedRow,
-    started: Instant,
+    in_flight: InFlight,
+}
+
+/// What the pool keeps of an attempt while a handler makes it.
+pub(super) struct InFlight {
+    pub(super) row: LeasedRow,
+    pub(super) attempt: Attempt,
 }
 
 impl Handlers {
-    pub(super) fn new(pool: PoolContext, stepper: ActorRef<stepper::Message>) -> Self {
+    pub(super) fn new(
+        pool: PoolContext,
+        stepper: ActorRef<stepper::Message>,
+        most_idle: usize,
+    ) -> Self {
         Self {
             initial_state: State { pool, stepper },
             idle: Vec::new(),
+            most_idle,
             busy: HashMap::new(),
         }
     }
@@ -170,26 +184,33 @@ impl Handlers {
     }
 
     pub(super) fn is_any_ordered(&self) -> bool {
-        self.busy.values().any(|busy| busy.row.is_ordered)
+        self.busy.values().any(|busy| busy.in_flight.row.is_ordered)
     }
 
-    /// Gives the job to an idle actor, or to a new one.
-    pub(super) async fn start(&mut self, job: Job, now: Instant) -> Step {
+    /// Gives the delivery to an idle actor, or to a new one.
+    pub(super) async fn start(
+        &mut self,
+        delivery: Delivery,
+        attempt: Attempt,
+        now: Instant,
+    ) -> Step {
         let actor = match self.idle.pop() {
             Some(actor) => actor,
             // Boxed, or this rare future would be copied with every message of the pool.
             None => Box::pin(self.spawn()).await?,
         };
+        let mut row = delivery.row;
+        row.is_probe = attempt.is_probe;
         actor.cast(Work {
-            dispatch: job.dispatch,
-            map: job.map,
-            route: Arc::clone(&job.row.route),
-            queued: job.due_before_claim + (now - job.claimed_at),
+            dispatch: delivery.dispatch,
+            map: delivery.map,
+            destination: row.route.destination.clone(),
+            handler: delivery.handler,
+            queued: delivery.due_before_claim + (now - delivery.claimed_at),
         })?;
         let busy = Busy {
             actor,
-            row: job.row,
-            started: now,
+            in_flight: InFlight { row, attempt },
         };
         self.busy.insert(busy.actor.get_id(), busy);
         Ok(())
@@ -202,29 +223,33 @@ impl Handlers {
         Ok(actor)
     }
 
-    /// Marks an actor as idle. Returns its row and when it started on that row, or `None` if the
-    /// attempt was abandoned.
-    pub(super) fn finished(&mut self, id: ActorId) -> Option<(LeasedRow, Instant)> {
+    /// Marks an actor as idle. Returns its attempt, or `None` if that was abandoned.
+    pub(super) fn finished(&mut self, id: ActorId) -> Option<InFlight> {
         let busy = self.busy.remove(&id)?;
-        self.idle.push(busy.actor);
-        Some((busy.row, busy.started))
-    }
-
-    /// Forgets an actor that has died. Returns its row and when it started on that row, if it had
-    /// one.
-    pub(super) fn died(&mut self, id: ActorId) -> Option<(LeasedRow, Instant)> {
-        self.idle.retain(|actor| actor.get_id() != id);
-        let busy = self.busy.remove(&id)?;
-        Some((busy.row, busy.started))
-    }
-
-    /// Stops the chosen attempts in flight, and returns their rows.
-    pub(super) fn kill(&mut self, is_chosen: impl Fn(&LeasedRow) -> bool) -> Vec<LeasedRow> {
-        let mut rows = Vec::new();
-        for (_, busy) in self.busy.extract_if(|_, busy| is_chosen(&busy.row)) {
-            busy.actor.kill();
-            rows.push(busy.row);
+        if self.idle.len() < self.most_idle {
+            self.idle.push(busy.actor);
+        } else {
+            busy.actor.stop(None);
         }
-        rows
+        Some(busy.in_flight)
+    }
+
+    /// Forgets an actor that has ended. Returns its attempt, if it had one.
+    pub(super) fn died(&mut self, id: ActorId) -> Option<InFlight> {
+        self.idle.retain(|actor| actor.get_id() != id);
+        Some(self.busy.remove(&id)?.in_flight)
+    }
+
+    /// Stops the chosen attempts in flight, and returns them.
+    pub(super) fn kill(&mut self, is_chosen: impl Fn(&LeasedRow) -> bool) -> Vec<InFlight> {
+        let mut killed = Vec::new();
+        for (_, busy) in self
+            .busy
+            .extract_if(|_, busy| is_chosen(&busy.in_flight.row))
+        {
+            busy.actor.kill();
+            killed.push(busy.in_flight);
+        }
+        killed
     }
 }

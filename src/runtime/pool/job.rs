@@ -4,13 +4,14 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use opentelemetry::trace::TraceId;
-use outboxd_contract::{Dispatch, Ending, Report, Verdict, one_line};
+use outboxd_contract::{Dispatch, Ending, Handler, Report, Verdict, one_line};
 
-use super::rules::Map;
-use crate::policy::pool::slots::Slot;
+use super::rules::{Map, Rule};
+use crate::policy::pool;
 use crate::policy::retry::RetryPolicy;
 use crate::runtime::routes::Route;
-use crate::store::claims::{Lease, Position};
+use crate::runtime::seconds;
+use crate::store::claims::{Claimed, Lease};
 use crate::store::outcomes::{Extras, Outcome};
 
 const MAX_ERROR_CHARS: usize = 1000;
@@ -19,23 +20,19 @@ const MAX_ERROR_CHARS: usize = 1000;
 const LONGEST_POSTPONEMENT: Duration = Duration::from_secs(60);
 
 /// A dispatch that is claimed and has not yet started.
-pub(in crate::runtime) struct Job {
-    /// The index of its lane in the claim's plan.
-    pub(super) lane_index: usize,
-    /// Where it stood in that lane.
-    pub(super) position: Position,
+pub(in crate::runtime) struct Delivery {
     pub(super) claimed_at: Instant,
     /// How long it had been due when it was claimed.
     pub(super) due_before_claim: Duration,
-    /// If the destination has a rate, the job may not start before this time.
-    pub(super) permit: Option<Instant>,
     pub(super) row: LeasedRow,
     /// The dispatch, or why its row cannot be understood.
     pub(super) dispatch: Result<Box<Dispatch>, String>,
     pub(super) map: Option<Arc<Map>>,
+    /// A flow has no handler. The pool's stepper makes its transitions.
+    pub(super) handler: Option<Arc<dyn Handler>>,
 }
 
-/// The part of a job that the pool keeps while a handler has the dispatch. It is enough to settle
+/// The part of a delivery that the pool keeps while a handler has the dispatch. It is enough to settle
 /// the row if the handler dies.
 pub(super) struct LeasedRow {
     pub(super) lease: Lease,
@@ -46,24 +43,85 @@ pub(super) struct LeasedRow {
     pub(super) is_ordered: bool,
     /// The row is the call of a flow's step, so its outcome wakes a run.
     pub(super) is_step: bool,
-    pub(super) bytes: usize,
-    /// A job that has not started by this time goes back, for any worker to take. The time is well
-    /// inside the first lease. So a process that was frozen, and may have lost the lease meanwhile,
-    /// does not start the job when it wakes.
-    pub(super) start_by: Instant,
+    /// One more expired lease would make it dead, so the worker holds no other row like it.
+    pub(super) is_suspect: bool,
 
-    // These are set when the attempt starts.
-    /// The attempt is a probe of an open breaker, so a failure is not counted against the row.
+    /// The attempt is a probe of an open breaker, so a failure is not counted against the row. This
+    /// is set when the attempt starts.
     pub(super) is_probe: bool,
-    /// One slot of the destination's `concurrency`, which is freed when this row is dropped.
-    pub(super) slot: Option<Slot>,
 
     // These are set when the attempt ends.
     pub(super) trace_id: Option<TraceId>,
     pub(super) report: Option<Box<Report>>,
 }
 
+impl Delivery {
+    /// Makes a delivery of a claimed row, by the rule of its subscription.
+    pub(super) fn new(
+        mut claimed: Claimed,
+        rule: Rule,
+        route: Arc<Route>,
+        handler: Option<Arc<dyn Handler>>,
+        claimed_at: Instant,
+    ) -> Self {
+        let mut attempt = 1;
+        let mut is_of_a_step = false;
+        if let Ok(dispatch) = &mut claimed.dispatch {
+            attempt = dispatch.attempt;
+            is_of_a_step = dispatch.step.is_some();
+            // The targets of subscriptions and of steps were checked when they were applied.
+            if let Some(mail) = &rule.mail
+                && route.destination.is_email()
+            {
+                dispatch.target = mail.to_string();
+                dispatch.is_checked = true;
+            }
+            if is_of_a_step {
+                dispatch.is_checked = true;
+            }
+        }
+        let retry_override = claimed.retry.as_deref().unwrap_or(&rule.retry);
+        let row = LeasedRow {
+            lease: claimed.lease,
+            retry: route.retry.with(retry_override),
+            route,
+            attempt,
+            is_last_attempt: claimed.is_last_attempt,
+            is_ordered: claimed.is_ordered,
+            // A signal also names a step, but it goes to the flow itself, which has no handler.
+            is_step: is_of_a_step && handler.is_some(),
+            is_suspect: claimed.is_suspect,
+            is_probe: false,
+            trace_id: None,
+            report: None,
+        };
+        Self {
+            claimed_at,
+            due_before_claim: seconds(claimed.due_seconds),
+            row,
+            dispatch: claimed.dispatch,
+            map: rule.map,
+            handler,
+        }
+    }
+}
+
 impl LeasedRow {
+    /// What a verdict on this row means to the pool's schedule.
+    pub(super) fn ending_for_schedule(&self, verdict: &Verdict) -> pool::Ending {
+        let is_first_attempt = self.attempt == 1;
+        match verdict {
+            Verdict::Delivered { .. } => pool::Ending::Delivered,
+            Verdict::Rejected { .. } => pool::Ending::Rejected,
+            Verdict::Gone { .. } => pool::Ending::Gone,
+            Verdict::Throttled { after, .. } => pool::Ending::Throttled {
+                is_first_attempt,
+                length: *after,
+            },
+            _ => pool::Ending::Failed { is_first_attempt },
+        }
+    }
+
     /// How the handler asked for its attempt to end.
     pub(super) fn ending(&self) -> Ending {
         match &self.report {

@@ -1,31 +1,32 @@
 //! A pool's messages. They stand apart so that its children need not import the pool.
 
+use std::sync::Arc;
+
 use opentelemetry::trace::TraceId;
 use outboxd_contract::{Report, Verdict};
 use ractor::{ActorId, ActorProcessingErr};
 
-use super::plan::ClaimAnswer;
-use super::queue::FleetShare;
-use super::survey::Survey;
+use super::job::Delivery;
 use crate::policy::names::Destination;
-use crate::store::limits::UsageReport;
+use crate::policy::pool::{DueLanes, Freshness, Grant, LaneAnswer};
+use crate::runtime::routes::Route;
 
 /// The result of handling a message. An error stops the actor.
 pub(super) type Step = Result<(), ActorProcessingErr>;
 
 pub(in crate::runtime) enum Message {
-    /// There may be new work.
-    Hint,
+    /// These lanes have due rows.
+    Found(Vec<DueLanes<Route>>, Freshness),
+    /// These pools and destinations were resumed.
+    Resumed(Arc<[String]>),
     /// The alarm has rung.
     Tick,
-    /// The claimer has answered a survey.
-    Surveyed(Survey),
-    /// The claimer has answered a claim.
-    Claimed(ClaimAnswer),
-    /// The claimer has answered a report.
-    Granted(Grants),
-    /// The claimer's request to the database has failed.
-    RequestFailed,
+    /// The claimer has an answer for each lane of the last plan.
+    Claimed(Vec<LaneAnswer<Delivery>>),
+    /// The claimer could not carry out the last plan.
+    ClaimFailed,
+    /// The reporter has a grant for each destination of the last report, or none if that failed.
+    Granted(Vec<Grant>),
     /// This handler has finished its attempt.
     Attempted(ActorId, AttemptResult),
     /// The recorder has written a batch.
@@ -35,9 +36,6 @@ pub(in crate::runtime) enum Message {
     /// Stop the attempts in flight too, and release their rows.
     Abandon,
 }
-
-/// Each report that was sent, with the share that was granted for it.
-pub(super) type Grants = Vec<(UsageReport, FleetShare)>;
 
 pub(in crate::runtime) struct AttemptResult {
     pub(super) verdict: Verdict,
@@ -55,6 +53,8 @@ pub(in crate::runtime) struct Recorded {
     pub(super) has_ordered: bool,
     /// Some row was a flow's step, so its run has a new signal.
     pub(super) has_steps: bool,
+    /// Some row was a suspect, so the worker may now claim another.
+    pub(super) has_suspect: bool,
     /// The destination of each `Gone` outcome. A destination may appear more than once.
     pub(super) disabled: Vec<Destination>,
 }

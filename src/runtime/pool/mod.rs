@@ -5,29 +5,23 @@
 //! If the pool or any other child dies, they all die together, and the rows come back when their
 //! leases expire.
 //!
-//! This file has the state and the dispatch. The steps are in `claiming`, for talking to the
-//! claimer, and in `attempts`, for starting attempts and ending them. The decisions are made in
-//! `schedule`.
+//! This file has the state and the dispatch, and `attempts` has the steps for starting attempts and
+//! ending them. The decisions are made by a [`Schedule`].
 
 mod attempts;
 mod claimer;
-mod claiming;
 mod context;
 mod failure_log;
 mod handlers;
 mod job;
-mod lanes;
 mod leases;
 mod messages;
 mod permits;
-mod plan;
-mod queue;
 mod recorder;
 mod renewer;
+mod reporter;
 mod rules;
-mod schedule;
 mod stepper;
-mod survey;
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -35,20 +29,25 @@ use std::time::Instant;
 use claimer::{Claimer, Request};
 use context::PoolContext;
 use handlers::Handlers;
+use job::Delivery;
 use leases::HeldLeases;
 pub(super) use messages::Message;
 use messages::Step;
 use ractor::{Actor, ActorProcessingErr, ActorRef, SupervisionEvent};
 use recorder::Recorder;
 use renewer::Renewer;
-use schedule::Schedule;
+use reporter::{Report, Reporter};
 use stepper::Stepper;
 
 use super::alarm::Alarm;
 use super::messages::SupervisorRef;
+use super::routes::Route;
 use super::{Context, exit_of};
-use crate::policy::polling::Polling;
+use crate::policy::pool::Schedule;
 use crate::telemetry::metrics::{self, PoolMeter};
+
+/// Claiming pauses while this many outcomes wait to be written.
+const MAX_UNRECORDED: usize = 4096;
 
 pub(super) struct Pool;
 
@@ -59,33 +58,17 @@ pub(super) struct Arguments {
     pub(super) index: usize,
 }
 
-/// The requests that the claimer answers. A pool has at most one of them pending.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum RequestKind {
-    Survey,
-    Claim,
-    Report,
-}
-
 pub(super) struct State {
     pool: PoolContext,
     supervisor: SupervisorRef,
     claimer: ActorRef<Request>,
     recorder: ActorRef<recorder::Message>,
+    reporter: ActorRef<Report>,
     handlers: Handlers,
-    schedule: Schedule,
-    polling: Polling,
+    schedule: Schedule<Route, Delivery>,
     alarm: Alarm,
-    /// The request that the claimer has yet to answer.
-    pending_request: Option<RequestKind>,
-    last_request: RequestKind,
-    last_report: Instant,
     /// When the leases of the ordered attempts in flight are next checked.
     lease_check: Option<Instant>,
-    /// A hint has come, and is acted on once no request is pending. A pending request may have read
-    /// the database just before the commit that the hint is about. If the hint were acted on now,
-    /// that request's empty answer would undo it.
-    is_hinted: bool,
     is_draining: bool,
     /// How many outcomes the recorder has been given and has not yet written.
     unrecorded: usize,
@@ -119,23 +102,19 @@ impl Actor for Pool {
         myself.spawn_linked(None, Renewer, pool.clone()).await?;
         let (recorder, _) = myself.spawn_linked(None, Recorder, pool.clone()).await?;
         let (claimer, _) = myself.spawn_linked(None, Claimer, pool.clone()).await?;
+        let (reporter, _) = myself.spawn_linked(None, Reporter, pool.clone()).await?;
         let for_stepper = (pool.clone(), supervisor.clone());
         let (stepper, _) = myself.spawn_linked(None, Stepper, for_stepper).await?;
-        myself.cast(Message::Tick)?;
         Ok(State {
-            handlers: Handlers::new(pool.clone(), stepper),
+            handlers: Handlers::new(pool.clone(), stepper, settings.capacity.concurrency),
             pool,
             supervisor,
             claimer,
             recorder,
-            schedule: Schedule::new(arguments.index, settings),
-            polling: Polling::new(context.settings.poll_interval, now),
+            reporter,
+            schedule: Schedule::new(arguments.index, settings.capacity, now),
             alarm: Alarm::default(),
-            pending_request: None,
-            last_request: RequestKind::Claim,
-            last_report: now,
             lease_check: None,
-            is_hinted: false,
             is_draining: false,
             unrecorded: 0,
         })
@@ -144,17 +123,21 @@ impl Actor for Pool {
     async fn handle(&self, _: ActorRef<Message>, message: Message, state: &mut State) -> Step {
         let now = Instant::now();
         match message {
-            Message::Hint => state.is_hinted = true,
+            Message::Found(lanes, freshness) => state.schedule.found(lanes, freshness, now),
+            Message::Resumed(names) => {
+                for name in names.iter() {
+                    state.schedule.resumed(name, now);
+                }
+            }
             Message::Tick => state.tick(now)?,
-            Message::Surveyed(survey) => state.surveyed(survey, now),
-            Message::Claimed(answer) => state.claimed(answer, now),
-            Message::Granted(grants) => state.granted(&grants, now),
-            Message::RequestFailed => state.pending_request = None,
+            Message::Claimed(answers) => state.schedule.claimed(answers, now),
+            Message::ClaimFailed => state.schedule.claim_failed(now),
+            Message::Granted(grants) => state.schedule.granted(&grants, now),
             Message::Attempted(handler, result) => state.attempted(handler, result, now)?,
             Message::Recorded(recorded) => state.recorded(&recorded, now),
-            Message::Drain => state.is_draining = true,
+            Message::Drain => state.drain(now),
             Message::Abandon => {
-                state.is_draining = true;
+                state.drain(now);
                 state.abandon(now, |_| true)?;
             }
         }
@@ -180,49 +163,46 @@ impl Actor for Pool {
 }
 
 impl State {
-    /// Runs after every message. It starts what can start, and asks the claimer for what is
-    /// missing.
+    /// Runs after every message, and does all that the schedule then calls for.
     async fn advance(&mut self, now: Instant) -> Step {
-        if self.is_draining {
-            let waiting = self.schedule.withdraw(now, |_| true);
-            self.release(waiting)?;
-            if self.is_drained() {
-                self.pool.actor.stop(None);
-                return Ok(());
-            }
+        // This withdraws the jobs that have waited too long. So a process that was frozen, and may
+        // have lost their leases meanwhile, does not start them when it wakes.
+        self.schedule.tick(now);
+        self.release_withdrawn()?;
+        if self.is_drained() {
+            self.pool.actor.stop(None);
+            return Ok(());
         }
         self.start_jobs(now).await?;
-        self.send_next_request(now)?;
-        if let Some(at) = self.next_alarm() {
+        if let Some(report) = self.schedule.report(now) {
+            self.reporter.cast(Report(report))?;
+        }
+        if self.unrecorded < MAX_UNRECORDED
+            && let Some(plan) = self.schedule.plan(now)
+        {
+            self.claimer.cast(Request::Claim(plan))?;
+        }
+        let times = [self.schedule.next_alarm(), self.lease_check];
+        if let Some(at) = times.into_iter().flatten().min() {
             self.alarm.set(at, &self.pool.actor, Message::Tick);
         }
         Ok(())
     }
 
-    fn is_drained(&self) -> bool {
-        // A pending claim or report may yet take rows or slots. If the pool stopped before the
-        // answer came, they would stay taken for a whole lease. A survey takes nothing.
-        let may_take_more = matches!(
-            self.pending_request,
-            Some(RequestKind::Claim | RequestKind::Report)
-        );
-        self.handlers.is_idle() && self.unrecorded == 0 && !may_take_more
+    fn drain(&mut self, now: Instant) {
+        self.is_draining = true;
+        self.schedule.drain(now);
     }
 
-    /// The earliest time at which the pool has something to do, if no message comes before then.
-    fn next_alarm(&self) -> Option<Instant> {
-        let times = [
-            self.next_request_due(),
-            self.schedule.next_alarm(),
-            self.lease_check,
-        ];
-        times.into_iter().flatten().min()
+    /// If the pool stopped before the answer to a claim or a report came, the rows or slots that it
+    /// brings would stay taken for a whole lease.
+    fn is_drained(&self) -> bool {
+        let holds_nothing = self.handlers.is_idle() && self.unrecorded == 0;
+        self.is_draining && holds_nothing && !self.schedule.is_awaiting_answer()
     }
 
     fn tick(&mut self, now: Instant) -> Step {
         self.alarm.clear();
-        let stale = self.schedule.tick(now);
-        self.release(stale)?;
         if self.lease_check.is_some_and(|due| due <= now) {
             self.check_ordered_leases(now)?;
         }

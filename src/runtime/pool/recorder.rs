@@ -44,6 +44,7 @@ pub(super) struct Entry {
     pub(super) trace_id: Option<TraceId>,
     pub(super) is_ordered: bool,
     pub(super) is_step: bool,
+    pub(super) is_suspect: bool,
     /// The pool has no other attempt in flight whose outcome could join this one's batch.
     pub(super) is_last_in_flight: bool,
 }
@@ -58,9 +59,10 @@ pub(super) struct State {
     batch: Vec<Settled>,
     /// The breaks that are written along with the batch.
     breaks: Vec<(Destination, Duration)>,
-    /// These three describe the batch, as the fields of [`Recorded`] do.
+    /// These four describe the batch, as the fields of [`Recorded`] do.
     has_ordered: bool,
     has_steps: bool,
+    has_suspect: bool,
     disabled: Vec<Destination>,
 }
 
@@ -86,6 +88,7 @@ impl Actor for Recorder {
             breaks: Vec::new(),
             has_ordered: false,
             has_steps: false,
+            has_suspect: false,
             disabled: Vec::new(),
         })
     }
@@ -153,6 +156,7 @@ impl State {
         }
         self.has_ordered |= entry.is_ordered;
         self.has_steps |= entry.is_step;
+        self.has_suspect |= entry.is_suspect;
         self.batch.push(entry.settled);
     }
 
@@ -178,6 +182,7 @@ impl State {
             has_requeued: batch.iter().any(|settled| is_requeued(&settled.outcome)),
             has_ordered: std::mem::take(&mut self.has_ordered),
             has_steps: std::mem::take(&mut self.has_steps),
+            has_suspect: std::mem::take(&mut self.has_suspect),
             disabled: std::mem::take(&mut self.disabled),
         };
         self.pool

@@ -2,12 +2,18 @@
 
 use std::collections::HashMap;
 use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
 
 use outboxd_contract::Dispatch;
 use outboxd_template::{Shape, spend_on_compiling};
 
 use crate::policy::retry::RetryOverride;
-use crate::store::claims::SubscriptionRule;
+use crate::store::claims::Claimed;
+use crate::store::rules::SubscriptionRule;
+use crate::store::{self, Connection};
+
+/// A rule that no claim has used for this long, or for twice as long at most, is forgotten.
+const UNUSED_LIFE: Duration = Duration::from_secs(30);
 
 /// A subscription's `map`, compiled when it is first used.
 pub(super) struct Map {
@@ -68,32 +74,83 @@ impl From<SubscriptionRule> for Rule {
     }
 }
 
-/// The rules of all subscriptions, as they were at one revision.
-#[derive(Default)]
+/// The rules of the subscriptions that have had work lately.
 pub(super) struct Rules {
-    pub(super) revision: i64,
-    by_subscription: HashMap<i64, Rule>,
+    by_subscription: HashMap<i64, Known>,
+    next_clearing: Instant,
+}
+
+struct Known {
+    rule: Rule,
+    digest: Option<i64>,
+    /// A claim has used it since the last clearing.
+    is_used: bool,
 }
 
 impl Rules {
-    pub(super) fn new(revision: i64, rows: Vec<SubscriptionRule>) -> Self {
-        let rules = rows.into_iter().map(|row| (row.id, Rule::from(row)));
+    pub(super) fn new(now: Instant) -> Self {
         Self {
-            revision,
-            by_subscription: rules.collect(),
+            by_subscription: HashMap::new(),
+            next_clearing: now + UNUSED_LIFE,
         }
     }
 
-    pub(super) fn dedupes(&self, subscription_id: Option<i64>) -> bool {
-        self.find(subscription_id).is_some_and(|rule| rule.dedupe)
+    /// Reads those rules of a claim's rows that are not known, or have changed.
+    pub(super) async fn update_for(
+        &mut self,
+        connection: &mut Connection,
+        rows: &[Claimed],
+    ) -> store::Result<()> {
+        let mut outdated = Vec::new();
+        for row in rows {
+            let Some(id) = id_with_rule(row) else {
+                continue;
+            };
+            match self.by_subscription.get_mut(&id) {
+                Some(known) if known.digest == row.rule_digest => known.is_used = true,
+                _ => outdated.push(id),
+            }
+        }
+        if outdated.is_empty() {
+            return Ok(());
+        }
+        for row in store::rules::read(connection, &outdated).await? {
+            let id = row.id;
+            let known = Known {
+                digest: row.digest,
+                rule: Rule::from(row),
+                is_used: true,
+            };
+            self.by_subscription.insert(id, known);
+        }
+        Ok(())
     }
 
-    /// The subscription's rule, or the default if there is no subscription or it has no rule.
-    pub(super) fn of(&self, subscription_id: Option<i64>) -> Rule {
-        self.find(subscription_id).cloned().unwrap_or_default()
+    pub(super) fn dedupes(&self, row: &Claimed) -> bool {
+        self.find(row).is_some_and(|rule| rule.dedupe)
     }
 
-    fn find(&self, subscription_id: Option<i64>) -> Option<&Rule> {
-        self.by_subscription.get(&subscription_id?)
+    /// The rule of the row's subscription, or the default if it has none.
+    pub(super) fn of(&self, row: &Claimed) -> Rule {
+        self.find(row).cloned().unwrap_or_default()
     }
+
+    pub(super) fn forget_unused(&mut self, now: Instant) {
+        if now >= self.next_clearing {
+            self.next_clearing = now + UNUSED_LIFE;
+            let rules = &mut self.by_subscription;
+            rules.retain(|_, known| std::mem::take(&mut known.is_used));
+            rules.shrink_to_fit();
+        }
+    }
+
+    fn find(&self, row: &Claimed) -> Option<&Rule> {
+        let known = self.by_subscription.get(&id_with_rule(row)?)?;
+        Some(&known.rule)
+    }
+}
+
+/// The id of the row's subscription, if that has a rule.
+fn id_with_rule(row: &Claimed) -> Option<i64> {
+    row.rule_digest.and(row.subscription_id)
 }

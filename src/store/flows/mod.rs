@@ -41,6 +41,12 @@ pub(crate) async fn names(connection: &mut Connection) -> Result<Vec<String>> {
     Ok(query.fetch_all(connection).await?)
 }
 
+/// Those of these names that a flow has, or once had.
+pub(crate) async fn existing(connection: &mut Connection, names: &[&str]) -> Result<Vec<String>> {
+    let query = sqlx::query_scalar("SELECT flow FROM outboxd.flows WHERE flow = ANY ($1)");
+    Ok(query.bind(names).fetch_all(connection).await?)
+}
+
 /// Stores each flow that has changed as the version for new runs, and returns the difference.
 pub(super) async fn apply(
     connection: &mut Connection,
