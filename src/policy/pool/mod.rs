@@ -33,6 +33,8 @@ mod planning;
 mod prefetch;
 mod queue;
 mod reports;
+#[cfg(test)]
+mod simulation;
 mod slots;
 mod standing;
 mod totals;
