@@ -4,6 +4,7 @@
 
 mod chaos;
 mod database;
+mod isolation;
 mod world;
 
 use std::time::Duration;
