@@ -37,6 +37,7 @@ mod event_queries;
 mod event_types;
 mod fan_out;
 mod faults;
+mod finding;
 mod flow_check;
 mod flow_crashes;
 mod flow_failures;
