@@ -44,6 +44,7 @@ mod flow_failures;
 mod flow_waits;
 mod flows;
 mod handlers;
+mod hanging;
 // It finds a process's threads in /proc.
 #[cfg(target_os = "linux")]
 mod heavy_work;
@@ -54,6 +55,7 @@ mod isolation;
 mod leases;
 mod library;
 mod limits;
+mod live_changes;
 mod loading;
 mod logs;
 mod long_waits;
