@@ -21,9 +21,10 @@ TOKEN = "bench"
 PAYLOAD = {"type": "order.created", "note": "x" * 260}
 # The paths that each of the console's views asks for, one after another. {event} is an event that has a dispatch.
 VIEWS = {
-    "overview": "pools pools/activity consumers destinations?limit=1000 runs?approvals=true runs?status=failed "
+    "overview": "pools pools/activity consumers destinations?troubled=true&limit=200 runs?approvals=true "
+    "runs?status=failed "
     "dispatches/dead-letters",
-    "destinations": "destinations?limit=1000",
+    "destinations": "destinations?limit=200",
     "dead letters": "dispatches/dead-letters",
     "dispatches": "dispatches?limit=50",
     "dispatches by status": "dispatches?limit=50&status=dead&destination=webhook:dead",
