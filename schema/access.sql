@@ -35,7 +35,7 @@ FROM (VALUES
         pool_gauges, publish_own, emit_slots, expire_idempotency_keys, drop_duplicates, hold_consumer, advance_replay,
         queue_step, wake_run, open_turns, withdraw_step, begin_wait, first_awaited, match_waits,
         revise_definitions, put_subscription, find_arrivals, read_arrivals, read_timers, read_lanes, rule_digest,
-        read_rules, read_endpoints, claim_lanes, newest_untried}'),
+        read_rules, read_endpoints, claim_lanes, newest_untried, recover_leases_within}'),
     ('{}', '{USAGE}', 'SEQUENCE', '{order_positions}'),
     ('{}', '{SELECT}', 'SEQUENCE', '{event_ids}'),
     ('{}', '{UPDATE, DELETE}', 'TABLE', '{dispatch_queue, event_drain_state}'),

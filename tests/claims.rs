@@ -345,3 +345,27 @@ async fn large_payloads_are_claimed_by_their_bytes() {
     }
     sandbox.wait_until_all_sent().await;
 }
+
+#[tokio::test]
+async fn a_check_for_expired_leases_looks_only_as_far_back_and_ahead_as_it_is_told() {
+    let sandbox = Sandbox::new("subscriptions: [{name: all, events: '*', task: t}]").await;
+    sandbox.publish_orders(3).await;
+    sandbox
+        .execute(
+            "UPDATE outboxd.dispatch_queue
+             SET status = 'processing', lease_token = 1, locked_by = 'gone', locked_at = now(),
+                 lease_until = now() + ('{-2 days, -1 s, 2 days}'::interval[])[id]",
+        )
+        .await;
+    let check = async |back: &str, ahead: &str| {
+        let call = format!(
+            "SELECT cardinality(pools), next_in_seconds IS NOT NULL
+             FROM outboxd.recover_leases_within(10, {back}, {ahead})"
+        );
+        sandbox.text(&call).await
+    };
+    assert_eq!(check("86400", "86400").await, "1|f");
+    let statuses = sandbox.dispatches("status").await;
+    assert_eq!(statuses, "processing\nqueued\nprocessing");
+    assert_eq!(check("NULL", "NULL").await, "1|t");
+}

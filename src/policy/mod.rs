@@ -3,6 +3,7 @@
 pub(crate) mod compatibility;
 pub(crate) mod health;
 pub(crate) mod inbound;
+pub(crate) mod lease_checks;
 pub(crate) mod limits;
 pub(crate) mod names;
 pub(crate) mod polling;

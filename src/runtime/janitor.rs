@@ -16,6 +16,7 @@ use ractor::{Actor, ActorProcessingErr, ActorRef};
 
 use super::messages::{self, SupervisorRef};
 use super::{Context, seconds};
+use crate::policy::lease_checks::{Found, LeaseChecks};
 use crate::store::upkeep::{self, Presence, Recovery};
 use crate::store::{self, Connection, Link, activity, replays};
 use crate::telemetry::metrics::PoolMeter;
@@ -42,6 +43,7 @@ pub(super) struct State {
     /// The longest time between sweeps. It is shorter than a lease, so that some sweep sees every
     /// lease before it expires.
     pause: Duration,
+    lease_checks: LeaseChecks,
     last_sample: Instant,
     partitions_due: Instant,
     retention_due: Instant,
@@ -72,6 +74,7 @@ impl Actor for Janitor {
             link: Link::new(&context.url, "janitor".to_owned()),
             presence,
             pause: (context.settings.lease / 2).min(LONGEST_PAUSE),
+            lease_checks: LeaseChecks::new(now),
             last_sample: now,
             partitions_due: now,
             retention_due: now,
@@ -122,8 +125,7 @@ impl State {
             self.expire_history().await?;
         }
 
-        let may_have_more_leases = recovery.pools.len() == RECOVERY_BATCH as usize;
-        if may_have_more_leases {
+        if may_have_more(&recovery) {
             return Ok(Duration::ZERO);
         }
         let next_sweep = next_sweep.min(self.retention_due);
@@ -134,9 +136,19 @@ impl State {
     async fn announce_and_recover(&mut self) -> store::Result<Recovery> {
         let presence = &self.presence;
         let valid_for = self.pause * 3;
+        let pause = self.pause;
+        let checks = &mut self.lease_checks;
         let work = async |db: &mut Connection| {
             upkeep::announce_worker(db, presence, valid_for).await?;
-            upkeep::recover_leases(db, RECOVERY_BATCH).await
+            let check = checks.begin(Instant::now());
+            let result = upkeep::recover_leases(db, RECOVERY_BATCH, check.look_back, pause).await;
+            let found = match &result {
+                Ok(recovery) if may_have_more(recovery) => Found::Some,
+                Ok(_) => Found::All,
+                Err(_) => Found::Failure,
+            };
+            checks.end(&check, found, Instant::now());
+            result
         };
         let recovery = self.link.run(work).await?;
         let count = recovery.pools.len();
@@ -212,4 +224,8 @@ impl State {
         let remove = async |db: &mut Connection| upkeep::remove_worker(db, name).await;
         let _ = self.link.run(remove).await;
     }
+}
+
+fn may_have_more(recovery: &Recovery) -> bool {
+    recovery.pools.len() == RECOVERY_BATCH as usize
 }

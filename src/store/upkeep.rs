@@ -9,13 +9,22 @@ use super::{Connection, Result};
 pub(crate) struct Recovery {
     /// The pool of each row that was taken back.
     pub(crate) pools: Vec<String>,
-    /// The time until the next lease of any worker expires.
+    /// The time until the next lease of any worker expires, if that is soon.
     pub(crate) next_in_seconds: Option<f64>,
 }
 
-/// Takes back up to `max_rows` rows whose lease has expired.
-pub(crate) async fn recover_leases(connection: &mut Connection, max_rows: i32) -> Result<Recovery> {
-    let query = sqlx::query_as("SELECT * FROM outboxd.recover_leases($1)").bind(max_rows);
+/// Takes back up to `max_rows` rows whose lease has expired within `look_back`, or at any time if
+/// that is `None`. It looks for the next expiry no further than `look_ahead`.
+pub(crate) async fn recover_leases(
+    connection: &mut Connection,
+    max_rows: i32,
+    look_back: Option<Duration>,
+    look_ahead: Duration,
+) -> Result<Recovery> {
+    let query = sqlx::query_as("SELECT * FROM outboxd.recover_leases_within($1, $2, $3)")
+        .bind(max_rows)
+        .bind(look_back.map(|length| length.as_secs_f64()))
+        .bind(look_ahead.as_secs_f64());
     Ok(query.fetch_one(connection).await?)
 }
 
