@@ -131,11 +131,7 @@ impl State {
     /// Returns the news, and each pool's lanes that this worker can deliver from.
     async fn read_news(&mut self) -> store::Result<(News, Vec<Vec<DueLanes<Route>>>)> {
         let context = &self.context;
-        let pools: Vec<&str> = context
-            .pools
-            .iter()
-            .map(|pool| pool.name.as_ref())
-            .collect();
+        let pools = context.pool_names();
         let cursor = self.cursor.as_ref();
         // No wait between two looks is longer than this, unless the look itself is slow.
         let horizon = context.settings.poll_interval + Duration::from_secs(1);

@@ -26,6 +26,9 @@ const RECOVERY_BATCH: i32 = 1000;
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 const PARTITION_INTERVAL: Duration = Duration::from_secs(600);
 const RETENTION_INTERVAL: Duration = Duration::from_secs(30);
+/// Counting the due rows is followed by a rest this many times its length. A count is slow beside a
+/// large backlog or an old snapshot, and the charts then repeat the last one.
+const COUNT_REST_FACTOR: u32 = 100;
 
 pub(super) struct Janitor;
 
@@ -45,6 +48,9 @@ pub(super) struct State {
     pause: Duration,
     lease_checks: LeaseChecks,
     last_sample: Instant,
+    /// The due rows of each pool, as last counted.
+    due_rows: Vec<i64>,
+    next_count: Instant,
     partitions_due: Instant,
     retention_due: Instant,
     /// The id after which the next step of retention starts.
@@ -76,6 +82,8 @@ impl Actor for Janitor {
             pause: (context.settings.lease / 2).min(LONGEST_PAUSE),
             lease_checks: LeaseChecks::new(now),
             last_sample: now,
+            due_rows: vec![0; context.pools.len()],
+            next_count: now,
             partitions_due: now,
             retention_due: now,
             retention_after_id: 0,
@@ -169,13 +177,26 @@ impl State {
         Ok(())
     }
 
+    async fn count_due_rows(&mut self) -> store::Result<()> {
+        let started = Instant::now();
+        let pools = self.context.pool_names();
+        let count = async |db: &mut Connection| activity::count_due(db, &pools).await;
+        let counted = self.link.run(count).await;
+        self.next_count = Instant::now() + started.elapsed() * COUNT_REST_FACTOR;
+        self.due_rows = counted?;
+        Ok(())
+    }
+
     async fn record_activity(&mut self) -> store::Result<()> {
+        if Instant::now() >= self.next_count {
+            self.count_due_rows().await?;
+        }
         let now = Instant::now();
         let seconds = (now - self.last_sample).as_secs_f64();
         self.last_sample = now;
         let mut samples = Vec::new();
-        for pool in &self.context.pools {
-            samples.push(pool.tally.take(pool.name.as_ref()));
+        for (pool, &due) in self.context.pools.iter().zip(&self.due_rows) {
+            samples.push(pool.tally.take(pool.name.as_ref(), due));
         }
         let worker = &self.context.name;
         let record =

@@ -58,6 +58,12 @@ struct Context {
     draining: CancellationToken,
 }
 
+impl Context {
+    fn pool_names(&self) -> Vec<&str> {
+        self.pools.iter().map(|pool| pool.name.as_ref()).collect()
+    }
+}
+
 /// Converts a span of time that the database measured. A negative span becomes zero, and one of
 /// more than a year becomes a year.
 fn seconds(seconds: f64) -> Duration {

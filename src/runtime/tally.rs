@@ -27,12 +27,13 @@ impl Tally {
     }
 
     /// Returns the counts, and sets them back to zero.
-    pub(super) fn take<'a>(&self, pool: &'a str) -> Sample<'a> {
+    pub(super) fn take<'a>(&self, pool: &'a str, due: i64) -> Sample<'a> {
         Sample {
             pool,
             sent: self.sent.swap(0, Relaxed),
             failed: self.failed.swap(0, Relaxed),
             latency_seconds: self.latency_micros.swap(0, Relaxed) as f64 / 1e6,
+            due,
         }
     }
 }

@@ -12,6 +12,16 @@ pub(crate) struct Sample<'a> {
     pub(crate) failed: i64,
     /// The sum over all of these attempts.
     pub(crate) latency_seconds: f64,
+    pub(crate) due: i64,
+}
+
+/// Counts the due rows of each pool, up to 100,000. That includes those that are paused.
+pub(crate) async fn count_due(connection: &mut Connection, pools: &[&str]) -> Result<Vec<i64>> {
+    let query = sqlx::query_scalar(
+        "SELECT (SELECT coalesce(sum(due), 0)::bigint FROM outboxd.due_by_time(p.pool, 100000))
+         FROM unnest($1::text[]) WITH ORDINALITY p (pool, n) ORDER BY p.n",
+    );
+    Ok(query.bind(pools).fetch_all(connection).await?)
 }
 
 /// Stores a worker's samples, which cover the last `seconds`.
@@ -29,6 +39,7 @@ pub(crate) async fn record(
         .bind(column(samples, |sample| sample.sent))
         .bind(column(samples, |sample| sample.failed))
         .bind(column(samples, |sample| sample.latency_seconds))
+        .bind(column(samples, |sample| sample.due))
         .execute(connection)
         .await?;
     Ok(())
