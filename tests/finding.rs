@@ -42,10 +42,19 @@ async fn lanes_that_wait_or_are_paused_are_not_read_again_for_each_new_event() {
     add_lanes(&sandbox, "webhook:paused", "0").await;
     let no_worker = "SELECT count(*) FROM pg_stat_activity
                      WHERE datname = current_database() AND application_name LIKE 'outboxd%'";
+    // Every few seconds, whatever is published, the janitor counts the due rows of three pools for
+    // the console's charts. Each such count reads the paused rows, and is left out here.
+    let track = "DO $$ BEGIN
+                     EXECUTE format('ALTER DATABASE %I SET track_functions = pl', current_database());
+                 END $$";
+    sandbox.execute(track).await;
+    let read = &format!(
+        "SELECT (SELECT sum(idx_tup_read) FROM pg_stat_user_indexes WHERE relname = 'dispatch_queue')
+                - (SELECT coalesce(sum(calls), 0)::bigint / 3 * {WAITING_LANES}
+                   FROM pg_stat_user_functions WHERE funcname = 'due_by_time')"
+    );
     // A session's statistics are written when it ends.
     let entries_read_by = async |events: usize| -> usize {
-        let read = "SELECT sum(idx_tup_read) FROM pg_stat_user_indexes
-                    WHERE relname = 'dispatch_queue'";
         let before: usize = sandbox.text(read).await.parse().unwrap();
         let worker = sandbox.worker().await;
         let started = receiver.count();
