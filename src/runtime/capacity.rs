@@ -103,7 +103,8 @@ pub(super) fn fit_to_file_limit(pools: &mut [PoolSettings]) -> usize {
         pool.capacity.concurrency = fitted;
     }
     fit_overflows(pools, spare, limit);
-    (files / 4).min(total_needed.max(USUAL_KEEP_ALIVE))
+    // Half of these are for hosts that are busy, and close within a moment of their last use.
+    (files / 4).min(2 * total_needed.max(USUAL_KEEP_ALIVE))
 }
 
 /// Shares out the files that the slots have left over, first to the pools that expect the most

@@ -18,7 +18,7 @@ use std::time::Duration;
 
 pub use error::Error;
 pub use keep_alive::KeepAlive;
-use keep_alive::{HostId, Outcome};
+use keep_alive::{HostId, Outcome, Pool};
 pub use reach::Reach;
 pub use reqwest::{Method, StatusCode, Url, header};
 pub use response::Response;
@@ -47,7 +47,6 @@ impl Trust {
             .retry(reqwest::retry::never())
             .no_proxy()
             .connect_timeout(CONNECT_TIMEOUT)
-            .pool_idle_timeout(keep_alive::IDLE_TIMEOUT)
             .user_agent(concat!("outboxd/", env!("CARGO_PKG_VERSION")));
         let Some(pem) = &self.0 else {
             return Ok(builder);
@@ -62,8 +61,9 @@ impl Trust {
 /// A pool of connections. Clones share it.
 #[derive(Clone)]
 pub struct Client {
-    /// For the requests that get a permit from `keep_alive`.
-    pooled: reqwest::Client,
+    /// These two are for the requests that get a permit from `keep_alive`.
+    lasting: reqwest::Client,
+    brief: reqwest::Client,
     /// For the other requests. It closes each connection after its request.
     unpooled: reqwest::Client,
     keep_alive: KeepAlive,
@@ -89,14 +89,20 @@ impl Client {
         let resolver = resolver::Resolver {
             reach: reach.clone(),
         };
-        let pooled = trust.builder()?.dns_resolver(resolver.clone()).build()?;
+        let pooled = |pool: Pool| -> Result<reqwest::Client, Error> {
+            let builder = trust.builder()?.dns_resolver(resolver.clone());
+            Ok(builder.pool_idle_timeout(pool.idle_timeout()).build()?)
+        };
+        let lasting = pooled(Pool::Lasting)?;
+        let brief = pooled(Pool::Brief)?;
         let unpooled = trust
             .builder()?
             .dns_resolver(resolver)
             .pool_max_idle_per_host(0)
             .build()?;
         Ok(Self {
-            pooled,
+            lasting,
+            brief,
             unpooled,
             keep_alive: keep_alive.clone(),
             id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
@@ -155,10 +161,10 @@ impl Target {
             Outcome::Closed
         };
         let mut usage = self.client.keep_alive.begin(self.host, if_cut_short);
-        let client = if usage.may_use_pool() {
-            &self.client.pooled
-        } else {
-            &self.client.unpooled
+        let client = match usage.pool() {
+            Some(Pool::Lasting) => &self.client.lasting,
+            Some(Pool::Brief) => &self.client.brief,
+            None => &self.client.unpooled,
         };
 
         let mut request = reqwest::Request::new(method, url);

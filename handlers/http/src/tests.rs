@@ -100,7 +100,7 @@ async fn a_request_that_is_given_up_leaves_neither_its_socket_nor_its_permit() {
 
     let other_host = HostId::new(client.id, &Server::start().await.url);
     let usage = client.keep_alive.begin(other_host, Outcome::Closed);
-    assert!(usage.may_use_pool());
+    assert_eq!(usage.pool(), Some(Pool::Lasting));
 }
 
 #[tokio::test]

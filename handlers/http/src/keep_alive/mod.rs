@@ -7,6 +7,11 @@
 //! A request needs its permit before anyone knows whether the host will answer. So that hosts which
 //! hang cannot hold them all, only half of the permits are given on trust. The others are earned: a
 //! host that answers a request without a permit gets one for its next request.
+//!
+//! The library cannot close one host's connections early either. Hosts that each had one request
+//! would therefore hold all the permits, and a busy host would need a new connection for every
+//! request. So there are two pools, each with half of the permits, and the second keeps a connection
+//! only for a moment.
 
 #[cfg(test)]
 mod tests;
@@ -18,19 +23,31 @@ use std::time::{Duration, Instant};
 
 use reqwest::Url;
 
-/// How long the pool keeps a connection that is not used.
-pub(crate) const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
-/// The pool looks for idle connections once per timeout, so one may last for two.
-const LONGEST_IDLE: Duration = IDLE_TIMEOUT.saturating_mul(2);
 /// The least time between two searches for permits to take back.
-const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
+const SWEEP_INTERVAL: Duration = Duration::from_millis(250);
+
+/// Which of a client's two pools is meant.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Pool {
+    Lasting,
+    /// For the requests that get no permit for the other.
+    Brief,
+}
 
 /// The budget of connections that all clients of a process share. Once it is used up, a request's
 /// connection is closed after the request.
 #[derive(Clone)]
-pub struct KeepAlive(Arc<Mutex<Budget>>);
+pub struct KeepAlive(Arc<Mutex<Budgets>>);
 
+struct Budgets {
+    lasting: Budget,
+    brief: Budget,
+}
+
+/// The permits for one pool.
 struct Budget {
+    /// How long that pool may keep a connection that is not used.
+    longest_idle: Duration,
     /// The permits that neither a host nor a request has.
     unassigned: usize,
     /// How many permits are held on trust, by requests and by hosts that have failed.
@@ -79,8 +96,22 @@ enum Permit {
 pub(crate) struct Usage<'a> {
     keep_alive: &'a KeepAlive,
     host: HostId,
-    permit: Option<Permit>,
+    permit: Option<(Pool, Permit)>,
     pub(crate) outcome: Outcome,
+}
+
+impl Pool {
+    pub(crate) const fn idle_timeout(self) -> Duration {
+        match self {
+            Self::Lasting => Duration::from_secs(30),
+            Self::Brief => Duration::from_millis(250),
+        }
+    }
+
+    /// A pool looks for idle connections once per timeout, so one may last for two.
+    const fn longest_idle(self) -> Duration {
+        self.idle_timeout().saturating_mul(2)
+    }
 }
 
 impl HostId {
@@ -93,7 +124,7 @@ impl HostId {
 impl KeepAlive {
     /// A budget of about this many connections.
     pub fn new(connections: usize) -> Self {
-        Self(Arc::new(Mutex::new(Budget::new(connections))))
+        Self(Arc::new(Mutex::new(Budgets::new(connections))))
     }
 
     /// Begins a request. `if_cut_short` is its outcome until the caller sets another.
@@ -101,32 +132,61 @@ impl KeepAlive {
         Usage {
             keep_alive: self,
             host,
-            permit: self.budget().take(host, Instant::now()),
+            permit: self.budgets().take(host, Instant::now()),
             outcome: if_cut_short,
         }
     }
 
-    fn budget(&self) -> MutexGuard<'_, Budget> {
+    fn budgets(&self) -> MutexGuard<'_, Budgets> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
 impl Usage<'_> {
-    pub(crate) fn may_use_pool(&self) -> bool {
-        self.permit.is_some()
+    /// The pool that the request may use, if any.
+    pub(crate) fn pool(&self) -> Option<Pool> {
+        self.permit.map(|(pool, _)| pool)
     }
 }
 
 impl Drop for Usage<'_> {
     fn drop(&mut self) {
-        let mut budget = self.keep_alive.budget();
-        budget.settle(self.host, self.permit, self.outcome, Instant::now());
+        let mut budgets = self.keep_alive.budgets();
+        budgets.settle(self.host, self.permit, self.outcome, Instant::now());
+    }
+}
+
+impl Budgets {
+    fn new(connections: usize) -> Self {
+        Self {
+            lasting: Budget::new(Pool::Lasting, connections.div_ceil(2)),
+            brief: Budget::new(Pool::Brief, connections / 2),
+        }
+    }
+
+    fn take(&mut self, id: HostId, now: Instant) -> Option<(Pool, Permit)> {
+        if let Some(permit) = self.lasting.take(id, now) {
+            return Some((Pool::Lasting, permit));
+        }
+        Some((Pool::Brief, self.brief.take(id, now)?))
+    }
+
+    /// A host that answers without a lasting permit may earn one of each kind.
+    fn settle(&mut self, id: HostId, held: Option<(Pool, Permit)>, outcome: Outcome, now: Instant) {
+        if let Some((Pool::Lasting, permit)) = held {
+            self.lasting.settle(id, Some(permit), outcome, now);
+            return;
+        }
+        self.lasting.settle(id, None, outcome, now);
+        let permit = held.map(|(_, permit)| permit);
+        self.brief.settle(id, permit, outcome, now);
     }
 }
 
 impl Budget {
-    fn new(connections: usize) -> Self {
+    fn new(pool: Pool, connections: usize) -> Self {
         Self {
+            longest_idle: pool.longest_idle(),
             unassigned: connections,
             on_trust: 0,
             max_on_trust: connections.div_ceil(2),
@@ -181,7 +241,8 @@ impl Budget {
     /// Takes back the permits whose connections the pool must have closed.
     fn sweep(&mut self, now: Instant) {
         self.next_sweep = now + SWEEP_INTERVAL;
-        let is_closed = |last_used: &mut Instant| now > *last_used + LONGEST_IDLE;
+        let longest_idle = self.longest_idle;
+        let is_closed = |last_used: &mut Instant| now > *last_used + longest_idle;
         self.hosts.retain(|_, host| {
             while host.free.pop_front_if(is_closed).is_some() {
                 self.unassigned += 1;
