@@ -44,10 +44,8 @@ async fn lanes_that_wait_or_are_paused_are_not_read_again_for_each_new_event() {
                      WHERE datname = current_database() AND application_name LIKE 'outboxd%'";
     // Every few seconds, whatever is published, the janitor counts the due rows of three pools for
     // the console's charts. Each such count reads the paused rows, and is left out here.
-    let track = "DO $$ BEGIN
-                     EXECUTE format('ALTER DATABASE %I SET track_functions = pl', current_database());
-                 END $$";
-    sandbox.execute(track).await;
+    let track = format!("ALTER DATABASE {} SET track_functions = pl", sandbox.name);
+    sandbox.administer(&track).await;
     let read = &format!(
         "SELECT (SELECT sum(idx_tup_read) FROM pg_stat_user_indexes WHERE relname = 'dispatch_queue')
                 - (SELECT coalesce(sum(calls), 0)::bigint / 3 * {WAITING_LANES}
