@@ -109,7 +109,7 @@ async fn a_request_that_waits_for_its_answer_no_longer_holds_its_body() {
     let body = Bytes::from(BODY.as_bytes().to_vec());
     let mut request = reqwest::Request::new(Method::POST, server.url.clone());
     *request.body_mut() = Some(freed_once_sent(body.clone()));
-    tokio::spawn(client(1).pooled.execute(request));
+    tokio::spawn(client(1).lasting.execute(request));
 
     let (_socket, request) = server.accept().await;
     assert!(body.is_unique());
