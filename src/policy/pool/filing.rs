@@ -59,17 +59,29 @@ impl<R: Route, W> Schedule<R, W> {
         }
     }
 
-    fn recount(&mut self, id: QueueId, now: Instant) {
-        let is_wary = self.load().is_wary();
+    /// When many hang at once, more are likely to. If each of those were trusted for a success from
+    /// before, it would get many slots to hang in, where one is enough to find out.
+    fn doubt_if_wary(&mut self, id: QueueId, now: Instant) {
+        let load = self.load();
+        let line = Line::new(Standing::Unproven, Want::Newcomer);
+        let is_line_full = load.room(line, 0) <= self.to_claim.len(line) + self.to_start.len(line);
         let queue = self.queue(id);
-        // When many hang at once, more are likely to. If each of those were trusted for a success
-        // from before, it would get many slots to hang in, where one is enough to find out.
+        // Doubt must not make a newcomer that has answered wait behind those that hang.
+        let would_wait = is_line_full && queue.precedence == Precedence::Newcomer;
         // A destination that its own limits hold back cannot take many, and cannot have a new success.
-        if is_wary && queue.held() == 0 && !queue.is_claiming && !queue.is_held_back(now) {
-            queue
-                .record
-                .doubt_old_success(queue.pace.hang_timeout(), now);
+        let is_about_to_claim = queue.has_backlog()
+            && queue.held() == 0
+            && !queue.is_claiming
+            && !queue.is_held_back(now);
+        if load.is_wary() && is_about_to_claim && !would_wait {
+            let lasts = queue.pace.hang_timeout();
+            queue.record.doubt_old_success(lasts, now);
         }
+    }
+
+    fn recount(&mut self, id: QueueId, now: Instant) {
+        self.doubt_if_wary(id, now);
+        let queue = self.queue(id);
         let (standing, usage) = (queue.standing(), queue.usage());
         let (old_standing, old_usage) = queue.filed.counted;
         queue.filed.counted = (standing, usage);

@@ -113,6 +113,29 @@ fn destinations_that_are_known_to_hang_take_turns_and_leave_the_overflow_free() 
 }
 
 #[test]
+fn a_destination_that_answered_some_seconds_ago_does_not_wait_for_a_full_overflow() {
+    let mut world = World::new(first_seed(), 32, 64);
+    let healthy = world.add_receiver(QUICK, Limits::default());
+    for at in [millis(1), secs(8), secs(11)] {
+        let row = world.row(healthy, 0, at);
+        world.at(at, Event::Commit(vec![row]));
+    }
+    for number in 1..=120 {
+        let at = millis(50) * number;
+        let index = world.add_receiver(Behaviour::Hangs, Limits::default());
+        let row = world.row(index, 0, at);
+        world.at(at, Event::Commit(vec![row]));
+    }
+    world.run_until(secs(12));
+    assert!(world.most_in_flight >= 88, "{}", world.most_in_flight);
+    let deliveries = &world.receivers[healthy].deliveries;
+    assert_eq!(deliveries.len(), 3);
+    for (published, started) in deliveries {
+        assert!(*started - *published <= NO_WAIT, "{deliveries:?}");
+    }
+}
+
+#[test]
 fn thousands_that_were_answering_and_hang_at_once_delay_no_first_attempt() {
     for overflow in [4096, 0] {
         let mut world = World::new(first_seed(), 1024, overflow);
