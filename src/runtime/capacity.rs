@@ -116,11 +116,16 @@ fn fit_overflows(pools: &mut [PoolSettings], mut spare: usize, limit: usize) {
         let fitted = pool.capacity.overflow.min(spare);
         spare -= fitted;
         if fitted < pool.capacity.overflow && pool.capacity.destinations > 1 {
-            tracing::info!(
+            let message = format!(
                 "the overflow of {} is {fitted}, not {}, as only {limit} files may be open",
-                pool.name,
-                pool.capacity.overflow
+                pool.name, pool.capacity.overflow
             );
+            // With less than one for each destination, those that hang can take slots.
+            if fitted < pool.capacity.destinations {
+                tracing::warn!("{message}; raise `ulimit -n`");
+            } else {
+                tracing::info!("{message}");
+            }
         }
         pool.capacity.overflow = fitted;
     }
