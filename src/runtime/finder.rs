@@ -60,7 +60,7 @@ impl Actor for Finder {
         let now = Instant::now();
         Ok(State {
             supervisor,
-            link: Link::new(&context.url, "finder".to_owned()),
+            link: context.link("finder"),
             polling: Polling::new(context.settings.poll_interval, now),
             budget: LookBudget::new(now),
             alarm: Alarm::default(),

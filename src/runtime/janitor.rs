@@ -77,7 +77,7 @@ impl Actor for Janitor {
         let now = Instant::now();
         Ok(State {
             supervisor,
-            link: Link::new(&context.url, "janitor".to_owned()),
+            link: context.link("janitor"),
             presence,
             pause: (context.settings.lease / 2).min(LONGEST_PAUSE),
             lease_checks: LeaseChecks::new(now),

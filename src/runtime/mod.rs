@@ -36,10 +36,11 @@ pub(crate) use vitals::Vitals;
 use crate::config::values::YEAR;
 use crate::config::{DatabaseUrl, WorkerSettings};
 use crate::ledger::consumer::Consumer;
+use crate::store::{Link, SharedFailures};
 use crate::telemetry::attempt::SpanRelation;
 
 /// What every actor of one worker knows. It is fixed, except that routes come and go and that the
-/// last two fields carry signals.
+/// last three fields carry signals.
 struct Context {
     /// The worker's name, as it is stored in `locked_by`.
     name: String,
@@ -51,6 +52,8 @@ struct Context {
     pools: Vec<capacity::PoolSettings>,
     routes: routes::Routes,
     consumers: Vec<Consumer>,
+    /// The actors that have failed lately.
+    failures: SharedFailures,
     /// Tells the consumers that there may be new events. A watch keeps only the latest hint,
     /// whereas messages would pile up behind a consumer's slow batch.
     event_hints: watch::Sender<()>,
@@ -59,6 +62,11 @@ struct Context {
 }
 
 impl Context {
+    /// A connection for the actor of this name.
+    fn link(&self, actor: &str) -> Link {
+        Link::new(&self.url, actor.to_owned()).reporting_to(&self.failures)
+    }
+
     fn pool_names(&self) -> Vec<&str> {
         self.pools.iter().map(|pool| pool.name.as_ref()).collect()
     }

@@ -10,7 +10,6 @@ use serde::Deserialize;
 use sqlx::Connection as _;
 use tokio::sync::Mutex;
 
-use crate::config::DatabaseUrl;
 use crate::ledger::{self, runs};
 use crate::store::claims::Lease;
 use crate::store::publish::{self, Arguments};
@@ -32,8 +31,8 @@ struct Body {
 }
 
 impl Publisher {
-    pub(super) fn new(url: &DatabaseUrl) -> Self {
-        Self(Mutex::new(Link::new(url, "publisher".to_owned())))
+    pub(super) fn new(link: Link) -> Self {
+        Self(Mutex::new(link))
     }
 
     async fn publish(&self, dispatch: &Dispatch, event: Arguments) -> store::Result<Verdict> {

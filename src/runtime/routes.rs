@@ -11,13 +11,13 @@ use outboxd_http::KeepAlive;
 use super::configured::{self, Handlers};
 use super::endpoints::{Endpoints, Version};
 use super::publisher::Publisher;
-use crate::config::{Config, DatabaseUrl};
+use crate::config::Config;
 use crate::policy::limits::Limits;
 use crate::policy::names::{Destination, Kind};
 use crate::policy::pool::{self, DueLanes, Slots};
 use crate::policy::retry::RetryPolicy;
 use crate::store::arrivals::DueRows;
-use crate::store::{self, Connection};
+use crate::store::{self, Connection, Link};
 
 /// The retry policy of a flow's transitions and of its `publish` steps. They fail only when the
 /// database does, so they are retried soon and without end, and they need no breaker.
@@ -274,7 +274,7 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 /// configuration, and the one for flows' `publish` steps.
 pub(super) fn build(
     config: &Config,
-    url: &DatabaseUrl,
+    publisher_link: Link,
     tasks: Handlers,
     keep_alive: &KeepAlive,
 ) -> Result<Routes, outboxd_http::Error> {
@@ -297,7 +297,7 @@ pub(super) fn build(
     };
     add(
         publish,
-        Arc::new(Publisher::new(url)),
+        Arc::new(Publisher::new(publisher_link)),
         limits,
         INTERNAL_RETRY,
     );

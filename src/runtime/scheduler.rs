@@ -4,6 +4,7 @@
 //! It owns one connection. Every worker runs a scheduler: the database lets only one of them
 //! publish each slot, and remembers the last slot, so the death of a scheduler loses nothing.
 
+use std::panic::Location;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -13,6 +14,7 @@ use serde_json::json;
 
 use super::Context;
 use super::messages::{self, SupervisorRef};
+use crate::policy::failures::Reach;
 use crate::policy::schedule::Schedule;
 use crate::store::{self, Connection, Link, schedules};
 
@@ -48,7 +50,7 @@ impl Actor for Scheduler {
     ) -> Result<State, ActorProcessingErr> {
         myself.cast(Tick)?;
         Ok(State {
-            link: Link::new(&context.url, "scheduler".to_owned()),
+            link: context.link("scheduler"),
             context,
             supervisor,
             next_warning: Instant::now(),
@@ -98,7 +100,7 @@ impl State {
                 schedules::emit(db, row, last_slot, new_last_slot, &events).await
             };
             let emitted = self.link.run(emit).await;
-            let is_published = emitted.map_err(|error| error.to_string())?;
+            let is_published = emitted.map_err(|error| error.without_values())?;
             if !is_published {
                 break;
             }
@@ -115,8 +117,15 @@ impl State {
         }
     }
 
-    /// Logs a schedule's failure, unless a failure was logged lately.
+    /// Counts a schedule's failure. Also logs it, unless a failure was logged lately.
     fn warn_of(&mut self, row: &schedules::Row, cause: &str, now: Instant) {
+        let error = format!("the schedule of {}: {cause}", row.event_type);
+        let place = Location::caller();
+        let reach = Reach::EveryWorker;
+        let failures = &self.context.failures;
+        failures
+            .lock()
+            .failed("scheduler", place, error, reach, now);
         if now >= self.next_warning {
             self.next_warning = now + WARNING_INTERVAL;
             tracing::warn!(

@@ -62,7 +62,7 @@ impl Actor for Sequencer {
         myself.cast(Message::Tick)?;
         Ok(State {
             supervisor,
-            link: Link::new(&context.url, "sequencer".to_owned()),
+            link: context.link("sequencer"),
             polling: Polling::new(context.settings.poll_interval, Instant::now()),
             alarm: Alarm::default(),
             after: LaneKey::default(),

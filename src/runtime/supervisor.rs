@@ -7,6 +7,7 @@
 //! worker off. Then the supervisor stops, which kills the other children.
 
 use std::collections::HashMap;
+use std::panic::Location;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -23,6 +24,7 @@ use super::searches::Need;
 use super::sequencer::{self, Sequencer};
 use super::surveyor::{self, Surveyor};
 use super::{Context, exit_of};
+use crate::policy::failures::Reach;
 use crate::policy::restart;
 use crate::telemetry::metrics;
 
@@ -212,6 +214,13 @@ impl State {
         let (actor, pool) = self.labels(role);
         metrics::restarted(actor, pool, 1);
         tracing::error!("{} stopped ({cause}); restarting it", self.name(role));
+        self.context.failures.lock().failed(
+            format!("{actor} {pool}").trim_end(),
+            Location::caller(),
+            format!("it stopped: {cause}"),
+            Reach::ThisWorker,
+            Instant::now(),
+        );
         let start = move || Message::Start { role, failures };
         self.myself.send_after(restart::delay(failures), start);
     }
@@ -336,6 +345,7 @@ mod tests {
             pools: Vec::new(),
             routes: Default::default(),
             consumers: Vec::new(),
+            failures: Default::default(),
             event_hints: Default::default(),
             draining: Default::default(),
         };

@@ -47,7 +47,7 @@ impl Actor for Surveyor {
         let poll_interval = context.settings.poll_interval;
         Ok(State {
             supervisor,
-            link: Link::new(&context.url, "surveyor".to_owned()),
+            link: context.link("surveyor"),
             searches: Searches::new(context.pools.len(), poll_interval, Instant::now()),
             alarm: Alarm::default(),
             context,

@@ -17,6 +17,7 @@ use super::{Context, Handlers, routes};
 use crate::config::{Config, DatabaseUrl};
 use crate::ledger::consumer::Consumer;
 use crate::policy::names::Destination;
+use crate::store::{Link, SharedFailures};
 use crate::telemetry;
 
 /// The last quarter of the grace, within these bounds, is kept for writing outcomes and releasing
@@ -59,8 +60,10 @@ impl Tree {
             pins.push((task.clone(), config.pins.get(task).cloned()));
         }
         let all_pools = config.pools.keys().map(ToString::to_string).collect();
-        let vitals = Vitals::new(&url, all_pools);
-        let routes = routes::build(config, &url, tasks, &keep_alive)
+        let failures = SharedFailures::default();
+        let vitals = Vitals::new(&url, all_pools, &failures);
+        let publisher_link = Link::new(&url, "publisher".to_owned()).reporting_to(&failures);
+        let routes = routes::build(config, publisher_link, tasks, &keep_alive)
             .map_err(|error| format!("no HTTP client: {error}"))?;
         let context = Context {
             name: worker_name(),
@@ -71,6 +74,7 @@ impl Tree {
             pools,
             routes,
             consumers,
+            failures,
             event_hints: Default::default(),
             draining: Default::default(),
         };

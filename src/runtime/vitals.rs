@@ -10,8 +10,9 @@ use tokio::time::timeout;
 
 use super::messages::{Message, SupervisorRef};
 use crate::config::DatabaseUrl;
+use crate::policy::failures::Reach;
 use crate::store::access::Access;
-use crate::store::{self, Connection, Link};
+use crate::store::{self, Connection, Link, SharedFailures};
 use crate::telemetry::gauges;
 
 /// The longest that a probe or a scrape waits.
@@ -34,12 +35,13 @@ pub(super) enum Phase {
 
 pub(crate) struct Vitals {
     phase: std::sync::Mutex<Phase>,
+    failures: SharedFailures,
     readiness: Mutex<ReadinessCheck>,
     gauges: Arc<Mutex<GaugeReader>>,
 }
 
 impl Vitals {
-    pub(super) fn new(url: &DatabaseUrl, pools: Vec<String>) -> Self {
+    pub(super) fn new(url: &DatabaseUrl, pools: Vec<String>, failures: &SharedFailures) -> Self {
         let now = Instant::now();
         let readiness = ReadinessCheck {
             link: Link::new(url, "readiness".to_owned()),
@@ -53,6 +55,7 @@ impl Vitals {
         };
         Self {
             phase: std::sync::Mutex::new(Phase::Starting),
+            failures: failures.clone(),
             readiness: Mutex::new(readiness),
             gauges: Arc::new(Mutex::new(gauges)),
         }
@@ -83,12 +86,15 @@ impl Vitals {
         Err("the supervisor does not answer".to_owned())
     }
 
-    /// Fails unless the worker is running and can use its database. Anyone who can reach the port
-    /// can read the reason, so the reason quotes nothing. The log has the details.
-    pub(crate) async fn readiness(&self) -> Result<(), &'static str> {
+    /// Fails unless the worker is running, can use its database, and has no trouble that another
+    /// worker might not have. Anyone who can reach the port can read the reason, so the reason quotes
+    /// nothing. The log has the details.
+    pub(crate) async fn readiness(&self) -> Result<(), String> {
         match self.phase() {
-            Phase::Starting => return Err("the worker is starting, or waiting for the database"),
-            Phase::Draining => return Err("the worker is draining"),
+            Phase::Starting => {
+                return Err("the worker is starting, or waiting for the database".to_owned());
+            }
+            Phase::Draining => return Err("the worker is draining".to_owned()),
             Phase::Running(_) => {}
         }
         let ask = async {
@@ -96,11 +102,19 @@ impl Vitals {
             check.answer().await
         };
         let answer = timeout(ANSWER_TIMEOUT, ask).await;
-        answer.unwrap_or(Err(UNREACHABLE))
+        answer.unwrap_or(Err(UNREACHABLE))?;
+
+        let failing = self.failures.lock().failing(Instant::now());
+        match failing.iter().find(|one| one.reach != Reach::EveryWorker) {
+            Some(own) => Err(format!("the {} keeps failing", own.actor)),
+            None => Ok(()),
+        }
     }
 
     /// Reads the gauges from the database, unless that was done lately.
     pub(crate) async fn refresh_gauges(&self) {
+        let failing = self.failures.lock().failing(Instant::now());
+        gauges::set_failing_actors(failing.len());
         if matches!(self.phase(), Phase::Starting) {
             gauges::set(None);
             return;

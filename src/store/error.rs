@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use sqlx::error::DatabaseError;
 
+use crate::policy::failures::Reach;
+
 const PROTOCOL_VIOLATION: &str = "08P01";
 const INSUFFICIENT_PRIVILEGE: &str = "42501";
 
@@ -61,6 +63,29 @@ impl Error {
             // A refused login, an unknown database, or a missing object or right.
             _ => self.is_of_class(&["28", "3D", "42"]),
         }
+    }
+
+    /// Whether another worker would be likely to get the same error.
+    pub(crate) fn reach(&self) -> Reach {
+        // A broken connection, a read-only server, and a role that lacks a right.
+        const OF_THIS_WORKER: [&str; 3] = ["08", "25006", INSUFFICIENT_PRIVILEGE];
+        match self {
+            Self::Connect { .. } => Reach::Connecting,
+            Self::Deadline(_) | Self::Driver(_) => Reach::ThisWorker,
+            Self::Refused { .. } if self.is_of_class(&OF_THIS_WORKER) => Reach::ThisWorker,
+            Self::Refused { .. } | Self::Schema(_) => Reach::EveryWorker,
+        }
+    }
+
+    /// The error's text, unless that may quote a payload.
+    pub(crate) fn without_values(&self) -> String {
+        let sqlstate = self.sqlstate();
+        let is_about_encoding = matches!(sqlstate, "22021" | "22P05");
+        let may_quote = matches!(self, Self::Refused { .. }) && self.is_of_class(&["22", "OB"]);
+        if may_quote && !is_about_encoding {
+            return format!("the database refused a value (SQLSTATE {sqlstate})");
+        }
+        self.to_string()
     }
 
     /// A class is the first two characters of a SQLSTATE.

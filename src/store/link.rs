@@ -1,16 +1,29 @@
 //! A session that reconnects by itself.
 
-use std::time::Duration;
+use std::panic::Location;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
 
 use tokio::time::timeout;
 
 use super::session::{DEADLINE, Session, open};
 use super::{Connection, Error, Result};
 use crate::config::DatabaseUrl;
+use crate::policy::failures::{Failures, Place};
 use crate::policy::restart;
 
 /// During an outage, one failure in this many is logged as a warning.
 const FAILURES_PER_WARNING: u32 = 30;
+
+/// The failures of one worker's actors. Its clones share them.
+#[derive(Clone, Default)]
+pub(crate) struct SharedFailures(Arc<Mutex<Failures>>);
+
+impl SharedFailures {
+    pub(crate) fn lock(&self) -> MutexGuard<'_, Failures> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
 
 /// One actor's own connection, opened when it is first needed. The connection is thrown away after
 /// any failure, because a statement that timed out is still running on it.
@@ -21,6 +34,9 @@ pub(crate) struct Link {
     session: Option<Session>,
     /// How many uses in a row have failed.
     failures: u32,
+    shared_failures: SharedFailures,
+    /// The callers whose last use failed.
+    failed_at: Vec<Place>,
 }
 
 impl Link {
@@ -32,6 +48,8 @@ impl Link {
             deadline: DEADLINE,
             session: None,
             failures: 0,
+            shared_failures: SharedFailures::default(),
+            failed_at: Vec::new(),
         }
     }
 
@@ -43,22 +61,39 @@ impl Link {
         }
     }
 
+    /// Counts the link's failures among those of a worker, with its purpose as the actor's name.
+    pub(crate) fn reporting_to(self, failures: &SharedFailures) -> Self {
+        Self {
+            shared_failures: failures.clone(),
+            ..self
+        }
+    }
+
     /// Runs `work` once, as [`Session::run`] does, and logs a failure. The caller retries.
-    pub(crate) async fn run<T>(
+    #[track_caller]
+    pub(crate) fn run<T>(
         &mut self,
         work: impl AsyncFnOnce(&mut Connection) -> Result<T>,
-    ) -> Result<T> {
-        let outcome = self.try_run(work).await;
-        match &outcome {
-            Ok(_) => self.note_success(),
-            Err(error) => self.note_failure(error),
-        }
-        outcome
+    ) -> impl Future<Output = Result<T>> {
+        self.run_for(Location::caller(), work)
     }
 
     /// How long to wait before the next use, given the failures so far.
     pub(crate) fn retry_delay(&self) -> Duration {
         restart::delay(self.failures)
+    }
+
+    async fn run_for<T>(
+        &mut self,
+        caller: Place,
+        work: impl AsyncFnOnce(&mut Connection) -> Result<T>,
+    ) -> Result<T> {
+        let outcome = self.try_run(work).await;
+        match &outcome {
+            Ok(_) => self.note_success(caller),
+            Err(error) => self.note_failure(caller, error),
+        }
+        outcome
     }
 
     async fn try_run<T>(
@@ -68,7 +103,7 @@ impl Link {
         // The session is put back only after a success, so a failure or a cancellation closes it.
         let mut session = match self.session.take() {
             Some(session) => session,
-            None => open(&self.url, &self.purpose, Some(self.deadline)).await?,
+            None => Box::pin(self.connect()).await?,
         };
         let Ok(outcome) = timeout(self.deadline, session.run(work)).await else {
             return Err(Error::Deadline(self.deadline));
@@ -78,20 +113,37 @@ impl Link {
         Ok(value)
     }
 
-    fn note_success(&mut self) {
+    async fn connect(&mut self) -> Result<Session> {
+        let session = open(&self.url, &self.purpose, Some(self.deadline)).await?;
+        self.shared_failures.lock().connected();
+        Ok(session)
+    }
+
+    fn note_success(&mut self, caller: Place) {
         if self.failures > 1 {
             tracing::info!("{}: the database answers again", self.purpose);
         }
         self.failures = 0;
+        if self.failed_at.contains(&caller) {
+            self.failed_at.retain(|place| *place != caller);
+            self.shared_failures.lock().succeeded(&self.purpose, caller);
+        }
     }
 
-    fn note_failure(&mut self, error: &Error) {
+    fn note_failure(&mut self, caller: Place, error: &Error) {
+        let cause = error.without_values();
         if self.failures == 0 {
             // The first failure is often only a connection that was closed while it was idle.
-            tracing::debug!("{}: {error}", self.purpose);
+            tracing::debug!("{}: {cause}", self.purpose);
         } else if self.failures % FAILURES_PER_WARNING == 1 {
-            tracing::warn!("{}: {error}; trying again", self.purpose);
+            tracing::warn!("{}: {cause}; trying again", self.purpose);
         }
         self.failures = self.failures.saturating_add(1);
+
+        if !self.failed_at.contains(&caller) {
+            self.failed_at.push(caller);
+        }
+        let mut shared = self.shared_failures.lock();
+        shared.failed(&self.purpose, caller, cause, error.reach(), Instant::now());
     }
 }

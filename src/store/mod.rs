@@ -56,7 +56,7 @@ mod values;
 
 use columns::column;
 pub(crate) use error::{Error, Result};
-pub(crate) use link::Link;
+pub(crate) use link::{Link, SharedFailures};
 pub(crate) use pool::Pool;
 pub(crate) use session::{Session, connect, within};
 pub(crate) use sqlx::PgConnection as Connection;

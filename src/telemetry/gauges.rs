@@ -1,6 +1,7 @@
-//! Metrics that are read from the database. They describe the fleet, so every worker reports the
-//! same values.
+//! Metrics that are read when they are collected. Nearly all come from the database and describe
+//! the fleet, so every worker reports the same values for them.
 
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use opentelemetry::KeyValue;
@@ -50,6 +51,7 @@ enum Latest {
 }
 
 static LATEST: Mutex<Latest> = Mutex::new(Latest::NotAsked);
+static FAILING_ACTORS: AtomicUsize = AtomicUsize::new(0);
 
 fn latest() -> MutexGuard<'static, Latest> {
     LATEST.lock().unwrap_or_else(PoisonError::into_inner)
@@ -59,6 +61,11 @@ fn latest() -> MutexGuard<'static, Latest> {
 /// missing, because an old value would pass for a current one.
 pub(crate) fn set(reading: Option<Reading>) {
     *latest() = reading.map_or(Latest::NoAnswer, Latest::Read);
+}
+
+/// Sets how many of this worker's actors keep failing.
+pub(crate) fn set_failing_actors(count: usize) {
+    FAILING_ACTORS.store(count, Ordering::Relaxed);
 }
 
 /// A gauge whose value is found in a `T`.
@@ -195,6 +202,7 @@ pub(super) fn register(meter: &Meter) {
         });
     }
     register_database_up(meter);
+    register_failing_actors(meter);
     register_ledger_appended(meter);
 }
 
@@ -224,6 +232,16 @@ fn register_database_up(meter: &Meter) {
             Latest::NotAsked => {}
             Latest::NoAnswer => instrument.observe(0.0, &[]),
             Latest::Read(_) => instrument.observe(1.0, &[]),
+        })
+        .build();
+}
+
+fn register_failing_actors(meter: &Meter) {
+    meter
+        .u64_observable_gauge("outboxd.actors.failing")
+        .with_description("The parts of this worker that keep failing")
+        .with_callback(|instrument| {
+            instrument.observe(FAILING_ACTORS.load(Ordering::Relaxed) as u64, &[]);
         })
         .build();
 }

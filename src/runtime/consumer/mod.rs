@@ -19,7 +19,7 @@ use crate::ledger::consumer::batch::{Batch, Processed};
 use crate::policy::polling::{self, Polling};
 use crate::policy::restart;
 use crate::store::consumers::{self, Holder};
-use crate::store::{self, Connection, Link, events};
+use crate::store::{self, Connection, events};
 
 /// How soon a consumer with an interval tries again, if an open transaction let it read nothing.
 const STUCK_PAUSE: Duration = Duration::from_secs(1);
@@ -75,7 +75,7 @@ impl Actor for ConsumerActor {
             token: fastrand::i64(..),
             lease: context.settings.lease,
         };
-        let link = Link::new(&context.url, format!("consumer {}", consumer.name));
+        let link = context.link(&format!("consumer {}", consumer.name));
         Ok(State {
             lease: ConsumerLease::new(holder, link),
             polling: Polling::new(context.settings.poll_interval, Instant::now()),

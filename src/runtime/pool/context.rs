@@ -27,7 +27,7 @@ pub(super) struct PoolContext {
 impl PoolContext {
     /// A connection for one of the pool's children.
     pub(super) fn link(&self, purpose: &str) -> Link {
-        Link::new(&self.worker.url, format!("{} {purpose}", self.name))
+        self.worker.link(&format!("{} {purpose}", self.name))
     }
 
     /// How long a lease lasts.
