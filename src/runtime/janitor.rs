@@ -17,13 +17,12 @@ use ractor::{Actor, ActorProcessingErr, ActorRef};
 use super::messages::{self, SupervisorRef};
 use super::{Context, seconds};
 use crate::policy::lease_checks::{Found, LeaseChecks};
-use crate::store::upkeep::{self, Presence, Recovery};
+use crate::store::upkeep::{self, Recovery};
 use crate::store::{self, Connection, Link, activity, replays};
 use crate::telemetry::metrics::PoolMeter;
 
 /// The most expired leases that one sweep takes back.
 const RECOVERY_BATCH: i32 = 1000;
-const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 const PARTITION_INTERVAL: Duration = Duration::from_secs(600);
 const RETENTION_INTERVAL: Duration = Duration::from_secs(30);
 /// Counting the due rows is followed by a rest this many times its length. A count is slow beside a
@@ -32,19 +31,13 @@ const COUNT_REST_FACTOR: u32 = 100;
 
 pub(super) struct Janitor;
 
-pub(super) enum Message {
-    Sweep,
-    /// The worker is stopping. Remove its row, and stop.
-    SignOff,
-}
+pub(super) struct Sweep;
 
 pub(super) struct State {
     context: Arc<Context>,
     supervisor: SupervisorRef,
     link: Link,
-    presence: Presence,
-    /// The longest time between sweeps. It is shorter than a lease, so that some sweep sees every
-    /// lease before it expires.
+    /// The longest time between sweeps.
     pause: Duration,
     lease_checks: LeaseChecks,
     last_sample: Instant,
@@ -58,28 +51,21 @@ pub(super) struct State {
 }
 
 impl Actor for Janitor {
-    type Msg = Message;
+    type Msg = Sweep;
     type State = State;
     type Arguments = (Arc<Context>, SupervisorRef);
 
     async fn pre_start(
         &self,
-        myself: ActorRef<Message>,
+        myself: ActorRef<Sweep>,
         (context, supervisor): Self::Arguments,
     ) -> Result<State, ActorProcessingErr> {
-        myself.cast(Message::Sweep)?;
-        let pools = context.pools.iter().map(|pool| pool.name.to_string());
-        let presence = Presence {
-            name: context.name.clone(),
-            pools: pools.collect(),
-            destinations: context.routes.destinations(),
-        };
+        myself.cast(Sweep)?;
         let now = Instant::now();
         Ok(State {
             supervisor,
             link: context.link("janitor"),
-            presence,
-            pause: (context.settings.lease / 2).min(LONGEST_PAUSE),
+            pause: context.upkeep_interval(),
             lease_checks: LeaseChecks::new(now),
             last_sample: now,
             due_rows: vec![0; context.pools.len()],
@@ -93,21 +79,13 @@ impl Actor for Janitor {
 
     async fn handle(
         &self,
-        myself: ActorRef<Message>,
-        message: Message,
+        myself: ActorRef<Sweep>,
+        _: Sweep,
         state: &mut State,
     ) -> Result<(), ActorProcessingErr> {
-        match message {
-            Message::Sweep => {
-                let swept = state.sweep().await;
-                let pause = swept.unwrap_or_else(|_| state.link.retry_delay());
-                myself.send_after(pause, || Message::Sweep);
-            }
-            Message::SignOff => {
-                state.sign_off().await;
-                myself.stop(None);
-            }
-        }
+        let swept = Box::pin(state.sweep()).await;
+        let pause = swept.unwrap_or_else(|_| state.link.retry_delay());
+        myself.send_after(pause, || Sweep);
         Ok(())
     }
 }
@@ -116,7 +94,7 @@ impl State {
     /// Does all that is due, and returns the time until the next sweep.
     async fn sweep(&mut self) -> store::Result<Duration> {
         self.context.routes.forget_unused();
-        let recovery = self.announce_and_recover().await?;
+        let recovery = self.recover_leases().await?;
         if Instant::now() >= self.partitions_due {
             self.extend_history().await?;
         }
@@ -140,14 +118,11 @@ impl State {
         Ok(next_sweep.saturating_duration_since(Instant::now()))
     }
 
-    /// Shows this worker as alive, and takes back the expired leases of any worker.
-    async fn announce_and_recover(&mut self) -> store::Result<Recovery> {
-        let presence = &self.presence;
-        let valid_for = self.pause * 3;
+    /// Takes back the expired leases of any worker.
+    async fn recover_leases(&mut self) -> store::Result<Recovery> {
         let pause = self.pause;
         let checks = &mut self.lease_checks;
         let work = async |db: &mut Connection| {
-            upkeep::announce_worker(db, presence, valid_for).await?;
             let check = checks.begin(Instant::now());
             let result = upkeep::recover_leases(db, RECOVERY_BATCH, check.look_back, pause).await;
             let found = match &result {
@@ -237,13 +212,6 @@ impl State {
         };
         self.retention_due = Instant::now() + rest;
         Ok(())
-    }
-
-    /// If this fails, the worker's row lapses by itself.
-    async fn sign_off(&mut self) {
-        let name = &self.presence.name;
-        let remove = async |db: &mut Connection| upkeep::remove_worker(db, name).await;
-        let _ = self.link.run(remove).await;
     }
 }
 

@@ -42,6 +42,7 @@ pub(super) enum Role {
     Finder,
     Surveyor,
     Janitor,
+    Watchdog,
     Sequencer,
     Scheduler,
     /// An index into the context's consumers.

@@ -21,6 +21,7 @@ mod surveyor;
 mod tally;
 mod tree;
 mod vitals;
+mod watchdog;
 
 use std::time::Duration;
 
@@ -36,6 +37,7 @@ pub(crate) use vitals::Vitals;
 use crate::config::values::YEAR;
 use crate::config::{DatabaseUrl, WorkerSettings};
 use crate::ledger::consumer::Consumer;
+use crate::store::workers::Presence;
 use crate::store::{Link, SharedFailures};
 use crate::telemetry::attempt::SpanRelation;
 
@@ -65,6 +67,21 @@ impl Context {
     /// A connection for the actor of this name.
     fn link(&self, actor: &str) -> Link {
         Link::new(&self.url, actor.to_owned()).reporting_to(&self.failures)
+    }
+
+    /// The longest time between two heartbeats, or two sweeps. It is shorter than a lease, so that
+    /// some sweep sees every lease before it expires.
+    fn upkeep_interval(&self) -> Duration {
+        (self.settings.lease / 2).min(Duration::from_secs(5))
+    }
+
+    fn presence(&self) -> Presence {
+        Presence {
+            name: self.name.clone(),
+            pools: self.pool_names().into_iter().map(str::to_owned).collect(),
+            destinations: self.routes.destinations(),
+            valid_for: self.upkeep_interval() * 3,
+        }
     }
 
     fn pool_names(&self) -> Vec<&str> {

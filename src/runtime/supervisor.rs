@@ -3,7 +3,7 @@
 //!
 //! It owns nothing but its children. If it dies, they die with it, and the worker stops.
 //!
-//! Shutdown goes in order. First the pools and the consumers drain. Then the janitor signs the
+//! Shutdown goes in order. First the pools and the consumers drain. Then the watchdog signs the
 //! worker off. Then the supervisor stops, which kills the other children.
 
 use std::collections::HashMap;
@@ -15,7 +15,7 @@ use ractor::{Actor, ActorCell, ActorId, ActorProcessingErr, SpawnErr, Supervisio
 
 use super::consumer::ConsumerActor;
 use super::finder::{self, Finder};
-use super::janitor::{self, Janitor};
+use super::janitor::Janitor;
 use super::listener::Listener;
 use super::messages::{Message, Role, SupervisorRef};
 use super::pool::{self, Pool};
@@ -23,6 +23,7 @@ use super::scheduler::Scheduler;
 use super::searches::Need;
 use super::sequencer::{self, Sequencer};
 use super::surveyor::{self, Surveyor};
+use super::watchdog::{self, Watchdog};
 use super::{Context, exit_of};
 use crate::policy::failures::Reach;
 use crate::policy::restart;
@@ -58,6 +59,7 @@ impl Actor for Supervisor {
         context: Arc<Context>,
     ) -> Result<State, ActorProcessingErr> {
         let mut roles = vec![
+            Role::Watchdog,
             Role::Janitor,
             Role::Sequencer,
             Role::Listener,
@@ -170,6 +172,7 @@ impl State {
             Role::Finder => self.spawn(Finder, (context, supervisor)).await,
             Role::Surveyor => self.spawn(Surveyor, (context, supervisor)).await,
             Role::Janitor => self.spawn(Janitor, (context, supervisor)).await,
+            Role::Watchdog => self.spawn(Watchdog, context).await,
             Role::Sequencer => self.spawn(Sequencer, (context, supervisor)).await,
             Role::Scheduler => self.spawn(Scheduler, (context, supervisor)).await,
             Role::Consumer(index) => self.spawn(ConsumerActor, (context, index)).await,
@@ -241,6 +244,7 @@ impl State {
             Role::Finder => ("finder", ""),
             Role::Surveyor => ("surveyor", ""),
             Role::Janitor => ("janitor", ""),
+            Role::Watchdog => ("watchdog", ""),
             Role::Sequencer => ("sequencer", ""),
             Role::Scheduler => ("scheduler", ""),
             Role::Consumer(_) => ("consumer", ""),
@@ -276,8 +280,8 @@ impl State {
         if is_any_draining {
             return;
         }
-        let has_janitor = self.tell(Role::Janitor, janitor::Message::SignOff);
-        if !has_janitor {
+        let has_watchdog = self.tell(Role::Watchdog, watchdog::Message::SignOff);
+        if !has_watchdog {
             self.myself.stop(None);
         }
     }
@@ -317,6 +321,7 @@ mod tests {
 
     use super::*;
     use crate::config::DatabaseUrl;
+    use crate::runtime::janitor;
 
     async fn health(supervisor: &SupervisorRef) -> Result<(), String> {
         let answer = supervisor.call(Message::Health, None).await.unwrap();
@@ -325,7 +330,7 @@ mod tests {
 
     fn kill_janitor(supervisor: &SupervisorRef) {
         for child in supervisor.get_children() {
-            if child.is_message_type_of::<janitor::Message>() == Some(true) {
+            if child.is_message_type_of::<janitor::Sweep>() == Some(true) {
                 child.kill();
             }
         }

@@ -48,11 +48,13 @@ pub(crate) mod runs;
 pub(crate) mod schedules;
 pub(crate) mod schema;
 mod session;
+pub(crate) mod stalls;
 pub(crate) mod status;
 pub(crate) mod subscriptions;
 pub(crate) mod transitions;
 pub(crate) mod upkeep;
 mod values;
+pub(crate) mod workers;
 
 use columns::column;
 pub(crate) use error::{Error, Result};

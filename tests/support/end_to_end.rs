@@ -151,6 +151,7 @@ async fn stop_cleanly(sandbox: &Sandbox, workers: [Running; 2]) -> String {
         "recorder:",
         "renewer:",
         "janitor:",
+        "watchdog:",
         "sequencer:",
         "listener:",
         "metrics:",

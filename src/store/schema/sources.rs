@@ -55,6 +55,7 @@ const MIGRATIONS: &[File] = files!["migrations":
     "0024_stopped_destinations_index",
     "0025_subscribed_destinations_index",
     "0026_configured_subscriptions_index",
+    "0027_worker_reports",
 ];
 
 /// A function in the SQL language must come after all that it uses. The triggers and the views come
@@ -84,6 +85,7 @@ const CODE: &[File] = files!["schema":
     "retention",
     "replay",
     "due",
+    "stalls",
     "gauges",
     "backlogs",
     "destinations",
