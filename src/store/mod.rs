@@ -39,6 +39,7 @@ pub(crate) mod limits;
 mod link;
 pub(crate) mod order;
 pub(crate) mod outcomes;
+pub(crate) mod overdue;
 mod pool;
 pub(crate) mod publish;
 pub(crate) mod replays;
