@@ -135,7 +135,7 @@ fn is_troubled(backlog: &Backlog) -> bool {
     let counts = &backlog.counts;
     let is_held_up = matches!(
         backlog.state,
-        State::Disabled | State::Paused | State::BreakerOpen | State::Unknown
+        State::Disabled | State::Paused | State::BreakerOpen | State::Unknown | State::Stalled
     );
     let is_overdue = counts.oldest_due_seconds >= Some(OVERDUE_SECONDS);
     is_held_up || is_overdue || counts.dead + counts.held > 0

@@ -1,6 +1,6 @@
 //! The janitor does a worker's regular upkeep. In each sweep it:
 //!
-//! - shows the worker as alive, and takes back expired leases;
+//! - takes back expired leases;
 //! - makes the history's partitions;
 //! - stores what the pools have done lately;
 //! - advances a replay that no command is waiting for, such as one that the API started;

@@ -6,7 +6,7 @@ use ractor::{ActorRef, RpcReplyPort};
 
 use super::routes::Route;
 use super::searches::Need;
-use crate::policy::pool::{DueLanes, Freshness};
+use crate::policy::pool::{DueLanes, Freshness, Wait};
 
 pub(super) type SupervisorRef = ActorRef<Message>;
 
@@ -27,6 +27,12 @@ pub(super) enum Message {
     Search(Need),
     /// A pool has settled the head of an ordering key.
     HeadFinished,
+    /// Have a pool say why the due rows of each of these destinations have not started.
+    Explain {
+        pool_index: usize,
+        destinations: Vec<String>,
+        reply: RpcReplyPort<Vec<Wait>>,
+    },
     /// Answer with an error if some child keeps dying.
     Health(RpcReplyPort<Result<(), String>>),
     /// Stop claiming, and stop once every row that is held has been settled.

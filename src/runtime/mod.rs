@@ -9,6 +9,7 @@ mod finder;
 mod janitor;
 mod listener;
 mod messages;
+mod overdue;
 mod pool;
 mod publisher;
 mod routes;

@@ -1,7 +1,7 @@
 //! The destinations that this worker can deliver to. Rows for any other destination wait for a
 //! worker that can deliver them.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use std::time::Duration;
 
@@ -146,6 +146,18 @@ impl Routes {
             found.push(DueLanes { route, lanes });
         }
         Ok(found)
+    }
+
+    /// Those of these destinations that this worker can deliver to.
+    pub(super) async fn deliverable(
+        &self,
+        connection: &mut Connection,
+        destinations: Vec<String>,
+    ) -> store::Result<HashSet<String>> {
+        let without_lanes = destinations.into_iter().map(|name| (name, BTreeMap::new()));
+        let found = self.resolve(connection, DueRows(without_lanes.collect()));
+        let routes = found.await?.into_iter().map(|lanes| lanes.route);
+        Ok(routes.map(|route| route.destination.to_string()).collect())
     }
 
     /// Reads the endpoints of these routes again, and returns the version of each.

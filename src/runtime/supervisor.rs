@@ -118,6 +118,14 @@ impl Actor for Supervisor {
             Message::HeadFinished => {
                 state.tell(Role::Sequencer, sequencer::Message::HeadFinished);
             }
+            Message::Explain {
+                pool_index,
+                destinations,
+                reply,
+            } => {
+                let question = pool::Message::Explain(destinations, reply);
+                state.tell(Role::Pool(pool_index), question);
+            }
             Message::Health(reply) => {
                 let _ = reply.send(state.health());
             }
@@ -172,7 +180,7 @@ impl State {
             Role::Finder => self.spawn(Finder, (context, supervisor)).await,
             Role::Surveyor => self.spawn(Surveyor, (context, supervisor)).await,
             Role::Janitor => self.spawn(Janitor, (context, supervisor)).await,
-            Role::Watchdog => self.spawn(Watchdog, context).await,
+            Role::Watchdog => self.spawn(Watchdog, (context, supervisor)).await,
             Role::Sequencer => self.spawn(Sequencer, (context, supervisor)).await,
             Role::Scheduler => self.spawn(Scheduler, (context, supervisor)).await,
             Role::Consumer(index) => self.spawn(ConsumerActor, (context, index)).await,

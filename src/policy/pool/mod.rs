@@ -15,10 +15,12 @@
 //! | `claims` | What to make of a claim's answer |
 //! | `attempts` | Whose job starts next, and what its ending changes |
 //! | `reports` | What to tell the database |
+//! | `explaining` | What to say of a destination whose rows do not move |
 //! | `filing` | Which lines and timers a queue is in, and when it is forgotten |
 
 mod attempts;
 mod claims;
+mod explaining;
 mod filing;
 mod finding;
 mod fleet;
@@ -44,6 +46,7 @@ use std::time::Instant;
 
 pub(crate) use attempts::{Attempt, BreakerChange};
 pub(crate) use claims::{LaneAnswer, Obstacle};
+pub(crate) use explaining::Wait;
 pub(crate) use finding::{DueLanes, Freshness};
 pub(crate) use fleet::{Grant, UsageReport};
 pub(crate) use lanes::Position;

@@ -122,7 +122,7 @@ pub(super) struct Queue<R, W> {
     pub(super) break_until: Option<Instant>,
     /// The worker's other pools have the destination's slots, so it does not ask again before this.
     refused_until: Option<Instant>,
-    last_started: Option<Instant>,
+    pub(super) last_started: Option<Instant>,
     pub(super) filed: Filed,
 }
 

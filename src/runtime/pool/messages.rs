@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use opentelemetry::trace::TraceId;
 use outboxd_contract::{Report, Verdict};
-use ractor::{ActorId, ActorProcessingErr};
+use ractor::{ActorId, ActorProcessingErr, RpcReplyPort};
 
 use super::job::Delivery;
 use crate::policy::names::Destination;
-use crate::policy::pool::{DueLanes, Freshness, Grant, LaneAnswer};
+use crate::policy::pool::{DueLanes, Freshness, Grant, LaneAnswer, Wait};
 use crate::runtime::routes::Route;
 
 /// The result of handling a message. An error stops the actor.
@@ -31,6 +31,8 @@ pub(in crate::runtime) enum Message {
     Attempted(ActorId, AttemptResult),
     /// The recorder has written a batch.
     Recorded(Recorded),
+    /// Say why the due rows of each of these destinations have not started.
+    Explain(Vec<String>, RpcReplyPort<Vec<Wait>>),
     /// Stop claiming, and stop once every row that is held has been settled.
     Drain,
     /// Stop the attempts in flight too, and release their rows.

@@ -135,6 +135,9 @@ impl Actor for Pool {
             Message::Granted(grants) => state.schedule.granted(&grants, now),
             Message::Attempted(handler, result) => state.attempted(handler, result, now)?,
             Message::Recorded(recorded) => state.recorded(&recorded, now),
+            Message::Explain(destinations, reply) => {
+                let _ = reply.send(state.schedule.explain(&destinations, now));
+            }
             Message::Drain => state.drain(now),
             Message::Abandon => {
                 state.drain(now);
