@@ -277,6 +277,9 @@ BEGIN
                       AND (SELECT e.sealed IS NOT NULL FROM outboxd.endpoints e
                            WHERE e.name = substr(b.destination, length('webhook:') + 1) COLLATE "C") IS TRUE
                ) THEN 'unknown'
+               WHEN (b.pool, b.destination) IN (
+                   SELECT s.pool, s.destination FROM outboxd.list_stalls() s WHERE s.kind = 'stalled'
+               ) THEN 'stalled'
                WHEN d.throttled_until > now() THEN 'throttled'
                WHEN h.health = 'breaker_open' THEN 'breaker_open'
                WHEN b.due + b.blocked > 0 AND (SELECT r.booked_until > now() FROM outboxd.rate_bookings r

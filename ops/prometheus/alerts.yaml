@@ -9,6 +9,20 @@ groups:
         annotations:
           summary: "A dispatch in {{ $labels.pool }} has been due for over five minutes"
           description: "outboxd status says what holds it up. See docs/operations.md#an-event-is-late"
+      - alert: OutboxdWorkStandsStill
+        expr: max by (pool) (outboxd_pool_stalled) > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "Due work in {{ $labels.pool }} does not move, although there is room for it"
+          description: "outboxd status says why. See docs/operations.md#work-is-stalled"
+      - alert: OutboxdActorFailing
+        expr: max(outboxd_actors_failing) > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "A part of a worker keeps failing"
+          description: "outboxd status has its error. See docs/operations.md#work-is-stalled"
       - alert: OutboxdDeadLetters
         expr: max by (pool) (outboxd_pool_dead) > 0
         for: 1m

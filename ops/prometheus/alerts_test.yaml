@@ -126,3 +126,31 @@ tests:
               summary: "The consumer health has had events to read for an hour, and has not moved"
               description: "outboxd consumers says why. See docs/operations.md#a-consumer-is-stalled"
       - {eval_time: 75m, alertname: OutboxdConsumerStalled, exp_alerts: []}
+  - interval: 1m
+    input_series:
+      - {series: 'outboxd_pool_stalled{instance="a", pool="bulk"}', values: 0x2 2x5 0x5}
+      - {series: 'outboxd_pool_stalled{instance="b", pool="bulk"}', values: 0x2 2x5 0x5}
+    alert_rule_test:
+      - {eval_time: 2m, alertname: OutboxdWorkStandsStill, exp_alerts: []}
+      - eval_time: 6m
+        alertname: OutboxdWorkStandsStill
+        exp_alerts:
+          - exp_labels: {severity: critical, pool: bulk}
+            exp_annotations:
+              summary: "Due work in bulk does not move, although there is room for it"
+              description: "outboxd status says why. See docs/operations.md#work-is-stalled"
+      - {eval_time: 11m, alertname: OutboxdWorkStandsStill, exp_alerts: []}
+  - interval: 1m
+    input_series:
+      - {series: 'outboxd_actors_failing{instance="a"}', values: 0x2 1x5 0x5}
+      - {series: 'outboxd_actors_failing{instance="b"}', values: 0x2 1x5 0x5}
+    alert_rule_test:
+      - {eval_time: 2m, alertname: OutboxdActorFailing, exp_alerts: []}
+      - eval_time: 6m
+        alertname: OutboxdActorFailing
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: "A part of a worker keeps failing"
+              description: "outboxd status has its error. See docs/operations.md#work-is-stalled"
+      - {eval_time: 11m, alertname: OutboxdActorFailing, exp_alerts: []}

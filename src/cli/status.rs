@@ -8,9 +8,12 @@ use super::Source;
 use super::output::{Format, count, or_dash, span, table, time};
 use crate::operations;
 use crate::store::destinations::{NOTABLE_PER_REASON, Reason};
+use crate::store::stalls::{Kind, Stall};
 use crate::store::status::{Backlog, Counts, Partial, Pool, Schedule, State, Status, Worker};
 
 const MAX_DESTINATIONS: usize = 30;
+/// The most stalls that are told in sentences.
+pub(super) const MAX_STALLS: usize = 10;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -32,7 +35,7 @@ fn describe(status: &Status) -> String {
     let backlogs = most_urgent(&status.destinations);
     let notes = notes(status, &backlogs);
 
-    let mut sections = vec![pool_table(&status.pools)];
+    let mut sections = vec![pool_table(&status.pools, &status.stalls)];
     if !backlogs.is_empty() {
         sections.push(destination_table(&backlogs));
     }
@@ -61,9 +64,23 @@ fn most_urgent(backlogs: &[Backlog]) -> Vec<&Backlog> {
     backlogs
 }
 
-fn pool_table(pools: &[Pool]) -> String {
+fn pool_state(pool: &Pool, stalls: &[Stall]) -> &'static str {
+    let is_of_pool =
+        |stall: &Stall| stall.kind == Kind::Stalled && stall.pool.as_ref() == Some(&pool.pool);
+    if pool.paused {
+        "paused"
+    } else if stalls.iter().any(is_of_pool) {
+        "stalled"
+    } else if pool.workers == 0 && pool.counts.due > 0 {
+        "no worker"
+    } else {
+        "ok"
+    }
+}
+
+fn pool_table(pools: &[Pool], stalls: &[Stall]) -> String {
     let rows = pools.iter().map(|pool| {
-        let state = if pool.paused { "paused" } else { "ok" };
+        let state = pool_state(pool, stalls);
         counts_row(&pool.pool, pool.workers.to_string(), &pool.counts, state)
     });
     table(counts_headings("POOL", ">WORKERS"), rows)
@@ -146,6 +163,7 @@ pub(super) fn label(state: State) -> &'static str {
         State::PoolPaused => "pool paused",
         State::Unknown => "unknown",
         State::NoWorker => "no worker",
+        State::Stalled => "stalled",
         State::BreakerOpen => "breaker open",
         State::Throttled => "throttled",
         State::Recovering => "recovering",
@@ -154,7 +172,12 @@ pub(super) fn label(state: State) -> &'static str {
 
 /// The sentences under the tables. `shown` are the backlogs that made it into their table.
 fn notes(status: &Status, shown: &[&Backlog]) -> Vec<String> {
-    let mut notes = Vec::new();
+    let stalls = status.stalls.iter().take(MAX_STALLS);
+    let mut notes: Vec<String> = stalls.map(note_on_stall).collect();
+    if status.stalls.len() > MAX_STALLS {
+        let more = count(status.stalls.len() - MAX_STALLS, "more stall");
+        notes.push(format!("{more} left out; --json lists them."));
+    }
     let left_out = status.destinations.len() - shown.len();
     if left_out > 0 {
         let destinations = count(left_out, "more destination");
@@ -183,6 +206,18 @@ fn notes(status: &Status, shown: &[&Backlog]) -> Vec<String> {
         notes.push(format!("Dead and held dispatches wait for you: {command}"));
     }
     notes
+}
+
+pub(super) fn note_on_stall(stall: &Stall) -> String {
+    let subject = stall.subject();
+    let length = span(stall.seconds);
+    let what = match (stall.kind, stall.dispatch_id) {
+        (Kind::Failing, _) => format!("has been failing for {length}"),
+        (Kind::Busy, _) => format!("has waited for {length}"),
+        (Kind::Stalled, Some(id)) => format!("has been stalled for {length}, at dispatch {id}"),
+        (Kind::Stalled, None) => format!("has been stalled for {length}"),
+    };
+    one_line(&format!("{subject} {what}: {}", stall.cause), 1000)
 }
 
 /// Which kinds of destination are too many for all to have been looked at.
@@ -221,7 +256,9 @@ fn note_on_waiting(backlog: &Backlog) -> Option<String> {
             let remaining = span(backlog.throttled_seconds?.ceil());
             format!("it asked for a break, which ends in {remaining}")
         }
-        State::Ok | State::Paused | State::PoolPaused | State::Recovering => return None,
+        State::Ok | State::Stalled | State::Paused | State::PoolPaused | State::Recovering => {
+            return None;
+        }
     };
     let counts = &backlog.counts;
     let waiting = count(counts.due + counts.scheduled + counts.blocked, "dispatch");

@@ -5,6 +5,7 @@ use serde::Serialize;
 
 use super::Result;
 use crate::store::activity::{self, Point};
+use crate::store::stalls::{self, Stall};
 use crate::store::status::{self, Precision, Schedule, Status, Worker};
 use crate::store::{Connection, gauges};
 use crate::telemetry::gauges::PoolReading;
@@ -22,6 +23,8 @@ pub(crate) struct Fleet {
     pools: Vec<PoolReading>,
     workers: Vec<Worker>,
     schedules: Vec<Schedule>,
+    /// The parts of workers that keep failing, and the due work that does not move.
+    stalls: Vec<Stall>,
 }
 
 /// The pools as the metrics see them. This stays cheap however long the queue is.
@@ -34,10 +37,12 @@ pub(crate) async fn fleet(db: &mut Connection) -> Result<Fleet> {
     });
     let workers = status::live_workers(db).await?;
     let schedules = status::schedules(db).await?;
+    let stalls = stalls::list(db).await?;
     Ok(Fleet {
         pools,
         workers,
         schedules,
+        stalls,
     })
 }
 

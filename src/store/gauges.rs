@@ -33,7 +33,7 @@ pub(crate) async fn of_pools(
     connection: &mut Connection,
     pools: &[String],
 ) -> Result<Vec<PoolReading>> {
-    let query = sqlx::query("SELECT * FROM outboxd.pool_gauges($1)")
+    let query = sqlx::query(sql!("gauges/pool_gauges"))
         .bind(pools)
         .try_map(pool_reading);
     Ok(query.fetch_all(connection).await?)
@@ -48,6 +48,7 @@ fn pool_reading(row: PgRow) -> sqlx::Result<PoolReading> {
         dead: row.try_get("dead")?,
         held: row.try_get("held")?,
         open_breakers: row.try_get("open_breakers")?,
+        stalled: row.try_get("stalled")?,
         workers: row.try_get("workers")?,
         is_paused: row.try_get("is_paused")?,
     })

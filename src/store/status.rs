@@ -6,6 +6,7 @@ use chrono::{DateTime, Utc};
 use serde::Serialize;
 
 use super::destinations::{self, Reason};
+use super::stalls::{self, Stall};
 use super::{Connection, Id, Result, schedules};
 
 /// How many rows of each kind a bounded count reads for one destination, and for all together.
@@ -99,6 +100,8 @@ pub(crate) enum State {
     /// Its pool has live workers, and none of them has a handler for it.
     Unknown,
     NoWorker,
+    /// Its due rows do not move, although there is room for them.
+    Stalled,
     BreakerOpen,
     /// It asked for a break, or is at its rate.
     Throttled,
@@ -149,6 +152,7 @@ pub(crate) struct Status {
     /// Only the workers that are alive.
     pub(crate) workers: Vec<Worker>,
     pub(crate) schedules: Vec<Schedule>,
+    pub(crate) stalls: Vec<Stall>,
     /// Set if `destinations` has only those that matter most.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) partial: Option<Partial>,
@@ -192,11 +196,13 @@ pub(crate) async fn read(connection: &mut Connection, precision: Precision) -> R
     }
     let schedules = schedules(connection).await?;
     let workers = live_workers(connection).await?;
+    let stalls = stalls::list(connection).await?;
     Ok(Status {
         pools,
         destinations,
         workers,
         schedules,
+        stalls,
         partial,
     })
 }

@@ -30,6 +30,8 @@ pub(crate) struct PoolReading {
     pub(crate) dead: i64,
     pub(crate) held: i64,
     pub(crate) open_breakers: i64,
+    /// How many destinations have due dispatches that do not move, although there is room for them.
+    pub(crate) stalled: i64,
     pub(crate) workers: i64,
     #[serde(rename = "paused")]
     pub(crate) is_paused: bool,
@@ -76,7 +78,7 @@ struct Gauge<T> {
     value: fn(&T) -> f64,
 }
 
-const OF_POOLS: [Gauge<PoolReading>; 8] = [
+const OF_POOLS: [Gauge<PoolReading>; 9] = [
     Gauge {
         name: "outboxd.pool.due",
         unit: "",
@@ -112,6 +114,12 @@ const OF_POOLS: [Gauge<PoolReading>; 8] = [
         unit: "",
         help: "Destinations whose breaker is open on any worker",
         value: |pool| pool.open_breakers as f64,
+    },
+    Gauge {
+        name: "outboxd.pool.stalled",
+        unit: "",
+        help: "Destinations whose due dispatches do not move, although there is room for them",
+        value: |pool| pool.stalled as f64,
     },
     Gauge {
         name: "outboxd.pool.workers",

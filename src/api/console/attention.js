@@ -15,9 +15,11 @@ const WORDS_BY_DESTINATION_STATE = {
   unknown: "is known to no running worker",
 };
 
-export function attentionList({ pools, deadLetters, troubled, consumers, failed, waiting }) {
+export function attentionList(found) {
+  const { stalls, pools, deadLetters, troubled, consumers, failed, waiting } = found;
   // Each of these functions returns null for what needs no attention.
   const items = [
+    ...stalls.map(stallItem),
     ...pools.map(poolItem),
     deadLettersItem(deadLetters, "dead"),
     deadLettersItem(deadLetters, "held"),
@@ -40,6 +42,21 @@ export function attentionList({ pools, deadLetters, troubled, consumers, failed,
 
 function drawItem(item) {
   return h("li", h(`span.dot.${item.tone}`), h("span", item.text), item.link);
+}
+
+function stallItem({ kind, worker, actor, pool, destination, dispatch_id, seconds, cause }) {
+  const length = duration(seconds);
+  if (kind === "failing") {
+    const text = `The ${actor} of worker ${worker} has been failing for ${length}: ${cause}`;
+    return { tone: "bad", text, link: null };
+  }
+  const subject = destination ? `${destination} in ${pool}` : "A waiting run";
+  const what = kind === "busy" ? "has waited" : "has been stalled";
+  return {
+    tone: kind === "busy" ? "wary" : "bad",
+    text: `${subject} ${what} for ${length}: ${cause}.`,
+    link: dispatch_id && link(`/dispatches/${dispatch_id}`, "See the dispatch"),
+  };
 }
 
 function poolItem({ pool, due, paused, workers, oldest_due_seconds }) {

@@ -35,6 +35,7 @@ export async function overviewView() {
   ]);
   const { groups } = await get("/dispatches/dead-letters");
   const attention = attentionList({
+    stalls: fleet?.stalls ?? [],
     pools: fleet?.pools ?? [],
     consumers: fleet?.consumers ?? [],
     deadLetters: groups,
@@ -54,12 +55,12 @@ async function getFleet() {
   if (session.isTenant) {
     return null;
   }
-  const [{ pools, workers, schedules }, activity, { consumers }] = await Promise.all([
+  const [fleet, activity, { consumers }] = await Promise.all([
     get("/pools"),
     get("/pools/activity"),
     get("/consumers"),
   ]);
-  return { pools, workers, schedules, activity, consumers };
+  return { ...fleet, activity, consumers };
 }
 
 function fleetSections({ pools, workers, schedules, activity }) {
@@ -93,9 +94,12 @@ function poolCard(pool, activity) {
   );
 }
 
-function poolState({ paused, workers }) {
+function poolState({ paused, stalled, workers }) {
   if (paused) {
     return "paused";
+  }
+  if (stalled > 0) {
+    return "stalled";
   }
   return workers > 0 ? "ok" : "no_worker";
 }

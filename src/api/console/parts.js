@@ -16,6 +16,7 @@ const STATES_BY_TONE = {
     "disabled",
     "breaker_open",
     "no_worker",
+    "stalled",
     "unknown",
     "rejected",
   ],

@@ -2,7 +2,8 @@
 
 use super::report::{Report, list_names};
 use crate::cli::output::count;
-use crate::cli::status::note_on_left_out;
+use crate::cli::status::{MAX_STALLS, note_on_left_out, note_on_stall};
+use crate::store::stalls::{self, Kind};
 use crate::store::status::{self, Backlog, Partial, Pool, Precision, State, Status};
 use crate::store::{self, Connection, Session, consumers};
 
@@ -41,6 +42,35 @@ pub(super) async fn check_workers(report: &mut Report, session: &mut Session) {
     report_dead_and_held(report, &status.pools);
     if let Some(partial) = &status.partial {
         report_large_queue(report, partial);
+    }
+}
+
+/// This reads nothing of the queue, so it works while that is locked.
+pub(super) async fn check_stalls(report: &mut Report, session: &mut Session) {
+    let stalls = match session.run(async |db| stalls::list(db).await).await {
+        Ok(stalls) => stalls,
+        Err(error) => return report.error("stalls", &error),
+    };
+    if stalls.is_empty() {
+        report.ok("stalls", "no worker reports one");
+    }
+    for stall in stalls.iter().take(MAX_STALLS) {
+        let message = note_on_stall(stall);
+        match stall.kind {
+            Kind::Failing => {
+                let remedy = "remove the cause of that error; the worker keeps trying";
+                report.fail("stalls", message, remedy);
+            }
+            Kind::Stalled => {
+                let remedy = "look for a failing worker or a long transaction in this report; \
+                              if there is neither, restart the pool's workers";
+                report.fail("stalls", message, remedy);
+            }
+            Kind::Busy => {
+                let remedy = "shorten the attempts' timeout, raise the concurrency, or add workers";
+                report.warn("stalls", message, remedy);
+            }
+        }
     }
 }
 

@@ -63,6 +63,7 @@ async fn run_checks(
         return Ok(());
     }
     database::check_transactions(report, session, long_transaction).await;
+    fleet::check_stalls(report, session).await;
     fleet::check_workers(report, session).await;
     fleet::check_consumers(report, session).await;
     if file.is_some() {
