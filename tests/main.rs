@@ -6,6 +6,7 @@
     reason = "in a test's helpers, as in a test, a panic is the failure"
 )]
 
+mod stalls;
 mod support;
 
 mod api_access;
