@@ -16,6 +16,8 @@ BEGIN
         LOCK TABLE ONLY outboxd.dispatch_history IN SHARE UPDATE EXCLUSIVE MODE;
         CONTINUE WHEN to_regclass('outboxd.' || part) IS NOT NULL;
         EXECUTE format('CREATE TABLE outboxd.%I (LIKE outboxd.dispatch_history)', part);
+        -- Without this, no row could be deleted from it while it is in a publication.
+        EXECUTE format('ALTER TABLE outboxd.%I REPLICA IDENTITY FULL', part);
         EXECUTE format('ALTER TABLE outboxd.dispatch_history ATTACH PARTITION outboxd.%I FOR VALUES FROM (%L) TO (%L)',
                        part, to_char(day, 'YYYY-MM-DD "00:00+00"'), to_char(day + 1, 'YYYY-MM-DD "00:00+00"'));
     END LOOP;
