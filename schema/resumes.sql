@@ -1,7 +1,8 @@
 -- Telling workers of a resume. A worker forgets the lanes of whatever is paused or disabled, so that they cost it
 -- nothing. It finds the note that a resume leaves as it finds a new row (see arrivals.sql), and looks for them again.
 --
--- Triggers leave the notes, so a resume counts whichever program makes it.
+-- Triggers leave the notes, so a resume counts whichever program makes it. triggers.sql explains ENABLE ALWAYS and
+-- current_query().
 
 -- A resume is rare and is in no publisher's transaction, so it notifies even where publishing does not.
 CREATE OR REPLACE FUNCTION outboxd.note_resume() RETURNS trigger
@@ -16,17 +17,19 @@ END $$;
 
 CREATE OR REPLACE TRIGGER note_resume AFTER UPDATE ON outboxd.destinations
     FOR EACH ROW
-    WHEN (coalesce(OLD.paused_at, OLD.disabled_at) IS NOT NULL AND coalesce(NEW.paused_at, NEW.disabled_at) IS NULL
-          OR OLD.throttled_until > greatest(NEW.throttled_until, now()))
+    WHEN ((coalesce(OLD.paused_at, OLD.disabled_at) IS NOT NULL AND coalesce(NEW.paused_at, NEW.disabled_at) IS NULL
+           OR OLD.throttled_until > greatest(NEW.throttled_until, now()))
+          AND current_query() IS NOT NULL)
     EXECUTE FUNCTION outboxd.note_resume('destination');
 
 CREATE OR REPLACE TRIGGER note_removal AFTER DELETE ON outboxd.destinations
     FOR EACH ROW
-    WHEN (coalesce(OLD.paused_at, OLD.disabled_at) IS NOT NULL OR OLD.throttled_until > now())
+    WHEN ((coalesce(OLD.paused_at, OLD.disabled_at) IS NOT NULL OR OLD.throttled_until > now())
+          AND current_query() IS NOT NULL)
     EXECUTE FUNCTION outboxd.note_resume('destination');
 
 CREATE OR REPLACE TRIGGER note_resume AFTER DELETE ON outboxd.paused_pools
-    FOR EACH ROW EXECUTE FUNCTION outboxd.note_resume('pool');
+    FOR EACH ROW WHEN (current_query() IS NOT NULL) EXECUTE FUNCTION outboxd.note_resume('pool');
 
 -- A worker also forgets the lanes of a destination that it does not know. So if a flow or an endpoint is made after
 -- rows were queued for it, that counts as a resume.
@@ -53,7 +56,12 @@ BEGIN
 END $$;
 
 CREATE OR REPLACE TRIGGER note_new_destination AFTER INSERT ON outboxd.flows
-    FOR EACH ROW EXECUTE FUNCTION outboxd.note_new_destination();
+    FOR EACH ROW WHEN (current_query() IS NOT NULL) EXECUTE FUNCTION outboxd.note_new_destination();
 
 CREATE OR REPLACE TRIGGER note_new_destination AFTER INSERT ON outboxd.endpoints
-    FOR EACH ROW EXECUTE FUNCTION outboxd.note_new_destination();
+    FOR EACH ROW WHEN (current_query() IS NOT NULL) EXECUTE FUNCTION outboxd.note_new_destination();
+
+ALTER TABLE outboxd.destinations ENABLE ALWAYS TRIGGER note_resume, ENABLE ALWAYS TRIGGER note_removal;
+ALTER TABLE outboxd.paused_pools ENABLE ALWAYS TRIGGER note_resume;
+ALTER TABLE outboxd.flows ENABLE ALWAYS TRIGGER note_new_destination;
+ALTER TABLE outboxd.endpoints ENABLE ALWAYS TRIGGER note_new_destination;

@@ -107,65 +107,81 @@ BEGIN
     END IF;
 END $$;
 
--- The trigger function behind an INSERT into the view outbox_dispatches.
-CREATE OR REPLACE FUNCTION outboxd.insert_dispatch() RETURNS trigger
-LANGUAGE plpgsql SECURITY DEFINER
-SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
+-- Checks and queues one dispatch, and returns it with its defaults filled in.
+CREATE OR REPLACE FUNCTION outboxd.queue_dispatch(d outboxd.outbox_dispatches) RETURNS outboxd.outbox_dispatches
+LANGUAGE plpgsql SET enable_seqscan = off SET jit = off AS $$
 DECLARE
     event record;
 BEGIN
     SELECT e.pool, e.tenant_id, e.size_bytes, e.causation_depth INTO event
-    FROM outboxd.events e WHERE e.event_id = NEW.event_id;
+    FROM outboxd.events e WHERE e.event_id = d.event_id;
     IF NOT FOUND THEN
         PERFORM outboxd.refuse('invalid_dispatch',
-            format('event_id %s is not in outboxd.events', coalesce(NEW.event_id::text, 'NULL')));
+            format('event_id %s is not in outboxd.events', coalesce(d.event_id::text, 'NULL')));
     ELSIF event.pool IS NULL THEN
         PERFORM outboxd.refuse('audit_event',
-            format('event_id %s is an audit event, which is never dispatched', NEW.event_id));
-    ELSIF num_nonnulls(NEW.id, NEW.pool, NEW.status, NEW.attempts, NEW.locked_by, NEW.locked_at, NEW.last_error,
-                       NEW.result, NEW.uid, NEW.destination, NEW.tenant_id, NEW.subscription_id, NEW.created_at,
-                       NEW.finished_at, NEW.blocked, NEW.run_id, NEW.step) > 0 THEN
+            format('event_id %s is an audit event, which is never dispatched', d.event_id));
+    ELSIF num_nonnulls(d.id, d.pool, d.status, d.attempts, d.locked_by, d.locked_at, d.last_error,
+                       d.result, d.uid, d.destination, d.tenant_id, d.subscription_id, d.created_at,
+                       d.finished_at, d.blocked, d.run_id, d.step) > 0 THEN
         PERFORM outboxd.refuse('invalid_dispatch',
             'an insert may set only event_id, dispatch_type, target, next_attempt_at, max_attempts and ordering_key');
-    ELSIF NEW.max_attempts < 1 THEN
+    ELSIF d.max_attempts < 1 THEN
         PERFORM outboxd.refuse('invalid_dispatch', 'max_attempts must be 1 or more');
-    ELSIF NEW.next_attempt_at NOT BETWEEN '0001-01-01 00:00+00' AND '9999-12-31 23:59:59+00' THEN
+    ELSIF d.next_attempt_at NOT BETWEEN '0001-01-01 00:00+00' AND '9999-12-31 23:59:59+00' THEN
         PERFORM outboxd.refuse('invalid_dispatch', 'next_attempt_at must be in the years 1 to 9999');
-    ELSIF octet_length(NEW.ordering_key) NOT BETWEEN 1 AND 1024 THEN
+    ELSIF octet_length(d.ordering_key) NOT BETWEEN 1 AND 1024 THEN
         PERFORM outboxd.refuse('invalid_dispatch', 'ordering_key must be 1 to 1024 bytes');
     END IF;
 
-    NEW.destination := outboxd.destination_of(NEW.dispatch_type, NEW.target);
-    NEW.tenant_id := event.tenant_id;
-    NEW.last_error := CASE WHEN event.causation_depth > 0
-                           THEN outboxd.loop_hold(NEW.destination, event.causation_depth) END;
-    NEW.status := CASE WHEN NEW.last_error IS NULL THEN 'queued' ELSE 'held' END;
-    NEW.blocked := NEW.ordering_key IS NOT NULL;
+    d.destination := outboxd.destination_of(d.dispatch_type, d.target);
+    d.tenant_id := event.tenant_id;
+    d.last_error := CASE WHEN event.causation_depth > 0
+                           THEN outboxd.loop_hold(d.destination, event.causation_depth) END;
+    d.status := CASE WHEN d.last_error IS NULL THEN 'queued' ELSE 'held' END;
+    d.blocked := d.ordering_key IS NOT NULL;
     INSERT INTO outboxd.dispatch_queue AS q (
         event_id, dispatch_type, target, destination, ordering_key, order_position, status, pool, tenant, size_bytes,
         last_error, next_attempt_at, max_attempts)
     VALUES (
-        NEW.event_id, NEW.dispatch_type, NEW.target, NEW.destination, NEW.ordering_key,
-        CASE WHEN NEW.blocked THEN nextval('outboxd.order_positions') END,
-        CASE WHEN NEW.blocked AND NEW.status = 'queued' THEN 'blocked' ELSE NEW.status END,
-        outboxd.pool_of(NEW.destination, event.pool),
+        d.event_id, d.dispatch_type, d.target, d.destination, d.ordering_key,
+        CASE WHEN d.blocked THEN nextval('outboxd.order_positions') END,
+        CASE WHEN d.blocked AND d.status = 'queued' THEN 'blocked' ELSE d.status END,
+        outboxd.pool_of(d.destination, event.pool),
         coalesce(event.tenant_id, ''),
-        event.size_bytes + octet_length(NEW.target::text), NEW.last_error,
-        coalesce(NEW.next_attempt_at, clock_timestamp()),
-        coalesce(NEW.max_attempts,
-                 (SELECT d.max_attempts FROM outboxd.destinations d WHERE d.destination = NEW.destination),
+        event.size_bytes + octet_length(d.target::text), d.last_error,
+        coalesce(d.next_attempt_at, clock_timestamp()),
+        coalesce(d.max_attempts,
+                 (SELECT x.max_attempts FROM outboxd.destinations x WHERE x.destination = d.destination),
                  (SELECT s.max_attempts FROM outboxd.settings s WHERE s.only_row)))
     RETURNING q.id, q.uid, q.pool, q.attempts, q.max_attempts, q.next_attempt_at, q.created_at
-    INTO NEW.id, NEW.uid, NEW.pool, NEW.attempts, NEW.max_attempts, NEW.next_attempt_at, NEW.created_at;
-    RETURN NEW;
+    INTO d.id, d.uid, d.pool, d.attempts, d.max_attempts, d.next_attempt_at, d.created_at;
+    RETURN d;
 END $$;
 
--- Queues the task and the flow that a publisher named in start_task and start_flow.
+-- The trigger function behind an INSERT into the view outbox_dispatches.
+CREATE OR REPLACE FUNCTION outboxd.insert_dispatch() RETURNS trigger
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    RETURN outboxd.queue_dispatch(NEW);
+END $$;
+
+-- Queues the task and the flow that a publisher named in start_task and start_flow. It does not go through the view,
+-- whose trigger may not fire: see views.sql.
 CREATE OR REPLACE FUNCTION outboxd.start_work(event_id bigint, task text, flow text) RETURNS void
-LANGUAGE sql
-BEGIN ATOMIC
-    INSERT INTO outboxd.outbox_dispatches (event_id, dispatch_type, target)
-    SELECT start_work.event_id, 'task', jsonb_build_object('task_name', task) WHERE task IS NOT NULL
-    UNION ALL
-    SELECT start_work.event_id, 'flow_run', jsonb_build_object('flow', flow) WHERE flow IS NOT NULL;
-END;
+LANGUAGE plpgsql AS $$
+DECLARE
+    d outboxd.outbox_dispatches;
+BEGIN
+    d.event_id := event_id;
+    IF task IS NOT NULL THEN
+        d.dispatch_type := 'task';
+        d.target := jsonb_build_object('task_name', task);
+        PERFORM outboxd.queue_dispatch(d);
+    END IF;
+    IF flow IS NOT NULL THEN
+        d.dispatch_type := 'flow_run';
+        d.target := jsonb_build_object('flow', flow);
+        PERFORM outboxd.queue_dispatch(d);
+    END IF;
+END $$;

@@ -36,6 +36,14 @@ FROM outboxd.dispatch_history;
 CREATE OR REPLACE TRIGGER insert_dispatch INSTEAD OF INSERT ON outboxd.outbox_dispatches
     FOR EACH ROW EXECUTE FUNCTION outboxd.insert_dispatch();
 
+-- Under session_replication_role = replica, no trigger of a view can fire, and an insert would be dropped in silence.
+-- This default refuses it instead, by a cast that fails. It calls no function of ours, which every role that inserts
+-- would need a grant for.
+ALTER VIEW outboxd.outbox_dispatches ALTER id SET DEFAULT (
+    CASE current_setting('session_replication_role') WHEN 'replica'
+        THEN 'a dispatch cannot be inserted under session_replication_role = replica'
+    END)::bigint;
+
 -- The transactions that keep vacuum from cleaning the queue. A role without pg_read_all_stats sees no age for those
 -- of other roles.
 CREATE OR REPLACE VIEW outboxd.open_transactions WITH (security_invoker) AS

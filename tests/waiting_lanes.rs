@@ -56,7 +56,8 @@ async fn define_endpoints(sandbox: &Sandbox, range: &str) {
          INSERT INTO outboxd.subscriptions (
              name, enabled, events, tenant_id, dispatch_type, target, delay, ordered, on_dead,
              max_attempts, from_config, destination, patterns)
-         SELECT 's' || n, true, '{{a}}', 't' || n, 'webhook_delivery', '{{}}', '0', false, 'block',
+         SELECT 's' || n, true, '{{a}}', 't' || n, 'webhook_delivery',
+                jsonb_build_object('endpoint', 'e' || n), '0', false, 'block',
                 1, false, 'webhook:e' || n, '{{a}}'
          FROM generate_series({range}) n"
     );
