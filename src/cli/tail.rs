@@ -60,7 +60,7 @@ pub(super) async fn follow(
     mut feed: Feed,
     format: Format,
 ) -> anyhow::Result<()> {
-    let mut link = Link::new(url, "tail".to_owned());
+    let mut link = Link::new(url, "tail".to_owned()).only_reading();
     loop {
         let entries = match feed.next(&mut link).await {
             Ok(entries) => entries,

@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use super::problem::{ConfigError, Problem};
 use super::reader::Field;
 use super::values;
+use crate::policy::failover::CurrentServer;
 
 #[derive(Clone)]
 pub(crate) struct Database {
@@ -38,6 +39,8 @@ pub(crate) struct DatabaseUrl {
     /// Whether a pooler is in between. The configuration sets this, or the first connection that
     /// meets a pooler does. Every clone shares it, and nothing clears it.
     is_pooled: Arc<AtomicBool>,
+    /// Which server it leads to. Every clone shares this too.
+    server: Arc<CurrentServer>,
 }
 
 impl DatabaseUrl {
@@ -51,12 +54,17 @@ impl DatabaseUrl {
         Ok(Self {
             url,
             is_pooled: Arc::default(),
+            server: Arc::default(),
         })
     }
 
     /// The whole URL, with its password.
     pub(crate) fn expose(&self) -> &url::Url {
         &self.url
+    }
+
+    pub(crate) fn server(&self) -> &CurrentServer {
+        &self.server
     }
 
     pub(crate) fn is_pooled(&self) -> bool {

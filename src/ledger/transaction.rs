@@ -15,6 +15,11 @@ type Open = sqlx::Transaction<'static, Postgres>;
 /// lease is renewed for as long as the wait lasts, so no other worker would ever take over.
 pub(crate) const DEADLINE: Duration = Duration::from_secs(60);
 const STILL_LENT: &str = "the handler kept its transaction after it returned";
+/// After a switchover, the program's pool would keep its connections to the old primary for good. It
+/// replaces only one that has ended.
+const END_IF_READ_ONLY: &str = "; SELECT pg_catalog.pg_terminate_backend(pg_catalog.pg_backend_pid()) \
+                                WHERE pg_catalog.current_setting('transaction_read_only')::boolean";
+const TERMINATED: &str = "57P01";
 
 /// The open transaction of a task or a projection. Use it as a [`PgConnection`]. It commits if the
 /// handler succeeds.
@@ -54,8 +59,15 @@ impl Lender {
             let millis = as_setting(idle_timeout);
             begin += &format!("; SET LOCAL idle_in_transaction_session_timeout = {millis}");
         }
-        let transaction = within(DEADLINE, pool.begin_with(AssertSqlSafe(begin))).await?;
-        Ok(Self(Arc::new(Mutex::new(transaction))))
+        begin += END_IF_READ_ONLY;
+        match within(DEADLINE, pool.begin_with(AssertSqlSafe(begin))).await {
+            Ok(transaction) => Ok(Self(Arc::new(Mutex::new(transaction)))),
+            Err(error) if error.sqlstate() == TERMINATED => {
+                let cause = "the server is read-only, or has ended the connection";
+                Err(store::Error::Driver(cause.to_owned()))
+            }
+            Err(error) => Err(error),
+        }
     }
 
     /// Fails if an earlier handler still has the transaction.

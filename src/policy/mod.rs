@@ -1,6 +1,7 @@
 //! Pure decisions, and the names that they are about. Nothing here reads a clock or does I/O.
 
 pub(crate) mod compatibility;
+pub(crate) mod failover;
 pub(crate) mod failures;
 pub(crate) mod health;
 pub(crate) mod inbound;

@@ -14,6 +14,7 @@ use super::messages::{Message as SupervisorMessage, SupervisorRef};
 use super::routes::Route;
 use super::searches::Need;
 use super::{Context, seconds};
+use crate::policy::failover::Generation;
 use crate::policy::polling::{LookBudget, Polling};
 use crate::policy::pool::{DueLanes, Freshness};
 use crate::store::arrivals::{self, Cursor, News};
@@ -42,6 +43,8 @@ pub(super) struct State {
     alarm: Alarm,
     /// `None` before the first look, and after one that failed, as the next may reach another server.
     cursor: Option<Cursor>,
+    /// The generation of the server that gave the cursor. To any other, it means nothing.
+    generation: Generation,
     /// A `Look` is in the mailbox, and will serve every hint that is ahead of it.
     is_look_queued: bool,
 }
@@ -65,6 +68,7 @@ impl Actor for Finder {
             budget: LookBudget::new(now),
             alarm: Alarm::default(),
             cursor: None,
+            generation: Generation::default(),
             is_look_queued: false,
             context,
         })
@@ -121,7 +125,9 @@ impl State {
         self.pass_on_resumes(news.resumed);
 
         // The survey starts after the cursor was taken, so no row falls between the two.
-        let goes_on = |earlier: &Cursor| !news.cursor.is_behind(earlier);
+        let generation = self.link.generation();
+        let is_same_server = std::mem::replace(&mut self.generation, generation) == generation;
+        let goes_on = |earlier: &Cursor| is_same_server && !news.cursor.is_behind(earlier);
         if !self.cursor.as_ref().is_some_and(goes_on) {
             self.tell(SupervisorMessage::Search(Need::AllPools));
         }

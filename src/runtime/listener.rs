@@ -110,6 +110,8 @@ impl Actor for Listener {
 impl State {
     /// Connects, and passes hints on for as long as the connection lasts.
     async fn listen(&self, earlier_failures: u32) -> Result<Infallible, Ended> {
+        let server = self.context.url.server();
+        let generation = server.generation();
         let mut hints = self.connect().await?;
         if earlier_failures > 0 {
             tracing::info!("listener: listening again");
@@ -118,8 +120,13 @@ impl State {
         self.pass_on(Hint::Events);
         self.pass_on(Hint::Dispatches);
         loop {
-            let hint = hints.next().await?;
-            self.pass_on(hint);
+            tokio::select! {
+                hint = hints.next() => self.pass_on(hint?),
+                () = server.end_of(generation) => {
+                    let cause = "the primary has changed".to_owned();
+                    return Err(store::Error::Driver(cause).into());
+                }
+            }
         }
     }
 

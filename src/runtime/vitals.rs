@@ -23,7 +23,7 @@ const READINESS_LASTS: Duration = Duration::from_millis(100);
 const GAUGE_REST_FACTOR: u32 = 20;
 const SHORTEST_GAUGE_REST: Duration = Duration::from_millis(250);
 const LONGEST_GAUGE_REST: Duration = Duration::from_secs(30);
-const UNREACHABLE: &str = "the database is unreachable";
+const UNREACHABLE: &str = "the database is unreachable, or read-only";
 
 /// Where the worker is in its life.
 #[derive(Clone)]

@@ -7,6 +7,7 @@ use sqlx::error::DatabaseError;
 use crate::policy::failures::Reach;
 
 const PROTOCOL_VIOLATION: &str = "08P01";
+const READ_ONLY: &str = "25006";
 const INSUFFICIENT_PRIVILEGE: &str = "42501";
 
 pub(crate) type Result<T> = std::result::Result<T, Error>;
@@ -65,10 +66,14 @@ impl Error {
         }
     }
 
+    pub(super) fn is_read_only(&self) -> bool {
+        self.sqlstate() == READ_ONLY
+    }
+
     /// Whether another worker would be likely to get the same error.
     pub(crate) fn reach(&self) -> Reach {
         // A broken connection, a read-only server, and a role that lacks a right.
-        const OF_THIS_WORKER: [&str; 3] = ["08", "25006", INSUFFICIENT_PRIVILEGE];
+        const OF_THIS_WORKER: [&str; 3] = ["08", READ_ONLY, INSUFFICIENT_PRIVILEGE];
         match self {
             Self::Connect { .. } => Reach::Connecting,
             Self::Deadline(_) | Self::Driver(_) => Reach::ThisWorker,

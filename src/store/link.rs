@@ -9,6 +9,7 @@ use tokio::time::timeout;
 use super::session::{DEADLINE, Session, open};
 use super::{Connection, Error, Result};
 use crate::config::DatabaseUrl;
+use crate::policy::failover::Generation;
 use crate::policy::failures::{Failures, Place};
 use crate::policy::restart;
 
@@ -26,12 +27,16 @@ impl SharedFailures {
 }
 
 /// One actor's own connection, opened when it is first needed. The connection is thrown away after
-/// any failure, because a statement that timed out is still running on it.
+/// any failure, because a statement that timed out is still running on it. It is also replaced
+/// after a failover.
 pub(crate) struct Link {
     url: DatabaseUrl,
     purpose: String,
     deadline: Duration,
+    /// It may connect to a standby.
+    only_reads: bool,
     session: Option<Session>,
+    generation: Generation,
     /// How many uses in a row have failed.
     failures: u32,
     shared_failures: SharedFailures,
@@ -46,7 +51,9 @@ impl Link {
             url: url.clone(),
             purpose,
             deadline: DEADLINE,
+            only_reads: false,
             session: None,
+            generation: Generation::default(),
             failures: 0,
             shared_failures: SharedFailures::default(),
             failed_at: Vec::new(),
@@ -57,6 +64,14 @@ impl Link {
     pub(crate) fn with_deadline(self, deadline: Duration) -> Self {
         Self {
             deadline: deadline.min(DEADLINE),
+            ..self
+        }
+    }
+
+    /// Lets the link connect to a server that is read-only.
+    pub(crate) fn only_reading(self) -> Self {
+        Self {
+            only_reads: true,
             ..self
         }
     }
@@ -76,6 +91,11 @@ impl Link {
         work: impl AsyncFnOnce(&mut Connection) -> Result<T>,
     ) -> impl Future<Output = Result<T>> {
         self.run_for(Location::caller(), work)
+    }
+
+    /// The generation of the connection that was used last.
+    pub(crate) fn generation(&self) -> Generation {
+        self.generation
     }
 
     /// How long to wait before the next use, given the failures so far.
@@ -101,20 +121,35 @@ impl Link {
         work: impl AsyncFnOnce(&mut Connection) -> Result<T>,
     ) -> Result<T> {
         // The session is put back only after a success, so a failure or a cancellation closes it.
-        let mut session = match self.session.take() {
+        let is_current = self.generation == self.url.server().generation();
+        let mut session = match self.session.take().filter(|_| is_current) {
             Some(session) => session,
             None => Box::pin(self.connect()).await?,
         };
         let Ok(outcome) = timeout(self.deadline, session.run(work)).await else {
             return Err(Error::Deadline(self.deadline));
         };
+        if outcome.as_ref().is_err_and(Error::is_read_only) {
+            self.url.server().demoted(self.generation);
+        }
         let value = outcome?;
         self.session = Some(session);
         Ok(value)
     }
 
     async fn connect(&mut self) -> Result<Session> {
-        let session = open(&self.url, &self.purpose, Some(self.deadline)).await?;
+        let mut session = open(&self.url, &self.purpose, Some(self.deadline)).await?;
+        self.generation = match session.generation(&self.url).await? {
+            Some(generation) => generation,
+            None if self.only_reads => self.url.server().generation(),
+            None => {
+                let cause = Error::Driver("it is read-only, as a standby is".to_owned());
+                return Err(Error::Connect {
+                    address: self.url.to_string(),
+                    cause: Box::new(cause),
+                });
+            }
+        };
         self.shared_failures.lock().connected();
         Ok(session)
     }

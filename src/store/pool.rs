@@ -9,6 +9,7 @@ use tokio::time::timeout;
 use super::session::{DEADLINE, Session, open};
 use super::{Connection, Error, Result};
 use crate::config::DatabaseUrl;
+use crate::policy::failover::Generation;
 
 /// The longest wait for a free slot, and then again for a working session.
 const ACQUIRE_TIMEOUT: Duration = Duration::from_secs(5);
@@ -27,6 +28,7 @@ pub(crate) struct Pool {
 
 struct IdleSession {
     session: Session,
+    generation: Generation,
     since: Instant,
 }
 
@@ -49,7 +51,7 @@ impl Pool {
         let _slot = timeout(ACQUIRE_TIMEOUT, self.slots.acquire())
             .await
             .map_err(|_| Error::Deadline(ACQUIRE_TIMEOUT))?;
-        let mut session = timeout(ACQUIRE_TIMEOUT, self.session())
+        let (mut session, generation) = timeout(ACQUIRE_TIMEOUT, self.session())
             .await
             .map_err(|_| Error::Deadline(ACQUIRE_TIMEOUT))??;
         let outcome = timeout(DEADLINE, session.run(work))
@@ -61,24 +63,30 @@ impl Pool {
             // The ping is that exchange, so an idle session holds no locks.
             Err(error) => error.is_about_data() && session.is_alive().await,
         };
-        if is_reusable {
+        if is_reusable && let Some(generation) = generation {
             self.idle().push(IdleSession {
                 session,
+                generation,
                 since: Instant::now(),
             });
         }
         outcome
     }
 
-    /// An idle session that still works, or else a new one.
-    async fn session(&self) -> Result<Session> {
+    /// An idle session that still works, or else a new one. One to a read-only server has no
+    /// generation, and serves only one request.
+    async fn session(&self) -> Result<(Session, Option<Generation>)> {
         loop {
             let last_used = self.idle().pop();
-            let Some(IdleSession { mut session, since }) = last_used else {
-                return open(&self.url, self.purpose, Some(DEADLINE)).await;
+            let Some(mut idle) = last_used else {
+                let mut session = open(&self.url, self.purpose, Some(DEADLINE)).await?;
+                let generation = session.generation(&self.url).await?;
+                return Ok((session, generation));
             };
-            if since.elapsed() < PING_AFTER || session.is_alive().await {
-                return Ok(session);
+            if idle.generation == self.url.server().generation()
+                && (idle.since.elapsed() < PING_AFTER || idle.session.is_alive().await)
+            {
+                return Ok((idle.session, Some(idle.generation)));
             }
         }
     }

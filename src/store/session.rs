@@ -8,12 +8,14 @@
 
 use std::time::Duration;
 
+use chrono::{DateTime, Utc};
 use sqlx::postgres::PgConnectOptions;
 use sqlx::{AssertSqlSafe, ConnectOptions, Connection as _, Postgres, Row, Transaction};
 use tokio::time::timeout;
 
 use super::{Connection, Error, Result};
 use crate::config::DatabaseUrl;
+use crate::policy::failover::Generation;
 
 /// The longest wait for a connection, and for a worker's statements.
 pub(super) const DEADLINE: Duration = Duration::from_secs(10);
@@ -53,6 +55,21 @@ impl Session {
         let statement = sqlx::raw_sql(AssertSqlSafe(statement));
         statement.execute(&mut self.connection).await?;
         Ok(())
+    }
+
+    /// The generation that the session belongs to, or `None` if its server is read-only.
+    pub(super) async fn generation(&mut self, url: &DatabaseUrl) -> Result<Option<Generation>> {
+        let ask = async |db: &mut Connection| {
+            let query = sqlx::query_as(
+                "SELECT current_setting('transaction_read_only')::boolean, pg_postmaster_start_time()",
+            );
+            within(DEADLINE, query.persistent(false).fetch_one(db)).await
+        };
+        let Ok(answer) = timeout(DEADLINE, self.run(ask)).await else {
+            return Err(Error::Deadline(DEADLINE));
+        };
+        let (is_read_only, started_at): (bool, DateTime<Utc>) = answer?;
+        Ok((!is_read_only).then(|| url.server().reached(started_at)))
     }
 
     pub(super) async fn is_alive(&mut self) -> bool {

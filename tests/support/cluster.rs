@@ -156,6 +156,23 @@ impl Cluster {
         complete(&mut self.pg_ctl("promote"));
     }
 
+    /// Makes this primary read-only, and leaves its connections open.
+    pub fn demote(&self) {
+        // A standby's settings are added to its copy of this file, so the line must end.
+        self.write(
+            "postgresql.auto.conf",
+            "default_transaction_read_only = on\n",
+        );
+        complete(&mut self.pg_ctl("reload"));
+    }
+
+    /// Makes a primary of a standby that was copied from a demoted server.
+    pub fn promote_after_demotion(&self) {
+        self.promote();
+        self.write("postgresql.auto.conf", "");
+        complete(&mut self.pg_ctl("reload"));
+    }
+
     /// Replaces a file of the data folder with one that only the server's user can read.
     pub fn write(&self, file: &str, contents: &str) {
         let script = r#"umask 077; printf %s "$1" > "$0""#;
