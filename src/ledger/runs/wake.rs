@@ -11,6 +11,7 @@ use outboxd_flow::Signal;
 use outboxd_flow::definition::Flow;
 
 use super::transition::{Inputs, StepSignal, unreadable};
+use crate::policy::failover::Generation;
 use crate::store::claims::Lease;
 use crate::store::transitions::{self, AwaitedEvents, Opened, Start, Writes};
 use crate::store::{Connection, Error, Result, flows};
@@ -219,11 +220,21 @@ fn is_timer(signal: &str) -> bool {
         && matches!(serde_json::from_str(signal), Ok(Signal::Due(_)))
 }
 
-/// Definitions of flows, by name and version. A version never changes, so none goes stale.
+/// Definitions of flows, by name and version. On one server, a version never changes.
 #[derive(Default)]
-pub(crate) struct FlowCache(HashMap<(String, i32), Arc<Flow>>);
+pub(crate) struct FlowCache {
+    flows: HashMap<(String, i32), Arc<Flow>>,
+    generation: Generation,
+}
 
 impl FlowCache {
+    /// A failover can lose the latest version of a flow, whose number is then given to another.
+    pub(crate) fn forget_unless_of(&mut self, generation: Generation) {
+        if std::mem::replace(&mut self.generation, generation) != generation {
+            self.flows.clear();
+        }
+    }
+
     /// This version of the flow that `dispatch` names.
     async fn get(
         &mut self,
@@ -234,16 +245,16 @@ impl FlowCache {
         let target: serde_json::Value = serde_json::from_str(&dispatch.target).unwrap_or_default();
         let name = target["flow"].as_str().unwrap_or_default();
         let key = (name.to_owned(), version);
-        if !self.0.contains_key(&key) {
+        if !self.flows.contains_key(&key) {
             let stored = flows::version(db, name, Some(version)).await?;
-            if self.0.len() >= MAX_CACHED_FLOWS {
-                self.0.clear();
+            if self.flows.len() >= MAX_CACHED_FLOWS {
+                self.flows.clear();
             }
             if let Some(flow) = stored {
-                self.0.insert(key.clone(), Arc::new(flow));
+                self.flows.insert(key.clone(), Arc::new(flow));
             }
         }
         let missing = || Error::Schema(format!("version {version} of the flow {name} is missing"));
-        self.0.get(&key).cloned().ok_or_else(missing)
+        self.flows.get(&key).cloned().ok_or_else(missing)
     }
 }

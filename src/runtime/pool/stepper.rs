@@ -16,6 +16,7 @@ use ractor::{Actor, ActorProcessingErr, ActorRef, RpcReplyPort};
 
 use super::context::PoolContext;
 use super::messages::Step;
+use crate::config::DatabaseUrl;
 use crate::ledger::runs::wake::{self, FlowCache, Outcome, Transition, Weight};
 use crate::runtime::messages::{Message as SupervisorMessage, SupervisorRef};
 use crate::runtime::panics;
@@ -57,6 +58,7 @@ impl Request {
 
 pub(super) struct State {
     supervisor: SupervisorRef,
+    url: DatabaseUrl,
     link: Link,
     flows: FlowCache,
     /// Whenever there are any, a `Flush` is on its way.
@@ -77,9 +79,9 @@ impl Actor for Stepper {
         myself: ActorRef<Message>,
         (pool, supervisor): Self::Arguments,
     ) -> Result<State, ActorProcessingErr> {
-        let for_child = State::new(pool.link("heavy stepper"), supervisor.clone(), None);
+        let for_child = State::new(&pool, "heavy stepper", supervisor.clone(), None);
         let (child, _) = myself.spawn_linked(None, HeavyStepper, for_child).await?;
-        Ok(State::new(pool.link("stepper"), supervisor, Some(child)))
+        Ok(State::new(&pool, "stepper", supervisor, Some(child)))
     }
 
     async fn handle(&self, myself: ActorRef<Message>, message: Message, state: &mut State) -> Step {
@@ -107,13 +109,15 @@ impl Actor for HeavyStepper {
 
 impl State {
     fn new(
-        link: Link,
+        pool: &PoolContext,
+        name: &str,
         supervisor: SupervisorRef,
         heavy_stepper: Option<ActorRef<Message>>,
     ) -> Self {
         Self {
             supervisor,
-            link,
+            url: pool.worker.url.clone(),
+            link: pool.link(name),
             flows: FlowCache::default(),
             requests: Vec::new(),
             heavy_stepper,
@@ -226,7 +230,9 @@ impl State {
         let dispatches: Vec<Arc<Dispatch>> = batch.iter().map(share).collect();
         let weight = self.weight();
         let flows = &mut self.flows;
+        let server = self.url.server();
         let work = async |db: &mut Connection| {
+            flows.forget_unless_of(server.generation());
             wake::make_transitions(db, &dispatches, flows, weight).await
         };
         match panics::catch(self.link.run(work)).await {
