@@ -7,6 +7,7 @@
 )]
 
 mod failovers;
+mod recording;
 mod replication;
 mod stalls;
 mod support;

@@ -16,6 +16,7 @@ use ractor::{Actor, ActorProcessingErr, ActorRef};
 
 use super::messages::{self, SupervisorRef};
 use super::{Context, seconds};
+use crate::policy::failures::Reach;
 use crate::policy::lease_checks::{Found, LeaseChecks};
 use crate::store::upkeep::{self, Recovery};
 use crate::store::{self, Connection, Link, activity, replays};
@@ -23,7 +24,6 @@ use crate::telemetry::metrics::PoolMeter;
 
 /// The most expired leases that one sweep takes back.
 const RECOVERY_BATCH: i32 = 1000;
-const PARTITION_INTERVAL: Duration = Duration::from_secs(600);
 const RETENTION_INTERVAL: Duration = Duration::from_secs(30);
 /// Counting the due rows is followed by a rest this many times its length. A count is slow beside a
 /// large backlog or an old snapshot, and the charts then repeat the last one.
@@ -44,7 +44,6 @@ pub(super) struct State {
     /// The due rows of each pool, as last counted.
     due_rows: Vec<i64>,
     next_count: Instant,
-    partitions_due: Instant,
     retention_due: Instant,
     /// The id after which the next step of retention starts.
     retention_after_id: i64,
@@ -70,7 +69,6 @@ impl Actor for Janitor {
             last_sample: now,
             due_rows: vec![0; context.pools.len()],
             next_count: now,
-            partitions_due: now,
             retention_due: now,
             retention_after_id: 0,
             context,
@@ -83,39 +81,40 @@ impl Actor for Janitor {
         _: Sweep,
         state: &mut State,
     ) -> Result<(), ActorProcessingErr> {
-        let swept = Box::pin(state.sweep()).await;
-        let pause = swept.unwrap_or_else(|_| state.link.retry_delay());
+        let pause = Box::pin(state.sweep()).await;
         myself.send_after(pause, || Sweep);
         Ok(())
     }
 }
 
 impl State {
-    /// Does all that is due, and returns the time until the next sweep.
-    async fn sweep(&mut self) -> store::Result<Duration> {
+    /// Does all that is due, and returns the time until the next sweep. A step that fails does not
+    /// keep the others from their turn.
+    async fn sweep(&mut self) -> Duration {
         self.context.routes.forget_unused();
-        let recovery = self.recover_leases().await?;
-        if Instant::now() >= self.partitions_due {
-            self.extend_history().await?;
-        }
+        let mut next_sweep = match self.recover_leases().await {
+            Ok(recovery) if may_have_more(&recovery) => Instant::now(),
+            Ok(recovery) => {
+                let until_expiry = recovery.next_in_seconds.map_or(self.pause, seconds);
+                Instant::now() + until_expiry.min(self.pause)
+            }
+            Err(error) if error.reach() == Reach::EveryWorker => Instant::now() + self.pause,
+            // The other steps would fail for the same reason.
+            Err(_) => return self.link.retry_delay(),
+        };
         // A sweep may come a little early, which should not cost a sample.
         if self.last_sample.elapsed() >= self.pause.mul_f64(0.8) {
-            self.record_activity().await?;
+            let _ = self.extend_history().await;
+            let _ = self.record_activity().await;
         }
-        let until_expiry = recovery.next_in_seconds.map_or(self.pause, seconds);
-        let mut next_sweep = Instant::now() + until_expiry.min(self.pause);
-        if let Some(next_step) = self.advance_replay().await? {
+        if let Ok(Some(next_step)) = self.advance_replay().await {
             next_sweep = next_sweep.min(next_step);
         }
         if Instant::now() >= self.retention_due {
-            self.expire_history().await?;
-        }
-
-        if may_have_more(&recovery) {
-            return Ok(Duration::ZERO);
+            let _ = self.expire_history().await;
         }
         let next_sweep = next_sweep.min(self.retention_due);
-        Ok(next_sweep.saturating_duration_since(Instant::now()))
+        next_sweep.saturating_duration_since(Instant::now())
     }
 
     /// Takes back the expired leases of any worker.
@@ -147,9 +146,7 @@ impl State {
 
     async fn extend_history(&mut self) -> store::Result<()> {
         let extend = async |db: &mut Connection| upkeep::extend_history(db).await;
-        self.link.run(extend).await?;
-        self.partitions_due = Instant::now() + PARTITION_INTERVAL;
-        Ok(())
+        self.link.run(extend).await
     }
 
     async fn count_due_rows(&mut self) -> store::Result<()> {

@@ -44,8 +44,8 @@ async fn connect_to_primary(url: &DatabaseUrl) -> store::Result<Session> {
     Ok(session)
 }
 
-/// Waits for the database, checks the schema and the role's rights, and stores the pins. It warns
-/// if any of `subscriptions` has not been applied.
+/// Waits for the database, checks the schema and the role's rights, stores the pins, and makes
+/// today's partition of the history. It warns if any of `subscriptions` has not been applied.
 pub(super) async fn prepare(
     url: &DatabaseUrl,
     subscriptions: &[String],
@@ -61,6 +61,9 @@ pub(super) async fn prepare(
     };
     let mut session = wait_for_database(url).await?;
     let missing = session.run(check).await?;
+    // No worker may have run for days. If this fails, the janitor tries again, and reports why.
+    let extend = async |db: &mut Connection| store::upkeep::extend_history(db).await;
+    let _ = session.run(extend).await;
     if let Some(first) = missing.first() {
         let count = missing.len();
         tracing::warn!(

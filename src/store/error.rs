@@ -7,6 +7,10 @@ use sqlx::error::DatabaseError;
 use crate::policy::failures::Reach;
 
 const PROTOCOL_VIOLATION: &str = "08P01";
+/// PostgreSQL reports a row that fits no partition as a violated check, although the row is not at
+/// fault. This code, for an object that is not in the required state, takes the place of that one.
+const NO_PARTITION: &str = "55000";
+const CHECK_VIOLATION: &str = "23514";
 const READ_ONLY: &str = "25006";
 const INSUFFICIENT_PRIVILEGE: &str = "42501";
 
@@ -101,7 +105,10 @@ impl Error {
 
     /// Adds the remedy to those of the server's errors that have a usual one.
     fn from_server(error: &dyn DatabaseError) -> Self {
-        let sqlstate = error.code().unwrap_or_default().into_owned();
+        let mut sqlstate = error.code().unwrap_or_default().into_owned();
+        if sqlstate == CHECK_VIOLATION && error.table().is_some() && error.constraint().is_none() {
+            NO_PARTITION.clone_into(&mut sqlstate);
+        }
         let mut message = error.message().to_owned();
         if message.contains("statement pooling mode") {
             let remedy = "the pooler is in statement mode, which has no transactions; \

@@ -2,7 +2,8 @@
 //!
 //! It owns one connection and the outcomes that are not yet written. A lost write would mean a
 //! second send, so a write that fails is repeated until it works, and the renewer keeps the leases
-//! up meanwhile. If the recorder dies, its pool dies too, and those rows are sent again.
+//! up meanwhile. That holds even for an outcome that the database refuses, though such a one does
+//! not hold up the others. If the recorder dies, its pool dies too, and those rows are sent again.
 
 use std::time::{Duration, Instant};
 
@@ -26,6 +27,8 @@ const SMALL_WRITE_INTERVAL: Duration = Duration::from_millis(50);
 const SMALL_BATCH: usize = 128;
 /// The interval when the next row of an ordering key, or a run's next step, waits for the write.
 const AWAITED_WRITE_INTERVAL: Duration = Duration::from_millis(2);
+/// The wait before the outcomes that were refused are tried again.
+const REFUSED_INTERVAL: Duration = Duration::from_secs(2);
 
 pub(super) struct Recorder;
 
@@ -35,6 +38,8 @@ pub(super) enum Message {
     Throttle(Destination, Duration),
     /// The alarm has rung.
     Write,
+    /// Try the outcomes that were refused again.
+    WriteRefused,
 }
 
 /// One outcome to write.
@@ -57,6 +62,8 @@ pub(super) struct State {
     alarm: Alarm,
     last_write: Instant,
     batch: Vec<Settled>,
+    /// While there are any, a `WriteRefused` is on its way.
+    refused: Vec<Settled>,
     /// The breaks that are written along with the batch.
     breaks: Vec<(Destination, Duration)>,
     /// These four describe the batch, as the fields of [`Recorded`] do.
@@ -85,6 +92,7 @@ impl Actor for Recorder {
             // So that the first outcome is written at once.
             last_write: now.checked_sub(SMALL_WRITE_INTERVAL).unwrap_or(now),
             batch: Vec::new(),
+            refused: Vec::new(),
             breaks: Vec::new(),
             has_ordered: false,
             has_steps: false,
@@ -106,9 +114,10 @@ impl Actor for Recorder {
                 state.alarm.clear();
                 if !state.batch.is_empty() {
                     // Boxed, or this large future would be copied with every message.
-                    Box::pin(state.write_batch()).await?;
+                    Box::pin(state.write_batch(&myself)).await?;
                 }
             }
+            Message::WriteRefused => Box::pin(state.write_refused(&myself)).await?,
         }
         Ok(())
     }
@@ -160,22 +169,19 @@ impl State {
         self.batch.push(entry.settled);
     }
 
-    async fn write_batch(&mut self) -> Step {
+    async fn write_batch(&mut self, myself: &ActorRef<Message>) -> Step {
         self.last_write = Instant::now();
         self.write_breaks().await;
         let mut batch = std::mem::take(&mut self.batch);
         let is_refused = self.write(&batch).await.is_err();
         if is_refused {
-            for settled in &mut batch {
-                self.write_alone(settled).await;
+            for mut settled in std::mem::take(&mut batch) {
+                if self.write_alone(&mut settled).await.is_ok() {
+                    batch.push(settled);
+                } else {
+                    self.set_aside(settled, myself);
+                }
             }
-        }
-
-        let leases = batch.iter().map(|settled| settled.lease);
-        self.pool.leases.remove(leases);
-        for alike in batch.chunk_by(|one, next| one.outcome.name() == next.outcome.name()) {
-            let name = alike[0].outcome.name();
-            self.pool.meter.settled(name, alike.len() as u64);
         }
         let recorded = Recorded {
             count: batch.len(),
@@ -185,6 +191,53 @@ impl State {
             has_suspect: std::mem::take(&mut self.has_suspect),
             disabled: std::mem::take(&mut self.disabled),
         };
+        self.finish(&batch, recorded)
+    }
+
+    fn set_aside(&mut self, settled: Settled, myself: &ActorRef<Message>) {
+        if self.refused.is_empty() {
+            myself.send_after(REFUSED_INTERVAL, || Message::WriteRefused);
+        }
+        self.refused.push(settled);
+    }
+
+    /// Writes the outcomes that were set aside, up to the first that is refused again. That one goes
+    /// to the back. The failure shows as the recorder's, until no outcome is left.
+    async fn write_refused(&mut self, myself: &ActorRef<Message>) -> Step {
+        let mut written = 0;
+        for settled in &self.refused {
+            let alone = std::slice::from_ref(settled);
+            let record = async |db: &mut Connection| outcomes::record(db, alone).await;
+            if self.link.run(record).await.is_err() {
+                break;
+            }
+            written += 1;
+        }
+        let batch: Vec<Settled> = self.refused.drain(..written).collect();
+        if !self.refused.is_empty() {
+            self.refused.rotate_left(1);
+            myself.send_after(REFUSED_INTERVAL, || Message::WriteRefused);
+        }
+        // What kinds of row these were is no longer known, and a needless hint does no harm.
+        let recorded = Recorded {
+            count: batch.len(),
+            has_requeued: true,
+            has_ordered: true,
+            has_steps: true,
+            has_suspect: true,
+            disabled: Vec::new(),
+        };
+        self.finish(&batch, recorded)
+    }
+
+    /// Lets go of the leases of a batch that is written, and tells the pool.
+    fn finish(&self, batch: &[Settled], recorded: Recorded) -> Step {
+        let leases = batch.iter().map(|settled| settled.lease);
+        self.pool.leases.remove(leases);
+        for alike in batch.chunk_by(|one, next| one.outcome.name() == next.outcome.name()) {
+            let name = alike[0].outcome.name();
+            self.pool.meter.settled(name, alike.len() as u64);
+        }
         self.pool
             .actor
             .cast(messages::Message::Recorded(recorded))?;
@@ -202,9 +255,9 @@ impl State {
 
     /// Writes one outcome of a batch that the database refused. An outcome whose text cannot be
     /// stored must neither hold up the others nor be lost, so it is written without that text.
-    async fn write_alone(&mut self, settled: &mut Settled) {
+    async fn write_alone(&mut self, settled: &mut Settled) -> store::Result<()> {
         let Err(refusal) = self.write(std::slice::from_ref(settled)).await else {
-            return;
+            return Ok(());
         };
         tracing::warn!(
             "the outcome of dispatch {} is stored without its detail (SQLSTATE {})",
@@ -212,8 +265,7 @@ impl State {
             refusal.sqlstate()
         );
         remove_detail(settled);
-        // If even this is refused, the lease expires and the dispatch is tried again.
-        let _ = self.write(std::slice::from_ref(settled)).await;
+        self.write(std::slice::from_ref(settled)).await
     }
 
     /// Keeps trying until the batch is written. It fails only if the values themselves are refused.
