@@ -25,7 +25,7 @@ END $$;
 -- Under an old snapshot, the index still has the lease of every row that was delivered since.
 CREATE OR REPLACE FUNCTION outboxd.recover_leases_within(
     max_rows integer, back_seconds float8, ahead_seconds float8, OUT pools text[], OUT next_in_seconds float8)
-LANGUAGE plpgsql
+LANGUAGE plpgsql SET lock_timeout = '1s'
 SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
 DECLARE
     earliest timestamptz := coalesce(now() - back_seconds * interval '1 second', '-infinity');

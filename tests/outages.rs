@@ -87,3 +87,35 @@ async fn a_database_that_defaults_to_serializable_changes_nothing() {
     }
     tail.says("dispatch 500 of event 500").await;
 }
+
+#[tokio::test]
+async fn after_an_outage_that_outlasts_the_leases_workers_record_before_any_is_taken_back() {
+    let receiver = Manual::start().await;
+    let config = hook(&receiver.url(), "timeout: 1h", "") + "worker: {lease: 13s}";
+    let sandbox = Sandbox::new(&config).await;
+    let proxies = [Proxy::to(SHARED.port).await, Proxy::to(SHARED.port).await];
+    let worker_through = async |proxy: &Proxy| {
+        let url = proxy.instead_of(&sandbox.url);
+        sandbox.worker_with([("DATABASE_URL", url)]).await
+    };
+    let _holder = worker_through(&proxies[0]).await;
+    sandbox.publish_orders(1).await;
+    let call = receiver.next().await;
+    let mut other = worker_through(&proxies[1]).await;
+
+    for proxy in &proxies {
+        proxy.go_down();
+    }
+    call.answer(200).await;
+    let has_expired = "SELECT lease_until < now() FROM outboxd.dispatch_queue";
+    sandbox.wait_for(has_expired, "t").await;
+
+    // The worker that does not hold the lease is back first.
+    proxies[1].point_at(SHARED.port);
+    other.says("janitor: the database answers again").await;
+    proxies[0].point_at(SHARED.port);
+    sandbox
+        .wait_for_dispatches("status, attempts", "sent|1")
+        .await;
+    assert!(!receiver.has_caller());
+}

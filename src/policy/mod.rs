@@ -8,6 +8,7 @@ pub(crate) mod inbound;
 pub(crate) mod lease_checks;
 pub(crate) mod limits;
 pub(crate) mod names;
+pub(crate) mod outages;
 pub(crate) mod polling;
 pub(crate) mod pool;
 pub(crate) mod redact;

@@ -16,8 +16,8 @@ use ractor::{Actor, ActorProcessingErr, ActorRef};
 
 use super::messages::{self, SupervisorRef};
 use super::{Context, seconds};
-use crate::policy::failures::Reach;
 use crate::policy::lease_checks::{Found, LeaseChecks};
+use crate::policy::outages::Outages;
 use crate::store::upkeep::{self, Recovery};
 use crate::store::{self, Connection, Link, activity, replays};
 use crate::telemetry::metrics::PoolMeter;
@@ -40,6 +40,7 @@ pub(super) struct State {
     /// The longest time between sweeps.
     pause: Duration,
     lease_checks: LeaseChecks,
+    outages: Outages,
     last_sample: Instant,
     /// The due rows of each pool, as last counted.
     due_rows: Vec<i64>,
@@ -66,6 +67,7 @@ impl Actor for Janitor {
             link: context.link("janitor"),
             pause: context.upkeep_interval(),
             lease_checks: LeaseChecks::new(now),
+            outages: Outages::new(context.settings.lease),
             last_sample: now,
             due_rows: vec![0; context.pools.len()],
             next_count: now,
@@ -92,33 +94,59 @@ impl State {
     /// keep the others from their turn.
     async fn sweep(&mut self) -> Duration {
         self.context.routes.forget_unused();
-        let mut next_sweep = match self.recover_leases().await {
-            Ok(recovery) if may_have_more(&recovery) => Instant::now(),
-            Ok(recovery) => {
-                let until_expiry = recovery.next_in_seconds.map_or(self.pause, seconds);
-                Instant::now() + until_expiry.min(self.pause)
+        if self.reach_database().await.is_err() {
+            return self.link.retry_delay();
+        }
+        let until_next_check = match self.outages.grace_left(Instant::now()) {
+            Some(grace) => grace,
+            None => {
+                let recovered = self.recover_leases().await;
+                // While the queue is locked, no worker can renew or record either.
+                if recovered.as_ref().is_err_and(store::Error::is_lock_timeout) {
+                    self.outages.note_outage();
+                }
+                self.value_of(recovered).unwrap_or(self.pause)
             }
-            Err(error) if error.reach() == Reach::EveryWorker => Instant::now() + self.pause,
-            // The other steps would fail for the same reason.
-            Err(_) => return self.link.retry_delay(),
         };
+        let mut next_sweep = Instant::now() + until_next_check.min(self.pause);
         // A sweep may come a little early, which should not cost a sample.
         if self.last_sample.elapsed() >= self.pause.mul_f64(0.8) {
-            let _ = self.extend_history().await;
-            let _ = self.record_activity().await;
+            let extended = self.extend_history().await;
+            self.value_of(extended);
+            let recorded = self.record_activity().await;
+            self.value_of(recorded);
         }
-        if let Ok(Some(next_step)) = self.advance_replay().await {
+        let advanced = self.advance_replay().await;
+        if let Some(Some(next_step)) = self.value_of(advanced) {
             next_sweep = next_sweep.min(next_step);
         }
         if Instant::now() >= self.retention_due {
-            let _ = self.expire_history().await;
+            let expired = self.expire_history().await;
+            self.value_of(expired);
         }
         let next_sweep = next_sweep.min(self.retention_due);
         next_sweep.saturating_duration_since(Instant::now())
     }
 
-    /// Takes back the expired leases of any worker.
-    async fn recover_leases(&mut self) -> store::Result<Recovery> {
+    /// The value of a step that worked. An outage may begin in the middle of a sweep, and end with it.
+    fn value_of<T>(&mut self, step: store::Result<T>) -> Option<T> {
+        if let Err(store::Error::Connect { .. } | store::Error::Deadline(_)) = step {
+            self.outages.note_outage();
+        }
+        step.ok()
+    }
+
+    async fn reach_database(&mut self) -> store::Result<()> {
+        let started = Instant::now();
+        let ping = async |db: &mut Connection| upkeep::ping(db).await;
+        let outcome = self.link.run(ping).await;
+        let took = started.elapsed();
+        self.outages.tried(outcome.is_ok(), took, Instant::now());
+        outcome
+    }
+
+    /// Takes back the expired leases of any worker, and returns the time until there may be more.
+    async fn recover_leases(&mut self) -> store::Result<Duration> {
         let pause = self.pause;
         let checks = &mut self.lease_checks;
         let work = async |db: &mut Connection| {
@@ -141,7 +169,10 @@ impl State {
             }
             let _ = self.supervisor.cast(messages::Message::Hint);
         }
-        Ok(recovery)
+        if may_have_more(&recovery) {
+            return Ok(Duration::ZERO);
+        }
+        Ok(recovery.next_in_seconds.map_or(self.pause, seconds))
     }
 
     async fn extend_history(&mut self) -> store::Result<()> {

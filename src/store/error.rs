@@ -70,6 +70,10 @@ impl Error {
         }
     }
 
+    pub(crate) fn is_lock_timeout(&self) -> bool {
+        self.sqlstate() == "55P03"
+    }
+
     pub(super) fn is_read_only(&self) -> bool {
         self.sqlstate() == READ_ONLY
     }

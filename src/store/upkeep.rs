@@ -4,6 +4,12 @@ use std::time::Duration;
 
 use super::{Connection, Result};
 
+/// Fails unless the server answers. It locks nothing, so it is slow only if the server is.
+pub(crate) async fn ping(connection: &mut Connection) -> Result<()> {
+    sqlx::query("SELECT").execute(connection).await?;
+    Ok(())
+}
+
 /// What one search for expired leases has found.
 #[derive(sqlx::FromRow)]
 pub(crate) struct Recovery {

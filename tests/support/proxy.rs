@@ -58,6 +58,12 @@ impl Proxy {
         self.server.store(server, Ordering::SeqCst);
     }
 
+    /// Refuses all connections, until it is pointed at a server again.
+    pub fn go_down(&self) {
+        self.point_at(super::free_port());
+        self.cut();
+    }
+
     /// Closes the connections that are open. New connections work.
     pub fn cut(&self) {
         let _ = self.faults.send(Fault::Cut);
