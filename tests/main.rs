@@ -6,6 +6,7 @@
     reason = "in a test's helpers, as in a test, a panic is the failure"
 )]
 
+mod application_first;
 mod failovers;
 mod recording;
 mod replication;

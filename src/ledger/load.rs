@@ -61,6 +61,8 @@ pub(crate) async fn load(
     items: impl Iterator<Item = Result<Item, BadLine>>,
 ) -> Result<Loaded, Error> {
     let mut transaction = session.begin().await.map_err(Error::Database)?;
+    let waiting = store::publish::wait_for_slow_input(&mut transaction);
+    waiting.await.map_err(Error::Database)?;
     let schemas = store::event_types::schemas(&mut transaction)
         .await
         .map_err(Error::Database)?;

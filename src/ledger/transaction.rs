@@ -17,8 +17,11 @@ pub(crate) const DEADLINE: Duration = Duration::from_secs(60);
 const STILL_LENT: &str = "the handler kept its transaction after it returned";
 /// After a switchover, the program's pool would keep its connections to the old primary for good. It
 /// replaces only one that has ended.
-const END_IF_READ_ONLY: &str = "; SELECT pg_catalog.pg_terminate_backend(pg_catalog.pg_backend_pid()) \
-                                WHERE pg_catalog.current_setting('transaction_read_only')::boolean";
+const END_IF_READ_ONLY: &str = "; DO $$ BEGIN
+    IF pg_catalog.current_setting('transaction_read_only')::boolean THEN
+        PERFORM pg_catalog.pg_terminate_backend(pg_catalog.pg_backend_pid());
+    END IF;
+END $$";
 const TERMINATED: &str = "57P01";
 
 /// The open transaction of a task or a projection. Use it as a [`PgConnection`]. It commits if the
@@ -43,22 +46,22 @@ impl DerefMut for Transaction {
 pub(crate) struct Lender(Arc<Mutex<Open>>);
 
 impl Lender {
-    /// Begins a transaction in which no statement can outlive the handler's `timeout`. With an
-    /// `idle_timeout`, the server ends the transaction once it has been idle for that long.
+    /// Begins a transaction in which no statement can outlive the handler's `timeout`. The
+    /// server ends the transaction once it has been idle for `idle_timeout`.
     pub(crate) async fn begin(
         pool: &PgPool,
         timeout: Duration,
-        idle_timeout: Option<Duration>,
+        idle_timeout: Duration,
     ) -> store::Result<Self> {
         // The lease is renewed on another connection while the handler works, which updates the
         // leased row. Under a stricter isolation, the transaction's own last write to that row
         // would then fail.
         let mut begin = "BEGIN ISOLATION LEVEL READ COMMITTED".to_owned();
         begin += &format!("; SET LOCAL statement_timeout = {}", as_setting(timeout));
-        if let Some(idle_timeout) = idle_timeout {
-            let millis = as_setting(idle_timeout);
-            begin += &format!("; SET LOCAL idle_in_transaction_session_timeout = {millis}");
-        }
+        let idle_millis = as_setting(idle_timeout);
+        begin += &format!("; SET LOCAL idle_in_transaction_session_timeout = {idle_millis}");
+        // This frees the locks of a worker that froze while it was reading an answer.
+        begin += "; SET LOCAL tcp_user_timeout = '10s'";
         begin += END_IF_READ_ONLY;
         match within(DEADLINE, pool.begin_with(AssertSqlSafe(begin))).await {
             Ok(transaction) => Ok(Self(Arc::new(Mutex::new(transaction)))),

@@ -35,6 +35,12 @@ impl Hints {
             .connect_lazy_with(options(url, "listener")?);
         let mut listener = within(DEADLINE, PgListener::connect_with(&pool)).await?;
         listener.eager_reconnect(false);
+        if !url.is_pooled() {
+            // A listener that has frozen or vanished would keep the server's queue of notifications
+            // from being emptied. Once that is full, the application's commits fail.
+            let limits = "SET tcp_user_timeout = '10s'; SET tcp_keepalives_idle = '30s'";
+            within(DEADLINE, sqlx::raw_sql(limits).execute(&mut listener)).await?;
+        }
         within(DEADLINE, listener.listen(channel)).await?;
         Ok(Self(listener))
     }

@@ -37,6 +37,13 @@ pub(crate) async fn wait_for_no_lock(connection: &mut Connection) -> Result<()> 
     Ok(())
 }
 
+/// Lets the transaction be idle for as long as the database allows, since a pipe may be slow.
+pub(crate) async fn wait_for_slow_input(connection: &mut Connection) -> Result<()> {
+    let statement = sqlx::query("SET LOCAL idle_in_transaction_session_timeout TO DEFAULT");
+    statement.execute(connection).await?;
+    Ok(())
+}
+
 /// Fails if `jsonb` cannot hold this JSON.
 pub(crate) async fn check_json(connection: &mut Connection, json: &str) -> Result<()> {
     sqlx::query("SELECT jsonb_typeof($1::text::jsonb)")

@@ -19,6 +19,9 @@ use crate::policy::failover::Generation;
 
 /// The longest wait for a connection, and for a worker's statements.
 pub(super) const DEADLINE: Duration = Duration::from_secs(10);
+/// The longest that a worker's transaction may be idle, and that a command's may.
+const WORKER_IDLE_MILLIS: u128 = 5_000;
+const COMMAND_IDLE_MILLIS: u128 = 30_000;
 const PING_DEADLINE: Duration = Duration::from_secs(2);
 /// The server cuts `application_name` to this many bytes.
 const MAX_NAME_BYTES: usize = 63;
@@ -128,7 +131,8 @@ async fn try_open(
         let mut connection = within(DEADLINE, options.connect()).await?;
         if is_direct(&mut connection, &options).await? {
             let prepare = sqlx::query(sql!("session/prepare_session"))
-                .bind(timeout_millis.map(|millis| millis.to_string()));
+                .bind(timeout_millis.map(|millis| millis.to_string()))
+                .bind(idle_millis(timeout_millis).to_string());
             within(DEADLINE, prepare.execute(&mut connection)).await?;
             return Ok(Session {
                 connection,
@@ -151,10 +155,15 @@ fn pooled_begin(timeout_millis: Option<u128>) -> String {
     let mut begin = "BEGIN ISOLATION LEVEL READ COMMITTED".to_owned();
     if let Some(millis) = timeout_millis {
         begin += &format!("; SET LOCAL statement_timeout = {millis}");
-        // This frees the locks of a worker that froze before its commit.
-        begin += &format!("; SET LOCAL idle_in_transaction_session_timeout = {millis}");
+        begin += "; SET LOCAL tcp_user_timeout = '10s'";
     }
-    begin
+    let idle_millis = idle_millis(timeout_millis);
+    begin + &format!("; SET LOCAL idle_in_transaction_session_timeout = {idle_millis}")
+}
+
+/// How long a transaction may be idle. This frees the locks of a process that froze before its commit.
+fn idle_millis(timeout_millis: Option<u128>) -> u128 {
+    timeout_millis.map_or(COMMAND_IDLE_MILLIS, |millis| millis.min(WORKER_IDLE_MILLIS))
 }
 
 /// Whether the connection reaches PostgreSQL with no pooler in between.

@@ -1,6 +1,8 @@
 //! A task that runs in the transaction that marks its dispatch `sent`. The mark is fenced by the
 //! lease, so only one attempt at a dispatch can commit, even if several overlap.
 
+use std::time::Duration;
+
 use outboxd_contract::{Attempt, Dispatch, Ending, Handler, Verdict};
 use serde::de::DeserializeOwned;
 use sqlx::{PgPool, Postgres};
@@ -11,6 +13,8 @@ use super::types::{Task, TaskResult};
 use crate::ledger::transaction::{DEADLINE, Lender, Transaction};
 use crate::store::claims::Lease;
 use crate::store::{outcomes, within};
+
+const IDLE_MARGIN: Duration = Duration::from_secs(5);
 
 /// The handler of a transactional task.
 pub(crate) struct InTransaction<T, H> {
@@ -33,9 +37,11 @@ impl<T, H> InTransaction<T, H> {
         }
     }
 
-    /// Begins a transaction, and lends it out for the handler.
+    /// Begins a transaction, and lends it out for the handler. A handler may leave it idle for its
+    /// whole timeout. After that, the worker must have frozen, and the server frees its locks.
     async fn begin(&self) -> Result<(Lender, Transaction), String> {
-        let begun = Lender::begin(&self.pool, self.runner.timeout, None).await;
+        let timeout = self.runner.timeout;
+        let begun = Lender::begin(&self.pool, timeout, timeout + IDLE_MARGIN).await;
         let lender = begun.map_err(|error| error.to_string())?;
         let lent = lender.lend()?;
         Ok((lender, lent))

@@ -189,7 +189,7 @@ impl Consumer {
     /// Begins a projection's transaction. The server ends it once it has been idle for a lease, so
     /// a worker that froze cannot keep the projection's rows locked against its successor.
     async fn begin(&self, pool: &PgPool, holder: &Holder) -> Result<Lender, String> {
-        let lender = Lender::begin(pool, self.timeout, Some(holder.lease)).await;
+        let lender = Lender::begin(pool, self.timeout, holder.lease).await;
         lender.map_err(|error| format!("its transaction could not begin: {error}"))
     }
 

@@ -1,0 +1,66 @@
+//! However a worker fails, it holds no lock, snapshot or extra connection of the application's
+//! database for long.
+
+use std::time::Duration;
+
+use nix::sys::signal::Signal;
+use sqlx::{Executor, PgConnection};
+
+use crate::support::api::{TOKENS, order};
+use crate::support::{Sandbox, eventually};
+
+const PUBLISH: &str = "SELECT outboxd.publish('order.created', 'order', '1', '{}')";
+const WRITERS: &str = "FROM pg_stat_activity
+                       WHERE datname = current_database() AND application_name = 'outboxd api writer'";
+
+/// A transaction of the application that holds the aggregate `order/1`.
+async fn hold_aggregate(sandbox: &Sandbox) -> PgConnection {
+    sandbox.execute(PUBLISH).await;
+    let mut holder = sandbox.connection().await;
+    holder.execute("BEGIN").await.unwrap();
+    holder.execute(PUBLISH).await.unwrap();
+    holder
+}
+
+#[tokio::test]
+async fn a_worker_that_freezes_in_an_api_write_does_not_block_the_applications_publish() {
+    let sandbox = Sandbox::new(TOKENS).await;
+    let (worker, api) = sandbox.api_at(&sandbox.url).await;
+    let mut holder = hold_aggregate(&sandbox).await;
+    let api = api.header("idempotency-key", "k");
+    let request = tokio::spawn(async move { api.post("/v1/events", order(1, None)).await });
+    let waiting = format!("SELECT wait_event_type {WRITERS}");
+    sandbox.wait_for(&waiting, "Lock").await;
+    worker.signal(Signal::SIGSTOP);
+    holder.execute("COMMIT").await.unwrap();
+
+    sandbox
+        .wait_for(&format!("SELECT count(*) {WRITERS}"), "0")
+        .await;
+    sandbox.execute(PUBLISH).await;
+    worker.signal(Signal::SIGCONT);
+    request.await.unwrap().problem(503, "unavailable");
+    let events = sandbox.text("SELECT count(*) FROM outboxd.events").await;
+    assert_eq!(events, "3");
+}
+
+#[tokio::test]
+async fn a_worker_that_freezes_in_a_transactional_task_frees_its_locks() {
+    let sandbox = Sandbox::new("").await;
+    let (sender, mut settings) = tokio::sync::mpsc::unbounded_channel();
+    let task = move |_: outboxd::Task<serde_json::Value>, mut db: outboxd::Transaction| {
+        let sender = sender.clone();
+        async move {
+            let show = sqlx::query_scalar("SHOW idle_in_transaction_session_timeout");
+            let setting: String = show.fetch_one(&mut *db).await?;
+            sender.send(setting)?;
+            Ok(outboxd::Verdict::delivered())
+        }
+    };
+    let worker = sandbox.embedded("tasks: {t: {timeout: 20s}}");
+    let worker = worker.transactional_task("t", sandbox.db.clone(), task);
+    let _worker = tokio::spawn(worker.run(std::future::pending()));
+    let start = "SELECT outboxd.publish('a', 'a', '1', '{}', start_task => 't')";
+    sandbox.execute(start).await;
+    assert_eq!(settings.recv().await.unwrap(), "25s");
+}
