@@ -64,3 +64,28 @@ async fn a_worker_that_freezes_in_a_transactional_task_frees_its_locks() {
     sandbox.execute(start).await;
     assert_eq!(settings.recv().await.unwrap(), "25s");
 }
+
+#[tokio::test]
+async fn clients_that_give_up_leave_no_extra_connection_behind() {
+    let sandbox = Sandbox::new(TOKENS).await;
+    let (_worker, api) = sandbox.api_at(&sandbox.url).await;
+    let mut holder = hold_aggregate(&sandbox).await;
+    let impatient = async |number: usize| {
+        let api = api.header("x-request-id", &number.to_string());
+        let request = api.post("/v1/events", order(1, None));
+        tokio::time::timeout(Duration::from_millis(200), request).await
+    };
+    let waiting = format!("SELECT count(*) {WRITERS} AND wait_event_type = 'Lock'");
+    let mut rounds_at_the_limit = 0;
+    eventually("clients have given up many times", async || {
+        futures_util::future::join_all((0..8).map(&impatient)).await;
+        let count: usize = sandbox.text(&waiting).await.parse().unwrap();
+        assert!(count <= 8, "{count} connections");
+        rounds_at_the_limit += usize::from(count == 8);
+        rounds_at_the_limit == 5
+    })
+    .await;
+
+    holder.execute("COMMIT").await.unwrap();
+    api.post("/v1/events", order(1, None)).await.json(201);
+}

@@ -1,9 +1,10 @@
 //! A few sessions that the API's requests share.
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use tokio::sync::Semaphore;
+use tokio::runtime::Handle;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::timeout;
 
 use super::session::{DEADLINE, Session, open};
@@ -21,7 +22,7 @@ pub(crate) struct Pool {
     url: DatabaseUrl,
     purpose: &'static str,
     /// One slot for each session that may be in use at a time.
-    slots: Semaphore,
+    slots: Arc<Semaphore>,
     /// The most recently used session is last.
     idle: Mutex<Vec<IdleSession>>,
 }
@@ -32,12 +33,32 @@ struct IdleSession {
     since: Instant,
 }
 
+/// A session with its slot.
+///
+/// A request is dropped when its client leaves, but its statement goes on in the server, for example
+/// to wait for a lock. If the slot were free meanwhile, each impatient client would leave one more
+/// server process behind. So dropping this frees the slot only once the statement has ended.
+struct InUse(Option<(Session, OwnedSemaphorePermit)>);
+
+impl Drop for InUse {
+    fn drop(&mut self) {
+        if let Some((session, slot)) = self.0.take()
+            && let Ok(runtime) = Handle::try_current()
+        {
+            runtime.spawn(async move {
+                session.close_when_idle().await;
+                drop(slot);
+            });
+        }
+    }
+}
+
 impl Pool {
     pub(crate) fn new(url: &DatabaseUrl, purpose: &'static str, size: usize) -> Self {
         Self {
             url: url.clone(),
             purpose,
-            slots: Semaphore::new(size),
+            slots: Arc::new(Semaphore::new(size)),
             idle: Mutex::default(),
         }
     }
@@ -48,12 +69,13 @@ impl Pool {
         &self,
         work: impl AsyncFnOnce(&mut Connection) -> Result<T>,
     ) -> Result<T> {
-        let _slot = timeout(ACQUIRE_TIMEOUT, self.slots.acquire())
-            .await
-            .map_err(|_| Error::Deadline(ACQUIRE_TIMEOUT))?;
-        let (mut session, generation) = timeout(ACQUIRE_TIMEOUT, self.session())
-            .await
-            .map_err(|_| Error::Deadline(ACQUIRE_TIMEOUT))??;
+        let too_slow = || Error::Deadline(ACQUIRE_TIMEOUT);
+        let slot = timeout(ACQUIRE_TIMEOUT, Arc::clone(&self.slots).acquire_owned()).await;
+        let slot = slot.ok().and_then(|slot| slot.ok()).ok_or_else(too_slow)?;
+        let session = timeout(ACQUIRE_TIMEOUT, self.session()).await;
+        let (session, generation) = session.map_err(|_| too_slow())??;
+        let mut in_use = InUse(None);
+        let (session, _) = in_use.0.insert((session, slot));
         let outcome = timeout(DEADLINE, session.run(work))
             .await
             .map_err(|_| Error::Deadline(DEADLINE))?;
@@ -63,7 +85,10 @@ impl Pool {
             // The ping is that exchange, so an idle session holds no locks.
             Err(error) => error.is_about_data() && session.is_alive().await,
         };
-        if is_reusable && let Some(generation) = generation {
+        if is_reusable
+            && let Some(generation) = generation
+            && let Some((session, _slot)) = in_use.0.take()
+        {
             self.idle().push(IdleSession {
                 session,
                 generation,

@@ -79,6 +79,12 @@ impl Session {
         within(PING_DEADLINE, self.connection.ping()).await.is_ok()
     }
 
+    /// Waits for the statement that may still be running, and then closes the connection.
+    pub(super) async fn close_when_idle(mut self) {
+        let _ = within(DEADLINE, self.connection.ping()).await;
+        let _ = within(PING_DEADLINE, self.connection.close()).await;
+    }
+
     pub(crate) async fn begin(&mut self) -> Result<Transaction<'_, Postgres>> {
         let Some(begin) = &self.pooled_begin else {
             return Ok(self.connection.begin().await?);
