@@ -44,7 +44,11 @@ BEGIN
     e.aggregate_id := aggregate_id;
     e.payload := payload;
     e.tenant_id := tenant_id;
-    e.uid := outboxd.parse_uid(uid::text, '');
+    -- uid may be of the caller's own type. A cast would then run the caller's code with the owner's rights, whereas
+    -- concat uses the type's output function, which only a superuser can supply.
+    IF uid IS NOT NULL THEN
+        e.uid := outboxd.parse_uid(rtrim(concat(uid)), '');
+    END IF;
     e.event_version := event_version;
     e.tier := tier;
     e.direction := direction;

@@ -167,3 +167,44 @@ async fn a_new_role_with_an_old_name_gets_nothing_from_a_migration() {
     let query = format!("SELECT has_schema_privilege('{role}', 'outboxd', 'USAGE')");
     assert_eq!(sandbox.text(&query).await, "f");
 }
+
+#[tokio::test]
+async fn a_publishers_own_cast_does_not_run_with_the_owners_rights() {
+    let sandbox = Sandbox::new("").await;
+    let url = sandbox.role("publisher").await;
+    let mut publisher = PgConnection::connect(&url).await.unwrap();
+    let own_cast = "CREATE TYPE pg_temp.own AS ENUM ('0190e3a0-0000-7000-8000-000000000001');
+        CREATE FUNCTION pg_temp.as_text(pg_temp.own) RETURNS text LANGUAGE plpgsql
+        AS $$ BEGIN RAISE 'the cast ran as %', current_user; END $$;
+        CREATE CAST (pg_temp.own AS text) WITH FUNCTION pg_temp.as_text AS IMPLICIT;
+        SELECT outboxd.publish('a', 'a', '1', '{}', uid => enum_first(NULL::pg_temp.own))";
+    let published = sqlx::raw_sql(own_cast).execute(&mut publisher).await;
+    published.unwrap();
+    let uid = sandbox.text("SELECT uid FROM outboxd.events").await;
+    assert_eq!(uid, "0190e3a0-0000-7000-8000-000000000001");
+}
+
+#[tokio::test]
+async fn no_function_with_the_owners_rights_lets_its_caller_choose_a_type_or_a_search_path() {
+    let sandbox = Sandbox::new("").await;
+    let definers = "SELECT proname FROM pg_proc p
+                    WHERE pronamespace = 'outboxd'::regnamespace AND prosecdef";
+    let open_path = "'search_path=pg_catalog, pg_temp' <> ALL (coalesce(proconfig, '{}'))";
+    assert_eq!(
+        sandbox.text(&format!("{definers} AND {open_path}")).await,
+        ""
+    );
+
+    // The test above covers this one.
+    let open_type = "EXISTS (SELECT FROM pg_type WHERE oid = ANY (proargtypes) AND typtype = 'p')";
+    let with_open_type = sandbox.text(&format!("{definers} AND {open_type}")).await;
+    assert_eq!(with_open_type, "publish");
+
+    // A role could attach a trigger function to a table of its own, and feed it any row.
+    let triggers = format!(
+        "{definers} AND prorettype = 'trigger'::regtype AND has_function_privilege('{}_worker', oid, 'EXECUTE')",
+        sandbox.name
+    );
+    sandbox.role("worker").await;
+    assert_eq!(sandbox.text(&triggers).await, "");
+}
