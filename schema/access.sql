@@ -56,7 +56,8 @@ CREATE OR REPLACE FUNCTION outboxd.grant_access(role_name text, access text) RET
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 #variable_conflict use_variable
 DECLARE
-    p outboxd.privileges;
+    p      outboxd.privileges;
+    target text;
 BEGIN
     IF NOT EXISTS (SELECT FROM outboxd.privileges x WHERE x.access = access) THEN
         PERFORM outboxd.refuse('invalid_argument', 'access must be publisher, reader, consumer, worker or scaler');
@@ -66,7 +67,12 @@ BEGIN
     END IF;
     EXECUTE format('GRANT USAGE ON SCHEMA outboxd TO %I', role_name);
     FOR p IN SELECT * FROM outboxd.privileges x WHERE x.access = access LOOP
-        EXECUTE format('GRANT %s ON %s outboxd.%I TO %I', p.privilege, p.kind, p.object, role_name);
+        -- The name of a function stands for all that have it.
+        target := coalesce(
+            (SELECT string_agg(f.oid::regprocedure::text, ', ') FROM pg_proc f
+             WHERE p.kind = 'FUNCTION' AND f.pronamespace = 'outboxd'::regnamespace AND f.proname = p.object),
+            format('outboxd.%I', p.object));
+        EXECUTE format('GRANT %s ON %s %s TO %I', p.privilege, p.kind, target, role_name);
     END LOOP;
     INSERT INTO outboxd.grantees VALUES (role_name, access) ON CONFLICT DO NOTHING;
 END $$;

@@ -109,6 +109,24 @@ BEGIN
     RETURN e.event_id;
 END $$;
 
+-- publish also takes an aggregate_id that is an integer or a uuid. These two functions are made from its signature, and
+-- only call it, with their caller's rights. PostgreSQL still prefers text for a literal or an untyped parameter.
+DO $$
+DECLARE
+    main    pg_catalog.pg_proc;
+    id_type text;
+BEGIN
+    SELECT * INTO STRICT main FROM pg_catalog.pg_proc p
+    WHERE p.proname = 'publish' AND p.pronamespace = 'outboxd'::regnamespace AND p.prosecdef;
+    FOREACH id_type IN ARRAY '{bigint,uuid}'::text[] LOOP
+        EXECUTE format(
+            'CREATE OR REPLACE FUNCTION outboxd.publish(%s) RETURNS bigint LANGUAGE sql AS %L',
+            replace(pg_get_function_arguments(main.oid), 'aggregate_id text', 'aggregate_id ' || id_type),
+            format('SELECT outboxd.publish(%s)',
+                   replace(array_to_string(main.proargnames, ', '), 'aggregate_id', 'aggregate_id::pg_catalog.text')));
+    END LOOP;
+END $$;
+
 -- The arguments of publish in their order, as {"name": "type"}.
 --
 -- It is declared IMMUTABLE, so that PostgreSQL reads the catalog only when it plans a caller. That is safe while it is
@@ -118,7 +136,7 @@ LANGUAGE sql IMMUTABLE AS $$
     SELECT json_object_agg(argument.name, format_type(argument.type, NULL) ORDER BY argument.position)
     FROM pg_catalog.pg_proc p,
          unnest(p.proargnames, p.proargtypes::oid[]) WITH ORDINALITY argument (name, type, position)
-    WHERE p.proname = 'publish' AND p.pronamespace = 'outboxd'::regnamespace
+    WHERE p.proname = 'publish' AND p.pronamespace = 'outboxd'::regnamespace AND p.prosecdef
 $$;
 
 -- Checks the fields that a publisher gave, and fills in the defaults. `place` starts each error message: in

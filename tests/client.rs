@@ -81,7 +81,7 @@ async fn rust_declares_the_arguments_that_the_catalog_has() {
             "SELECT a.name, format_type(a.type, NULL), a.n <= p.pronargs - p.pronargdefaults
              FROM pg_proc p,
                   unnest(p.proargnames, p.proargtypes::oid[]) WITH ORDINALITY a (name, type, n)
-             WHERE p.oid = 'outboxd.publish'::regproc
+             WHERE p.proname = 'publish' AND p.prosecdef
              ORDER BY a.n",
         )
         .await;

@@ -13,7 +13,7 @@ async fn stored_arguments(sandbox: &Sandbox) -> Vec<(String, String)> {
         .rows(
             "SELECT name, replace(format_type(type, NULL), 'anycompatible', 'text')
              FROM pg_proc, unnest(proargnames, proargtypes::oid[]) argument (name, type)
-             WHERE oid = 'outboxd.publish'::regproc",
+             WHERE proname = 'publish' AND prosecdef",
         )
         .await;
     arguments.retain(|(name, _)| !OPTIONS.contains(&name.as_str()));
@@ -93,4 +93,47 @@ async fn publish_many_refuses_a_column_that_is_no_argument() {
         let expected = format!("\"{column}\" is no argument of publish; the keys are event_type, ");
         assert!(refusal.contains(&expected), "{refusal}");
     }
+}
+
+#[tokio::test]
+async fn an_aggregate_id_may_be_text_an_integer_or_a_uuid() {
+    use sqlx::Connection;
+
+    const UUID: &str = "0190e3a0-0000-7000-8000-000000000001";
+    let sandbox = Sandbox::new("").await;
+    let url = sandbox.role("publisher").await;
+    let mut publisher = sqlx::PgConnection::connect(&url).await.unwrap();
+    let uuid = format!("'{UUID}'::uuid");
+    let ids = [
+        ("'007'", "007"),
+        ("'7'::text", "7"),
+        ("'7'::varchar", "7"),
+        ("7::smallint", "7"),
+        ("-7", "-7"),
+        ("9007199254740993", "9007199254740993"),
+        (&uuid, UUID),
+    ];
+    for (id, stored) in ids {
+        for arguments in [
+            format!("'a', 'a', {id}, '{{}}'"),
+            format!("'a', 'a', {id}, '{{}}', uid => gen_random_uuid()"),
+            format!(
+                "'a', 'a', payload => '{{}}', aggregate_id => {id}, uid => gen_random_uuid()::text"
+            ),
+        ] {
+            let call = sqlx::AssertSqlSafe(format!("SELECT outboxd.publish({arguments})"));
+            let event_id = sqlx::query_scalar(call).fetch_one(&mut publisher).await;
+            let event_id: i64 = event_id.unwrap();
+            let read =
+                format!("SELECT aggregate_id FROM outboxd.events WHERE event_id = {event_id}");
+            assert_eq!(sandbox.text(&read).await, stored, "{arguments}");
+        }
+    }
+
+    // Many drivers leave the types of parameters to the server.
+    let untyped = "PREPARE p AS SELECT outboxd.publish($1, $2, $3, $4);
+                   SELECT parameter_types FROM pg_prepared_statements WHERE name = 'p'";
+    assert_eq!(sandbox.text(untyped).await, "{text,text,text,jsonb}");
+    let missing = "SELECT outboxd.publish('a', 'a', NULL, '{}')";
+    assert!(sandbox.refusal(missing).await.starts_with("OB001"));
 }

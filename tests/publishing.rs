@@ -281,9 +281,11 @@ async fn an_application_needs_only_the_documented_grants() {
                            AND has_function_privilege('public', oid, 'EXECUTE')";
     assert_eq!(sandbox.text(open_to_all).await, "");
 
+    let signature = "SELECT oid::regprocedure FROM pg_proc WHERE proname = 'publish' AND prosecdef";
+    let publish_text = sandbox.text(signature).await;
     sandbox
         .execute(&format!(
-            "GRANT EXECUTE ON FUNCTION outboxd.publish, outboxd.publish_many TO {app};
+            "GRANT EXECUTE ON FUNCTION {publish_text}, outboxd.publish_many TO {app};
              GRANT SELECT, INSERT ON outboxd.outbox_dispatches TO {app}"
         ))
         .await;

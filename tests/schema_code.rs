@@ -170,6 +170,8 @@ async fn every_function_view_and_trigger_has_its_text_in_the_schema_folder() {
             "SELECT start, count(*) FROM (
                  SELECT 'CREATE OR REPLACE FUNCTION outboxd.' || proname || '('
                  FROM pg_proc WHERE pronamespace = 'outboxd'::regnamespace
+                     -- One statement in a loop makes the functions for both kinds of id.
+                     AND NOT (proname = 'publish' AND proargtypes[2] = 'uuid'::regtype)
                  UNION ALL
                  SELECT 'CREATE OR REPLACE VIEW outboxd.' || relname || ' '
                  FROM pg_class WHERE relnamespace = 'outboxd'::regnamespace AND relkind = 'v'
