@@ -7,8 +7,16 @@
 // The quick build has no relay, which alone uses some of the settings.
 #![cfg_attr(outboxd_quick, allow(dead_code))]
 
+mod attempt;
+mod client;
+mod connection_string;
 mod defaults;
 mod protection;
+#[cfg_attr(outboxd_quick, path = "without_relay.rs")]
+mod relay;
 mod settings;
 mod syntax;
 mod values;
+
+pub use client::Client;
+pub use connection_string::{ConnectionString, Request};
