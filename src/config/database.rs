@@ -4,6 +4,8 @@ use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use outboxd_postgres::ConnectionString;
+
 use super::problem::{ConfigError, Problem};
 use super::reader::Field;
 use super::values;
@@ -32,10 +34,10 @@ impl Database {
     }
 }
 
-/// A URL of PostgreSQL. It may hold a password, so it prints as its host and port alone.
+/// A connection string of PostgreSQL. It may hold a password, so it prints as its hosts alone.
 #[derive(Clone)]
 pub(crate) struct DatabaseUrl {
-    url: url::Url,
+    string: ConnectionString,
     /// Whether a pooler is in between. The configuration sets this, or the first connection that
     /// meets a pooler does. Every clone shares it, and nothing clears it.
     is_pooled: Arc<AtomicBool>,
@@ -45,22 +47,15 @@ pub(crate) struct DatabaseUrl {
 
 impl DatabaseUrl {
     pub(crate) fn parse(text: &str) -> Result<Self, String> {
-        const EXPECTED: &str = "expected postgres://USER:PASSWORD@HOST:PORT/DATABASE, \
-                                with any of / ? # @ in the password percent-encoded";
-        let url = url::Url::parse(text.trim()).map_err(|_| EXPECTED)?;
-        if !matches!(url.scheme(), "postgres" | "postgresql") {
-            return Err(EXPECTED.to_owned());
-        }
         Ok(Self {
-            url,
+            string: ConnectionString::parse(text)?,
             is_pooled: Arc::default(),
             server: Arc::default(),
         })
     }
 
-    /// The whole URL, with its password.
-    pub(crate) fn expose(&self) -> &url::Url {
-        &self.url
+    pub(crate) fn string(&self) -> &ConnectionString {
+        &self.string
     }
 
     pub(crate) fn server(&self) -> &CurrentServer {
@@ -78,10 +73,7 @@ impl DatabaseUrl {
 
 impl fmt::Display for DatabaseUrl {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.url.host_str() {
-            Some(host) => write!(formatter, "{host}:{}", self.url.port().unwrap_or(5432)),
-            None => formatter.write_str("the local socket"),
-        }
+        self.string.fmt(formatter)
     }
 }
 

@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use sqlx::postgres::{PgListener, PgPoolOptions};
+use sqlx::postgres::PgListener;
 use tokio::time::timeout;
 
-use super::session::{DEADLINE, options, within};
+use super::session::{DEADLINE, dial, within};
 use super::{Error, Result};
 use crate::config::DatabaseUrl;
 
@@ -27,14 +27,7 @@ impl Hints {
     const EVENTS_CHANNEL: &str = "outbox_events";
 
     pub(crate) async fn listen(url: &DatabaseUrl, channel: &str) -> Result<Self> {
-        // The driver's listener takes its connection from a pool.
-        let pool = PgPoolOptions::new()
-            .max_connections(1)
-            .max_lifetime(None)
-            .idle_timeout(None)
-            .connect_lazy_with(options(url, "listener")?);
-        let mut listener = within(DEADLINE, PgListener::connect_with(&pool)).await?;
-        listener.eager_reconnect(false);
+        let mut listener: PgListener = dial(url, "listener").await?;
         if !url.is_pooled() {
             // A listener that has frozen or vanished would keep the server's queue of notifications
             // from being emptied. Once that is full, the application's commits fail.

@@ -9,8 +9,8 @@
 use std::time::Duration;
 
 use chrono::{DateTime, Utc};
-use sqlx::postgres::PgConnectOptions;
-use sqlx::{AssertSqlSafe, ConnectOptions, Connection as _, Postgres, Row, Transaction};
+use outboxd_postgres::{Client, Request};
+use sqlx::{AssertSqlSafe, Connection as _, Postgres, Row, Transaction};
 use tokio::time::timeout;
 
 use super::{Connection, Error, Result};
@@ -94,16 +94,22 @@ impl Session {
     }
 }
 
-/// The driver's options. `purpose` becomes the `application_name`, unless the URL sets one.
-pub(super) fn options(url: &DatabaseUrl, purpose: &str) -> Result<PgConnectOptions> {
-    let options = PgConnectOptions::from_url(url.expose())?
-        .extra_float_digits(None)
-        .disable_statement_logging();
-    let name = options.get_application_name().unwrap_or_default();
-    if name.is_empty() {
-        return Ok(options.application_name(&format!("outboxd {purpose}")));
-    }
-    Ok(options)
+/// `purpose` becomes the `application_name`, unless the URL sets one.
+fn application_name(url: &DatabaseUrl, purpose: &str) -> String {
+    let own = url.string().application_name();
+    own.map_or_else(|| format!("outboxd {purpose}"), str::to_owned)
+}
+
+/// Opens a bare connection. If the URL has several hosts, it is to the one that takes writes.
+pub(super) async fn dial<C: Client>(url: &DatabaseUrl, purpose: &str) -> Result<C> {
+    let name = application_name(url, purpose);
+    let request = Request {
+        application_name: Some(&name),
+        writes: true,
+        is_pooled: url.is_pooled(),
+    };
+    let deadline = url.string().longest_wait().unwrap_or_default() + DEADLINE;
+    within(deadline, Box::pin(url.string().connect(request))).await
 }
 
 /// Opens a session. `purpose` shows in `pg_stat_activity`.
@@ -132,10 +138,9 @@ async fn try_open(
     purpose: &str,
     timeout_millis: Option<u128>,
 ) -> Result<Session> {
-    let options = options(url, purpose)?;
     if !url.is_pooled() {
-        let mut connection = within(DEADLINE, options.connect()).await?;
-        if is_direct(&mut connection, &options).await? {
+        let mut connection: Connection = dial(url, purpose).await?;
+        if is_direct(&mut connection, &application_name(url, purpose)).await? {
             let prepare = sqlx::query(sql!("session/prepare_session"))
                 .bind(timeout_millis.map(|millis| millis.to_string()))
                 .bind(idle_millis(timeout_millis).to_string());
@@ -149,8 +154,7 @@ async fn try_open(
         url.mark_pooled();
         let _ = within(DEADLINE, connection.close()).await;
     }
-    let options = options.statement_cache_capacity(0);
-    let connection = within(DEADLINE, options.connect()).await?;
+    let connection = dial(url, purpose).await?;
     Ok(Session {
         connection,
         pooled_begin: Some(pooled_begin(timeout_millis)),
@@ -177,7 +181,7 @@ fn idle_millis(timeout_millis: Option<u128>) -> u128 {
 /// A server that read our own start-up packet gives `client` as the source of `application_name`.
 /// A pooler passes the name on with `SET`, which shows as another source. The question is a simple
 /// query, which is one exchange, and so is safe either way.
-async fn is_direct(connection: &mut Connection, options: &PgConnectOptions) -> Result<bool> {
+async fn is_direct(connection: &mut Connection, sent_name: &str) -> Result<bool> {
     let question = sqlx::raw_sql(
         "SELECT setting, source
          FROM pg_catalog.pg_settings
@@ -188,7 +192,6 @@ async fn is_direct(connection: &mut Connection, options: &PgConnectOptions) -> R
     let source: &str = row.try_get("source")?;
 
     // The server cuts a long name, and replaces what is not printable ASCII.
-    let sent_name = options.get_application_name().unwrap_or_default();
     let unchanged_prefix: Vec<u8> = sent_name
         .bytes()
         .take(MAX_NAME_BYTES)

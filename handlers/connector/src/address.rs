@@ -59,8 +59,8 @@ impl Address {
     pub(crate) fn secrets(&self) -> Confidential {
         let mut secrets = Confidential::default();
         let password = self.password();
-        // A user name without a password is a token, except to PostgreSQL.
-        if password.is_empty() && !self.0.scheme().starts_with("postgres") {
+        // A user name without a password is a token.
+        if password.is_empty() {
             secrets.extend([self.username()]);
         } else {
             secrets.extend([password]);

@@ -34,6 +34,9 @@ pub(super) async fn check_connection(report: &mut Report, url: &DatabaseUrl) -> 
     );
     report.ok("connection", message);
 
+    for warning in url.string().warnings() {
+        report.warn("connection", warning, "correct the connection string");
+    }
     if server.is_read_only {
         let message = "it is read-only, as a standby is";
         report.fail("server", message, "point the URL at the primary");

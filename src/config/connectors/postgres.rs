@@ -1,13 +1,15 @@
 //! A connector of `kind: postgres`.
 
 use outboxd_connector::postgres::Postgres;
+use outboxd_postgres::ConnectionString;
 
-use super::fields::address;
 use crate::config::model::ConnectorSettings;
 use crate::config::reader::Section;
 
 pub(super) fn read(section: &Section<'_>) -> Option<ConnectorSettings> {
-    let url = address(section, "url", &["postgres", "postgresql"]);
+    let url = section
+        .require("url", "it is postgres://HOST")
+        .and_then(|field| field.parse_secret(ConnectionString::parse));
     let table = section
         .require("table", "it is TABLE or SCHEMA.TABLE")
         .and_then(|field| field.parse(name));

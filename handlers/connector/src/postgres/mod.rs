@@ -36,11 +36,13 @@ impl Protocol for Postgres {
     type Prepared = Arc<[String]>;
 
     fn host(&self) -> String {
-        self.url.host()
+        self.url.to_string()
     }
 
     fn secrets(&self) -> Confidential {
-        self.url.secrets()
+        let mut secrets = Confidential::default();
+        secrets.extend(self.url.password());
+        secrets
     }
 
     fn required_fields(&self) -> &[String] {

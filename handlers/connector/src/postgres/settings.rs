@@ -1,6 +1,6 @@
 //! What the configuration says of a `postgres` connector.
 
-use crate::address::Address;
+use outboxd_postgres::ConnectionString;
 
 /// A connector of `kind: postgres`.
 #[derive(Clone)]
@@ -9,7 +9,7 @@ use crate::address::Address;
     reason = "each field is the configuration's key of the same name"
 )]
 pub struct Postgres {
-    pub url: Address,
+    pub url: ConnectionString,
     pub table: String,
     pub key: Vec<String>,
     pub version_column: Option<String>,

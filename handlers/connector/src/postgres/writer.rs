@@ -8,8 +8,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use outboxd_contract::Verdict;
-use sqlx::postgres::PgConnectOptions;
-use sqlx::{AssertSqlSafe, ConnectOptions, Connection, PgConnection};
+use outboxd_postgres::Request;
+use sqlx::{AssertSqlSafe, Connection, PgConnection};
 use tokio::sync::{mpsc, oneshot};
 
 use super::errors::{self, field, message};
@@ -86,7 +86,12 @@ impl Writer {
 
     async fn connect(settings: Postgres, timeout: Duration) -> sqlx::Result<Self> {
         let begin = begin_statements(timeout);
-        let mut connection = connect_options(&settings)?.connect().await?;
+        let request = Request {
+            writes: true,
+            is_pooled: true,
+            ..Request::default()
+        };
+        let mut connection: PgConnection = settings.url.connect(request).await?;
         let mut transaction = connection.begin_with(AssertSqlSafe(begin.clone())).await?;
         let table = Table::open(&mut transaction, &settings).await?;
         transaction.commit().await?;
@@ -253,20 +258,6 @@ impl Target<'_> {
             .await?;
         Ok(())
     }
-}
-
-fn connect_options(settings: &Postgres) -> sqlx::Result<PgConnectOptions> {
-    // The driver does not know `sslpassword`, and would log it with its value.
-    let configured = settings.url.with_login();
-    let parameters = configured
-        .query_pairs()
-        .filter(|(key, _)| key != "sslpassword");
-    let mut url = configured.clone();
-    url.query_pairs_mut().clear().extend_pairs(parameters);
-    Ok(PgConnectOptions::from_url(&url)?
-        .extra_float_digits(None)
-        .statement_cache_capacity(0)
-        .disable_statement_logging())
 }
 
 fn begin_statements(timeout: Duration) -> String {
