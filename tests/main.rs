@@ -7,6 +7,7 @@
 )]
 
 mod application_first;
+mod connection_strings;
 mod failovers;
 mod recording;
 mod replication;

@@ -15,7 +15,8 @@ pub static SHARED: LazyLock<Cluster> = LazyLock::new(Cluster::start);
 /// A running server whose superuser is `admin`. It trusts every login.
 pub struct Cluster {
     pub port: u16,
-    folder: PathBuf,
+    /// It has the data, and the socket.
+    pub folder: PathBuf,
     /// Stops the server and removes its files when its standard input closes, however this process
     /// ends.
     watchdog: Child,
@@ -131,8 +132,9 @@ impl Cluster {
     pub fn up(&self) {
         // No test cuts the machine's power, so none needs fsync.
         let options = format!(
-            "-h 127.0.0.1 -p {} -k '' -N 400 -c fsync=off -c max_prepared_transactions=4",
-            self.port
+            "-h 127.0.0.1 -p {} -k {} -N 400 -c fsync=off -c max_prepared_transactions=4",
+            self.port,
+            self.folder.display()
         );
         complete(
             self.pg_ctl("start")
