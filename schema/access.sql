@@ -24,6 +24,7 @@ FROM (VALUES
         count_due, due_by_time, suspended_among, queued_pools, replay_lane,
         is_queue_small, sample_queue, count_unqueued, estimate_pools, count_waiting, count_backlogs, list_backlogs,
         queued_destinations, defined_destinations, destinations_with_rows, notable_destinations, list_stalls}'),
+    ('{reader}', '{EXECUTE}', 'FUNCTION', '{is_utf8, converts, readable, readable_json, escape_name, unescape_name}'),
     ('{reader}', '{SELECT}', 'TABLE', '{
         outbox_dispatches, event_subscriptions, dispatch_attempts, dispatch_queue, dispatch_history, subscriptions,
         settings, destinations, paused_pools, workers, destination_shares, rate_bookings, open_transactions,

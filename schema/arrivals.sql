@@ -8,7 +8,8 @@
 -- * Its timer comes. A row has a timer if it is due later than it was created. A row without one is due from the
 --   start, unless the server's clock steps back. The routine survey then finds it.
 --
--- A worker therefore reads each row about once, and never reads again the rows that wait.
+-- A worker therefore reads each row about once, and never reads again the rows that wait. The names of
+-- lanes are escaped: see encodings.sql.
 
 -- What is new in these pools since an earlier call, which gave `since` and `since_time`.
 --
@@ -73,8 +74,8 @@ BEGIN
         FROM unnest(firsts, lasts) r (first, last)
         CROSS JOIN (VALUES (0), (1)) t (timer)
         CROSS JOIN LATERAL (
-            SELECT q.destination, q.tenant, q.next_attempt_at, q.id, q.queued_by::text::bigint,
-                   t.timer = 0 OR q.next_attempt_at <= now()
+            SELECT outboxd.escape_name(q.destination), outboxd.escape_name(q.tenant), q.next_attempt_at, q.id,
+                   q.queued_by::text::bigint, t.timer = 0 OR q.next_attempt_at <= now()
             FROM outboxd.dispatch_queue q
             WHERE q.status = 'queued' AND q.pool = p.pool AND (q.next_attempt_at > q.created_at)::integer = t.timer
               AND q.queued_by BETWEEN r.first AND r.last
@@ -82,7 +83,8 @@ BEGIN
             LIMIT page_size
         ) a
         UNION ALL
-        (SELECT true, NULL, q.destination, q.tenant, q.next_attempt_at, q.id, 0, true
+        (SELECT true, NULL, outboxd.escape_name(q.destination), outboxd.escape_name(q.tenant), q.next_attempt_at, q.id,
+                0, true
          FROM outboxd.dispatch_queue q
          WHERE q.status = 'queued' AND q.next_attempt_at > q.created_at AND q.pool = p.pool
            AND q.next_attempt_at > since_time AND q.next_attempt_at <= now()
@@ -101,8 +103,8 @@ SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bit
 SET enable_sort = off SET jit = off AS $$
 BEGIN
     RETURN QUERY
-    SELECT q.destination, q.tenant, q.next_attempt_at, q.id, q.queued_by::text::bigint,
-           NOT has_timer OR q.next_attempt_at <= clock_timestamp()
+    SELECT outboxd.escape_name(q.destination), outboxd.escape_name(q.tenant), q.next_attempt_at, q.id,
+           q.queued_by::text::bigint, NOT has_timer OR q.next_attempt_at <= clock_timestamp()
     FROM outboxd.dispatch_queue q
     WHERE q.status = 'queued' AND q.pool = in_pool AND (q.next_attempt_at > q.created_at)::integer = has_timer::integer
       AND (q.queued_by, q.id) > (after_transaction, after_id) AND q.queued_by <= last_transaction
@@ -122,7 +124,7 @@ BEGIN
     after_time := coalesce(after_time, '-infinity');
     last_time := least(last_time, now());
     RETURN QUERY
-    SELECT q.destination, q.tenant, q.next_attempt_at, q.id, 0::bigint, true
+    SELECT outboxd.escape_name(q.destination), outboxd.escape_name(q.tenant), q.next_attempt_at, q.id, 0::bigint, true
     FROM outboxd.dispatch_queue q
     WHERE q.status = 'queued' AND q.next_attempt_at > q.created_at AND q.pool = in_pool
       AND (q.next_attempt_at, q.id) > (after_time, after_id) AND q.next_attempt_at <= last_time
@@ -148,7 +150,7 @@ BEGIN
     RETURN QUERY
     WITH RECURSIVE lane (destination, tenant, next_attempt_at, id, is_stopped, next_destination, next_tenant) AS (
         SELECT NULL::text COLLATE "C", NULL::text COLLATE "C", NULL::timestamptz, NULL::bigint, false,
-               from_destination COLLATE "C", from_tenant COLLATE "C"
+               outboxd.unescape_name(from_destination) COLLATE "C", outboxd.unescape_name(from_tenant) COLLATE "C"
         UNION ALL
         SELECT f.*,
                CASE WHEN f.is_stopped THEN f.destination || chr(1) ELSE f.destination END,
@@ -166,8 +168,9 @@ BEGIN
         ) f
         WHERE NOT only_that_destination OR f.destination = from_destination
     )
-    SELECT l.destination, l.tenant, l.next_attempt_at, l.id, 0::bigint, l.next_attempt_at <= now() AND NOT l.is_stopped,
-           l.next_destination, l.next_tenant
+    SELECT outboxd.escape_name(l.destination), outboxd.escape_name(l.tenant), l.next_attempt_at, l.id, 0::bigint,
+           l.next_attempt_at <= now() AND NOT l.is_stopped,
+           outboxd.escape_name(l.next_destination), outboxd.escape_name(l.next_tenant)
     FROM lane l
     WHERE l.id IS NOT NULL
     LIMIT page_size;

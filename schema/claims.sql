@@ -44,6 +44,8 @@ END $$;
 --   left     This is the first due row that is still queued. The claim may have passed over it because it is large or
 --            a suspect, or because it is locked by a transaction that will not lease it after all.
 --
+-- A leased row has the remark `unreadable`, and no target or event, if some text of it cannot be converted to UTF-8.
+--
 -- A worker never sends by a definition that is out of date. For an endpoint that was made at run time, seals[i] is the
 -- sealed definition that the worker has, or empty if it knows the endpoint as removed. is_endpoint_changed and
 -- rule_digest then tell it what to read again before it starts on a row.
@@ -71,6 +73,10 @@ BEGIN
     IF program_version < oldest_version THEN
         RAISE 'the schema is for programs of version % or later, and this one has %; upgrade outboxd',
             oldest_version, program_version;
+    END IF;
+
+    IF NOT outboxd.is_utf8() THEN
+        tenants := ARRAY(SELECT outboxd.unescape_name(t) FROM unnest(tenants) t);
     END IF;
 
     FOR lane, remark, break_seconds IN
@@ -127,7 +133,8 @@ BEGIN
                   q.expired_leases, q.subscription_id, q.uid, q.target, q.progress, q.event_id, q.order_position,
                   q.created_at, q.run_id, q.step, q.input
     )
-    SELECT (q.n - 1)::integer, NULL::text, NULL::float8,
+    SELECT (q.n - 1)::integer, CASE WHEN NOT outboxd.is_utf8() AND e.event_id IS NULL THEN 'unreadable' END,
+           NULL::float8,
            q.id, q.next_attempt_at, q.size_bytes, q.attempts, q.max_attempts,
            q.expired_leases >= 2 AND q.attempts >= q.max_attempts, q.subscription_id,
            -- The subquery runs once for the whole claim, and gives the digests by subscription.
@@ -135,13 +142,18 @@ BEGIN
              WHERE s.id = ANY (ARRAY(SELECT x.subscription_id FROM leased x))) ->> q.subscription_id::text)::bigint,
            q.is_changed, q.order_position IS NOT NULL,
            date_part('epoch', now() - greatest(q.next_attempt_at, q.created_at)),
-           q.uid, q.target::text, q.progress::text, q.run_id, q.step, q.input,
+           q.uid, CASE WHEN outboxd.is_utf8() OR e.event_id IS NOT NULL THEN q.target::text END, q.progress::text,
+           q.run_id, q.step, q.input,
            e.event_id, e.uid, e.event_type, e.event_version, e.aggregate_type, e.aggregate_id,
            e.aggregate_seq, e.tenant_id, e.tier, e.direction, e.pool, e.actor_type, e.actor_id,
            e.actor_name, e.actor_metadata::text, e.source, e.request_id, e.idempotency_key, e.correlation_id,
            e.causation_id, e.traceparent, e.payload::text, e.metadata::text, e.occurred_at, e.recorded_at
     FROM leased q
-    LEFT JOIN LATERAL (SELECT * FROM outboxd.events x WHERE x.event_id = q.event_id OFFSET 0) e ON true;
+    LEFT JOIN LATERAL (
+        SELECT * FROM outboxd.events x
+        WHERE x.event_id = q.event_id AND (outboxd.is_utf8() OR outboxd.converts(x::text || q.target::text))
+        OFFSET 0
+    ) e ON true;
 
     remark := 'left';
     FOR lane, id, next_attempt_at IN

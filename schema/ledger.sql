@@ -39,8 +39,8 @@ END $$;
 -- What an idempotency key is stored under. A key counts within its tenant, actor and event type.
 CREATE OR REPLACE FUNCTION outboxd.idempotency_digest(e outboxd.events) RETURNS bytea
 LANGUAGE sql STABLE
-RETURN sha256(convert_to(
-    jsonb_build_array(e.tenant_id, e.actor_type, e.actor_id, e.event_type, e.idempotency_key)::text, 'UTF8'));
+RETURN sha256(outboxd.bytes_of(
+    jsonb_build_array(e.tenant_id, e.actor_type, e.actor_id, e.event_type, e.idempotency_key)::text));
 
 -- The id of the event that already has this uid, or NULL if there is none. If that event has other content, this
 -- raises an error.

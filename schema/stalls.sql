@@ -47,7 +47,7 @@ BEGIN
     END IF;
 
     WITH RECURSIVE step (destination, id) AS (
-        SELECT after_destination COLLATE "C", NULL::bigint
+        SELECT outboxd.unescape_name(after_destination) COLLATE "C", NULL::bigint
         UNION ALL
         SELECT first.* FROM step, LATERAL (
             SELECT q.destination, q.id FROM outboxd.dispatch_queue q
@@ -57,7 +57,8 @@ BEGIN
             LIMIT 1
         ) first
     )
-    SELECT coalesce(array_agg(page.id), '{}'), CASE WHEN count(*) = page_size THEN max(page.destination) ELSE '' END
+    SELECT coalesce(array_agg(page.id), '{}'),
+           CASE WHEN count(*) = page_size THEN outboxd.escape_name(max(page.destination)) ELSE '' END
     INTO ids, last_destination
     FROM (SELECT * FROM step WHERE step.id IS NOT NULL LIMIT page_size) page;
 END $$;
@@ -76,8 +77,8 @@ DECLARE
     page_size CONSTANT integer := 1000;
 BEGIN
     WITH RECURSIVE step (n, destination, ordering_key, tenant, id, age) AS (
-        SELECT 0, after_destination COLLATE "C", after_key COLLATE "C", NULL::text COLLATE "C", NULL::bigint,
-               NULL::float8
+        SELECT 0, outboxd.unescape_name(after_destination) COLLATE "C", outboxd.unescape_name(after_key) COLLATE "C",
+               NULL::text COLLATE "C", NULL::bigint, NULL::float8
         UNION ALL
         SELECT step.n + 1, front.* FROM step, LATERAL (
             SELECT q.destination, q.ordering_key, q.tenant, q.id,
@@ -96,8 +97,8 @@ BEGIN
             SELECT FROM outboxd.key_changes c WHERE c.destination = s.destination AND c.tenant = s.tenant OFFSET 0)
     )
     SELECT coalesce(array_agg(s.id) FILTER (WHERE s.age >= late_seconds), '{}'),
-           coalesce(max(s.destination) FILTER (WHERE s.n = page_size), ''),
-           coalesce(max(s.ordering_key) FILTER (WHERE s.n = page_size), '')
+           coalesce(outboxd.escape_name(max(s.destination) FILTER (WHERE s.n = page_size)), ''),
+           coalesce(outboxd.escape_name(max(s.ordering_key) FILTER (WHERE s.n = page_size)), '')
     INTO ids, last_destination, last_key
     FROM step s;
 END $$;
@@ -127,8 +128,8 @@ BEGIN
             SELECT q.destination, max(q.locked_at) > due_by AS is_moving FROM outboxd.dispatch_queue q
             WHERE q.status = 'processing' AND q.lease_until > now() GROUP BY q.destination
         )
-        SELECT CASE q.status WHEN 'queued' THEN 'claim' ELSE 'head' END, q.id, q.attempts, q.pool, q.destination,
-               q.destination IN (SELECT destination FROM in_flight WHERE is_moving),
+        SELECT CASE q.status WHEN 'queued' THEN 'claim' ELSE 'head' END, q.id, q.attempts, q.pool,
+               outboxd.readable(q.destination), q.destination IN (SELECT destination FROM in_flight WHERE is_moving),
                q.destination IN (SELECT destination FROM in_flight)
         FROM (SELECT DISTINCT unnest(ids)) given (id)
         CROSS JOIN LATERAL (SELECT * FROM outboxd.dispatch_queue x WHERE x.id = given.id OFFSET 0) q
@@ -153,7 +154,8 @@ BEGIN
     END IF;
 
     RETURN QUERY
-    (SELECT 'recovery', q.id, q.attempts, q.pool, q.destination, false, false FROM outboxd.dispatch_queue q
+    (SELECT 'recovery', q.id, q.attempts, q.pool, outboxd.readable(q.destination), false, false
+     FROM outboxd.dispatch_queue q
      WHERE q.status = 'processing' AND q.lease_until <= due_by ORDER BY q.lease_until LIMIT 10)
     UNION ALL
     (SELECT 'match', n.id, 0, NULL, NULL, false, false FROM outboxd.wait_notes n ORDER BY n.id LIMIT 1);

@@ -8,9 +8,9 @@
 -- Values are compared as text, so 42 matches "42", and 19.90 matches 19.9.
 CREATE OR REPLACE FUNCTION outboxd.wait_digest(event_type text, paths text, matched jsonb) RETURNS bytea
 LANGUAGE sql STABLE
-RETURN sha256(convert_to(jsonb_build_array(event_type, paths::jsonb, ARRAY(
+RETURN sha256(outboxd.bytes_of(jsonb_build_array(event_type, paths::jsonb, ARRAY(
     SELECT CASE jsonb_typeof(m.value) WHEN 'number' THEN trim_scale(m.value::numeric)::text ELSE m.value #>> '{}' END
-    FROM jsonb_array_elements(matched) m))::text, 'UTF8'));
+    FROM jsonb_array_elements(matched) m))::text));
 
 -- Leaves a note for each of these events whose type some flow waits for, once for each set of paths that is matched on.
 CREATE OR REPLACE FUNCTION outboxd.note_awaited(batch outboxd.events[]) RETURNS void

@@ -13,6 +13,8 @@ use crate::policy::names::PoolName;
 use crate::policy::pool::{LaneClaim, Plan, Position, Route};
 use crate::policy::retry::RetryOverride;
 
+const UNREADABLE: &str = "its event or its target has text that cannot be converted to UTF-8";
+
 /// The right to settle one dispatch.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, sqlx::FromRow)]
 pub(crate) struct Lease {
@@ -110,9 +112,18 @@ pub(crate) async fn claim<R: Route>(
     while let Some(row) = rows.try_next().await? {
         let mut columns = Columns::of(&row);
         let lane_index: i32 = columns.take()?;
-        match read_remark(&mut columns)? {
-            Some(remark) => remarks.push((lane_index as usize, remark)),
-            None => claimed.push(read_claimed(columns, lane_index as usize, token)?),
+        let lane_index = lane_index as usize;
+        let remark: Option<&str> = columns.take()?;
+        let break_seconds: Option<f64> = columns.take()?;
+        match remark {
+            None => claimed.push(read_claimed(columns, lane_index, token)?),
+            Some("unreadable") => claimed.push(Claimed {
+                dispatch: Err(UNREADABLE.to_owned()),
+                ..read_claimed(columns, lane_index, token)?
+            }),
+            Some(remark) => {
+                remarks.push((lane_index, read_remark(remark, break_seconds, columns)?))
+            }
         }
     }
     Ok((claimed, remarks))
@@ -167,16 +178,17 @@ struct StepInput {
     signal: Option<outboxd_flow::Json>,
 }
 
-/// Returns `None` for a leased row, whose `id` is then the next column.
-fn read_remark(columns: &mut Columns<'_>) -> sqlx::Result<Option<Remark>> {
-    let remark: Option<&str> = columns.take()?;
-    let seconds: Option<f64> = columns.take()?;
+/// `columns` are what is left of the remark's row.
+fn read_remark(
+    remark: &str,
+    seconds: Option<f64>,
+    mut columns: Columns<'_>,
+) -> sqlx::Result<Remark> {
     let remark = match remark {
-        None => return Ok(None),
-        Some("break") => Remark::Break {
+        "break" => Remark::Break {
             seconds: seconds.unwrap_or_default(),
         },
-        Some("left") => {
+        "left" => {
             let id = columns.take()?;
             let next_attempt_at = columns.take()?;
             Remark::Left(Position {
@@ -184,9 +196,9 @@ fn read_remark(columns: &mut Columns<'_>) -> sqlx::Result<Option<Remark>> {
                 id,
             })
         }
-        Some(_) => Remark::Stopped,
+        _ => Remark::Stopped,
     };
-    Ok(Some(remark))
+    Ok(remark)
 }
 
 /// Reads a leased row of `outboxd.claim_lanes`. The order of the statements is the order of the

@@ -38,7 +38,7 @@ pub(crate) struct Advanced {
 
 /// Deals with a bounded number of notes. For ordering keys, it starts with the lane after `after`.
 pub(crate) async fn advance_keys(connection: &mut Connection, after: &LaneKey) -> Result<Advanced> {
-    let query = sqlx::query_as("SELECT * FROM outboxd.advance_keys($1, $2), outboxd.match_waits()")
+    let query = sqlx::query_as(sql!("order/advance_keys"))
         .bind(&after.destination)
         .bind(&after.tenant);
     Ok(query.fetch_one(connection).await?)

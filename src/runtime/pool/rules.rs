@@ -127,7 +127,7 @@ impl Rules {
     }
 
     pub(super) fn dedupes(&self, row: &Claimed) -> bool {
-        self.find(row).is_some_and(|rule| rule.dedupe)
+        row.dispatch.is_ok() && self.find(row).is_some_and(|rule| rule.dedupe)
     }
 
     /// The rule of the row's subscription, or the default if it has none.

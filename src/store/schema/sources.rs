@@ -63,6 +63,7 @@ const MIGRATIONS: &[File] = files!["migrations":
 /// last, because replacing them takes locks that are held until the commit.
 const CODE: &[File] = files!["schema":
     "errors",
+    "encodings",
     "globs",
     "notifications",
     "cursors",
