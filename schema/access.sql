@@ -12,7 +12,8 @@ FROM (VALUES
     ('{publisher,reader,consumer}', '{EXECUTE}', 'FUNCTION', '{consumer_wait}'),
     ('{reader,consumer}', '{EXECUTE}', 'FUNCTION', '{
         read_events, settled_event_id, plan_batch, glob_to_like, globs_to_like, open_publishers, consumer_lags}'),
-    ('{reader,consumer}', '{SELECT}', 'TABLE', '{events, event_drain_state}'),
+    ('{reader,consumer}', '{EXECUTE}', 'FUNCTION', '{is_utf8, converts, readable, readable_json}'),
+    ('{reader,consumer}', '{SELECT}', 'TABLE', '{events, readable_events, event_drain_state}'),
     ('{consumer}', '{EXECUTE}', 'FUNCTION', '{
         consumer_read, consumer_advance, consumer_fail, consumer_reset, consumer_remove, checkpoint_consumer}'),
     ('{publisher}', '{EXECUTE}', 'FUNCTION', '{publish, publish_many}'),
@@ -24,7 +25,7 @@ FROM (VALUES
         count_due, due_by_time, suspended_among, queued_pools, replay_lane,
         is_queue_small, sample_queue, count_unqueued, estimate_pools, count_waiting, count_backlogs, list_backlogs,
         queued_destinations, defined_destinations, destinations_with_rows, notable_destinations, list_stalls}'),
-    ('{reader}', '{EXECUTE}', 'FUNCTION', '{is_utf8, converts, readable, readable_json, escape_name, unescape_name}'),
+    ('{reader}', '{EXECUTE}', 'FUNCTION', '{escape_name, unescape_name}'),
     ('{reader}', '{SELECT}', 'TABLE', '{
         outbox_dispatches, event_subscriptions, dispatch_attempts, dispatch_queue, dispatch_history, subscriptions,
         settings, destinations, paused_pools, workers, destination_shares, rate_bookings, open_transactions,

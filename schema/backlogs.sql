@@ -258,9 +258,9 @@ BEGIN
     ), live AS MATERIALIZED (
         SELECT unnest(pools) AS pool, destinations FROM outboxd.workers WHERE alive_until > now()
     )
-    SELECT b.pool, b.destination, b.due, b.scheduled, b.blocked, b.in_flight, b.dead, b.held, b.stuck_keys,
-           b.first_stuck_id, date_part('epoch', now() - b.oldest), coalesce(b.estimated, '{}'),
-           (SELECT q.ordering_key FROM outboxd.dispatch_queue q
+    SELECT b.pool, outboxd.readable(b.destination), b.due, b.scheduled, b.blocked, b.in_flight, b.dead, b.held,
+           b.stuck_keys, b.first_stuck_id, date_part('epoch', now() - b.oldest), coalesce(b.estimated, '{}'),
+           (SELECT outboxd.readable(q.ordering_key) FROM outboxd.dispatch_queue q
             WHERE q.id BETWEEN b.first_stuck_id AND b.first_stuck_id),
            d.disabled_reason, nullif(greatest(date_part('epoch', d.throttled_until - now()), 0), 0),
            CASE

@@ -44,6 +44,19 @@ ALTER VIEW outboxd.outbox_dispatches ALTER id SET DEFAULT (
         THEN 'a dispatch cannot be inserted under session_replication_role = replica'
     END)::bigint;
 
+-- The events as outboxd shows them. In a UTF8 database, this is the same as the table: see encodings.sql.
+CREATE OR REPLACE VIEW outboxd.readable_events AS
+SELECT event_id, uid, outboxd.readable(event_type) AS event_type, event_version,
+       outboxd.readable(aggregate_type) AS aggregate_type, outboxd.readable(aggregate_id) AS aggregate_id,
+       aggregate_seq, outboxd.readable(tenant_id) AS tenant_id, tier, direction, pool,
+       outboxd.readable(actor_type) AS actor_type, outboxd.readable(actor_id) AS actor_id,
+       outboxd.readable(actor_name) AS actor_name, outboxd.readable_json(actor_metadata) AS actor_metadata,
+       outboxd.readable(source) AS source, outboxd.readable(request_id) AS request_id,
+       outboxd.readable(idempotency_key) AS idempotency_key, outboxd.readable(correlation_id) AS correlation_id,
+       causation_id, traceparent, outboxd.readable_json(payload) AS payload,
+       outboxd.readable_json(metadata) AS metadata, occurred_at, recorded_at
+FROM outboxd.events;
+
 -- The transactions that keep vacuum from cleaning the queue. A role without pg_read_all_stats sees no age for those
 -- of other roles.
 CREATE OR REPLACE VIEW outboxd.open_transactions WITH (security_invoker) AS

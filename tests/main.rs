@@ -8,6 +8,7 @@
 
 mod application_first;
 mod connection_strings;
+mod encodings;
 mod failovers;
 mod recording;
 mod replication;

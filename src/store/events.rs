@@ -109,9 +109,9 @@ pub(crate) async fn find(
 
 /// `id` is an event's `event_id` or its `uid`.
 pub(crate) async fn get(connection: &mut Connection, id: &str) -> Result<Option<Row>> {
-    let sql = "SELECT * FROM outboxd.events WHERE event_id = $1
+    let sql = "SELECT * FROM outboxd.readable_events WHERE event_id = $1
                UNION ALL
-               SELECT * FROM outboxd.events WHERE uid = $2";
+               SELECT * FROM outboxd.readable_events WHERE uid = $2";
     Ok(sqlx::query_as(sql)
         .bind(id.parse::<i64>().ok())
         .bind(uuid::Uuid::try_parse(id).ok())
@@ -236,5 +236,24 @@ pub(crate) async fn read_batch(
         .try_map(|row: PgRow| columns::event(&mut Columns::of(&row)))
         .fetch(connection)
         .try_collect()
+        .await
+}
+
+/// The id of the first event of a batch that `read_batch` cannot give as it was published.
+pub(crate) async fn first_unreadable(
+    connection: &mut Connection,
+    after: i64,
+    through: i64,
+    selection: &Selection,
+) -> sqlx::Result<Option<i64>> {
+    if through <= after {
+        return Ok(None);
+    }
+    sqlx::query_scalar(sql!("events/first_unreadable"))
+        .bind(after)
+        .bind(through)
+        .bind(&selection.globs)
+        .bind(&selection.tenant)
+        .fetch_one(connection)
         .await
 }

@@ -43,13 +43,18 @@ impl Sandbox {
 
     /// A sandbox on `cluster`, with no schema and no files.
     pub async fn empty_on(cluster: &Cluster) -> Self {
+        Self::created_with(cluster, "").await
+    }
+
+    /// An empty sandbox whose database has these options of `CREATE DATABASE`.
+    pub async fn created_with(cluster: &Cluster, options: &str) -> Self {
         let name = format!("test_{:016x}", fastrand::u64(..));
         let mut admin = PgConnection::connect(&cluster.url("admin", "postgres"))
             .await
             .unwrap();
         for sql in [
             format!("CREATE ROLE {name} LOGIN"),
-            format!("CREATE DATABASE {name} OWNER {name}"),
+            format!("CREATE DATABASE {name} OWNER {name} {options}"),
         ] {
             sqlx::raw_sql(AssertSqlSafe(sql))
                 .execute(&mut admin)

@@ -18,7 +18,7 @@ use crate::ledger::consumer::Consumer;
 use crate::ledger::consumer::batch::{Batch, Processed};
 use crate::policy::polling::{self, Polling};
 use crate::policy::restart;
-use crate::store::consumers::{self, Holder};
+use crate::store::consumers::{self, Cursor, Failure, Holder};
 use crate::store::{self, Connection, events};
 
 /// How soon a consumer with an interval tries again, if an open transaction let it read nothing.
@@ -51,6 +51,11 @@ enum Found {
     Batch(Batch),
     /// The consumer's interval or back-off lasts this much longer.
     NotDue(Duration),
+    /// The next event has text that cannot be converted to UTF-8.
+    Unreadable {
+        cursor: Cursor,
+        event_id: i64,
+    },
     LeaseLost,
 }
 
@@ -123,6 +128,15 @@ impl State {
         let batch = match self.lease.link.run(read).await? {
             Found::Batch(batch) => batch,
             Found::NotDue(wait) => return Ok(Pause::For(wait)),
+            Found::Unreadable { cursor, event_id } => {
+                let failure = Failure {
+                    event_id: Some(event_id),
+                    error: "the event has text that cannot be converted to UTF-8".to_owned(),
+                };
+                self.store_failure(&cursor, &failure, cursor.failures.unsigned_abs())
+                    .await?;
+                return Ok(Pause::None);
+            }
             Found::LeaseLost => return Ok(self.lease_lost()),
         };
 
@@ -172,6 +186,16 @@ impl State {
             return Ok(());
         };
         failure.error += &error.suffix;
+        self.store_failure(&batch.cursor, &failure, earlier_failures)
+            .await
+    }
+
+    async fn store_failure(
+        &mut self,
+        cursor: &Cursor,
+        failure: &Failure,
+        earlier_failures: u32,
+    ) -> store::Result<()> {
         let delay = restart::consumer_delay(earlier_failures + 1);
 
         let holder = &self.lease.holder;
@@ -184,9 +208,9 @@ impl State {
             holder.consumer,
             failure.error
         );
-        let epoch = batch.cursor.epoch;
+        let epoch = cursor.epoch;
         let write =
-            async |db: &mut Connection| consumers::fail(db, holder, epoch, &failure, delay).await;
+            async |db: &mut Connection| consumers::fail(db, holder, epoch, failure, delay).await;
         self.lease.link.run(write).await
     }
 
@@ -256,14 +280,24 @@ async fn read_batch(
         return Ok(Found::NotDue(seconds(wait)));
     }
     let after_id = cursor.last_event_id;
-    let extent = events::plan_batch(db, after_id, limit, &consumer.selection).await?;
+    let mut extent = events::plan_batch(db, after_id, limit, &consumer.selection).await?;
     // A projection that must first be cleared gets no events in this batch.
-    let through_id = if cursor.must_clear {
+    let mut through_id = if cursor.must_clear {
         0
     } else {
         extent.through_id
     };
-    let events = events::read_batch(db, after_id, through_id, &consumer.selection).await?;
+    let selection = &consumer.selection;
+    let unreadable = events::first_unreadable(db, after_id, through_id, selection).await?;
+    if let Some(event_id) = unreadable {
+        through_id = event_id - 1;
+        extent.through_id = through_id;
+        extent.is_last = false;
+    }
+    let events = events::read_batch(db, after_id, through_id, selection).await?;
+    if let Some(event_id) = unreadable.filter(|_| events.is_empty()) {
+        return Ok(Found::Unreadable { cursor, event_id });
+    }
     Ok(Found::Batch(Batch::new(cursor, extent, events)))
 }
 

@@ -14,4 +14,5 @@ WITH notable AS (
                  weight DESC, destination COLLATE "C") AS position
     FROM notable
 )
-SELECT destination, reason, position > $1 AS is_left_out FROM ranked WHERE position <= $1 + 1 ORDER BY reason
+SELECT outboxd.readable(destination) AS destination, reason, position > $1 AS is_left_out
+FROM ranked WHERE position <= $1 + 1 ORDER BY reason

@@ -3,11 +3,15 @@
 --
 -- The ids come from the queue and from the history separately, and not from their view. That way a filter on the
 -- status can rule a whole table out, or use one of its indexes.
-SELECT d.*, e.event_type, substr(e.traceparent, 4, 32) AS trace_id,
+SELECT d.id, d.uid, d.event_id, outboxd.readable(d.tenant_id) AS tenant_id, d.dispatch_type,
+       outboxd.readable_json(d.target) AS target, outboxd.readable(d.destination) AS destination, d.pool, d.status,
+       d.attempts, d.max_attempts, outboxd.readable(d.ordering_key) AS ordering_key, d.blocked, d.created_at,
+       d.next_attempt_at, d.finished_at, d.locked_by, d.locked_at, d.last_error, d.result, d.run_id, d.step,
+       e.event_type, substr(e.traceparent, 4, 32) AS trace_id,
        (SELECT s.name FROM outboxd.subscriptions s WHERE s.id = d.subscription_id) AS subscription
 FROM outboxd.outbox_dispatches d
 LEFT JOIN LATERAL (
-    SELECT event_type, traceparent FROM outboxd.events x WHERE x.event_id = d.event_id OFFSET 0
+    SELECT event_type, traceparent FROM outboxd.readable_events x WHERE x.event_id = d.event_id OFFSET 0
 ) e ON true
 WHERE d.id = ANY (ARRAY(
     (SELECT id FROM outboxd.dispatch_queue

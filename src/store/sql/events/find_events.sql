@@ -10,6 +10,6 @@ FROM (
     WHERE event_id = ANY (
         (SELECT outboxd.find_event_ids($1, $2, $3 + 1, $4, $5, $6, $7, $8, NULL, $9, $10, $11))::bigint[])
     WINDOW so_far AS (ORDER BY CASE WHEN $4 THEN -event_id ELSE event_id END)
-) page, LATERAL (SELECT * FROM outboxd.events x WHERE x.event_id = page.event_id OFFSET 0) e
+) page, LATERAL (SELECT * FROM outboxd.readable_events x WHERE x.event_id = page.event_id OFFSET 0) e
 WHERE page.place <= $3 AND page.bytes_before < 8388608
 ORDER BY page.place

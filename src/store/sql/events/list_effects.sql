@@ -2,7 +2,7 @@
 SELECT e.*
 FROM unnest($1::bigint[]) cause, LATERAL (
     SELECT event_id, event_type, aggregate_type, aggregate_id, tenant_id, causation_id, recorded_at
-    FROM outboxd.events
+    FROM outboxd.readable_events
     WHERE causation_id = ANY (ARRAY[cause]) AND event_id > cause
     ORDER BY causation_id, event_id
     LIMIT $2

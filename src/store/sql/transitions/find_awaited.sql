@@ -4,7 +4,7 @@ SELECT s.run_id, s.step, found.event_id, (
         'timed_out', false, 'event_id', e.event_id::text, 'event_type', e.event_type,
         'aggregate_type', e.aggregate_type, 'aggregate_id', e.aggregate_id, 'actor_id', e.actor_id,
         'occurred_at', e.occurred_at, 'payload', e.payload)::text
-    FROM outboxd.events e WHERE e.event_id = found.event_id
+    FROM outboxd.readable_events e WHERE e.event_id = found.event_id
 ) AS output
 FROM unnest($1::bigint[], $2::text[]) s (run_id, step), LATERAL (
     SELECT a.event_id FROM outboxd.flow_waits w, outboxd.first_awaited(w) a
