@@ -12,6 +12,7 @@ mod encodings;
 mod failovers;
 mod recording;
 mod replication;
+mod rolling_deploys;
 mod stalls;
 mod support;
 

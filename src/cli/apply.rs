@@ -37,7 +37,9 @@ pub(super) async fn run(source: &Source, args: Args) -> anyhow::Result<()> {
         prune: args.prune,
         ..Options::default()
     };
-    let changes = definitions::apply(&mut session, &config, options).await??;
+    let changes = definitions::apply(&mut session, &config, options)
+        .await??
+        .changes;
     let report = Report {
         dry_run: args.dry_run,
         changes,

@@ -6,11 +6,11 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use super::Source;
 use super::signals::Signals;
-use crate::config::{Config, values};
+use crate::config::values;
 use crate::runtime::wait_for_database;
-use crate::store::definitions::Options;
 use crate::store::schema;
-use crate::worker::{self, Opened, Worker};
+use crate::worker::set_up::{self, Unapplied};
+use crate::worker::{Opened, Worker};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -39,26 +39,35 @@ pub(super) async fn run(source: &Source, args: Args) -> anyhow::Result<()> {
             "there is no ./outboxd.yaml and no --config, so this worker knows no destination"
         );
     }
+    let mut unapplied = None;
     if args.setup {
         tokio::select! {
-            outcome = set_up(source, &worker.config) => outcome?,
+            outcome = set_up(source, &worker) => unapplied = outcome?,
             () = signals.nth(1) => return Ok(()),
         }
     }
+    let stop = async {
+        tokio::select! {
+            () = signals.nth(1) => {}
+            never = set_up::apply_later(unapplied) => match never {},
+        }
+    };
     // The first signal lets the attempts in flight finish. A second one gives up on them.
-    Ok(worker.run(signals.nth(1), signals.nth(2)).await?)
+    Ok(worker.run(stop, signals.nth(2)).await?)
 }
 
-async fn set_up(source: &Source, config: &Config) -> anyhow::Result<()> {
+/// Returns the configuration if it must wait for the workers of a later one to go.
+async fn set_up(source: &Source, worker: &Opened) -> anyhow::Result<Option<Unapplied>> {
+    let config = &worker.config;
     if source.0.is_some() {
-        return Ok(worker::set_up(config, Options::default()).await?);
+        return Ok(set_up::for_worker(worker).await?);
     }
     // Without a file, only migrate. Applying the defaults would undo the settings that another
     // worker's file has applied.
     let url = config.database.url()?;
     wait_for_database(url).await?;
     schema::migrate(url, schema::LockLimits::default()).await?;
-    Ok(())
+    Ok(None)
 }
 
 /// Opens a worker that has the process to itself, and so may change the process's limits.

@@ -47,6 +47,8 @@ use crate::telemetry::attempt::SpanRelation;
 struct Context {
     /// The worker's name, as it is stored in `locked_by`.
     name: String,
+    /// The digest of its configuration.
+    configuration: Vec<u8>,
     url: DatabaseUrl,
     listen_url: Option<DatabaseUrl>,
     settings: WorkerSettings,
@@ -81,6 +83,7 @@ impl Context {
             name: self.name.clone(),
             pools: self.pool_names().into_iter().map(str::to_owned).collect(),
             destinations: self.routes.destinations(),
+            configuration: self.configuration.clone(),
             valid_for: self.upkeep_interval() * 3,
         }
     }

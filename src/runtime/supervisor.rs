@@ -351,6 +351,7 @@ mod tests {
         let url = format!("postgres://{}", silent_server.local_addr().unwrap());
         let context = Context {
             name: String::new(),
+            configuration: Vec::new(),
             url: DatabaseUrl::parse(&url).unwrap(),
             listen_url: None,
             settings: config.worker,

@@ -17,7 +17,8 @@ use super::{Context, Handlers, routes};
 use crate::config::{Config, DatabaseUrl};
 use crate::ledger::consumer::Consumer;
 use crate::policy::names::Destination;
-use crate::store::{Link, SharedFailures};
+use crate::store::workers::Presence;
+use crate::store::{Link, SharedFailures, definitions};
 use crate::telemetry;
 
 /// The last quarter of the grace, within these bounds, is kept for writing outcomes and releasing
@@ -67,6 +68,7 @@ impl Tree {
             .map_err(|error| format!("no HTTP client: {error}"))?;
         let context = Context {
             name: worker_name(),
+            configuration: definitions::digest(config),
             url,
             listen_url: config.database.listen_url.clone(),
             settings: config.worker,
@@ -83,6 +85,10 @@ impl Tree {
             vitals: Arc::new(vitals),
             pins,
         })
+    }
+
+    pub(crate) fn presence(&self) -> Presence {
+        self.context.presence()
     }
 
     pub(crate) fn vitals(&self) -> Arc<Vitals> {

@@ -15,6 +15,17 @@ pub(crate) struct Options {
     pub(crate) is_disposable: bool,
     /// A worker is starting, and its files may be older than the database.
     pub(crate) is_start: bool,
+    pub(crate) yields_to: YieldsTo,
+}
+
+/// Which workers of a later configuration keep an earlier one from being applied again.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum YieldsTo {
+    #[default]
+    Nobody,
+    LiveWorker,
+    /// Even one that has fallen silent, as all have just after an outage.
+    AnyWorker,
 }
 
 impl Options {
@@ -58,6 +69,14 @@ pub(crate) struct FieldChange {
 pub(super) type Fields = BTreeMap<String, String>;
 
 impl Change {
+    /// The names of the definitions that these add, update or remove.
+    pub(crate) fn names(changes: &[Self]) -> Vec<String> {
+        let made = changes
+            .iter()
+            .filter(|change| change.action != Action::Keep);
+        made.map(|change| change.name.clone()).collect()
+    }
+
     /// Compares the stored definition, if there is one, with the configuration's. Returns `None` if
     /// nothing differs.
     pub(super) fn between(

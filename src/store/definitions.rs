@@ -6,12 +6,13 @@
 use std::collections::BTreeMap;
 
 use serde_json::{Value, json};
+use sha2::{Digest, Sha256};
 use sqlx::types::Json;
 
-pub(crate) use super::changes::Options;
 use super::changes::{Action, Change, Fields};
+pub(crate) use super::changes::{Options, YieldsTo};
 use super::subscriptions::{self, interval};
-use super::{Connection, Result, Session, event_types, flows};
+use super::{Connection, Result, Session, configurations, event_types, flows};
 use crate::config::{Config, ConfigError, Problem, Subscription};
 use crate::policy::names::{Destination, PoolName};
 
@@ -48,13 +49,50 @@ struct Leftover {
     backlog: i64,
 }
 
+/// What `apply` has found.
+pub(crate) struct Applied {
+    pub(crate) changes: Vec<Change>,
+    /// Set if nothing was written, because this worker has a configuration that replaced this one.
+    pub(crate) successor: Option<String>,
+}
+
+/// Tells one configuration from another, by all that `apply` stores of it.
+pub(crate) fn digest(config: &Config) -> Vec<u8> {
+    let wanted = Wanted::new(config);
+    let mut digest = Sha256::new();
+    digest.update(json!([wanted.settings, wanted.destinations, wanted.max_attempts]).to_string());
+    digest.update(wanted.subscriptions.to_string());
+    digest.update(json!(config.flows).to_string());
+    for (name, declared) in &config.event_types {
+        let fields = json!([
+            name,
+            declared.direction,
+            declared.aggregate_type,
+            declared.min_version
+        ]);
+        digest.update(fields.to_string());
+        for (number, version) in &declared.versions {
+            digest.update(
+                json!([
+                    number,
+                    version.schema,
+                    version.description,
+                    version.schedule
+                ])
+                .to_string(),
+            );
+        }
+    }
+    digest.finalize().to_vec()
+}
+
 /// Returns the difference, or the mistakes that only the database can show. After a mistake,
 /// nothing has changed. A dry run only reads.
 pub(crate) async fn apply(
     session: &mut Session,
     config: &Config,
     options: Options,
-) -> Result<std::result::Result<Vec<Change>, ConfigError>> {
+) -> Result<std::result::Result<Applied, ConfigError>> {
     if let Err(mistakes) = ConfigError::check(check_filters(session, config).await?) {
         return Ok(Err(mistakes));
     }
@@ -81,6 +119,12 @@ pub(crate) async fn apply(
     changes.extend(wanted.differences(&mut db).await?);
     changes.extend(wanted.leftovers(&mut db, options).await?);
 
+    let digest = digest(config);
+    let successor = find_successor(&mut db, &digest, &changes, options.yields_to).await?;
+    if successor.is_some() {
+        db.rollback().await?;
+        return Ok(Ok(Applied { changes, successor }));
+    }
     if !options.dry_run {
         wanted.write_destinations(&mut db).await?;
         let subscriptions_changed = wanted.write_subscriptions(&mut db).await?;
@@ -92,9 +136,44 @@ pub(crate) async fn apply(
         write_settings.execute(&mut *db).await?;
         remove_subscriptions(&mut db, &removed(&changes, "subscription")).await?;
         remove_destinations(&mut db, &removed(&changes, "destination")).await?;
+        configurations::note_applied(&mut db, &digest, &names_of(config, &changes)).await?;
     }
     db.commit().await?;
-    Ok(Ok(changes))
+    Ok(Ok(Applied { changes, successor }))
+}
+
+/// The names of all that a configuration defines, and of what it has just removed.
+fn names_of<'a>(config: &'a Config, changes: &'a [Change]) -> Vec<&'a str> {
+    let name_of_the_settings = "";
+    let mut names = vec![name_of_the_settings];
+    names.extend(config.subscriptions.iter().map(|one| one.name.as_str()));
+    names.extend(config.limits.keys().map(AsRef::<str>::as_ref));
+    names.extend(
+        config
+            .event_types
+            .keys()
+            .chain(config.flows.keys())
+            .map(String::as_str),
+    );
+    let removals = changes
+        .iter()
+        .filter(|change| change.action == Action::Remove);
+    names.extend(removals.map(|change| change.name.as_str()));
+    names
+}
+
+async fn find_successor(
+    connection: &mut Connection,
+    digest: &[u8],
+    changes: &[Change],
+    yields_to: YieldsTo,
+) -> Result<Option<String>> {
+    if yields_to == YieldsTo::Nobody {
+        return Ok(None);
+    }
+    let successor = configurations::successor(connection, digest, &Change::names(changes)).await?;
+    let counting = successor.filter(|worker| worker.is_alive || yields_to == YieldsTo::AnyWorker);
+    Ok(counting.map(|worker| worker.name))
 }
 
 /// Has PostgreSQL parse each filter, and lists those that it refuses. This happens outside the

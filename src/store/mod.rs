@@ -22,6 +22,7 @@ pub(crate) mod arrivals;
 pub(crate) mod changes;
 pub(crate) mod claims;
 mod columns;
+pub(crate) mod configurations;
 pub(crate) mod consumers;
 pub(crate) mod controls;
 pub(crate) mod definitions;

@@ -14,6 +14,8 @@ pub(crate) struct Presence {
     pub(crate) name: String,
     pub(crate) pools: Vec<String>,
     pub(crate) destinations: Vec<String>,
+    /// The digest of its configuration.
+    pub(crate) configuration: Vec<u8>,
     /// How long each announcement shows the worker as alive.
     pub(crate) valid_for: Duration,
 }
@@ -33,6 +35,7 @@ pub(crate) async fn announce(
         .bind(&worker.pools)
         .bind(&worker.destinations)
         .bind(env!("CARGO_PKG_VERSION"))
+        .bind(&worker.configuration)
         .execute(&mut *connection)
         .await?;
     renew(connection, worker, stalls).await?;

@@ -1,5 +1,6 @@
 //! How a program puts a worker together.
 
+pub(crate) mod set_up;
 mod start;
 
 use std::path::Path;
@@ -7,7 +8,7 @@ use std::sync::Arc;
 
 use outboxd_contract::Handler;
 use serde::de::DeserializeOwned;
-pub(crate) use start::{Opened, set_up};
+pub(crate) use start::Opened;
 use tokio_util::sync::CancellationToken;
 
 use crate::config::{self, Config, ConfigError};
@@ -15,7 +16,6 @@ use crate::ledger::consumer::Consumer;
 use crate::ledger::transaction::Transaction;
 use crate::policy::names::{Destination, Kind, PoolName};
 use crate::runtime::Handlers;
-use crate::store::definitions::Options;
 use crate::task::{InTransaction, Plain, Runner, Task, TaskResult};
 
 /// Claims dispatches and delivers them, as `outboxd run` does. It claims a task's dispatches only
@@ -200,14 +200,18 @@ impl Worker {
         let stopping = self.stopping.clone();
         let mut stop = std::pin::pin!(stop);
         let worker = self.open(&[]).await?;
+        let mut unapplied = None;
         if sets_up {
             tokio::select! {
-                outcome = set_up(&worker.config, Options::default()) => outcome?,
+                outcome = set_up::for_worker(&worker) => unapplied = outcome?,
                 () = &mut stop => return Ok(()),
             }
         }
         let stop = async {
-            stop.await;
+            tokio::select! {
+                () = stop => {}
+                never = set_up::apply_later(unapplied) => match never {},
+            }
             stopping.cancel();
         };
         worker.run(stop, std::future::pending()).await

@@ -1,17 +1,17 @@
 //! Starting a worker: first its checks, its metrics and its HTTP listener, then its tree of actors.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 
 use super::{Worker, WorkerError};
+use crate::api;
 use crate::config::{self, Config, ConfigError, Problem};
-use crate::runtime::{Tree, wait_for_database};
-use crate::store::changes::{Action, Change};
-use crate::store::definitions::{self, Options};
+use crate::runtime::Tree;
+use crate::store::workers::Presence;
 use crate::telemetry::metrics::{self, Scraping};
-use crate::{api, store};
 
 impl Worker {
     /// Does all that needs no database, so that probes are answered while the worker waits for one.
@@ -58,7 +58,7 @@ impl Worker {
             services.spawn(tree.vitals().keep_gauges_fresh(interval));
         }
         Ok(Opened {
-            config,
+            config: Arc::new(config),
             address,
             tree,
             _services: services,
@@ -92,42 +92,9 @@ async fn bind(addresses: &[SocketAddr]) -> Result<(TcpListener, SocketAddr), Wor
     Ok((listener, bound))
 }
 
-/// Migrates and applies, as `run --setup` and `dev` do.
-pub(crate) async fn set_up(config: &Config, options: Options) -> Result<(), WorkerError> {
-    let url = config.database.url()?;
-    let failure = |error: store::Error| WorkerError::Start(error.to_string());
-    let mut session = wait_for_database(url).await.map_err(failure)?;
-    store::schema::migrate(url, store::schema::LockLimits::default())
-        .await
-        .map_err(failure)?;
-    let options = Options {
-        is_start: true,
-        ..options
-    };
-    let applied = definitions::apply(&mut session, config, options).await;
-    let changes = applied.map_err(failure)??;
-    for change in &changes {
-        log_change(change);
-    }
-    Ok(())
-}
-
-fn log_change(change: &Change) {
-    let kind = &change.kind;
-    let name = &change.name;
-    match change.action {
-        Action::Keep => {
-            tracing::warn!("{kind} {name} is in the database and not in this configuration");
-        }
-        Action::Add => tracing::info!("applied: + {kind} {name}"),
-        Action::Update => tracing::info!("applied: ~ {kind} {name}"),
-        Action::Remove => tracing::info!("applied: - {kind} {name}"),
-    }
-}
-
 /// A worker that already answers HTTP requests, and has yet to start its actors.
 pub(crate) struct Opened {
-    pub(crate) config: Config,
+    pub(crate) config: Arc<Config>,
     pub(crate) address: Option<SocketAddr>,
     tree: Tree,
     /// The HTTP server and the refreshing of gauges. Dropping the set stops them.
@@ -135,6 +102,10 @@ pub(crate) struct Opened {
 }
 
 impl Opened {
+    pub(crate) fn presence(&self) -> Presence {
+        self.tree.presence()
+    }
+
     /// Works as [`Worker::run`] does. If `hurry` completes while the worker is stopping, the worker
     /// no longer waits for the attempts in flight.
     pub(crate) async fn run(

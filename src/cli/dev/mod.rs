@@ -169,7 +169,7 @@ async fn start_up(
         // A shared database may hold the definitions of other files.
         Database::Shared => Options::default(),
     };
-    worker::set_up(config, options).await?;
+    worker::set_up::set_up(config, options, None).await?;
     let feed = session
         .run(async |db| Feed::open(db, events::Filter::default(), 0).await)
         .await?;

@@ -76,7 +76,7 @@ impl Shop {
             dry_run: true,
             ..Options::default()
         };
-        let changes = definitions::apply(session, config, dry_run).await??;
+        let changes = definitions::apply(session, config, dry_run).await??.changes;
         // `Keep` is for a definition that only the database has.
         if changes.iter().any(|change| change.action == Action::Keep) {
             bail!(

@@ -26,7 +26,7 @@ pub(super) async fn check_drift(
         ..Options::default()
     };
     match definitions::apply(session, config, dry_run).await {
-        Ok(Ok(changes)) => report_changes(report, &changes),
+        Ok(Ok(applied)) => report_changes(report, &applied.changes),
         Ok(Err(mistakes)) => {
             let remedy = "`outboxd apply --dry-run` shows it in full";
             report.fail("drift", mistakes, remedy);

@@ -57,6 +57,7 @@ const MIGRATIONS: &[File] = files!["migrations":
     "0026_configured_subscriptions_index",
     "0027_worker_reports",
     "0028_replica_identity",
+    "0029_configurations",
 ];
 
 /// A function in the SQL language must come after all that it uses. The triggers and the views come
