@@ -1,4 +1,4 @@
-//! `doctor` assert_only_problem what is wrong with an installation, and its advice fixes it.
+//! `doctor` finds what is wrong with an installation, and its advice fixes it.
 
 use nix::sys::signal::Signal;
 
@@ -164,4 +164,71 @@ async fn a_pause_is_named_and_its_backlog_needs_no_worker() {
         assert_has(&output, &format!("state: {state}"));
         sandbox.run(&format!("resume {subject}")).await.ok();
     }
+}
+
+#[tokio::test]
+async fn it_names_a_worker_whose_clock_is_off() {
+    let sandbox = Sandbox::new("").await;
+    sandbox
+        .administer(&format!("GRANT pg_read_all_stats TO {}", sandbox.name))
+        .await;
+    let worker = sandbox.worker().await;
+    let skew = "SELECT abs(clock_ahead_seconds) < 15 FROM outboxd.workers";
+    sandbox.wait_for(skew, "t").await;
+    worker.end(Signal::SIGKILL).await;
+    for (seconds, code, told) in [(40, 0, "ahead of"), (-400, 1, "behind")] {
+        let report = format!(
+            "UPDATE outboxd.workers SET clock_ahead_seconds = {seconds}, alive_until = 'infinity'"
+        );
+        sandbox.execute(&report).await;
+        assert_only_problem(&sandbox, "", code, &["clock", "that of worker", told]).await;
+    }
+}
+
+#[tokio::test]
+async fn it_names_a_standby_that_holds_vacuum_back_and_a_slot_that_nobody_reads() {
+    use sqlx::{Connection, Executor};
+
+    let primary = crate::support::cluster::Cluster::start();
+    let sandbox = Sandbox::empty_on(&primary).await;
+    sandbox.run("migrate").await.ok();
+    sandbox.apply("").await;
+    sandbox
+        .administer(&format!("GRANT pg_read_all_stats TO {}", sandbox.name))
+        .await;
+    sandbox
+        .administer("ALTER SYSTEM SET hot_standby_feedback = on")
+        .await;
+    sandbox
+        .administer("ALTER SYSTEM SET wal_receiver_status_interval = 1")
+        .await;
+    let standby = primary.standby();
+    let url = standby.url("admin", &sandbox.name);
+    let mut report = sqlx::PgConnection::connect(&url).await.unwrap();
+    report
+        .execute("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
+        .await
+        .unwrap();
+    sandbox
+        .wait_for("SELECT count(backend_xmin) FROM pg_stat_replication", "1")
+        .await;
+    assert_eq!(problems(&sandbox, "").await.1, [""; 0]);
+
+    sandbox.publish("a", "{}").await;
+    let has_aged = "SELECT now() - recorded_at > '2 s' FROM outboxd.events";
+    sandbox.wait_for(has_aged, "t").await;
+    let found = problems(&sandbox, " --long-transaction 2s")
+        .await
+        .1
+        .join("\n");
+    assert_has(&found, "warn | replication | the standby");
+
+    sandbox
+        .administer("SELECT pg_create_physical_replication_slot('left_over', true)")
+        .await;
+    let told = [
+        "left_over, which nobody reads",
+        "pg_drop_replication_slot('left_over')",
+    ];
+    assert_only_problem(&sandbox, " --long-transaction 1h", 0, &told).await;
 }

@@ -57,6 +57,35 @@ pub(crate) async fn long_transactions(
     .await?)
 }
 
+/// A replication slot or a standby that makes the server keep something.
+#[derive(sqlx::FromRow)]
+pub(crate) struct Replica {
+    pub(crate) name: String,
+    pub(crate) is_slot: bool,
+    pub(crate) is_active: bool,
+    /// How many transactions back it keeps rows from vacuum. `None` if it keeps only WAL.
+    pub(crate) transactions: Option<i32>,
+    /// The least time that those transactions cover, if that is known.
+    pub(crate) seconds: Option<f64>,
+}
+
+pub(crate) async fn replicas(connection: &mut Connection) -> Result<Vec<Replica>> {
+    let query = sqlx::query_as(sql!("diagnosis/list_replicas"));
+    Ok(query.fetch_all(connection).await?)
+}
+
+/// How many seconds each clock is ahead of the database's: that of this machine, which has no name,
+/// and that of each live worker.
+pub(crate) async fn clocks(connection: &mut Connection) -> Result<Vec<(Option<String>, f64)>> {
+    let query = sqlx::query_as(
+        "SELECT NULL, date_part('epoch', $1 - clock_timestamp())
+         UNION ALL
+         SELECT name, clock_ahead_seconds FROM outboxd.workers
+         WHERE alive_until > now() AND clock_ahead_seconds IS NOT NULL",
+    );
+    Ok(query.bind(chrono::Utc::now()).fetch_all(connection).await?)
+}
+
 /// Whether a notification that `sender` commits reaches a listener at `url`.
 pub(crate) async fn is_heard(sender: &mut Session, url: &DatabaseUrl) -> Result<bool> {
     let channel = format!("outboxd_doctor_{:x}", fastrand::u64(..));

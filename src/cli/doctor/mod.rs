@@ -5,6 +5,7 @@ mod database;
 mod drift;
 mod fleet;
 mod report;
+mod surroundings;
 
 use std::time::Duration;
 
@@ -18,7 +19,7 @@ use crate::config::{self, values};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
-    /// Report transactions that have been open for this long
+    /// Report transactions and replicas that have held vacuum back for this long
     #[arg(long, default_value = "1m", value_name = "DURATION", value_parser = any_duration)]
     long_transaction: Duration,
     #[command(flatten)]
@@ -63,6 +64,8 @@ async fn run_checks(
         return Ok(());
     }
     database::check_transactions(report, session, long_transaction).await;
+    surroundings::check_replicas(report, session, long_transaction).await;
+    surroundings::check_clocks(report, session).await;
     fleet::check_stalls(report, session).await;
     fleet::check_workers(report, session).await;
     fleet::check_consumers(report, session).await;
