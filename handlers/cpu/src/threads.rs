@@ -12,8 +12,9 @@ use tracing::{Dispatch, Span, dispatcher};
 use crate::panics::Relay;
 use crate::queue::{Owner, Queue};
 
-/// Templates recurse. The system gives a stack memory only as it is used.
-const STACK_BYTES: usize = 8 << 20;
+/// A template's loop can nest a list in itself many thousands of times, and freeing that recurses. The
+/// system gives a stack memory only as it is used.
+const STACK_BYTES: usize = 256 << 20;
 
 type Job = Box<dyn FnOnce() + Send>;
 

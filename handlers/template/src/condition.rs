@@ -12,6 +12,7 @@ use minijinja::value::ValueKind;
 use minijinja::{Environment, ErrorKind, Value};
 use outboxd_contract::one_line;
 
+use crate::depth::Depth;
 use crate::engine::{self, environment, spend_on_compiling};
 use crate::error::Error;
 use crate::scope::Scope;
@@ -31,14 +32,16 @@ enum Other {
 pub fn is_true(expression: &str, scope: &Scope<'_>) -> Result<bool, Error> {
     let variables = scope.context()?.variables.clone();
     spend_on_compiling(expression)?;
+    let depth = Depth::of_expression(expression)?;
     let checked = add_checks(expression);
     let mut environment: Environment<'_> = environment();
     environment.add_filter("_beside_number", |value: Value| check(value, Other::Number));
     environment.add_filter("_beside_any", |value: Value| check(value, Other::Unknown));
 
     let value = engine::run(&environment, |environment| {
-        let compiled = environment.compile_expression(&checked)?;
-        compiled.eval(variables.clone())
+        let compiled = depth.with_room(|| environment.compile_expression(&checked));
+        let refusal = |error: Error| minijinja::Error::new(ErrorKind::SyntaxError, error.0);
+        compiled.map_err(refusal)??.eval(variables.clone())
     });
     let value = value.map_err(|error| explain(expression, &error))?;
     Ok(value.is_true())

@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use minijinja::{Environment, ErrorKind};
 use outboxd_contract::{Event, one_line};
 
+use crate::depth::Depth;
 use crate::engine::environment;
 use crate::error::Error;
 use crate::json::members;
@@ -12,6 +13,10 @@ use crate::syntax::split_name;
 
 /// The variables that a template reads, as dotted paths, or why it does not compile.
 pub fn variables(source: &str) -> Result<BTreeSet<String>, Error> {
+    Depth::of_template(source)?.with_room(|| read_variables(source))?
+}
+
+fn read_variables(source: &str) -> Result<BTreeSet<String>, Error> {
     let environment = environment();
     let template = environment
         .template_from_str(source)

@@ -9,6 +9,7 @@
 //! too heavy for.
 
 mod condition;
+mod depth;
 mod digits;
 mod engine;
 mod error;

@@ -5,6 +5,7 @@ use outboxd_contract::Event;
 use outboxd_cpu::{ENCODE_BYTE, spend};
 use serde_json::value::RawValue;
 
+use crate::depth::Depth;
 use crate::engine::{self, environment, spend_on_compiling};
 use crate::error::Error;
 use crate::json::{items, members};
@@ -134,8 +135,8 @@ impl Shape {
     fn add_template(&mut self, source: String) -> Result<(), Error> {
         // Every template is compiled here, so that a syntax error shows before any event comes.
         let mut environment = Box::new(environment());
-        environment
-            .add_template_owned(source.clone(), source.clone())
+        Depth::of_template(&source)?
+            .with_room(|| environment.add_template_owned(source.clone(), source.clone()))?
             .map_err(|error| Error::in_template(&source, &error))?;
         let part = match lone_expression(&source).and_then(Path::parse) {
             Some(path) => Part::Copy(path),
@@ -156,7 +157,11 @@ fn evaluate(
     variables: Value,
 ) -> Result<Value, minijinja::Error> {
     if let Some(expression) = lone_expression(source) {
-        return environment.compile_expression(expression)?.eval(variables);
+        let compile = |depth: Depth| depth.with_room(|| environment.compile_expression(expression));
+        let compiled = Depth::of_expression(expression).and_then(compile);
+        let refusal =
+            |error: Error| minijinja::Error::new(minijinja::ErrorKind::SyntaxError, error.0);
+        return compiled.map_err(refusal)??.eval(variables);
     }
     let text = environment.get_template(source)?.render(variables)?;
     Ok(Value::from(text))

@@ -155,3 +155,69 @@ fn a_trial_renders_what_is_cheap_and_gives_up_on_what_is_not() {
         assert!(render(shape, payload).is_ok(), "{shape}");
     }
 }
+
+/// Every way of chaining or nesting, `length` times over.
+fn deep_templates(length: usize) -> Vec<String> {
+    let links = [
+        "+1",
+        " and 1",
+        "and 1",
+        " ~ 1",
+        "|int",
+        " if 1 else 1",
+        " is none",
+        "==1",
+    ];
+    let mut templates: Vec<String> = links
+        .map(|link| format!("{{{{ 1{} }}}}", link.repeat(length)))
+        .into();
+    for link in [".a", "[0]", "()"] {
+        templates.push(format!("{{{{ payload{} }}}}", link.repeat(length)));
+    }
+    for prefix in ["not ", "- ", "("] {
+        templates.push(format!("{{{{ {}1 }}}}", prefix.repeat(length)));
+    }
+    let elifs = "{% elif false %}".repeat(length);
+    templates.push(format!("{{% if false %}}{elifs}{{% endif %}}"));
+    let after_text = "{# ' #}{% raw %}{{ ' {% endraw %}{{ '}}' }}";
+    templates.push(format!(
+        "{after_text}{{{{ {{1: {{1: 1}}}}{} }}}}",
+        "+1".repeat(length)
+    ));
+    templates
+}
+
+#[test]
+fn a_template_that_goes_too_deep_is_refused() {
+    for source in deep_templates(20_000) {
+        let errors = [
+            crate::variables(&source).err(),
+            crate::Text::compile(&source, crate::Escape::None).err(),
+            Shape::compile(&serde_json::json!(source).to_string()).err(),
+        ];
+        for error in errors {
+            assert!(
+                error.unwrap().to_string().contains("more than 1000"),
+                "{source:.40}"
+            );
+        }
+    }
+    let event = Event::default();
+    let condition = is_true(&format!("1{}", "+1".repeat(20_000)), &(&event).into());
+    assert!(condition.is_err());
+}
+
+#[test]
+fn a_template_within_the_limits_fits_the_stack_and_may_be_of_any_length() {
+    for source in deep_templates(499).into_iter().chain(deep_templates(995)) {
+        // Some of these are not valid. That must be an error, and no crash.
+        let _ = crate::variables(&source);
+        let _ = render(&serde_json::json!(source).to_string(), "{}");
+    }
+    let sum = format!(r#""{{{{ 1{} }}}}""#, "+1".repeat(1000));
+    assert_eq!(render(&sum, "{}").unwrap(), "1001");
+    let list = format!(r#""{{{{ [{}] | length }}}}""#, "1+1, ".repeat(5000));
+    assert_eq!(render(&list, "{}").unwrap(), "5000");
+    let text = format!(r#""{}""#, "{{ 1+1 }}".repeat(5000));
+    assert_eq!(render(&text, "{}").unwrap().len(), 5002);
+}

@@ -1,11 +1,14 @@
 //! Templates that yield text: a mail's parts, a path, a subject.
 
+use std::collections::HashSet;
+
 use minijinja::{AutoEscape, Environment, ErrorKind, Output, State, Template, Value};
 use outboxd_contract::Event;
 use outboxd_cpu::{ENCODE_BYTE, spend};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use crate::MAX_OUTPUT;
+use crate::depth::Depth;
 use crate::engine::{self, environment, to_json};
 use crate::error::{Error, line_of};
 use crate::path::Path;
@@ -35,6 +38,7 @@ pub enum Escape {
 #[derive(Clone)]
 pub struct Text {
     source: String,
+    depth: Depth,
     /// `None` if the source is plain text.
     templates: Option<Box<Environment<'static>>>,
 }
@@ -45,15 +49,18 @@ impl Text {
         if !is_template(source) {
             return Ok(Self {
                 source: source.to_owned(),
+                depth: Depth::default(),
                 templates: None,
             });
         }
         let mut templates = escaping_environment(escape);
-        templates
-            .add_template_owned(NAME, source.to_owned())
+        let depth = Depth::of_template(source)?;
+        depth
+            .with_room(|| templates.add_template_owned(NAME, source.to_owned()))?
             .map_err(|error| Error::in_template(source, &error))?;
         Ok(Self {
             source: source.to_owned(),
+            depth,
             templates: Some(Box::new(templates)),
         })
     }
@@ -98,7 +105,9 @@ impl Text {
             return Error::too_large();
         }
         if error.kind() == ErrorKind::UndefinedError {
-            let paths = missing_paths(template, line_of(&self.source, error), scope);
+            let read = self.depth.with_room(|| template.undeclared_variables(true));
+            let line = line_of(&self.source, error);
+            let paths = missing_paths(read.unwrap_or_default(), line, scope);
             if !paths.is_empty() {
                 return Error::missing(&paths);
             }
@@ -109,9 +118,8 @@ impl Text {
 
 /// The paths that one line of a template reads and that are missing or null, sorted. The engine
 /// says only that some value on the line was undefined.
-fn missing_paths(template: &Template<'_, '_>, line: &str, scope: &Scope<'_>) -> Vec<String> {
-    let mut paths: Vec<String> = template
-        .undeclared_variables(true)
+fn missing_paths(read: HashSet<String>, line: &str, scope: &Scope<'_>) -> Vec<String> {
+    let mut paths: Vec<String> = read
         .into_iter()
         .filter(|path| line.contains(path) && is_missing_or_null(path, scope))
         .collect();
