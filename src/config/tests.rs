@@ -207,3 +207,17 @@ fn aliases_cannot_blow_up_a_small_file() {
     }
     assert_refused(&text, "aliases expand");
 }
+
+#[test]
+fn aliases_cannot_multiply_a_long_text_or_nest_without_end() {
+    let long = "a".repeat(500_000);
+    for anchored in [long.clone(), format!("{{? {long} : 1}}")] {
+        let text = format!("x-a: &a {anchored}\nx-b: [{}]", "*a, ".repeat(20_000));
+        assert_refused(&text, "more than 64 MiB");
+    }
+    let mut text = "x-0: &a0 1\n".to_owned();
+    for level in 1..1000 {
+        text += &format!("x-{level}: &a{level} [*a{}]\n", level - 1);
+    }
+    assert_refused(&text, "nested more than 64 deep");
+}

@@ -2,7 +2,7 @@
 //! belongs to, so `no` stays a name, and `19.90` keeps its zero.
 
 use std::borrow::Cow;
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use saphyr_parser::{Event, Marker, Parser, ScalarStyle, ScanError, StrInput};
 
@@ -11,6 +11,7 @@ use super::problem::Position;
 const MAX_DEPTH: usize = 64;
 /// Aliases of aliases can make a small file expand until memory runs out.
 const MAX_ALIASED_NODES: usize = 1_000_000;
+const MAX_ALIASED_BYTES: usize = 64 << 20;
 
 /// A value, and where it starts.
 #[derive(Clone)]
@@ -53,8 +54,8 @@ pub(super) fn parse(text: &str) -> Result<Node, SyntaxError> {
         prefix_length: prefix.len(),
         parser: Parser::new_from_str(&input),
         anchors: HashMap::new(),
-        nodes: 0,
-        aliased_nodes: 0,
+        aliased: Size::default(),
+        anchored: Size::default(),
     };
     let mut root = Node::null(Position::default());
     while let Some((event, _)) = builder.event()? {
@@ -116,12 +117,46 @@ struct Builder<'a> {
     /// How many characters the parser sees before `text`.
     prefix_length: usize,
     parser: Parser<'a, StrInput<'a>>,
-    /// Each anchored node, with how many nodes it holds.
-    anchors: HashMap<usize, (Node, usize)>,
-    /// How many nodes have been built, with the copies that aliases made.
+    anchors: HashMap<usize, (Node, Size)>,
+    /// The sum of the copies that aliases have made.
+    aliased: Size,
+    /// The sum of the copies in `anchors`.
+    anchored: Size,
+}
+
+/// How much a node holds.
+#[derive(Clone, Copy, Default)]
+struct Size {
     nodes: usize,
-    /// How many of those are copies.
-    aliased_nodes: usize,
+    /// Of its texts and keys.
+    bytes: usize,
+    depth: usize,
+}
+
+impl Size {
+    fn of(node: &Node) -> Self {
+        let mut size = Self::default();
+        match &node.kind {
+            Kind::Null => {}
+            Kind::Scalar { text, .. } => size.bytes = text.len(),
+            Kind::List(items) => items.iter().for_each(|item| size.add(Self::of(item))),
+            Kind::Map(entries) => {
+                for entry in entries {
+                    size.add(Self::of(&entry.value));
+                    size.bytes += entry.key.len();
+                }
+            }
+        }
+        size.nodes += 1;
+        size.depth += 1;
+        size
+    }
+
+    fn add(&mut self, other: Self) {
+        self.nodes += other.nodes;
+        self.bytes += other.bytes;
+        self.depth = self.depth.max(other.depth);
+    }
 }
 
 impl<'a> Builder<'a> {
@@ -152,10 +187,8 @@ impl<'a> Builder<'a> {
         if depth > MAX_DEPTH {
             return Err(error(at, "this is nested more than 64 deep"));
         }
-        let nodes_before = self.nodes;
-        self.nodes += 1;
         let (kind, anchor) = match event {
-            Event::Alias(anchor) => return self.alias(anchor, at).map(Some),
+            Event::Alias(anchor) => return self.alias(anchor, at, depth).map(Some),
             Event::Scalar(text, style, anchor, tag) => {
                 let is_tagged_as_text = tag.is_some_and(|tag| tag.suffix == "str");
                 let is_quoted = style != ScalarStyle::Plain || is_tagged_as_text;
@@ -168,22 +201,25 @@ impl<'a> Builder<'a> {
         let node = Node { at, kind };
         // The parser numbers anchors from 1.
         if anchor != 0 {
-            let size = self.nodes - nodes_before;
+            let size = Size::of(&node);
+            // An anchor keeps a copy. Around other anchors or aliases, that multiplies too.
+            self.anchored.add(size);
+            check_copies(self.anchored, at)?;
             self.anchors.insert(anchor, (node.clone(), size));
         }
         Ok(Some(node))
     }
 
-    fn alias(&mut self, anchor: usize, at: Position) -> Result<Node, SyntaxError> {
+    fn alias(&mut self, anchor: usize, at: Position, depth: usize) -> Result<Node, SyntaxError> {
         // The parser refuses an unknown anchor, so one that is missing here is still being built.
         let Some((node, size)) = self.anchors.get(&anchor) else {
             return Err(error(at, "an alias cannot be inside its own anchor"));
         };
-        self.nodes += size;
-        self.aliased_nodes += size;
-        if self.aliased_nodes > MAX_ALIASED_NODES {
-            return Err(error(at, "aliases expand to more than a million values"));
+        if depth + size.depth > MAX_DEPTH + 1 {
+            return Err(error(at, "this is nested more than 64 deep"));
         }
+        self.aliased.add(*size);
+        check_copies(self.aliased, at)?;
         Ok(node.clone())
     }
 
@@ -218,12 +254,22 @@ impl<'a> Builder<'a> {
                 _ => return Err(error(at, "a key must be a word; put it in quotes")),
             }
         }
-        for map in merged {
-            merge(&mut entries, map)?;
+        if !merged.is_empty() {
+            merge(&mut entries, merged)?;
         }
         entries.shrink_to_fit();
         Ok(entries)
     }
+}
+
+fn check_copies(copies: Size, at: Position) -> Result<(), SyntaxError> {
+    if copies.nodes > MAX_ALIASED_NODES {
+        return Err(error(at, "aliases expand to more than a million values"));
+    }
+    if copies.bytes > MAX_ALIASED_BYTES {
+        return Err(error(at, "aliases expand to more than 64 MiB of text"));
+    }
+    Ok(())
 }
 
 fn scalar(text: String, is_quoted: bool) -> Kind {
@@ -233,16 +279,19 @@ fn scalar(text: String, is_quoted: bool) -> Kind {
     Kind::Scalar { text, is_quoted }
 }
 
-/// Adds the entries of `map` whose keys `entries` lacks.
-fn merge(entries: &mut Vec<Entry>, map: Node) -> Result<(), SyntaxError> {
-    let Kind::Map(inherited) = map.kind else {
-        return Err(error(map.at, "`<<` merges only maps"));
-    };
-    for entry in inherited {
-        let overrides = |own: &Entry| own.key.eq_ignore_ascii_case(&entry.key);
-        if !entries.iter().any(overrides) {
-            entries.push(entry);
-        }
+/// Adds the entries of `maps` whose keys `entries` lacks.
+fn merge(entries: &mut Vec<Entry>, maps: Vec<Node>) -> Result<(), SyntaxError> {
+    let key_of = |entry: &Entry| entry.key.to_ascii_lowercase();
+    let mut keys: HashSet<String> = entries.iter().map(key_of).collect();
+    for map in maps {
+        let Kind::Map(inherited) = map.kind else {
+            return Err(error(map.at, "`<<` merges only maps"));
+        };
+        entries.extend(
+            inherited
+                .into_iter()
+                .filter(|entry| keys.insert(key_of(entry))),
+        );
     }
     Ok(())
 }
