@@ -153,3 +153,38 @@ async fn while_the_database_is_down_writes_answer_503() {
     .await;
     assert_eq!(api.list("/v1/events", "aggregate_id").await, "1 3");
 }
+
+#[tokio::test]
+async fn pages_that_nobody_reads_take_little_memory_and_hold_up_no_small_request() {
+    let sandbox = Sandbox::new(TOKENS).await;
+    let publish =
+        "SELECT outboxd.publish('a', 'a', n, jsonb_build_object('text', repeat('x', 3000000)))
+                   FROM generate_series(1, 3) n";
+    sandbox.execute(publish).await;
+    let (worker, api) = sandbox.api().await;
+    api.get("/v1/events").await;
+    let before = worker.resident_kilobytes();
+
+    let mut unread = Vec::new();
+    for path in ["events", "events/stream"].repeat(25) {
+        let mut client = TcpStream::connect(api.url.trim_start_matches("http://"))
+            .await
+            .unwrap();
+        let request = format!(
+            "GET /v1/{path}?after_event_id=0 HTTP/1.1\r\nhost: a\r\nauthorization: Bearer read\r\n\r\n"
+        );
+        client.write_all(request.as_bytes()).await.unwrap();
+        unread.push(client);
+        // Each page is made before the next is asked for, so that none is refused for a slow database.
+        api.get("/v1/events/1/tree").await;
+        let reading = "SELECT count(*) FROM pg_stat_activity
+                       WHERE datname = current_database() AND application_name LIKE '%reader' AND state <> 'idle'";
+        sandbox.wait_for(reading, "0").await;
+    }
+    // All these pages together are 450 MB.
+    let grown = worker.resident_kilobytes().saturating_sub(before);
+    assert!(grown < 200_000, "{grown} kB");
+
+    drop(unread);
+    assert_eq!(api.list("/v1/events", "event_id").await, "1 2 3");
+}

@@ -8,12 +8,15 @@ use hyper_util::service::TowerToHyperService;
 use nix::sys::resource::{Resource, getrlimit};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
+use tokio_io_timeout::TimeoutWriter;
 
 use super::Api;
 use super::router::router;
 
 /// A connection that sends no request for this long is closed.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
+/// A connection whose client reads nothing of a response for this long is closed.
+const WRITE_TIMEOUT: Duration = Duration::from_secs(20);
 /// The wait after `accept` has failed, as it does while the process is out of file descriptors.
 const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(50);
 const MAX_BUFFER_BYTES: usize = 64 << 10;
@@ -47,9 +50,14 @@ fn max_connections() -> usize {
 
 fn serve_connection(stream: TcpStream, routes: Router) -> impl Future<Output = hyper::Result<()>> {
     let _ = stream.set_nodelay(true);
+    let mut stream = TimeoutWriter::new(stream);
+    stream.set_timeout(Some(WRITE_TIMEOUT));
     hyper::server::conn::http1::Builder::new()
         .timer(TokioTimer::new())
         .header_read_timeout(IDLE_TIMEOUT)
         .max_buf_size(MAX_BUFFER_BYTES)
-        .serve_connection(TokioIo::new(stream), TowerToHyperService::new(routes))
+        .serve_connection(
+            TokioIo::new(Box::pin(stream)),
+            TowerToHyperService::new(routes),
+        )
 }

@@ -19,6 +19,7 @@ mod probes;
 mod problem;
 mod publish;
 mod replays;
+mod responses;
 mod router;
 mod runs;
 mod spec;
@@ -77,6 +78,7 @@ pub(crate) struct Api {
 struct Allowance {
     /// A permit for each KiB of the bodies that are being read or worked on.
     memory: Arc<Semaphore>,
+    responses: responses::Budget,
     /// A permit for each open stream of events.
     streams: Arc<Semaphore>,
     /// A permit for each write in progress, other than publishing.
@@ -88,11 +90,13 @@ impl Allowance {
         match scope {
             Scope::Fleet => Self {
                 memory: Arc::new(Semaphore::new(64 << 10)),
+                responses: responses::Budget::of_mebibytes(64),
                 streams: Arc::new(Semaphore::new(64)),
                 changes: Semaphore::new(64),
             },
             Scope::Tenant(_) => Self {
                 memory: Arc::new(Semaphore::new(256)),
+                responses: responses::Budget::of_mebibytes(16),
                 streams: Arc::new(Semaphore::new(8)),
                 changes: Semaphore::new(1),
             },

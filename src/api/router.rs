@@ -11,7 +11,7 @@ use utoipa_axum::routes;
 
 use super::{
     Api, Problem, auth, console, consumers, controls, dispatches, endpoints, events, fleet,
-    inbound, probes, publish, replays, runs, spec, stream, subscriptions,
+    inbound, probes, publish, replays, responses, runs, spec, stream, subscriptions,
 };
 
 pub(super) fn router(api: Api) -> Router {
@@ -28,6 +28,7 @@ pub(super) fn router(api: Api) -> Router {
         .route("/metrics", get(probes::metrics))
         .fallback(unknown_route)
         .method_not_allowed_fallback(unknown_method)
+        .layer(from_fn_with_state(Arc::clone(&api), responses::limit))
         .layer(from_fn_with_state(Arc::clone(&api), auth::guard))
         .with_state(api)
 }

@@ -13,7 +13,9 @@ use tokio::sync::OwnedSemaphorePermit;
 use super::auth::Reader;
 use super::events::Cursor;
 use super::input::{self, Params};
+use super::responses::Room;
 use super::{Api, Problem, Shared};
+use crate::config::Token;
 use crate::operations::events::Follower;
 use crate::store::events::Row;
 
@@ -59,6 +61,8 @@ pub(super) async fn stream_events(
         follower,
         cursor: asked_cursor.unwrap_or(latest),
         has_more: true,
+        token: Token::clone(&token),
+        room: Room::default(),
         _slot: slot,
     };
     let pages = stream::unfold(state, |mut state| async move {
@@ -83,26 +87,44 @@ struct OpenStream {
     follower: Follower,
     cursor: i64,
     has_more: bool,
+    token: Token,
+    /// For the page that the client is reading.
+    room: Room,
     _slot: OwnedSemaphorePermit,
 }
 
 impl OpenStream {
     async fn next_page(&mut self) -> Vec<Row> {
+        self.room = Room::default();
         if !self.has_more {
             tokio::time::sleep(POLL_INTERVAL).await;
         }
-        let read = self
-            .api
-            .try_read(async |db| self.follower.read(db, self.cursor).await);
-        let Ok(followed) = read.await else {
-            // The next read asks again from the same place, after the interval.
-            self.has_more = false;
-            return Vec::new();
-        };
-        self.cursor = followed.cursor;
-        self.has_more = followed.page.has_more;
-        followed.page.rows
+        let budget = &self.api.allowance(&self.token).responses;
+        let mut waited_for = None;
+        loop {
+            let read = self
+                .api
+                .try_read(async |db| self.follower.read(db, self.cursor).await);
+            let Ok(followed) = read.await else {
+                // The next read asks again from the same place, after the interval.
+                self.has_more = false;
+                return Vec::new();
+            };
+            let bytes = followed.page.rows.iter().map(bytes_of).sum();
+            if let Some(room) = budget.take(bytes, waited_for) {
+                self.room = room;
+                self.cursor = followed.cursor;
+                self.has_more = followed.page.has_more;
+                return followed.page.rows;
+            }
+            drop(followed);
+            waited_for = Some(budget.wait_for(bytes).await);
+        }
     }
+}
+
+fn bytes_of(row: &Row) -> usize {
+    row.payload.get().len() + row.metadata.get().len() + row.actor_metadata.get().len()
 }
 
 fn message(row: Row) -> Event {
