@@ -126,3 +126,28 @@ async fn a_running_worker_uses_the_current_map_even_of_a_removed_subscription() 
         .collect();
     assert_eq!(data, [r#"{"v":1}"#, r#"{"v":2}"#]);
 }
+
+#[tokio::test]
+async fn on_a_terminal_an_empty_file_prunes_everything_only_if_the_user_agrees() {
+    let config = hook("http://127.0.0.1:1", "", "");
+    let sandbox = Sandbox::new(&config).await;
+    sandbox.write("empty.yaml", "");
+    for (flags, answer, left) in [("", "\n", "orders"), ("", "y\n", ""), (" --yes", "n\n", "")] {
+        sandbox.apply(&config).await;
+        let terminal = nix::pty::openpty(None, None).unwrap();
+        nix::unistd::write(&terminal.master, answer.as_bytes()).unwrap();
+        let mut command = sandbox.command(&format!("apply --prune --config empty.yaml{flags}"));
+        command
+            .stdin(terminal.slave)
+            .stderr(std::process::Stdio::piped());
+        let output = command.stdout(std::process::Stdio::null()).spawn().unwrap();
+        let output = output.wait_with_output().await.unwrap();
+        let has_asked = String::from_utf8_lossy(&output.stderr).contains("Go on?");
+        assert_eq!(has_asked, flags.is_empty());
+        assert_eq!(output.status.success(), left.is_empty());
+        assert_eq!(sandbox.text(NAMES).await, left);
+    }
+    sandbox.apply(&config).await;
+    sandbox.run("apply --prune --config empty.yaml").await.ok();
+    assert_eq!(sandbox.text(NAMES).await, "");
+}

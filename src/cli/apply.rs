@@ -1,9 +1,14 @@
 //! `outboxd apply`.
 
+use std::io::{self, IsTerminal};
+
+use anyhow::bail;
 use serde::Serialize;
 
-use super::output::{Format, count};
+use super::output::{self, Format, count};
 use super::{Source, Usage, connect};
+use crate::config::Config;
+use crate::store::Session;
 use crate::store::changes::{Action, Change, FieldChange};
 use crate::store::definitions::{self, Options};
 
@@ -15,6 +20,9 @@ pub(super) struct Args {
     /// Also remove what came from a configuration and is no longer in it
     #[arg(long)]
     prune: bool,
+    /// Do not ask before a file that defines nothing removes everything
+    #[arg(long)]
+    yes: bool,
     #[command(flatten)]
     format: Format,
 }
@@ -37,6 +45,10 @@ pub(super) async fn run(source: &Source, args: Args) -> anyhow::Result<()> {
         prune: args.prune,
         ..Options::default()
     };
+    let may_ask = io::stdin().is_terminal() && !args.yes && !args.dry_run;
+    if may_ask && args.prune && config.defines_nothing() {
+        confirm_removing_everything(&mut session, &config, options).await?;
+    }
     let changes = definitions::apply(&mut session, &config, options)
         .await??
         .changes;
@@ -45,6 +57,39 @@ pub(super) async fn run(source: &Source, args: Args) -> anyhow::Result<()> {
         changes,
     };
     args.format.print(&report, describe)
+}
+
+/// An empty file is more likely the wrong file, or one that was cut short, than a wish.
+async fn confirm_removing_everything(
+    session: &mut Session,
+    config: &Config,
+    options: Options,
+) -> anyhow::Result<()> {
+    let dry_run = Options {
+        dry_run: true,
+        ..options
+    };
+    let changes = definitions::apply(session, config, dry_run).await??.changes;
+    let removals: Vec<&Change> = changes
+        .iter()
+        .filter(|change| change.action == Action::Remove)
+        .collect();
+    if removals.is_empty() {
+        return Ok(());
+    }
+    for change in &removals {
+        output::note(heading(change));
+    }
+    let definitions = count(removals.len(), "definition");
+    output::note(format_args!(
+        "The configuration is empty, so this removes {definitions}. Go on? [y/N]"
+    ));
+    let mut answer = String::new();
+    io::stdin().read_line(&mut answer)?;
+    if !matches!(answer.trim().to_lowercase().as_str(), "y" | "yes") {
+        bail!("nothing was changed");
+    }
+    Ok(())
 }
 
 fn describe(report: &Report) -> String {

@@ -59,6 +59,14 @@ pub(crate) struct Config {
 }
 
 impl Config {
+    /// Whether it has no subscription, destination, event type or flow.
+    pub(crate) fn defines_nothing(&self) -> bool {
+        self.subscriptions.is_empty()
+            && self.limits.is_empty()
+            && self.event_types.is_empty()
+            && self.flows.is_empty()
+    }
+
     /// Whether some mail has nowhere to go.
     pub(crate) fn lacks_a_relay(&self) -> bool {
         self.relay.is_none() && self.sends_mail()
