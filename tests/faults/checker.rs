@@ -27,7 +27,7 @@ pub struct Report {
 }
 
 impl Report {
-    fn require(&mut self, holds: bool, kind: &'static str, example: impl std::fmt::Debug) {
+    pub fn require(&mut self, holds: bool, kind: &'static str, example: impl std::fmt::Debug) {
         if !holds {
             let first = || (0, format!("{example:?}"));
             let (count, _) = self.violations.entry(kind).or_insert_with(first);
@@ -54,6 +54,7 @@ fn channels(event_type: &str) -> &'static [&'static str] {
     match event_type {
         "order.push" => &["ordered", "push"],
         "order.mail" => &["ordered", "send_email"],
+        "order.broker" => &["ordered", "broker"],
         "order.flow" => &["ordered", "first", "last"],
         _ => &["ordered"],
     }
@@ -80,6 +81,14 @@ pub async fn check(
         "invented",
         "a publish step ran twice",
     );
+
+    let not_once = "SELECT n FROM (SELECT n, count(*) AS times FROM booked GROUP BY n) done
+                    FULL JOIN (SELECT (payload ->> 'n')::bigint AS n, 1 AS wanted FROM outboxd.events
+                               WHERE event_type = 'order.book') asked USING (n)
+                    WHERE times IS DISTINCT FROM wanted";
+    for (n,) in sandbox.rows::<(i64,)>(not_once).await {
+        report.require(false, "effect not once", n);
+    }
     report
 }
 

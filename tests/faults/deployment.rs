@@ -7,10 +7,13 @@ use std::time::Duration;
 use fastrand::Rng;
 use serde_json::{Value, json};
 use sqlx::{AssertSqlSafe, Connection, Executor, PgConnection, PgPool};
+use tokio::task::JoinSet;
 use tokio::time::timeout;
 
 use super::checker::{self, Published, Report};
 use super::receivers::Receivers;
+use super::side_effects::{Broker, start_task_worker};
+use super::silence::wait_for_silent_stall;
 use crate::support::{Running, SECRET, Sandbox, eventually};
 
 pub const LEASE: Duration = Duration::from_secs(3);
@@ -36,6 +39,10 @@ pub struct Deployment {
     pub published: Mutex<Published>,
     /// The name of every worker so far. A worker's number is its index here.
     pub names: Mutex<Vec<String>>,
+    broker: Broker,
+    _task_worker: JoinSet<()>,
+    /// Its one task ends if work stands still and nothing says so.
+    silent_stall: JoinSet<()>,
 }
 
 impl Deployment {
@@ -48,15 +55,23 @@ impl Deployment {
         let url = |name: &str| format!("http://127.0.0.1:{http}/${{NUMBER:-0}}/{name}");
         let hook =
             |name| json!({"url": url(name), "secret": SECRET, "timeout": "1h", "breaker": breaker});
+        let broker = Broker::start().await;
+        let worker = json!({"lease": format!("{LEASE:?}")});
+        let retry = json!({"initial": "10ms", "max": "200ms", "max_attempts": 1000});
+        let tasks = json!({"book": {"timeout": "3s", "breaker": breaker}});
         let config = json!({
-            "worker": {"lease": format!("{LEASE:?}")},
-            "retry": {"initial": "10ms", "max": "200ms", "max_attempts": 1000},
+            "worker": worker,
+            "retry": retry,
+            "http": {"tokens": [{"token": "admin", "role": "admin"}]},
             "endpoints": {
                 "ordered": hook("ordered"),
                 "first": hook("first"),
                 "last": hook("last"),
             },
-            "connectors": {"push": {"kind": "http", "url": url("push"), "breaker": breaker}},
+            "connectors": {
+                "push": {"kind": "http", "url": url("push"), "breaker": breaker},
+                "broker": broker.connector(),
+            },
             "email": {
                 "host": "127.0.0.1",
                 "port": smtp,
@@ -77,23 +92,67 @@ impl Deployment {
                     "events": "order.mail",
                     "email": {"to": "b@example.com", "subject": "{{ payload.n }}", "text": "t"},
                 },
+                {"name": "broker", "events": "order.broker", "connector": "broker"},
+                {"name": "book", "events": "order.book", "task": "book"},
                 {"name": "flow", "events": "order.flow", "flow": "f"},
             ],
         });
         sandbox.write("flows/f.yaml", FLOW);
         sandbox.run("migrate").await.ok();
         sandbox.apply(&config.to_string()).await;
-        Self {
+        sandbox.execute("CREATE TABLE booked (n bigint)").await;
+        sandbox
+            .administer("CREATE PUBLICATION cdc FOR ALL TABLES")
+            .await;
+        let settings = format!("worker: {worker}\nretry: {retry}\ntasks: {tasks}");
+        let mut deployment = Self {
+            _task_worker: start_task_worker(&sandbox, &settings),
             sandbox,
             receivers,
             published: Mutex::default(),
             names: Mutex::default(),
-        }
+            broker,
+            silent_stall: JoinSet::new(),
+        };
+        deployment.allow_silence_for(Duration::from_secs(60));
+        deployment
+    }
+
+    /// Sets for how long work may stand still before something must say so.
+    pub fn allow_silence_for(&mut self, limit: Duration) {
+        let url = self.sandbox.url.clone();
+        let receivers = Arc::clone(&self.receivers);
+        self.silent_stall = JoinSet::new();
+        self.silent_stall
+            .spawn(async move { wait_for_silent_stall(&url, &receivers, limit).await });
+    }
+
+    /// Runs statements as the owner, on a connection to whichever server is the primary now.
+    pub async fn execute(&self, sql: &str) -> PgConnection {
+        let mut connection = self.sandbox.connection().await;
+        connection
+            .execute(AssertSqlSafe(sql.to_owned()))
+            .await
+            .unwrap();
+        connection
+    }
+
+    /// Makes every claim fail, until the function `sabotage` is dropped.
+    pub async fn break_claims(&self) {
+        self.execute(
+            "CREATE FUNCTION sabotage() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN RAISE 'broken'; END $$;
+             CREATE TRIGGER sabotage BEFORE UPDATE ON outboxd.dispatch_queue FOR EACH ROW
+                 WHEN (OLD.status = 'queued' AND NEW.status = 'processing') EXECUTE FUNCTION sabotage()",
+        )
+        .await;
     }
 
     pub async fn worker(&self) -> Running {
         let number = self.names.lock().unwrap().len().to_string();
-        let worker = self.sandbox.worker_with([("NUMBER", number)]).await;
+        let worker = self
+            .sandbox
+            .worker_with([("NUMBER", &*number), ("OUTBOXD_LISTEN", "127.0.0.1:0")])
+            .await;
         let log = worker.stderr();
         let (before, _) = log.split_once(" is running").unwrap();
         let name = before.rsplit(' ').next().unwrap().to_owned();
@@ -107,7 +166,7 @@ impl Deployment {
         let mut connection = None;
         for batch in numbers.chunks((numbers.len() / 40).clamp(1, 50)) {
             let event = |n: &i64| {
-                let kind = ["push", "push", "mail", "flow"]
+                let kind = ["push", "push", "mail", "flow", "broker", "book"]
                     .get(random.usize(..20))
                     .unwrap_or(&"plain");
                 let key = random.u32(..keys);
@@ -169,13 +228,17 @@ impl Deployment {
     pub async fn report(&mut self) -> Report {
         self.wait_for_backlog(0).await;
         self.sandbox.db = PgPool::connect(&self.sandbox.url).await.unwrap();
-        let receipts = std::mem::take(&mut *self.receivers.receipts.lock().unwrap());
-        checker::check(
-            &self.sandbox,
-            self.published.get_mut().unwrap(),
-            &receipts,
-            self.names.get_mut().unwrap(),
-        )
-        .await
+        let mut receipts = std::mem::take(&mut *self.receivers.receipts.lock().unwrap());
+        receipts.extend(self.broker.receipts());
+        let published = self.published.get_mut().unwrap();
+        let names = self.names.get_mut().unwrap();
+        let mut report = checker::check(&self.sandbox, published, &receipts, names).await;
+        let was_never_silent = self.silent_stall.try_join_next().is_none();
+        report.require(
+            was_never_silent,
+            "silent stall",
+            "work stood still, and nothing said so",
+        );
+        report
     }
 }

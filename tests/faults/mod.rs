@@ -6,48 +6,25 @@
 
 mod checker;
 mod deployment;
+mod injection;
 mod receivers;
+mod servers;
+mod side_effects;
+mod silence;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use deployment::{Delivery, Deployment, LEASE};
+use deployment::{Delivery, Deployment};
 use fastrand::Rng;
 use futures_util::future::join_all;
+use injection::{Victims, plan_faults};
 use nix::sys::signal::Signal;
-use tokio::time::sleep;
+use servers::Servers;
 
-use crate::support::cluster::{Cluster, SHARED};
-use crate::support::{Proxy, Sandbox, eventually};
-
-#[derive(Clone, Copy, Debug)]
-enum Fault {
-    Kill,
-    Freeze,
-    Crash,
-    Cut,
-    Silence,
-    Flap,
-    Failover,
-}
-
-/// Every kind of fault at least once, in random order. There is one standby, so only one failover.
-fn plan_faults(events: i64, random: &mut Rng) -> Vec<Fault> {
-    let kinds = [
-        Fault::Kill,
-        Fault::Freeze,
-        Fault::Crash,
-        Fault::Cut,
-        Fault::Silence,
-        Fault::Flap,
-    ];
-    let count = kinds.len().max(events as usize / 25_000);
-    let mut faults: Vec<Fault> = kinds.into_iter().cycle().take(count).collect();
-    faults.push(Fault::Failover);
-    random.shuffle(&mut faults);
-    faults
-}
+use crate::support::cluster::SHARED;
+use crate::support::{Sandbox, eventually};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn what_was_committed_is_received_in_order_through_every_fault() {
@@ -56,16 +33,10 @@ async fn what_was_committed_is_received_in_order_through_every_fault() {
     let seed = setting("OUTBOXD_TEST_SEED", 1);
     let events = setting("OUTBOXD_TEST_EVENTS", 5600) as i64;
     let mut random = Rng::with_seed(seed);
-    let mut primary = Cluster::start();
     let began = Instant::now();
-    let mut standby = Some(primary.standby());
-    let proxy = Proxy::to(primary.port).await;
-    let mut sandbox = Sandbox::empty_on(&primary).await;
-    sandbox
-        .administer("ALTER SYSTEM SET synchronous_standby_names = '*'")
-        .await;
-    sandbox.administer("SELECT pg_reload_conf()").await;
-    sandbox.url = proxy.instead_of(&sandbox.url);
+    let mut servers = Servers::start().await;
+    let mut sandbox = Sandbox::empty_on(&servers.primary).await;
+    sandbox.url = servers.address.instead_of(&sandbox.url);
     let mut deployment = Deployment::new(sandbox, seed, Delivery::Ordered).await;
     let mut workers = vec![
         deployment.worker().await,
@@ -90,40 +61,13 @@ async fn what_was_committed_is_received_in_order_through_every_fault() {
                 deployment.receivers.count() >= goal
             })
             .await;
-            match fault {
-                Fault::Kill => {
-                    workers.swap_remove(victim).end(Signal::SIGKILL).await;
-                    workers.push(deployment.worker().await);
-                }
-                Fault::Freeze => {
-                    workers[victim].signal(Signal::SIGSTOP);
-                    sleep(LEASE * 3 / 2).await;
-                    workers[victim].signal(Signal::SIGCONT);
-                }
-                Fault::Crash => {
-                    primary.crash();
-                    primary.up();
-                }
-                Fault::Cut => proxy.cut(),
-                Fault::Silence => proxy.silence(),
-                Fault::Flap => {
-                    deployment
-                        .receivers
-                        .is_flapping
-                        .store(true, Ordering::SeqCst);
-                    sleep(LEASE / 2).await;
-                    deployment
-                        .receivers
-                        .is_flapping
-                        .store(false, Ordering::SeqCst);
-                }
-                Fault::Failover => {
-                    primary.crash();
-                    primary = standby.take().unwrap();
-                    primary.promote();
-                    proxy.point_at(primary.port);
-                }
-            }
+            let mut victims = Victims {
+                deployment: &deployment,
+                servers: &mut servers,
+                workers: &mut workers,
+                chosen: victim,
+            };
+            victims.inject(*fault).await;
         };
         tokio::join!(publishers, inject_fault);
         deployment.wait_for_backlog(share).await;
@@ -161,12 +105,20 @@ async fn the_checker_finds_broken_order_and_what_is_lost_invented_or_repeated() 
             "{again} WHERE destination = 'webhook:ordered' LIMIT 1"
         ))
         .await;
+    deployment.execute("INSERT INTO booked VALUES (-1)").await;
     let published = deployment.published.get_mut().unwrap();
     published.rolled_back.extend(published.committed.pop());
     let _worker = deployment.worker().await;
     assert_eq!(
         Vec::from_iter(deployment.report().await.violations.into_keys()),
-        ["invented", "lost", "new id", "order", "unexplained repeat"]
+        [
+            "effect not once",
+            "invented",
+            "lost",
+            "new id",
+            "order",
+            "unexplained repeat"
+        ]
     );
 }
 
@@ -205,4 +157,25 @@ async fn the_checker_finds_a_broken_fence() {
         .await;
     receivers.answer_up_to.send_replace(usize::MAX);
     assert!(deployment.report().await.violations.contains_key("fence"));
+}
+
+#[tokio::test]
+async fn the_checker_finds_a_stall_that_nothing_tells_of() {
+    let mut deployment =
+        Deployment::new(Sandbox::empty_on(&SHARED).await, 1, Delivery::Ordered).await;
+    let gag = "CREATE FUNCTION gag() RETURNS trigger LANGUAGE plpgsql
+               AS $$ BEGIN NEW.stalls := NULL; NEW.alive_until := 'infinity'; RETURN NEW; END $$;
+               CREATE TRIGGER gag BEFORE UPDATE ON outboxd.workers FOR EACH ROW EXECUTE FUNCTION gag()";
+    deployment.execute(gag).await;
+    deployment.break_claims().await;
+    deployment.allow_silence_for(Duration::from_secs(2));
+    let _worker = deployment.worker().await;
+    deployment.publish(0..40, 2, Rng::with_seed(1)).await;
+    let receivers = &deployment.receivers;
+    // This starts later than the deployment's own watch and waits longer, so that one has ended too.
+    silence::wait_for_silent_stall(&deployment.sandbox.url, receivers, Duration::from_secs(6))
+        .await;
+    deployment.execute("DROP FUNCTION sabotage CASCADE").await;
+    let violations = deployment.report().await.violations;
+    assert_eq!(Vec::from_iter(violations.into_keys()), ["silent stall"]);
 }
