@@ -51,6 +51,8 @@ struct Context {
     configuration: Vec<u8>,
     url: DatabaseUrl,
     listen_url: Option<DatabaseUrl>,
+    /// Publishers send notifications.
+    is_notified: bool,
     settings: WorkerSettings,
     attempt_span: SpanRelation,
     /// The pools that this worker runs.
@@ -76,6 +78,16 @@ impl Context {
     /// some sweep sees every lease before it expires.
     fn upkeep_interval(&self) -> Duration {
         (self.settings.lease / 2).min(Duration::from_secs(5))
+    }
+
+    /// How long new work may go unnoticed when all is well.
+    fn time_to_find_work(&self) -> Duration {
+        let can_listen = self.listen_url.is_some() || !self.url.is_pooled();
+        if self.is_notified && can_listen {
+            Duration::ZERO
+        } else {
+            self.settings.poll_interval
+        }
     }
 
     fn presence(&self) -> Presence {

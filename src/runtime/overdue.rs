@@ -39,7 +39,7 @@ struct Suspect {
     kind: Kind,
     cause: &'static str,
     first_seen: Instant,
-    /// More than one look has found it.
+    /// Looks have found it for long enough.
     is_confirmed: bool,
 }
 
@@ -91,7 +91,13 @@ impl OverdueWork {
             Ok((rows, deliverable)) => {
                 let rest = started.elapsed() * REST_FACTOR;
                 let waits = ask_pools(context, supervisor, &rows).await;
-                self.judge(rows, &waits, &deliverable, started);
+                self.judge(
+                    rows,
+                    &waits,
+                    &deliverable,
+                    context.time_to_find_work(),
+                    started,
+                );
                 rest
             }
             Err(_) => SHORTEST_REST,
@@ -127,6 +133,7 @@ impl OverdueWork {
         rows: Vec<Waiting>,
         waits: &HashMap<i64, Wait>,
         deliverable: &HashSet<String>,
+        time_to_find: Duration,
         now: Instant,
     ) {
         let earlier = self.suspects.drain(..);
@@ -144,12 +151,19 @@ impl OverdueWork {
                 continue;
             };
             let first_seen = earlier.get(&identity(&row)).copied();
+            let patience = match row.awaits {
+                Awaits::Claim | Awaits::Head => time_to_find,
+                // A note does not say how old it is.
+                Awaits::Match => time_to_find + LATE,
+                // After an outage, janitors wait on purpose.
+                Awaits::Recovery => LATE,
+            };
             suspects.push(Suspect {
                 row,
                 kind,
                 cause,
                 first_seen: first_seen.unwrap_or(now),
-                is_confirmed: first_seen.is_some(),
+                is_confirmed: first_seen.is_some_and(|first| now >= first + patience),
             });
         }
         suspects.sort_by_key(|suspect| suspect.first_seen);
@@ -206,14 +220,17 @@ fn diagnose(row: &Waiting, wait: Option<Wait>) -> Option<(Kind, &'static str)> {
         (Awaits::Recovery, _) => stalled("its lease has expired, and it was not taken back"),
         (Awaits::Match, _) => stalled("no sequencer matches it with the event that it waits for"),
         (Awaits::Claim, Some(Wait::Unaware)) => stalled(UNAWARE),
-        _ if row.is_moving => None,
-        (Awaits::Head, _) => stalled("no sequencer makes it the head of its ordering key"),
-        (Awaits::Claim, None) => stalled(SILENT),
-        (Awaits::Claim, Some(Wait::Moving)) => None,
-        (Awaits::Claim, Some(Wait::ForRoom)) => busy("other attempts take all the pool's room"),
         (Awaits::Claim, Some(Wait::PassedOver)) => {
             stalled("claims pass over it, as they do if another transaction has locked it")
         }
+        (Awaits::Head, _) if row.is_moving => {
+            busy("its ordering key waits for a sequencer or for a lock")
+        }
+        (Awaits::Head, _) => stalled("no sequencer makes it the head of its ordering key"),
+        _ if row.is_moving => None,
+        (Awaits::Claim, None) => stalled(SILENT),
+        (Awaits::Claim, Some(Wait::Moving)) => None,
+        (Awaits::Claim, Some(Wait::ForRoom)) => busy("other attempts take all the pool's room"),
         (Awaits::Claim, Some(wait)) if wait == Wait::AtOwnLimit || row.has_attempts => {
             busy("it has all the attempts that its limits allow")
         }

@@ -354,6 +354,7 @@ mod tests {
             configuration: Vec::new(),
             url: DatabaseUrl::parse(&url).unwrap(),
             listen_url: None,
+            is_notified: true,
             settings: config.worker,
             attempt_span: config.attempt_span,
             pools: Vec::new(),

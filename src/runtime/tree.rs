@@ -71,6 +71,7 @@ impl Tree {
             configuration: definitions::digest(config),
             url,
             listen_url: config.database.listen_url.clone(),
+            is_notified: config.notify,
             settings: config.worker,
             attempt_span: config.attempt_span,
             pools,

@@ -38,10 +38,14 @@ impl<R: Route, W> Schedule<R, W> {
                 return Wait::Unaware;
             };
             let is_in_line = queue.filed.to_claim.is_some() || queue.filed.to_start.is_some();
-            if is_lately(queue.last_started) {
-                Wait::Moving
-            } else if queue.passed_over.retry_at().is_some() && queue.running == 0 {
+            // Beside a backlog, a row that was passed over is most likely one that another worker took.
+            if queue.passed_over.retry_at().is_some()
+                && queue.lanes.is_empty()
+                && !queue.is_claiming
+            {
                 Wait::PassedOver
+            } else if is_lately(queue.last_started) {
+                Wait::Moving
             } else if is_working && (is_in_line || queue.is_claiming) {
                 Wait::ForRoom
             } else if queue.running > 0 || queue.is_held_back(now) {
