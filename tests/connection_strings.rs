@@ -203,6 +203,12 @@ async fn each_kind_of_certificate_is_taken_or_refused_as_in_psql() {
         ];
         server.check(&cases).await;
     }
+    let verified = "$LOCAL user=admin sslmode=verify-full";
+    let by_a_server = format!("{verified} sslrootcert=modern.crt");
+    server.check(&[(&by_a_server, "refused")]).await;
+    server.restart_with(Some("overreaching"));
+    let outside_its_names = format!("{verified} host=db.example.com sslrootcert=authority.crt");
+    server.check(&[(&outside_its_names, "refused")]).await;
 }
 
 /// psql 15 lacks these parameters, or refuses them.

@@ -60,7 +60,7 @@ pub(crate) struct Protection {
     /// Files of revoked certificates, and folders of such files.
     pub(crate) revocations: Vec<PathBuf>,
     /// The client's certificate and its key.
-    pub(crate) identity: Option<(Pem, Pem)>,
+    pub(crate) identity: Option<(Pem, Option<Pem>)>,
     pub(crate) minor_versions: std::ops::RangeInclusive<u8>,
     /// TLS starts at once, and not after asking the server.
     pub(crate) is_direct: bool,
@@ -81,7 +81,7 @@ impl Protection {
             mode: mode(values)?,
             trust: Trust::Anyone,
             revocations: revocations(values),
-            identity: identity(values)?,
+            identity: identity(values, warnings),
             minor_versions: version("ssl_min_protocol_version")?.unwrap_or(0)
                 ..=version("ssl_max_protocol_version")?.unwrap_or(3),
             is_direct: values
@@ -174,16 +174,22 @@ fn revocations(values: &Values) -> Vec<PathBuf> {
     named.into_iter().flatten().collect()
 }
 
-fn identity(values: &Values) -> Result<Option<(Pem, Pem)>, String> {
+fn identity(values: &Values, warnings: &mut Vec<String>) -> Option<(Pem, Option<Pem>)> {
     if values.is("sslcertmode", "disable") {
-        return Ok(None);
+        return None;
     }
     let find = |key, default| pem(values, key).or_else(|| home_file(default).map(Pem::File));
-    let Some(certificate) = find("sslcert", ".postgresql/postgresql.crt") else {
-        return Ok(None);
-    };
-    let key = find("sslkey", ".postgresql/postgresql.key").ok_or("sslcert needs an sslkey")?;
-    Ok(Some((certificate, key)))
+    let certificate = find("sslcert", ".postgresql/postgresql.crt")?;
+    if let Pem::File(path) = &certificate
+        && !path.exists()
+    {
+        warnings.push(format!(
+            "there is no file {}, so no certificate is sent",
+            path.display()
+        ));
+        return None;
+    }
+    Some((certificate, find("sslkey", ".postgresql/postgresql.key")))
 }
 
 /// `require_auth` lists the methods that are allowed, or with `!` those that are not.

@@ -102,7 +102,7 @@ fn parse_url(text: &str) -> Option<Parameters> {
         let key = percent_decode_str(key).decode_utf8_lossy();
         match (&*key, value) {
             // These spellings are those of other drivers.
-            ("ssl", "true") => set("sslmode", "require"),
+            ("ssl", "true") => set("requiressl", "1"),
             ("ssl-mode", _) => set("sslmode", value),
             ("ssl-root-cert" | "ssl-ca", _) => set("sslrootcert", value),
             ("ssl-cert", _) => set("sslcert", value),
@@ -197,7 +197,7 @@ mod tests {
             ),
             (
                 "postgres://h?options=-c+a%3Db&ssl=true",
-                "host=h|options=-c a=b|sslmode=require",
+                "host=h|options=-c a=b|requiressl=1",
             ),
         ] {
             assert_eq!(parsed(url), expected, "{url}");

@@ -5,6 +5,7 @@
 //! authority, and one that has the host only as its common name.
 
 use std::net::IpAddr;
+use std::sync::Once;
 
 use tokio_rustls::rustls::client::danger::{
     HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier,
@@ -22,11 +23,19 @@ use tokio_rustls::rustls::{
     CertificateError, DigitallySignedStruct, Error, RootCertStore, SignatureScheme,
 };
 use x509_parser::prelude::{
-    CertificateRevocationList, FromDer, GeneralName, ParsedExtension, X509Certificate, X509Version,
+    ASN1Time, CertificateRevocationList, FromDer, GeneralName, ParsedExtension, X509Certificate,
+    X509Version,
 };
 
 /// The most certificates that a server may send besides its own, where the chain is followed here.
 const MAX_INTERMEDIATES: usize = 4;
+
+/// Where a certificate has its host.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Name {
+    Alternative,
+    Common,
+}
 
 #[derive(Debug)]
 pub(super) struct Verifier {
@@ -47,16 +56,18 @@ impl ServerCertVerifier for Verifier {
         _: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        if let Some(authorities) = &self.authorities {
-            self.check_chain(own, intermediates, authorities, now)?;
-            for certificate in intermediates.iter().chain([own]) {
-                self.check_not_revoked(&parse(certificate)?)?;
+        let certificate = parse(own)?;
+        let named_by = match &self.host {
+            Some(host) => {
+                Some(find_host(&certificate, host).ok_or(CertificateError::NotValidForName)?)
             }
-        }
-        if let Some(host) = &self.host
-            && !is_for_host(&parse(own)?, host)
-        {
-            return Err(CertificateError::NotValidForName.into());
+            None => None,
+        };
+        if let Some(authorities) = &self.authorities {
+            for sent in intermediates.iter().chain([own]) {
+                self.check_not_revoked(&parse(sent)?)?;
+            }
+            self.check_chain(own, intermediates, authorities, named_by, now)?;
         }
         Ok(ServerCertVerified::assertion())
     }
@@ -98,18 +109,31 @@ impl ServerCertVerifier for Verifier {
 
 impl Verifier {
     /// The library checks the chain, except for the two kinds of certificate that it always refuses.
+    /// It also does not hold a common name to an authority's constraints.
     fn check_chain(
         &self,
         own: &CertificateDer<'_>,
         intermediates: &[CertificateDer<'_>],
         authorities: &[CertificateDer<'static>],
+        named_by: Option<Name>,
         now: UnixTime,
     ) -> Result<(), Error> {
         let certificate = parse(own)?;
         let is_trusted_itself = authorities.iter().any(|authority| authority[..] == own[..]);
-        if certificate.version() == X509Version::V3 && !certificate.is_ca() && !is_trusted_itself {
+        // The library takes whatever it is given for an authority.
+        let is_usable = |authority: &X509Certificate<'_>| {
+            is_authority(authority)
+                && is_current(authority, now)
+                && self.check_not_revoked(authority).is_ok()
+        };
+        let authorities = authorities
+            .iter()
+            .filter(|der| parse(der).is_ok_and(|one| is_usable(&one)));
+
+        let is_usual = certificate.version() == X509Version::V3 && !certificate.is_ca();
+        if is_usual && !is_trusted_itself && named_by != Some(Name::Common) {
             let mut roots = RootCertStore::empty();
-            roots.add_parsable_certificates(authorities.iter().cloned());
+            roots.add_parsable_certificates(authorities.cloned());
             let own = ParsedCertificate::try_from(own)?;
             let algorithms = self.algorithms.all;
             return verify_server_cert_signed_by_trust_anchor(
@@ -129,10 +153,7 @@ impl Verifier {
         }
         let chain = Chain {
             algorithms: self.algorithms.all,
-            authorities: authorities
-                .iter()
-                .filter_map(|one| parse(one).ok())
-                .collect(),
+            authorities: authorities.filter_map(|one| parse(one).ok()).collect(),
             intermediates: intermediates
                 .iter()
                 .take(MAX_INTERMEDIATES)
@@ -151,6 +172,11 @@ impl Verifier {
         for list in &self.revocations {
             let parsed = CertificateRevocationList::from_der(list);
             let (_, list) = parsed.map_err(|_| CertificateError::UnknownRevocationStatus)?;
+            if list.next_update().is_some_and(|due| due < ASN1Time::now()) {
+                static WARNED: Once = Once::new();
+                WARNED
+                    .call_once(|| tracing::warn!("a list of revoked certificates is out of date"));
+            }
             let mut revoked = list.iter_revoked_certificates();
             if list.issuer().as_raw() == certificate.issuer().as_raw()
                 && revoked.any(|entry| *entry.serial() == certificate.serial)
@@ -244,16 +270,21 @@ fn may_issue(issuer: &X509Certificate<'_>, depth: usize) -> bool {
             ParsedExtension::NameConstraints(_) | ParsedExtension::ParseError { .. } => false,
             _ => !extension.critical,
         };
-    // Version 1 cannot say that it is an authority, so it counts as one only in the user's own file.
-    let is_authority = issuer.is_ca() || issuer.version() == X509Version::V1;
-    is_authority && issuer.extensions().iter().all(allows)
+    issuer.extensions().iter().all(allows)
+}
+
+/// Version 1 cannot say that it is an authority. It counts as one if it has signed itself.
+fn is_authority(certificate: &X509Certificate<'_>) -> bool {
+    let is_self_signed = certificate.subject().as_raw() == certificate.issuer().as_raw();
+    let may_sign = certificate
+        .key_usage()
+        .is_ok_and(|usage| usage.is_none_or(|usage| usage.value.key_cert_sign()));
+    may_sign && (certificate.is_ca() || certificate.version() == X509Version::V1 && is_self_signed)
 }
 
 /// The common name counts only if no alternative name is of the host's kind.
-fn is_for_host(certificate: &X509Certificate<'_>, host: &str) -> bool {
-    let Ok(extension) = certificate.subject_alternative_name() else {
-        return false;
-    };
+fn find_host(certificate: &X509Certificate<'_>, host: &str) -> Option<Name> {
+    let extension = certificate.subject_alternative_name().ok()?;
     let address = host.parse::<IpAddr>().ok();
     let mut has_own_kind = false;
     for name in extension
@@ -275,12 +306,12 @@ fn is_for_host(certificate: &X509Certificate<'_>, host: &str) -> bool {
             _ => false,
         };
         if is_match {
-            return true;
+            return Some(Name::Alternative);
         }
     }
     let common_name = certificate.subject().iter_common_name().next();
     let common_name = common_name.and_then(|name| name.as_str().ok());
-    !has_own_kind && common_name.is_some_and(|pattern| matches_name(pattern, host))
+    (!has_own_kind && matches_name(common_name?, host)).then_some(Name::Common)
 }
 
 /// A leading `*` stands for one label.

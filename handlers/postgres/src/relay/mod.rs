@@ -14,6 +14,7 @@ use std::io;
 use std::net::Ipv4Addr;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use login::{Login, Refusal};
 use sqlx::postgres::{PgConnectOptions, PgSslMode};
@@ -26,6 +27,8 @@ use wire::Stream;
 
 use crate::attempt::{Attempt, Encryption};
 use crate::client::Client;
+
+const TIME_TO_READ_AN_ERROR: Duration = Duration::from_secs(2);
 
 /// Opens a connection through a new relay, which ends with it.
 pub(crate) async fn open<C: Client>(
@@ -41,7 +44,7 @@ pub(crate) async fn open<C: Client>(
         needs_channel_binding: protection.needs_channel_binding,
         channel,
     };
-    let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
+    let listener = Arc::new(TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?);
     let secret = uuid::Uuid::new_v4().to_string();
     let options = options
         .host("localhost")
@@ -50,10 +53,19 @@ pub(crate) async fn open<C: Client>(
         .password(&secret)
         .ssl_mode(PgSslMode::Disable);
 
-    // Unless the driver connects, dropping the set stops the relay.
+    // Unless the driver connects, dropping the set stops the relay. The port stays taken until then,
+    // because the driver's listener dials again after some errors, in place of returning them.
     let mut relay = JoinSet::new();
-    relay.spawn(run(listener, secret, server, login));
-    let client = C::open(options).await?;
+    relay.spawn(run(Arc::clone(&listener), secret, server, login));
+    let relay_has_ended = async {
+        relay.join_next().await;
+        tokio::time::sleep(TIME_TO_READ_AN_ERROR).await;
+    };
+    let client = tokio::select! {
+        biased;
+        client = C::open(options) => client?,
+        () = relay_has_ended => return Err(io::Error::other("the server takes no connection now").into()),
+    };
     relay.detach_all();
     Ok(client)
 }
@@ -121,7 +133,7 @@ async fn agree_on_tls(stream: &mut TcpStream, attempt: &Attempt<'_>) -> sqlx::Re
 }
 
 async fn run(
-    listener: TcpListener,
+    listener: Arc<TcpListener>,
     secret: String,
     mut server: Box<dyn Stream>,
     login: Login,
@@ -144,7 +156,10 @@ async fn run(
 }
 
 /// Returns the first client that knows the secret, with its first message.
-async fn accept_driver(listener: TcpListener, secret: String) -> io::Result<(TcpStream, Vec<u8>)> {
+async fn accept_driver(
+    listener: Arc<TcpListener>,
+    secret: String,
+) -> io::Result<(TcpStream, Vec<u8>)> {
     let mut candidates = JoinSet::new();
     loop {
         tokio::select! {

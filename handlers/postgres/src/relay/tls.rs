@@ -45,7 +45,7 @@ pub(super) fn config(protection: &Protection, host: &str) -> Result<ClientConfig
         .with_custom_certificate_verifier(Arc::new(verifier));
     let mut config = match &protection.identity {
         Some((certificate, key)) => {
-            builder.with_client_cert_resolver(identity(certificate, key, &provider)?)
+            builder.with_client_cert_resolver(identity(certificate, key.as_ref(), &provider)?)
         }
         None => builder.with_no_client_auth(),
     };
@@ -86,10 +86,10 @@ fn certificates(pem: &Pem, key: &str) -> Result<Vec<CertificateDer<'static>>, St
 
 fn identity(
     certificate: &Pem,
-    key: &Pem,
+    key: Option<&Pem>,
     provider: &CryptoProvider,
 ) -> Result<Arc<SingleCertAndKey>, String> {
-    let bytes = read(key)?;
+    let bytes = read(key.ok_or("sslcert needs an sslkey")?)?;
     let key = PrivateKeyDer::from_pem_slice(&bytes).ok();
     let key = key.or_else(|| PrivateKeyDer::try_from(bytes).ok());
     let key = key.and_then(|key| provider.key_provider.load_private_key(key).ok());
@@ -115,7 +115,7 @@ fn revocations(paths: &[PathBuf]) -> Result<Vec<CertificateRevocationListDer<'st
             lists
                 .extend(CertificateRevocationListDer::pem_slice_iter(&read_file(&file)?).flatten());
         }
-        if lists.len() == before && !path.is_dir() {
+        if lists.len() == before {
             return Err(format!(
                 "{} holds no revocation list in PEM",
                 path.display()
