@@ -136,7 +136,8 @@ impl Victims<'_> {
 
     async fn break_claims(&self) {
         self.deployment.break_claims().await;
-        let work = "SELECT outboxd.publish('order.plain', 'spare', gen_random_uuid(), jsonb_build_object('n', -txid_current()))";
+        let work = "SELECT outboxd.publish('order.plain', 'spare', gen_random_uuid(),
+                                           jsonb_build_object('n', -txid_current()))";
         self.deployment.execute(work).await;
         self.wait_until("SELECT EXISTS (SELECT FROM outboxd.list_stalls() WHERE cause = 'broken')")
             .await;

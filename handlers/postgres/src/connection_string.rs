@@ -187,7 +187,8 @@ impl fmt::Display for ConnectionString {
 }
 
 async fn check_kind(client: &mut impl Client, target: Target) -> sqlx::Result<()> {
-    const QUESTION: &str = "SELECT pg_catalog.current_setting('transaction_read_only')::boolean, pg_catalog.pg_is_in_recovery()";
+    const QUESTION: &str = "SELECT pg_catalog.current_setting('transaction_read_only')::boolean,
+                                   pg_catalog.pg_is_in_recovery()";
     if target == Target::Any {
         return Ok(());
     }
