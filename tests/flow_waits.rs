@@ -217,11 +217,14 @@ async fn a_tenants_events_are_not_compared_with_the_waits_of_others() {
     worker.end(Signal::SIGTERM).await;
     sandbox.execute(&publish("paid", "'other'")).await;
     let mut db = sandbox.db.begin().await.unwrap();
-    db.execute("SELECT outboxd.match_waits()").await.unwrap();
+    // The view also counts the connection's earlier transactions, until it has reported them.
     let read = "SELECT sum(idx_tup_fetch + seq_tup_read)::bigint
                 FROM pg_stat_xact_user_tables
                 WHERE relname IN ('flow_waits', 'awaited_events')";
-    let rows: i64 = sqlx::query_scalar(read).fetch_one(&mut *db).await.unwrap();
+    let before: i64 = sqlx::query_scalar(read).fetch_one(&mut *db).await.unwrap();
+    db.execute("SELECT outboxd.match_waits()").await.unwrap();
+    let after: i64 = sqlx::query_scalar(read).fetch_one(&mut *db).await.unwrap();
+    let rows = after - before;
     assert!(rows <= 200, "{rows} rows were read");
 }
 
