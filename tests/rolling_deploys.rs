@@ -32,6 +32,10 @@ async fn an_old_worker_applies_only_once_the_new_ones_have_gone() {
         new.end(ending).await;
         old.says("this one is in force").await;
         assert_eq!(sandbox.text(EVENTS).await, "{old}");
+
+        // It may have been only a slow restart, so the new configuration still counts as the later one.
+        let _new = start(&sandbox, "orders", "new").await;
+        assert_eq!(sandbox.text(EVENTS).await, "{new}");
     }
 }
 

@@ -16,10 +16,12 @@ pub(super) async fn note_applied(
     connection: &mut Connection,
     digest: &[u8],
     names: &[&str],
+    keeps_its_place: bool,
 ) -> Result<()> {
     let query = sqlx::query(sql!("configurations/note_applied"))
         .bind(digest)
-        .bind(names);
+        .bind(names)
+        .bind(keeps_its_place);
     query.execute(connection).await?;
     Ok(())
 }

@@ -136,7 +136,11 @@ pub(crate) async fn apply(
         write_settings.execute(&mut *db).await?;
         remove_subscriptions(&mut db, &removed(&changes, "subscription")).await?;
         remove_destinations(&mut db, &removed(&changes, "destination")).await?;
-        configurations::note_applied(&mut db, &digest, &names_of(config, &changes)).await?;
+        // An old worker may apply while the new ones are all restarting. That must not make its
+        // configuration the later one, which they would then yield to.
+        let keeps_its_place = options.yields_to != YieldsTo::Nobody;
+        let names = names_of(config, &changes);
+        configurations::note_applied(&mut db, &digest, &names, keeps_its_place).await?;
     }
     db.commit().await?;
     Ok(Ok(Applied { changes, successor }))

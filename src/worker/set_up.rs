@@ -18,8 +18,8 @@ use crate::store::{self, Connection, Link, Session, configurations};
 
 const APPLY_RETRY: Duration = Duration::from_secs(30);
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
-/// A worker that is silent counts as gone once the database has been up for this long without a word
-/// from it. That is time enough to reconnect after an outage.
+/// Workers count as gone once the database has been up for this long without a live one. That is time
+/// enough to restart, or to reconnect after an outage.
 const SILENCE: Duration = Duration::from_secs(15);
 
 /// What became of the configuration.
@@ -124,17 +124,12 @@ async fn wait_until_gone(link: &mut Link, digest: &[u8], names: &[String]) {
     let mut silent_since = Instant::now();
     loop {
         tokio::time::sleep(CHECK_INTERVAL).await;
-        match link
-            .run(async |db| configurations::successor(db, digest, names).await)
-            .await
-        {
-            Ok(None) => return,
-            Ok(Some(worker)) if !worker.is_alive => {
-                if silent_since.elapsed() >= SILENCE {
-                    return;
-                }
-            }
-            Ok(Some(_)) | Err(_) => silent_since = Instant::now(),
+        let ask = async |db: &mut Connection| configurations::successor(db, digest, names).await;
+        let found = link.run(ask).await;
+        if !found.is_ok_and(|worker| worker.is_none_or(|worker| !worker.is_alive)) {
+            silent_since = Instant::now();
+        } else if silent_since.elapsed() >= SILENCE {
+            return;
         }
     }
 }

@@ -1,4 +1,5 @@
--- Makes $1 the latest configuration, with the names $2, and keeps the hundred before it.
+-- Notes the configuration $1, with the names $2, and keeps the hundred before it. It becomes the latest, unless it is
+-- known and $3 says to keep its place.
 WITH latest AS (
     SELECT coalesce(max(position), 0) AS position FROM outboxd.configurations
 ), forgotten AS (
@@ -6,4 +7,5 @@ WITH latest AS (
 )
 INSERT INTO outboxd.configurations AS c SELECT $1, position + 1, $2 FROM latest
 ON CONFLICT (digest) DO UPDATE
-SET position = excluded.position, names = ARRAY(SELECT unnest(c.names) UNION SELECT unnest(excluded.names))
+SET position = CASE WHEN $3 THEN c.position ELSE excluded.position END,
+    names = ARRAY(SELECT unnest(c.names) UNION SELECT unnest(excluded.names))
