@@ -183,3 +183,21 @@ async fn a_lease_that_is_not_taken_back_and_a_note_that_is_not_matched_show() {
     let status = wait_for_status(&sandbox, "it was not taken back").await;
     assert_has(&status, "a waiting run has been stalled");
 }
+
+#[tokio::test]
+async fn behind_a_locked_table_status_and_doctor_answer_and_name_who_holds_it() {
+    let sandbox = Sandbox::new("").await;
+    let mut holder = sandbox.db.begin().await.unwrap();
+    holder.execute("LOCK outboxd.dispatch_queue").await.unwrap();
+    let pid = sqlx::query_scalar("SELECT pg_backend_pid()");
+    let pid: i32 = pid.fetch_one(&mut *holder).await.unwrap();
+    let told = format!("process {pid} has locked dispatch_queue");
+
+    assert_has(&sandbox.run("status").await.failed(1), &told);
+    let doctor = sandbox.run("doctor").await;
+    assert_eq!(doctor.code, Some(1));
+    assert_has(&doctor.stdout, &told);
+
+    holder.rollback().await.unwrap();
+    sandbox.run("status").await.ok();
+}

@@ -10,6 +10,7 @@ use crate::operations;
 use crate::store::destinations::{NOTABLE_PER_REASON, Reason};
 use crate::store::stalls::{Kind, Stall};
 use crate::store::status::{Backlog, Counts, Partial, Pool, Schedule, State, Status, Worker};
+use crate::store::{self, Connection, Session, diagnosis};
 
 const MAX_DESTINATIONS: usize = 30;
 /// The most stalls that are told in sentences.
@@ -25,10 +26,32 @@ pub(super) struct Args {
 }
 
 pub(super) async fn run(source: &Source, args: Args) -> anyhow::Result<()> {
-    let status = source
-        .operate(async |db| operations::status::read(db, args.exact).await)
-        .await?;
-    args.format.print(&status, describe)
+    let mut session = store::connect(&source.database_url()?, "command").await?;
+    session.limit_lock_waits().await?;
+    match read(&mut session, args.exact).await {
+        Ok(status) => args.format.print(&status, describe),
+        Err(error) => Err(explain_by_locks(&mut session, error).await),
+    }
+}
+
+async fn read(session: &mut Session, exact: bool) -> anyhow::Result<Status> {
+    let require = async |db: &mut Connection| store::schema::require(db).await;
+    session.run(require).await?;
+    let read = async |db: &mut Connection| operations::status::read(db, exact).await;
+    super::source::operate(session, read).await
+}
+
+/// Names whoever holds the lock, if that is what the error is about.
+async fn explain_by_locks(session: &mut Session, error: anyhow::Error) -> anyhow::Error {
+    let store_error = error.downcast_ref::<store::Error>();
+    if !store_error.is_some_and(store::Error::is_lock_timeout) {
+        return error;
+    }
+    let locks = session.run(async |db| diagnosis::table_locks(db).await);
+    match locks.await.unwrap_or_default().first() {
+        Some(lock) => anyhow::anyhow!("{}; {}", lock.describe(), lock.remedy()),
+        None => error,
+    }
 }
 
 fn describe(status: &Status) -> String {

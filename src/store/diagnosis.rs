@@ -31,6 +31,36 @@ pub(crate) async fn server(connection: &mut Connection) -> Result<Server> {
         .await?)
 }
 
+/// Someone who has locked tables of outboxd against writers, as `LOCK` and `VACUUM FULL` do.
+#[derive(sqlx::FromRow)]
+pub(crate) struct TableLock {
+    /// A prepared transaction has none.
+    pid: Option<i32>,
+    tables: String,
+}
+
+impl TableLock {
+    pub(crate) fn describe(&self) -> String {
+        let holder = match self.pid {
+            Some(pid) => format!("process {pid}"),
+            None => "a prepared transaction".to_owned(),
+        };
+        format!("{holder} has locked {}, which stalls workers", self.tables)
+    }
+
+    pub(crate) fn remedy(&self) -> String {
+        match self.pid {
+            Some(pid) => format!("let it finish, or run SELECT pg_terminate_backend({pid})"),
+            None => "find it in pg_prepared_xacts, and commit it or roll it back".to_owned(),
+        }
+    }
+}
+
+pub(crate) async fn table_locks(connection: &mut Connection) -> Result<Vec<TableLock>> {
+    let query = sqlx::query_as(sql!("diagnosis/list_table_locks"));
+    Ok(query.fetch_all(connection).await?)
+}
+
 /// A transaction that holds vacuum back. It has either a process or, if it is prepared, a name.
 #[derive(sqlx::FromRow)]
 pub(crate) struct OpenTransaction {

@@ -52,6 +52,16 @@ impl Session {
         Ok(value)
     }
 
+    /// For a command that reports on stalls, and so must not stand still behind a lock itself.
+    pub(crate) async fn limit_lock_waits(&mut self) -> Result<()> {
+        const SETTING: &str = "lock_timeout = '3s'";
+        if let Some(begin) = &mut self.pooled_begin {
+            *begin += &format!("; SET LOCAL {SETTING}");
+            return Ok(());
+        }
+        self.run_outside_transaction(format!("SET {SETTING}")).await
+    }
+
     /// For statements that PostgreSQL refuses inside a transaction. This is a simple query, which
     /// is one exchange, so it is safe behind a pooler too.
     pub(super) async fn run_outside_transaction(&mut self, statement: String) -> Result<()> {

@@ -121,6 +121,18 @@ struct Transactions {
     own_role: String,
 }
 
+/// Brief locks are usual, so they are named only if something has failed.
+pub(super) async fn explain_failures_by_locks(report: &mut Report, session: &mut Session) {
+    if report.count_failures() == 0 {
+        return;
+    }
+    // If this fails too, the failures so far say why.
+    let locks = session.run(async |db| diagnosis::table_locks(db).await);
+    for lock in locks.await.unwrap_or_default() {
+        report.fail("locks", lock.describe(), lock.remedy());
+    }
+}
+
 fn describe(transaction: &OpenTransaction) -> String {
     let details = [
         transaction.role_name.as_deref(),

@@ -62,8 +62,9 @@ pub(super) async fn check_stalls(report: &mut Report, session: &mut Session) {
                 report.fail("stalls", message, remedy);
             }
             Kind::Stalled => {
-                let remedy = "look for a failing worker or a long transaction in this report; \
-                              if there is neither, restart the pool's workers";
+                let remedy = "look for a failing worker, a lock or a long transaction in this \
+                              report, also with --long-transaction 10s; if there is none, restart \
+                              the pool's workers";
                 report.fail("stalls", message, remedy);
             }
             Kind::Busy => {

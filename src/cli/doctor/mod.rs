@@ -55,12 +55,15 @@ async fn run_checks(
         return Ok(());
     };
     let session = &mut session;
+    if let Err(error) = session.limit_lock_waits().await {
+        report.error("connection", &error);
+    }
     connection::check_pooler(report, session, url).await;
     connection::check_listen(report, session, &config).await;
-    if database::check_schema(report, session).await == Progress::Stop {
-        return Ok(());
-    }
-    if database::check_grants(report, session).await == Progress::Stop {
+    if database::check_schema(report, session).await == Progress::Stop
+        || database::check_grants(report, session).await == Progress::Stop
+    {
+        database::explain_failures_by_locks(report, session).await;
         return Ok(());
     }
     database::check_transactions(report, session, long_transaction).await;
@@ -75,5 +78,6 @@ async fn run_checks(
         let message = "there is no ./outboxd.yaml to compare with the database";
         report.warn("drift", message, "name it with --config");
     }
+    database::explain_failures_by_locks(report, session).await;
     Ok(())
 }

@@ -80,6 +80,9 @@ impl Report {
             && let Some((message, remedy)) = text.rsplit_once("; ")
         {
             self.fail(check, message, remedy);
+        } else if error.is_lock_timeout() {
+            let message = "this cannot be checked while a table is locked";
+            self.fail(check, message, "see the finding `locks`");
         } else {
             let remedy = "look for the cause in the log of PostgreSQL, or of the pooler";
             self.fail(check, text, remedy);
