@@ -12,7 +12,7 @@ COLUMNS = """SELECT attname FROM pg_attribute
 
 
 def copy_rows(db: Database, table: str, where: str, times: int, changes: dict[str, str], owner: str = "NULL") -> None:
-    """Copies the rows of a table that match `where`, that many times. No trigger fires.
+    """Copies the rows of a table that match `where`, that many times.
 
     `changes` has an SQL expression for each column that differs. It can use the original's columns, and these:
 
@@ -23,6 +23,7 @@ def copy_rows(db: Database, table: str, where: str, times: int, changes: dict[st
     columns = [name for (name,) in db.execute(COLUMNS, [f"outboxd.{table}"]) if changes.get(name) != DEFAULT]
     values = [changes.get(name, name) for name in columns]
     with db.transaction():
+        # Foreign keys are then not checked.
         db.execute("SET LOCAL session_replication_role = replica")
         # The lateral join puts all the first copies before all the second ones, as if they had come over time.
         db.execute(f"""
