@@ -5,6 +5,7 @@
 //! text is measured before the engine sees it.
 
 use crate::error::Error;
+use crate::namespaces::{self, Tag};
 use crate::syntax::split_name;
 
 /// The most operators, filters and brackets that one expression may chain or nest.
@@ -21,7 +22,10 @@ const WORD_OPERATORS: [&str; 7] = ["and", "or", "not", "in", "is", "if", "else"]
 pub(crate) struct Depth(usize);
 
 impl Depth {
+    /// It also makes the check of [`namespaces`], which needs the same tags.
     pub(crate) fn of_template(source: &str) -> Result<Self, Error> {
+        let has_namespace = source.contains("namespace");
+        let mut tags = Vec::new();
         let mut deepest = 0;
         let mut blocks = 0;
         let mut elifs = 0;
@@ -48,6 +52,13 @@ impl Depth {
             }
             let (depth, after) = measure(inside, Some(closing))?;
             deepest = deepest.max(depth);
+            if has_namespace {
+                let code = &inside[..inside.len() - after.len()];
+                tags.push(Tag {
+                    is_statement: closing == "%}",
+                    code: code.strip_suffix(closing).unwrap_or(code),
+                });
+            }
             rest = after;
         }
         if elifs > MAX_ELIFS {
@@ -55,6 +66,7 @@ impl Depth {
                 "the template has more than {MAX_ELIFS} `elif`"
             )));
         }
+        namespaces::check(&tags)?;
         Ok(Self(deepest + blocks))
     }
 
@@ -147,7 +159,7 @@ fn measure<'a>(code: &'a str, closing: Option<&str>) -> Result<(usize, &'a str),
 }
 
 /// `text` follows the opening quote.
-fn after_string(text: &str, quote: char) -> &str {
+pub(crate) fn after_string(text: &str, quote: char) -> &str {
     let mut characters = text.chars();
     while let Some(character) = characters.next() {
         if character == '\\' {

@@ -16,6 +16,7 @@ mod error;
 mod event;
 mod inspect;
 mod json;
+mod namespaces;
 mod path;
 mod scope;
 mod shape;
