@@ -217,10 +217,27 @@ impl Deployment {
                 .fetch_one(&mut PgConnection::connect(&self.sandbox.url).await?)
                 .await
         };
-        eventually("the backlog drains", async || {
+        let drains = eventually("the backlog drains", async || {
             ask().await.is_ok_and(|left| left <= at_most)
-        })
-        .await;
+        });
+        tokio::select! {
+            () = drains => {}
+            () = self.keep_describing() => {}
+        }
+    }
+
+    /// Prints what is left, so that the output of a run that fails shows why. It never returns.
+    async fn keep_describing(&self) {
+        let runs = "SELECT json_agg(r)::text
+                    FROM (SELECT status, count(*) FROM outboxd.run_summary GROUP BY 1) r";
+        loop {
+            tokio::time::sleep(Duration::from_secs(40)).await;
+            println!("{}", self.sandbox.run("status").await.stdout);
+            if let Ok(mut db) = PgConnection::connect(&self.sandbox.url).await {
+                let runs = sqlx::query_scalar::<_, String>(runs).fetch_one(&mut db);
+                println!("runs: {:?}", runs.await);
+            }
+        }
     }
 
     /// Waits until nothing is left to deliver, and compares what was received with what was
