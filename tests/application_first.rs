@@ -89,3 +89,34 @@ async fn clients_that_give_up_leave_no_extra_connection_behind() {
     holder.execute("COMMIT").await.unwrap();
     api.post("/v1/events", order(1, None)).await.json(201);
 }
+
+#[tokio::test]
+async fn a_task_on_a_silent_connection_does_not_keep_its_place_in_the_programs_pool() {
+    let sandbox = Sandbox::new("").await;
+    let port = sandbox.db.connect_options().get_port();
+    let proxy = std::sync::Arc::new(crate::support::Proxy::to(port).await);
+    let pool = sqlx::postgres::PgPoolOptions::new().max_connections(1);
+    let pool = pool.connect_lazy(&proxy.instead_of(&sandbox.url)).unwrap();
+    let (sender, mut silenced) = tokio::sync::mpsc::unbounded_channel();
+    let task = move |_: outboxd::Task<serde_json::Value>, mut db: outboxd::Transaction| {
+        let (proxy, sender) = (proxy.clone(), sender.clone());
+        async move {
+            proxy.silence();
+            sender.send(())?;
+            loop {
+                sqlx::query("SELECT").execute(&mut *db).await?;
+            }
+        }
+    };
+    let worker = sandbox.embedded("tasks: {t: {timeout: 3s}}\nretry: {initial: 1h, max: 1h}");
+    let worker = worker.transactional_task("t", pool.clone(), task);
+    let _worker = tokio::spawn(worker.run(std::future::pending()));
+    let publish = "SELECT outboxd.publish('a', 'a', '1', '{}', start_task => 't')";
+    sandbox.execute(publish).await;
+
+    silenced.recv().await.unwrap();
+    crate::support::eventually("the program gets a connection", async || {
+        pool.acquire().await.is_ok()
+    })
+    .await;
+}

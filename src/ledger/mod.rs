@@ -1,5 +1,6 @@
 //! Getting events into the ledger and out of it.
 
+pub(crate) mod borrowed;
 pub(crate) mod bus;
 pub(crate) mod causation;
 pub(crate) mod consumer;

@@ -4,12 +4,11 @@ use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 use std::time::Duration;
 
-use sqlx::{AssertSqlSafe, PgConnection, PgPool, Postgres};
+use sqlx::{PgConnection, PgPool};
 use tokio::sync::{Mutex, OwnedMutexGuard};
 
+use super::borrowed::Open;
 use crate::store::{self, within};
-
-type Open = sqlx::Transaction<'static, Postgres>;
 
 /// The longest wait for a transaction to begin or to commit. The driver has no timeout, and the
 /// lease is renewed for as long as the wait lasts, so no other worker would ever take over.
@@ -63,7 +62,7 @@ impl Lender {
         // This frees the locks of a worker that froze while it was reading an answer.
         begin += "; SET LOCAL tcp_user_timeout = '10s'";
         begin += END_IF_READ_ONLY;
-        match within(DEADLINE, pool.begin_with(AssertSqlSafe(begin))).await {
+        match within(DEADLINE, Open::begin(pool, begin, timeout)).await {
             Ok(transaction) => Ok(Self(Arc::new(Mutex::new(transaction)))),
             Err(error) if error.sqlstate() == TERMINATED => {
                 let cause = "the server is read-only, or has ended the connection";

@@ -5,11 +5,12 @@ use std::time::Duration;
 
 use outboxd_contract::{Attempt, Dispatch, Ending, Handler, Verdict};
 use serde::de::DeserializeOwned;
-use sqlx::{PgPool, Postgres};
+use sqlx::PgPool;
 use tokio::sync::Semaphore;
 
 use super::runner::{Runner, report_ending};
 use super::types::{Task, TaskResult};
+use crate::ledger::borrowed::Open;
 use crate::ledger::transaction::{DEADLINE, Lender, Transaction};
 use crate::store::claims::Lease;
 use crate::store::{outcomes, within};
@@ -102,7 +103,7 @@ async fn finish(lender: Lender, dispatch: &Dispatch, result: Option<&str>) -> Re
 
 /// Marks the dispatch `sent` and commits. If the lease is lost, it rolls back and returns `false`.
 async fn commit_as_sent(
-    mut transaction: sqlx::Transaction<'_, Postgres>,
+    mut transaction: Open,
     dispatch: &Dispatch,
     result: Option<&str>,
 ) -> sqlx::Result<bool> {
