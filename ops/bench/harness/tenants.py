@@ -91,8 +91,10 @@ class Tenants:
             "destination": "'webhook:' || owner",
         }
         copy_rows(self.db, "subscriptions", f"id = {first_id}", others, subscription, owner)
-        route = {"tenant": "owner", "subscription_id": "subscription_id + i"}
-        copy_rows(self.db, "routes", f"subscription_id = {first_id}", others, route, owner)
+        # A trigger gives each copy its route, except in a schema whose triggers the copying turns off.
+        if not scalar(self.db, "SELECT count(*) FROM outboxd.routes WHERE subscription_id = %s", [first_id + 1]):
+            route = {"tenant": "owner", "subscription_id": "subscription_id + i"}
+            copy_rows(self.db, "routes", f"subscription_id = {first_id}", others, route, owner)
 
     def next_aggregate(self) -> str:
         return f"{self.group}-{self.published}"
