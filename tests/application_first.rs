@@ -99,7 +99,8 @@ async fn a_task_on_a_silent_connection_does_not_keep_its_place_in_the_programs_p
     let pool = pool.connect_lazy(&proxy.instead_of(&sandbox.url)).unwrap();
     let (sender, mut silenced) = tokio::sync::mpsc::unbounded_channel();
     let task = move |_: outboxd::Task<serde_json::Value>, mut db: outboxd::Transaction| {
-        let (proxy, sender) = (proxy.clone(), sender.clone());
+        let proxy = proxy.clone();
+        let sender = sender.clone();
         async move {
             proxy.silence();
             sender.send(())?;

@@ -63,6 +63,9 @@ impl<R: Route, W> Schedule<R, W> {
     /// before, it would get many slots to hang in, where one is enough to find out.
     fn doubt_if_wary(&mut self, id: QueueId, now: Instant) {
         let load = self.load();
+        if !load.is_wary() {
+            return;
+        }
         let line = Line::new(Standing::Unproven, Want::Newcomer);
         let is_line_full = load.room(line, 0) <= self.to_claim.len(line) + self.to_start.len(line);
         let queue = self.queue(id);
@@ -73,7 +76,7 @@ impl<R: Route, W> Schedule<R, W> {
             && queue.held() == 0
             && !queue.is_claiming
             && !queue.is_held_back(now);
-        if load.is_wary() && is_about_to_claim && !would_wait {
+        if is_about_to_claim && !would_wait {
             let lasts = queue.pace.hang_timeout();
             queue.record.doubt_old_success(lasts, now);
         }
@@ -82,7 +85,8 @@ impl<R: Route, W> Schedule<R, W> {
     fn recount(&mut self, id: QueueId, now: Instant) {
         self.doubt_if_wary(id, now);
         let queue = self.queue(id);
-        let (standing, usage) = (queue.standing(), queue.usage());
+        let standing = queue.standing();
+        let usage = queue.usage();
         let (old_standing, old_usage) = queue.filed.counted;
         queue.filed.counted = (standing, usage);
         self.totals.subtract(old_standing, old_usage);

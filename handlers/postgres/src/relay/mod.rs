@@ -90,7 +90,8 @@ async fn dial(attempt: &Attempt<'_>) -> sqlx::Result<(Box<dyn Stream>, Option<Ve
         return Ok((Box::new(stream), None));
     }
 
-    let (protection, name) = (protection.clone(), host.name.clone());
+    let protection = protection.clone();
+    let name = host.name.clone();
     let config = tokio::task::spawn_blocking(move || tls::config(&protection, &name));
     let config = config.await.map_err(io::Error::other)?;
     let config = config.map_err(|cause| sqlx::Error::Configuration(cause.into()))?;
